@@ -1,0 +1,44 @@
+"""Co-register optical and SAR satellite scenes.
+
+The public API is what ``__all__`` lists; every submodule is private.
+
+Pixel coordinates are GDAL's throughout: (x, y), with (0, 0) at the top-left corner of the first pixel, whose
+centre is therefore (0.5, 0.5).
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rs_covgmm._version import __version__
+
+if TYPE_CHECKING:
+    from rs_covgmm.errors import CovgmmError
+    from rs_covgmm.features.detect import detect_frames
+    from rs_covgmm.gmm.match import Match, match_frames
+    from rs_covgmm.registration.pipeline import register
+    from rs_covgmm.registration.result import Result
+    from rs_covgmm.settings import Settings
+
+__all__ = ["CovgmmError", "Match", "Result", "Settings", "__version__", "detect_frames", "match_frames", "register"]
+
+# Loaded on first use, so that `rs-covgmm --help` does not wait for NumPy and GDAL.
+_HOMES = {
+    "CovgmmError": "errors",
+    "Match": "gmm.match",
+    "Result": "registration.result",
+    "Settings": "settings",
+    "detect_frames": "features.detect",
+    "match_frames": "gmm.match",
+    "register": "registration.pipeline",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

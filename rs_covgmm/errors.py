@@ -1,0 +1,28 @@
+"""Every error that the package raises on purpose. A pair that cannot be registered is a result, not an error."""
+
+import re
+
+_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_QUERY = re.compile(r"(://[^\s?]*|/vsicurl)\?[^\s'\"]*?(?=[:,.]?(?:[\s'\"]|$))")
+
+
+def redact(text: str) -> str:
+    """Drop the user, password and query (where signed URLs keep their tokens) of every URL in a text."""
+    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
+
+
+class CovgmmError(Exception):
+    """Unusable input or output. The message is one line that names the file, the cause and the remedy."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(" ".join(redact(message).splitlines()))
+
+
+class ArgumentError(CovgmmError, ValueError):
+    """A setting or an array that makes no sense."""
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    """Refuse a value that is not among the choices."""
+    if value not in choices:
+        raise ArgumentError(f"{name} is {value!r}; choose from {', '.join(map(str, choices))}")

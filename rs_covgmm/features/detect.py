@@ -1,0 +1,76 @@
+"""Covariant frames: blobs with a position, a size, an orientation and, for Hessian-affine, an elliptical shape."""
+
+from typing import get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rs_covgmm._types import Array, Frames, Image
+from rs_covgmm.errors import ArgumentError, check_choice
+from rs_covgmm.features.filters import erode, fill_gaps, shrink
+from rs_covgmm.features.scale_space import find_blobs
+from rs_covgmm.features.shapes import PatchSampler, adapt, orient
+from rs_covgmm.gmm.warp import frames_at
+from rs_covgmm.settings import Detector
+
+
+def detect_frames(image: ArrayLike, *, detector: Detector = "dog", max_frames: int = 2000) -> Frames:
+    """Find the strongest blobs of both polarities, as frames.
+
+    Parameters
+    ----------
+    image
+        A 2-D array of any real type. NaN, infinite and masked pixels are gaps.
+    detector
+        ``"dog"`` frames follow rotation and scale; ``"hessian-affine"`` frames follow shear too.
+    max_frames
+        Return at most this many.
+
+    Returns
+    -------
+    (N, 2, 3) array
+        ``[A | centre]``, x before y, strongest first. The first pixel's centre is (0.5, 0.5). ``A`` maps the unit
+        circle to the blob's one-sigma ellipse, and its first column is the blob's orientation.
+    """
+    check_choice("detector", detector, get_args(Detector))
+    given = np.ma.asarray(image)
+    if given.ndim != 2 or given.dtype.kind not in "biuf":
+        raise ArgumentError(f"image is {given.dtype} of shape {given.shape}; pass one band of real numbers")
+    if max_frames < 1:
+        raise ArgumentError(f"max_frames is {max_frames}; ask for at least 1")
+    values = np.ma.masked_invalid(given.astype(float))
+    if not values.count() or not values.std():
+        return np.zeros((0, 2, 3))
+    filled, frames = _round_frames(((values - values.mean()) / values.std()).filled(np.nan), detector, octaves=8)
+    return _shaped(filled, frames[: 2 * max_frames], detector)[:max_frames]
+
+
+def spread_frames(image: Image, detector: Detector, spacing: float, low: Array, high: Array) -> Frames:
+    """The strongest frame in each ``spacing``-wide cell of a box, found at no finer a resolution than that needs."""
+    factor = int(np.clip(spacing // 16, 1, 4))
+    filled, frames = _round_frames(shrink(image, factor), detector, octaves=1)
+    centres = frames[:, :, 2] * factor
+    inside = ((centres >= low) & (centres < high)).all(axis=1)
+    counts = np.maximum(np.round((high - low) / spacing), 1)
+    cells = ((centres[inside] - low) / (high - low) * counts).astype(int) @ (1, int(counts[0]))
+    frames = frames[inside][np.unique(cells, return_index=True)[1]]
+    return _shaped(filled, frames, detector, keep_unsettled=True) * factor
+
+
+def _round_frames(image: Array, detector: Detector, octaves: int) -> tuple[Array, Frames]:
+    """The image with its gaps filled, and upright round frames away from those gaps, strongest first."""
+    filled, valid = fill_gaps(image.astype(np.float32, copy=False))
+    blobs = find_blobs(filled, detector, octaves)
+    frames = frames_at(blobs.centres)
+    frames[:, :, :2] *= blobs.sigmas[:, None, None]
+    order = np.argsort(-blobs.strengths, kind="stable")
+    columns, rows = blobs.centres[order].astype(int).T
+    return filled, frames[order[erode(valid, 2)[rows, columns]]]
+
+
+def _shaped(image: Array, frames: Frames, detector: Detector, keep_unsettled: bool = False) -> Frames:
+    sampler = PatchSampler(image)
+    if detector == "hessian-affine":
+        adapted, settled = adapt(sampler, frames)
+        frames = np.where(settled[:, None, None], adapted, frames) if keep_unsettled else adapted[settled]
+    return orient(sampler, frames)

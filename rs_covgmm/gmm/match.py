@@ -1,0 +1,154 @@
+"""``match_frames``: check the arguments, run a method, and report one-to-one pairs."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rs_covgmm._types import Array, Frames, PointMap
+from rs_covgmm.errors import ArgumentError, check_choice
+from rs_covgmm.gmm import methods
+from rs_covgmm.gmm.em import CONFIDENT, Estimate
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.methods import FrameModel
+from rs_covgmm.gmm.pairing import AllPairs, ListedPairs, Pairing
+from rs_covgmm.gmm.warp import determinants
+
+Method = Literal["covariant", "paper", "cpd"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Match:
+    """What ``match_frames`` found. With no pairs, the transform is the identity and means nothing."""
+
+    pairs: Array
+    """(K, 2) integers, reference index then target index, whose posterior is above 0.8. No index repeats."""
+    posteriors: Array
+    """(K,): the posterior of each pair."""
+    transform: PointMap
+    """Callable on (N, 2) points, from target to reference."""
+    iterations: int
+    """EM iterations from the winning start to the end."""
+    variances: tuple[float, float, float] | None
+    """Of the first shape column, the second, and the centre, in reference units squared."""
+    outlier_weight: float
+    """The share of reference frames that have no partner."""
+
+
+def match_frames(
+    reference_frames: ArrayLike,
+    target_frames: ArrayLike,
+    *,
+    model: FrameModel = "rigid",
+    method: Method = "covariant",
+    candidates: ArrayLike | None = None,
+    priors: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+) -> Match:
+    """Match two sets of frames by position, shape and orientation together.
+
+    Parameters
+    ----------
+    reference_frames, target_frames
+        (N, 2, 3) and (M, 2, 3) arrays of ``[A | centre]``, in any units.
+    model
+        ``"rigid"`` is the paper's: a rotation, one scale and a shift.
+    method
+        ``"covariant"`` finds any rotation and bears many outliers. The other two are baselines: ``"paper"`` is
+        Shen et al. with the slips in its formulas mended, and ``"cpd"`` uses centres alone.
+    candidates
+        (K, 2) integers: consider only these (reference, target) pairs, such as each frame's best descriptor matches.
+    priors
+        (K,) positive weights, relative among the candidates of one reference frame.
+    start
+        A 2 × 3 or 3 × 3 matrix from target to reference, to start from instead of searching.
+
+    Raises
+    ------
+    CovgmmError
+        For arrays of the wrong shape, values that are not finite, and frames with no area.
+    """
+    check_choice("model", model, get_args(FrameModel))
+    check_choice("method", method, get_args(Method))
+    reference = _frames("reference_frames", reference_frames, need_area=method == "covariant")
+    target = _frames("target_frames", target_frames, need_area=method == "covariant")
+    if candidates is None and priors is not None:
+        raise ArgumentError("priors weigh candidates; pass candidates too")
+    listed = None if candidates is None else _candidates(candidates, len(reference), len(target))
+    first = None if start is None else _start(start)
+    if min(len(reference), len(target)) < 3 or (listed is not None and not len(listed)):
+        return _report(None)
+    pairing: Pairing
+    pairing = AllPairs(reference) if listed is None else ListedPairs(reference, listed, _priors(priors, len(listed)))
+    if method == "covariant":
+        return _report(methods.covariant(pairing, target, model, first, listed))
+    return _report(methods.printed(pairing, target, model, first, shapes=method == "paper"))
+
+
+def _report(estimate: Estimate[Any] | None) -> Match:
+    rows = np.zeros(0, int) if estimate is None else np.flatnonzero(estimate.posterior > CONFIDENT)
+    if estimate is None or not len(rows):
+        return Match(
+            pairs=np.zeros((0, 2), int),
+            posteriors=np.zeros(0),
+            transform=Linear.identity(),
+            iterations=0 if estimate is None else estimate.iterations,
+            variances=None,
+            outlier_weight=1.0,
+        )
+    rows = rows[np.argsort(-estimate.posterior[rows], kind="stable")]
+    rows = np.sort(rows[np.unique(estimate.partner[rows], return_index=True)[1]])
+    first, second, centre = estimate.variances.tolist()
+    return Match(
+        pairs=np.column_stack([rows, estimate.partner[rows]]),
+        posteriors=estimate.posterior[rows],
+        transform=estimate.warp,
+        iterations=estimate.iterations,
+        variances=(first, second, centre),
+        outlier_weight=estimate.outlier_weight,
+    )
+
+
+def _finite(name: str, values: ArrayLike) -> Array:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ArgumentError(f"{name} is not an array of numbers") from None
+    if not np.isfinite(array).all():
+        raise ArgumentError(f"{name} holds NaN or infinity; drop those entries")
+    return array
+
+
+def _frames(name: str, values: ArrayLike, need_area: bool) -> Frames:
+    frames = _finite(name, values)
+    if not frames.size:
+        return np.zeros((0, 2, 3))
+    if frames.shape[1:] != (2, 3):
+        raise ArgumentError(f"{name} has shape {frames.shape}; pass (N, 2, 3), each frame as [A | centre]")
+    if need_area and not determinants(frames).all():
+        raise ArgumentError(f"{name} holds frames with no area; drop them, or match centres with method='cpd'")
+    return frames
+
+
+def _candidates(values: ArrayLike, rows: int, columns: int) -> Array:
+    pairs = np.asarray(values)
+    if not pairs.size:
+        return np.zeros((0, 2), int)
+    if pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iu" or pairs.min() < 0 or (pairs >= (rows, columns)).any():
+        raise ArgumentError("candidates must be (K, 2) integers: a reference index, then a target index")
+    return pairs.astype(int)
+
+
+def _priors(values: ArrayLike | None, count: int) -> Array:
+    priors = np.ones(count) if values is None else _finite("priors", values)
+    if priors.shape != (count,) or priors.min() <= 0:
+        raise ArgumentError("priors must hold one positive number for each candidate")
+    return priors
+
+
+def _start(values: ArrayLike) -> Linear:
+    matrix = _finite("start", values)
+    if matrix.shape not in ((2, 3), (3, 3)) or not np.linalg.det(matrix[:2, :2]):
+        raise ArgumentError("start must be an invertible 2 × 3 or 3 × 3 matrix from target to reference")
+    return Linear.from_matrix(matrix)

@@ -1,0 +1,118 @@
+"""How each method sets up the one EM loop."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from rs_covgmm._types import Array, Frames
+from rs_covgmm.gmm.em import CONFIDENT, Estimate, Mixture, run_em
+from rs_covgmm.gmm.kernel import KernelFamily
+from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearFamily, LinearModel
+from rs_covgmm.gmm.outliers import counted_blocks, estimated_density, printed_density
+from rs_covgmm.gmm.pairing import AllPairs, Pairing
+from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
+from rs_covgmm.gmm.votes import ballots, vote
+from rs_covgmm.gmm.warp import radius, sizes
+
+FrameModel = Literal["translation", "rigid", "affine", "nonrigid"]
+
+_STARTS = 12
+_TRIAL_FRAMES = 1000
+_TRIAL_ITERATIONS = 25
+_DECISIVE_GAIN = 100.0
+_CELLS = 10
+_BENDING = 20.0
+
+
+def _least_variances(reference: Frames) -> Array:
+    """Floors that keep noise-free frames from driving a variance to zero."""
+    shape = float(np.abs(reference[:, :, :2]).mean()) or radius(reference)
+    return np.array([1e-3 * shape, 1e-3 * shape, 1e-5 * radius(reference)]) ** 2
+
+
+def broad_variances(reference: Frames, moved: Frames) -> Array:
+    """The paper's initial variances: half the mean squared distance over all pairs, by block."""
+    gap = reference.mean(axis=0) - moved.mean(axis=0)
+    return (reference.var(axis=0) + moved.var(axis=0) + gap**2).sum(axis=0) / 2
+
+
+def printed(pairing: Pairing, target: Frames, model: FrameModel, start: Linear | None, shapes: bool) -> Estimate[Any]:
+    """The paper with its slips mended or, without shapes and with a fixed outlier weight, CPD."""
+    reference, blocks = pairing.reference, np.array([shapes, shapes, True])
+    if start is None:  # the identity, once both sets are normalised
+        scale = 1.0 if model == "translation" else radius(reference) / radius(target)
+        start = Linear.about(scale * np.eye(2), target[:, :, 2].mean(axis=0), reference[:, :, 2].mean(axis=0))
+    mixture = Mixture(pairing, blocks, printed_density(reference, blocks), _least_variances(reference), shapes)
+    variances = broad_variances(reference, start.move(target))
+    if model == "nonrigid":
+        family = KernelFamily(target, start, radius(reference))
+        return run_em(mixture, family, family.start, variances)
+    return run_em(mixture, LinearFamily(model, target, start), start, variances)
+
+
+def covariant(
+    pairing: Pairing, target: Frames, model: FrameModel, start: Linear | None, candidates: Array | None
+) -> Estimate[Any] | None:
+    """Our default: a true outlier density and voted starts. None if no start does better than chance."""
+    reference = pairing.reference
+    blocks = counted_blocks(reference, target)
+    mixture = Mixture(pairing, blocks, estimated_density(reference, blocks), _least_variances(reference))
+    linear: LinearModel = "affine" if model == "nonrigid" else model
+    starts = [] if start is None else [(start, radius(reference) / 10)]
+    trials = _try_starts(mixture, target, linear, starts)
+    for ballot in [] if starts else ballots(reference, target) if candidates is None else [iter([candidates])]:
+        trials += _try_starts(mixture, target, linear, vote(reference, target, ballot, _STARTS))
+        if any(_evidence(trial, reference, linear) > _DECISIVE_GAIN for trial in trials):
+            break
+    if not trials:
+        return None
+    best = max(trials, key=lambda trial: _evidence(trial, reference, linear))
+    family = LinearFamily(linear, target, best.warp)
+    found: Estimate[Any] = run_em(mixture, family, best.warp, best.variances, outlier_weight=best.outlier_weight)
+    spent = best.iterations
+    if model == "nonrigid":
+        spent += found.iterations
+        found = _bend(mixture, target, found)
+    if _evidence(found, reference, linear) <= 0 or not (found.posterior > CONFIDENT).any():
+        return None
+    return replace(found, earlier_iterations=spent)
+
+
+def _try_starts(
+    mixture: Mixture, target: Frames, model: LinearModel, starts: list[tuple[Linear, float]]
+) -> list[Estimate[Linear]]:
+    """A few iterations from each start in turn, on a sample of a large set, until one is beyond doubt."""
+    reference = mixture.pairing.reference
+    if isinstance(mixture.pairing, AllPairs) and len(reference) > 2 * _TRIAL_FRAMES:
+        sample = np.argsort(-sizes(reference), kind="stable")[:_TRIAL_FRAMES]
+        mixture = replace(mixture, pairing=AllPairs(reference[sample]), log_outlier=mixture.log_outlier[sample])
+    shape = 0.2 * float(np.median(sizes(mixture.pairing.reference)))
+    trials = []
+    for start, known_to in starts:
+        if model == "translation":
+            middle = target[:, :, 2].mean(axis=0)
+            start = Linear.about(np.eye(2), middle, start(middle))
+        family, variances = LinearFamily(model, target, start), np.array([shape, shape, 0.7 * known_to]) ** 2
+        trial = run_em(mixture, family, start, variances, outlier_weight=0.5, iterations=_TRIAL_ITERATIONS)
+        trials.append(trial)
+        if _evidence(trial, reference, model) > _DECISIVE_GAIN and trial.variances[2] < (0.1 * known_to) ** 2:
+            break
+    return trials
+
+
+def _evidence(estimate: Estimate[Any], reference: Frames, model: LinearModel) -> float:
+    """The gain less what fitting buys by chance: any two pairs fit a rigid transform exactly."""
+    sharpness = max(np.log(radius(reference) ** 2 / estimate.variances[2]) / 2, 1.0)
+    return float(estimate.gains[-1] - PARAMETERS[model] * sharpness)
+
+
+def _bend(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimate[Spline]:
+    low, high = target[:, :, 2].min(axis=0), target[:, :, 2].max(axis=0)
+    spacing = max(float((high - low).max()), radius(target)) / _CELLS
+    lattice = Lattice.covering(low, high, spacing)
+    # Second differences over the cell size in the reference approximate the bending energy, which has no units.
+    family = SplineFamily(target, lattice, _BENDING / (spacing * affine.warp.scale) ** 2)
+    # The affine may have settled on the part of the set that it fits: let the rest come back in reach.
+    variances = affine.variances * (1, 1, 4)
+    return run_em(mixture, family, Spline.flat(affine.warp, lattice), variances, outlier_weight=affine.outlier_weight)

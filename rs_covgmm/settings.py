@@ -1,0 +1,109 @@
+"""The settings of a registration and of applying its result: one type each for the CLI, job files and the API."""
+
+import math
+import os
+import re
+from dataclasses import dataclass, fields
+from typing import Literal, get_args
+
+from rs_covgmm.errors import ArgumentError, check_choice
+
+Model = Literal["auto", "translation", "rigid", "affine", "nonrigid"]
+Search = Literal["local", "global"]
+Detector = Literal["dog", "hessian-affine"]
+SpeckleFilter = Literal["lee", "refined-lee", "frost", "none"]
+Kind = Literal["auto", "optical", "sar"]
+Radiometry = Literal["auto", "amplitude", "power", "db", "complex"]
+Role = Literal["reference", "target"]
+Format = Literal["vrt", "gtiff", "cog"]
+Resampling = Literal["nearest", "bilinear", "cubic", "lanczos", "average"]
+OutputGrid = Literal["reference", "own"]
+PathLike = str | os.PathLike[str]
+
+TILE_SIZES = range(128, 4097)
+_DISTANCE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(px|m|km)\s*", re.IGNORECASE)
+
+
+def parse_distance(text: str) -> tuple[float, Literal["px", "m"]]:
+    """Read ``"50px"``, ``"500m"`` or ``"2km"``."""
+    found = _DISTANCE.fullmatch(str(text))
+    if not found or not float(found[1]):
+        raise ArgumentError(f"max_shift is {text!r}; give a positive distance with its unit, such as 500m or 50px")
+    unit = found[2].lower()
+    return float(found[1]) * (1000 if unit == "km" else 1), "px" if unit == "px" else "m"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to register a pair. Each field is also a flag of ``rs-covgmm register`` and a key of a job file."""
+
+    model: Model = "auto"
+    search: Search = "local"
+    max_shift: str | None = None
+    detector: Detector = "dog"
+    tile_size: int = 512
+    speckle_filter: SpeckleFilter = "lee"
+    looks: float | None = None
+    height: float | None = None
+    dem: PathLike | None = None
+    reference_band: int | str | None = None
+    target_band: int | str | None = None
+    reference_kind: Kind = "auto"
+    target_kind: Kind = "auto"
+    reference_radiometry: Radiometry = "auto"
+    target_radiometry: Radiometry = "auto"
+    reference_nodata: float | None = None
+    target_nodata: float | None = None
+    reference_mask: PathLike | tuple[PathLike, ...] | list[PathLike] = ()
+    target_mask: PathLike | tuple[PathLike, ...] | list[PathLike] = ()
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if field.type in (Model, Search, Detector, SpeckleFilter, Kind, Radiometry):
+                check_choice(field.name, getattr(self, field.name), get_args(field.type))
+        if self.max_shift is not None:
+            parse_distance(self.max_shift)
+            if self.search == "global":
+                raise ArgumentError("max_shift limits a local search; leave it out of a global one")
+        if self.tile_size not in TILE_SIZES:
+            raise ArgumentError(f"tile_size is {self.tile_size!r}; choose {TILE_SIZES[0]} to {TILE_SIZES[-1]} pixels")
+        if self.looks is not None and not 0 < self.looks < math.inf:
+            raise ArgumentError(f"looks is {self.looks}; give a positive number")
+        if self.height is not None and not math.isfinite(self.height):
+            raise ArgumentError(f"height is {self.height}; give metres above the ellipsoid")
+        if self.height is not None and self.dem is not None:
+            raise ArgumentError("height and dem both say how high the ground is; give one of them")
+        if self.workers is not None and self.workers < 1:
+            raise ArgumentError(f"workers is {self.workers}; give at least 1")
+
+    def masks(self, role: Role) -> tuple[PathLike, ...]:
+        """One image's masks, whether one or several were given."""
+        given = getattr(self, f"{role}_mask")
+        return tuple(given) if isinstance(given, tuple | list) else (given,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ApplySettings:
+    """What to make of a raster and a result: the flags of ``rs-covgmm apply`` and a job file's ``[apply]`` table."""
+
+    format: Format | None = None
+    resample: Resampling | None = None
+    grid: OutputGrid | None = None
+    tiles: bool = False
+    in_place: bool = False
+
+    def __post_init__(self) -> None:
+        if self.in_place and (self.format or self.resample or self.tiles):
+            raise ArgumentError("in_place changes georeferencing only; leave out format, resample and tiles")
+        if self.resample and self.format == "vrt":
+            raise ArgumentError("resample writes new pixels; choose the format gtiff or cog")
+        if self.resample and self.tiles:
+            raise ArgumentError("tiles keep their pixels and resample replaces them; give one of the two")
+        if self.grid and not self.resample:
+            raise ArgumentError("grid says where to resample to; give resample too")
+
+    @property
+    def written_as(self) -> Format:
+        return self.format or ("gtiff" if self.resample else "vrt")
