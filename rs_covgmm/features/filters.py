@@ -31,14 +31,15 @@ def fill_gaps(image: Image, sigma: float = 2.0) -> tuple[Array, Array]:
     return np.where(valid, image, around), valid
 
 
-def shrink(image: Image, factor: int) -> Image:
-    """Average ``factor`` × ``factor`` blocks; a block that is less than half valid becomes a gap."""
-    if factor == 1:
+def shrink(image: Image, across: int, down: int | None = None) -> Image:
+    """Average blocks of pixels, square unless ``down`` is given. A block that is not over half valid becomes a gap."""
+    down = down or across
+    if across == down == 1:
         return image
-    rows, columns = (-side % factor for side in image.shape)
+    rows, columns = -image.shape[0] % down, -image.shape[1] % across
     if rows or columns:
         image = np.pad(image, ((0, rows), (0, columns)), constant_values=np.nan)
-    size = image.shape[1] // factor, image.shape[0] // factor
+    size = image.shape[1] // across, image.shape[0] // down
     mean = cv2.resize(image, size, interpolation=cv2.INTER_AREA)
     if np.isfinite(mean).all():
         return mean
@@ -48,12 +49,13 @@ def shrink(image: Image, factor: int) -> Image:
     return np.where(share > 0.5, total / np.maximum(share, 0.5), np.float32(np.nan))
 
 
-def antialias(image: Image, step: float) -> Image:
-    """Blur an image that is about to be sampled every ``step`` pixels."""
-    if step < 1.15:
+def antialias(image: Image, steps: Array) -> Image:
+    """Blur an image that is about to be sampled every ``steps`` (across, down) pixels."""
+    if steps.max() < 1.15:
         return image
     filled, valid = fill_gaps(image)
-    return np.where(valid, blur(filled, 0.42 * np.sqrt(step**2 - 1)), np.float32(np.nan))
+    across, down = 0.42 * np.sqrt(np.maximum(steps**2 - 1, 0.01))
+    return np.where(valid, cv2.GaussianBlur(filled, (0, 0), across, sigmaY=down), np.float32(np.nan))
 
 
 def pull(values: Array, to_source: Linear, shape: tuple[int, int], outside: float = np.nan) -> Array:

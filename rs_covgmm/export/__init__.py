@@ -1,0 +1,1 @@
+"""Everything that is written: the result's formats, corrected rasters, and reports."""

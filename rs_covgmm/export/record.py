@@ -1,0 +1,2 @@
+from typing import Literal
+ModelKind=Literal["translation","rigid","affine","nonrigid"]

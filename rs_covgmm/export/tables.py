@@ -1,0 +1,2 @@
+from typing import Literal
+TileStatus=Literal["ok","empty","unmatched","disagrees"]

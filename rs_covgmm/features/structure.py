@@ -1,0 +1,79 @@
+"""The structure field: which way edges run, whatever their sign or strength.
+
+It is one complex number a pixel, the gradient with its angle doubled, so that an edge and its negative agree.
+That is what optical and SAR images have in common. Turning an image by an angle multiplies it by exp(2i angle).
+"""
+
+import cv2
+import numpy as np
+from scipy import fft
+
+from rs_covgmm._types import Array, Image
+from rs_covgmm.features.filters import blur, erode, fill_gaps, pull, shrink
+from rs_covgmm.gmm.linear import Linear
+
+_POOLING = 1.2
+_CALM = 0.3  # of the mean gradient: below this, an area counts less instead of being magnified
+_WHITENING_FLOOR = 8.0  # times the mean power: weaker frequencies are noise, and are left alone
+_LEAST_TEXTURE = 0.13
+
+
+def as_pairs(field: Array) -> Array:
+    """A complex array as OpenCV wants it, without a copy."""
+    return np.ascontiguousarray(field).view(np.float32).reshape(*field.shape, 2)
+
+
+def as_complex(pairs: Array) -> Array:
+    return pairs.view(np.complex64)[..., 0]
+
+
+def energy(field: Array) -> Array:
+    return field.real**2 + field.imag**2
+
+
+def structure(image: Image, detail: float | None = None) -> Array:
+    """The field of an image, zero near its gaps. ``detail`` takes out what is coarser than so many pixels."""
+    filled, valid = fill_gaps(image)
+    dx, dy = cv2.Scharr(filled, -1, 1, 0), cv2.Scharr(filled, -1, 0, 1)
+    valid = erode(valid, 1)
+    valid[[0, -1]] = valid[:, [0, -1]] = False
+    length = cv2.magnitude(dx, dy)
+    inverse = valid / (length + np.float32(1e-12))
+    planes = [blur((dx * dx - dy * dy) * inverse, _POOLING), blur(2 * dx * dy * inverse, _POOLING)]
+    usual = cv2.mean(length, valid.view(np.uint8))[0]
+    scale = valid / (blur(length, _POOLING) + np.float32(_CALM * usual + 1e-3))
+    for plane in planes:
+        plane *= scale
+        plane -= _broad(plane, detail) if detail else np.float32(cv2.mean(plane, valid.view(np.uint8))[0])
+        plane *= valid
+    return as_complex(cv2.merge(planes))
+
+
+def _broad(plane: Array, sigma: float) -> Array:
+    side = 2 * round(1.2 * sigma) + 1
+    return cv2.blur(cv2.blur(plane, (side, side)), (side, side))
+
+
+def whitened(field: Array) -> Array:
+    """Flatten the field's spectrum. Long lines and regular patterns, which match by chance, lose their excess weight."""
+    shape = [fft.next_fast_len(side + 8) for side in field.shape]
+    spectrum = fft.fft2(field, shape)
+    power = fft.ifftshift(blur(fft.fftshift(energy(spectrum)), 1.5))
+    weight = 1 / np.sqrt(power / (power.mean() + np.float32(1e-30)) + np.float32(_WHITENING_FLOOR))
+    return fft.ifft2(spectrum * weight)[: field.shape[0], : field.shape[1]] * (field != 0)
+
+
+def pull_field(field: Array, to_source: Linear, shape: tuple[int, int]) -> Array:
+    """The field of the warped image, from the field of the image."""
+    return as_complex(pull(as_pairs(field), to_source, shape, 0.0)) * np.complex64(np.exp(-2j * to_source.angle))
+
+
+def texture(image: Image) -> float:
+    """Variation at about 16 pixels over that at about 2, as a multiple of what water and pure speckle stay under."""
+    filled, valid = fill_gaps(image)
+    coarse = shrink(image, 8)
+    if np.isfinite(coarse).sum() < 9:
+        return 0.0
+    coarse, known = fill_gaps(coarse)
+    fine = (filled - blur(filled, 2.0))[valid].std()
+    return float((coarse - blur(coarse, 2.0))[known].std() / (fine + 1e-4) / (2 * _LEAST_TEXTURE))

@@ -1,0 +1,144 @@
+"""Naming and opening rasters, with GDAL's failures turned into one clear line."""
+
+import hashlib
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import Any, TypeAlias
+from urllib.parse import unquote
+
+import rasterio
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.settings import PathLike
+
+Dataset: TypeAlias = Any
+GDAL_ERRORS = (RasterioError, CPLE_BaseError)
+
+MOST_BANDS = 2048
+LONGEST_SIDE = 10_000_000
+MOST_PIXELS = 4_000_000_000
+"""Of one image, in the part that has to be read."""
+LARGEST_BLOCK = 2**30
+"""Bytes. GDAL decodes a whole tile or strip to read any of it."""
+
+_REMOTE = re.compile(r"/vsi|[a-z][a-z0-9+]+://|[A-Z][A-Z0-9_]+:")
+_DEFAULTS = {
+    "GDAL_CACHEMAX": 320 * 2**20,  # GDAL's own default, 5% of the machine's memory, is for each process
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # or a truncated JPEG reads as grey
+    "GDAL_HTTP_CONNECTTIMEOUT": "30",
+    "GDAL_HTTP_LOW_SPEED_TIME": "60",
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+}
+_OPTION = re.compile(r"(GDAL|CPL|VSI|GTIFF|OSR|AWS)_")
+_NOT_FOR_WORKERS = re.compile(r"KEY|SECRET|TOKEN|PWD|PASSWORD|BEARER|COOKIE|HEADER|^GDAL_(DATA|DRIVER_PATH|CACHEMAX)$")
+
+# We say for ourselves what a missing geotransform means, and in one line.
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
+
+
+def is_local(name: str) -> bool:
+    """Whether a name is a plain path, not a URL, a /vsi path or a subdataset."""
+    return not _REMOTE.match(name)
+
+
+def full_name(path: PathLike) -> str:
+    """A name that opens the same raster from any working directory."""
+    name = os.fspath(path)
+    if is_local(name):
+        return os.path.abspath(name)  # noqa: PTH100 - resolving links would rename the user's file
+    name = re.sub(r"^((?:/vsicurl/)?https?):/(?!/)", r"\1://", name)  # pathlib drops the second slash
+    archive = re.match(r"(/vsi(?:zip|tar|gzip)/)(?![/{]|vsi)(.+)", name)
+    return archive[1] + str(Path(archive[2]).absolute()) if archive else name
+
+
+def stem(name: str) -> str:
+    """What outputs are named after."""
+    if is_local(name):
+        return Path(name).stem
+    return re.sub(r'[<>:"|?*\\]', "_", PurePosixPath(unquote(redact(name))).stem)
+
+
+def fingerprint(name: str) -> str | None:
+    """A digest of the size and time of a file and of the sidecars that can move it; None if it is not a plain file."""
+    path = Path(name)
+    if not is_local(name) or not path.exists():
+        return None
+    world = [path.with_suffix(suffix) for suffix in (".tfw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB")]
+    digest = hashlib.sha256()
+    for index, file in enumerate([name, f"{name}.aux.xml", f"{name}.msk", *world]):
+        try:
+            status = os.stat(file)  # noqa: PTH116 - runs for every scene of an archive
+        except OSError:
+            continue
+        digest.update(f"{index}:{status.st_size}:{status.st_mtime_ns};".encode())
+    return digest.hexdigest()[:20]
+
+
+def gdal_options() -> dict[str, Any]:
+    """The GDAL options in force here, to hand to other threads and machines. Secrets stay behind."""
+    given = {key: value for key, value in os.environ.items() if _OPTION.match(key)}
+    given |= rasterio.env.getenv() if rasterio.env.hasenv() else {}
+    return {key: value for key, value in given.items() if not _NOT_FOR_WORKERS.search(key)}
+
+
+@contextmanager
+def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
+    """Our defaults, under whatever the user has set."""
+    inherited = rasterio.env.getenv() if rasterio.env.hasenv() else {}
+    defaults = {key: value for key, value in _DEFAULTS.items() if key not in os.environ and key not in inherited}
+    with rasterio.Env(**defaults | (options or {})):
+        yield
+
+
+@contextmanager
+def open_raster(name: str) -> Iterator[Dataset]:
+    """Open a raster for reading, and refuse one that is past our limits."""
+    if is_local(name) and not os.path.exists(name):  # noqa: PTH110 - Path.exists raises on overlong names
+        raise CovgmmError(f"{name}: no such file; check the path")
+    try:
+        # A Path keeps rasterio from reading "a!b.tif" or "a?b.tif" as parts of a URL.
+        dataset = rasterio.open(Path(name) if is_local(name) else name)
+    except (*GDAL_ERRORS, UnicodeError) as error:
+        remedy = "give a complete GeoTIFF or another raster that GDAL reads" if is_local(name) else "check the address"
+        raise CovgmmError(f"{name}: cannot be opened as a raster ({explain(error, name)}); {remedy}") from None
+    with dataset:
+        _check_limits(name, dataset)
+        yield dataset
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report a failure to decode pixels. It is never taken for nodata."""
+    try:
+        yield
+    except GDAL_ERRORS as error:
+        cause = explain(error, name)
+        raise CovgmmError(f"{name}: is truncated or corrupt ({cause}); download or export it again") from None
+
+
+def explain(error: BaseException, name: str) -> str:
+    """GDAL's own first complaint, without the name that our message starts with."""
+    while error.__cause__:
+        error = error.__cause__
+    return str(error).replace(f"'{name}' ", "").replace(f"{name}: ", "").strip(" .\n")
+
+
+def _check_limits(name: str, dataset: Dataset) -> None:
+    if not dataset.count:
+        example = f", such as {dataset.subdatasets[0]}" if dataset.subdatasets else ""
+        raise CovgmmError(f"{name}: has no bands of its own; name one of its subdatasets{example}")
+    if dataset.count > MOST_BANDS:
+        raise CovgmmError(f"{name}: has {dataset.count} bands, over the limit of {MOST_BANDS}; extract those you need")
+    if max(dataset.shape) > LONGEST_SIDE:
+        raise CovgmmError(f"{name}: is {max(dataset.shape):,} pixels long, over the limit of {LONGEST_SIDE:,}; crop it")
+    rows, columns = dataset.block_shapes[0]
+    bits = int(re.sub(r"\D", "", dataset.dtypes[0])) * (2 if dataset.dtypes[0] == "complex_int16" else 1)
+    interleaved = dataset.count if dataset.interleaving and dataset.interleaving.name == "pixel" else 1
+    if rows * columns * interleaved * bits // 8 > LARGEST_BLOCK:
+        raise CovgmmError(f"{name}: is stored in blocks of over 1 GiB; rewrite it with gdal_translate -co TILED=YES")

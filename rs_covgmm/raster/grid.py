@@ -1,0 +1,91 @@
+"""The matching grid: north-up pixels, square on the ground, in the target's CRS."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.crs import metres_per_unit
+from rs_covgmm.raster.placement import Placement
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """An upright rectangle between two (x, y) corners."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, points: Points) -> Self:
+        """The whole pixels that hold the points; empty if there are none."""
+        points = points[np.isfinite(points).all(axis=1)]
+        if not len(points):
+            return cls(np.zeros(2), np.zeros(2))
+        return cls(np.floor(points.min(axis=0) + 1e-6), np.ceil(points.max(axis=0) - 1e-6))
+
+    @property
+    def size(self) -> Array:
+        return np.maximum(self.high - self.low, 0)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(np.ceil(self.size[1])), int(np.ceil(self.size[0]))
+
+    @property
+    def area(self) -> float:
+        return float(self.size.prod())
+
+    @property
+    def centre(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def grown(self, margin: float) -> "Box":
+        return Box(self.low - margin, self.high + margin)
+
+    def __and__(self, other: "Box") -> "Box":
+        return Box(np.maximum(self.low, other.low), np.minimum(self.high, other.high))
+
+    def split(self, side: float | tuple[float, float]) -> list[list["Box"]]:
+        """Rows of near-equal boxes, none longer than ``side``, which may differ (across, down)."""
+        counts = np.maximum(np.ceil(self.size / side), 1).astype(int)
+        x, y = (np.round(np.linspace(self.low[axis], self.high[axis], counts[axis] + 1)) for axis in range(2))
+        return [
+            [Box(np.array([x[i], y[j]]), np.array([x[i + 1], y[j + 1]])) for i in range(counts[0])]
+            for j in range(counts[1])
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """An unbounded lattice of pixels on a map."""
+
+    crs: str | None
+    to_map: Linear
+
+    @classmethod
+    def over(cls, placement: Placement, metres: float) -> Self:
+        """Pixels of the given ground size, from the raster's top-left corner. They are its own pixels, if they can be."""
+        crs = placement.working_crs
+        outline = placement.outline(crs)
+        step = metres / metres_per_unit(crs, placement.to_map(placement.size[None] / 2, crs)[0])
+        if placement.georef.transform:
+            a, b, _, d, e, _ = placement.georef.transform
+            own = np.abs([a, e])
+            step = own if b == d == 0 and np.allclose(step, own, rtol=0.01, atol=0) else step
+        if crs is None and not (placement.georef.transform and placement.georef.transform[4] < 0):
+            return cls(crs, Linear(np.diag(step), outline.min(axis=0)))  # a plain image's y runs down
+        return cls(crs, Linear(np.diag(step * (1, -1)), np.array([outline[:, 0].min(), outline[:, 1].max()])))
+
+    def locate(self, placement: Placement, pixels: Points) -> Points:
+        """Where a raster's pixels fall on this grid."""
+        return self.to_map.inverse()(placement.to_map(pixels, self.crs, near=self.to_map.shift[0]))
+
+    def outline(self, placement: Placement) -> Points:
+        return self.to_map.inverse()(placement.outline(self.crs, near=self.to_map.shift[0]))
+
+    def pixels_of(self, placement: Placement, points: Points) -> Points:
+        """Where points of this grid fall in a raster."""
+        return placement.to_pixels(self.to_map(points), self.crs)

@@ -1,0 +1,111 @@
+"""The user's masks. A pixel is left out where a raster mask is not zero, or inside a vector mask's polygons."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from rasterio.features import geometry_mask
+from rasterio.transform import Affine
+
+from rs_covgmm._types import Array, Image
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.features.filters import shrink
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.bands import Bands
+from rs_covgmm.raster.files import Dataset, is_local, open_raster, reading
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.placement import Placement
+from rs_covgmm.raster.resample import read_in_strips, sample
+
+
+class Mask(Protocol):
+    def excluded(self, to_image: Linear, shape: tuple[int, int]) -> Array:
+        """Which pixels of a window to leave out, given the map from them to the masked image's pixels."""
+
+
+def open_mask(name: str, image: Placement, stack: ExitStack) -> Mask:
+    """Open a raster or vector mask for an image. The stack closes it."""
+    try:
+        dataset = stack.enter_context(open_raster(name))
+    except CovgmmError as not_a_raster:
+        return _VectorMask(_polygons(name, image, not_a_raster))
+    georef = Georef.of(dataset)
+    if georef.kind == "none" or georef == image.georef:
+        if georef.kind == "none" and dataset.shape != (image.height, image.width):
+            raise CovgmmError(f"{name}: has neither georeferencing nor its image's size; give it one of the two")
+        return _RasterMask(name, dataset, None, image)
+    if bool(georef.crs) != bool(image.georef.crs):
+        raise CovgmmError(f"{name}: only one of this mask and its image has a CRS; give a mask of the image's size")
+    return _RasterMask(name, dataset, replace(image, georef=georef, width=dataset.width, height=dataset.height), image)
+
+
+@dataclass(frozen=True)
+class _RasterMask:
+    name: str
+    dataset: Dataset
+    own: Placement | None
+    """None if its pixels are the image's."""
+    image: Placement
+
+    def excluded(self, to_image: Linear, shape: tuple[int, int]) -> Array:
+        def to_mask(window: Array) -> Array:
+            pixels, crs = to_image(window), self.image.georef.crs
+            return self.own.to_pixels(self.image.to_map(pixels, crs), crs) if self.own else pixels
+
+        return sample(self._read, np.array(self.dataset.shape[::-1]), to_mask, shape) > 0.25
+
+    def _read(self, window: Box, factors: tuple[int, int]) -> Image:
+        band = Bands((1,), () if self.dataset.nodata is None else (self.dataset.nodata,))
+
+        def strip(box: Box) -> Image:
+            return shrink((np.abs(band.read(self.dataset, box)[0]) > 0).astype(np.float32), *factors)
+
+        with reading(self.name):
+            return read_in_strips(strip, window, factors)
+
+
+@dataclass(frozen=True)
+class _VectorMask:
+    polygons: Any
+    """A tree of them, in the image's pixel coordinates."""
+
+    def excluded(self, to_image: Linear, shape: tuple[int, int]) -> Array:
+        import shapely
+
+        window = shapely.box(*to_image(np.array([(0, 0), shape[::-1]])).ravel())
+        near = self.polygons.geometries[self.polygons.query(window)]
+        if not len(near):
+            return np.zeros(shape, bool)
+        return geometry_mask(near, shape, Affine(*to_image.matrix.ravel()), all_touched=True, invert=True)
+
+
+def _polygons(name: str, image: Placement, not_a_raster: CovgmmError) -> Any:
+    import geopandas
+    import pyogrio
+    import shapely
+
+    try:
+        layers = [geopandas.read_file(name, layer=layer, columns=[]) for layer, kind in pyogrio.list_layers(name) if kind]
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
+        if is_local(name) and "cannot be opened" in str(not_a_raster):
+            raise CovgmmError(f"{name}: is neither a raster nor a vector file; give a GeoTIFF or GeoPackage") from None
+        raise not_a_raster from None
+    found = []
+    for layer in layers:
+        crs = layer.crs.to_wkt() if layer.crs and image.georef.crs else None
+        if image.georef.crs and not crs:
+            raise CovgmmError(f"{name}: has no CRS; assign one")
+        shapes = layer.geometry.dropna().make_valid().explode()
+        if len(shapes) and not shapely.area(shapes.to_numpy()).any():
+            raise CovgmmError(f"{name}: holds no polygons; buffer its points or lines")
+        # Cut to the image's surroundings first: far from it, another projection means nothing.
+        outline = image.outline(crs)
+        for turn in (-360, 0, 360) if crs and layer.crs.is_geographic else (0,):
+            low, high = outline.min(axis=0) + np.array([turn, 0]), outline.max(axis=0) + np.array([turn, 0])
+            margin = 0.05 * float((high - low).max())
+            near = shapely.intersection(shapes.to_numpy(), shapely.box(*(low - margin), *(high + margin)))
+            near = shapely.segmentize(near[shapely.area(near) > 0], margin)
+            found.extend(shapely.transform(near, lambda points, crs=crs: image.to_pixels(points, crs)))  # type: ignore[misc]
+    return shapely.STRtree(found)

@@ -1,0 +1,140 @@
+"""Where a raster's pixels lie on the ground, whatever kind of georeferencing says so."""
+
+import threading
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from rasterio.control import GroundControlPoint
+from rasterio.rpc import RPC
+from rasterio.transform import GCPTransformer, RPCTransformer
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.crs import LON_LAT, convert, is_geographic, local_projection, metres_per_unit
+from rs_covgmm.raster.georef import Georef
+
+
+def lattice(low: Any, high: Any, count: int) -> Points:
+    """``count`` × ``count`` points that span a box, row by row."""
+    x, y = (np.linspace(low[axis], high[axis], count) for axis in range(2))
+    return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+
+
+def ring(low: Any, high: Any, per_side: int = 16) -> Points:
+    """Points round the edge of a box."""
+    corners = np.array([low, (high[0], low[1]), high, (low[0], high[1]), low], dtype=float)
+    return np.concatenate([np.linspace(corners[k], corners[k + 1], per_side, endpoint=False) for k in range(4)])
+
+
+def best_affine(source: Points, image: Points) -> tuple[Linear, float]:
+    """The least-squares affine through finite point pairs, and the largest coordinate error it leaves."""
+    source_mean, image_mean = source.mean(axis=0), image.mean(axis=0)
+    part = np.linalg.lstsq(source - source_mean, image - image_mean, rcond=None)[0].T
+    affine = Linear.about(part, source_mean, image_mean)
+    return affine, float(np.abs(affine(source) - image).max())
+
+
+@lru_cache(maxsize=16)
+def _spline(gcps: tuple[tuple[float, ...], ...], thread: int) -> Any:
+    """GDAL's thin-plate spline, which is slow to build and not safe to share between threads."""
+    return GCPTransformer([GroundControlPoint(row, column, x, y) for column, row, x, y in gcps], tps=True)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Maps between one raster's pixels and any CRS. With no georeferencing, pixels are the map."""
+
+    georef: Georef
+    width: int
+    height: int
+    ground_height: float | None = None
+    dem: str | None = None
+
+    def check(self, name: str) -> None:
+        """Refuse georeferencing that places nothing."""
+        georef = self.georef
+        if georef.gcps and np.linalg.matrix_rank(np.array(georef.gcps)[:, :2] - georef.gcps[0][:2]) < 2:
+            raise CovgmmError(f"{name}: its control points lie on one line; it needs three that do not")
+        if georef.transform and not (np.isfinite(georef.transform).all() and self._affine.scale):
+            raise CovgmmError(f"{name}: its geotransform has no area; repair it, or remove it and use --search global")
+        if not 0 < self.pixel_metres < np.inf:
+            remedy = "give a --dem that covers it" if georef.rpcs and self.dem else "assign the right CRS"
+            raise CovgmmError(f"{name}: its georeferencing puts it nowhere on Earth; {remedy}")
+
+    @property
+    def size(self) -> Array:
+        return np.array([self.width, self.height], dtype=float)
+
+    @cached_property
+    def centre(self) -> Array:
+        """In the raster's own CRS."""
+        return self._forward(self.size[None] / 2)[0]
+
+    @cached_property
+    def working_crs(self) -> str | None:
+        """The CRS that corrections of this raster are stated in: its own, if it has a geotransform."""
+        if self.georef.transform or not is_geographic(self.georef.crs):
+            return self.georef.crs
+        return local_projection(*convert(self.centre[None], self.georef.crs, LON_LAT)[0])
+
+    @cached_property
+    def pixel_metres(self) -> float:
+        """The side of the square with the ground area of the middle pixel."""
+        origin, *steps = self._forward(self.size / 2 + np.array([(0, 0), (1, 0), (0, 1)]))
+        if not np.isfinite([origin, *steps]).all():
+            return np.nan
+        (a, b), (c, d) = (np.array(steps) - origin) * metres_per_unit(self.georef.crs, origin)
+        return float(np.sqrt(abs(a * d - b * c)))
+
+    def to_map(self, pixels: Points, crs: str | None, near: float | None = None) -> Points:
+        return convert(self._forward(pixels), self.georef.crs, crs, near)
+
+    def to_pixels(self, points: Points, crs: str | None) -> Points:
+        points = convert(points, crs, self.georef.crs, near=self.centre[0])
+        if not (self.georef.gcps or self.georef.rpcs):
+            return self._affine.inverse()(points)
+        pixels, known = np.full(points.shape, np.nan), np.isfinite(points).all(axis=1)
+        if known.any():
+            rows, columns = self._transformer().rowcol(*points[known].T, zs=self._z, op=lambda value: value)
+            pixels[known] = np.column_stack([columns, rows])
+        return np.where(np.isfinite(pixels), pixels, np.nan)
+
+    def outline(self, crs: str | None, near: float | None = None) -> Points:
+        """Points round the raster's edge, less any that the CRS cannot hold."""
+        if near is None:
+            near = self.to_map(self.size[None] / 2, crs)[0, 0]
+        points = self.to_map(ring((0, 0), self.size), crs, near)
+        return points[np.isfinite(points).all(axis=1)]
+
+    def _forward(self, pixels: Points) -> Points:
+        if not (self.georef.gcps or self.georef.rpcs):
+            return self._affine(pixels)
+        points = np.column_stack(self._transformer().xy(pixels[:, 1], pixels[:, 0], zs=self._z, offset="ul"))
+        return np.where(np.isfinite(points), points, np.nan)
+
+    @cached_property
+    def _affine(self) -> Linear:
+        return Linear.from_matrix(self.georef.transform) if self.georef.transform else Linear.identity()
+
+    @cached_property
+    def _z(self) -> float:
+        """What is added to the DEM's height, or stands for it."""
+        if not self.georef.rpcs or self.dem:
+            return 0.0
+        return float(RPC.from_gdal(self.georef.rpcs).height_off if self.ground_height is None else self.ground_height)
+
+    @cached_property
+    def _control_points(self) -> tuple[tuple[float, ...], ...]:
+        table = np.array(self.georef.gcps)[:, :4]
+        table[:, 2:] = convert(table[:, 2:], self.georef.crs, self.georef.crs, near=table[0, 2])
+        return tuple(map(tuple, table.tolist()))
+
+    def _transformer(self) -> Any:
+        if not self.georef.rpcs:
+            return _spline(self._control_points, threading.get_ident())
+        rpcs = RPC.from_gdal(self.georef.rpcs)
+        terrain = {"RPC_DEM": self.dem, "RPC_DEM_MISSING_VALUE": rpcs.height_off} if self.dem else {}
+        return RPCTransformer(rpcs, RPC_PIXEL_ERROR_THRESHOLD=0.001, RPC_MAX_ITERATIONS=40, **terrain)

@@ -1,0 +1,157 @@
+"""What a raster's values mean, and how to turn them into the one image that is matched."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from rs_covgmm._types import Array, Image
+from rs_covgmm.features.speckle import despeckle, estimate_looks, whole_blocks
+from rs_covgmm.raster.files import Dataset, stem
+from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
+
+Evidence = Literal["given", "data type", "tags", "name", "statistics"]
+
+
+def _words(pattern: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![a-z0-9])({pattern})(?![a-z0-9])", re.IGNORECASE)
+
+
+_SAR = _words(
+    r"vv|vh|hh|hv|sar|s1[a-d]?|sentinel-?1[a-d]?|grd[hm]?|slc|rtc\d*|(sigma|gamma|beta)_?(0|nought)|capella|iceye|umbra"
+    r"|terrasar|tsx1?|radarsat|palsar\d?|nisar|backscatter"
+)
+_OPTICAL = _words(r"optical|s2[a-d]?|sentinel-?2[a-d]?|msil\w\w|landsat\d?|l[cte]0[4-9]|rgb|red|nir|b(0?\d|1[0-2]|8a)")
+_RADIOMETRY: dict[Radiometry, re.Pattern[str]] = {
+    "db": _words(r"db|decibels?|[gs]d[um][nf][ec][dm]"),  # the six letters are HyP3's product code
+    "power": _words(r"power|intensity|opera|[gs]p[um][nf][ec][dm]"),
+    "amplitude": _words(r"amp|amplitude|magnitude|[gs]a[um][nf][ec][dm]"),
+}
+_DESCRIBING_TAGS = re.compile(r"descri|software|polari|sensor|platform|mission|satellite|product|unit|name", re.IGNORECASE)
+_SAR_FLOOR = 0.3  # of the typical amplitude: keeps the logarithm from magnifying the noise in dark areas
+
+
+@dataclass(frozen=True)
+class Values:
+    """How one raster's bands become brightness: 1 where typical, and 0 where black."""
+
+    kind: Literal["optical", "sar"]
+    kind_from: Evidence
+    radiometry: Radiometry | None = None
+    radiometry_from: Evidence | None = None
+    black: tuple[float, ...] = ()
+    typical: tuple[float, ...] = ()
+    looks: float | None = None
+    speckle_filter: SpeckleFilter = "none"
+
+    def amplitude(self, values: Array) -> Array:
+        if self.radiometry == "db":
+            return np.exp(np.clip(values, -150, 150) * np.float32(np.log(10) / 20))
+        return np.sqrt(np.maximum(values, 0)) if self.radiometry == "power" else values
+
+    def brightness(self, bands: Array) -> Image:
+        """The mean of the bands, each on its own scale. It commutes with averaging pixels."""
+        weights = (1 / (len(bands) * (np.array(self.typical) - self.black))).astype(np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = self.amplitude(bands[0]) * weights[0]
+            for band, weight in zip(bands[1:], weights[1:], strict=True):
+                total += self.amplitude(band) * weight
+        return total - np.float32(weights @ self.black) if any(self.black) else total
+
+    def finish(self, brightness: Image, averaged: int) -> Image:
+        """Despeckle and take logarithms, given how many pixels have been averaged into each of these."""
+        brightness = np.clip(brightness, 0, 1e4)
+        if self.kind == "optical":
+            return np.log(brightness + np.float32(1))
+        if self.looks and averaged < 9:  # past that, the averaging has done the filter's work
+            power = despeckle(brightness * brightness, self.speckle_filter, self.looks * averaged)
+            brightness = np.sqrt(np.maximum(power, 0))
+        return np.log(brightness + np.float32(_SAR_FLOOR))
+
+
+def recognise(
+    name: str, dataset: Dataset, indexes: tuple[int, ...], samples: list[Array], kind: Kind, radiometry: Radiometry
+) -> Values:
+    """Decide what the bands hold: from what the user says, then the data type, tags, name and statistics."""
+    tags = dataset.tags() | dataset.tags(indexes[0])
+    described = [value[:200] for key, value in tags.items() if _DESCRIBING_TAGS.search(key)]
+    described += [text for band in indexes for text in (dataset.descriptions[band - 1], dataset.units[band - 1]) if text]
+    texts: dict[Evidence, str] = {"tags": " ".join(described), "name": stem(name)}
+    dtype = dataset.dtypes[indexes[0] - 1]
+    blocks = np.concatenate([whole_blocks(sample[0]) for sample in samples])
+
+    if kind != "auto" or radiometry != "auto":
+        values = Values("optical" if kind == "optical" else "sar", "given")
+    elif dtype.startswith("complex"):
+        values = Values("sar", "data type")
+    else:
+        colour = len(indexes) >= 3 and not all(np.array_equal(*sample[:2], equal_nan=True) for sample in samples)
+        values = _kind(texts, blocks, colour, dual=dataset.count == 2 and dtype.startswith("float"))
+    if values.kind == "sar":
+        found: tuple[Radiometry, Evidence] = (radiometry, "given")
+        found = _radiometry(texts, blocks, dtype) if radiometry == "auto" else found
+        values = replace(values, radiometry=found[0], radiometry_from=found[1])
+    return _with_levels(values, np.concatenate([sample.reshape(len(indexes), -1) for sample in samples], axis=1))
+
+
+def with_speckle(values: Values, samples: list[Array], method: SpeckleFilter, looks: float | None) -> Values:
+    """Add the speckle filter, and the number of looks as given or as the samples show."""
+    if values.kind != "sar":
+        return values
+    powers = (np.clip(values.brightness(sample), 0, 1e4) ** 2 for sample in samples)
+    looks = looks or estimate_looks(np.concatenate([whole_blocks(power) for power in powers]))
+    return replace(values, looks=looks, speckle_filter=method)
+
+
+def _looks_like_db(blocks: Array) -> bool:
+    return bool(len(blocks) and -60 < np.median(blocks) < -1 and np.quantile(blocks, 0.99) < 40)
+
+
+def _kind(texts: dict[Evidence, str], blocks: Array, colour: bool, dual: bool) -> Values:
+    for evidence, text in texts.items():
+        sar, optical = bool(_SAR.search(text)), bool(_OPTICAL.search(text))
+        if sar != optical:
+            return Values("sar" if sar else "optical", evidence)
+    speckled = dual or _looks_like_db(blocks) or (not colour and _is_speckled(blocks))
+    return Values("sar" if speckled else "optical", "statistics")
+
+
+def _is_speckled(blocks: Array) -> bool:
+    """Speckle leaves no place calm: in an optical image, fields and water are far smoother than the rest."""
+    if len(blocks) < 16:
+        return False
+    fine = np.abs(np.diff(blocks, axis=1)).mean(axis=(1, 2)) + np.abs(np.diff(blocks, axis=2)).mean(axis=(1, 2))
+    calm, usual = np.quantile(fine / 2 / np.maximum(np.abs(blocks.mean(axis=(1, 2))), 1e-30), [0.1, 0.5])
+    return bool(calm > 0.15 or calm > max(0.05, 0.65 * usual))
+
+
+def _radiometry(texts: dict[Evidence, str], blocks: Array, dtype: str) -> tuple[Radiometry, Evidence]:
+    if dtype.startswith("complex"):
+        return "complex", "data type"
+    if _looks_like_db(blocks):  # no label makes a negative value a power
+        return "db", "statistics"
+    if "int" in dtype:  # integers labelled dB are scaled, and have the spread of an amplitude
+        return "amplitude", "data type"
+    for evidence, text in texts.items():
+        if len(named := [radiometry for radiometry, words in _RADIOMETRY.items() if words.search(text)]) == 1:
+            return named[0], evidence
+    if not len(blocks):
+        return "amplitude", "statistics"
+    if (blocks < 0).mean() > 0.2:
+        return "db", "statistics"
+    # Under speckle, the skewness of power is twice its relative spread; that of amplitude is about once.
+    centred = blocks - blocks.mean(axis=(1, 2), keepdims=True)
+    ratio = (centred**3).mean(axis=(1, 2)) * blocks.mean(axis=(1, 2)) / centred.var(axis=(1, 2)) ** 2
+    dim = np.median(blocks) < 0.04  # calibrated amplitudes this low would all be under the noise floor
+    return "power" if np.median(ratio) > 1.6 or dim else "amplitude", "statistics"
+
+
+def _with_levels(values: Values, bands: Array) -> Values:
+    black, typical = [], []
+    for band in bands:
+        known = values.amplitude(band[np.isfinite(band)]).astype(float)
+        low, middle, high = np.quantile(known, [0.005, 0.5, 0.99]) if len(known) else (0.0, 1.0, 1.0)
+        black.append(0.0 if values.kind == "sar" else float(low - 0.25 * (high - low)))
+        typical.append(black[-1] + float(max(middle - black[-1], 0.02 * (high - black[-1]), 0) or 1.0))
+    return replace(values, black=tuple(black), typical=tuple(typical))

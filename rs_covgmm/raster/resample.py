@@ -1,0 +1,129 @@
+"""Sample a patch from any image under any smooth map, reading only the window that it needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from rs_covgmm._types import Array, Image, PointMap
+from rs_covgmm.features.filters import antialias, pull, pull_at, shrink
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.placement import best_affine
+
+ReadWindow = Callable[[Box, tuple[int, int]], Image]
+"""Reads a box of an image, averaged over blocks of (across, down) pixels."""
+
+_STRIP_PIXELS = 1_000_000
+_NODE_SPACING = 16
+_AFFINE_ENOUGH = 0.005  # pixels
+
+
+@dataclass(frozen=True, eq=False)
+class Mapping:
+    """A map from a patch's pixels to an image's, evaluated exactly on sparse nodes and interpolated between."""
+
+    shape: tuple[int, int]
+    nodes: Array
+    spacing: int
+    affine: Linear
+    misfit: float
+
+    @classmethod
+    def trace(cls, to_image: PointMap, shape: tuple[int, int], spacing: int = _NODE_SPACING) -> "Mapping | None":
+        """None if the patch has no place in the image's coordinate system."""
+        y, x = ((np.arange(-(-side // spacing) + 2) - 0.5) * spacing for side in shape)
+        patch = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+        nodes = to_image(patch)
+        known = np.isfinite(nodes).all(axis=1)
+        if known.sum() < 4:
+            return None
+        affine, misfit = best_affine(patch[known], nodes[known])
+        return cls(shape, nodes.reshape(len(y), len(x), 2), spacing, affine, misfit if known.all() else np.inf)
+
+    @property
+    def steps(self) -> Array:
+        """Image pixels (across, down) to one of the patch's."""
+        return np.hypot(*self.affine.part.T)
+
+    def window(self, size: Array, factors: Array, margin: int) -> Box:
+        """The whole blocks of an image of this size that the patch needs."""
+        corners = self.affine(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * self.shape[::-1])
+        needed = Box.around((corners if self.misfit < _AFFINE_ENOUGH else self.nodes.reshape(-1, 2)) / factors)
+        needed = needed.grown(margin)
+        return Box(needed.low * factors, needed.high * factors) & Box(np.zeros(2), size)
+
+    def places(self, to_window: Linear) -> Array:
+        """(rows, columns, 2): where each pixel of the patch falls; far outside, where it falls nowhere."""
+        nodes = np.nan_to_num(to_window(self.nodes), nan=-1e7).astype(np.float32)
+        dense = cv2.resize(nodes, None, fx=self.spacing, fy=self.spacing, interpolation=cv2.INTER_LINEAR)
+        return dense[self.spacing : self.spacing + self.shape[0], self.spacing : self.spacing + self.shape[1]]
+
+
+def to_window(window: Box, factors: Array) -> Linear:
+    """From an image's pixels to those of a window read from it."""
+    return Linear(np.diag(1 / factors), -window.low / factors)
+
+
+def read_in_strips(read: Callable[[Box], Image], window: Box, factors: tuple[int, int]) -> Image:
+    """Read and reduce a window a few rows at a time, so that memory does not grow with the reduction."""
+    rows = max(int(_STRIP_PIXELS / window.size[0]) // factors[1], 1) * factors[1]
+    tops = np.arange(window.low[1], window.high[1], rows)
+    strips = [read(Box(np.array([window.low[0], top]), np.array([window.high[0], top + rows])) & window) for top in tops]
+    return strips[0] if len(strips) == 1 else np.concatenate(strips)
+
+
+def empty(shape: tuple[int, int]) -> Image:
+    return np.full(shape, np.nan, np.float32)
+
+
+def sample(read: ReadWindow, size: Array, to_image: PointMap, shape: tuple[int, int]) -> Image:
+    """A patch of an image: block averages down to about the patch's pixel size, then bilinear interpolation."""
+    mapping = Mapping.trace(to_image, shape)
+    if mapping is None:
+        return empty(shape)
+    factors = np.maximum(np.floor(mapping.steps + 0.05), 1)
+    window = mapping.window(size, factors, margin=4)
+    if not window.area:
+        return empty(shape)
+    image = antialias(read(window, (int(factors[0]), int(factors[1]))), mapping.steps / factors)
+    # A rim of gaps makes everything past the image a gap, after a rim of copies has saved its outermost half pixel.
+    image = cv2.copyMakeBorder(image, 1, 1, 1, 1, cv2.BORDER_REPLICATE)
+    inside = Linear.scaling(1, (1, 1)) @ to_window(window, factors)
+    if mapping.misfit < _AFFINE_ENOUGH:
+        return pull(image, inside @ mapping.affine, shape)
+    rimmed = np.pad(image, 1, constant_values=np.nan)
+    return pull_at(rimmed, mapping.places(Linear.scaling(1, (1, 1)) @ inside))
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A box of the matching grid held in memory, with pixels ``step`` grid pixels wide."""
+
+    image: Image
+    low: Array
+    step: float
+
+    @property
+    def to_grid(self) -> Linear:
+        return Linear.scaling(self.step, self.low)
+
+    @property
+    def box(self) -> Box:
+        return Box(self.low, self.low + self.step * np.array(self.image.shape[::-1]))
+
+    def sample(self, to_grid: PointMap, shape: tuple[int, int]) -> Image:
+        """The patch whose pixels ``to_grid`` sends to the grid."""
+        from_grid = self.to_grid.inverse()
+        return sample(self._read, np.array(self.image.shape[::-1]), lambda patch: from_grid(to_grid(patch)), shape)
+
+    def _read(self, window: Box, factors: tuple[int, int]) -> Image:
+        (left, top), (right, bottom) = window.low.astype(int), window.high.astype(int)
+        return shrink(self.image[top:bottom, left:right], *factors)
+
+
+def view_of(sampler: Callable[[PointMap, tuple[int, int]], Image], box: Box, step: float) -> View:
+    """Sample a box of the grid at a given pixel size."""
+    shape = Box(np.zeros(2), np.maximum(box.size / step, 1)).shape
+    return View(sampler(Linear.scaling(step, box.low), shape), box.low, step)

@@ -1,0 +1,137 @@
+"""A source is all that is known of one input, small enough to send to a worker; a reader samples it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rs_covgmm._types import Array, Image, PointMap
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.features.filters import erode, shrink
+from rs_covgmm.raster.bands import Bands, default_bands, guess_nodata, named_band
+from rs_covgmm.raster.files import MOST_PIXELS, Dataset, full_name, open_raster, reading
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.masks import Mask, open_mask
+from rs_covgmm.raster.placement import Placement, lattice
+from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
+from rs_covgmm.raster.resample import empty, read_in_strips, sample, to_window
+from rs_covgmm.settings import Role, Settings
+
+_SAMPLE_SIDE = 160
+
+
+@dataclass(frozen=True)
+class Source:
+    """One input raster, inspected."""
+
+    name: str
+    placement: Placement
+    bands: Bands
+    values: Values
+    masks: tuple[str, ...]
+    declared_nodata: float | None
+    in_strips: bool
+
+
+def place(name: str, settings: Settings) -> Placement:
+    """Where a raster says it lies. No pixels are read."""
+    with open_raster(name) as dataset:
+        georef, (height, width) = Georef.of(dataset), dataset.shape
+    dem = full_name(settings.dem) if settings.dem and georef.rpcs else None
+    if dem:
+        with open_raster(dem):
+            pass
+    placement = Placement(georef, width, height, settings.height, dem)
+    placement.check(name)
+    return placement
+
+
+def inspect(name: str, placement: Placement, role: Role, settings: Settings, wanted: Box) -> Source:
+    """Learn what a raster holds from a few windows in the part of it that is wanted."""
+    whole = Box(np.zeros(2), placement.size)
+    part = wanted & whole
+    if part.area > MOST_PIXELS:
+        raise CovgmmError(
+            f"{name}: matching would read {part.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
+            "crop it, or give a coarser copy"
+        )
+    band, nodata = getattr(settings, f"{role}_band"), getattr(settings, f"{role}_nodata")
+    masks = tuple(map(full_name, settings.masks(role)))
+    with open_raster(name) as dataset, reading(name), ExitStack() as stack:
+        for mask in masks:
+            open_mask(mask, placement, stack)
+        indexes = default_bands(dataset) if band is None else (named_band(name, dataset, band),)
+        declared = dataset.nodatavals[indexes[0] - 1]
+        bands = Bands(indexes, tuple({float(fill) for fill in (declared, nodata) if fill is not None and fill == fill}))
+        bands, samples = _sample(dataset, bands, part if part.area else whole, guess=nodata is None)
+        kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
+        values = recognise(name, dataset, indexes, samples, kind, radiometry)
+        values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
+        return Source(name, placement, bands, values, masks, declared, dataset.block_shapes[0][1] == dataset.width)
+
+
+def _sample(dataset: Dataset, given: Bands, part: Box, guess: bool) -> tuple[Bands, list[Array]]:
+    """Read spread windows, and more of them if these hold hardly any data."""
+    for count in (3, 12):
+        side = np.minimum(np.ceil(part.size / count), _SAMPLE_SIDE)
+        boxes = [Box(low, low + side) for low in np.floor(lattice(part.low, part.high - side, count))]
+        bands = guess_nodata(given, [given.read(dataset, box) for box in boxes]) if guess else given
+        samples = [bands.read(dataset, box) for box in boxes]
+        if np.mean([np.isfinite(window).mean() for window in samples]) > 0.1:
+            break
+    return bands, samples
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Samples sources on a grid. Where several overlap, the first with data wins."""
+
+    grid: Grid
+    opened: list[tuple[Source, Dataset, list[Mask]]]
+
+    def sample(self, to_grid: PointMap, shape: tuple[int, int]) -> Image:
+        """The patch whose pixels ``to_grid`` sends to the grid, despeckled and in logarithms."""
+        patches = (self._sample_one(*entry, to_grid, shape) for entry in self.opened)
+        patch = next(patches, None)
+        if patch is None:
+            return empty(shape)
+        while len(self.opened) > 1 and (gaps := np.isnan(patch)).any() and (more := next(patches, None)) is not None:
+            np.copyto(patch, more, where=erode(gaps, 2))  # the gap left along the seam keeps it from being an edge
+        return patch
+
+    def _sample_one(
+        self, source: Source, dataset: Dataset, masks: list[Mask], to_grid: PointMap, shape: tuple[int, int]
+    ) -> Image:
+        def to_image(patch: Array) -> Array:
+            return self.grid.pixels_of(source.placement, to_grid(patch))
+
+        return sample(partial(_read, source, dataset, masks), source.placement.size, to_image, shape)
+
+
+def _read(source: Source, dataset: Dataset, masks: list[Mask], window: Box, factors: tuple[int, int]) -> Image:
+    def strip(box: Box) -> Image:
+        return shrink(source.values.brightness(source.bands.read(dataset, box)), *factors)
+
+    with reading(source.name):
+        brightness = read_in_strips(strip, window, factors)
+    for mask in masks:
+        brightness[mask.excluded(to_window(window, np.array(factors)).inverse(), brightness.shape)] = np.nan
+    return source.values.finish(brightness, factors[0] * factors[1])
+
+
+@contextmanager
+def open_reader(sources: Sequence[Source], grid: Grid) -> Iterator[Reader]:
+    """Open sources for one task. Handles are neither shared between threads nor sent to workers."""
+    with ExitStack() as stack:
+        opened = [
+            (
+                source,
+                stack.enter_context(open_raster(source.name)),
+                [open_mask(mask, source.placement, stack) for mask in source.masks],
+            )
+            for source in sources
+        ]
+        yield Reader(grid, opened)

@@ -1,0 +1,153 @@
+"""Plan a pair from its metadata: the matching grid, and the part of it that each image has to supply."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rs_covgmm._types import Points
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.crs import is_on_earth
+from rs_covgmm.raster.georef import Georef, matrix_of
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.placement import Placement, lattice
+from rs_covgmm.raster.source import Source, inspect, place
+from rs_covgmm.settings import Role, Settings, parse_distance
+
+MOST_SHIFT = 4096
+"""Pixels of the matching grid."""
+_LEAST_DEFAULT_SHIFT = 256
+_GLOBAL_REACH = 12  # how many times the smaller image's side a global search covers
+_FAR_METRES = 500_000
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two inputs on one matching grid. Boxes are in that grid's pixels."""
+
+    references: tuple[Source, ...]
+    target: Source
+    claimed: Placement
+    """The target as its file places it. ``target.placement`` differs if we had to assume a place for it."""
+    grid: Grid
+    pixel_metres: float
+    reference_box: Box
+    """The part of the reference that is searched."""
+    target_box: Box
+    """The part of the target that may lie on it."""
+    max_shift: float | None
+    """None in a global search."""
+    settings: Settings
+
+    @property
+    def assumed(self) -> bool:
+        return self.target.placement is not self.claimed
+
+    @property
+    def reference_metres(self) -> float:
+        return self.references[0].placement.pixel_metres
+
+    def regridded(self, factor: float) -> "Pair":
+        """The same pair on a grid whose pixels are ``factor`` times as wide."""
+        boxes = [Box.around(np.array([box.low, box.high]) / factor) for box in (self.reference_box, self.target_box)]
+        grid = Grid(self.grid.crs, self.grid.to_map @ Linear.scaling(factor))
+        return replace(
+            self, grid=grid, pixel_metres=self.pixel_metres * factor, reference_box=boxes[0], target_box=boxes[1]
+        )
+
+
+def plan_pair(references: Sequence[str], target: str, settings: Settings) -> Pair:
+    """Open both images, and refuse what cannot be matched."""
+    placements, claimed = [place(name, settings) for name in references], place(target, settings)
+    _check_crs(references, placements, target, claimed, settings)
+    placement = _assume_place(claimed, placements[0]) if settings.search == "global" else claimed
+    metres = max(placement.pixel_metres, placements[0].pixel_metres)
+    grid = Grid.over(placement, metres)
+    target_box = Box.around(grid.outline(placement))
+    max_shift = None if settings.search == "global" else _max_shift(target, settings, metres, target_box)
+    near = None if max_shift is None else target_box.grown(max_shift)
+    reference_box = Box.around(np.concatenate([_extent(grid, each, near) for each in placements]))
+    if max_shift is None:
+        reference_box = _within_reach(references[0], reference_box, target_box, placement is not claimed)
+    else:
+        target_box &= reference_box.grown(max_shift) if reference_box.area else reference_box
+
+    def source(name: str, where: Placement, role: Role, area: Box) -> Source:
+        wanted = Box.around(grid.pixels_of(where, lattice(area.low, area.high, 9))) if area.area else area
+        return inspect(name, where, role, settings, wanted)
+
+    sources = [source(name, at, "reference", reference_box) for name, at in zip(references, placements, strict=True)]
+    moving = source(target, placement, "target", target_box)
+    return Pair(tuple(sources), moving, claimed, grid, metres, reference_box, target_box, max_shift, settings)
+
+
+def _check_crs(
+    references: Sequence[str], placements: list[Placement], target: str, claimed: Placement, settings: Settings
+) -> None:
+    for name, placement in ((target, claimed), *zip(references, placements, strict=True)):
+        crs, what = placement.georef.crs, "georeferencing" if placement.georef.kind == "none" else "CRS"
+        if not crs and settings.search == "local":
+            raise CovgmmError(f"{name}: has no {what}; assign it, or use --search global to match by content alone")
+        if not crs and placement is not claimed and (claimed.georef.crs or len(references) > 1):
+            raise CovgmmError(f"{name}: has no {what}, so it cannot correct an image that has; swap the two")
+        if crs and claimed.georef.crs not in (None, crs) and not (is_on_earth(crs) and is_on_earth(claimed.georef.crs)):
+            culprit = target if is_on_earth(crs) else name
+            raise CovgmmError(f"{culprit}: has a local CRS that cannot be related to the other's; assign a map CRS")
+
+
+def _assume_place(claimed: Placement, reference: Placement) -> Placement:
+    """Put a target that has no usable place of its own in the middle of the reference."""
+    crs, metres = reference.working_crs, reference.pixel_metres
+    if claimed.georef.crs:
+        own = Grid.over(claimed, claimed.pixel_metres)
+        apart = own.locate(reference, reference.size[None] / 2) - own.locate(claimed, claimed.size[None] / 2)
+        if np.hypot(*apart[0]) * claimed.pixel_metres < _FAR_METRES:
+            return claimed
+        metres = claimed.pixel_metres
+    to_map = Grid.over(reference, metres).to_map
+    if crs:
+        to_map = Linear.about(to_map.part, claimed.size / 2, reference.to_map(reference.size[None] / 2, crs)[0])
+    return Placement(Georef(crs, matrix_of(to_map)), claimed.width, claimed.height)
+
+
+def _max_shift(target: str, settings: Settings, metres: float, box: Box) -> float:
+    if settings.max_shift is None:
+        return float(np.clip(np.ceil(0.05 * box.size.max()), _LEAST_DEFAULT_SHIFT, MOST_SHIFT))
+    distance, unit = parse_distance(settings.max_shift)
+    pixels = distance / metres if unit == "m" else distance
+    if pixels > MOST_SHIFT:
+        raise CovgmmError(
+            f"{target}: a shift of {settings.max_shift} is {pixels:,.0f} px, over the limit of {MOST_SHIFT:,}; "
+            "lower --max-shift, or use --search global"
+        )
+    return float(np.ceil(pixels))
+
+
+def _extent(grid: Grid, reference: Placement, near: Box | None) -> Points:
+    """Points that bound a reference on the grid. Only its part near the target is projected: far off, that fails."""
+    if near is None:
+        return grid.outline(reference)
+    part = Box.around(grid.pixels_of(reference, lattice(near.low, near.high, 17))) & Box(np.zeros(2), reference.size)
+    if not part.area:
+        return np.zeros((0, 2))
+    box = Box.around(grid.locate(reference, lattice(part.low, part.high, 17))) & near
+    return np.array([box.low, box.high]) if box.area else np.zeros((0, 2))
+
+
+def _within_reach(name: str, reference: Box, target: Box, assumed: bool) -> Box:
+    """The whole reference if a global search can cover it, and otherwise its part round the target's claimed place."""
+    small, large = sorted((reference, target), key=lambda box: box.area)
+    if large.area <= _reach(small).area:
+        return reference
+    if assumed or large is target or not (reference & target).area:
+        raise CovgmmError(
+            f"{name}: a global search needs the two images' sides within a factor of {_GLOBAL_REACH}; "
+            "crop the larger to where the smaller lies"
+        )
+    return reference & _reach(target)
+
+
+def _reach(box: Box) -> Box:
+    half = _GLOBAL_REACH / 2 * float(box.size.max())
+    return Box(np.floor(box.centre - half), np.ceil(box.centre + half))

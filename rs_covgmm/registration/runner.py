@@ -1,0 +1,121 @@
+"""Run independent tasks as a Dask graph, on local threads or on a cluster."""
+
+import os
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import cv2
+from threadpoolctl import threadpool_limits
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.raster.files import gdal_environment, gdal_options
+
+T = TypeVar("T")
+Progress = Callable[[str, int, int], None]
+"""Called with the stage's name, how many of its tasks are done, and how many there are."""
+
+_MOST_DEFAULT_WORKERS = 8
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
+
+
+def default_workers() -> int:
+    """The cores that this process may use, up to a number that keeps memory modest."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_DEFAULT_WORKERS)
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep BLAS and OpenCV to one thread each: tasks fill the cores, and sums must not depend on their number."""
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        cv2.setNumThreads(before)
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Any]:
+    """A client of a dask.distributed scheduler that has at least one worker."""
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError):
+        raise CovgmmError(f"{address}: no Dask scheduler answers there; start one, or leave out --scheduler") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise CovgmmError(f"{address}: the scheduler has no workers; start one with `dask worker`") from None
+        yield client
+
+
+def _run_task(task: Callable[[], T], options: dict[str, Any], remote: bool) -> T:
+    if remote:  # for good: a worker's other threads may be midway through tasks of their own
+        cv2.setNumThreads(1)
+        threadpool_limits(1)
+    with gdal_environment(options):
+        return task()
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Results come back in the order of the tasks, whoever ran them."""
+
+    workers: int
+    client: Any = None
+    progress: Progress | None = None
+
+    def report(self, stage: str, done: int = 0, total: int = 1) -> None:
+        if self.progress:
+            self.progress(stage, done, total)
+
+    def run(self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        options, name = gdal_options(), f"{stage.lower().replace(' ', '_')}-{uuid.uuid4().hex}"
+        calls = (partial(_run_task, task, options, self.client is not None) for task in tasks)
+        graph: dict[Any, Any] = {(name, index): (call,) for index, call in enumerate(calls)}
+        counts = iter(range(1, len(graph) + 1))
+        self.report(stage, 0, len(graph))
+
+        def one_done(*_: object) -> None:
+            self.report(stage, next(counts), len(graph))
+
+        if self.client:
+            return self._on_cluster(graph, one_done)
+        from dask.threaded import get
+
+        return list(get(graph, list(graph), num_workers=self.workers, callbacks=[(None, None, None, one_done, None)]))
+
+    def _on_cluster(self, graph: dict[Any, Any], one_done: Callable[[], None]) -> list[Any]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker, as_completed
+
+        futures = self.client.get(graph, list(graph), sync=False)
+        results = {}
+        try:
+            for future, result in as_completed(futures, with_results=True, loop=self.client.loop):
+                if isinstance(result, CancelledError):
+                    raise result
+                results[future.key] = result
+                one_done()
+        except (KilledWorker, CancelledError, OSError) as error:
+            raise CovgmmError(f"the Dask cluster lost a task ({type(error).__name__}); see its logs") from None
+        return [results[key] for key in graph]
+
+
+@contextmanager
+def open_runner(workers: int | None, scheduler: str | None, progress: Progress | None) -> Iterator[Runner]:
+    with ExitStack() as stack:
+        stack.enter_context(gdal_environment())
+        stack.enter_context(single_threaded())
+        client = stack.enter_context(connect(scheduler)) if scheduler else None
+        yield Runner(workers or default_workers(), client, progress)
