@@ -2,15 +2,17 @@
 
 import errno
 import os
+import platform
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rs_covgmm.errors import CovgmmError
 
-STAGING_PREFIX = ".rs-covgmm-"
+_PREFIX = f".rs-covgmm-{zlib.crc32(platform.node().encode()):08x}-"
 
 
 def cannot_write(path: Path, error: BaseException) -> CovgmmError:
@@ -32,7 +34,7 @@ def check_writable(folder: Path) -> None:
     """Fail now, not after minutes of work, if a folder can be neither written nor made."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     try:
-        Path(tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=existing)).rmdir()
+        _make_stage(existing).rmdir()
     except OSError as error:
         raise cannot_write(folder, error) from None
 
@@ -43,13 +45,14 @@ def staging(folder: Path, last: str | None = None) -> Iterator[Path]:
     stage = None
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=folder))
+        _sweep(folder)
+        stage = _make_stage(folder)
         yield stage
         for path in stage.rglob("*"):
             _flush(path)
         for path in sorted(stage.iterdir(), key=lambda path: path.name == last):
             if path.is_dir() and (folder / path.name).is_dir():
-                (folder / path.name).rename(stage / f"{STAGING_PREFIX}replaced")
+                (folder / path.name).rename(stage / f"{_PREFIX}replaced")
             path.replace(folder / path.name)
         _flush(folder)
     except OSError as error:
@@ -63,6 +66,21 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text, all or nothing."""
     with staging(path.parent) as stage:
         (stage / path.name).write_text(text, encoding="utf-8", errors="replace", newline="")
+
+
+def _make_stage(folder: Path) -> Path:
+    return Path(tempfile.mkdtemp(prefix=f"{_PREFIX}{os.getpid()}-", dir=folder))
+
+
+def _sweep(folder: Path) -> None:
+    """Remove the stages that killed processes of this machine have left."""
+    for stage in folder.glob(f"{_PREFIX}*") if os.name == "posix" else ():
+        try:
+            os.kill(int(stage.name.removeprefix(_PREFIX).partition("-")[0]), 0)
+        except ProcessLookupError:
+            shutil.rmtree(stage, ignore_errors=True)
+        except (PermissionError, ValueError):
+            continue
 
 
 def _flush(path: Path) -> None:

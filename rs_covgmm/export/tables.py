@@ -1,2 +1,50 @@
-from typing import Literal
-TileStatus=Literal["ok","empty","unmatched","disagrees"]
+"""The matches of a result, as columns."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rs_covgmm._types import Array, Points
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatchTable:
+    """Positions are in the result's CRS. NaN marks what is unknown, as for a match that a user added."""
+
+    target: Points
+    """Where the target's file puts the feature."""
+    reference: Points
+    """Where it belongs."""
+    shape: Array
+    """(N, 2, 2): the reference frame's columns."""
+    residual: Points
+    score: Array
+    posterior: Array
+    weight: Array
+    tile: Array
+    use: Array
+
+    @classmethod
+    def of_points(cls, target: Points, reference: Points, use: Array | None = None) -> Self:
+        """Matches of which nothing is known but their two ends."""
+        count = len(target)
+        unknown = np.full(count, np.nan)
+        return cls(
+            target=target,
+            reference=reference,
+            shape=np.full((count, 2, 2), np.nan),
+            residual=np.full((count, 2), np.nan),
+            score=unknown,
+            posterior=unknown,
+            weight=unknown,
+            tile=unknown,
+            use=np.ones(count, bool) if use is None else use,
+        )
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls.of_points(np.zeros((0, 2)), np.zeros((0, 2)))
+
+    def __add__(self, other: "MatchTable") -> "MatchTable":
+        return MatchTable(**{name: np.concatenate([mine, getattr(other, name)]) for name, mine in vars(self).items()})

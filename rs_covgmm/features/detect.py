@@ -1,6 +1,6 @@
 """Covariant frames: blobs with a position, a size, an orientation and, for Hessian-affine, an elliptical shape."""
 
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,7 +33,7 @@ def detect_frames(image: ArrayLike, *, detector: Detector = "dog", max_frames: i
         circle to the blob's one-sigma ellipse, and its first column is the blob's orientation.
     """
     check_choice("detector", detector, get_args(Detector))
-    given = np.ma.asarray(image)
+    given: Any = np.ma.asarray(image)
     if given.ndim != 2 or given.dtype.kind not in "biuf":
         raise ArgumentError(f"image is {given.dtype} of shape {given.shape}; pass one band of real numbers")
     if max_frames < 1:
@@ -47,7 +47,7 @@ def detect_frames(image: ArrayLike, *, detector: Detector = "dog", max_frames: i
 
 def spread_frames(image: Image, detector: Detector, spacing: float, low: Array, high: Array) -> Frames:
     """The strongest frame in each ``spacing``-wide cell of a box, found at no finer a resolution than that needs."""
-    factor = int(np.clip(spacing // 16, 1, 4))
+    factor = int(np.clip(spacing // 24, 1, 3))
     filled, frames = _round_frames(shrink(image, factor), detector, octaves=1)
     centres = frames[:, :, 2] * factor
     inside = ((centres >= low) & (centres < high)).all(axis=1)

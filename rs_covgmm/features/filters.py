@@ -21,7 +21,7 @@ def erode(valid: Array, pixels: int) -> Array:
 
 
 def fill_gaps(image: Image, sigma: float = 2.0) -> tuple[Array, Array]:
-    """The image with each gap filled from its surroundings, so that filters see no step there; and where it is valid."""
+    """The image with each gap filled from its surroundings, so that filters see no step; and where it is valid."""
     valid = np.isfinite(image)
     if valid.all():
         return image, valid
@@ -68,4 +68,4 @@ def pull(values: Array, to_source: Linear, shape: tuple[int, int], outside: floa
 def pull_at(values: Array, places: Array, method: int = cv2.INTER_LINEAR) -> Array:
     """Sample at a (rows, columns, 2) array of (x, y); past the edge, the edge's values go on."""
     centred = np.asarray(places - 0.5, dtype=np.float32)
-    return cv2.remap(values, centred, None, method, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    return cv2.remap(values, centred, None, method, borderMode=cv2.BORDER_REPLICATE)

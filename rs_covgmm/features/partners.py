@@ -43,7 +43,7 @@ def measure_partners(reference: Array, target: Array, frames: Frames, window: in
     """Search ``radius`` pixels each way. The two fields share one grid, which extends that far past every window."""
     corners = np.round(frames[:, :, 2]).astype(int) - window // 2
     valid = cv2.integral(((reference != 0) & (target != 0)).view(np.uint8))
-    usable = _box_sums(valid, *corners.T, window) >= _LEAST_VALID * window**2
+    usable = _box_sums(valid, corners[:, 0], corners[:, 1], window) >= _LEAST_VALID * window**2
     frames, corners = frames[usable], corners[usable]
     energies = cv2.integral(energy(target), sdepth=cv2.CV_64F)
     return Partners.join(

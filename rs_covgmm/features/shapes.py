@@ -71,7 +71,9 @@ def orient(sampler: PatchSampler, frames: Frames) -> Frames:
     place = np.angle(gradient) * _BINS / (2 * np.pi)
     low, rows = np.floor(place).astype(int), np.arange(len(frames))
     histogram = sum(
-        np.bincount((rows[:, None] * _BINS + bins % _BINS).ravel(), (np.abs(gradient) * share).ravel(), len(rows) * _BINS)
+        np.bincount(
+            (rows[:, None] * _BINS + bins % _BINS).ravel(), (np.abs(gradient) * share).ravel(), len(rows) * _BINS
+        )
         for bins, share in ((low, 1 + low - place), (low + 1, place - low))
     )
     apart = np.abs(np.arange(_BINS)[:, None] - np.arange(_BINS))

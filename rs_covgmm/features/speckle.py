@@ -68,8 +68,8 @@ def _frost(power: Array, noise: float) -> Array:
 def whole_blocks(image: Image) -> Array:
     """(K, 8, 8): the blocks of an image that have no gaps and are not constant."""
     rows, columns = (side // _BLOCK for side in image.shape)
-    blocks = image[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK)
-    blocks = blocks.transpose(0, 2, 1, 3).reshape(-1, _BLOCK, _BLOCK).astype(float)
+    tiled = image[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK)
+    blocks = tiled.transpose(0, 2, 1, 3).reshape(-1, _BLOCK, _BLOCK).astype(float)
     blocks = blocks[np.isfinite(blocks).all(axis=(1, 2))]
     return blocks[blocks.max(axis=(1, 2)) > blocks.min(axis=(1, 2))]
 

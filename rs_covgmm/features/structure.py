@@ -55,7 +55,7 @@ def _broad(plane: Array, sigma: float) -> Array:
 
 
 def whitened(field: Array) -> Array:
-    """Flatten the field's spectrum. Long lines and regular patterns, which match by chance, lose their excess weight."""
+    """Flatten the field's spectrum. Long lines and regular patterns, which match by chance, then weigh less."""
     shape = [fft.next_fast_len(side + 8) for side in field.shape]
     spectrum = fft.fft2(field, shape)
     power = fft.ifftshift(blur(fft.fftshift(energy(spectrum)), 1.5))

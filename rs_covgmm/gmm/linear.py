@@ -94,7 +94,7 @@ def fit_linear(model: LinearModel, frames: Frames, pull: Pull, current: Linear) 
 
 
 def stretch(part: Array, anchor: Array) -> float:
-    """The largest factor by which ``part`` lengthens or shortens a direction beyond ``anchor``; infinite if mirrored."""
+    """The most that ``part`` lengthens or shortens any direction beyond ``anchor``; infinite if mirrored."""
     (a, b), (c, d) = part @ np.linalg.inv(anchor)
     conformal, shear = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
     return float(max(conformal + shear, 1 / (conformal - shear))) if conformal > shear else np.inf

@@ -51,6 +51,8 @@ class Bands:
 
     indexes: tuple[int, ...]
     nodata: tuple[float, ...] = ()
+    guessed: tuple[float, ...] = ()
+    """The fill values seen that neither the file nor the user declares."""
     solid_zeros: bool = False
     """Zero is nodata only where it fills an area: alone, it is a dark pixel."""
 
@@ -65,7 +67,7 @@ class Bands:
         if raw.dtype.kind in "fc":
             gaps.append(np.isinf(values))
         if self.solid_zeros and not raw.all():
-            gaps.append(_solid(~raw.any(axis=0)))
+            gaps.append(_solid_zeros(raw))
         if ColorInterp.alpha in dataset.colorinterp:
             gaps.append(dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, window=window) == 0)
         if dataset.mask_flag_enums[self.indexes[0] - 1] == [MaskFlags.per_dataset]:
@@ -76,7 +78,8 @@ class Bands:
         return values
 
 
-def _solid(zero: Array) -> Array:
+def _solid_zeros(bands: Array) -> Array:
+    zero = np.asarray(~bands.any(axis=0))
     return cv2.morphologyEx(zero.view(np.uint8), cv2.MORPH_OPEN, np.ones((5, 5), np.uint8)).view(bool)
 
 
@@ -88,10 +91,10 @@ def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     if len(rest):  # a fill value lies far outside the data
         low, high = np.quantile(rest, [0.001, 0.999])
         fills = [fill for fill in fills if not 2 * low - high <= fill <= 2 * high - low]
-    if 0 in bands.nodata:
-        return Bands(bands.indexes, (*bands.nodata, *fills))
     # Clipped dark pixels come with nearly dark ones. Zeros that do not are fill, even in one-pixel stripes.
     nearly = np.count_nonzero(np.abs(rest) < 0.1 * np.median(np.abs(rest))) if len(rest) else 0
-    if len(values) - len(rest) - np.isin(values, np.array(fills, np.float32)).sum() > 20 * (nearly + 1):
-        return Bands(bands.indexes, (*bands.nodata, *fills, 0.0))
-    return Bands(bands.indexes, (*bands.nodata, *fills), solid_zeros=not bands.nodata)
+    if np.count_nonzero(values == 0) > 20 * (nearly + 1):
+        fills.append(0.0)
+    solid = not (bands.nodata or 0 in fills)
+    seen = [0.0] if solid and any(_solid_zeros(sample).any() for sample in samples) else []
+    return Bands(bands.indexes, (*bands.nodata, *fills), (*fills, *seen), solid)

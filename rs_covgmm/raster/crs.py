@@ -37,7 +37,7 @@ def _transformer(source: str, destination: str) -> Any:
     return Transformer.from_crs(source, destination, always_xy=True)
 
 
-def convert(points: Points, source: str | None, destination: str | None, near: float | None = None) -> Points:
+def convert(points: Points, source: str | None, destination: str | None, near: float | Array | None = None) -> Points:
     """Change CRS; NaN where a point has no image. Longitudes come out within 180° of ``near``."""
     if source != destination and source and destination:
         points = np.column_stack(_transformer(source, destination).transform(points[:, 0], points[:, 1]))

@@ -51,7 +51,7 @@ def full_name(path: PathLike) -> str:
     """A name that opens the same raster from any working directory."""
     name = os.fspath(path)
     if is_local(name):
-        return os.path.abspath(name)  # noqa: PTH100 - resolving links would rename the user's file
+        return os.path.abspath(name)  # resolving links would rename the user's file
     name = re.sub(r"^((?:/vsicurl/)?https?):/(?!/)", r"\1://", name)  # pathlib drops the second slash
     archive = re.match(r"(/vsi(?:zip|tar|gzip)/)(?![/{]|vsi)(.+)", name)
     return archive[1] + str(Path(archive[2]).absolute()) if archive else name
@@ -64,16 +64,18 @@ def stem(name: str) -> str:
     return re.sub(r'[<>:"|?*\\]', "_", PurePosixPath(unquote(redact(name))).stem)
 
 
-def fingerprint(name: str) -> str | None:
-    """A digest of the size and time of a file and of the sidecars that can move it; None if it is not a plain file."""
-    path = Path(name)
-    if not is_local(name) or not path.exists():
+def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | None:
+    """A digest of the size and time of a file and of the sidecars that can move it; None if it is not a plain file.
+
+    ``replacing`` gives the digest as it will be once those files have been renamed into place.
+    """
+    if not is_local(name) or not os.path.exists(name):
         return None
-    world = [path.with_suffix(suffix) for suffix in (".tfw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB")]
+    world = [os.path.splitext(name)[0] + suffix for suffix in (".tfw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB")]
     digest = hashlib.sha256()
     for index, file in enumerate([name, f"{name}.aux.xml", f"{name}.msk", *world]):
         try:
-            status = os.stat(file)  # noqa: PTH116 - runs for every scene of an archive
+            status = os.stat((replacing or {}).get(file, file))
         except OSError:
             continue
         digest.update(f"{index}:{status.st_size}:{status.st_mtime_ns};".encode())
@@ -99,7 +101,7 @@ def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
 @contextmanager
 def open_raster(name: str) -> Iterator[Dataset]:
     """Open a raster for reading, and refuse one that is past our limits."""
-    if is_local(name) and not os.path.exists(name):  # noqa: PTH110 - Path.exists raises on overlong names
+    if is_local(name) and not os.path.exists(name):
         raise CovgmmError(f"{name}: no such file; check the path")
     try:
         # A Path keeps rasterio from reading "a!b.tif" or "a?b.tif" as parts of a URL.

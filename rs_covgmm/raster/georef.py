@@ -53,6 +53,16 @@ class Georef:
     def kind(self) -> GeorefKind:
         return "geotransform" if self.transform else "gcps" if self.gcps else "rpcs" if self.rpcs else "none"
 
+    def cropped(self, corner: Array) -> "Georef":
+        """The georeferencing of a window that starts at this (x, y) pixel."""
+        if self.rpcs:
+            rpcs = RPC.from_gdal(self.rpcs)
+            moved = {"SAMP_OFF": str(rpcs.samp_off - corner[0]), "LINE_OFF": str(rpcs.line_off - corner[1])}
+            return Georef(self.crs, rpcs=self.rpcs | moved)
+        if self.transform:
+            return Georef(self.crs, matrix_of(Linear.from_matrix(self.transform) @ Linear.scaling(1, corner)))
+        return Georef.from_table(self.crs, np.array(self.gcps).reshape(-1, 5) - (*corner, 0, 0, 0))
+
     def resembles(self, other: "Georef") -> bool:
         """Equal but for the digits that a file format drops."""
         mine, theirs = self._numbers(), other._numbers()

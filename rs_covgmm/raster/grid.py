@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import metres_per_unit
+from rs_covgmm.raster.crs import convert, metres_per_unit
 from rs_covgmm.raster.placement import Placement
 
 
@@ -42,6 +42,9 @@ class Box:
     def centre(self) -> Array:
         return (self.low + self.high) / 2
 
+    def holds(self, points: Points) -> Array:
+        return np.asarray(((points >= self.low) & (points <= self.high)).all(axis=1))
+
     def grown(self, margin: float) -> "Box":
         return Box(self.low - margin, self.high + margin)
 
@@ -67,7 +70,7 @@ class Grid:
 
     @classmethod
     def over(cls, placement: Placement, metres: float) -> Self:
-        """Pixels of the given ground size, from the raster's top-left corner. They are its own pixels, if they can be."""
+        """Pixels of the given ground size, from the raster's top-left corner: its own pixels, if they can be."""
         crs = placement.working_crs
         outline = placement.outline(crs)
         step = metres / metres_per_unit(crs, placement.to_map(placement.size[None] / 2, crs)[0])
@@ -82,6 +85,10 @@ class Grid:
     def locate(self, placement: Placement, pixels: Points) -> Points:
         """Where a raster's pixels fall on this grid."""
         return self.to_map.inverse()(placement.to_map(pixels, self.crs, near=self.to_map.shift[0]))
+
+    def from_crs(self, points: Points, crs: str | None) -> Points:
+        """Where map points fall on this grid."""
+        return self.to_map.inverse()(convert(points, crs, self.crs, near=self.to_map.shift[0]))
 
     def outline(self, placement: Placement) -> Points:
         return self.to_map.inverse()(placement.outline(self.crs, near=self.to_map.shift[0]))

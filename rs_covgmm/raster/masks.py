@@ -87,7 +87,9 @@ def _polygons(name: str, image: Placement, not_a_raster: CovgmmError) -> Any:
     import shapely
 
     try:
-        layers = [geopandas.read_file(name, layer=layer, columns=[]) for layer, kind in pyogrio.list_layers(name) if kind]
+        layers = [
+            geopandas.read_file(name, layer=layer, columns=[]) for layer, kind in pyogrio.list_layers(name) if kind
+        ]
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
         if is_local(name) and "cannot be opened" in str(not_a_raster):
             raise CovgmmError(f"{name}: is neither a raster nor a vector file; give a GeoTIFF or GeoPackage") from None
@@ -107,5 +109,5 @@ def _polygons(name: str, image: Placement, not_a_raster: CovgmmError) -> Any:
             margin = 0.05 * float((high - low).max())
             near = shapely.intersection(shapes.to_numpy(), shapely.box(*(low - margin), *(high + margin)))
             near = shapely.segmentize(near[shapely.area(near) > 0], margin)
-            found.extend(shapely.transform(near, lambda points, crs=crs: image.to_pixels(points, crs)))  # type: ignore[misc]
+            found.extend(shapely.transform(near, lambda points, crs=crs: image.to_pixels(points, crs)))
     return shapely.STRtree(found)

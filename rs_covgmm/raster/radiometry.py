@@ -28,7 +28,9 @@ _RADIOMETRY: dict[Radiometry, re.Pattern[str]] = {
     "power": _words(r"power|intensity|opera|[gs]p[um][nf][ec][dm]"),
     "amplitude": _words(r"amp|amplitude|magnitude|[gs]a[um][nf][ec][dm]"),
 }
-_DESCRIBING_TAGS = re.compile(r"descri|software|polari|sensor|platform|mission|satellite|product|unit|name", re.IGNORECASE)
+_DESCRIBING_TAGS = re.compile(
+    r"descri|software|polari|sensor|platform|mission|satellite|product|unit|name", re.IGNORECASE
+)
 _SAR_FLOOR = 0.3  # of the typical amplitude: keeps the logarithm from magnifying the noise in dark areas
 
 
@@ -76,7 +78,9 @@ def recognise(
     """Decide what the bands hold: from what the user says, then the data type, tags, name and statistics."""
     tags = dataset.tags() | dataset.tags(indexes[0])
     described = [value[:200] for key, value in tags.items() if _DESCRIBING_TAGS.search(key)]
-    described += [text for band in indexes for text in (dataset.descriptions[band - 1], dataset.units[band - 1]) if text]
+    described += [
+        text for band in indexes for text in (dataset.descriptions[band - 1], dataset.units[band - 1]) if text
+    ]
     texts: dict[Evidence, str] = {"tags": " ".join(described), "name": stem(name)}
     dtype = dataset.dtypes[indexes[0] - 1]
     blocks = np.concatenate([whole_blocks(sample[0]) for sample in samples])
@@ -86,7 +90,7 @@ def recognise(
     elif dtype.startswith("complex"):
         values = Values("sar", "data type")
     else:
-        colour = len(indexes) >= 3 and not all(np.array_equal(*sample[:2], equal_nan=True) for sample in samples)
+        colour = len(indexes) >= 3 and not all(np.array_equal(sample[0], sample[1], True) for sample in samples)
         values = _kind(texts, blocks, colour, dual=dataset.count == 2 and dtype.startswith("float"))
     if values.kind == "sar":
         found: tuple[Radiometry, Evidence] = (radiometry, "given")

@@ -70,7 +70,9 @@ def read_in_strips(read: Callable[[Box], Image], window: Box, factors: tuple[int
     """Read and reduce a window a few rows at a time, so that memory does not grow with the reduction."""
     rows = max(int(_STRIP_PIXELS / window.size[0]) // factors[1], 1) * factors[1]
     tops = np.arange(window.low[1], window.high[1], rows)
-    strips = [read(Box(np.array([window.low[0], top]), np.array([window.high[0], top + rows])) & window) for top in tops]
+    strips = [
+        read(Box(np.array([window.low[0], top]), np.array([window.high[0], top + rows])) & window) for top in tops
+    ]
     return strips[0] if len(strips) == 1 else np.concatenate(strips)
 
 

@@ -32,7 +32,6 @@ class Source:
     bands: Bands
     values: Values
     masks: tuple[str, ...]
-    declared_nodata: float | None
     in_strips: bool
 
 
@@ -70,7 +69,7 @@ def inspect(name: str, placement: Placement, role: Role, settings: Settings, wan
         kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
         values = recognise(name, dataset, indexes, samples, kind, radiometry)
         values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
-        return Source(name, placement, bands, values, masks, declared, dataset.block_shapes[0][1] == dataset.width)
+        return Source(name, placement, bands, values, masks, dataset.block_shapes[0][1] == dataset.width)
 
 
 def _sample(dataset: Dataset, given: Bands, part: Box, guess: bool) -> tuple[Bands, list[Array]]:

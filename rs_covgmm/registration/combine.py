@@ -1,4 +1,4 @@
-"""Combine tiles: mark those that disagree with their neighbours, and let one mixture choose among the rest's matches."""
+"""Combine tiles: one mixture, under one transform for the scene, chooses among all their partners."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +17,6 @@ from rs_covgmm.registration.tiles import Pass, Tile
 
 FEWEST = 6
 """Fewer matches than this make no model."""
-_LEAST_DISAGREEMENT = 3.0  # pixels
 
 
 @dataclass(frozen=True)
@@ -34,29 +33,6 @@ class Correspondences:
 
     def used(self) -> Matches:
         return Matches(self.target[self.use, :, 2], self.reference[self.use, :, 2], self.weight[self.use])
-
-
-def mark_disagreeing(rows: list[list[Tile]], plan: Pass) -> list[Tile]:
-    """All tiles, row by row. One that departs from the guide quite unlike its neighbours gets the status ``disagrees``."""
-    departures = np.full((len(rows) + 2, len(rows[0]) + 2, 2), np.nan)
-    for j, row in enumerate(rows):
-        for i, tile in enumerate(row):
-            if tile.transform and tile.posterior is not None:
-                inliers = tile.partners.target[tile.posterior > CONFIDENT, 0, :, 2]
-                middle = inliers.mean(axis=0, keepdims=True)
-                departures[j + 1, i + 1] = (tile.transform(middle) - plan.guide(middle)) / plan.step
-    tiles = []
-    for j, row in enumerate(rows):
-        for i, tile in enumerate(row):
-            around = np.delete(departures[j : j + 3, i : i + 3].reshape(9, 2), 4, axis=0)
-            around = around[np.isfinite(around[:, 0])]
-            if tile.status == "ok" and len(around) >= 3:
-                usual = np.median(around, axis=0)
-                allowed = max(_LEAST_DISAGREEMENT, 4 * np.median(np.linalg.norm(around - usual, axis=1)))
-                if np.linalg.norm(departures[j + 1, i + 1] - usual) > allowed:
-                    tile = replace(tile, status="disagrees")
-            tiles.append(tile)
-    return tiles
 
 
 def combine(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool) -> Correspondences:

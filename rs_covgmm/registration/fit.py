@@ -19,7 +19,7 @@ FIELD_ORDER = 3
 _FOLDS = 5
 _BLOCKS = 30
 _MOST_CELLS = 1600
-_STIFFNESSES = [10.0 ** (power / 2) for power in range(-4, 9)]
+_STIFFNESSES = [5.0**power for power in range(-5, 6)]
 _LINEAR: tuple[LinearModel, ...] = ("translation", "rigid", "affine")
 
 
@@ -89,7 +89,7 @@ def _fit_linear(kind: LinearModel, matches: Matches, folds: Array) -> tuple[Fit,
 
 
 def _supported(richer: Fit, refits: list[Linear], simpler: Fit, matches: Matches, blocks: Array, marks: Points) -> bool:
-    """Whether a model predicts held-out blocks clearly better, and what it adds at the scene's edge is not guesswork."""
+    """Whether a model predicts held-out blocks clearly better, and what it adds at the edges is not guesswork."""
     if richer.held_out is None or simpler.held_out is None:
         return False
     saved = np.bincount(blocks, matches.weight * ((simpler.held_out**2).sum(axis=1) - (richer.held_out**2).sum(axis=1)))

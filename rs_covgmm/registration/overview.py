@@ -23,12 +23,22 @@ class Views:
     target: View
 
     def regridded(self, factor: float) -> "Views":
-        return Views(*(View(view.image, view.low / factor, view.step / factor) for view in (self.reference, self.target)))
+        return Views(
+            *(View(view.image, view.low / factor, view.step / factor) for view in (self.reference, self.target))
+        )
 
 
 def read_view(sources: Sequence[Source], grid: Grid, box: Box, step: float) -> View:
     with open_reader(sources, grid) as reader:
         return view_of(reader.sample, box, step)
+
+
+def read_whole(source: Source) -> View:
+    """A glance at one image on its own; at its middle, if it is vast."""
+    grid = Grid.over(source.placement, source.placement.pixel_metres)
+    box = Box.around(grid.outline(source.placement))
+    box &= Box.around(box.centre[None]).grown(_CHUNK_SIDE)
+    return read_view([source], grid, box, float(np.ceil(box.size.max() / 600)))
 
 
 def read_overviews(pair: Pair, runner: Runner) -> Views:

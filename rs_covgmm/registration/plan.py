@@ -48,6 +48,11 @@ class Pair:
     def reference_metres(self) -> float:
         return self.references[0].placement.pixel_metres
 
+    @property
+    def footprint(self) -> Box:
+        """All of the target."""
+        return Box.around(self.grid.outline(self.target.placement))
+
     def regridded(self, factor: float) -> "Pair":
         """The same pair on a grid whose pixels are ``factor`` times as wide."""
         boxes = [Box.around(np.array([box.low, box.high]) / factor) for box in (self.reference_box, self.target_box)]
@@ -57,9 +62,9 @@ class Pair:
         )
 
 
-def plan_pair(references: Sequence[str], target: str, settings: Settings) -> Pair:
-    """Open both images, and refuse what cannot be matched."""
-    placements, claimed = [place(name, settings) for name in references], place(target, settings)
+def plan_pair(references: Sequence[str], target: str, settings: Settings, claimed: Placement | None = None) -> Pair:
+    """Open both images, and refuse what cannot be matched. ``claimed`` overrides where the target says it lies."""
+    placements, claimed = [place(name, settings) for name in references], claimed or place(target, settings)
     _check_crs(references, placements, target, claimed, settings)
     placement = _assume_place(claimed, placements[0]) if settings.search == "global" else claimed
     metres = max(placement.pixel_metres, placements[0].pixel_metres)

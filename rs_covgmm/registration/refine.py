@@ -10,8 +10,9 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import ring
-from rs_covgmm.registration.combine import FEWEST, Correspondences, combine, mark_disagreeing
+from rs_covgmm.registration.combine import FEWEST, Correspondences, combine
 from rs_covgmm.registration.fit import FEWEST_MATCHES, Fit, fit_scene
+from rs_covgmm.registration.neighbours import mark_disagreeing
 from rs_covgmm.registration.overview import Views
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.poses import Pose
@@ -55,7 +56,7 @@ def refine(pair: Pair, views: Views, pose: Pose, runner: Runner) -> Matching:
 
     window, previous = _WINDOW, None
     for count in range(1, 6):
-        plan = _plan(pair, box, guide, 1.0, window, 4000 if nonrigid else 250)
+        plan = _plan(pair, box, guide, 1.0, window, 2500 if nonrigid else 300)
         matching = _run_pass(pair, views, box, plan, runner)
         if previous and previous.fit and not matching.fit:
             return previous
@@ -112,13 +113,14 @@ def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) ->
     else:
         rows = _match_from_files(pair, plan, boxes, runner)
     runner.report("Fitting")
-    tiles, nonrigid = mark_disagreeing(rows, plan), pair.settings.model == "nonrigid"
-    found = combine(tiles, plan, box, nonrigid)
+    nonrigid = pair.settings.model == "nonrigid"
+    tiles = mark_disagreeing(rows, plan)
+    found = combine(tiles, plan, pair.footprint, nonrigid)
     count = found.use.sum()
     if count < FEWEST:
         return Matching(box, plan, tiles, found, None)
     bend = nonrigid and count >= FEWEST_MATCHES["nonrigid"]
-    fit = fit_scene(found.used(), "nonrigid" if bend else "auto", box, plan.window * plan.step)
+    fit = fit_scene(found.used(), "nonrigid" if bend else "auto", pair.footprint, plan.window * plan.step)
     return Matching(box, plan, tiles, found, fit)
 
 

@@ -27,7 +27,7 @@ _LEAST_SIDE = 24
 _MOST_SWEEP = 4e9  # poses times pixels
 _DECISIVE = 11.0
 _FALSE_ALARMS = 1e-3
-_TAIL = 1.06  # real scores spread this much wider than a normal's, as measured on unrelated pairs
+_TAIL = 1.15  # real scores spread this much wider than a normal's, as measured on unrelated pairs
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap
-from rs_covgmm.export.tables import TileStatus
+from rs_covgmm.export.record import TileStatus
 from rs_covgmm.features.detect import spread_frames
 from rs_covgmm.features.partners import PEAKS, Partners, measure_partners
 from rs_covgmm.features.structure import structure, texture
@@ -82,7 +82,9 @@ def match_tile(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Til
     estimate = _estimate(found, plan) if len(found.reference) >= 3 else None
     if estimate is None or not _convincing(estimate, found, plan):
         flat = min(texture(fixed[inner]), texture(moving[inner])) < 1
-        return Tile(box, "empty" if flat else "unmatched", partners, iterations=estimate and estimate.iterations)
+        return Tile(
+            box, "empty" if flat else "unmatched", partners, iterations=estimate.iterations if estimate else None
+        )
     marks = lattice(core.low, core.high, 5)
     return Tile(
         box,

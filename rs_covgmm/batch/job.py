@@ -1,0 +1,196 @@
+"""The job file. Its keys are those of ``Keys`` and of ``Settings``; its ``[apply]`` table is an ``ApplySettings``."""
+
+import difflib
+import glob
+import os
+import re
+import tomllib
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, Literal, TypeVar, get_type_hints
+
+from pydantic import TypeAdapter, ValidationError
+
+from rs_covgmm.batch.scene import Scene
+from rs_covgmm.errors import ArgumentError, CovgmmError
+from rs_covgmm.export.stored import check_version
+from rs_covgmm.raster.files import full_name, is_local
+from rs_covgmm.settings import ApplySettings, Settings
+from rs_covgmm.text import read_text
+
+FORMAT_VERSION = 1
+STEM = re.compile(r"\{stem(?::([^=}]+)=([^}]*))?\}")
+"""``{stem}`` is a target's name without its suffix, and ``{stem:vv=vh}`` the same with a part replaced."""
+
+T = TypeVar("T")
+_BACKSLASHES = "write paths with forward slashes, or between single quotes"
+_PATH_KEYS = ("reference", "targets", "out", "exclude", "companions", "dem", "reference_mask", "target_mask")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Keys:
+    """The keys that only a job has, as written."""
+
+    reference: str | list[str]
+    targets: str | list[str]
+    out: str
+    format_version: Literal[1] = 1
+    exclude: str | list[str] | None = None
+    companions: str | list[str] | None = None
+    stac_asset: str | None = None
+    time_limit: float = 3600
+    report: bool = True
+
+    def __post_init__(self) -> None:
+        if not 0 < self.time_limit < 1e6:
+            raise ArgumentError(f"time_limit is {self.time_limit}; give seconds, above 0 and below a million")
+        if empty := [key for key in ("reference", "targets", "out") if not getattr(self, key)]:
+            raise ArgumentError(f"{empty[0]} is empty; give a path")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """A job, with its paths made absolute. Patterns are for ``glob``."""
+
+    path: Path
+    reference: tuple[str, ...]
+    targets: tuple[str, ...]
+    exclude: tuple[str, ...]
+    companions: tuple[str, ...]
+    out: Path
+    stac_asset: str | None
+    time_limit: float
+    report: bool
+    settings: Settings
+    apply: ApplySettings | None
+    workers: int | None
+    scheduler: str | None
+
+    def scene(self, key: str, target: str, folder: Path) -> Scene:
+        return Scene(
+            key=key, target=target, folder=folder, settings=self.settings, apply=self.apply, report=self.report
+        )
+
+
+def read_job(path: Path) -> Job:
+    table = _parse(path)
+    check_version(path, table.get("format_version"), FORMAT_VERSION)
+    _check_keys(path, table, [*_names(Keys), *_names(Settings), "apply"])
+    if not isinstance(wanted := table.get("apply", {}), dict):
+        raise CovgmmError(f"{path}: apply is not a table; write [apply] on a line of its own, and its keys below")
+    _check_keys(path, wanted, _names(ApplySettings), "[apply]")
+    for key in ("reference", "targets", "out"):
+        if key not in table:
+            raise CovgmmError(f"{path}: has no {key}; every job needs reference, targets and out")
+    table |= {key: _portable(path, key, table[key]) for key in _PATH_KEYS if key in table}
+    keys, settings = _build(path, Keys, table), _build(path, Settings, table)
+    home = Path(full_name(path)).parent
+
+    def absolute(name: Any) -> str:
+        return name if STEM.search(name) or not is_local(name) else full_name(home / Path(name).expanduser())
+
+    def patterns(given: str | list[str] | None) -> tuple[str, ...]:
+        return tuple(_pattern(home, name) for name in _listed(given))
+
+    if not is_local(keys.out):
+        raise CovgmmError(f"{path}: out is not a local folder; give one, or mount the store")
+    return Job(
+        path=path,
+        reference=patterns(keys.reference),
+        targets=patterns(keys.targets),
+        exclude=patterns(keys.exclude),
+        companions=tuple(_listed(keys.companions)),
+        out=Path(absolute(keys.out)),
+        stac_asset=keys.stac_asset,
+        time_limit=keys.time_limit,
+        report=keys.report,
+        settings=replace(
+            settings,
+            workers=None,
+            scheduler=None,
+            dem=absolute(settings.dem) if settings.dem else None,
+            reference_mask=tuple(map(absolute, settings.masks("reference"))),
+            target_mask=tuple(map(absolute, settings.masks("target"))),
+        ),
+        apply=_build(path, ApplySettings, wanted) if "apply" in table else None,
+        workers=settings.workers,
+        scheduler=settings.scheduler,
+    )
+
+
+def _listed(given: str | list[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else given or []
+
+
+def _names(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
+def _pattern(home: Path, name: str) -> str:
+    """Brackets in the job's own folder, or in the name of a file that exists, are no wildcards."""
+    if not is_local(name):
+        return name
+    given = Path(name).expanduser()
+    if os.path.lexists(home / given):
+        return glob.escape(full_name(home / given))
+    return os.path.normpath(Path(glob.escape(str(home))) / given)
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, names_matter=True)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1 if number else -1]
+        remedy = "mend that line"
+        if "\\" in line:
+            remedy = f"a backslash between double quotes starts an escape, so {_BACKSLASHES}"
+        elif re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
+            remedy = "replace its curly quotes with straight ones"
+        elif re.search("[\u00a0\u200b\u202f\u3000\ufeff]", line):
+            remedy = "replace its invisible or non-breaking spaces with plain ones"
+        raise CovgmmError(f"{path}: is not valid TOML: {error}; {remedy}") from None
+
+
+def _portable(path: Path, key: str, value: Any) -> Any:
+    """Accept Windows' separators, and catch those that TOML has already turned into control characters."""
+    if isinstance(value, list):
+        return [_portable(path, key, each) for each in value]
+    if not isinstance(value, str):
+        return value
+    if re.search(r"[\x00-\x1f]", value):
+        raise CovgmmError(f"{path}: a backslash in {key} was read as an escape, giving {value!r}; {_BACKSLASHES}")
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", value):
+        raise CovgmmError(f"{path}: {key} is the Windows path {value}; give a path on this machine")
+    return value.replace("\\", "/")
+
+
+def _check_keys(path: Path, table: dict[str, Any], known: list[str], where: str = "") -> None:
+    for key in table:
+        if key in known:
+            continue
+        close = difflib.get_close_matches(key.lower().replace("-", "_"), known, 1)
+        remedy = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}"
+        if where and key in (*_names(Keys), *_names(Settings)):
+            remedy = f"move it above {where}"
+        elif key in _names(ApplySettings):
+            remedy = "put it under [apply]"
+        elif isinstance(table[key], dict) and not close:
+            remedy = "write settings at the top level, with no heading"
+        raise CovgmmError(f"{path}: unknown key {key!r}{where and ' in ' + where}; {remedy}")
+
+
+def _build(path: Path, kind: type[T], table: dict[str, Any]) -> T:
+    hints = get_type_hints(kind)
+    given = {key: value for key, value in table.items() if key in hints}
+    for key, value in given.items():
+        try:
+            TypeAdapter(hints[key]).validate_python(value, strict=True)
+        except ValidationError as error:
+            wanted = error.errors()[0]["msg"].replace("Input should", "it should")
+            raise CovgmmError(f"{path}: {key} is {value!r}; {wanted}") from None
+    try:
+        return kind(**given)
+    except ArgumentError as error:
+        raise CovgmmError(f"{path}: {error}") from None

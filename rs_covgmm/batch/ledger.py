@@ -1,0 +1,125 @@
+"""ledger.sqlite: what has become of each scene, and under which fingerprint. Only the client writes it."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from rs_covgmm.batch.pairing import Extent
+from rs_covgmm.batch.scene import Outcome
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.export.stored import check_version
+
+FORMAT_VERSION = 1
+LEDGER_NAME = "ledger.sqlite"
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE scenes (
+    key TEXT PRIMARY KEY,
+    in_job INTEGER NOT NULL,
+    fingerprint TEXT NOT NULL,
+    verdict TEXT NOT NULL,
+    reason TEXT,
+    message TEXT NOT NULL,
+    outputs TEXT NOT NULL,
+    facts TEXT NOT NULL,
+    updated TEXT NOT NULL
+);
+CREATE TABLE extents (name TEXT PRIMARY KEY, fingerprint TEXT, extent TEXT NOT NULL);
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+@dataclass(frozen=True)
+class Entry:
+    key: str
+    in_job: bool
+    """False once the job no longer names the scene. It is remembered in case it comes back."""
+    fingerprint: str
+    outcome: Outcome
+    updated: str
+
+
+def storable(text: str) -> str:
+    """File names need not be UTF-8, but SQLite's text must be."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """Each method that writes is one transaction."""
+
+    _database: sqlite3.Connection
+
+    def entries(self) -> dict[str, Entry]:
+        query = "SELECT key, in_job, fingerprint, verdict, reason, message, outputs, facts, updated FROM scenes"
+        entries = {}
+        for key, in_job, fingerprint, verdict, reason, message, outputs, facts, updated in self._database.execute(
+            query
+        ):
+            outcome = Outcome(verdict, reason, message, tuple(json.loads(outputs)), json.loads(facts))
+            entries[key] = Entry(key, bool(in_job), fingerprint, outcome, updated)
+        return dict(sorted(entries.items()))
+
+    def current(self) -> list[Entry]:
+        """The scenes that the job named when it last ran."""
+        return [entry for entry in self.entries().values() if entry.in_job]
+
+    def record(self, outcomes: list[tuple[str, str, Outcome]]) -> None:
+        """Store outcomes, each with its scene's key and fingerprint."""
+        now = datetime.now(UTC).isoformat(timespec="seconds")
+        rows = (
+            (
+                key,
+                fingerprint,
+                done.verdict,
+                done.reason,
+                storable(done.message),
+                json.dumps(done.outputs),
+                json.dumps(done.facts),
+                now,
+            )
+            for key, fingerprint, done in outcomes
+        )
+        with self._database:
+            self._database.executemany("INSERT OR REPLACE INTO scenes VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def set_in_job(self, changes: dict[str, bool]) -> None:
+        with self._database:
+            self._database.executemany(
+                "UPDATE scenes SET in_job = ? WHERE key = ?", (row[::-1] for row in changes.items())
+            )
+
+    def extents(self) -> dict[tuple[str, str | None], Extent]:
+        rows = self._database.execute("SELECT name, fingerprint, extent FROM extents")
+        return {(name, fingerprint): Extent(**json.loads(extent)) for name, fingerprint, extent in rows}
+
+    def store_extents(self, extents: dict[tuple[str, str | None], Extent]) -> None:
+        rows = ((*key, json.dumps(asdict(extent))) for key, extent in extents.items())
+        with self._database:
+            self._database.executemany("INSERT OR REPLACE INTO extents VALUES (?, ?, ?)", rows)
+
+
+@contextmanager
+def open_ledger(folder: Path, scratch: bool = False) -> Iterator[Ledger]:
+    """A folder's ledger, made if need be. With ``scratch``, a copy in memory whose changes go nowhere."""
+    path = folder / LEDGER_NAME
+    try:
+        with closing(sqlite3.connect(":memory:" if scratch else path, timeout=60)) as database:
+            if scratch and path.exists():
+                with closing(sqlite3.connect(path, timeout=60)) as stored:
+                    stored.backup(database)
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            check_version(path, version, FORMAT_VERSION)
+            if not version:
+                database.executescript(_SCHEMA)
+            yield Ledger(database)
+    except sqlite3.OperationalError as error:
+        raise CovgmmError(f"{path}: cannot be used ({error}); check that the folder is writable and has room") from None
+    except sqlite3.DatabaseError as error:
+        raise CovgmmError(f"{path}: is damaged ({error}); delete it, and the next run rebuilds it") from None

@@ -1,0 +1,86 @@
+"""Choose each target's references from many: by overlap, then by date, and as many as it takes to cover it."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import shapely
+
+from rs_covgmm.batch.scene import footprint_fact
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.raster.crs import LON_LAT, is_on_earth
+from rs_covgmm.raster.files import open_raster
+from rs_covgmm.raster.source import place
+from rs_covgmm.settings import Settings
+
+_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_:/]?(0[1-9]|1[0-2])[-_:/]?([0-3]\d)(?=\d{6}(?!\d)|\D|$)")
+_DATE_TAG = re.compile(r"acqui|sensing|start_?time|^date", re.IGNORECASE)
+_SAME_OVERLAP = 0.03  # of the target: references that cover this nearly the same are told apart by date
+_WORTH_ADDING = 0.01
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Where and when a raster is."""
+
+    outline: list[list[float]]
+    """Longitudes and latitudes."""
+    day: int | None
+
+
+def day_in(*texts: str) -> int | None:
+    """The ordinal of the first date in the texts."""
+    for found in (found for text in texts for found in _DATE.finditer(text)):
+        try:
+            return date(*map(int, found.groups())).toordinal()
+        except ValueError:
+            continue
+    return None
+
+
+def read_extent(name: str) -> Extent:
+    placement = place(name, Settings())
+    if not is_on_earth(placement.georef.crs):
+        raise CovgmmError(f"{name}: has no CRS, so it cannot be paired by overlap; assign one, or name one reference")
+    with open_raster(name) as dataset:
+        tags = dataset.tags()
+    acquired = [value for key, value in tags.items() if _DATE_TAG.search(key)]
+    # TIFFTAG_DATETIME comes last: it is often the day of processing.
+    day = day_in(*acquired, *redact(name).split("/")[::-1], tags.get("TIFFTAG_DATETIME", ""))
+    return Extent(footprint_fact(placement.outline(LON_LAT)), day)
+
+
+class References:
+    """Many references, indexed by place."""
+
+    def __init__(self, extents: dict[str, Extent]) -> None:
+        self._entries = [(name, extent.day) for name, extent in extents.items() for _ in range(3)]
+        self._tree = shapely.STRtree([each for extent in extents.values() for each in _round_the_world(extent)])
+
+    def choose(self, target: Extent) -> tuple[str, ...]:
+        """Best first; none if none overlaps."""
+        uncovered = shapely.Polygon(target.outline).buffer(0)
+        whole, near = uncovered.area, self._tree.query(uncovered)
+        chosen: list[str] = []
+        while len(near) and whole:
+            shares = shapely.area(shapely.intersection(self._tree.geometries[near], uncovered)) / whole
+            if shares.max() <= (_WORTH_ADDING if chosen else 0):
+                break
+            close = near[shares >= max(shares.max() - _SAME_OVERLAP, shares.max() / 2)]
+            best = min(close, key=lambda index: self._rank(index, target.day))
+            chosen.append(self._entries[best][0])
+            uncovered = uncovered.difference(self._tree.geometries[best])
+        return tuple(dict.fromkeys(chosen))
+
+    def _rank(self, index: int, day: int | None) -> tuple[bool, int, str]:
+        """The nearest in time or, for a target with no date, the newest."""
+        name, own = self._entries[index]
+        return own is None, abs((own or 0) - (day or date.max.toordinal())), name
+
+
+def _round_the_world(extent: Extent) -> Iterator[Any]:
+    """An outline and its copies a turn east and west, one of which is on a target's side of the antimeridian."""
+    for turn in (-360, 0, 360):
+        yield shapely.Polygon([(lon + turn, lat) for lon, lat in extent.outline]).buffer(0)

@@ -1,0 +1,74 @@
+"""One unit of a batch, and what can become of it."""
+
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from rs_covgmm._types import Points
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.export.history import content_fingerprint
+from rs_covgmm.settings import ApplySettings, Settings
+
+Verdict = Literal["registered", "rejected", "failed", "pending"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    """A target with all that a worker needs to process it."""
+
+    key: str
+    """Its name in the ledger."""
+    target: str
+    folder: Path
+    settings: Settings
+    companions: dict[str, Path] = field(default_factory=dict)
+    """Each with the folder for its outputs."""
+    references: tuple[str, ...] = ()
+    apply: ApplySettings | None = None
+    report: bool = True
+    item: dict[str, Any] | None = None
+    """Its STAC item, with absolute links."""
+    footprint: list[list[float]] | None = None
+    """Longitudes and latitudes, where pairing has had to read them."""
+    problem: str | None = None
+    """Why it cannot be processed, where that is known beforehand."""
+
+    @property
+    def inputs(self) -> list[str]:
+        aids = (*self.settings.masks("reference"), *self.settings.masks("target"), self.settings.dem)
+        return [self.target, *self.references, *self.companions, *(str(name) for name in aids if name)]
+
+
+def file_state(name: str) -> str | None:
+    """A file's fingerprint, even if its undo record is damaged: processing it will say so."""
+    try:
+        return content_fingerprint(name)
+    except (CovgmmError, OSError):
+        return "unreadable"
+
+
+def scene_fingerprint(scene: Scene, states: dict[str, str | None]) -> str:
+    """Of everything that a scene's outputs depend on. Settings at their defaults add nothing, so new ones can come."""
+    chosen = [
+        {name: value for name, value in vars(given).items() if value != getattr(type(given), name)}
+        for given in (scene.settings, scene.apply)
+        if given
+    ]
+    inputs = [(redact(name), states[name]) for name in scene.inputs]
+    content = inputs, chosen, str(scene.folder), scene.report, scene.item, scene.problem
+    return hashlib.sha256(redact(repr(content)).encode(errors="replace")).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdict: Verdict
+    reason: str | None = None
+    message: str = ""
+    outputs: tuple[str, ...] = ()
+    facts: dict[str, Any] = field(default_factory=dict)
+    """Columns of the summary, and ``footprint`` in longitude and latitude."""
+
+
+def footprint_fact(outline: Points) -> list[list[float]]:
+    return outline[:: max(len(outline) // 16, 1)].round(7).tolist()

@@ -1,0 +1,101 @@
+"""Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rs_covgmm.batch.scene import Outcome, Scene, file_state, footprint_fact
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.export.apply import apply_result
+from rs_covgmm.export.correction import Correction
+from rs_covgmm.export.history import input_fingerprint
+from rs_covgmm.export.record import Record, read_record
+from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
+from rs_covgmm.registration.describe import stated_settings
+from rs_covgmm.registration.pipeline import register
+from rs_covgmm.registration.result import result_paths
+from rs_covgmm.settings import ApplySettings, Role
+
+
+def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcome:
+    """``states`` are the inputs' fingerprints as planned. If one has changed since, the scene stays pending."""
+
+    def check_unchanged() -> None:
+        for name, state in states.items():
+            if file_state(name) != state:
+                raise _Changed(name)
+
+    try:
+        try:
+            check_unchanged()
+            paths = {path.suffix: path for path in result_paths(scene.target, scene.folder, points=False)}
+            if not _already_written(scene, paths):
+                result = register(scene.references, scene.target, scene.settings, workers=workers)
+                check_unchanged()
+                result.write(scene.folder, overwrite=True, report=scene.report)
+            record = read_record(paths[".json"])
+            outputs = _wanted(scene, record, paths) + (_apply(scene, record, paths) if record.model else [])
+        finally:  # a failure to read a file that was changing is no failure of the scene
+            check_unchanged()
+    except _Changed as changed:
+        return Outcome("pending", "changed", redact(f"{changed}: changed while it was read; left for the next run"))
+    facts = _facts(record) | {"report": str(paths[".html"]) if scene.report else None}
+    return Outcome(record.verdict, record.reason, record.message, tuple(dict.fromkeys(map(str, outputs))), facts)
+
+
+class _Changed(Exception):
+    pass
+
+
+def _wanted(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
+    unwanted = {".vrt": not record.model, ".html": not scene.report}
+    return [path for suffix, path in paths.items() if not unwanted.get(suffix)]
+
+
+def _already_written(scene: Scene, paths: dict[str, Path]) -> bool:
+    """Whether a whole result for these very inputs is there: from a killed run, or one with other outputs."""
+    with suppress(CovgmmError):
+        record = read_record(paths[".json"])
+        roles: list[tuple[str, Role]] = [(scene.target, "target"), *((name, "reference") for name in scene.references)]
+        inputs = [(redact(name), input_fingerprint(name, scene.settings, role)) for name, role in roles]
+        return (
+            [(each.path, each.fingerprint) for each in (record.target, *record.references)] == inputs
+            and record.settings == stated_settings(scene.settings)
+            and all(path.exists() for path in _wanted(scene, record, paths))
+        )
+    return False
+
+
+def _apply(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
+    """A VRT for each companion; then what ``[apply]`` asks, for the target too; then the STAC item."""
+    source, asked = paths[".json"], scene.apply
+    corrected = {scene.target: paths[".vrt"]}
+    for name, folder in scene.companions.items():
+        (corrected[name],) = filter(None, apply_result(record, source, [name], folder, ApplySettings(), True))
+    outputs = list(corrected.values())
+    if asked and asked.in_place:
+        apply_result(record, source, list(corrected), None, asked, True)
+        corrected = {name: Path(name) for name in corrected}
+    elif asked:
+        for name, folder in {scene.target: scene.folder, **scene.companions}.items():
+            (path,) = filter(None, apply_result(record, source, [name], folder, asked, True))
+            outputs.append(path)
+            corrected[name] = corrected[name] if asked.tiles else path
+    if scene.item:
+        from rs_covgmm.batch.stac import write_item
+
+        outputs.append(write_item(scene, record, corrected))
+    return outputs
+
+
+def _facts(record: Record) -> dict[str, Any]:
+    facts: dict[str, Any] = {"warnings": " ".join(record.warnings) or None}
+    if record.model and record.offset and record.accuracy:
+        facts |= {"model": record.model.kind, **vars(record.offset), **vars(record.accuracy)}
+    if is_on_earth(record.crs) and (record.model or not record.assumed_transform):
+        outline = Correction.of(record).warp(np.array(record.footprint))
+        outline = convert(outline, record.crs, LON_LAT, near=convert(outline[:1], record.crs, LON_LAT, near=0)[0, 0])
+        facts["footprint"] = footprint_fact(outline[np.isfinite(outline).all(axis=1)])
+    return facts

@@ -1,0 +1,45 @@
+"""The command line: arguments in, text out. Each command imports what it needs only when it runs."""
+
+import os
+from typing import Annotated
+
+import typer
+
+from rs_covgmm._version import __version__
+from rs_covgmm.cli import apply, batch, check, register, simulate
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (
+    register.register,
+    apply.apply,
+    apply.undo,
+    batch.batch,
+    batch.status,
+    check.refit,
+    check.assess,
+    simulate.simulate,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"rs-covgmm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Co-register optical and SAR satellite scenes.
+
+    Exit status: 0 registered, 1 unusable input or failure, 2 usage, 3 rejected (no trustworthy match).
+    """
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that would never be used
+    app(prog_name="rs-covgmm")

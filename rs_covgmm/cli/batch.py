@@ -1,0 +1,118 @@
+"""``rs-covgmm batch`` and ``rs-covgmm status``."""
+
+import json
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from rs_covgmm.cli import terminal
+from rs_covgmm.errors import CovgmmError, redact
+
+if TYPE_CHECKING:
+    from rs_covgmm.batch.plan import Planned
+    from rs_covgmm.batch.scene import Outcome
+
+
+@dataclass
+class _Log:
+    """One line an event, as text or JSON."""
+
+    as_json: bool
+    progress: Callable[[str, int, int], None]
+    done: int = 0
+    due: int = 0
+
+    def event(self, name: str, text: str, **facts: Any) -> None:
+        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        terminal.say(json.dumps({"time": now, "event": name, **facts}) if self.as_json else f"{now} {text}")
+
+    def planned(self, scenes: int, due: int) -> None:
+        self.due = due
+        self.progress("Scenes", 0, due)
+        self.event("planned", f"{due:,} of {scenes:,} scenes to do", scenes=scenes, due=due)
+
+    def scene(self, key: str, outcome: "Outcome") -> None:
+        from rs_covgmm.export.wording import distance
+
+        self.done += 1
+        self.progress("Scenes", self.done, self.due)
+        figures = {name: outcome.facts.get(name) for name in ("distance_m", "distance_px", "ce90_m", "ce90_px")}
+        off_m, off_px, ce90_m, ce90_px = figures.values()
+        detail = f"was off {distance(off_m, off_px)}, CE90 {distance(ce90_m, ce90_px)}"
+        text = f"{outcome.verdict} {key}: {detail if outcome.verdict == 'registered' else outcome.message}"
+        self.event(
+            "scene", text, scene=key, verdict=outcome.verdict, reason=outcome.reason, message=outcome.message, **figures
+        )
+
+    def warning(self, message: str) -> None:
+        self.event("warning", message, message=message)
+
+
+def _show_plan(planned: "Planned", as_json: bool) -> None:
+    scene = planned.scene
+    references, companions = ([redact(name) for name in names] for names in (scene.references, scene.companions))
+    if as_json:
+        facts = {"scene": scene.key, "due": planned.why, "references": references, "companions": companions}
+        terminal.say(json.dumps(facts))
+        return
+    paired = redact(scene.problem or "") or ", ".join(references) or "no reference"
+    beside = "".join(f" + {Path(name).name}" for name in companions)
+    terminal.say(f"{planned.why or 'done':<11}{scene.key}{beside} <- {paired}")
+
+
+def batch(
+    job_file: Annotated[Path, Argument(metavar="JOB.toml", help="Names the reference, the targets and out.")],
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the pairing, and write nothing.")] = False,
+    retry_failed: Annotated[bool, Option("--retry-failed", help="Also redo scenes that failed.")] = False,
+    workers: terminal.Workers = None,
+    scheduler: terminal.Scheduler = None,
+    as_json: Annotated[bool, Option("--json", help="Log JSON lines instead of text.")] = False,
+) -> None:
+    """Register an archive, doing only what is new, changed or missing.
+
+    The exit status covers earlier runs too: 1 if any scene failed, else 3 if any was rejected, else 0.
+    """
+    with terminal.one_line_failures():
+        from rs_covgmm.batch import run
+        from rs_covgmm.batch.job import read_job
+        from rs_covgmm.batch.summary import tally
+
+        job = read_job(job_file)
+        job = replace(job, workers=workers or job.workers, scheduler=scheduler or job.scheduler)
+        with terminal.progress_bar() as progress:
+            log = _Log(as_json, progress)
+            if dry_run:
+                for each in run.dry_run(job, retry_failed, log):
+                    _show_plan(each, as_json)
+                return
+            counts = run.run_job(job, retry_failed, log)
+        log.event("finished", f"{tally(counts)}; see {job.out / 'index.html'}", counts=counts)
+        raise typer.Exit(terminal.FAILED if counts["failed"] else terminal.REJECTED if counts["rejected"] else 0)
+
+
+def status(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A job's out folder.")], as_json: terminal.Json = False
+) -> None:
+    """Show what a batch has done, and why scenes failed."""
+    with terminal.one_line_failures():
+        from rs_covgmm.batch.ledger import LEDGER_NAME, open_ledger
+        from rs_covgmm.batch.summary import summary_row, tally, worst_first
+
+        if not (folder / LEDGER_NAME).is_file():
+            raise CovgmmError(f"{folder}: holds no {LEDGER_NAME}; give the out folder of a job that has run")
+        with open_ledger(folder, scratch=True) as ledger:
+            rows = [summary_row(entry) for entry in worst_first(ledger.current())]
+        counts = Counter(row["verdict"] for row in rows)
+        if as_json:
+            typer.echo(json.dumps({"counts": counts, "scenes": rows}, indent=1))
+            return
+        terminal.say(tally(counts))
+        for row in rows:
+            if row["reason"]:
+                terminal.say(f"  {row['verdict']:<9}{row['scene']}: {row['message']} ({row['reason']})")

@@ -1,0 +1,68 @@
+"""``rs-covgmm refit`` and ``rs-covgmm assess``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from rs_covgmm.cli import terminal
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.settings import Model
+
+
+def refit(
+    result: Annotated[Path, Argument(metavar="RESULT.gpkg", help="Or a STEM.points that lies beside its STEM.gpkg.")],
+    out: terminal.Out,
+    model: Annotated[Model | None, Option(help="[default: what the result was asked for]")] = None,
+    points: Annotated[
+        Path | None, Option(metavar="FILE", help="Use these (.points, CSV or vector) instead of the result's matches.")
+    ] = None,
+    report: terminal.Report = True,
+    write_points: terminal.WritePoints = False,
+    as_json: terminal.Json = False,
+    overwrite: terminal.Overwrite = False,
+) -> None:
+    """Fit again after editing matches in a GIS.
+
+    Clear `use` on bad points of `matches`. To add a match, draw a line in `vectors` from where the uncorrected
+    target shows a feature to where the reference does.
+    """
+    with terminal.one_line_failures():
+        if result.suffix.lower() == ".points" and points is None:
+            points, result = result, result.with_name(result.stem.removesuffix(".tif").removesuffix(".tiff") + ".gpkg")
+            if not result.exists():
+                raise CovgmmError(f"{points}: has no {result.name} beside it; run refit RESULT.gpkg --points {points}")
+        with terminal.progress_bar() as progress:
+            from rs_covgmm.registration import refit
+
+            fitted = refit.refit(result, points, model, report, progress)
+            written = fitted.write(out, overwrite=overwrite, report=report, points=write_points)
+        terminal.show_result(fitted, written, as_json)
+
+
+def assess(
+    result: Annotated[Path, Argument(metavar="RESULT.json", help="What register or refit wrote.")],
+    check_points: Annotated[Path, Option(metavar="FILE", help="CSV, .points or any vector format.")],
+    crs: Annotated[
+        str | None, Option(metavar="EPSG:N", help="Of a CSV's coordinates.  [default: the result's]")
+    ] = None,
+    as_json: terminal.Json = False,
+) -> None:
+    """Measure a result against your own check points.
+
+    A CSV needs the columns reference_x and reference_y (the true place), and either target_x and target_y or
+    target_col and target_row (where the uncorrected target shows it).
+    """
+    with terminal.one_line_failures():
+        from rs_covgmm.export.stored import to_json
+        from rs_covgmm.registration import assess
+
+        found = assess.assess(result, check_points, crs)
+        if as_json:
+            typer.echo(to_json(found), nl=False)
+            return
+        terminal.say(f"{found.points} check points, errors in {'metres' if found.unit == 'm' else 'pixels'}")
+        terminal.say(" " * 8 + "".join(f"{heading:>12}" for heading in ("RMSE", "bias east", "bias north", "CE90")))
+        for label, errors in (("before", found.before), ("after", found.after)):
+            terminal.say(f"  {label:<6}" + "".join(f"{value:12.2f}" for value in vars(errors).values()))

@@ -1,0 +1,74 @@
+"""``rs-covgmm register``."""
+
+from dataclasses import fields
+from typing import Annotated
+
+from typer import Argument, Option
+
+from rs_covgmm.cli import terminal
+from rs_covgmm.settings import Detector, Kind, Model, Radiometry, Search, Settings, SpeckleFilter
+
+_Band = Annotated[str | None, Option(metavar="BAND", help="A number or description.  [default: a mean of bands]")]
+_Kind = Annotated[Kind, Option(help="Overrides what tags, name and statistics suggest.")]
+_Radiometry = Annotated[Radiometry, Option(help="What SAR values are.")]
+_Nodata = Annotated[float | None, Option(metavar="VALUE", help="A fill value, instead of guessing undeclared ones.")]
+_Mask = Annotated[list[str] | None, Option(metavar="FILE", help="Leave out non-zero pixels, or polygons. Repeatable.")]
+
+
+def register(
+    reference: Annotated[str, Argument(metavar="REFERENCE", help="The raster whose georeferencing is trusted.")],
+    target: Annotated[str, Argument(metavar="TARGET", help="The raster to correct. It is never changed.")],
+    out: terminal.Out,
+    model: Annotated[Model, Option(help="auto takes the simplest linear model that is supported.")] = Settings.model,
+    search: Annotated[
+        Search, Option(help="global tries any rotation and offset, and scales 0.5 to 2.")
+    ] = Settings.search,
+    max_shift: Annotated[
+        str | None, Option(metavar="500m|50px", help="How far to search.  [default: 256px, or 5% of the scene]")
+    ] = None,
+    detector: Annotated[Detector, Option(help="What finds the frames.")] = Settings.detector,
+    tile_size: Annotated[int, Option(metavar="PX", help="The longest side of a tile.")] = Settings.tile_size,
+    speckle_filter: Annotated[SpeckleFilter, Option(help="For SAR images.")] = Settings.speckle_filter,
+    looks: Annotated[float | None, Option(metavar="N", help="Of SAR images.  [default: estimated]")] = None,
+    height: Annotated[
+        float | None, Option(metavar="METRES", help="Of the ground above the ellipsoid, for RPCs.")
+    ] = None,
+    dem: Annotated[str | None, Option(metavar="FILE", help="Heights above the ellipsoid, for RPCs.")] = None,
+    reference_band: _Band = None,
+    target_band: _Band = None,
+    reference_kind: _Kind = Settings.reference_kind,
+    target_kind: _Kind = Settings.target_kind,
+    reference_radiometry: _Radiometry = Settings.reference_radiometry,
+    target_radiometry: _Radiometry = Settings.target_radiometry,
+    reference_nodata: _Nodata = None,
+    target_nodata: _Nodata = None,
+    reference_mask: _Mask = None,
+    target_mask: _Mask = None,
+    workers: terminal.Workers = None,
+    scheduler: terminal.Scheduler = None,
+    report: terminal.Report = True,
+    write_points: terminal.WritePoints = False,
+    as_json: terminal.Json = False,
+    overwrite: terminal.Overwrite = False,
+) -> None:
+    """Estimate a target's correction, judge it, and write it.
+
+    Writes STEM.vrt (the corrected target), STEM.json, STEM.gpkg and STEM.html, named after the target.
+    """
+    given = locals()
+    with terminal.one_line_failures():
+        settings = Settings(
+            **{each.name: given[each.name] for each in fields(Settings) if given[each.name] is not None}
+        )
+        with terminal.progress_bar() as progress:
+            from rs_covgmm.atomic import check_writable
+            from rs_covgmm.export.apply import check_outputs
+            from rs_covgmm.registration import pipeline
+            from rs_covgmm.registration.result import result_paths
+
+            check_outputs(result_paths(target, out, write_points), [reference, target], overwrite)
+            check_writable(out)
+            result = pipeline.register(reference, target, settings, progress=progress)
+            progress("Writing", 0, 1)
+            written = result.write(out, overwrite=overwrite, report=report, points=write_points)
+        terminal.show_result(result, written, as_json)

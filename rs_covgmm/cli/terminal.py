@@ -1,0 +1,112 @@
+"""What all commands share: options, failures as one line, progress, and printing."""
+
+import os
+import re
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+from rs_covgmm.errors import ArgumentError, CovgmmError
+
+if TYPE_CHECKING:
+    from rs_covgmm.registration.result import Result
+
+FAILED, USAGE, REJECTED = 1, 2, 3
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Report = Annotated[bool, typer.Option("--report/--no-report", help="Write STEM.html.")]
+WritePoints = Annotated[bool, typer.Option("--write-points", help="Also write STEM.points, for QGIS's Georeferencer.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", min=1, help="Cores to use.  [default: all, up to 8]")]
+Scheduler = Annotated[str | None, typer.Option(metavar="tcp://HOST:PORT", help="Run on this Dask cluster.")]
+
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def say(text: str, error: bool = False) -> None:
+    """Print one line. A file's name can neither break it nor steer the terminal."""
+    stream = sys.stderr if error else sys.stdout
+    line = _UNPRINTABLE.sub(lambda found: repr(found[0])[1:-1], text)
+    encoding = stream.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
+
+
+def _fail(message: object, status: int) -> NoReturn:
+    say(f"rs-covgmm: {message}", error=True)
+    raise typer.Exit(status)
+
+
+@contextmanager
+def one_line_failures() -> Iterator[None]:
+    """Turn errors and signals into a line and an exit status. RS_COVGMM_DEBUG=1 shows tracebacks and warnings."""
+    debug, main_thread = os.environ.get("RS_COVGMM_DEBUG"), threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, _terminate) if main_thread else None
+    try:
+        with warnings.catch_warnings():
+            if not debug:
+                warnings.simplefilter("ignore")
+            yield
+    except (typer.Exit, BrokenPipeError):
+        raise
+    except ArgumentError as error:
+        _fail(re.sub(r"\b([a-z]+)_([a-z]+)\b(?!['.])", r"--\1-\2", str(error)), USAGE)
+    except CovgmmError as error:
+        _fail(error, FAILED)
+    except KeyboardInterrupt as stop:
+        _fail("stopped; what was finished is kept", 143 if isinstance(stop, _Terminated) else 130)
+    except Exception as error:
+        if debug:
+            raise
+        _fail(CovgmmError(f"unexpected {error!r}; run with RS_COVGMM_DEBUG=1 and report what it prints"), FAILED)
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """A function of (stage, done, total) that draws a bar on a terminal, and does nothing elsewhere."""
+    if not sys.stderr.isatty():
+        yield lambda stage, done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task = bar.add_task("Opening", total=None)
+        # A task that reaches its total stops the clock, and more stages follow.
+        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total + 1e-6)
+
+
+def show_result(result: "Result", written: list[Path], as_json: bool) -> None:
+    """Print a result's summary, and exit with its status."""
+    from rs_covgmm.export import wording
+    from rs_covgmm.export.stored import to_json
+
+    record = result._record
+    if as_json:
+        typer.echo(to_json(record), nl=False)
+    else:
+        say(wording.headline(record))
+        notes = [("Warning", warning) for warning in record.warnings]
+        files = [("" if index else "Wrote", str(path)) for index, path in enumerate(written)]
+        for label, text in (*wording.findings(record), *notes, *files):
+            say(f"  {label:<9}{text}")
+    raise typer.Exit(0 if result.registered else REJECTED)

@@ -1,0 +1,130 @@
+"""Give a result to rasters: as a VRT, a copy, a resampled image or tiles, or in place."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rs_covgmm.atomic import check_free, staging
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.export import geotiff
+from rs_covgmm.export.in_place import correct_in_place
+from rs_covgmm.export.record import Record
+from rs_covgmm.export.subject import Subject, subject_of
+from rs_covgmm.export.vrt import vrt_text
+from rs_covgmm.export.warped import Warping, write_warped
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.bands import as_window
+from rs_covgmm.raster.files import MOST_PIXELS, Dataset, is_local, open_raster, stem
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.placement import ring
+from rs_covgmm.raster.source import place
+from rs_covgmm.settings import ApplySettings, Format, Settings
+
+
+def output_path(name: str, folder: Path, settings: ApplySettings) -> Path:
+    suffix = "_tiles" if settings.tiles else ".vrt" if settings.written_as == "vrt" else ".tif"
+    return folder / (stem(name) + suffix)
+
+
+def check_outputs(paths: list[Path], inputs: list[str], overwrite: bool) -> None:
+    """Refuse outputs that collide with each other, with an input, or with what exists."""
+    taken = {Path(name).resolve() for name in inputs if is_local(name)}
+    for index, path in enumerate(paths):
+        if any(path.resolve() in (name, *name.parents) for name in taken):
+            raise CovgmmError(f"{path}: is an input, and inputs are never replaced; choose another --out")
+        if path in paths[:index]:
+            raise CovgmmError(f"{path}: two rasters would both be written here; apply them to different folders")
+    check_free(paths, overwrite)
+
+
+def apply_result(
+    record: Record, source: object, names: list[str], folder: Path | None, settings: ApplySettings, overwrite: bool
+) -> list[Path | None]:
+    """Check every raster, then correct each. Returns what was written: None where a raster needed no change."""
+    if record.model is None:
+        raise CovgmmError(f"{source}: was rejected ({record.reason}) and holds no correction; register or refit again")
+    subjects = [subject_of(record, name) for name in dict.fromkeys(names)]
+    if folder is None:
+        return [None if each.done else correct_in_place(each.name, each.georef, each.corrections) for each in subjects]
+    paths = [output_path(each.name, folder, settings) for each in subjects]
+    check_outputs(paths, [*names, record.target.path, *(each.path for each in record.references)], overwrite)
+    with staging(folder) as stage:
+        for subject, path in zip(subjects, paths, strict=True):
+            with open_raster(subject.name) as dataset:
+                _write(record, subject, dataset, stage / path.name, folder, settings)
+        for path in paths:  # a sidecar left from an earlier output would override the new one
+            Path(f"{path}.aux.xml").unlink(missing_ok=True)
+    return list(paths)
+
+
+def _write(
+    record: Record, subject: Subject, dataset: Dataset, path: Path, folder: Path, settings: ApplySettings
+) -> None:
+    form = settings.written_as
+    if settings.tiles:
+        _write_tiles(record, subject, dataset, path, folder / path.name, form)
+    elif settings.resample:
+        grid, shape = _output_grid(record, subject, settings)
+        assumed = record.target.assumed_nodata if redact(subject.name) == record.target.path else ()
+        nodata = dataset.nodata if dataset.nodata is not None else next(iter(assumed), None)
+        warping = Warping(
+            subject.name, dataset, subject.placement, subject.correction, grid, shape, settings.resample, nodata
+        )
+        plain = path.with_name(f"{path.name}.plain") if form == "cog" else path
+        write_warped(warping, plain, subject.corrections)
+        if form == "cog":
+            geotiff.encode(plain, path, form)
+            plain.unlink()
+    elif form == "gtiff" and geotiff.can_copy_bytes(subject.name, dataset):
+        geotiff.copy_bytes(subject.name, path, subject.georef, subject.corrections)
+    else:
+        _write_view(subject, dataset, subject.georef, None, path, folder, form)
+
+
+def _write_view(
+    subject: Subject, dataset: Dataset, georef: Georef, part: Box | None, path: Path, folder: Path, form: Format
+) -> None:
+    """A raster, or a part of it, under new georeferencing."""
+    window = part and as_window(part)
+    if form == "vrt":
+        path.write_text(vrt_text(dataset, subject.name, georef, subject.corrections, folder, window), encoding="utf-8")
+    else:
+        geotiff.encode(vrt_text(dataset, subject.name, georef, subject.corrections, None, window), path, form)
+
+
+def _write_tiles(record: Record, subject: Subject, dataset: Dataset, stage: Path, folder: Path, form: Format) -> None:
+    if subject.done:
+        raise CovgmmError(f"{subject.name}: carries the scene's correction already; cut tiles from the original")
+    stage.mkdir()
+    placement = subject.placement
+    for tile in record.tiles:
+        edge = placement.to_pixels(ring(tile.bounds[:2], tile.bounds[2:], 4), record.crs)
+        part = Box.around(edge) & Box(np.zeros(2), placement.size)
+        if tile.status == "ok" and tile.matrix and part.area:
+            own = replace(subject.correction, warp=Linear.from_matrix(tile.matrix))
+            name = f"{stem(subject.name)}_r{tile.row:03}_c{tile.column:03}.{'vrt' if form == 'vrt' else 'tif'}"
+            georef = own.georef(placement).cropped(part.low)
+            _write_view(subject, dataset, georef, part, stage / name, folder, form)
+
+
+def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> tuple[Grid, tuple[int, int]]:
+    """The reference's grid, or a north-up one round the corrected raster at its own resolution."""
+    corrected = replace(subject.placement, georef=subject.georef)
+    if settings.grid == "own":
+        grid = Grid.over(corrected, corrected.pixel_metres)
+        box = Box.around(grid.outline(corrected))
+    else:
+        name = record.references[0].path
+        reference = place(name, Settings())
+        if reference.georef.gcps or reference.georef.rpcs:
+            raise CovgmmError(f"{name}: has no geotransform, and so no grid to resample onto; use --grid own")
+        grid = Grid(reference.georef.crs, Linear.from_matrix(reference.georef.transform or np.eye(3)))
+        box = Box(np.zeros(2), reference.size) if len(record.references) == 1 else Box.around(grid.outline(corrected))
+    if box.area > MOST_PIXELS:
+        raise CovgmmError(
+            f"{subject.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
+            "use --grid own, or crop it"
+        )
+    return Grid(grid.crs, grid.to_map @ Linear.scaling(1, box.low)), box.shape

@@ -1,0 +1,49 @@
+"""GeoTIFF and COG copies that keep every pixel value."""
+
+import shutil
+from pathlib import Path
+
+import rasterio
+import rasterio.shutil
+
+from rs_covgmm.export.in_place import edit_header
+from rs_covgmm.export.vrt import CORRECTIONS_TAG
+from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain, is_local
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.settings import Format
+
+LOSSLESS = {"COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"}
+
+
+def can_copy_bytes(name: str, dataset: Dataset) -> bool:
+    """Whether the file is a GeoTIFF that holds all there is to it. Copying bytes then keeps even its compression."""
+    cog = dataset.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
+    return is_local(name) and dataset.driver == "GTiff" and len(dataset.files) == 1 and not cog
+
+
+def copy_bytes(name: str, path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
+    shutil.copyfile(name, path)
+    edit_header(path, georef, {CORRECTIONS_TAG: ",".join(corrections)})
+
+
+def encode(source: str | Path, path: Path, form: Format) -> None:
+    """Copy a raster, losslessly, into a tiled GeoTIFF or a COG."""
+    layout = (
+        {"driver": "COG", "OVERVIEW_RESAMPLING": "NEAREST"} if form == "cog" else {"driver": "GTiff", "TILED": "YES"}
+    )
+    try:
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"), rasterio.open(source) as dataset:
+            rasterio.shutil.copy(dataset, path, COPY_SRC_MDD="YES", **layout, **LOSSLESS)
+    except GDAL_ERRORS as error:
+        raise OSError(explain(error, str(path))) from None
+    verify(path)
+
+
+def verify(path: Path) -> None:
+    """Decode every block: on a full disk, GDAL can close a file as if all were well."""
+    try:
+        with rasterio.open(path) as dataset:
+            for _, window in dataset.block_windows(1):
+                dataset.read(window=window)
+    except GDAL_ERRORS as error:
+        raise OSError(explain(error, str(path))) from None

@@ -1,0 +1,77 @@
+"""The undo record: a raster's original georeferencing, and each state that ``apply --in-place`` has given it.
+
+It is written before the raster changes. Which state the raster is in is never stored but read from the raster,
+so that a kill between the two writes leaves nothing to repair.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from rs_covgmm.export.stored import from_json, read_bytes
+from rs_covgmm.export.vrt import CORRECTIONS_TAG
+from rs_covgmm.raster.files import Dataset, fingerprint, full_name, is_local
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.settings import Role, Settings
+
+FORMAT_VERSION = 1
+UNDO_SUFFIX = ".covgmm-undo.json"
+
+Method = Literal["header", "sidecar", "vrt"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    corrections: tuple[str, ...]
+    """The ids of the results that lead to it, in order."""
+    georef: Georef
+    fingerprint: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class UndoRecord:
+    format_version: Literal[1]
+    method: Method
+    original_text: str | None
+    """The VRT or sidecar as it was; None if there was none."""
+    original: State
+    applied: tuple[State, ...]
+
+    def state_of(self, georef: Georef) -> State | None:
+        """None if something else has changed the raster since."""
+        return next((state for state in (*self.applied[::-1], self.original) if state.georef.resembles(georef)), None)
+
+
+def undo_path(name: str) -> Path:
+    return Path(name + UNDO_SUFFIX)
+
+
+def read_undo(name: str) -> UndoRecord | None:
+    path = undo_path(name)
+    if not is_local(name) or not path.exists():
+        return None
+    return from_json(UndoRecord, read_bytes(path), path, FORMAT_VERSION, "an undo record", "restore it from a backup")
+
+
+def states(name: str, dataset: Dataset) -> list[State]:
+    """A raster's present state, then every other that it can be given back."""
+    georef, undo = Georef.of(dataset), read_undo(name)
+    if undo and (present := undo.state_of(georef)):
+        return [present, *undo.applied, undo.original]
+    tagged = tuple(filter(None, dataset.tags().get(CORRECTIONS_TAG, "").split(",")))
+    return [State(corrections=tagged, georef=georef, fingerprint=fingerprint(name))]
+
+
+def content_fingerprint(name: str) -> str | None:
+    """A fingerprint that our own in-place corrections leave unchanged."""
+    present, undo = fingerprint(name), read_undo(name)
+    return (
+        undo.original.fingerprint if undo and any(present == state.fingerprint for state in undo.applied) else present
+    )
+
+
+def input_fingerprint(name: str, settings: Settings, role: Role) -> str | None:
+    """Of an image together with its masks and the DEM."""
+    own = content_fingerprint(name)
+    aids = [content_fingerprint(full_name(aid)) for aid in (*settings.masks(role), settings.dem) if aid]
+    return own and "+".join(filter(None, [own, *aids]))

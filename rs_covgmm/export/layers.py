@@ -1,0 +1,38 @@
+"""Write a styled GeoPackage that old and new GDAL both read without a warning."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geopandas
+import pandas
+import pyogrio
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Columns, and a geometry for each row unless it is a plain table."""
+
+    columns: dict[str, Any]
+    geometry: Any = None
+    kind: str | None = None
+
+
+def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: dict[str, str]) -> None:
+    # QGIS looks a style up by all of these; an empty schema is not the same as none.
+    fixed = {"f_table_catalog": "", "f_table_schema": "", "f_geometry_column": "geom", "useAsDefault": True}
+    fixed |= {"styleSLD": "", "description": "", "owner": "", "ui": "", "update_time": "2000-01-01T00:00:00Z"}
+    table = Layer({"f_table_name": list(styles), "styleName": list(styles), "styleQML": list(styles.values()), **fixed})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        for name, layer in (layers | {"layer_styles": table}).items():
+            frame = pandas.DataFrame(layer.columns)
+            if layer.kind:
+                frame = geopandas.GeoDataFrame(frame, geometry=geopandas.GeoSeries(layer.geometry, crs=crs))
+            try:
+                pyogrio.write_dataframe(
+                    frame, path, layer=name, driver="GPKG", geometry_type=layer.kind, dataset_options={"VERSION": "1.2"}
+                )
+            except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+                raise OSError(str(error)) from None

@@ -1,0 +1,18 @@
+"""Why a pair is rejected, and what to try."""
+
+from typing import Literal
+
+Reason = Literal[
+    "no_overlap", "small_overlap", "no_data", "no_texture", "no_match", "ambiguous", "few_matches", "poor_fit"
+]
+
+REMEDIES: dict[Reason, str] = {
+    "no_overlap": "Choose a reference that covers the target. If the target is far off, use --search global.",
+    "small_overlap": "Choose a reference that covers more of the target, or one with finer pixels.",
+    "no_data": "Check the nodata values, the band, and that masks are non-zero only where pixels are to be left out.",
+    "no_texture": "Choose images that share some land: water and speckle alone cannot be matched.",
+    "no_match": "Raise --max-shift or use --search global, mask clouds, or try another band or another reference.",
+    "ambiguous": "The ground repeats itself. Lower --max-shift, or give larger images.",
+    "few_matches": "Mask clouds and water, try another band, or add matches in a GIS and run refit.",
+    "poor_fit": "Try a richer --model, such as affine or nonrigid, or clear `use` on bad matches and run refit.",
+}

@@ -1,0 +1,49 @@
+"""Versioned JSON documents, to and from frozen dataclasses."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TypeVar
+
+from rs_covgmm.errors import CovgmmError
+
+T = TypeVar("T")
+
+
+def to_json(document: Any) -> str:
+    return json.dumps(asdict(document), indent=1, allow_nan=False) + "\n"
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise CovgmmError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+
+
+def check_version(name: object, found: object, supported: int) -> None:
+    """Refuse a format from a later release."""
+    if isinstance(found, int) and found > supported:
+        raise CovgmmError(f"{name}: has format version {found}, and this release reads {supported}; upgrade rs-covgmm")
+
+
+def from_json(kind: type[T], text: str | bytes, name: object, version: int, what: str, remedy: str) -> T:
+    """Parse and check a document. ``what`` and ``remedy`` go into the message if it is something else."""
+    from pydantic import TypeAdapter, ValidationError
+
+    try:
+        document = json.loads(text, parse_constant=_no_constant)
+        if not isinstance(document, dict) or "format_version" not in document:
+            raise ValueError("it has no format_version")
+        check_version(name, document["format_version"], version)
+        return TypeAdapter(kind).validate_python(document)
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+    except (ValueError, RecursionError) as error:
+        cause = "it is not text" if isinstance(error, UnicodeError) else str(error)
+    raise CovgmmError(f"{name}: is not {what} ({cause}); {remedy}")
+
+
+def _no_constant(text: str) -> float:
+    raise ValueError(f"it holds {text}")

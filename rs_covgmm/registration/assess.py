@@ -1,0 +1,55 @@
+"""``assess``: a result's accuracy at the user's own check points."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from rs_covgmm._types import Points
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.export.correction import Correction, assumed_placement, ground_scale
+from rs_covgmm.export.points import read_points
+from rs_covgmm.export.record import read_record
+from rs_covgmm.export.subject import measured_placement
+from rs_covgmm.raster.files import gdal_environment
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Of placed less true positions."""
+
+    rmse: float
+    bias_east: float
+    bias_north: float
+    ce90: float
+
+    @classmethod
+    def of(cls, errors: Points) -> "Errors":
+        lengths = np.hypot(*errors.T)
+        east, north = errors.mean(axis=0).tolist()
+        return cls(float(np.sqrt(np.mean(lengths**2))), east, north, float(np.quantile(lengths, 0.9)))
+
+
+@dataclass(frozen=True)
+class Assessment:
+    points: int
+    unit: Literal["m", "px"]
+    """Pixels only for plain images."""
+    before: Errors
+    after: Errors
+
+
+def assess(result: Path, check_points: Path, crs: str | None) -> Assessment:
+    record = read_record(result)
+    if record.model is None:
+        raise CovgmmError(f"{result}: was rejected ({record.reason}) and holds no correction; register or refit again")
+    with gdal_environment():
+        table = read_points(
+            check_points, record, lambda: assumed_placement(record, measured_placement(record, record.target.path)), crs
+        )
+    if not table.use.any():
+        raise CovgmmError(f"{check_points}: all its points are disabled; enable at least one")
+    claimed, true, scale = table.target[table.use], table.reference[table.use], ground_scale(record)
+    before, after = (Errors.of((placed - true) * scale) for placed in (claimed, Correction.of(record).warp(claimed)))
+    return Assessment(len(true), "m" if record.crs else "px", before, after)

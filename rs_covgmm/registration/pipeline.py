@@ -1,0 +1,103 @@
+"""``register``: the whole job, as a recipe."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from rs_covgmm.errors import ArgumentError, redact
+from rs_covgmm.export.record import Record
+from rs_covgmm.export.tables import MatchTable
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.files import full_name
+from rs_covgmm.registration import verdict
+from rs_covgmm.registration.conclude import conclude, reject
+from rs_covgmm.registration.describe import describe_matching, describe_pair, describe_survey
+from rs_covgmm.registration.overview import Views, read_overviews
+from rs_covgmm.registration.pictures import take_pictures
+from rs_covgmm.registration.plan import Pair, plan_pair
+from rs_covgmm.registration.poses import Pose
+from rs_covgmm.registration.refine import refine
+from rs_covgmm.registration.result import Result
+from rs_covgmm.registration.runner import Progress, Runner, open_runner
+from rs_covgmm.registration.survey import survey
+from rs_covgmm.settings import PathLike, Settings
+
+
+def register(
+    reference: PathLike | Sequence[PathLike],
+    target: PathLike,
+    settings: Settings | None = None,
+    *,
+    progress: Progress | None = None,
+    **changes: Any,
+) -> Result:
+    """Estimate the correction that puts a target where a reference says it belongs. Nothing is written.
+
+    Parameters
+    ----------
+    reference
+        A raster whose georeferencing is trusted, or several to be used as one mosaic, the first on top.
+    target
+        The raster to correct. Paths, URLs and GDAL's /vsi names all serve.
+    settings, **changes
+        A ``Settings``, or its fields as keywords, such as ``model="affine"``. Keywords win.
+    progress
+        Called with a stage's name, how many of its tasks are done, and how many there are.
+
+    Returns
+    -------
+    Result
+        Check ``registered``: a pair that cannot be matched is a result with a reason, not an error.
+
+    Raises
+    ------
+    CovgmmError
+        If an input cannot be used or a setting makes no sense.
+    """
+    settings = replace(settings or Settings(), **changes)
+    references = [reference] if isinstance(reference, str | os.PathLike) else list(reference)
+    if not references:
+        raise ArgumentError("reference is empty; give at least one raster")
+    with open_runner(settings.workers, settings.scheduler, progress) as runner:
+        pair = plan_pair([full_name(each) for each in references], full_name(target), settings)
+        record = describe_pair(pair)
+        if rejection := verdict.judge_footprints(pair):
+            return result_of(pair, None, reject(record, rejection))
+        return _match(pair, read_overviews(pair, runner), record, runner)
+
+
+def _match(pair: Pair, views: Views, record: Record, runner: Runner) -> Result:
+    if rejection := verdict.judge_views(views):
+        return result_of(pair, views, reject(record, rejection))
+    runner.report("Searching")
+    found = survey(pair, views)
+    record = replace(record, evidence=describe_survey(found) if found else None)
+    if rejection := verdict.judge_survey(pair, views, found):
+        return result_of(pair, views, reject(record, rejection))
+    assert found
+    pair, views, pose = _at_true_resolution(pair, views, found.pose)
+    matching = refine(pair, views, pose, runner)
+    record, table = describe_matching(record, pair, matching)
+    if rejection := verdict.judge_matching(pair, matching):
+        return result_of(pair, views, reject(record, rejection), table)
+    return result_of(pair, views, *conclude(record, table, pair.settings.model))
+
+
+def _at_true_resolution(pair: Pair, views: Views, pose: Pose) -> tuple[Pair, Views, Pose]:
+    """A global search may show that the other image is the coarser one. Match at its resolution."""
+    wanted = max(pair.target.placement.pixel_metres, pair.reference_metres / pose.transform.scale)
+    factor = wanted / pair.pixel_metres
+    if pair.max_shift is not None or 0.85 < factor < 1.15:
+        return pair, views, pose
+    transform = Linear.scaling(1 / factor) @ pose.transform @ Linear.scaling(factor)
+    return pair.regridded(factor), views.regridded(factor), Pose(transform, pose.score, pose.step / factor)
+
+
+def result_of(pair: Pair, views: Views | None, record: Record, table: MatchTable | None = None) -> Result:
+    table = table or MatchTable.empty()
+    if record.model and redact(pair.target.name) != pair.target.name:
+        said = "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."
+        record = replace(record, warnings=(*record.warnings, said))
+    return Result(record, table, pair.target, partial(take_pictures, pair, views, record, table))

@@ -1,0 +1,57 @@
+"""``refit``: a fresh result from matches that the user has edited or brought."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.export.geopackage import read_geopackage
+from rs_covgmm.export.points import read_points
+from rs_covgmm.export.subject import measured_placement
+from rs_covgmm.export.tables import MatchTable
+from rs_covgmm.registration.conclude import conclude
+from rs_covgmm.registration.overview import read_overviews
+from rs_covgmm.registration.pipeline import result_of
+from rs_covgmm.registration.plan import plan_pair
+from rs_covgmm.registration.result import Result
+from rs_covgmm.registration.runner import Progress, open_runner
+from rs_covgmm.registration.verdict import judge_footprints
+from rs_covgmm.settings import Model, Settings
+
+
+def refit(path: Path, points: Path | None, model: Model | None, report: bool, progress: Progress) -> Result:
+    """Fit again. With no edits and no other model, the transform is the same."""
+    record, table = read_geopackage(path)
+    try:
+        settings = replace(Settings(**record.settings), model=model or record.settings["model"])
+    except (KeyError, TypeError, CovgmmError) as error:
+        raise CovgmmError(f"{path}: its settings are damaged ({error}); register the pair again") from None
+    with open_runner(None, None, progress) as runner:
+        claimed = measured_placement(record, record.target.path)
+        pair = plan_pair([each.path for each in record.references], record.target.path, settings, claimed)
+        if points:
+            table = _with_weights(read_points(points, record, lambda: pair.target.placement), table)
+        views = read_overviews(pair, runner) if report and not judge_footprints(pair) else None
+        record = replace(record, settings=record.settings | {"model": settings.model})
+        record, table = conclude(record, table, settings.model)
+    counts = np.bincount(table.tile[table.use & (table.tile >= 0)].astype(int), minlength=len(record.tiles))
+    tiles = tuple(replace(tile, matches=int(count)) for tile, count in zip(record.tiles, counts, strict=False))
+    return result_of(pair, views, replace(record, tiles=tiles), table)
+
+
+def _with_weights(points: MatchTable, stored: MatchTable) -> MatchTable:
+    """A .points file holds no weights. Points that are still our matches get theirs back."""
+    from scipy.spatial import KDTree
+
+    if not len(stored.use):
+        return points
+    apart, nearest = KDTree(np.hstack([stored.target, stored.reference])).query(
+        np.hstack([points.target, points.reference])
+    )
+    same = apart <= 1e-5 * np.ptp(stored.target, axis=0).max()
+    columns = {}
+    for name in ("shape", "score", "posterior", "weight", "tile"):
+        columns[name] = getattr(points, name).copy()
+        columns[name][same] = getattr(stored, name)[nearest[same]]
+    return replace(points, **columns)

@@ -1,0 +1,114 @@
+"""What ``register`` returns."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rs_covgmm._types import Points
+from rs_covgmm.atomic import staging
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.export.apply import check_outputs
+from rs_covgmm.export.correction import Correction
+from rs_covgmm.export.points import points_text
+from rs_covgmm.export.record import Record
+from rs_covgmm.export.report import Pictures, report_html
+from rs_covgmm.export.stored import to_json
+from rs_covgmm.export.tables import MatchTable
+from rs_covgmm.export.vrt import vrt_text
+from rs_covgmm.raster.files import gdal_environment, open_raster, stem
+from rs_covgmm.raster.source import Source
+from rs_covgmm.registration.runner import single_threaded
+from rs_covgmm.settings import PathLike
+
+_SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points")
+
+
+def result_paths(target: str, folder: Path, points: bool) -> list[Path]:
+    """Every file that a result for this target may replace."""
+    return [folder / (stem(target) + suffix) for suffix in _SUFFIXES if points or suffix != ".points"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A registration or a rejection. Only ``register`` makes one; nothing is on disk until ``write``."""
+
+    _record: Record
+    _matches: MatchTable
+    _target: Source
+    _pictures: Callable[[], Pictures] = field(compare=False)
+
+    @property
+    def registered(self) -> bool:
+        """Whether the correction can be trusted. If not, ``reason`` says why."""
+        return self._record.model is not None
+
+    @property
+    def reason(self) -> str | None:
+        """A rejection's code, such as ``"no_match"``."""
+        return self._record.reason
+
+    @property
+    def message(self) -> str:
+        """The verdict in a sentence."""
+        return self._record.message
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._record.warnings
+
+    @property
+    def crs(self) -> str | None:
+        """The CRS of ``transform``, as an authority code or WKT. None for plain images, matched in pixels."""
+        return self._record.crs
+
+    def transform(self, points: ArrayLike) -> Points:
+        """Move (N, 2) map points from where the target's file puts them to where they belong."""
+        if not self.registered:
+            raise CovgmmError(f"{self._record.target.path}: was rejected ({self.reason}); check `registered` first")
+        return Correction.of(self._record).warp(np.asarray(points, dtype=float))
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that STEM.json holds: offset, accuracy, model, what was assumed, and more."""
+        return json.loads(to_json(self._record))
+
+    def write(
+        self, folder: PathLike, *, overwrite: bool = False, report: bool = True, points: bool = False
+    ) -> list[Path]:
+        """Write STEM.vrt (unless rejected), STEM.json, STEM.gpkg, STEM.html and, if asked, STEM.points.
+
+        All are written or none. Returns their paths.
+        """
+        from rs_covgmm.export.geopackage import write_geopackage
+
+        record, name, folder = self._record, self._target.name, Path(folder)
+        paths = {path.suffix: path for path in result_paths(name, folder, points)}
+        inputs = [path for each in (record.target, *record.references) for path in (each.path, *each.masks)]
+        check_outputs(list(paths.values()), inputs, overwrite)
+        with gdal_environment(), single_threaded():
+            texts = {".json": to_json(record)}
+            if self.registered:
+                georef = Correction.of(record).georef(self._target.placement)
+                with open_raster(name) as dataset:
+                    texts[".vrt"] = vrt_text(dataset, name, georef, (*record.target.corrections, record.id), folder)
+            if report:
+                texts[".html"] = report_html(record, self._matches, self._pictures())
+            if points:
+                texts[".points"] = points_text(record, self._matches, self._target.placement)
+        written = [path for suffix, path in paths.items() if suffix in texts or suffix == ".gpkg"]
+        # The JSON is the first to go and the last to come: where it is, the rest belongs to it.
+        with staging(folder, last=paths[".json"].name) as stage:
+            for suffix, text in texts.items():
+                (stage / paths[suffix].name).write_text(text, encoding="utf-8", errors="replace")
+            write_geopackage(stage / paths[".gpkg"].name, record, self._matches)
+            journals = [Path(f"{paths['.gpkg']}-{end}") for end in ("wal", "shm")]  # of a GIS that has the old one open
+            for stale in (paths[".json"], *journals, *(path for path in paths.values() if path not in written)):
+                stale.unlink(missing_ok=True)
+        return written
+
+    def __repr__(self) -> str:
+        return f"<Result for {redact(self._target.name)}: {self.reason or 'registered'}>"

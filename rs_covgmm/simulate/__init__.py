@@ -1,0 +1,1 @@
+"""Optical and SAR scenes of one made-up landscape, with known georeferencing errors."""

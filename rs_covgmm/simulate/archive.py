@@ -1,0 +1,75 @@
+"""A small archive to try everything on: a reference, SAR and optical targets, a STAC catalogue, and the truth."""
+
+import json
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pystac
+from rasterio.warp import transform_bounds
+
+from rs_covgmm.atomic import check_free, staging
+from rs_covgmm.simulate.landscape import Landscape, photograph, radar
+from rs_covgmm.simulate.scenes import CRS, Pose, Sensor, through, write_scene
+
+_ENTRIES = ("reference.tif", "archive", "optical", "stac", "truth.json", "check_points.csv")
+_YEARS = (2024, 2025)
+_LARGEST_LANDSCAPE = 4096
+
+
+def write_archive(folder: Path, size: int, seed: int, overwrite: bool) -> list[Path]:
+    """Targets are ``size`` pixels wide, and the reference a little wider."""
+    check_free([folder / name for name in _ENTRIES], overwrite)
+    margin = min(size // 8, 128)
+    side, rng = size + 2 * margin, np.random.default_rng([seed, 7])
+    land = Landscape.generate(min(side, _LARGEST_LANDSCAPE), seed)
+    truth: dict[str, Any] = {}
+
+    def misplaced(degrees: float) -> Pose:
+        distance, heading = margin * rng.uniform(0.3, 0.6), rng.uniform(0, 2 * np.pi)
+        return Pose((size, size), (margin, margin), (distance * np.cos(heading), distance * np.sin(heading)), degrees)
+
+    with staging(folder) as stage:
+
+        def target(name: str, sensor: Sensor, pose: Pose) -> None:
+            write_scene(stage / name, sensor, pose, int(rng.integers(2**31)))
+            pixels, true = pose.check_points()
+            east, north = (true - through(pose.claimed, pixels)).mean(axis=0).round(3).tolist()
+            points = {"pixels": pixels.round(3).tolist(), "true": true.round(3).tolist()}
+            truth[name] = {"east_m": east, "north_m": north, "rotation_deg": 0 - pose.degrees, **points}
+
+        write_scene(stage / "reference.tif", partial(photograph, land.reflectance()), Pose((side, side)), seed)
+        for date, year in enumerate(_YEARS, 1):
+            pose = misplaced(degrees=0.5 * date)
+            for name, cross in (("vv", False), ("vh", True)):
+                target(f"archive/{year}/sar_{name}.tif", partial(radar, land.backscatter(date, cross)), pose)
+            target(f"optical/{year}-06-15.tif", partial(photograph, land.reflectance(date, 0.1)), misplaced(0))
+        _write_catalogue(stage, pose)
+        scenes = ",\n".join(f"  {json.dumps(name)}: {json.dumps(facts)}" for name, facts in truth.items())
+        (stage / "truth.json").write_text(f'{{"crs": "{CRS}", "scenes": {{\n{scenes}\n}}}}\n')
+        first = next(iter(truth.values()))
+        rows = [",".join(map(str, (*pixel, *true))) for pixel, true in zip(first["pixels"], first["true"], strict=True)]
+        (stage / "check_points.csv").write_text("\n".join(["target_col,target_row,reference_x,reference_y", *rows, ""]))
+    return [folder / name for name in _ENTRIES]
+
+
+def _write_catalogue(folder: Path, pose: Pose) -> None:
+    (left, top), (right, bottom) = through(pose.claimed, np.array([(0, 0), pose.shape[::-1]]))
+    west, south, east, north = np.round(transform_bounds(CRS, "EPSG:4326", left, bottom, right, top), 6).tolist()
+    outline = {
+        "type": "Polygon",
+        "coordinates": [[[west, south], [east, south], [east, north], [west, north], [west, south]]],
+    }
+    catalogue = pystac.Catalog("simulated-sar", "Simulated SAR scenes with known georeferencing errors")
+    for year in _YEARS:
+        projection = {"proj:code": CRS, "proj:shape": list(pose.shape), "proj:transform": list(pose.claimed[:6])}
+        schema = ["https://stac-extensions.github.io/projection/v2.0.0/schema.json"]
+        when = datetime(year, 6, 15, tzinfo=UTC)
+        item = pystac.Item(f"sar-{year}", outline, [west, south, east, north], when, projection, stac_extensions=schema)
+        for name in ("vv", "vh"):
+            href = f"../../archive/{year}/sar_{name}.tif"
+            item.add_asset(name, pystac.Asset(href, media_type=pystac.MediaType.GEOTIFF, roles=["data"]))
+        catalogue.add_item(item)
+    catalogue.normalize_and_save(str((folder / "stac").absolute()), pystac.CatalogType.SELF_CONTAINED)
