@@ -3,7 +3,7 @@
 import os
 import shutil
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -32,10 +32,10 @@ class Log(Protocol):
     def warning(self, message: str) -> None: ...
 
 
-def dry_run(job: Job, retry_failed: bool, log: Log) -> list[Planned]:
+def dry_run(job: Job, retry_failed: bool, warn: Callable[[str], None]) -> list[Planned]:
     """What a run would do. Nothing is written."""
     with open_ledger(job.out, scratch=True) as ledger, open_executor(job.workers, None, job.time_limit) as executor:
-        return plan_job(job, ledger, executor, retry_failed, log.warning)
+        return plan_job(job, ledger, executor, retry_failed, warn)
 
 
 def run_job(job: Job, retry_failed: bool, log: Log) -> Counter[str]:

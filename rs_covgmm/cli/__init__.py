@@ -1,12 +1,12 @@
 """The command line: arguments in, text out. Each command imports what it needs only when it runs."""
 
-import os
 from typing import Annotated
 
 import typer
 
 from rs_covgmm._version import __version__
 from rs_covgmm.cli import apply, batch, check, register, simulate
+from rs_covgmm.tuning import tune_process
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
@@ -41,5 +41,5 @@ def _options(
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that would never be used
+    tune_process()
     app(prog_name="rs-covgmm")

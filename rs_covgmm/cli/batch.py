@@ -88,7 +88,7 @@ def batch(
         with terminal.progress_bar() as progress:
             log = _Log(as_json, progress)
             if dry_run:
-                for each in run.dry_run(job, retry_failed, log):
+                for each in run.dry_run(job, retry_failed, log.warning):
                     _show_plan(each, as_json)
                 return
             counts = run.run_job(job, retry_failed, log)

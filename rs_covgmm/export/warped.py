@@ -11,7 +11,6 @@ import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.transform import Affine
-from scipy import ndimage
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.export.correction import Correction
@@ -136,6 +135,8 @@ def _read(warping: Warping, band: int, window: Box) -> tuple[Array, Array]:
 
 
 def _interpolate(values: Array, valid: Array, places: Array, steps: Array, method: Resampling) -> Array:
+    from scipy import ndimage
+
     if values.dtype.kind == "c":
         real, imaginary = (_interpolate(part, valid, places, steps, method) for part in (values.real, values.imag))
         return real + 1j * imaginary

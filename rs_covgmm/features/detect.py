@@ -47,7 +47,7 @@ def detect_frames(image: ArrayLike, *, detector: Detector = "dog", max_frames: i
 
 def spread_frames(image: Image, detector: Detector, spacing: float, low: Array, high: Array) -> Frames:
     """The strongest frame in each ``spacing``-wide cell of a box, found at no finer a resolution than that needs."""
-    factor = int(np.clip(spacing // 24, 1, 3))
+    factor = int(np.clip(spacing // 20, 1, 4))
     filled, frames = _round_frames(shrink(image, factor), detector, octaves=1)
     centres = frames[:, :, 2] * factor
     inside = ((centres >= low) & (centres < high)).all(axis=1)

@@ -42,10 +42,14 @@ class Partners:
 def measure_partners(reference: Array, target: Array, frames: Frames, window: int, radius: int) -> Partners:
     """Search ``radius`` pixels each way. The two fields share one grid, which extends that far past every window."""
     corners = np.round(frames[:, :, 2]).astype(int) - window // 2
-    valid = cv2.integral(((reference != 0) & (target != 0)).view(np.uint8))
-    usable = _box_sums(valid, corners[:, 0], corners[:, 1], window) >= _LEAST_VALID * window**2
+    fixed, moving = energy(reference), energy(target)
+    valid = cv2.integral(((fixed > 0) & (moving > 0)).view(np.uint8))
+    (left, top), (right, bottom) = corners.T, corners.T + window
+    usable = (
+        valid[bottom, right] - valid[top, right] - valid[bottom, left] + valid[top, left] >= _LEAST_VALID * window**2
+    )
     frames, corners = frames[usable], corners[usable]
-    energies = cv2.integral(energy(target), sdepth=cv2.CV_64F)
+    energies = cv2.integral(moving, sdepth=cv2.CV_64F)
     return Partners.join(
         [
             _measure(reference, target, energies, frames[k : k + _BATCH], corners[k : k + _BATCH], window, radius)
@@ -54,12 +58,8 @@ def measure_partners(reference: Array, target: Array, frames: Frames, window: in
     )
 
 
-def _box_sums(integral: Array, x: Array, y: Array, side: int) -> Array:
-    return integral[y + side, x + side] - integral[y, x + side] - integral[y + side, x] + integral[y, x]
-
-
 def _windows(field: Array, corners: Array, side: int, step: int = 1) -> Array:
-    return sliding_window_view(field, (side, side))[:, :, ::step, ::step][corners[:, 1], corners[:, 0]]
+    return np.stack([field[y : y + side : step, x : x + side : step] for x, y in corners.tolist()])
 
 
 def _measure(
@@ -73,8 +73,8 @@ def _measure(
     surface = first_lags(product, lags)
     chance = np.sqrt(_total_energy(product) / 2) / size / side + 1e-12
 
-    x, y = (corners[:, axis, None] + np.arange(-radius, radius + 1) for axis in range(2))
-    moving = _box_sums(energies, x[:, None, :], y[:, :, None], window)
+    ends = [_windows(energies, corners - radius + (x, y), lags) for y in (0, window) for x in (0, window)]
+    moving = ends[0] - ends[1] - ends[2] + ends[3]
     moving = np.maximum(moving, 0.25 * moving.max(axis=(1, 2), keepdims=True))
     norm = np.sqrt(moving * _total_energy(templates)[:, None, None]) + 1e-12
     coefficient = surface / norm

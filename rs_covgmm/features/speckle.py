@@ -21,18 +21,25 @@ def despeckle(power: Image, method: SpeckleFilter, looks: float) -> Image:
         return power
     filled, valid = fill_gaps(power)
     filtered = {"lee": _lee, "refined-lee": _refined_lee, "frost": _frost}[method](filled, 1 / float(looks))
-    return filtered if valid.all() else np.where(valid, filtered, np.float32(np.nan))
+    return filtered if filled is power else np.where(valid, filtered, np.float32(np.nan))
 
 
 def _shrink_to_mean(power: Array, mean: Array, mean_square: Array, noise: float) -> Array:
-    squared = mean * mean
-    variance = np.maximum(mean_square - squared, _TINY)
-    kept = np.maximum(variance - noise * squared, 0) / (variance * (1 + noise))
-    return mean + kept * (power - mean)
+    """``mean + k (power - mean)``, where k is the share of the variance that is not speckle. Uses up ``mean_square``."""
+    speckle, variance = mean * mean, mean_square
+    variance -= speckle
+    speckle *= np.float32(noise)
+    speckle += _TINY
+    kept = np.divide(speckle, cv2.max(variance, speckle), out=speckle)
+    kept -= 1
+    kept *= mean - power
+    return cv2.scaleAdd(kept, 1 / (1 + noise), mean)
 
 
 def _lee(power: Array, noise: float) -> Array:
-    return _shrink_to_mean(power, cv2.blur(power, (3, 3)), cv2.blur(power * power, (3, 3)), noise)
+    third = np.full(3, 1 / 3, np.float32)
+    mean, mean_square = (cv2.sepFilter2D(each, -1, third, third) for each in (power, power * power))
+    return _shrink_to_mean(power, mean, mean_square, noise)
 
 
 def _refined_lee(power: Array, noise: float) -> Array:

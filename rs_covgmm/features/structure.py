@@ -28,30 +28,44 @@ def as_complex(pairs: Array) -> Array:
 
 
 def energy(field: Array) -> Array:
-    return field.real**2 + field.imag**2
+    squares = np.square(as_pairs(field))
+    return squares[..., 0] + squares[..., 1]
 
 
-def structure(image: Image, detail: float | None = None) -> Array:
-    """The field of an image, zero near its gaps. ``detail`` takes out what is coarser than so many pixels."""
+def structure(image: Image, fine_only: bool = False) -> Array:
+    """The field of an image, zero near its gaps. ``fine_only`` takes out what varies slowly."""
     filled, valid = fill_gaps(image)
-    dx, dy = cv2.Scharr(filled, -1, 1, 0), cv2.Scharr(filled, -1, 0, 1)
-    valid = erode(valid, 1)
+    valid = erode(valid, 1) if filled is not image else valid
     valid[[0, -1]] = valid[:, [0, -1]] = False
-    length = cv2.magnitude(dx, dy)
-    inverse = valid / (length + np.float32(1e-12))
-    planes = [blur((dx * dx - dy * dy) * inverse, _POOLING), blur(2 * dx * dy * inverse, _POOLING)]
-    usual = cv2.mean(length, valid.view(np.uint8))[0]
-    scale = valid / (blur(length, _POOLING) + np.float32(_CALM * usual + 1e-3))
-    for plane in planes:
-        plane *= scale
-        plane -= _broad(plane, detail) if detail else np.float32(cv2.mean(plane, valid.view(np.uint8))[0])
-        plane *= valid
+    mask, gaps = valid.view(np.uint8), np.flatnonzero(~valid)
+    # This is the hottest code of a large scene, hence the arithmetic in place.
+    dx, dy = cv2.Scharr(filled, -1, 1, 0), cv2.Scharr(filled, -1, 0, 1)
+    sine, cosine, length = dx * dy, np.square(dx, out=dx), np.square(dy, out=dy) + dx
+    cosine -= dy
+    length += np.float32(1e-24)
+    np.sqrt(length, out=length)  # cv2.magnitude's last digit depends on where its arrays lie in memory
+    usual = cv2.mean(length, mask)[0]
+    sine += sine
+    scale = blur(length, _POOLING)
+    scale += np.float32(_CALM * usual + 1e-3)
+    planes = []
+    for doubled in (cosine, sine):
+        doubled /= length
+        doubled.ravel()[gaps] = 0
+        plane = blur(doubled, _POOLING)
+        plane /= scale
+        plane.ravel()[gaps] = 0
+        plane -= _broad(plane) if fine_only else np.float32(cv2.mean(plane, mask)[0])
+        plane.ravel()[gaps] = 0
+        planes.append(plane)
     return as_complex(cv2.merge(planes))
 
 
-def _broad(plane: Array, sigma: float) -> Array:
-    side = 2 * round(1.2 * sigma) + 1
-    return cv2.blur(cv2.blur(plane, (side, side)), (side, side))
+def _broad(plane: Array) -> Array:
+    """A blur of about four pixels, by way of a quarter of the resolution."""
+    coarse = cv2.pyrDown(cv2.pyrDown(plane))
+    middle = cv2.pyrUp(blur(coarse, 0.6), dstsize=((plane.shape[1] + 1) // 2, (plane.shape[0] + 1) // 2))
+    return cv2.pyrUp(middle, dstsize=plane.shape[::-1])
 
 
 def whitened(field: Array) -> Array:

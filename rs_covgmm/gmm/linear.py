@@ -63,7 +63,8 @@ class Linear:
         return np.asarray(points, dtype=float) @ self.part.T + self.shift
 
     def move(self, frames: Frames) -> Frames:
-        moved = np.einsum("ij,njb->nib", self.part, frames)
+        spread = (self.part.T[:, None, :, None] * np.eye(3)[:, None]).reshape(6, 6)  # one product, not N small ones
+        moved = (frames.reshape(-1, 6) @ spread).reshape(-1, 2, 3)
         moved[:, :, 2] += self.shift
         return moved
 
@@ -77,12 +78,14 @@ def similarity(angle: float, scale: float = 1.0) -> Array:
 def fit_linear(model: LinearModel, frames: Frames, pull: Pull, current: Linear) -> Linear:
     """The unbounded optimum. Whatever the frames leave undetermined stays as in ``current``."""
     share = pull.weight / pull.weight.sum()
-    source, goal = frames.copy(), pull.goal.copy()
-    source_mean, goal_mean = share @ source[:, :, 2], share @ goal[:, :, 2]
-    source[:, :, 2] -= source_mean
-    goal[:, :, 2] -= goal_mean
-    weighted = source * share[:, None, None] * pull.precision
-    cross, gram = (np.tensordot(side, weighted, axes=([0, 2], [0, 2])) for side in (goal, source))
+    source_mean, goal_mean = share @ frames[:, :, 2], share @ pull.goal[:, :, 2]
+    sums = np.zeros((4, 2))
+    for block in np.flatnonzero(pull.precision):
+        both = np.concatenate([pull.goal[:, :, block].T, frames[:, :, block].T])
+        if block == 2:
+            both -= np.concatenate([goal_mean, source_mean])[:, None]
+        sums += pull.precision[block] * both @ (both[2:] * share).T
+    cross, gram = sums[:2], sums[2:]
     part = current.part
     if model == "affine":
         part = part + (cross - part @ gram) @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True)

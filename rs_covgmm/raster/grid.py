@@ -35,6 +35,10 @@ class Box:
         return int(np.ceil(self.size[1])), int(np.ceil(self.size[0]))
 
     @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(int(self.low[1]), int(self.high[1])), slice(int(self.low[0]), int(self.high[0]))
+
+    @property
     def area(self) -> float:
         return float(self.size.prod())
 

@@ -31,8 +31,10 @@ def ring(low: Any, high: Any, per_side: int = 16) -> Points:
 
 def best_affine(source: Points, image: Points) -> tuple[Linear, float]:
     """The least-squares affine through finite point pairs, and the largest coordinate error it leaves."""
-    source_mean, image_mean = source.mean(axis=0), image.mean(axis=0)
-    part = np.linalg.lstsq(source - source_mean, image - image_mean, rcond=None)[0].T
+    mean = np.full(len(source), 1 / len(source))
+    source_mean, image_mean = mean @ source, mean @ image
+    centred = source - source_mean
+    part = np.linalg.lstsq(centred.T @ centred, centred.T @ (image - image_mean), rcond=None)[0].T
     affine = Linear.about(part, source_mean, image_mean)
     return affine, float(np.abs(affine(source) - image).max())
 

@@ -59,17 +59,18 @@ class Values:
             total = self.amplitude(bands[0]) * weights[0]
             for band, weight in zip(bands[1:], weights[1:], strict=True):
                 total += self.amplitude(band) * weight
-        return total - np.float32(weights @ self.black) if any(self.black) else total
+        if any(self.black):
+            total -= np.float32(weights @ self.black)
+        return total
 
     def finish(self, brightness: Image, averaged: int) -> Image:
-        """Despeckle and take logarithms, given how many pixels have been averaged into each of these."""
-        brightness = np.clip(brightness, 0, 1e4)
-        if self.kind == "optical":
-            return np.log(brightness + np.float32(1))
+        """Despeckle and take logarithms in place, given how many pixels have been averaged into each of these."""
+        np.clip(brightness, 0, 1e4, out=brightness)
         if self.looks and averaged < 9:  # past that, the averaging has done the filter's work
-            power = despeckle(brightness * brightness, self.speckle_filter, self.looks * averaged)
-            brightness = np.sqrt(np.maximum(power, 0))
-        return np.log(brightness + np.float32(_SAR_FLOOR))
+            power = despeckle(np.square(brightness, out=brightness), self.speckle_filter, self.looks * averaged)
+            brightness = np.sqrt(np.abs(power, out=power), out=power)
+        brightness += np.float32(_SAR_FLOOR if self.kind == "sar" else 1)
+        return np.log(brightness, out=brightness)
 
 
 def recognise(

@@ -90,13 +90,22 @@ def sample(read: ReadWindow, size: Array, to_image: PointMap, shape: tuple[int, 
     if not window.area:
         return empty(shape)
     image = antialias(read(window, (int(factors[0]), int(factors[1]))), mapping.steps / factors)
-    # A rim of gaps makes everything past the image a gap, after a rim of copies has saved its outermost half pixel.
-    image = cv2.copyMakeBorder(image, 1, 1, 1, 1, cv2.BORDER_REPLICATE)
-    inside = Linear.scaling(1, (1, 1)) @ to_window(window, factors)
-    if mapping.misfit < _AFFINE_ENOUGH:
-        return pull(image, inside @ mapping.affine, shape)
-    rimmed = np.pad(image, 1, constant_values=np.nan)
-    return pull_at(rimmed, mapping.places(Linear.scaling(1, (1, 1)) @ inside))
+    inside = to_window(window, factors)
+    if mapping.misfit >= _AFFINE_ENOUGH:
+        rimmed = np.pad(image, 1, constant_values=np.nan)
+        return pull_at(rimmed, mapping.places(Linear.scaling(1, (1, 1)) @ inside))
+    to_source = inside @ mapping.affine
+    corner = np.round(to_source.shift)
+    if np.abs(to_source.matrix - Linear.scaling(1, corner).matrix).max() < 1e-6:  # the image's own pixels
+        return _cut(image, Box(corner, corner + shape[::-1]))
+    return pull(image, to_source, shape)
+
+
+def _cut(image: Image, box: Box) -> Image:
+    patch, part = empty(box.shape), box & Box(np.zeros(2), np.array(image.shape[::-1]))
+    if part.area:
+        patch[Box(part.low - box.low, part.high - box.low).slices] = image[part.slices]
+    return patch
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +130,7 @@ class View:
         return sample(self._read, np.array(self.image.shape[::-1]), lambda patch: from_grid(to_grid(patch)), shape)
 
     def _read(self, window: Box, factors: tuple[int, int]) -> Image:
-        (left, top), (right, bottom) = window.low.astype(int), window.high.astype(int)
-        return shrink(self.image[top:bottom, left:right], *factors)
+        return shrink(self.image[window.slices], *factors)
 
 
 def view_of(sampler: Callable[[PointMap, tuple[int, int]], Image], box: Box, step: float) -> View:

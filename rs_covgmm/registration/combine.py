@@ -72,4 +72,4 @@ def _scene_estimate(partners: Partners, matches: Matches, plan: Pass, box: Box, 
         field = SplineFamily(target, first.warp.lattice, first.stiffness / variances[2], FIELD_ORDER)
         return run_em(mixture, field, first.warp, variances, tolerance=1e-2, iterations=4)
     start: Linear = first.linear
-    return run_em(mixture, LinearFamily("affine", target, start, 1.2), start, variances, tolerance=1e-3, iterations=30)
+    return run_em(mixture, LinearFamily("affine", target, start, 1.2), start, variances, tolerance=1e-2, iterations=30)

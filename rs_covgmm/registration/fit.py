@@ -1,6 +1,6 @@
 """One model for the scene from weighted matches, chosen and measured on held-out blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -72,18 +72,18 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float) -> Fit:
 def _blocks(points: Points, side: float) -> tuple[Array, Array]:
     """Each point's block and fold. Blocks of one fold do not touch, where there are enough to arrange that."""
     cells = block_numbers(points, side)
-    blocks, folds = np.unique(cells, axis=0, return_inverse=True)[1].ravel(), cells @ (1, 2) % _FOLDS
+    blocks, folds = np.unique(cells @ (1, cells.max() + 1), return_inverse=True)[1], cells @ (1, 2) % _FOLDS
     return blocks, folds if blocks.max() >= 3 * _FOLDS else blocks
 
 
 def _fit_linear(kind: LinearModel, matches: Matches, folds: Array) -> tuple[Fit, list[Linear]]:
-    frames = frames_at(matches.target)
-    whole = fit_linear(kind, frames, matches.pull(), Linear.identity())
+    frames, pull = frames_at(matches.target), matches.pull()
+    whole = fit_linear(kind, frames, pull, Linear.identity())
     if len(folds) - np.bincount(folds).max() < FEWEST_MATCHES[kind]:
         return Fit(kind, whole, None), []
     held_out, refits = np.empty_like(matches.target), []
     for out in (folds == fold for fold in np.unique(folds)):
-        refits.append(fit_linear(kind, frames, matches.pull(~out), Linear.identity()))
+        refits.append(fit_linear(kind, frames, replace(pull, weight=pull.weight * ~out), Linear.identity()))
         held_out[out] = matches.reference[out] - refits[-1](matches.target[out])
     return Fit(kind, whole, held_out), refits
 

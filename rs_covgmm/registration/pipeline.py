@@ -24,6 +24,8 @@ from rs_covgmm.registration.runner import Progress, Runner, open_runner
 from rs_covgmm.registration.survey import survey
 from rs_covgmm.settings import PathLike, Settings
 
+_WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
+
 
 def register(
     reference: PathLike | Sequence[PathLike],
@@ -65,7 +67,8 @@ def register(
         record = describe_pair(pair)
         if rejection := verdict.judge_footprints(pair):
             return result_of(pair, None, reject(record, rejection))
-        return _match(pair, read_overviews(pair, runner), record, runner)
+        with runner.with_helpers(pair.target_box.area > _WORTH_PROCESSES) as helped:
+            return _match(pair, read_overviews(pair, runner), record, helped)
 
 
 def _match(pair: Pair, views: Views, record: Record, runner: Runner) -> Result:

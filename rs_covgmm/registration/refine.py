@@ -25,7 +25,7 @@ _SAFE_STEP = 4  # a pose known to pixels this wide is well within the radius
 _WIDEST_SPACING = 80
 _GOOD_SCORE = 6.0
 _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about it
-_TASK_TILES = 4, 3  # across, down
+_TASK_TILES = 6, 3  # across, down
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _window_for(matching: Matching, nonrigid: bool) -> int:
 def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) -> Matching:
     boxes = box.split(pair.settings.tile_size * plan.step)
     if plan.step >= max(views.reference.step, views.target.step, 2):
-        local, samplers = replace(runner, client=None), (views.reference.sample, views.target.sample)
+        local, samplers = replace(runner, client=None, helpers=()), (views.reference.sample, views.target.sample)
         done = iter(local.run("Aligning", [partial(match_tile, *samplers, plan, part) for part in chain(*boxes)]))
         rows = [[next(done) for _ in row] for row in boxes]
     else:

@@ -1,10 +1,11 @@
 """Run independent tasks as a Dask graph, on local threads or on a cluster."""
 
 import os
+import queue
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.raster.files import gdal_environment, gdal_options
+from rs_covgmm.registration.child import Child, ChildDied
 
 T = TypeVar("T")
 Progress = Callable[[str, int, int], None]
@@ -58,12 +60,24 @@ def connect(address: str) -> Iterator[Any]:
         yield client
 
 
-def _run_task(task: Callable[[], T], options: dict[str, Any], remote: bool) -> T:
-    if remote:  # for good: a worker's other threads may be midway through tasks of their own
+def run_task(task: Callable[[], T], options: dict[str, Any], away: bool) -> T:
+    """Run a task under the client's GDAL options; ``away`` if in another process than the client's."""
+    if away:  # for good: a worker's other threads may be midway through tasks of their own
         cv2.setNumThreads(1)
         threadpool_limits(1)
     with gdal_environment(options):
         return task()
+
+
+def _run_in_turn(places: queue.SimpleQueue[Child | None], task: Callable[[], T], options: dict[str, Any]) -> T:
+    """Run a task in the next free helper process, or here."""
+    helper = places.get()
+    try:
+        return helper.call(partial(run_task, task, options, True)) if helper else run_task(task, options, False)
+    except ChildDied as death:
+        raise CovgmmError(f"a worker process died with status {death}; free some memory, or use --workers 1") from None
+    finally:
+        places.put(helper)
 
 
 @dataclass(frozen=True)
@@ -73,6 +87,18 @@ class Runner:
     workers: int
     client: Any = None
     progress: Progress | None = None
+    helpers: tuple[Child, ...] = ()
+
+    @contextmanager
+    def with_helpers(self, wanted: bool) -> Iterator["Runner"]:
+        """A runner with a process for each worker but one. Threads start at once, but wait for each other's Python."""
+        count = self.workers - 1 if wanted and not self.client else 0
+        helpers = tuple(Child(preload="rs_covgmm.registration.refine") for _ in range(count))
+        try:
+            yield replace(self, helpers=helpers)
+        finally:
+            for helper in helpers:
+                helper.kill()
 
     def report(self, stage: str, done: int = 0, total: int = 1) -> None:
         if self.progress:
@@ -80,7 +106,13 @@ class Runner:
 
     def run(self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
         options, name = gdal_options(), f"{stage.lower().replace(' ', '_')}-{uuid.uuid4().hex}"
-        calls = (partial(_run_task, task, options, self.client is not None) for task in tasks)
+        if self.helpers:
+            places = queue.SimpleQueue[Child | None]()
+            for place in (None, *self.helpers):
+                places.put(place)
+            calls = [partial(_run_in_turn, places, task, options) for task in tasks]
+        else:
+            calls = [partial(run_task, task, options, self.client is not None) for task in tasks]
         graph: dict[Any, Any] = {(name, index): (call,) for index, call in enumerate(calls)}
         counts = iter(range(1, len(graph) + 1))
         self.report(stage, 0, len(graph))

@@ -23,7 +23,6 @@ Sampler = Callable[[PointMap, tuple[int, int]], Image]
 
 SURE_SCORE = 5.5
 """A window's score that chance hardly ever reaches."""
-_DETAIL = 4.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,8 @@ def match_tile(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Til
         return Tile(box, "empty", Partners.join([]))
 
     frames = spread_frames(fixed, plan.detector, plan.spacing, core.low, core.high)
-    found = measure_partners(structure(fixed, _DETAIL), structure(moving, _DETAIL), frames, plan.window, plan.radius)
+    fields = structure(fixed, fine_only=True), structure(moving, fine_only=True)
+    found = measure_partners(*fields, frames, plan.window, plan.radius)
     partners = replace(
         found,
         reference=plan.guide.move(to_grid.move(found.reference)),

@@ -1,0 +1,83 @@
+"""Frames with known partners, and the four matchers that the paper's experiments compare."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+import rs_covgmm
+from rs_covgmm.features.filters import blur, pull_at
+from rs_covgmm.gmm.warp import frames_at, sizes
+
+METHODS = ("CPD", "NGMM", "paper", "default")
+_NEAR, _FAR = 2.0, 4.0  # pixels: a true partner is nearer than the first; an outlier has none within the second
+
+
+@dataclass(frozen=True)
+class Side:
+    frames: np.ndarray
+    descriptors: np.ndarray
+
+    def __getitem__(self, chosen):
+        return Side(self.frames[chosen], self.descriptors[chosen])
+
+
+def describe(image, detector):
+    """Frames, each with the normalised 9 × 9 patch under it for NGMM's prior."""
+    frames = rs_covgmm.detect_frames(image, detector=detector, max_frames=4000)
+    x, y = np.meshgrid(*[np.linspace(-4, 4, 9)] * 2)
+    places = np.stack([x.ravel(), y.ravel(), np.ones(81)], axis=1) @ frames.transpose(0, 2, 1)
+    patches = pull_at(blur(image, 1.0), places)
+    patches -= patches.mean(axis=1, keepdims=True)
+    return Side(frames, patches / (np.linalg.norm(patches, axis=1, keepdims=True) + 1e-9))
+
+
+@dataclass(frozen=True)
+class Pool:
+    """One pair's frames: (reference, target) indices of those that repeat, and of those that do not."""
+
+    reference: Side
+    target: Side
+    true: np.ndarray
+    outliers: tuple[np.ndarray, np.ndarray]
+
+    @classmethod
+    def of(cls, pair, detector):
+        """As in Mikolajczyk's criterion, a frame repeats if its place and size do. Its orientation need not."""
+        reference, target = (describe(pair.image(role), detector) for role in ("reference", "target"))
+        truth, centres = pair.truth(), target.frames[:, :, 2]
+        moved = frames_at(truth(centres))
+        for column in range(2):
+            moved[:, :, column] = truth(centres + target.frames[:, :, column]) - moved[:, :, 2]
+        distance, nearest = KDTree(reference.frames[:, :, 2]).query(moved[:, :, 2])
+        back, partner = KDTree(moved[:, :, 2]).query(reference.frames[:, :, 2])
+        alike = np.abs(np.log(sizes(moved) / sizes(reference.frames[nearest]))) < np.log(1.3)
+        kept = np.flatnonzero((distance < _NEAR) & alike & (partner[nearest] == np.arange(len(moved))))
+        outliers = np.flatnonzero(back > _FAR), np.flatnonzero(distance > _FAR)
+        return cls(reference, target, np.column_stack([nearest[kept], kept]), outliers)
+
+    def draw(self, share, rng):
+        """Up to 200 true pairs, first in both sets, then outliers; fewer pairs if the outliers would run out."""
+        count = min(200, len(self.true), int(min(map(len, self.outliers)) * (1 - share) / share))
+        true, extra = rng.permutation(self.true)[:count], round(count * share / (1 - share))
+        chosen = [np.r_[true[:, side], rng.permutation(self.outliers[side])[:extra]] for side in range(2)]
+        return self.reference[chosen[0]], self.target[chosen[1]], count
+
+
+def run(method, model, reference, target, count):
+    """Precision, recall, F1, iterations and seconds."""
+    options = {"method": {"paper": "paper", "default": "covariant"}.get(method, "cpd")}
+    started = time.perf_counter()
+    if method == "NGMM":  # 0.9 of the prior on the best descriptor match, where that passes Lowe's ratio test
+        distances = np.sqrt(np.maximum(2 - 2 * reference.descriptors @ target.descriptors.T, 0))
+        first, second = np.partition(distances, 1, axis=1)[:, :2].T
+        priors = np.ones(distances.shape)
+        clear = np.flatnonzero(first < 0.8 * second)
+        priors[clear, distances.argmin(axis=1)[clear]] = 9 * (distances.shape[1] - 1)
+        options |= {"candidates": np.argwhere(priors), "priors": priors.ravel()}
+    match = rs_covgmm.match_frames(reference.frames, target.frames, model=model, **options)
+    seconds = time.perf_counter() - started
+    right = np.count_nonzero((match.pairs[:, 0] == match.pairs[:, 1]) & (match.pairs[:, 0] < count))
+    found = len(match.pairs)
+    return right / max(found, 1), right / count, 2 * right / (count + found), match.iterations, seconds

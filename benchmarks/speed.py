@@ -1,0 +1,165 @@
+"""Speed and memory as ratios measured in one run, on simulated scenes, beside whichever peers are installed."""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache, partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import rasterio
+
+import rs_covgmm
+from benchmarks.pairs import print_table
+from benchmarks.processes import COMMAND, timed
+from rs_covgmm.gmm.linear import Linear, similarity
+from rs_covgmm.gmm.warp import frames_at
+from rs_covgmm.simulate.landscape import Landscape, photograph, radar
+from rs_covgmm.simulate.scenes import Pose, write_scene
+
+TILED, STRIPS = {"blockxsize": 512, "blockysize": 512, "predictor": 1}, {"tiled": False, "predictor": 1}
+PEERS = {
+    "coregix": "from coregix import align_image_pair; align_image_pair(b, a, out)",
+    "arosics": "from arosics import COREG_LOCAL; COREG_LOCAL(a, b, 256, max_shift=120, q=True).CoRegPoints_table",
+}
+
+
+@cache
+def sensors():
+    land = Landscape.generate(3000, 0)
+    red = np.ascontiguousarray(land.reflectance()[:, :, 0])
+    return lambda places, rng: photograph(red, places, rng).astype("uint16") * 40, partial(radar, land.backscatter(1))
+
+
+def make_pair(folder, shape, layout):
+    poses = Pose(shape), Pose(shape, shift=(31.4, -22.7), degrees=0.05)
+    return [
+        write_scene(folder / f"{name}.tif", sensor, pose, seed, **layout)
+        for seed, (name, sensor, pose) in enumerate(zip(("optical", "sar"), sensors(), poses, strict=True))
+    ]
+
+
+def decode(paths):
+    started = time.perf_counter()
+    for path in paths:
+        with rasterio.open(path) as dataset:
+            dataset.read()
+    return time.perf_counter() - started
+
+
+def register(paths, *flags):
+    out = paths[0].parent / "out"
+    run = timed(*COMMAND, "register", *paths, "--out", out, "--overwrite", *flags)
+    return run, json.loads((out / "sar.json").read_text())
+
+
+def peer(name, paths, python):
+    """Seconds for a peer's whole process; None if that Python lacks it."""
+    if subprocess.run([python, "-c", f"import {name}"], capture_output=True, check=False).returncode:
+        return None
+    script = f"import sys; a, b, out = sys.argv[1:]; {PEERS[name]}"
+    return timed(python, "-c", script, *paths, paths[0].parent / "peer.tif").seconds
+
+
+def scenes(scratch, options):
+    rows = []
+    for (height, width), layout in [
+        ((10_980, 10_980), TILED),
+        ((10_980, 10_980), STRIPS),
+        ((17_000, 25_000), TILED),
+        ((17_000, 25_000), STRIPS),
+    ]:
+        paths = make_pair(scratch, (int(height * options.scale), int(width * options.scale)), layout)
+        decoding, (run, record) = min(decode(paths), decode(paths)), register(paths, "--workers", 2)
+        tiles = f"{sum(tile['status'] == 'ok' for tile in record['tiles'])} of {len(record['tiles'])}"
+        name = f"{record['target']['width']:,} × {record['target']['height']:,}, {'tiled' if layout is TILED else 'strips'}"
+        figures = f"{run.seconds:.1f}", f"{run.seconds / decoding:.1f}", f"{run.megabytes:.0f}"
+        rows.append([name, *figures, tiles, f"{record['accuracy']['matches']:,}"])
+        if len(rows) == 1:
+            alone, same = register(paths, "--workers", 1)
+            print(
+                f"Two workers against one: {alone.seconds / run.seconds:.2f} times as fast; identical: {same == record}\n"
+            )
+            if seconds := peer("arosics", [paths[0], paths[0]], options.peers):
+                print(f"AROSICS, optical against itself: {seconds / run.seconds:.1f} times our time\n")
+    print_table(["Scene", "Seconds", "Times decoding", "MB, all processes", "Tiles ok", "Matches"], rows)
+
+
+def start_up(scratch, options):
+    paths = make_pair(scratch, (1024, 1024), TILED)
+    ours, theirs = min(register(paths)[0].seconds for _ in range(3)), peer("coregix", paths, options.peers)
+    print(
+        f"1,024 px pair: {ours:.1f} s; coregix "
+        + (f"{theirs:.1f} s, {theirs / ours:.1f} times that" if theirs else "is not installed")
+    )
+    print(f"--help: {min(timed(*COMMAND, '--help').seconds for _ in range(5)):.2f} s\n")
+
+
+def random_frames(count, rng, outliers=0.1, degrees=15):
+    """Two sets with a share of outliers each; the true map; and the first frames, which correspond."""
+    reference, target = (frames_at(rng.normal(0, 1, (count, 2)) * (1, 0.6)) for _ in range(2))
+    for frames in (reference, target):
+        frames[:, :, :2] = np.array([similarity(*each) for each in rng.uniform((0, 0.004), (6.3, 0.02), (count, 2))])
+    truth, true = Linear(similarity(np.radians(degrees), 1.1), np.array([0.2, -0.1])), round(count * (1 - outliers))
+    reference[:true] = truth.move(target[:true]) + rng.normal(0, (0.0005, 0.0005, 0.001), (true, 2, 3))
+    return reference, target, truth
+
+
+def core(scratch, options):
+    def best(call, truth, points):
+        times = []
+        for _ in range(3):
+            started = time.perf_counter()
+            moved = call()
+            times.append(time.perf_counter() - started)
+        right = np.median(np.linalg.norm(moved - truth(points), axis=1)) < 0.003
+        return f"{min(times):.2f} s" + ("" if right else ", wrong")
+
+    def ours(reference, target, method):
+        return rs_covgmm.match_frames(reference, target, method=method).transform(target[:, :, 2])
+
+    def theirs(reference, target):
+        import rustcpd
+
+        points = (np.ascontiguousarray(frames[:, :, 2]) for frames in (reference, target))
+        return rustcpd.register_rigid(*points, outlier_weight=0.1, max_iterations=150).points
+
+    rows = []
+    for count in (1000, 5000):
+        reference, target, truth = random_frames(count, np.random.default_rng(0))
+        calls = [partial(ours, reference, target, method) for method in ("cpd", "covariant")]
+        calls += [partial(theirs, reference, target)] if find_spec("rustcpd") else []
+        rows.append([f"{count:,}", *(best(call, truth, target[:, :, 2]) for call in calls), "not installed"][:4])
+    print_table(["Frames a side", "Centres only", "Covariant", "rustcpd"], rows)
+    rows = []
+    for count, model in ((40_000, "affine"), (20_000, "nonrigid")):
+        script = (
+            "import numpy, rs_covgmm; from benchmarks.speed import random_frames; "
+            f"a, b, _ = random_frames({count}, numpy.random.default_rng(0), 0.3, 130); "
+            f"assert len(rs_covgmm.match_frames(a, b, model={model!r}).pairs) > 0.6 * {count}"
+        )
+        run = timed(sys.executable, "-c", script)
+        rows.append([f"{count:,}", model, f"{run.seconds:.1f}", f"{run.megabytes:.0f}"])
+    print_table(["Frames a side", "Model", "Seconds", "MB"], rows)
+
+
+def main():
+    parts = {part.__name__: part for part in (scenes, start_up, core)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument(
+        "--scale", type=float, default=1, help="shrink the scenes' sides by this factor, for a quick look"
+    )
+    parser.add_argument("--peers", default=sys.executable, metavar="PYTHON", help="a Python with coregix or arosics")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.only:
+            parts[name](Path(scratch), options)
+
+
+if __name__ == "__main__":
+    main()
