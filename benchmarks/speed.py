@@ -100,8 +100,9 @@ def start_up(scratch, options):
 
 
 def random_frames(count, rng, outliers=0.1, degrees=15):
-    """Two sets with a share of outliers each; the true map; and the first frames, which correspond."""
-    reference, target = (frames_at(rng.normal(0, 1, (count, 2)) * (1, 0.6)) for _ in range(2))
+    """Two sets with a share of outliers each, and the true map. They are clustered, so that CPD can solve them."""
+    clusters = rng.uniform(-1.5, 1.5, (12, 2))
+    reference, target = (frames_at(rng.choice(clusters, count) + rng.normal(0, 0.15, (count, 2))) for _ in range(2))
     for frames in (reference, target):
         frames[:, :, :2] = np.array([similarity(*each) for each in rng.uniform((0, 0.004), (6.3, 0.02), (count, 2))])
     truth, true = Linear(similarity(np.radians(degrees), 1.1), np.array([0.2, -0.1])), round(count * (1 - outliers))

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Frames
@@ -49,12 +50,30 @@ def _moments(moved: Frames, weight: Array, total: Frames, square: Array, inliers
     return Moments(weight, moved + mean, np.maximum(square - (mean * total).sum(axis=(0, 1)), 0), inliers, log_odds)
 
 
-def _groups(centres: Array, members: Array) -> list[Array]:
+@dataclass(frozen=True)
+class _Group:
+    """Reference frames that lie close together. Measured from their mean, squared distances do not cancel."""
+
+    members: Array
+    mean: Array
+    """(6, 1)."""
+    centred: Array
+    """(6, members)."""
+    middle: Array
+    half: Array
+    """With ``middle``, the box round their centres."""
+
+
+def _groups(frames: Frames, members: Array) -> list[_Group]:
     """Split along the longer side until each group is small."""
+    centres = frames[members, :, 2]
+    low, high = centres.min(axis=0), centres.max(axis=0)
     if len(members) <= _GROUP:
-        return [members]
-    order = members[np.argsort(centres[members, np.ptp(centres[members], axis=0).argmax()], kind="stable")]
-    return _groups(centres, order[: len(order) // 2]) + _groups(centres, order[len(order) // 2 :])
+        flat = frames[members].reshape(-1, 6).T
+        mean = flat.mean(axis=1, keepdims=True)
+        return [_Group(members, mean, np.ascontiguousarray(flat - mean), (low + high) / 2, (high - low) / 2)]
+    order = members[np.argsort(centres[:, (high - low).argmax()], kind="stable")]
+    return _groups(frames, order[: len(order) // 2]) + _groups(frames, order[len(order) // 2 :])
 
 
 class AllPairs:
@@ -62,58 +81,49 @@ class AllPairs:
 
     def __init__(self, reference: Frames) -> None:
         self.reference = reference
-        self._groups = _groups(reference[:, :, 2], np.arange(len(reference)))
+        self._groups = _groups(reference, np.arange(len(reference)))
 
-    def _odds(self, moved: Frames, precision: Array, offset: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """For each group: its members, the target frames in reach, an origin near both, and their odds."""
+    def _odds(self, moved: Frames, precision: Array, offset: Array) -> Iterator[tuple[_Group, Array, Array, Array]]:
+        """For each group: the target frames in reach, their (6, K) gaps from its mean, and the odds."""
         offset = np.minimum(offset - np.log(len(moved)), _MOST_ODDS)
-        active = np.tile(precision > 0, 2)
-        root = np.tile(np.sqrt(precision), 2)[active]
-        scaled = moved.reshape(-1, 6)[:, active].T * root[:, None]
-        x, y = np.ascontiguousarray(moved[:, :, 2].T)
-        large = len(self.reference) * len(moved) > 250_000
-        for members in self._groups:
-            frames, peak = self.reference[members], offset[members]
-            reach = np.sqrt(2 * max(peak.max() - _NEGLIGIBLE, 0) / precision[2])
-            low, high = frames[:, :, 2].min(axis=0) - reach, frames[:, :, 2].max(axis=0) + reach
-            near = np.flatnonzero((x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1]))
+        flat, weights = np.ascontiguousarray(moved.reshape(-1, 6).T), np.tile(precision, 2)
+        active, large = np.flatnonzero(weights), len(self.reference) * len(moved) > 250_000
+        for group in self._groups:
+            peak = offset[group.members]
+            across, down = (np.maximum(np.abs(flat[3 * k + 2] - group.middle[k]) - group.half[k], 0) for k in range(2))
+            near = np.flatnonzero((across * across + down * down) * precision[2] <= 2 * (peak.max() - _NEGLIGIBLE))
             if not len(near):
                 continue
-            origin = frames.mean(axis=0)
-            own = (frames - origin).reshape(-1, 6)[:, active] * root
-            other = scaled[:, near] - (origin.ravel()[active] * root)[:, None]
-            half = (own**2).sum(axis=1) / 2
-            left = np.column_stack([own, peak - half, np.ones(len(own))])
-            right = np.vstack([other, np.ones(len(near)), (other**2).sum(axis=0) / -2])
-            if large and half.max() < 100 and peak.max() < 40:  # single precision holds five digits of the odds
-                left, right = left.astype(np.float32), right.astype(np.float32)
-            odds = left @ right
-            yield members, near, origin, np.exp(np.maximum(odds, -40, out=odds), out=odds)
+            gaps = flat.take(near, axis=1) - group.mean
+            own = weights @ group.centred**2 / 2
+            # Single precision then still holds five digits of the odds.
+            dtype = np.float32 if large and own.max() < 100 and peak.max() < 40 else float
+            left = np.vstack([(group.centred * weights[:, None])[active], peak - own, np.ones(len(own))], dtype=dtype)
+            right = np.vstack([gaps[active], np.ones(len(near)), weights @ gaps**2 / -2], dtype=dtype)
+            odds = left.T @ right
+            yield group, near, gaps, cv2.exp(np.clip(odds, -40, _MOST_ODDS, out=odds), odds)
 
     def expect(self, moved: Frames, precision: Array, offset: Array) -> Moments:
-        sums = np.zeros((len(moved), 7))
-        square, inliers, log_odds = np.zeros(3), 0.0, 0.0
-        middle = self.reference.mean(axis=0)
-        for members, near, origin, odds in self._odds(moved, precision, offset):
-            row = (odds @ np.ones(len(near), odds.dtype)).astype(float)
-            own = self.reference[members] - origin
-            terms = np.column_stack([np.ones(len(own)), own.reshape(-1, 6)]) / (1 + row)[:, None]
-            local = (terms.T.astype(odds.dtype) @ odds).T.astype(float)
-            gap = moved[near] - origin
-            cross = (gap * (local[:, :1, None] * gap - 2 * local[:, 1:].reshape(-1, 2, 3))).reshape(-1, 6)
-            square += (row / (1 + row)) @ (own**2).sum(axis=1) + (np.ones(len(near)) @ cross).reshape(2, 3).sum(axis=0)
-            local[:, 1:] += local[:, :1] * (origin - middle).ravel()
-            sums[near] += local
-            inliers += (row / (1 + row)).sum()
-            log_odds += np.log1p(row).sum()
-        total = sums[:, 1:].reshape(-1, 2, 3) - sums[:, :1, None] * (moved - middle)
-        return _moments(moved, sums[:, 0], total, square, inliers, log_odds)
+        sums, square, rows = np.zeros((len(moved), 7)), np.zeros(6), np.zeros(len(self.reference))
+        for group, near, gaps, odds in self._odds(moved, precision, offset):
+            rows[group.members] = row = (odds @ np.ones(len(near), odds.dtype)).astype(float)
+            terms = np.vstack([np.ones(len(row)), group.centred]) / (1 + row)
+            local = (terms.astype(odds.dtype) @ odds).astype(float)
+            square += group.centred**2 @ (row / (1 + row)) - np.vecdot(gaps, local[1:])
+            local[1:] -= local[0] * gaps
+            square -= np.vecdot(gaps, local[1:])
+            if len(near) == len(moved):
+                sums += local.T
+            else:
+                sums[near] = sums.take(near, axis=0) + local.T
+        total, inliers = sums[:, 1:].reshape(-1, 2, 3), (rows / (1 + rows)).sum()
+        return _moments(moved, sums[:, 0], total, square.reshape(2, 3).sum(axis=0), inliers, np.log1p(rows).sum())
 
     def partners(self, moved: Frames, precision: Array, offset: Array) -> tuple[Array, Array]:
         partner, posterior = np.zeros(len(self.reference), int), np.zeros(len(self.reference))
-        for members, near, _, odds in self._odds(moved, precision, offset):
-            partner[members] = near[odds.argmax(axis=1)]
-            posterior[members] = odds.max(axis=1) / (1 + odds.sum(axis=1, dtype=float))
+        for group, near, _, odds in self._odds(moved, precision, offset):
+            partner[group.members] = near[odds.argmax(axis=1)]
+            posterior[group.members] = odds.max(axis=1) / (1 + odds.sum(axis=1, dtype=float))
         return partner, posterior
 
 
@@ -129,13 +139,14 @@ class ListedPairs:
         self._rows, self._columns = pairs.T
         self._listed = reference[self._rows]
         self._spread = np.ones(len(pairs)) if spread is None else spread
+        self._log_spread = np.log(self._spread)
         self._log_prior = np.log(prior / np.bincount(self._rows, prior)[self._rows])
 
     def _posteriors(self, moved: Frames, precision: Array, offset: Array) -> tuple[Array, Frames, Array, Array]:
         residual = self._listed - moved[self._columns]
         square = residual[:, 0] ** 2 + residual[:, 1] ** 2
         log_odds = offset[self._rows] + self._log_prior - square @ precision / (2 * self._spread)
-        odds = np.exp(np.clip(log_odds - np.count_nonzero(precision) * np.log(self._spread), -100, _MOST_ODDS))
+        odds = np.exp(np.clip(log_odds - np.count_nonzero(precision) * self._log_spread, -100, _MOST_ODDS))
         row = np.bincount(self._rows, odds, len(self.reference))
         return odds / (1 + row[self._rows]), residual, square, row
 
