@@ -76,14 +76,12 @@ def scenes(scratch, options):
         paths = make_pair(scratch, (int(height * options.scale), int(width * options.scale)), layout)
         decoding, (run, record) = min(decode(paths), decode(paths)), register(paths, "--workers", 2)
         tiles = f"{sum(tile['status'] == 'ok' for tile in record['tiles'])} of {len(record['tiles'])}"
-        name = f"{record['target']['width']:,} × {record['target']['height']:,}, {'tiled' if layout is TILED else 'strips'}"
+        name = "{width:,} × {height:,}, ".format(**record["target"]) + ("tiled" if layout is TILED else "strips")
         figures = f"{run.seconds:.1f}", f"{run.seconds / decoding:.1f}", f"{run.megabytes:.0f}"
         rows.append([name, *figures, tiles, f"{record['accuracy']['matches']:,}"])
         if len(rows) == 1:
             alone, same = register(paths, "--workers", 1)
-            print(
-                f"Two workers against one: {alone.seconds / run.seconds:.2f} times as fast; identical: {same == record}\n"
-            )
+            print(f"Two workers: {alone.seconds / run.seconds:.2f} times as fast as one; identical: {same == record}\n")
             if seconds := peer("arosics", [paths[0], paths[0]], options.peers):
                 print(f"AROSICS, optical against itself: {seconds / run.seconds:.1f} times our time\n")
     print_table(["Scene", "Seconds", "Times decoding", "MB, all processes", "Tiles ok", "Matches"], rows)

@@ -15,7 +15,7 @@ from rs_covgmm.gmm.linear import Linear
 _POOLING = 1.2
 _CALM = 0.3  # of the mean gradient: below this, an area counts less instead of being magnified
 _WHITENING_FLOOR = 8.0  # times the mean power: weaker frequencies are noise, and are left alone
-_LEAST_TEXTURE = 0.13
+_LEAST_TEXTURE = 0.45  # filtered speckle gives 0.25 to 0.4, and land 0.5 to 2
 
 
 def as_pairs(field: Array) -> Array:
@@ -40,7 +40,8 @@ def structure(image: Image, fine_only: bool = False) -> Array:
     mask, gaps = valid.view(np.uint8), np.flatnonzero(~valid)
     # This is the hottest code of a large scene, hence the arithmetic in place.
     dx, dy = cv2.Scharr(filled, -1, 1, 0), cv2.Scharr(filled, -1, 0, 1)
-    sine, cosine, length = dx * dy, np.square(dx, out=dx), np.square(dy, out=dy) + dx
+    sine, cosine = dx * dy, np.square(dx, out=dx)
+    length: Array = np.square(dy, out=dy) + cosine
     cosine -= dy
     length += np.float32(1e-24)
     np.sqrt(length, out=length)  # cv2.magnitude's last digit depends on where its arrays lie in memory
@@ -83,11 +84,14 @@ def pull_field(field: Array, to_source: Linear, shape: tuple[int, int]) -> Array
 
 
 def texture(image: Image) -> float:
-    """Variation at about 16 pixels over that at about 2, as a multiple of what water and pure speckle stay under."""
-    filled, valid = fill_gaps(image)
-    coarse = shrink(image, 8)
+    """Variation at about 30 pixels over that at about 8, as a multiple of what water and pure speckle stay under."""
+    fine = shrink(image, 4)  # past the reach of a speckle filter, noise is white again
+    coarse = shrink(fine, 4)
     if np.isfinite(coarse).sum() < 9:
         return 0.0
-    coarse, known = fill_gaps(coarse)
-    fine = (filled - blur(filled, 2.0))[valid].std()
-    return float((coarse - blur(coarse, 2.0))[known].std() / (fine + 1e-4) / (2 * _LEAST_TEXTURE))
+    return _variation(coarse) / (_variation(fine) + 1e-4) / _LEAST_TEXTURE
+
+
+def _variation(image: Image) -> float:
+    filled, valid = fill_gaps(image)
+    return float((filled - blur(filled, 2.0))[valid].std())

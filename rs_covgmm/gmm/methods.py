@@ -9,7 +9,7 @@ from rs_covgmm._types import Array, Frames
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, Mixture, run_em
 from rs_covgmm.gmm.kernel import KernelFamily
 from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearFamily, LinearModel
-from rs_covgmm.gmm.outliers import counted_blocks, estimated_density, printed_density
+from rs_covgmm.gmm.outliers import FINEST_SHAPE, counted_blocks, estimated_density, printed_density
 from rs_covgmm.gmm.pairing import AllPairs, Pairing
 from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
 from rs_covgmm.gmm.votes import ballots, vote
@@ -27,8 +27,8 @@ _BENDING = 20.0
 
 def _least_variances(reference: Frames) -> Array:
     """Floors that keep noise-free frames from driving a variance to zero."""
-    shape = float(np.abs(reference[:, :, :2]).mean()) or radius(reference)
-    return np.array([1e-3 * shape, 1e-3 * shape, 1e-5 * radius(reference)]) ** 2
+    shape = FINEST_SHAPE * (float(np.median(np.linalg.norm(reference[:, :, 0], axis=1))) or radius(reference))
+    return np.array([shape, shape, 1e-5 * radius(reference)]) ** 2
 
 
 def broad_variances(reference: Frames, moved: Frames) -> Array:

@@ -5,8 +5,8 @@ import numpy as np
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.gmm.warp import radius, sizes
 
-_SAMPLE = 400
-_CHUNK = 2048
+FINEST_SHAPE = 0.02
+"""Of a frame's size. Neither outliers nor inliers are modelled more sharply, so that neither wins by sharpness."""
 
 
 def counted_blocks(reference: Frames, target: Frames) -> Array:
@@ -17,19 +17,28 @@ def counted_blocks(reference: Frames, target: Frames) -> Array:
 
 
 def estimated_density(frames: Frames, blocks: Array) -> Array:
-    """The log density of each frame: uniform over the set's extent, times a kernel estimate over its shapes."""
-    log_density = np.full(len(frames), -np.log(np.maximum(np.ptp(frames[:, :, 2], axis=0), radius(frames) / 2)).sum())
-    shapes = frames[:, :, :2][:, :, blocks[:2]].reshape(len(frames), -1)
-    dimensions = shapes.shape[1]
-    sample = np.linspace(0, len(frames) - 1, min(len(frames), _SAMPLE)).astype(int)
-    # Each kernel is as wide as its own frame is large: sizes span decades, and one width would fit none.
-    widths = sizes(frames[sample]) * len(sample) ** (-1 / (dimensions + 4))
-    for start in range(0, len(frames), _CHUNK):
-        squared = ((shapes[start : start + _CHUNK, None] - shapes[sample]) ** 2).sum(axis=2)
-        terms = -squared / (2 * widths**2) - dimensions / 2 * np.log(2 * np.pi * widths**2)
-        top = terms.max(axis=1)
-        log_density[start : start + _CHUNK] += top + np.log(np.exp(terms - top[:, None]).mean(axis=1))
-    return log_density
+    """The log density of each frame: uniform over the set's extent, times an estimate over its shapes.
+
+    Shapes fill only a thin part of their space, and an estimate that blurs it makes any two frames look like a pair.
+    So size, orientation and the second column as seen from the first are each estimated on their own.
+    """
+    log_area = np.log(np.maximum(np.ptp(frames[:, :, 2], axis=0), radius(frames) / 2)).sum()
+    first, second = (frames[:, 0, :2] + 1j * frames[:, 1, :2]).T
+    log_length, turn = np.log(np.abs(first)), np.angle(first)
+    round_and_round = np.concatenate([turn - 2 * np.pi, turn, turn + 2 * np.pi])
+    shares = [_line_density(log_length), 3 * _line_density(round_and_round)[len(turn) : 2 * len(turn)]]
+    if blocks[1]:
+        shares += [_line_density((second / first).real), _line_density((second / first).imag)]
+    return np.log(shares).sum(axis=0) - len(shares) * log_length - log_area
+
+
+def _line_density(values: Array) -> Array:
+    """At each value: the share of them in a box that holds its nearest few, over the box's width."""
+    ranked, few = np.sort(values), int(np.sqrt(len(values))) + 1
+    rank = np.searchsorted(ranked, values)
+    span = ranked[np.minimum(rank + few, len(values) - 1)] - ranked[np.maximum(rank - few, 0)]
+    half = np.maximum(span, np.sqrt(2 * np.pi) * FINEST_SHAPE) / 2 * (1 + 1e-6)
+    return (np.searchsorted(ranked, values + half) - np.searchsorted(ranked, values - half)) / (2 * half * len(values))
 
 
 def printed_density(frames: Frames, blocks: Array) -> Array:

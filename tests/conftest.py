@@ -1,0 +1,48 @@
+import shutil
+
+import pytest
+from hypothesis import settings
+
+from tests.support import ROOT, Scenes, cli
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def scenes(tmp_path_factory):
+    """Shared by all tests: copy a file before changing it."""
+    return Scenes.write(tmp_path_factory.mktemp("scenes"))
+
+
+@pytest.fixture(scope="session")
+def registered(scenes, tmp_path_factory):
+    """The folder with the SAR scene's outputs."""
+    out = tmp_path_factory.mktemp("registered")
+    cli("register", scenes.reference, scenes.sar, "--out", out, "--tile-size", 160, "--write-points")
+    return out
+
+
+@pytest.fixture(scope="session")
+def bent(scenes, tmp_path_factory):
+    """The folder with the bent optical scene's non-rigid outputs."""
+    out = tmp_path_factory.mktemp("bent")
+    cli("register", scenes.reference, scenes.bent, "--out", out, "--model", "nonrigid")
+    return out
+
+
+@pytest.fixture(scope="session")
+def rejected(scenes, tmp_path_factory):
+    """The folder with the outputs for a scene of another place."""
+    out = tmp_path_factory.mktemp("rejected")
+    cli("register", scenes.reference, scenes.unrelated, "--out", out, status=3)
+    return out
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    """A working directory with the project's examples in it."""
+    for name in ("example_scenes", "pipelines"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("out"))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

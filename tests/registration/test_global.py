@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import rasterio
+
+from rs_covgmm.simulate.scenes import GROUND, Pose, through, write_scene
+from tests.support import camera, cli, error_px, read, refused, register, rewrite, sar, transform_of
+
+
+@pytest.mark.parametrize(("degrees", "scale", "side"), [(137, 1, 240), (-90, 0.55, 400), (200, 1.9, 150)])
+def test_any_rotation_and_scale_is_found(scenes, tmp_path, degrees, scale, side):
+    pose = Pose((side, side), (900 - side / 2, -300 - side / 2), (-700, 500), degrees, scale)
+    target = write_scene(tmp_path / "target.tif", sar(), pose, 0)
+    offset = register(scenes.reference, target, tmp_path, "--search", "global")["offset"]
+    assert error_px(tmp_path / "target.vrt", pose) < 0.6
+    assert offset["scale"] == pytest.approx(scale, rel=0.005)
+
+
+TURNED = Pose((220, 260), (70, 90), degrees=70, scale=0.9)
+
+
+@pytest.fixture
+def unplaced(tmp_path):
+    return write_scene(tmp_path / "target.tif", camera(), TURNED, 0, crs=None, transform=None)
+
+
+def test_a_target_with_no_georeferencing_is_told_the_remedy(scenes, unplaced, tmp_path):
+    line = refused("register", scenes.reference, unplaced, "--out", tmp_path / "out")
+    assert "target.tif: has no georeferencing" in line
+    assert "--search global" in line
+
+
+def test_a_target_with_no_georeferencing_receives_one(scenes, unplaced, tmp_path):
+    record = register(scenes.reference, unplaced, tmp_path, "--search", "global")
+    assert error_px(tmp_path / "target.vrt", TURNED) < 0.05
+    assert record["offset"]["distance_m"] is None
+    cli("apply", tmp_path / "target.json", unplaced, "--in-place")
+    assert error_px(unplaced, TURNED) < 0.05
+    cli("undo", unplaced)
+    with rasterio.open(unplaced) as dataset:
+        assert dataset.transform.is_identity and not dataset.crs
+
+
+def test_a_target_on_the_wrong_continent_is_brought_back(scenes, unplaced, tmp_path):
+    target = rewrite(unplaced, tmp_path / "lost.tif", crs="EPSG:32719", transform=GROUND)
+    register(scenes.reference, target, tmp_path, "--search", "global")
+    assert error_px(tmp_path / "lost.vrt", TURNED) < 0.05
+
+
+@pytest.mark.parametrize(("driver", "suffix"), [("PNG", "png"), ("JPEG", "jpg"), ("GTiff", "tif")])
+def test_plain_images_are_matched_in_pixels(scenes, unplaced, tmp_path, driver, suffix):
+    plain = {"driver": driver, "crs": None, "transform": None}
+    reference = rewrite(scenes.reference, tmp_path / f"a.{suffix}", **plain)
+    target = rewrite(unplaced, tmp_path / f"b.{suffix}", **plain)
+    said = cli("register", reference, target, "--out", tmp_path / "out", "--search", "global")
+    assert " m " not in said
+    pixels, _ = TURNED.check_points()
+    np.testing.assert_allclose(through(transform_of(tmp_path / "out/b.vrt"), pixels), TURNED.ground(pixels), atol=0.1)
+    cli("apply", tmp_path / "out/b.json", target, "--resample", "cubic", "--out", tmp_path / "stack")
+    difference = read(tmp_path / "stack/b.tif").astype(float) - read(reference)
+    assert np.abs(difference[:, 150:250, 150:250]).mean() < 4

@@ -1,0 +1,85 @@
+"""Pairs that must be rejected, each for its own reason."""
+
+import json
+
+import numpy as np
+import pyogrio
+import pytest
+
+from rs_covgmm.export.reasons import REMEDIES
+from rs_covgmm.simulate.scenes import Pose, write_scene
+from tests.support import camera, cli, files_in, read, register, rewrite, sar
+
+
+def test_a_rejection_has_nulls_a_reason_and_no_vrt(rejected):
+    record = json.loads((rejected / "unrelated.json").read_text())
+    assert files_in(rejected) == ["unrelated.gpkg", "unrelated.html", "unrelated.json"]
+    assert (record["verdict"], record["reason"]) == ("rejected", "no_match")
+    assert record["model"] is record["offset"] is record["accuracy"] is None
+    assert record["evidence"]["score"] < record["evidence"]["threshold"]
+    assert list(pyogrio.read_dataframe(rejected / "unrelated.gpkg", layer="footprint")["state"]) == ["before"]
+
+
+def test_a_rejection_removes_an_earlier_runs_vrt_and_says_what_to_try(scenes, tmp_path):
+    register(scenes.reference, scenes.optical, tmp_path / "out")
+    target = rewrite(scenes.optical, tmp_path / "optical.tif", np.zeros((1, 256, 256), "uint8"), nodata=0)
+    said = cli("register", scenes.reference, target, "--out", tmp_path / "out", "--overwrite", status=3)
+    assert REMEDIES["no_data"] in said
+    assert not (tmp_path / "out/optical.vrt").exists()
+
+
+@pytest.mark.parametrize("seed", range(3, 7))
+def test_other_places_are_rejected(scenes, tmp_path, seed):
+    sensor = sar(seed) if seed % 2 else camera(seed=seed)
+    target = write_scene(tmp_path / "target.tif", sensor, Pose((256, 256), (70, 70)), seed)
+    assert register(scenes.reference, target, tmp_path, status=3)["reason"] == "no_match"
+
+
+def test_a_global_search_needs_more_evidence(tmp_path):
+    reference, target = (
+        write_scene(tmp_path / f"{seed}.tif", sensor, Pose((88, 88)), seed)
+        for seed, sensor in enumerate((camera(), sar(seed=2)))
+    )
+    local, anywhere = (
+        register(reference, target, tmp_path / search, "--search", search, status=3)["evidence"]
+        for search in ("local", "global")
+    )
+    assert anywhere["hypotheses"] > 30 * local["hypotheses"]
+    assert anywhere["threshold"] > local["threshold"] + 0.5
+
+
+@pytest.mark.parametrize(
+    ("corner", "reason"), [((5000, 0), "no_overlap"), ((420, 0), "no_overlap"), ((385, 40), "small_overlap")]
+)
+def test_too_little_overlap_is_the_reason(scenes, tmp_path, corner, reason):
+    target = write_scene(tmp_path / "target.tif", sar(seed=2), Pose((200, 200), corner), 0)
+    assert reason in cli("register", scenes.reference, target, "--out", tmp_path, status=3)
+
+
+SPECKLE = 50 * np.sqrt(np.random.default_rng(0).gamma(4, 0.25, (1, 320, 320))).astype("float32")
+
+
+@pytest.mark.parametrize(
+    ("pixels", "reason"),
+    [(SPECKLE * np.nan, "no_data"), (SPECKLE * 0, "no_data"), (SPECKLE**0, "no_texture"), (SPECKLE, "no_texture")],
+)
+def test_nodata_and_water_are_reasons(scenes, tmp_path, pixels, reason):
+    target = rewrite(scenes.sar, tmp_path / "target.tif", pixels)
+    assert reason in cli("register", scenes.reference, target, "--out", tmp_path, status=3)
+
+
+def test_ground_that_repeats_is_ambiguous(scenes, tmp_path):
+    pattern = np.tile(read(scenes.reference)[:, :80, :80], (1, 5, 5))
+    reference = rewrite(scenes.reference, tmp_path / "a.tif", pattern)
+    target = rewrite(scenes.optical, tmp_path / "b.tif", pattern[:, 7:167, 3:163])
+    assert register(reference, target, tmp_path, status=3)["reason"] == "ambiguous"
+
+
+def test_a_shift_past_max_shift_is_not_guessed(scenes, tmp_path):
+    target = write_scene(tmp_path / "target.tif", sar(), Pose((200, 200), (60, 60), (90, 70)), 0)
+    assert register(scenes.reference, target, tmp_path, "--max-shift", "20px", status=3)["reason"] == "no_match"
+
+
+def test_a_model_that_cannot_fit_is_rejected(scenes, tmp_path):
+    target = write_scene(tmp_path / "target.tif", camera(), Pose((320, 320), (40, 40), degrees=4), 0)
+    assert register(scenes.reference, target, tmp_path, "--model", "translation", status=3)["reason"] == "poor_fit"
