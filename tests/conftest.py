@@ -1,4 +1,6 @@
 import shutil
+import subprocess
+import sys
 
 import pytest
 from hypothesis import settings
@@ -46,3 +48,13 @@ def checkout(tmp_path, monkeypatch):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("out"))
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """The host and port at which ``tmp_path / "served"`` is served."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    words = [sys.executable, "-m", "tests.server", tmp_path / "served"]
+    with subprocess.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
+        yield f"127.0.0.1:{int(server.stdout.readline())}"
+        server.kill()

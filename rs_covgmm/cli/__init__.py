@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from rs_covgmm._version import __version__
-from rs_covgmm.cli import apply, batch, check, register, simulate
+from rs_covgmm.cli import apply, batch, check, register, simulate, terminal
 from rs_covgmm.tuning import tune_process
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -42,4 +42,5 @@ def _options(
 
 def main() -> None:
     tune_process()
+    terminal.silence_libraries()
     app(prog_name="rs-covgmm")

@@ -11,7 +11,8 @@ def covgmm(words: tuple[str, ...]) -> None:
     """Co-register optical and SAR scenes."""
     import logging
 
-    from rs_covgmm.cli import app
+    from rs_covgmm.cli import app, terminal
 
     logging.getLogger("rasterio").setLevel(logging.CRITICAL)  # rio logs GDAL's complaints, which we word ourselves
+    terminal.silence_libraries()
     app(list(words), prog_name="rio covgmm")

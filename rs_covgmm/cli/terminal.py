@@ -39,6 +39,16 @@ def say(text: str, error: bool = False) -> None:
     print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
+def silence_libraries() -> None:
+    """libtiff and PROJ print their own complaints beside the errors that we word. Only Python keeps stderr."""
+    if sys.stderr is None or os.environ.get("RS_COVGMM_DEBUG"):
+        return
+    ours = os.fdopen(os.dup(2), "w", buffering=1, encoding=sys.stderr.encoding, errors="backslashreplace")
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+    sys.stderr = ours
+
+
 class _Terminated(KeyboardInterrupt):
     pass
 

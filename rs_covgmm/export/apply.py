@@ -8,7 +8,7 @@ import numpy as np
 from rs_covgmm.atomic import check_free, staging
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export import geotiff
-from rs_covgmm.export.in_place import correct_in_place
+from rs_covgmm.export.in_place import correct_in_place, plan_in_place
 from rs_covgmm.export.record import Record
 from rs_covgmm.export.subject import Subject, subject_of
 from rs_covgmm.export.vrt import vrt_text
@@ -47,7 +47,11 @@ def apply_result(
         raise CovgmmError(f"{source}: was rejected ({record.reason}) and holds no correction; register or refit again")
     subjects = [subject_of(record, name) for name in dict.fromkeys(names)]
     if folder is None:
-        return [None if each.done else correct_in_place(each.name, each.georef, each.corrections) for each in subjects]
+        plans = [None if each.done else plan_in_place(each.name, each.georef) for each in subjects]
+        return [
+            plan and correct_in_place(each.name, plan, each.georef, each.corrections)
+            for each, plan in zip(subjects, plans, strict=True)
+        ]
     paths = [output_path(each.name, folder, settings) for each in subjects]
     check_outputs(paths, [*names, record.target.path, *(each.path for each in record.references)], overwrite)
     with staging(folder) as stage:

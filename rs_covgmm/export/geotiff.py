@@ -7,7 +7,7 @@ import rasterio
 import rasterio.shutil
 
 from rs_covgmm.export.in_place import edit_header
-from rs_covgmm.export.vrt import CORRECTIONS_TAG
+from rs_covgmm.export.vrt import CORRECTIONS_TAG, domains_sidecar
 from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain, is_local
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.settings import Format
@@ -33,7 +33,11 @@ def encode(source: str | Path, path: Path, form: Format) -> None:
     )
     try:
         with rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"), rasterio.open(source) as dataset:
-            rasterio.shutil.copy(dataset, path, COPY_SRC_MDD="YES", **layout, **LOSSLESS)
+            # GDAL copies either the bands' plain tags or the named domains. Given both, the domains go beside it.
+            tagged = any(dataset.tags(band) for band in dataset.indexes)
+            rasterio.shutil.copy(dataset, path, COPY_SRC_MDD="AUTO" if tagged else "YES", **layout, **LOSSLESS)
+            if tagged and (sidecar := domains_sidecar(dataset)):
+                Path(f"{path}.aux.xml").write_text(sidecar, encoding="utf-8")
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
     verify(path)

@@ -21,8 +21,8 @@ from rs_covgmm.raster.georef import Georef
 _COPY_INSTEAD = "write a corrected copy with --out instead"
 
 
-def correct_in_place(name: str, georef: Georef, corrections: tuple[str, ...]) -> Path:
-    """Store the original georeferencing, then replace it. Returns the file that changed."""
+def plan_in_place(name: str, georef: Georef) -> UndoRecord:
+    """The undo record to add to, if the raster can safely take this georeferencing. Nothing is written."""
     if not is_local(name):
         raise CovgmmError(f"{name}: is not a local file; {_COPY_INSTEAD}")
     with open_raster(name) as dataset:
@@ -33,6 +33,13 @@ def correct_in_place(name: str, georef: Georef, corrections: tuple[str, ...]) ->
             record = UndoRecord(format_version=1, method=method, original_text=text, original=present, applied=())
     if record.method == "sidecar" and georef.gcps and record.original.georef.transform:
         raise CovgmmError(f"{name}: would need control points, and cannot take them safely; {_COPY_INSTEAD}")
+    if record.method == "vrt" and "subClass=" in (record.original_text or "").partition("<VRTRasterBand")[0]:
+        raise CovgmmError(f"{name}: is a VRT that computes its pixels from its georeferencing; {_COPY_INSTEAD}")
+    return record
+
+
+def correct_in_place(name: str, record: UndoRecord, georef: Georef, corrections: tuple[str, ...]) -> Path:
+    """Store the original georeferencing, then replace it. Returns the file that changed."""
     changed = _changed_file(name, record.method)
     with staging(changed.parent) as stage:
         _stage(name, record.method, georef, stage / changed.name)
@@ -112,8 +119,6 @@ def _stage(name: str, method: Method, georef: Georef, staged: Path) -> None:
             root = xml.fromstring(read_bytes(changed)) if changed.exists() else xml.Element("PAMDataset")
         except xml.ParseError as error:
             raise CovgmmError(f"{changed}: is not XML ({error}); repair or delete it") from None
-        if root.get("subClass"):
-            raise CovgmmError(f"{name}: is a VRT that computes its pixels from its georeferencing; {_COPY_INSTEAD}")
         set_georef(root, georef)
         staged.write_text(to_text(root), encoding="utf-8")
     if changed.exists():

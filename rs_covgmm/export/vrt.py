@@ -89,6 +89,16 @@ def content_domains(dataset: Dataset, band: int) -> list[str]:
     return [domain for domain in dataset.tag_namespaces(band) if domain and not _NOT_CONTENT.fullmatch(domain)]
 
 
+def domains_sidecar(dataset: Dataset) -> str | None:
+    """An .aux.xml document with the named domains that a GeoTIFF has no tag for; None if there are none."""
+    root = xml.Element("PAMDataset")
+    for band in (0, *dataset.indexes):
+        parent = _add(root, "PAMRasterBand", band=str(band)) if band else root
+        for domain in sorted(set(content_domains(dataset, band)) - {"RPC"}):
+            _add_items(parent, domain, dataset.tags(band, ns=domain))
+    return None if root.find(".//MDI") is None else to_text(root)
+
+
 def _add_metadata(parent: xml.Element, dataset: Dataset, band: int, extra: dict[str, str], keep_rpcs: bool) -> None:
     _add_items(parent, None, dataset.tags(band) | extra)
     for domain in content_domains(dataset, band):

@@ -5,6 +5,7 @@ correlation peak, and its shape from an affine refinement of the window there.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import cv2
 import numpy as np
@@ -45,17 +46,11 @@ def measure_partners(reference: Array, target: Array, frames: Frames, window: in
     fixed, moving = energy(reference), energy(target)
     valid = cv2.integral(((fixed > 0) & (moving > 0)).view(np.uint8))
     (left, top), (right, bottom) = corners.T, corners.T + window
-    usable = (
-        valid[bottom, right] - valid[top, right] - valid[bottom, left] + valid[top, left] >= _LEAST_VALID * window**2
-    )
-    frames, corners = frames[usable], corners[usable]
-    energies = cv2.integral(moving, sdepth=cv2.CV_64F)
-    return Partners.join(
-        [
-            _measure(reference, target, energies, frames[k : k + _BATCH], corners[k : k + _BATCH], window, radius)
-            for k in range(0, len(frames), _BATCH)
-        ]
-    )
+    shared = valid[bottom, right] - valid[top, right] - valid[bottom, left] + valid[top, left]
+    usable, energies = np.flatnonzero(shared >= _LEAST_VALID * window**2), cv2.integral(moving, sdepth=cv2.CV_64F)
+    batches = (usable[start : start + _BATCH] for start in range(0, len(usable), _BATCH))
+    measure = partial(_measure, reference, target, energies, window, radius)
+    return Partners.join([measure(frames[each], corners[each], shared[each] < window**2) for each in batches])
 
 
 def _windows(field: Array, corners: Array, side: int, step: int = 1) -> Array:
@@ -63,7 +58,14 @@ def _windows(field: Array, corners: Array, side: int, step: int = 1) -> Array:
 
 
 def _measure(
-    reference: Array, target: Array, energies: Array, frames: Frames, corners: Array, window: int, radius: int
+    reference: Array,
+    target: Array,
+    energies: Array,
+    window: int,
+    radius: int,
+    frames: Frames,
+    corners: Array,
+    gappy: Array,
 ) -> Partners:
     count, lags, side = len(frames), 2 * radius + 1, window + 2 * radius
     templates, size = _windows(reference, corners, window), fft.next_fast_len(side)
@@ -74,9 +76,10 @@ def _measure(
     chance = np.sqrt(_total_energy(product) / 2) / size / side + 1e-12
 
     ends = [_windows(energies, corners - radius + (x, y), lags) for y in (0, window) for x in (0, window)]
-    moving = ends[0] - ends[1] - ends[2] + ends[3]
-    moving = np.maximum(moving, 0.25 * moving.max(axis=(1, 2), keepdims=True))
-    norm = np.sqrt(moving * _total_energy(templates)[:, None, None]) + 1e-12
+    squared = (ends[0] - ends[1] - ends[2] + ends[3]) * _total_energy(templates)[:, None, None]
+    if gappy.any():
+        squared[gappy] = _shared_energies(templates[gappy], _windows(target, corners[gappy] - radius, side), size, lags)
+    norm = np.sqrt(np.maximum(squared, 0.25 * squared.max(axis=(1, 2), keepdims=True))) + 1e-12
     coefficient = surface / norm
 
     rows, columns, real = _best_peaks(coefficient)
@@ -96,6 +99,12 @@ def _measure(
     noise = ((1 - height**2) / height * blur).reshape(count, PEAKS)
     found = score[:, 0] > 0
     return Partners(frames[found], partners[found], score[found], noise[found])
+
+
+def _shared_energies(templates: Array, areas: Array, size: int, lags: int) -> Array:
+    """At each lag, the product of both energies over the pixels that both have. Or peaks would lean off gaps."""
+    fixed, moving = (fft.fft2(np.stack([each, each > 0]), (size, size)) for each in (energy(templates), energy(areas)))
+    return np.maximum(first_lags(moving * fixed[::-1].conj(), lags), 0).prod(axis=0)
 
 
 def _total_energy(windows: Array) -> Array:

@@ -1,0 +1,133 @@
+import csv
+import os
+
+import pyogrio
+import pytest
+
+from rs_covgmm.batch import work
+from rs_covgmm.batch.job import read_job
+from rs_covgmm.batch.run import dry_run
+from tests.support import OPTICAL, SAR, cli, copy, error_px, files_in, program, read, refused, transform_of
+
+SUMMARY = [".lock", "index.html", "ledger.sqlite", "summary.csv", "summary.gpkg"]
+
+
+def test_outputs_mirror_the_archive_and_a_rerun_does_only_what_is_due(scenes, archive):
+    out = archive.home / "out"
+    archive.add("a/scene.tif", scenes.sar), archive.add("b/scene.tif", scenes.optical)
+    assert [each["due"] for each in archive.plan().values()] == ["new", "new"]
+    assert not out.exists()
+    assert archive.run().keys() == {"a/scene.tif", "b/scene.tif"}
+    results = [f"{folder}/scene.{suffix}" for folder in "ab" for suffix in ("gpkg", "html", "json", "vrt")]
+    assert files_in(out) == sorted(results + SUMMARY)
+    assert error_px(out / "a/scene.vrt", SAR) < 0.25
+    assert error_px(out / "b/scene.vrt", OPTICAL) < 0.05
+    assert not archive.run()
+
+    archive.add("a/scene.tif", scenes.optical), archive.add("c.tif", scenes.optical), (out / "b/scene.vrt").unlink()
+    assert [each["due"] for each in archive.plan().values()] == ["changed", "missing", "new"]
+    assert len(archive.run()) == 3
+    assert error_px(out / "a/scene.vrt", OPTICAL) < 0.05
+
+    archive.write("workers = 1", "time_limit = 500")
+    assert not archive.run()
+    archive.write('model = "affine"')
+    assert [each["due"] for each in archive.plan().values()] == ["changed"] * 3
+    archive.write()
+    os.utime(archive.home / "reference.tif", (0, 0))
+    assert [each["due"] for each in archive.plan().values()] == ["changed"] * 3
+
+
+def test_the_status_and_the_summary_cover_every_scene_as_it_stands(scenes, archive):
+    out = archive.home / "out"
+    archive.add("=good().tif", scenes.optical), archive.add("other.tif", scenes.unrelated)
+    (corrupt := archive.home / "archive/corrupt.tif").write_bytes(scenes.sar.read_bytes()[:60_000])
+    assert len(archive.run(status=1)) == 3
+    assert not archive.run(status=1)
+    assert archive.run("--retry-failed", status=1).keys() == {"corrupt.tif"}
+
+    said = cli("status", out).splitlines()
+    assert said[0] == "3 scenes: 1 registered, 1 rejected, 1 failed"
+    assert "truncated or corrupt" in said[1] and "no_match" in said[2]
+    with (out / "summary.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["scene"] for row in rows] == ["corrupt.tif", "other.tif", "'=good().tif"]
+    assert [row["east_m"] and round(float(row["east_m"])) for row in rows] == ["", "", -64]
+    layer = pyogrio.read_dataframe(out / "summary.gpkg", layer="scenes")
+    assert list(layer["verdict"]) == ["failed", "rejected", "registered"]
+    assert list(layer["distance_m"].isna()) == [True, True, False]
+    assert layer.to_crs(32633).area[2] == pytest.approx(2560**2, rel=1e-3)
+    index = (out / "index.html").read_text()
+    assert index.index("corrupt.tif") < index.index('href="./other.html"') < index.index("=good().tif")
+
+    corrupt.unlink()
+    assert not archive.run(status=3)
+    (archive.home / "archive/other.tif").unlink()
+    assert not archive.run(status=0)
+    assert "Layer name: scenes" in program("ogrinfo", "-al", out / "summary.gpkg")
+
+
+def test_outputs_inside_the_archive_are_never_targets(scenes, archive):
+    archive.add("a.tif", scenes.optical)
+    archive.write("[apply]", 'format = "gtiff"', targets='"**/*"', out='"archive/out"')
+    archive.job.write_text('exclude = "*.toml"\n' + archive.job.read_text())
+    assert archive.run().keys() == {"archive/a.tif"}
+    assert (archive.home / "archive/out/archive/a.tif").exists()
+    assert not archive.run()
+
+
+def test_names_that_would_collide_are_kept_apart(scenes, archive):
+    archive.add("a.tif", scenes.sar), archive.add("a.tiff", scenes.optical), archive.add("summary.tif", scenes.optical)
+    archive.write("report = false", targets='"archive"')
+    archive.run()
+    assert error_px(archive.home / "out/tif/a.vrt", SAR) < 0.25
+    assert error_px(archive.home / "out/tiff/a.vrt", OPTICAL) < 0.05
+    assert (archive.home / "out/tif/summary.gpkg").exists()
+
+
+def test_companions_get_the_same_correction_and_any_apply_output(scenes, archive):
+    archive.add("x_vv.tif", scenes.sar), archive.add("x_vh.tif", scenes.sar)
+    archive.write('companions = "{stem:vv=vh}.tif"', "[apply]", 'resample = "cubic"')
+    assert archive.run().keys() == {"x_vv.tif"}
+    out = archive.home / "out"
+    assert transform_of(out / "x_vh.vrt") == transform_of(out / "x_vv.vrt")
+    assert read(out / "x_vh.tif").shape == (1, 400, 400)
+
+    measured = (out / "x_vv.json").stat().st_mtime_ns
+    archive.write('companions = "{stem:vv=vh}.tif"', "[apply]", "tiles = true")
+    archive.run()
+    assert (out / "x_vh_tiles").is_dir() and not (out / "x_vh.tif").exists()
+    assert (out / "x_vv.json").stat().st_mtime_ns == measured
+
+
+def test_a_job_in_place_does_not_take_its_own_change_for_a_new_one(scenes, archive):
+    target = archive.add("a.tif", scenes.sar)
+    archive.write("[apply]", "in_place = true")
+    archive.run()
+    assert not archive.run()
+    (archive.home / "out/ledger.sqlite").unlink()
+    archive.run()
+    assert error_px(target, SAR) < 0.25
+    cli("undo", target)
+    assert transform_of(target) == SAR.claimed
+
+
+def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, archive, monkeypatch):
+    target, register = archive.add("a.tif", scenes.sar), work.register
+    (planned,) = dry_run(read_job(archive.job), False, print)
+
+    def overtaken(*arguments, **options):
+        result = register(*arguments, **options)
+        copy(scenes.optical, target)
+        return result
+
+    monkeypatch.setattr(work, "register", overtaken)
+    outcome = work.process(planned.scene, planned.states, 1)
+    assert (outcome.verdict, outcome.reason) == ("pending", "changed")
+    assert not (archive.home / "out").exists()
+
+
+def test_a_missing_or_damaged_ledger_is_named(archive, scenes):
+    assert "holds no ledger.sqlite" in refused("status", archive.home)
+    archive.add("a.tif", scenes.optical), copy(scenes.sar, archive.home / "out/ledger.sqlite")
+    assert "is damaged" in refused("batch", archive.job)

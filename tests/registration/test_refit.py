@@ -1,0 +1,97 @@
+import json
+
+import geopandas
+import numpy as np
+import pyogrio
+import pytest
+import shapely
+
+from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
+from tests.support import SAR, cli, control_points, copy, error_px, files_in, refused, register, rewrite, sar
+
+
+def refit(path, out, *flags, status=0):
+    return json.loads(cli("refit", path, "--out", out, "--json", *flags, status=status))
+
+
+def edit(path, name, change):
+    layer = change(pyogrio.read_dataframe(path, layer=name))
+    pyogrio.write_dataframe(layer, path, layer=name)
+
+
+def draw(path, pose, count):
+    """Add true matches as a user would, as lines in ``vectors``."""
+    pixels, true = (each[[0, 4, 20, 24][:count]] for each in pose.check_points())
+    lines = shapely.linestrings(np.stack([through(pose.claimed, pixels), true], axis=1))
+    pyogrio.write_dataframe(geopandas.GeoDataFrame(geometry=lines, crs=CRS), path, layer="vectors", append=True)
+
+
+@pytest.mark.parametrize("source", ["sar.gpkg", "sar.points", "bent.gpkg"])
+def test_with_no_edits_the_transform_is_the_same(registered, bent, tmp_path, source):
+    path = (bent if source == "bent.gpkg" else registered) / source
+    before, after = json.loads(path.with_suffix(".json").read_text()), refit(path, tmp_path)
+    assert (after["model"], after["accuracy"]) == (before["model"], before["accuracy"])
+    assert files_in(tmp_path) == [f"{path.stem}.{suffix}" for suffix in ("gpkg", "html", "json", "vrt")]
+
+
+def test_another_model_can_be_asked_for(registered, tmp_path):
+    assert refit(registered / "sar.gpkg", tmp_path, "--model", "affine")["model"]["kind"] == "affine"
+    assert error_px(tmp_path / "sar.vrt", SAR) < 0.3
+
+
+def test_a_moved_match_counts_until_its_use_is_cleared(registered, tmp_path):
+    path = copy(registered / "sar.gpkg", tmp_path / "sar.gpkg")
+    edit(
+        path, "matches", lambda layer: layer.set_geometry(layer.translate(90, 0).where(layer.tile == 0, layer.geometry))
+    )
+    refit(path, tmp_path / "spoilt")
+    assert error_px(tmp_path / "spoilt/sar.vrt", SAR) > 1
+    edit(path, "matches", lambda layer: layer.assign(use=layer["use"] & (layer.tile != 0)))
+    assert refit(path, tmp_path / "mended")["tiles"][0]["matches"] == 0
+    assert error_px(tmp_path / "mended/sar.vrt", SAR) < 0.35
+
+
+def test_with_too_few_matches_left_it_rejects(registered, tmp_path):
+    path = copy(registered / "sar.gpkg", tmp_path / "sar.gpkg")
+    edit(path, "matches", lambda layer: layer.assign(use=layer.index < 2))
+    assert refit(path, tmp_path / "out", "--model", "affine", status=3)["reason"] == "few_matches"
+
+
+def test_drawn_matches_rescue_a_rejected_pair(scenes, tmp_path):
+    pose = Pose((200, 200), (100, 100), (12, 5), degrees=2)
+    register(scenes.reference, write_scene(tmp_path / "b.tif", sar(seed=2), pose, 0), tmp_path, status=3)
+    draw(tmp_path / "b.gpkg", pose, 4)
+    assert refit(tmp_path / "b.gpkg", tmp_path / "out", "--model", "rigid")["accuracy"]["matches"] == 4
+    assert error_px(tmp_path / "out/b.vrt", pose) < 1e-6
+
+
+@pytest.mark.parametrize("placed_by", ["geotransform", "gcps"])
+def test_the_georeferencers_points_go_in_and_out(scenes, tmp_path, placed_by):
+    """It gives places in a georeferenced raster on the map, and in any other as (column, -row)."""
+    target = rewrite(scenes.sar, tmp_path / "sar.tif", **control_points(SAR) if placed_by == "gcps" else {})
+    register(scenes.reference, target, tmp_path)
+    pixels, true = SAR.check_points(3)
+    source = pixels * (1, -1) if placed_by == "gcps" else through(SAR.claimed, pixels)
+    rows = np.column_stack([true, source, np.arange(9) > 0, np.zeros((9, 3))])
+    rows[0, 0] += 500
+    header = f"#CRS: {CRS}\nmapX,mapY,sourceX,sourceY,enable,dX,dY,residual"
+    np.savetxt(tmp_path / "mine.points", rows, delimiter=",", header=header, comments="")
+    refit(tmp_path / "sar.gpkg", tmp_path / "out", "--points", tmp_path / "mine.points", "--write-points")
+    assert error_px(tmp_path / "out/sar.vrt", SAR) < 0.01
+    written = np.loadtxt(tmp_path / "out/sar.points", delimiter=",", skiprows=2)
+    np.testing.assert_allclose(written[:, :5], rows[:, :5], rtol=0, atol=0.01)
+
+
+def test_a_target_corrected_in_place_since_is_not_corrected_twice(scenes, tmp_path):
+    register(scenes.reference, target := copy(scenes.sar, tmp_path / "sar.tif"), tmp_path)
+    cli("apply", tmp_path / "sar.json", target, "--in-place")
+    refit(tmp_path / "sar.gpkg", tmp_path / "out", "--model", "affine")
+    assert error_px(tmp_path / "out/sar.vrt", SAR) < 0.3
+
+
+def test_what_cannot_be_refitted_is_refused(registered, tmp_path):
+    path = copy(registered / "sar.gpkg", tmp_path / "sar.gpkg")
+    point = geopandas.GeoDataFrame(geometry=[shapely.Point(GROUND * (99, 99))], crs=CRS)
+    pyogrio.write_dataframe(point, path, layer="matches", append=True)
+    assert "no target_x" in refused("refit", path, "--out", tmp_path / "out")
+    assert "not a whole result" in refused("refit", registered / "sar.json", "--out", tmp_path / "out")

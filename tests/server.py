@@ -1,0 +1,45 @@
+"""A loopback HTTP server for one folder: ``python -m tests.server FOLDER`` prints its port.
+
+It serves byte ranges. Below /private it wants a password or a token; below /named, a certain user agent.
+"""
+
+import base64
+import re
+import sys
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+SECRET = "open-sesame"
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        name, _, query = self.path.lstrip("/").partition("?")
+        path, password = Path(sys.argv[1], name), base64.b64encode(f"user:{SECRET}".encode()).decode()
+        if name.startswith("named") and self.headers["User-Agent"] != "the-client":
+            return self.answer(403, b"", {})
+        if name.startswith("private") and SECRET not in query and password not in self.headers.get("Authorization", ""):
+            return self.answer(401, b"", {"WWW-Authenticate": "Basic"})
+        if not path.is_file():
+            return self.answer(404, b"", {})
+        data, asked = path.read_bytes(), re.match(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if not asked:
+            return self.answer(200, data, {})
+        first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
+        return self.answer(206, data[first : last + 1], {"Content-Range": f"bytes {first}-{last}/{len(data)}"})
+
+    do_HEAD = do_GET
+
+    def answer(self, status, body, headers):
+        self.send_response(status)
+        for key, value in (headers | {"Content-Length": len(body), "Accept-Ranges": "bytes"}).items():
+            self.send_header(key, value)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+
+if __name__ == "__main__":
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        print(server.server_port, flush=True)
+        server.serve_forever()
