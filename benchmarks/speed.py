@@ -104,8 +104,8 @@ def random_frames(count, rng, outliers=0.1, degrees=15):
     for frames in (reference, target):
         frames[:, :, :2] = np.array([similarity(*each) for each in rng.uniform((0, 0.004), (6.3, 0.02), (count, 2))])
     truth, true = Linear(similarity(np.radians(degrees), 1.1), np.array([0.2, -0.1])), round(count * (1 - outliers))
-    reference[:true] = truth.move(target[:true]) + rng.normal(0, (0.0005, 0.0005, 0.001), (true, 2, 3))
-    return reference, target, truth
+    reference[:true] = target[:true]
+    return truth.move(reference) + rng.normal(0, (0.0005, 0.0005, 0.001), reference.shape), target, truth
 
 
 def core(scratch, options):

@@ -12,7 +12,7 @@ from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearFamily, LinearModel
 from rs_covgmm.gmm.outliers import FINEST_SHAPE, counted_blocks, estimated_density, printed_density
 from rs_covgmm.gmm.pairing import AllPairs, Pairing
 from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
-from rs_covgmm.gmm.votes import ballots, vote
+from rs_covgmm.gmm.votes import ballots, glance, vote
 from rs_covgmm.gmm.warp import radius, sizes
 
 FrameModel = Literal["translation", "rigid", "affine", "nonrigid"]
@@ -21,6 +21,7 @@ _STARTS = 12
 _TRIAL_FRAMES = 1000
 _TRIAL_ITERATIONS = 25
 _DECISIVE_GAIN = 100.0
+_SHARP = 0.013  # of the set's radius
 _CELLS = 10
 _BENDING = 20.0
 
@@ -59,12 +60,12 @@ def covariant(
     blocks = counted_blocks(reference, target)
     mixture = Mixture(pairing, blocks, estimated_density(reference, blocks), _least_variances(reference))
     linear: LinearModel = "affine" if model == "nonrigid" else model
-    starts = [] if start is None else [(start, radius(reference) / 10)]
-    trials = _try_starts(mixture, target, linear, starts)
-    for ballot in [] if starts else ballots(reference, target) if candidates is None else [iter([candidates])]:
-        trials += _try_starts(mixture, target, linear, vote(reference, target, ballot, _STARTS))
-        if any(_evidence(trial, reference, linear) > _DECISIVE_GAIN for trial in trials):
-            break
+    if start:
+        trials = _try_starts(mixture, target, linear, [(start, radius(reference) / 10)])
+    elif candidates is not None:
+        trials = _try_starts(mixture, target, linear, vote(reference, target, iter([candidates]), _STARTS))
+    else:
+        trials = _search(mixture, target, linear)
     if not trials:
         return None
     best = max(trials, key=lambda trial: _evidence(trial, reference, linear))
@@ -77,6 +78,25 @@ def covariant(
     if _evidence(found, reference, linear) <= 0 or not (found.posterior > CONFIDENT).any():
         return None
     return replace(found, earlier_iterations=spent)
+
+
+def _search(mixture: Mixture, target: Frames, model: LinearModel) -> list[Estimate[Linear]]:
+    """Take ever wider votes among all pairs, until a start is beyond doubt."""
+    reference = mixture.pairing.reference
+    trials = _try_starts(mixture, target, model, vote(reference, target, glance(reference, target), 1))
+    if any(_is_sharp(trial, reference, model) for trial in trials):
+        return trials
+    for ballot in ballots(reference, target):
+        trials += _try_starts(mixture, target, model, vote(reference, target, ballot, _STARTS))
+        if any(_evidence(trial, reference, model) > _DECISIVE_GAIN for trial in trials):
+            break
+    return trials
+
+
+def _is_sharp(trial: Estimate[Linear], reference: Frames, model: LinearModel) -> bool:
+    """Beyond doubt, and so close a fit that no other start could do better."""
+    close = trial.variances[2] < (_SHARP * radius(reference)) ** 2
+    return bool(close and _evidence(trial, reference, model) > _DECISIVE_GAIN)
 
 
 def _try_starts(
@@ -96,7 +116,7 @@ def _try_starts(
         family, variances = LinearFamily(model, target, start), np.array([shape, shape, 0.7 * known_to]) ** 2
         trial = run_em(mixture, family, start, variances, outlier_weight=0.5, iterations=_TRIAL_ITERATIONS)
         trials.append(trial)
-        if _evidence(trial, reference, model) > _DECISIVE_GAIN and trial.variances[2] < (0.1 * known_to) ** 2:
+        if _is_sharp(trial, reference, model):
             break
     return trials
 

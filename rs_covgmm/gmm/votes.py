@@ -15,21 +15,29 @@ _SCALE_STEP = 0.14
 _SHIFTS = 48
 _MOST_PAIRS = 4_000_000
 _CHUNK = 250_000
+_GLANCE = 250
+
+
+def glance(reference: Frames, target: Frames) -> Iterator[Array]:
+    """The pairs among a few of the largest frames, which tend to be the same ones in both images."""
+    return _product(_by_size(reference)[:_GLANCE], _by_size(target)[:_GLANCE])
 
 
 def ballots(reference: Frames, target: Frames) -> Iterator[Iterator[Array]]:
     """Ever wider sets of pairs to take a vote among, each as chunks of (K, 2) indices.
 
-    Large sets first try their largest frames, which tend to be the same ones in both images, and then a few
-    reference frames against every target frame.
+    Large sets first try their largest frames, and then a few reference frames against every target frame.
     """
-    by_size = [np.argsort(-sizes(frames), kind="stable") for frames in (reference, target)]
-    if len(reference) * len(target) <= _MOST_PAIRS:
-        yield _product(*by_size)
+    rows, columns, side = _by_size(reference), _by_size(target), int(_MOST_PAIRS**0.5)
+    if len(rows) * len(columns) <= _MOST_PAIRS:
+        yield _product(rows, columns)
         return
-    side = int(_MOST_PAIRS**0.5)
-    yield _product(by_size[0][:side], by_size[1][:side])
-    yield _product(by_size[0][: max(500, _MOST_PAIRS // len(target))], by_size[1])
+    yield _product(rows[:side], columns[:side])
+    yield _product(rows[: max(500, _MOST_PAIRS // len(target))], columns)
+
+
+def _by_size(frames: Frames) -> Array:
+    return np.argsort(-sizes(frames), kind="stable")
 
 
 def _product(rows: Array, columns: Array) -> Iterator[Array]:

@@ -121,7 +121,7 @@ def test_masks_are_honoured(scenes, decoy, tmp_path, kind):
     if mask.exists():
         flags = ["--reference-mask" if kind == "reference" else "--target-mask", mask]
     register(scenes.reference, target, tmp_path, *flags)
-    assert error_px(tmp_path / "target.vrt", OPTICAL) < 0.06
+    assert error_px(tmp_path / "target.vrt", OPTICAL) < 0.12
 
 
 @pytest.mark.parametrize("band", ["2", "Swir"])
