@@ -20,7 +20,7 @@ CASES = {
     "SAR": (True, 0, "auto", 0),
     "SAR, bent, linear model": (True, 2, "auto", 0),
     "SAR, bent, non-rigid model": (True, 2, "nonrigid", 0),
-    "SAR, bent, non-rigid model, matches in a third": (True, 2, "nonrigid", 2 / 3),
+    "SAR, bent, non-rigid model, two thirds blank": (True, 2, "nonrigid", 2 / 3),
 }
 
 

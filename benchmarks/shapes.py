@@ -28,13 +28,13 @@ def measure(seed, pair):
     rng, (target, reference) = np.random.default_rng(seed), pair.points()
     middle, to_map = reference.mean(axis=0), Linear.from_matrix(GROUND)
     wrong = Linear.about(similarity(rng.uniform(-0.02, 0.02)), middle, middle + rng.uniform(-20, 20, 2)) @ pair.affine()
-    figures = []
+    figures, model = [], "nonrigid" if np.std(pair.affine()(target) - reference) > 3 else "affine"
     with tempfile.TemporaryDirectory() as scratch:
         paths = write_image(Path(scratch, "a.tif"), pair.image("reference")), Path(scratch, "b.tif")
         write_image(paths[1], pair.image("target"), wrong)
         for name, settings in VARIANTS.items():
             with patch.object(mixture, "BLOCKS", np.array([name != "centres only"] * 2 + [True])):
-                result = rs_covgmm.register(*paths, model="affine", workers=1, **settings)
+                result = rs_covgmm.register(*paths, model=model, workers=1, **settings)
             if not result.registered:
                 figures.append((np.nan, np.nan))
                 continue

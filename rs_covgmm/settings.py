@@ -78,10 +78,11 @@ class Settings:
         if self.workers is not None and self.workers < 1:
             raise ArgumentError(f"workers is {self.workers}; give at least 1")
 
-    def masks(self, role: Role) -> tuple[PathLike, ...]:
-        """One image's masks, whether one or several were given."""
-        given = getattr(self, f"{role}_mask")
-        return tuple(given) if isinstance(given, tuple | list) else (given,)
+
+def masks_of(settings: Settings, role: Role) -> tuple[PathLike, ...]:
+    """One image's masks, whether one or several were given."""
+    given = getattr(settings, f"{role}_mask")
+    return tuple(given) if isinstance(given, tuple | list) else (given,)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,6 +13,7 @@ from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export.history import UNDO_SUFFIX
 from rs_covgmm.raster.files import full_name, is_local, stem
+from rs_covgmm.settings import masks_of
 
 _RASTERS = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".ntf")
 _SIDECARS = (".aux.xml", ".ovr", ".msk", ".tfw", ".wld", ".prj", UNDO_SUFFIX)
@@ -67,7 +68,7 @@ def find_scenes(job: Job, references: list[str]) -> list[Scene]:
     patterns = [pattern for pattern in job.targets if pattern not in catalogues]
     roots = [_root(pattern) for pattern in patterns if is_local(pattern)]
     root = Path(os.path.commonpath(roots)) if roots else Path(full_name(job.path)).parent
-    aids = (*job.settings.masks("reference"), *job.settings.masks("target"), job.settings.dem)
+    aids = (*masks_of(job.settings, "reference"), *masks_of(job.settings, "target"), job.settings.dem)
     left_out = {*references, *aids, *_all_matches(job.exclude, job.out)}
     names = [name for name in _all_matches(patterns, job.out) if name not in left_out]
     scenes = _without_helpers([_scene(job, name, root) for name in names])
@@ -91,7 +92,7 @@ def _filled(pattern: str, target: str, escape: bool) -> str:
 
 
 def _with_own_masks(scene: Scene) -> Scene:
-    masks = [str(mask) for mask in scene.settings.masks("target")]
+    masks = [str(mask) for mask in masks_of(scene.settings, "target")]
     if not any(map(STEM.search, masks)):
         return scene
     own = tuple(_filled(mask, scene.target, escape=False) if STEM.search(mask) else mask for mask in masks)
@@ -115,7 +116,7 @@ def _scene(job: Job, target: str, root: Path) -> Scene:
 
 def _without_helpers(scenes: list[Scene]) -> list[Scene]:
     """Drop targets that are another's companion or mask. Of two that name each other, the first stays."""
-    helpers = {scene.target: {*scene.companions, *map(str, scene.settings.masks("target"))} for scene in scenes}
+    helpers = {scene.target: {*scene.companions, *map(str, masks_of(scene.settings, "target"))} for scene in scenes}
     dropped = {
         other
         for name, others in helpers.items()

@@ -15,7 +15,7 @@ from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.export.stored import check_version
 from rs_covgmm.raster.files import full_name, is_local
-from rs_covgmm.settings import ApplySettings, Settings
+from rs_covgmm.settings import ApplySettings, Settings, masks_of
 from rs_covgmm.text import read_text
 
 FORMAT_VERSION = 1
@@ -109,8 +109,8 @@ def read_job(path: Path) -> Job:
             workers=None,
             scheduler=None,
             dem=absolute(settings.dem) if settings.dem else None,
-            reference_mask=tuple(map(absolute, settings.masks("reference"))),
-            target_mask=tuple(map(absolute, settings.masks("target"))),
+            reference_mask=tuple(map(absolute, masks_of(settings, "reference"))),
+            target_mask=tuple(map(absolute, masks_of(settings, "target"))),
         ),
         apply=_build(path, ApplySettings, wanted) if "apply" in table else None,
         workers=settings.workers,

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export.history import content_fingerprint
-from rs_covgmm.settings import ApplySettings, Settings
+from rs_covgmm.settings import ApplySettings, Settings, masks_of
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
 
@@ -36,7 +36,7 @@ class Scene:
 
     @property
     def inputs(self) -> list[str]:
-        aids = (*self.settings.masks("reference"), *self.settings.masks("target"), self.settings.dem)
+        aids = (*masks_of(self.settings, "reference"), *masks_of(self.settings, "target"), self.settings.dem)
         return [self.target, *self.references, *self.companions, *(str(name) for name in aids if name)]
 
 

@@ -12,7 +12,7 @@ from rs_covgmm.export.stored import from_json, read_bytes
 from rs_covgmm.export.vrt import CORRECTIONS_TAG
 from rs_covgmm.raster.files import Dataset, fingerprint, full_name, is_local
 from rs_covgmm.raster.georef import Georef
-from rs_covgmm.settings import Role, Settings
+from rs_covgmm.settings import Role, Settings, masks_of
 
 FORMAT_VERSION = 1
 UNDO_SUFFIX = ".covgmm-undo.json"
@@ -73,5 +73,5 @@ def content_fingerprint(name: str) -> str | None:
 def input_fingerprint(name: str, settings: Settings, role: Role) -> str | None:
     """Of an image together with its masks and the DEM."""
     own = content_fingerprint(name)
-    aids = [content_fingerprint(full_name(aid)) for aid in (*settings.masks(role), settings.dem) if aid]
+    aids = [content_fingerprint(full_name(aid)) for aid in (*masks_of(settings, role), settings.dem) if aid]
     return own and "+".join(filter(None, [own, *aids]))

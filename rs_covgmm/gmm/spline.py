@@ -122,8 +122,8 @@ class SplineFamily:
 
         return furthest_allowed(blend, lambda warp: not warp.folds())
 
-    def optima(self, pull: Pull, base: Linear, stiffnesses: list[float]) -> list[Spline]:
-        """The unbounded optimum at each stiffness. What the frames leave undetermined stays as in ``base``."""
+    def optima(self, pull: Pull, base: Linear, stiffnesses: list[float], hold: bool = False) -> list[Spline]:
+        """The unbounded optimum at each stiffness. Its affine is ``base`` if held, or where it is undetermined."""
         from scipy.linalg import solveh_banded
 
         mean, unit = self.frames[:, :, 2].mean(axis=0), abs(self.lattice.spacing[0])
@@ -135,7 +135,7 @@ class SplineFamily:
             # Eliminate the field, solve for the three affine terms, and substitute back.
             solved = solveh_banded(normal + stiffness * roughness, coupling, lower=True, check_finite=False)
             reduced = own - coupling[:, :3].T @ solved
-            change = np.linalg.lstsq(reduced[:, :3], reduced[:, 3:], rcond=1e-12)[0]
+            change = np.zeros((3, 2)) if hold else np.linalg.lstsq(reduced[:, :3], reduced[:, 3:], rcond=1e-12)[0]
             linear = Linear.about(base.part + change[:2].T / unit, mean, base(mean) + change[2])
             splines.append(Spline(linear, self.lattice, solved[:, 3:] - solved[:, :3] @ change))
         return splines

@@ -18,7 +18,7 @@ from rs_covgmm.raster.masks import Mask, open_mask
 from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
 from rs_covgmm.raster.resample import empty, read_in_strips, sample, to_window
-from rs_covgmm.settings import Role, Settings
+from rs_covgmm.settings import Role, Settings, masks_of
 
 _SAMPLE_SIDE = 160
 
@@ -58,7 +58,7 @@ def inspect(name: str, placement: Placement, role: Role, settings: Settings, wan
             "crop it, or give a coarser copy"
         )
     band, nodata = getattr(settings, f"{role}_band"), getattr(settings, f"{role}_nodata")
-    masks = tuple(map(full_name, settings.masks(role)))
+    masks = tuple(map(full_name, masks_of(settings, role)))
     with open_raster(name) as dataset, reading(name), ExitStack() as stack:
         for mask in masks:
             open_mask(mask, placement, stack)

@@ -4,19 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from rs_covgmm._types import Array
 from rs_covgmm.export.correction import ground_scale, model_record
 from rs_covgmm.export.record import Accuracy, Offset, Record
 from rs_covgmm.export.tables import MatchTable
+from rs_covgmm.gmm.em import CONFIDENT
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.crs import metres_per_unit
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.registration.describe import with_id
 from rs_covgmm.registration.fit import FEWEST_MATCHES, Fit, Matches, fit_scene
+from rs_covgmm.registration.tiles import SURE_SCORE
 from rs_covgmm.registration.verdict import Rejection, coverage, has_structure, judge_fit
 from rs_covgmm.settings import Model
 
 _USUAL_WINDOW = 64
 _LOW_COVERAGE = 0.25
+_MANY_MISSED = 0.1
 
 
 def reject(record: Record, rejection: Rejection) -> Record:
@@ -46,13 +50,14 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     pixel = fit.linear.scale * float(np.sqrt(np.abs(np.diag(to_map.part) * ground_scale(record)).prod()))
     metres = pixel if record.crs else None
     accuracy = _accuracy(fit, metres, coverage(matches.target, outline), len(weight))
+    missed = _share_missed(table, np.linalg.norm(residual, axis=1) / fit.linear.scale, accuracy)
     record = replace(
         record,
         message="The target matches the reference, and its georeferencing has been corrected.",
         offset=_offset(record, fit, to_map),
         accuracy=accuracy,
         grid=replace(record.grid, pixel_m=metres),
-        warnings=_warnings(record, model, fit, matches, accuracy, window),
+        warnings=_warnings(record, model, fit, matches, accuracy.coverage, missed),
     )
     return with_id(record), replace(table, residual=residual @ to_map.part.T)
 
@@ -97,16 +102,26 @@ def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int) -> Ac
     return Accuracy(rmse_m=rmse_m, ce90_m=ce90_m, rmse_px=rmse, ce90_px=ce90, coverage=covered, matches=count)
 
 
+def _share_missed(table: MatchTable, misses: Array, accuracy: Accuracy) -> float:
+    """The share of clear matches that the mixture cast out and that lie well outside the stated accuracy."""
+    clear = table.score > SURE_SCORE
+    missed = clear & (table.posterior <= CONFIDENT) & (misses > max(2 * (accuracy.ce90_px or 0), 1))
+    return float(missed.sum() / max(clear.sum(), 50))
+
+
 def _warnings(
-    record: Record, model: Model, fit: Fit, matches: Matches, accuracy: Accuracy, window: int
+    record: Record, model: Model, fit: Fit, matches: Matches, covered: float, missed: float
 ) -> tuple[str, ...]:
-    said = []
-    if accuracy.coverage < _LOW_COVERAGE:
-        said.append(f"Matches cover {accuracy.coverage:.0%} of the target; elsewhere the correction is extrapolated.")
+    said, window = [], record.grid.window_px or _USUAL_WINDOW
+    if covered < _LOW_COVERAGE:
+        said.append(f"Matches cover {covered:.0%} of the target; elsewhere the correction is extrapolated.")
     if model == "nonrigid" != fit.kind:
         said.append("The matches do not support a non-rigid field, so the model is affine.")
     if fit.kind != "nonrigid" and fit.held_out is not None and has_structure(fit.held_out, matches.target, window):
         said.append("The residuals form a pattern, as relief leaves one; --model nonrigid may fit better.")
+    if missed > _MANY_MISSED:
+        remedy = "" if model == "nonrigid" else ", or try --model nonrigid"
+        said.append(f"{missed:.0%} of the clear matches disagree and are left out; inspect them{remedy}.")
     for role, image in (("target", record.target), ("reference", record.references[0])):
         if image.georeferencing in ("gcps", "rpcs"):
             means = "control points" if image.georeferencing == "gcps" else "RPCs"

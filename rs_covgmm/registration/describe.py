@@ -22,7 +22,7 @@ from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.refine import Matching
 from rs_covgmm.registration.survey import Survey
 from rs_covgmm.registration.tiles import Tile
-from rs_covgmm.settings import Role, Settings
+from rs_covgmm.settings import Role, Settings, masks_of
 
 
 def stated_settings(settings: Settings) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def stated_settings(settings: Settings) -> dict[str, Any]:
     stated = {name: value for name, value in asdict(settings).items() if name not in ("workers", "scheduler")}
     stated["dem"] = settings.dem and redact(full_name(settings.dem))
     for role in ("reference", "target"):
-        stated[f"{role}_mask"] = [redact(full_name(mask)) for mask in settings.masks(role)]
+        stated[f"{role}_mask"] = [redact(full_name(mask)) for mask in masks_of(settings, role)]
         nodata = stated[f"{role}_nodata"]
         stated[f"{role}_nodata"] = nodata if nodata is not None and np.isfinite(nodata) else None
     return stated

@@ -101,15 +101,19 @@ def _supported(richer: Fit, refits: list[Linear], simpler: Fit, matches: Matches
 def _fit_field(matches: Matches, box: Box, window: float) -> Fit:
     knots = Lattice.covering(box.low, box.high, max(np.sqrt(box.area / _MOST_CELLS), window / 2, box.size.max() / 100))
     family = SplineFamily(frames_at(matches.target), knots, 1.0, FIELD_ORDER)
-    base = fit_linear("affine", family.frames, matches.pull(), Linear.identity())
-    _, folds = _blocks(matches.target, max(1.5 * window, knots.spacing[0]))
+    base = fit_scene(matches, "auto", box, window).linear  # what holds far from any match
+    side = max(2 * window, knots.spacing[0])
+    _, folds = _blocks(matches.target, side)
     held_out = np.zeros((len(_STIFFNESSES), *matches.target.shape))
     for out in (folds == fold for fold in np.unique(folds) if folds.any()):
-        for index, spline in enumerate(family.optima(matches.pull(~out), base, _STIFFNESSES)):
+        for index, spline in enumerate(family.optima(matches.pull(~out), base, _STIFFNESSES, hold=True)):
             held_out[index, out] = matches.reference[out] - spline(matches.target[out])
-    losses = np.linalg.norm(held_out, axis=2) @ matches.weight
+    # Near a block's edge, a match shares pixels and so errors with the next block, which would reward following them.
+    inside = (matches.target - matches.target.min(axis=0)) % side
+    depth = np.minimum(np.minimum(inside, side - inside) / window, 1)
+    losses = np.linalg.norm(held_out, axis=2) @ (matches.weight * depth.prod(axis=1) ** 2)
     for index in range(int(losses.argmin()), len(_STIFFNESSES)) if folds.any() else ():
-        (spline,) = family.optima(matches.pull(), base, [_STIFFNESSES[index]])
+        (spline,) = family.optima(matches.pull(), base, [_STIFFNESSES[index]], hold=True)
         if not spline.folds():
             return Fit("nonrigid", spline, held_out[index], _STIFFNESSES[index])
     return fit_scene(matches, "affine", box, window)

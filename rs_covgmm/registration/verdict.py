@@ -20,6 +20,7 @@ from rs_covgmm.registration.tiles import SURE_SCORE
 _THINNEST = 48  # pixels
 _LOCAL_STRETCH = 1.2
 _WORST_RMSE = 5.0  # pixels
+_FAR, _MOST_FAR = 6, 0.15  # pixels, and the share of clear matches that may be missed by more
 _SUPPORT_SLACK = 1.2  # what leaving out its best spot costs a true match at the threshold
 _RIVAL_SHARE = 0.92
 
@@ -95,6 +96,13 @@ def judge_matching(pair: Pair, matching: Matching) -> Rejection | None:
     sure = found.score > SURE_SCORE
     if np.count_nonzero(sure & ~found.use) > max(int(found.use.sum()), FEWEST):
         return Rejection("poor_fit", "Most of the clear matches disagree with the model.")
+    # A model that is too simple can settle on the part of the scene that it fits, and look good there.
+    sure &= np.array([tile.status == "ok" for tile in matching.tiles])[found.tile]
+    misses = np.linalg.norm(found.reference[sure, :, 2] - matching.fit.warp(found.target[sure, :, 2]), axis=1)
+    if (far := np.count_nonzero(misses > _FAR * matching.fit.linear.scale)) > max(_MOST_FAR * len(misses), 10):
+        return Rejection(
+            "poor_fit", f"The model misses {far / len(misses):.0%} of the clear matches by over {_FAR} px."
+        )
     return None
 
 

@@ -88,10 +88,10 @@ def decoy(scenes):
     return np.where(bad, np.roll(pixels, 9, axis=1), pixels), bad
 
 
-def test_unmasked_the_decoy_misleads(scenes, decoy, tmp_path):
+def test_unmasked_the_decoy_spoils_the_match(scenes, decoy, tmp_path):
     """The control for the next test."""
-    register(scenes.reference, rewrite(scenes.optical, tmp_path / "target.tif", decoy[0]), tmp_path)
-    assert error_px(tmp_path / "target.vrt", OPTICAL) > 3
+    target = rewrite(scenes.optical, tmp_path / "target.tif", decoy[0])
+    assert register(scenes.reference, target, tmp_path, status=3)["reason"] == "poor_fit"
 
 
 def lon_lat_box(pose, right):

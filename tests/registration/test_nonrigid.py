@@ -44,7 +44,7 @@ def test_the_field_has_no_seams_between_tiles(scenes, tmp_path):
     result = rs_covgmm.register(scenes.reference, target, model="nonrigid", tile_size=128)
     line = np.linspace((20, 20), (300, 300), 281)
     moved = result.transform(through(BENT.claimed, line))
-    assert rms_px(moved, through(GROUND, BENT.ground(line))) < 1
+    assert rms_px(moved, through(GROUND, BENT.ground(line))) < 0.6
     assert np.abs(np.diff(moved, 2, axis=0)).max() / GROUND.a < 0.005
 
 

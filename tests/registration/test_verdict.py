@@ -83,3 +83,24 @@ def test_a_shift_past_max_shift_is_not_guessed(scenes, tmp_path):
 def test_a_model_that_cannot_fit_is_rejected(scenes, tmp_path):
     target = write_scene(tmp_path / "target.tif", camera(), Pose((320, 320), (40, 40), degrees=4), 0)
     assert register(scenes.reference, target, tmp_path, "--model", "translation", status=3)["reason"] == "poor_fit"
+
+
+def partly_displaced(folder, displacement):
+    """A pair whose target is right, but for a displacement southwards that depends on how far east it is."""
+
+    def sensor(places, rng):
+        return camera(size=640)(places + displacement(places[..., :1]) * (0, 1), rng)
+
+    reference = write_scene(folder / "a.tif", camera(size=640), Pose((640, 640)), 0)
+    return reference, write_scene(folder / "b.tif", sensor, Pose((300, 500), (20, 20)), 1)
+
+
+def test_a_model_that_misses_much_of_the_scene_by_far_is_rejected(tmp_path):
+    record = register(*partly_displaced(tmp_path, lambda x: 9 * (x > 380)), tmp_path, status=3)
+    assert (record["reason"], "by over 6 px" in record["message"]) == ("poor_fit", True)
+
+
+def test_a_model_that_fits_one_part_closely_warns_of_the_rest(tmp_path):
+    record = register(*partly_displaced(tmp_path, lambda x: 4 * (x > 400)), tmp_path)
+    assert record["accuracy"]["ce90_px"] < 0.5
+    assert "of the clear matches" in record["warnings"][-1]

@@ -1,0 +1,89 @@
+"""What a release has stored opens whole in every later one."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import pyogrio
+import pytest
+
+from rs_covgmm.batch.job import read_job
+from rs_covgmm.batch.ledger import open_ledger
+from rs_covgmm.batch.scene import scene_fingerprint
+from rs_covgmm.export.geopackage import read_geopackage
+from rs_covgmm.export.record import read_record
+from rs_covgmm.export.stored import to_json
+from rs_covgmm.registration.conclude import conclude
+from rs_covgmm.simulate.scenes import Pose
+from tests.support import ROOT, cli, error_px, refused, transform_of
+
+POSE = Pose((160, 160), (120, 120), (5, -4), waves=3)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests/stored/v1", tmp_path / "v1")
+
+
+@pytest.mark.parametrize("name", ["bent.json", "far.json"])
+def test_a_result_loses_nothing(stored, name):
+    assert json.loads(to_json(read_record(stored / name))).items() >= json.loads((stored / name).read_text()).items()
+
+
+def test_an_undo_record_restores_and_a_result_corrects(stored):
+    assert "Already corrected" in cli("apply", stored / "bent.json", stored / "bent.tif", "--in-place")
+    cli("undo", stored / "bent.tif")
+    assert transform_of(stored / "bent.tif") == POSE.claimed
+    cli("apply", stored / "bent.json", stored / "bent.tif", "--out", stored)
+    assert error_px(stored / "bent.vrt", POSE) < 0.2
+
+
+def test_a_geopackage_can_be_refitted(stored):
+    record, table = read_geopackage(stored / "bent.gpkg")
+    assert record == read_record(stored / "bent.json")
+    assert table.use.sum() == record.accuracy.matches
+    assert conclude(record, table, "nonrigid")[0].offset.x_px == pytest.approx(record.offset.x_px, abs=0.1)
+
+
+def test_a_job(stored):
+    job = read_job(stored / "job.toml")
+    assert (job.settings.model, job.settings.max_shift, job.apply.format) == ("nonrigid", "300m", "cog")
+    assert (job.companions, job.time_limit, job.report) == (("{stem}_mask.tif",), 600, False)
+    assert job.exclude == (f"{stored}/archive/old_*.tif",)
+
+
+def test_a_ledger_gives_the_summary_that_was_stored_with_it(stored):
+    rows = json.loads(cli("status", stored, "--json"))["scenes"]
+    layer = pyogrio.read_dataframe(stored / "summary.gpkg", layer="scenes")
+    assert [row["verdict"] for row in rows] == list(layer["verdict"]) == ["failed", "rejected", "registered"]
+    assert rows[2].items() >= layer.drop(columns="geometry").iloc[2].dropna().to_dict().items()
+
+
+def test_a_ledgers_scenes_still_count_as_done(stored):
+    record = read_record(stored / "bent.json")
+    scene = read_job(stored / "job.toml").scene("bent.tif", record.target.path, Path("/data/example/out"))
+    states = {each.path: each.fingerprint for each in (record.target, *record.references)}
+    with open_ledger(stored) as ledger:
+        recorded = ledger.entries()["bent.tif"].fingerprint
+    assert scene_fingerprint(replace(scene, references=(record.references[0].path,)), states) == recorded
+
+
+def test_formats_from_a_later_release_are_refused(stored):
+    for path in (stored / "bent.json", stored / "bent.tif.covgmm-undo.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    for name, change in (
+        ("ledger.sqlite", "PRAGMA user_version = 99"),
+        ("bent.gpkg", "UPDATE result SET format_version = 99"),
+    ):
+        with closing(sqlite3.connect(stored / name)) as database, database:
+            database.execute(change)
+    for words in (
+        ["apply", stored / "bent.json", stored / "bent.tif", "--in-place"],
+        ["undo", stored / "bent.tif"],
+        ["status", stored],
+        ["refit", stored / "bent.gpkg", "--out", stored / "out"],
+    ):
+        assert "has format version 99" in refused(*words)
