@@ -49,7 +49,7 @@ def apply_result(
     if folder is None:
         plans = [None if each.done else plan_in_place(each.name, each.georef) for each in subjects]
         return [
-            plan and correct_in_place(each.name, plan, each.georef, each.corrections)
+            correct_in_place(each.name, plan, each.georef, each.corrections) if plan else None
             for each, plan in zip(subjects, plans, strict=True)
         ]
     paths = [output_path(each.name, folder, settings) for each in subjects]

@@ -96,11 +96,11 @@ def partly_displaced(folder, displacement):
 
 
 def test_a_model_that_misses_much_of_the_scene_by_far_is_rejected(tmp_path):
-    record = register(*partly_displaced(tmp_path, lambda x: 9 * (x > 380)), tmp_path, status=3)
+    record = register(*partly_displaced(tmp_path, lambda x: 9 * (abs(x - 270) < 70)), tmp_path, status=3)
     assert (record["reason"], "by over 6 px" in record["message"]) == ("poor_fit", True)
 
 
 def test_a_model_that_fits_one_part_closely_warns_of_the_rest(tmp_path):
-    record = register(*partly_displaced(tmp_path, lambda x: 4 * (x > 400)), tmp_path)
+    record = register(*partly_displaced(tmp_path, lambda x: 4 * (abs(x - 270) < 50)), tmp_path)
     assert record["accuracy"]["ce90_px"] < 0.5
     assert "of the clear matches" in record["warnings"][-1]

@@ -1,0 +1,47 @@
+"""Draws example.jpg, the README's picture. Run it from the checkout, with the ``benchmarks`` extra installed."""
+
+import tempfile
+
+import geopandas
+import numpy as np
+import rasterio
+from matplotlib import pyplot
+from rasterio.plot import plotting_extent
+from rasterio.vrt import WarpedVRT
+
+import rs_covgmm
+
+REFERENCE, TARGET = "example_scenes/reference.tif", "example_scenes/archive/2024/sar_vv.tif"
+SHOWN = slice(150, 430), slice(150, 430)
+
+
+def on_grid(path, grid):
+    """The logarithm of a raster's first band on another's grid, from 0 to 1."""
+    layout = {"transform": grid.transform, "width": grid.width, "height": grid.height}
+    with rasterio.open(path) as dataset, WarpedVRT(dataset, **layout) as warped:
+        values = np.log(np.maximum(warped.read(1), 1.0))
+    return np.interp(values, np.quantile(values[SHOWN], [0.01, 0.98]), [0, 1])
+
+
+with tempfile.TemporaryDirectory() as scratch, rasterio.open(REFERENCE) as grid:
+    corrected, _, layers = rs_covgmm.register(REFERENCE, TARGET).write(scratch, report=False)
+    optical, before, after = (on_grid(path, grid) for path in (REFERENCE, TARGET, corrected))
+    matches, extent = geopandas.read_file(layers, layer="matches").query("use"), plotting_extent(grid)
+
+figure, axes = pyplot.subplots(1, 3, figsize=(12, 4.3), layout="constrained")
+squares = (np.indices(optical.shape) // 50).sum(axis=0) % 2
+for axis, sar, title in ((axes[0], before, "Before: optical and SAR squares"), (axes[1], after, "After")):
+    axis.imshow(np.where(squares, optical, sar)[SHOWN], cmap="gray")
+    axis.set_title(title)
+axes[2].imshow(optical, cmap="gray", extent=extent, alpha=0.5)
+axes[2].quiver(
+    *matches[["target_x", "target_y", "shift_east_m", "shift_north_m"]].to_numpy().T,
+    color="#2166ac",
+    angles="xy",
+    scale_units="xy",
+    scale=1,
+)
+axes[2].set_title("Matches, from where the SAR file puts them")
+for axis in axes:
+    axis.set_axis_off()
+figure.savefig("docs/images/example.jpg", dpi=90)

@@ -1,0 +1,92 @@
+"""The documented examples run, and the reference pages leave nothing out."""
+
+import json
+import re
+import shlex
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import get_args
+
+import pyogrio
+import pytest
+import typer.main
+
+from rs_covgmm.batch.job import Keys, read_job
+from rs_covgmm.cli import app
+from rs_covgmm.export.reasons import Reason
+from rs_covgmm.settings import ApplySettings
+from tests.support import ROOT, cli
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def page(name):
+    return (ROOT / name).read_text()
+
+
+def blocks(name, language):
+    return re.findall(rf"```{language}\n(.*?)```", page(name), re.DOTALL)
+
+
+def unmentioned(names, *pages):
+    return [name for name in names if not re.search(rf"`[^`]*(?<![\w-]){name}\b", "".join(map(page, pages)))]
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/commands.md", "docs/batch.md"])
+def test_the_commands_run(checkout, name):
+    commands = [shlex.split(line, comments=True) for block in blocks(name, "sh") for line in block.splitlines()]
+    for program, *words in commands:
+        if program == "rs-covgmm":
+            cli(*words)
+        elif program in ("cp", "rio"):
+            subprocess.run(
+                [Path(sys.executable).with_name(program) if program == "rio" else program, *words], check=True
+            )
+    assert list(checkout.rglob("*.vrt"))
+
+
+def test_the_readme_shows_what_the_demo_prints(checkout):
+    (demo,) = re.findall(r"/rs-covgmm (.*)", page("Makefile"))
+    printed, (shown,) = cli(*demo.split()), blocks("README.md", "text")
+    assert re.sub(r"[-+\d.]+", "N", printed) == re.sub(r"[-+\d.]+", "N", shown)
+    assert printed.splitlines()[1] == shown.splitlines()[1]
+
+
+def test_the_python_examples_run(checkout):
+    exec("".join(blocks("docs/api.md", "python")), {})
+    assert (checkout / "out/api/sar_vv.vrt").exists()
+
+
+def test_the_smallest_job_is_one(tmp_path):
+    (tmp_path / "job.toml").write_text(*blocks("docs/batch.md", "toml"))
+    assert read_job(tmp_path / "job.toml").out == tmp_path / "out"
+
+
+def test_every_flag_job_key_and_reason_is_documented():
+    commands = typer.main.get_command(app).commands.values()
+    flags = {flag for command in commands for each in command.params for flag in each.opts if flag.startswith("--")}
+    assert not unmentioned(flags, "docs/commands.md", "docs/batch.md")
+    assert not unmentioned([each.name for each in (*fields(Keys), *fields(ApplySettings))], "docs/batch.md")
+    assert not unmentioned(get_args(Reason), "docs/troubleshooting.md")
+
+
+def test_every_json_key_and_layer_field_is_documented(bent):
+    names = set()
+    record = json.loads((bent / "bent.json").read_text()) | {"settings": None, "versions": None}
+    json.loads(json.dumps(record), object_hook=names.update)
+    for layer, _ in pyogrio.list_layers(bent / "bent.gpkg"):
+        if layer != "layer_styles":
+            names |= {layer, *pyogrio.read_info(bent / "bent.gpkg", layer=layer)["fields"]}
+    assert not unmentioned(names, "docs/outputs.md")
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+        linked = path.parent / name if name else path
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
