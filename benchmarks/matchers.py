@@ -8,6 +8,9 @@ from scipy.spatial import KDTree
 
 import rs_covgmm
 from rs_covgmm.features.filters import blur, pull_at
+from rs_covgmm.gmm.match import as_match
+from rs_covgmm.gmm.methods import printed
+from rs_covgmm.gmm.pairing import AllPairs
 from rs_covgmm.gmm.warp import frames_at, sizes
 
 METHODS = ("CPD", "NGMM", "paper", "default")
@@ -65,18 +68,31 @@ class Pool:
         return self.reference[chosen[0]], self.target[chosen[1]], count
 
 
-def run(method, model, reference, target, count):
-    """Precision, recall, F1, iterations and seconds."""
-    options = {"method": {"paper": "paper", "default": "covariant"}.get(method, "cpd")}
-    started = time.perf_counter()
-    if method == "NGMM":  # 0.9 of the prior on the best descriptor match, where that passes Lowe's ratio test
+class WeightedPairs(AllPairs):
+    """NGMM's pairing: 0.9 of the prior on the best descriptor match, where that passes Lowe's ratio test."""
+
+    def __init__(self, reference, target):
+        super().__init__(reference.frames)
         distances = np.sqrt(np.maximum(2 - 2 * reference.descriptors @ target.descriptors.T, 0))
         first, second = np.partition(distances, 1, axis=1)[:, :2].T
-        priors = np.ones(distances.shape)
         clear = np.flatnonzero(first < 0.8 * second)
-        priors[clear, distances.argmin(axis=1)[clear]] = 9 * (distances.shape[1] - 1)
-        options |= {"candidates": np.argwhere(priors), "priors": priors.ravel()}
-    match = rs_covgmm.match_frames(reference.frames, target.frames, model=model, **options)
+        self._priors = np.ones(distances.shape, np.float32)
+        self._priors[clear, distances.argmin(axis=1)[clear]] = 9 * (distances.shape[1] - 1)
+        self._priors /= self._priors.mean(axis=1, keepdims=True)
+
+    def _odds(self, *arguments):
+        for group, near, gaps, odds in super()._odds(*arguments):
+            yield group, near, gaps, odds * self._priors[group.members].take(near, axis=1)
+
+
+def run(method, model, reference, target, count):
+    """Precision, recall, F1, iterations and seconds."""
+    started = time.perf_counter()
+    if method == "NGMM":
+        match = as_match(printed(WeightedPairs(reference, target), target.frames, model, None, shapes=False))
+    else:
+        name = {"CPD": "cpd", "paper": "paper", "default": "covariant"}[method]
+        match = rs_covgmm.match_frames(reference.frames, target.frames, model=model, method=name)
     seconds = time.perf_counter() - started
     right = np.count_nonzero((match.pairs[:, 0] == match.pairs[:, 1]) & (match.pairs[:, 0] < count))
     found = len(match.pairs)

@@ -1,6 +1,7 @@
 """Simulated files with known truth, and ways to run the command line on them."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -24,6 +25,7 @@ from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "rs_covgmm"]
+ON_PATH = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
 SAR = Pose((320, 320), (40, 40), (11.3, -7.6), degrees=0.8)
 OPTICAL = Pose((256, 256), (72, 72), (-6.4, 9.25))

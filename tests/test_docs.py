@@ -4,9 +4,7 @@ import json
 import re
 import shlex
 import subprocess
-import sys
 from dataclasses import fields
-from pathlib import Path
 from typing import get_args
 
 import pyogrio
@@ -17,7 +15,7 @@ from rs_covgmm.batch.job import Keys, read_job
 from rs_covgmm.cli import app
 from rs_covgmm.export.reasons import Reason
 from rs_covgmm.settings import ApplySettings
-from tests.support import ROOT, cli
+from tests.support import ON_PATH, ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -37,13 +35,11 @@ def unmentioned(names, *pages):
 @pytest.mark.parametrize("name", ["README.md", "docs/commands.md", "docs/batch.md"])
 def test_the_commands_run(checkout, name):
     commands = [shlex.split(line, comments=True) for block in blocks(name, "sh") for line in block.splitlines()]
-    for program, *words in commands:
+    for program, *words in filter(None, commands):
         if program == "rs-covgmm":
             cli(*words)
         elif program in ("cp", "rio"):
-            subprocess.run(
-                [Path(sys.executable).with_name(program) if program == "rio" else program, *words], check=True
-            )
+            subprocess.run([program, *words], env=ON_PATH, check=True)
     assert list(checkout.rglob("*.vrt"))
 
 

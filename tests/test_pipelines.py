@@ -1,10 +1,8 @@
 """The job files and recipes in pipelines/, on example_scenes/."""
 
 import json
-import os
 import socket
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +10,9 @@ import pystac
 import pytest
 import rasterio
 
-from tests.support import ROOT, cli, placed, read, reproject, rms_px, transform_of
+from tests.support import ON_PATH, ROOT, cli, placed, read, reproject, rms_px, transform_of
 
 TRUTH = json.loads((ROOT / "example_scenes/truth.json").read_text())["scenes"]
-ON_PATH = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
 
 def error_px(path, name):

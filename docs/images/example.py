@@ -43,5 +43,5 @@ axes[2].quiver(
 )
 axes[2].set_title("Matches, from where the SAR file puts them")
 for axis in axes:
-    axis.set_axis_off()
+    axis.set(xticks=[], yticks=[])
 figure.savefig("docs/images/example.jpg", dpi=90)

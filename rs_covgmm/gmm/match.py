@@ -78,15 +78,16 @@ def match_frames(
     listed = None if candidates is None else _candidates(candidates, len(reference), len(target))
     first = None if start is None else _start(start)
     if min(len(reference), len(target)) < 3 or (listed is not None and not len(listed)):
-        return _report(None)
+        return as_match(None)
     pairing: Pairing
     pairing = AllPairs(reference) if listed is None else ListedPairs(reference, listed, _priors(priors, len(listed)))
     if method == "covariant":
-        return _report(methods.covariant(pairing, target, model, first, listed))
-    return _report(methods.printed(pairing, target, model, first, shapes=method == "paper"))
+        return as_match(methods.covariant(pairing, target, model, first, listed))
+    return as_match(methods.printed(pairing, target, model, first, shapes=method == "paper"))
 
 
-def _report(estimate: Estimate[Any] | None) -> Match:
+def as_match(estimate: Estimate[Any] | None) -> Match:
+    """An estimate's confident pairs, one to one."""
     rows = np.zeros(0, int) if estimate is None else np.flatnonzero(estimate.posterior > CONFIDENT)
     if estimate is None or not len(rows):
         return Match(

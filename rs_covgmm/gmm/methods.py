@@ -38,12 +38,16 @@ def broad_variances(reference: Frames, moved: Frames) -> Array:
     return (reference.var(axis=0) + moved.var(axis=0) + gap**2).sum(axis=0) / 2
 
 
+def _overlay(reference: Frames, target: Frames, model: FrameModel) -> Linear:
+    """The identity, once both sets are normalised."""
+    scale = 1.0 if model == "translation" else radius(reference) / radius(target)
+    return Linear.about(scale * np.eye(2), target[:, :, 2].mean(axis=0), reference[:, :, 2].mean(axis=0))
+
+
 def printed(pairing: Pairing, target: Frames, model: FrameModel, start: Linear | None, shapes: bool) -> Estimate[Any]:
     """The paper with its slips mended or, without shapes and with a fixed outlier weight, CPD."""
     reference, blocks = pairing.reference, np.array([shapes, shapes, True])
-    if start is None:  # the identity, once both sets are normalised
-        scale = 1.0 if model == "translation" else radius(reference) / radius(target)
-        start = Linear.about(scale * np.eye(2), target[:, :, 2].mean(axis=0), reference[:, :, 2].mean(axis=0))
+    start = start or _overlay(reference, target, model)
     mixture = Mixture(pairing, blocks, printed_density(reference, blocks), _least_variances(reference), shapes)
     variances = broad_variances(reference, start.move(target))
     if model == "nonrigid":
@@ -89,8 +93,9 @@ def _search(mixture: Mixture, target: Frames, model: LinearModel) -> list[Estima
     for ballot in ballots(reference, target):
         trials += _try_starts(mixture, target, model, vote(reference, target, ballot, _STARTS))
         if any(_evidence(trial, reference, model) > _DECISIVE_GAIN for trial in trials):
-            break
-    return trials
+            return trials
+    # Where orientations do not repeat, votes say nothing. Places alone may still match, if the sets lie alike.
+    return trials + _try_starts(mixture, target, model, [(_overlay(reference, target, model), radius(reference) / 10)])
 
 
 def _is_sharp(trial: Estimate[Linear], reference: Frames, model: LinearModel) -> bool:
