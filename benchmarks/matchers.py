@@ -80,9 +80,9 @@ class WeightedPairs(AllPairs):
         self._priors[clear, distances.argmin(axis=1)[clear]] = 9 * (distances.shape[1] - 1)
         self._priors /= self._priors.mean(axis=1, keepdims=True)
 
-    def _odds(self, *arguments):
-        for group, near, gaps, odds in super()._odds(*arguments):
-            yield group, near, gaps, odds * self._priors[group.members].take(near, axis=1)
+    def _odds(self, group, *arguments):
+        near, gaps, odds = super()._odds(group, *arguments)
+        return near, gaps, odds * self._priors[group.members].take(near, axis=1)
 
 
 def run(method, model, reference, target, count):

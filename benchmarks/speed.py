@@ -80,8 +80,9 @@ def scenes(scratch, options):
         figures = f"{run.seconds:.1f}", f"{run.seconds / decoding:.1f}", f"{run.megabytes:.0f}"
         rows.append([name, *figures, tiles, f"{record['accuracy']['matches']:,}"])
         if len(rows) == 1:
-            alone, same = register(paths, "--workers", 1)
-            print(f"Two workers: {alone.seconds / run.seconds:.2f} times as fast as one; identical: {same == record}\n")
+            (alone, same), (both, _), (again, _) = (register(paths, "--workers", count) for count in (1, 2, 1))
+            ratio = min(alone.seconds, again.seconds) / min(run.seconds, both.seconds)
+            print(f"Two workers: {ratio:.2f} times as fast as one; identical: {same == record}\n")
             if seconds := peer("arosics", [paths[0], paths[0]], options.peers):
                 print(f"AROSICS, optical against itself: {seconds / run.seconds:.1f} times our time\n")
     print_table(["Scene", "Seconds", "Times decoding", "MB, all processes", "Tiles ok", "Matches"], rows)
@@ -111,29 +112,29 @@ def random_frames(count, rng, outliers=0.1, degrees=15):
 def core(scratch, options):
     def best(call, truth, points):
         times = []
-        for _ in range(3):
+        for _ in range(5):
             started = time.perf_counter()
             moved = call()
             times.append(time.perf_counter() - started)
         right = np.median(np.linalg.norm(moved - truth(points), axis=1)) < 0.003
-        return f"{min(times):.2f} s" + ("" if right else ", wrong")
+        return f"{min(times):.3f} s" + ("" if right else ", wrong")
 
     def ours(reference, target, method):
         return rs_covgmm.match_frames(reference, target, method=method).transform(target[:, :, 2])
 
-    def theirs(reference, target):
+    def theirs(reference, target, parallel):
         import rustcpd
 
         points = (np.ascontiguousarray(frames[:, :, 2]) for frames in (reference, target))
-        return rustcpd.register_rigid(*points, outlier_weight=0.1, max_iterations=150).points
+        return rustcpd.register_rigid(*points, outlier_weight=0.1, max_iterations=150, parallel=parallel).points
 
     rows = []
     for count in (1000, 5000):
         reference, target, truth = random_frames(count, np.random.default_rng(0))
         calls = [partial(ours, reference, target, method) for method in ("cpd", "covariant")]
-        calls += [partial(theirs, reference, target)] if find_spec("rustcpd") else []
-        rows.append([f"{count:,}", *(best(call, truth, target[:, :, 2]) for call in calls), "not installed"][:4])
-    print_table(["Frames a side", "Centres only", "Covariant", "rustcpd"], rows)
+        calls += [partial(theirs, reference, target, parallel) for parallel in (True, False) if find_spec("rustcpd")]
+        rows.append([f"{count:,}", *(best(call, truth, target[:, :, 2]) for call in calls), *["not installed"] * 2][:5])
+    print_table(["Frames a side", "Centres only", "Covariant", "rustcpd", "rustcpd, one thread"], rows)
     rows = []
     for count, model in ((40_000, "affine"), (20_000, "nonrigid")):
         script = (

@@ -4,6 +4,7 @@ import re
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*|/vsicurl)\?[^\s'\"]*?(?=[:,.]?(?:[\s'\"]|$))")
+_BARE_QUERY = re.compile(r"(?<=\w)\?[\w-]+=[^\s'\"]*")  # GDAL quotes a URL by its last part alone
 
 
 def redact(text: str) -> str:
@@ -15,7 +16,7 @@ class CovgmmError(Exception):
     """Unusable input or output. The message is one line that names the file, the cause and the remedy."""
 
     def __init__(self, message: str) -> None:
-        super().__init__(" ".join(redact(message).splitlines()))
+        super().__init__(" ".join(_BARE_QUERY.sub("", redact(message)).splitlines()))
 
 
 class ArgumentError(CovgmmError, ValueError):

@@ -85,6 +85,12 @@ def masks_of(settings: Settings, role: Role) -> tuple[PathLike, ...]:
     return tuple(given) if isinstance(given, tuple | list) else (given,)
 
 
+def aids_of(settings: Settings, *roles: Role) -> list[str]:
+    """The other files that are read to match these images: their masks, and the DEM."""
+    masks = [mask for role in roles for mask in masks_of(settings, role)]
+    return [os.fspath(name) for name in (*masks, settings.dem) if name]
+
+
 @dataclass(frozen=True, kw_only=True)
 class ApplySettings:
     """What to make of a raster and a result: the flags of ``rs-covgmm apply`` and a job file's ``[apply]`` table."""

@@ -8,6 +8,7 @@ import re
 import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from urllib.parse import unquote
 
 SECRET = "open-sesame"
 
@@ -15,7 +16,7 @@ SECRET = "open-sesame"
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         name, _, query = self.path.lstrip("/").partition("?")
-        path, password = Path(sys.argv[1], name), base64.b64encode(f"user:{SECRET}".encode()).decode()
+        path, password = Path(sys.argv[1], unquote(name)), base64.b64encode(f"user:{SECRET}".encode()).decode()
         if name.startswith("named") and self.headers["User-Agent"] != "the-client":
             return self.answer(403, b"", {})
         if name.startswith("private") and SECRET not in query and password not in self.headers.get("Authorization", ""):

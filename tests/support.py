@@ -66,6 +66,16 @@ class Scenes:
         )
 
 
+def partly_displaced(folder, displacement):
+    """A pair whose target is right, but for a displacement southwards that depends on how far east it is."""
+
+    def sensor(places, rng):
+        return camera(size=640)(places + displacement(places[..., :1]) * (0, 1), rng)
+
+    reference = write_scene(folder / "a.tif", camera(size=640), Pose((640, 640)), 0)
+    return reference, write_scene(folder / "b.tif", sensor, Pose((300, 500), (20, 20)), 1)
+
+
 def cli(*words, status=0):
     """Run a command in this process, check its exit status, and return what it printed."""
     run = CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)

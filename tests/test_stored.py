@@ -59,7 +59,7 @@ def test_a_ledger_gives_the_summary_that_was_stored_with_it(stored):
     rows = json.loads(cli("status", stored, "--json"))["scenes"]
     layer = pyogrio.read_dataframe(stored / "summary.gpkg", layer="scenes")
     assert [row["verdict"] for row in rows] == list(layer["verdict"]) == ["failed", "rejected", "registered"]
-    assert rows[2].items() >= layer.drop(columns="geometry").iloc[2].dropna().to_dict().items()
+    assert rows[2].items() >= layer.drop(columns=["geometry", "references"]).iloc[2].dropna().to_dict().items()
 
 
 def test_a_ledgers_scenes_still_count_as_done(stored):

@@ -12,11 +12,11 @@ from rs_covgmm.batch.job import STEM, Job
 from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export.history import UNDO_SUFFIX
-from rs_covgmm.raster.files import full_name, is_local, stem
-from rs_covgmm.settings import masks_of
+from rs_covgmm.raster.files import PLACING_SIDECARS, full_name, is_local, stem
+from rs_covgmm.settings import aids_of, masks_of
 
 _RASTERS = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".ntf")
-_SIDECARS = (".aux.xml", ".ovr", ".msk", ".tfw", ".wld", ".prj", UNDO_SUFFIX)
+_SIDECARS = (".aux.xml", ".ovr", ".msk", UNDO_SUFFIX, *PLACING_SIDECARS)
 _OWN_STEMS = ("summary", "index", "catalog")
 _WILDCARD = re.compile(r"[*?[]")
 _ESCAPED = re.compile(r"\[([*?[])\]")
@@ -68,10 +68,10 @@ def find_scenes(job: Job, references: list[str]) -> list[Scene]:
     patterns = [pattern for pattern in job.targets if pattern not in catalogues]
     roots = [_root(pattern) for pattern in patterns if is_local(pattern)]
     root = Path(os.path.commonpath(roots)) if roots else Path(full_name(job.path)).parent
-    aids = (*masks_of(job.settings, "reference"), *masks_of(job.settings, "target"), job.settings.dem)
-    left_out = {*references, *aids, *_all_matches(job.exclude, job.out)}
+    left_out = {*references, *aids_of(job.settings, "reference", "target"), *_all_matches(job.exclude, job.out)}
+    trusted = {*references, *aids_of(job.settings, "reference")}
     names = [name for name in _all_matches(patterns, job.out) if name not in left_out]
-    scenes = _without_helpers([_scene(job, name, root) for name in names])
+    scenes = _without_helpers([_scene(job, name, root, trusted) for name in names])
     if catalogues:
         from rs_covgmm.batch.stac import catalogue_scenes
 
@@ -107,10 +107,12 @@ def _mirrored(name: str, root: Path) -> str | None:
     return name.removeprefix(inside).replace(os.sep, "/") if name.startswith(inside) else None
 
 
-def _scene(job: Job, target: str, root: Path) -> Scene:
+def _scene(job: Job, target: str, root: Path, trusted: set[str]) -> Scene:
+    """A pattern for companions may match a ``trusted`` file, which must never be moved."""
     key = _mirrored(target, root) or Path(target).name
     found = _all_matches((_filled(pattern, target, is_local(target)) for pattern in job.companions), job.out)
-    companions = {name: (job.out / (_mirrored(name, root) or key)).parent for name in found if name != target}
+    found = [name for name in found if name != target and name not in trusted]
+    companions = {name: (job.out / (_mirrored(name, root) or key)).parent for name in found}
     return _with_own_masks(replace(job.scene(key, target, (job.out / key).parent), companions=companions))
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from rs_covgmm.batch.sandbox import Failure, run_sandboxed, stop_children
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.raster.files import gdal_options
-from rs_covgmm.registration.runner import connect, default_workers
+from rs_covgmm.registration.runner import check_cluster, connect, default_workers
 
 T = TypeVar("T")
 
@@ -39,12 +39,8 @@ class Executor:
             for future in futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED).done:
                 number = running.pop(future)
                 yield number, _result(future, calls[number][0])
-            if self.client and self.client.status != "running":
-                raise _lost("its scheduler")
-
-
-def _lost(what: str) -> CovgmmError:
-    return CovgmmError(f"the Dask cluster lost {what}; run the job again to carry on")
+            if self.client and running:
+                check_cluster(self.client)
 
 
 def _result(future: futures.Future[T], name: str) -> T | Failure:
@@ -53,7 +49,7 @@ def _result(future: futures.Future[T], name: str) -> T | Failure:
     except (Exception, futures.CancelledError) as error:
         if type(error).__name__ == "KilledWorker":
             return Failure("crashed", redact(f"{name}: the Dask workers that took it died; see their logs"))
-        raise _lost(f"a scene ({error!r})") from None
+        raise CovgmmError(f"the Dask cluster lost a scene ({error!r}); run the job again to carry on") from None
 
 
 @contextmanager

@@ -129,7 +129,7 @@ def _names(kind: Any) -> list[str]:
 def _pattern(home: Path, name: str) -> str:
     """Brackets in the job's own folder, or in the name of a file that exists, are no wildcards."""
     if not is_local(name):
-        return name
+        return full_name(name)
     given = Path(name).expanduser()
     if os.path.lexists(home / given):
         return glob.escape(full_name(home / given))

@@ -1,5 +1,6 @@
 """Decide what a run has to do: pair each scene with its references, and compare it with the ledger."""
 
+import hashlib
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -30,14 +31,18 @@ def plan_job(
     job: Job, ledger: Ledger, executor: Executor, retry_failed: bool, warn: Callable[[str], None]
 ) -> list[Planned]:
     references, state_of = find_references(job), cache(file_state)
-    scenes = find_scenes(job, references)
+    scenes, entries = find_scenes(job, references), ledger.entries()
     if len(references) == 1:
         scenes = [replace(scene, references=(references[0],)) for scene in scenes]
     else:
         names = [*references, *(scene.target for scene in scenes if not scene.problem)]
         extents = _extents(names, state_of, ledger, executor)
-        scenes = list(_paired(scenes, references, extents, warn))
-    entries, planned = ledger.entries(), []
+        unreadable = {redact(name): failure for name in references if isinstance(failure := extents[name], Failure)}
+        scenes = [
+            _held_back(scene, entries.get(storable(scene.key)), unreadable)
+            for scene in _paired(scenes, references, extents, warn)
+        ]
+    planned = []
     for scene in scenes:
         states = {name: state_of(name) for name in scene.inputs}
         fingerprint, key = scene_fingerprint(scene, states), storable(scene.key)
@@ -46,6 +51,13 @@ def plan_job(
     keys = {each.scene.key for each in planned}
     ledger.set_in_job({key: key in keys for key, entry in entries.items() if entry.in_job != (key in keys)})
     return planned
+
+
+def _held_back(scene: Scene, entry: Entry | None, unreadable: dict[str, Failure]) -> Scene:
+    """A scene whose reference cannot be read just now fails and keeps its outputs, instead of taking a worse one."""
+    earlier = entry.outcome.facts["references"] if entry else []
+    lost = [unreadable[name].message for name in earlier if name in unreadable]
+    return replace(scene, references=tuple(earlier), problem=lost[0]) if lost else scene
 
 
 def _why(job: Job, entry: Entry | None, fingerprint: str, retry_failed: bool) -> str | None:
@@ -64,12 +76,18 @@ def _extents(
     names: list[str], state_of: Callable[[str], str | None], ledger: Ledger, executor: Executor
 ) -> dict[str, Extent | Failure]:
     """From the ledger, or else read in a sandbox: even opening a file can hang."""
-    keys, known = {name: (storable(redact(name)), state_of(name)) for name in names}, ledger.extents()
+    keys: dict[str, tuple[str, str | None]]
+    keys, known = {name: (storable(redact(name)), state_of(name) or _digest(name)) for name in names}, ledger.extents()
     extents: dict[str, Extent | Failure] = {name: known[key] for name, key in keys.items() if key in known}
     unknown = [name for name in keys if name not in extents]
     read = {unknown[k]: found for k, found in executor.run([(name, partial(read_extent, name)) for name in unknown])}
     ledger.store_extents({keys[name]: found for name, found in read.items() if isinstance(found, Extent)})
     return extents | read
+
+
+def _digest(url: str) -> str:
+    """Tells apart URLs that differ only in the query, which is never stored."""
+    return hashlib.sha256(storable(url).encode()).hexdigest()[:8]
 
 
 def _paired(

@@ -20,7 +20,7 @@ from rs_covgmm.batch.plan import Planned, plan_job
 from rs_covgmm.batch.sandbox import Failure
 from rs_covgmm.batch.scene import Outcome
 from rs_covgmm.batch.summary import write_summary
-from rs_covgmm.batch.work import process
+from rs_covgmm.batch.work import is_outdated, process
 from rs_covgmm.errors import CovgmmError, redact
 
 
@@ -100,7 +100,7 @@ def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome
         return Path(path).relative_to(job.out).as_posix()
 
     scene, outputs = each.scene, tuple(map(below_out, outcome.outputs))
-    if outcome.verdict in ("pending", "failed") and each.earlier:
+    if each.earlier and (outcome.verdict == "pending" or (outcome.verdict == "failed" and not is_outdated(scene))):
         outputs = each.earlier.outcome.outputs
     facts = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
     report = outcome.facts.get("report")

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export.history import content_fingerprint
-from rs_covgmm.settings import ApplySettings, Settings, masks_of
+from rs_covgmm.settings import ApplySettings, Settings, aids_of
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
 
@@ -36,8 +36,7 @@ class Scene:
 
     @property
     def inputs(self) -> list[str]:
-        aids = (*masks_of(self.settings, "reference"), *masks_of(self.settings, "target"), self.settings.dem)
-        return [self.target, *self.references, *self.companions, *(str(name) for name in aids if name)]
+        return [self.target, *self.references, *self.companions, *aids_of(self.settings, "reference", "target")]
 
 
 def file_state(name: str) -> str | None:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import socket
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -19,12 +20,14 @@ from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export.correction import Correction
 from rs_covgmm.export.record import Record
-from rs_covgmm.raster.crs import LON_LAT
+from rs_covgmm.export.stored import read_bytes
+from rs_covgmm.raster.crs import LON_LAT, convert
 from rs_covgmm.raster.source import place
 from rs_covgmm.settings import Settings
 
 ITEM_NAME = "item.stac.json"
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
+_DESCRIPTION = "Scenes co-registered by rs-covgmm"
 _RASTER = re.compile(r"tiff?\b|jp2\b|\.vrt\b", re.IGNORECASE)
 _MEDIA_TYPES = {".vrt": "application/xml", ".tif": pystac.MediaType.GEOTIFF}
 _UNREADABLE = Exception  # pystac lets out whatever its reader, or a missing key, raises
@@ -34,10 +37,20 @@ def _safe(identifier: str) -> str:
     return quote(identifier, safe=" ()+,=@").replace(".", "%2E", identifier.startswith(".")) or "_"
 
 
+def _read(href: str) -> pystac.STACObject:
+    """pystac has no timeout of its own, and a silent server would hold the job's lock for ever."""
+    before = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(60)
+    try:
+        return pystac.read_file(href)
+    finally:
+        socket.setdefaulttimeout(before)
+
+
 def catalogue_scenes(job: Job, name: str) -> Iterator[Scene]:
     """A scene for each item. A link that cannot be followed becomes a scene that fails."""
     try:
-        root = pystac.read_file(name)
+        root = _read(name)
     except _UNREADABLE as error:
         raise CovgmmError(f"{name}: is not a STAC catalogue ({error!r}); give its catalog.json") from None
     waiting, seen = [root], {name}
@@ -49,7 +62,7 @@ def catalogue_scenes(job: Job, name: str) -> Iterator[Scene]:
         for href in (href for href in dict.fromkeys(links) if href not in seen):
             seen.add(href)
             try:
-                waiting.append(pystac.read_file(href))
+                waiting.append(_read(href))
             except _UNREADABLE as error:
                 problem = f"{href}: is not a readable STAC object ({error!r}); mend it, or the link to it"
                 yield replace(job.scene(redact(href), href, job.out / _safe(redact(href))), problem=problem)
@@ -80,24 +93,25 @@ def write_item(scene: Scene, record: Record, corrected: dict[str, Path]) -> Path
     """The scene's item, with its assets, projection fields and geometry corrected."""
     item = json.loads(json.dumps(scene.item))
     item.pop("collection", None)
-    for holder in (*item["assets"].values(), *item["links"]):
-        if path := corrected.get(holder["href"]):
-            _describe_asset(holder, path, scene.folder)
-        holder["href"] = redact(holder["href"])
+    for asset in item["assets"].values():
+        if path := corrected.get(asset["href"]):
+            _describe_asset(asset, path, scene.folder)
     projection = _projection(corrected[scene.target])
     item["properties"] = _without(item["properties"], "proj:") | projection
     others = [schema for schema in item.get("stac_extensions", []) if "/projection/" not in schema]
     item["stac_extensions"] = [*others, _PROJECTION]
     if item.get("geometry") and record.crs:
-        moved = shapely.transform(
-            shape(item["geometry"]), lambda points: Correction.of(record).forward(points, LON_LAT)
-        )
+        correction = Correction.of(record)
+        if record.assumed_transform:  # the model does not start from where the item says it lies
+            moved = shapely.Polygon(convert(correction.warp(np.array(record.footprint)), record.crs, LON_LAT, near=0))
+        else:
+            moved = shapely.transform(shape(item["geometry"]), lambda points: correction.forward(points, LON_LAT))
         west, south, east, north = moved.bounds
         lon = shapely.get_coordinates(moved)[:, 0]
         if east - west > 180:  # across the antimeridian, a box's west edge is the larger longitude
             west, east = lon[lon > 0].min(), lon[lon < 0].max()
         item["geometry"], item["bbox"] = mapping(moved), [west, south, east, north]
-    write_text(scene.folder / ITEM_NAME, json.dumps(item, indent=1) + "\n")
+    write_text(scene.folder / ITEM_NAME, redact(json.dumps(item, indent=1)) + "\n")
     return scene.folder / ITEM_NAME
 
 
@@ -133,8 +147,10 @@ def _projection(path: Path) -> dict[str, Any]:
 
 
 def write_catalogue(out: Path, items: list[str]) -> None:
-    """Link the corrected items, given by their paths below ``out``."""
-    catalogue = pystac.Catalog("corrected", "Scenes co-registered by rs-covgmm").to_dict(include_self_link=False)
+    """Link the corrected items, given by their paths below ``out``. With none, only our own catalogue is emptied."""
+    if not items and _DESCRIPTION.encode() not in read_bytes(out / "catalog.json"):
+        return
+    catalogue = pystac.Catalog("corrected", _DESCRIPTION).to_dict(include_self_link=False)
     catalogue["links"] = [
         {"rel": "root", "href": "./catalog.json", "type": "application/json"},
         *({"rel": "item", "href": f"./{item}", "type": "application/geo+json"} for item in items),

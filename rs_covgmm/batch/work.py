@@ -1,6 +1,7 @@
 """Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,14 @@ from rs_covgmm.batch.scene import Outcome, Scene, file_state, footprint_fact
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export.apply import apply_result
 from rs_covgmm.export.correction import Correction
-from rs_covgmm.export.history import input_fingerprint
+from rs_covgmm.export.history import input_fingerprint, read_undo
 from rs_covgmm.export.record import Record, read_record
 from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
+from rs_covgmm.raster.files import stem
+from rs_covgmm.raster.placement import Placement
+from rs_covgmm.raster.source import place
 from rs_covgmm.registration.describe import stated_settings
-from rs_covgmm.registration.pipeline import register
+from rs_covgmm.registration.pipeline import register_placed
 from rs_covgmm.registration.result import result_paths
 from rs_covgmm.settings import ApplySettings, Role
 
@@ -30,9 +34,10 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
     try:
         try:
             check_unchanged()
-            paths = {path.suffix: path for path in result_paths(scene.target, scene.folder, points=False)}
+            paths = {path.suffix: path for path in result_paths(scene.target, scene.folder, write_points=False)}
             if not _already_written(scene, paths):
-                result = register(scene.references, scene.target, scene.settings, workers=workers)
+                settings = replace(scene.settings, workers=workers)
+                result = register_placed(scene.references, scene.target, _as_delivered(scene), settings, None)
                 check_unchanged()
                 result.write(scene.folder, overwrite=True, report=scene.report)
             record = read_record(paths[".json"])
@@ -47,6 +52,21 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
 
 class _Changed(Exception):
     pass
+
+
+def _as_delivered(scene: Scene) -> Placement:
+    """A job in place measures from where a target first lay, so that a new result replaces the last."""
+    placement = place(scene.target, scene.settings)
+    undo = read_undo(scene.target) if scene.apply and scene.apply.in_place else None
+    return replace(placement, georef=undo.original.georef) if undo and undo.state_of(placement.georef) else placement
+
+
+def is_outdated(scene: Scene) -> bool:
+    """Whether the result in a scene's folder was measured on other pixels than the target now has."""
+    with suppress(CovgmmError):
+        measured = read_record(scene.folder / f"{stem(scene.target)}.json").target.fingerprint
+        return (measured and measured.partition("+")[0]) != file_state(scene.target)
+    return False
 
 
 def _wanted(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:

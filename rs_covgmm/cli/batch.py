@@ -58,7 +58,7 @@ def _show_plan(planned: "Planned", as_json: bool) -> None:
     scene = planned.scene
     references, companions = ([redact(name) for name in names] for names in (scene.references, scene.companions))
     if as_json:
-        facts = {"scene": scene.key, "due": planned.why, "references": references, "companions": companions}
+        facts = {"scene": scene.key, "why": planned.why, "references": references, "companions": companions}
         terminal.say(json.dumps(facts))
         return
     paired = redact(scene.problem or "") or ", ".join(references) or "no reference"
@@ -107,7 +107,8 @@ def status(
         if not (folder / LEDGER_NAME).is_file():
             raise CovgmmError(f"{folder}: holds no {LEDGER_NAME}; give the out folder of a job that has run")
         with open_ledger(folder, scratch=True) as ledger:
-            rows = [summary_row(entry) for entry in worst_first(ledger.current())]
+            entries = worst_first(ledger.current())
+        rows = [summary_row(entry) | {"references": entry.outcome.facts["references"]} for entry in entries]
         counts = Counter(row["verdict"] for row in rows)
         if as_json:
             typer.echo(json.dumps({"counts": counts, "scenes": rows}, indent=1))

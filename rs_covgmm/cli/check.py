@@ -37,7 +37,7 @@ def refit(
             from rs_covgmm.registration import refit
 
             fitted = refit.refit(result, points, model, report, progress)
-            written = fitted.write(out, overwrite=overwrite, report=report, points=write_points)
+            written = fitted.write(out, overwrite=overwrite, report=report, write_points=write_points)
         terminal.show_result(fitted, written, as_json)
 
 

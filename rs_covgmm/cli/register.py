@@ -62,7 +62,7 @@ def register(
         )
         with terminal.progress_bar() as progress:
             from rs_covgmm.atomic import check_writable
-            from rs_covgmm.export.apply import check_outputs
+            from rs_covgmm.export.guard import check_outputs
             from rs_covgmm.registration import pipeline
             from rs_covgmm.registration.result import result_paths
 
@@ -70,5 +70,5 @@ def register(
             check_writable(out)
             result = pipeline.register(reference, target, settings, progress=progress)
             progress("Writing", 0, 1)
-            written = result.write(out, overwrite=overwrite, report=report, points=write_points)
+            written = result.write(out, overwrite=overwrite, report=report, write_points=write_points)
         terminal.show_result(result, written, as_json)

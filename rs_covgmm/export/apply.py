@@ -4,18 +4,20 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from rasterio.dtypes import in_dtype_range
 
-from rs_covgmm.atomic import check_free, staging
+from rs_covgmm.atomic import staging
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export import geotiff
+from rs_covgmm.export.guard import check_outputs, inputs_of
 from rs_covgmm.export.in_place import correct_in_place, plan_in_place
-from rs_covgmm.export.record import Record
+from rs_covgmm.export.record import Record, check_registered
 from rs_covgmm.export.subject import Subject, subject_of
 from rs_covgmm.export.vrt import vrt_text
 from rs_covgmm.export.warped import Warping, write_warped
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.bands import as_window
-from rs_covgmm.raster.files import MOST_PIXELS, Dataset, is_local, open_raster, stem
+from rs_covgmm.raster.files import MOST_PIXELS, Dataset, open_raster, stem
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import ring
@@ -28,32 +30,21 @@ def output_path(name: str, folder: Path, settings: ApplySettings) -> Path:
     return folder / (stem(name) + suffix)
 
 
-def check_outputs(paths: list[Path], inputs: list[str], overwrite: bool) -> None:
-    """Refuse outputs that collide with each other, with an input, or with what exists."""
-    taken = {Path(name).resolve() for name in inputs if is_local(name)}
-    for index, path in enumerate(paths):
-        if any(path.resolve() in (name, *name.parents) for name in taken):
-            raise CovgmmError(f"{path}: is an input, and inputs are never replaced; choose another --out")
-        if path in paths[:index]:
-            raise CovgmmError(f"{path}: two rasters would both be written here; apply them to different folders")
-    check_free(paths, overwrite)
-
-
 def apply_result(
     record: Record, source: object, names: list[str], folder: Path | None, settings: ApplySettings, overwrite: bool
 ) -> list[Path | None]:
     """Check every raster, then correct each. Returns what was written: None where a raster needed no change."""
-    if record.model is None:
-        raise CovgmmError(f"{source}: was rejected ({record.reason}) and holds no correction; register or refit again")
+    check_registered(record, source)
     subjects = [subject_of(record, name) for name in dict.fromkeys(names)]
     if folder is None:
+        _check_not_trusted(record, names)
         plans = [None if each.done else plan_in_place(each.name, each.georef) for each in subjects]
         return [
             correct_in_place(each.name, plan, each.georef, each.corrections) if plan else None
             for each, plan in zip(subjects, plans, strict=True)
         ]
     paths = [output_path(each.name, folder, settings) for each in subjects]
-    check_outputs(paths, [*names, record.target.path, *(each.path for each in record.references)], overwrite)
+    check_outputs(paths, [*(file for each in subjects for file in _files(each.name)), *inputs_of(record)], overwrite)
     with staging(folder) as stage:
         for subject, path in zip(subjects, paths, strict=True):
             with open_raster(subject.name) as dataset:
@@ -61,6 +52,27 @@ def apply_result(
         for path in paths:  # a sidecar left from an earlier output would override the new one
             Path(f"{path}.aux.xml").unlink(missing_ok=True)
     return list(paths)
+
+
+def _check_not_trusted(record: Record, names: list[str]) -> None:
+    trusted = {Path(each.path).resolve() for each in record.references}
+    for name in names:
+        if Path(name).resolve() in trusted:
+            raise CovgmmError(f"{name}: is the reference, which the correction was measured against; leave it out")
+
+
+def _files(name: str) -> list[str]:
+    """A raster's own file and, for a VRT, those that hold its pixels."""
+    with open_raster(name) as dataset:
+        return [name, *dataset.files]
+
+
+def _fill(record: Record, name: str, dataset: Dataset) -> float | None:
+    """A raster's nodata value, or else the target's. In another raster, such as a mask, a zero may be data."""
+    if dataset.nodata is not None or dataset.dtypes[0].startswith("complex"):
+        return dataset.nodata
+    fills = [fill for fill in record.target.nodata if fill or redact(name) == record.target.path]
+    return next((fill for fill in fills if in_dtype_range(fill, dataset.dtypes[0])), None)
 
 
 def _write(
@@ -71,8 +83,7 @@ def _write(
         _write_tiles(record, subject, dataset, path, folder / path.name, form)
     elif settings.resample:
         grid, shape = _output_grid(record, subject, settings)
-        assumed = record.target.assumed_nodata if redact(subject.name) == record.target.path else ()
-        nodata = dataset.nodata if dataset.nodata is not None else next(iter(assumed), None)
+        nodata = _fill(record, subject.name, dataset)
         warping = Warping(
             subject.name, dataset, subject.placement, subject.correction, grid, shape, settings.resample, nodata
         )

@@ -27,7 +27,7 @@ def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
     scale = ground_scale(record) if record.crs else np.full(2, np.nan)
     shift, used = (table.reference - table.target) * scale, table.use
     matches = {
-        "match": number,
+        "match_id": number,
         "use": used,
         "target_x": table.target[:, 0],
         "target_y": table.target[:, 1],
@@ -46,10 +46,11 @@ def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
     shaped = np.isfinite(table.shape[:, 0, 0])
     turn = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS + 1)[np.r_[:_ELLIPSE_CORNERS, 0]]
     rims = _ELLIPSE_SIGMAS * (table.shape[shaped] @ [np.cos(turn), np.sin(turn)]).transpose(0, 2, 1)
+    ellipses = shapely.polygons(rims + table.reference[shaped, None])
     layers = {
         "matches": Layer(matches, shapely.points(table.reference), "Point"),
-        "vectors": Layer({"match": number[used], "use": used[used]}, lines, "LineString"),
-        "frames": Layer({"match": number[shaped]}, shapely.polygons(rims + table.reference[shaped, None]), "Polygon"),
+        "vectors": Layer({"match_id": number[used], "use": used[used]}, lines, "LineString"),
+        "frames": Layer({"match_id": number[shaped]}, ellipses, "Polygon"),
         "tiles": _tiles(record),
         "footprint": _footprint(record),
         "result": Layer({"format_version": [FORMAT_VERSION], "json": [to_json(record)]}),
@@ -64,12 +65,12 @@ def _tiles(record: Record) -> Layer:
     columns: dict[str, Any] = {
         "tile": np.arange(len(tiles)),
         "status": pandas.array([tile.status for tile in tiles], dtype="string"),
-        **{
-            name: pandas.array([getattr(tile, name) for tile in tiles], dtype="Int64")
-            for name in ("row", "column", "matches", "iterations")
-        },
+        "tile_row": np.array([tile.row for tile in tiles], dtype=int),
+        "tile_column": np.array([tile.column for tile in tiles], dtype=int),
+        "matches": np.array([tile.matches for tile in tiles], dtype=int),
+        "iterations": pandas.array([tile.iterations for tile in tiles], dtype="Int64"),
         **dict(zip("abcdef", matrices.T, strict=True)),
-        **dict(zip(("variance_shape1", "variance_shape2", "variance_position"), variances.T, strict=True)),
+        **dict(zip((f"variance_{block}_px2" for block in ("shape1", "shape2", "position")), variances.T, strict=True)),
         "outlier_weight": np.array([tile.outlier_weight for tile in tiles], dtype=float),
     }
     correction = Correction.of(record)
@@ -94,7 +95,7 @@ def read_geopackage(path: Path) -> tuple[Record, MatchTable]:
         matches, vectors, frames = (
             pyogrio.read_dataframe(path, layer=name) for name in ("matches", "vectors", "frames")
         )
-        return record, _points(path, matches, vectors, frames) + _drawn(vectors[vectors["match"].isna()])
+        return record, _points(path, matches, vectors, frames) + _drawn(vectors[vectors["match_id"].isna()])
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, KeyError, IndexError) as error:
         raise CovgmmError(
             f"{path}: is not a whole result ({error}); give the STEM.gpkg that `register` wrote"
@@ -112,15 +113,15 @@ def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
         name: matches[name].to_numpy(float, na_value=np.nan) for name in ("score", "posterior", "weight", "tile")
     }
     target = matches[["target_x", "target_y"]].to_numpy(float, na_value=np.nan)
-    use = _in_use(matches) & ~matches["match"].isin(vectors["match"][~_in_use(vectors)].dropna()).to_numpy()
+    use = _in_use(matches) & ~matches["match_id"].isin(vectors["match_id"][~_in_use(vectors)].dropna()).to_numpy()
     known = np.isfinite(target).all(axis=1)
     if (use & ~known).any():
         raise CovgmmError(
             f"{path}: a point in `matches` has no target_x and target_y; fill them in, or draw a line in `vectors`"
         )
     reference = shapely.get_coordinates(shapely.centroid(matches.geometry.to_numpy()))
-    shapes = dict(zip(frames["match"], map(_shape, frames.geometry), strict=True))
-    shape = np.array([shapes.get(number, np.full((2, 2), np.nan)) for number in matches["match"]]).reshape(-1, 2, 2)
+    shapes = dict(zip(frames["match_id"], map(_shape, frames.geometry), strict=True))
+    shape = np.array([shapes.get(number, np.full((2, 2), np.nan)) for number in matches["match_id"]]).reshape(-1, 2, 2)
     columns = {"target": target, "reference": reference, "shape": shape, "use": use, **numbers}
     return MatchTable(
         residual=np.full((known.sum(), 2), np.nan), **{name: each[known] for name, each in columns.items()}

@@ -6,7 +6,6 @@ from pathlib import Path
 import rasterio
 import rasterio.shutil
 
-from rs_covgmm.export.in_place import edit_header
 from rs_covgmm.export.vrt import CORRECTIONS_TAG, domains_sidecar
 from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain, is_local
 from rs_covgmm.raster.georef import Georef
@@ -15,15 +14,32 @@ from rs_covgmm.settings import Format
 LOSSLESS = {"COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"}
 
 
+def is_cog(dataset: Dataset) -> bool:
+    return dataset.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
+
+
 def can_copy_bytes(name: str, dataset: Dataset) -> bool:
     """Whether the file is a GeoTIFF that holds all there is to it. Copying bytes then keeps even its compression."""
-    cog = dataset.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
-    return is_local(name) and dataset.driver == "GTiff" and len(dataset.files) == 1 and not cog
+    return is_local(name) and dataset.driver == "GTiff" and len(dataset.files) == 1 and not is_cog(dataset)
 
 
 def copy_bytes(name: str, path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
     shutil.copyfile(name, path)
-    edit_header(path, georef, {CORRECTIONS_TAG: ",".join(corrections)})
+    edit_header(path, georef, corrections)
+
+
+def edit_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
+    """Set a GeoTIFF's georeferencing, and read it back: GDAL only logs a write that fails as the file closes."""
+    try:
+        with rasterio.open(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as dataset:
+            georef.write_to(dataset)
+            dataset.update_tags(**{CORRECTIONS_TAG: ",".join(corrections)})
+        with rasterio.open(path) as dataset:
+            dataset.read(window=((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width)))
+            if not Georef.of(dataset).resembles(georef):
+                raise OSError("the new georeferencing was not stored")
+    except GDAL_ERRORS as error:
+        raise OSError(str(error)) from None
 
 
 def encode(source: str | Path, path: Path, form: Format) -> None:

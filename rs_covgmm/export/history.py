@@ -12,7 +12,7 @@ from rs_covgmm.export.stored import from_json, read_bytes
 from rs_covgmm.export.vrt import CORRECTIONS_TAG
 from rs_covgmm.raster.files import Dataset, fingerprint, full_name, is_local
 from rs_covgmm.raster.georef import Georef
-from rs_covgmm.settings import Role, Settings, masks_of
+from rs_covgmm.settings import Role, Settings, aids_of
 
 FORMAT_VERSION = 1
 UNDO_SUFFIX = ".covgmm-undo.json"
@@ -26,6 +26,8 @@ class State:
     """The ids of the results that lead to it, in order."""
     georef: Georef
     fingerprint: str | None
+    content: str | None
+    """The raster's fingerprint but for our own changes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,20 +60,19 @@ def states(name: str, dataset: Dataset) -> list[State]:
     georef, undo = Georef.of(dataset), read_undo(name)
     if undo and (present := undo.state_of(georef)):
         return [present, *undo.applied, undo.original]
+    now = fingerprint(name)
     tagged = tuple(filter(None, dataset.tags().get(CORRECTIONS_TAG, "").split(",")))
-    return [State(corrections=tagged, georef=georef, fingerprint=fingerprint(name))]
+    return [State(corrections=tagged, georef=georef, fingerprint=now, content=now)]
 
 
 def content_fingerprint(name: str) -> str | None:
     """A fingerprint that our own in-place corrections leave unchanged."""
     present, undo = fingerprint(name), read_undo(name)
-    return (
-        undo.original.fingerprint if undo and any(present == state.fingerprint for state in undo.applied) else present
-    )
+    return next((state.content for state in undo.applied if state.fingerprint == present), present) if undo else present
 
 
 def input_fingerprint(name: str, settings: Settings, role: Role) -> str | None:
     """Of an image together with its masks and the DEM."""
     own = content_fingerprint(name)
-    aids = [content_fingerprint(full_name(aid)) for aid in (*masks_of(settings, role), settings.dem) if aid]
+    aids = [content_fingerprint(full_name(aid)) for aid in aids_of(settings, role)]
     return own and "+".join(filter(None, [own, *aids]))

@@ -8,14 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
-import rasterio
-
 from rs_covgmm.atomic import cannot_write, staging, write_text
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.export.history import Method, State, UndoRecord, read_undo, states, undo_path
+from rs_covgmm.export.geotiff import edit_header, is_cog
+from rs_covgmm.export.history import Method, State, UndoRecord, content_fingerprint, read_undo, states, undo_path
 from rs_covgmm.export.stored import read_bytes, to_json
-from rs_covgmm.export.vrt import set_georef, to_text
-from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, fingerprint, is_local, open_raster
+from rs_covgmm.export.vrt import remove_georef, set_georef, to_text
+from rs_covgmm.raster.files import Dataset, fingerprint, is_local, open_raster
 from rs_covgmm.raster.georef import Georef
 
 _COPY_INSTEAD = "write a corrected copy with --out instead"
@@ -42,9 +41,9 @@ def correct_in_place(name: str, record: UndoRecord, georef: Georef, corrections:
     """Store the original georeferencing, then replace it. Returns the file that changed."""
     changed = _changed_file(name, record.method)
     with staging(changed.parent) as stage:
-        _stage(name, record.method, georef, stage / changed.name)
-        after = fingerprint(name, {str(changed): stage / changed.name})
-        state = State(corrections=corrections, georef=georef, fingerprint=after)
+        state = State(corrections=corrections, georef=georef, fingerprint=None, content=content_fingerprint(name))
+        _stage(name, record.method, state, stage / changed.name)
+        state = replace(state, fingerprint=fingerprint(name, {str(changed): stage / changed.name}))
         write_text(undo_path(name), to_json(replace(record, applied=(*record.applied, state))))
     if not _georef(name).resembles(georef):
         restore(name, record)
@@ -66,17 +65,37 @@ def restore(name: str, record: UndoRecord) -> None:
     """Give a raster back the georeferencing that it had before any ``apply --in-place``."""
     changed = _changed_file(name, record.method)
     try:
-        if record.method == "sidecar" and record.original_text is None:
+        if record.method == "header":
+            if not _georef(name).resembles(record.original.georef):
+                with staging(changed.parent) as stage:
+                    _stage(name, record.method, record.original, stage / changed.name)
+        elif (text := _restored_text(changed, record)) is None:
             changed.unlink(missing_ok=True)
-        elif record.original_text is not None or not _georef(name).resembles(record.original.georef):
+        else:
             with staging(changed.parent) as stage:
-                if record.original_text is None:
-                    _stage(name, record.method, record.original.georef, stage / changed.name)
-                else:
-                    (stage / changed.name).write_bytes(record.original_text.encode(errors="surrogateescape"))
+                (stage / changed.name).write_bytes(text.encode(errors="surrogateescape"))
         undo_path(name).unlink()
     except OSError as error:
         raise cannot_write(changed, error) from None
+
+
+def _restored_text(changed: Path, record: UndoRecord) -> str | None:
+    """A VRT or sidecar as it was. If others have added to it since, only its georeferencing goes back."""
+    present, original = _parse(changed, _text(changed)), _parse(changed, record.original_text)
+    rpcs = record.original.georef.rpcs is not None
+    remove_georef(present, rpcs)
+    georeferencing = remove_georef(original, rpcs)
+    if len({xml.canonicalize(xml.tostring(root), strip_text=True) for root in (present, original)}) == 1:
+        return record.original_text
+    present.extend(georeferencing)
+    return to_text(present)
+
+
+def _parse(path: Path, text: str | None) -> xml.Element:
+    try:
+        return xml.fromstring((text or "<PAMDataset/>").encode(errors="surrogateescape"))
+    except xml.ParseError as error:
+        raise CovgmmError(f"{path}: is not XML ({error}); repair or delete it") from None
 
 
 def _georef(name: str) -> Georef:
@@ -100,7 +119,7 @@ def _method(name: str, dataset: Dataset) -> Method:
     sidecar = _text(Path(f"{name}.aux.xml")) or ""
     plain = (
         dataset.driver == "GTiff"
-        and dataset.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") != "COG"
+        and not is_cog(dataset)
         and all(file.endswith((".aux.xml", ".ovr", ".msk")) for file in dataset.files[1:])
         and not any(mark in sidecar for mark in ("<GeoTransform", "<GCPList", "<SRS", 'domain="RPC"'))
     )
@@ -108,18 +127,15 @@ def _method(name: str, dataset: Dataset) -> Method:
     return "header" if plain and own else "sidecar"
 
 
-def _stage(name: str, method: Method, georef: Georef, staged: Path) -> None:
+def _stage(name: str, method: Method, state: State, staged: Path) -> None:
     """Prepare the changed file under another name. libtiff unlinks a header before it writes the new one."""
     changed = _changed_file(name, method)
     if method == "header":
         shutil.copyfile(changed, staged)
-        edit_header(staged, georef, {})
+        edit_header(staged, state.georef, state.corrections)
     else:
-        try:
-            root = xml.fromstring(read_bytes(changed)) if changed.exists() else xml.Element("PAMDataset")
-        except xml.ParseError as error:
-            raise CovgmmError(f"{changed}: is not XML ({error}); repair or delete it") from None
-        set_georef(root, georef)
+        root = _parse(changed, _text(changed))
+        set_georef(root, state.georef)
         staged.write_text(to_text(root), encoding="utf-8")
     if changed.exists():
         _copy_ownership(changed, staged)
@@ -129,17 +145,3 @@ def _copy_ownership(source: Path, copy: Path) -> None:
     shutil.copymode(source, copy)
     with suppress(OSError, AttributeError):  # only root may give a file away, and Windows has no such call
         os.chown(copy, source.stat().st_uid, source.stat().st_gid)
-
-
-def edit_header(path: Path, georef: Georef, tags: dict[str, str]) -> None:
-    """Set a GeoTIFF's georeferencing, and read it back: GDAL only logs a write that fails as the file closes."""
-    try:
-        with rasterio.open(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as dataset:
-            georef.write_to(dataset)
-            dataset.update_tags(**tags)
-        with rasterio.open(path) as dataset:
-            dataset.read(window=((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width)))
-            if not Georef.of(dataset).resembles(georef):
-                raise OSError("the new georeferencing was not stored")
-    except GDAL_ERRORS as error:
-        raise OSError(str(error)) from None

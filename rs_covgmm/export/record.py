@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from rs_covgmm.errors import CovgmmError
 from rs_covgmm.export.reasons import Reason
 from rs_covgmm.export.stored import from_json, read_bytes
 from rs_covgmm.raster.georef import GeorefKind, Matrix
@@ -160,6 +161,11 @@ class Record:
     def __post_init__(self) -> None:
         if (self.verdict == "registered") != (self.model is not None) or not self.references or len(self.footprint) < 4:
             raise ValueError("its verdict, model, references and footprint do not fit together")
+
+
+def check_registered(record: Record, name: object) -> None:
+    if record.model is None:
+        raise CovgmmError(f"{name}: was rejected ({record.reason}) and holds no correction; register or refit again")
 
 
 def parse_record(text: str | bytes, name: object) -> Record:

@@ -76,6 +76,9 @@ def _check_place(record: Record, name: str, placement: Placement) -> None:
     placement.check(name)
     to_grid = Linear.from_matrix(record.grid.transform).inverse()
     theirs = Box.around(to_grid(np.array(record.footprint)))
-    mine = Box.around(to_grid(placement.outline(record.crs, Correction.of(record).near)))
+    outline = to_grid(placement.outline(record.crs, Correction.of(record).near))
+    mine, measured = Box.around(outline), to_grid(np.array(record.footprint))
+    if name == target.path and (outline.shape != measured.shape or np.abs(outline - measured).max() > 0.05):
+        raise CovgmmError(f"{name}: its georeferencing has changed since it was registered; register it again")
     if not mine.area or (mine & theirs).area < 0.5 * min(mine.area, theirs.area):
         raise CovgmmError(f"{name}: lies elsewhere than {Path(target.path).name}; {elsewhere}")

@@ -52,11 +52,19 @@ def to_text(root: xml.Element) -> str:
     return _NOT_XML.sub("?", xml.tostring(root, encoding="unicode")) + "\n"
 
 
+def remove_georef(root: xml.Element, rpcs: bool) -> list[xml.Element]:
+    """Take a document's georeferencing out, and return it. RPCs beside another kind are only metadata."""
+    found = [
+        old for old in root if old.tag in ("SRS", "GeoTransform", "GCPList") or (rpcs and old.get("domain") == "RPC")
+    ]
+    for old in found:
+        root.remove(old)
+    return found
+
+
 def set_georef(root: xml.Element, georef: Georef) -> None:
     """Replace the georeferencing of a VRT or an .aux.xml document, which spell it alike."""
-    for old in list(root):
-        if old.tag in ("SRS", "GeoTransform", "GCPList") or (georef.rpcs and old.get("domain") == "RPC"):
-            root.remove(old)
+    remove_georef(root, georef.rpcs is not None)
     wkt = CRS.from_user_input(georef.crs).to_wkt() if georef.crs else ""
     if georef.rpcs:
         _add_items(root, "RPC", georef.rpcs)

@@ -93,7 +93,7 @@ def as_match(estimate: Estimate[Any] | None) -> Match:
         return Match(
             pairs=np.zeros((0, 2), int),
             posteriors=np.zeros(0),
-            transform=Linear.identity(),
+            transform=Linear.identity().__call__,
             iterations=0 if estimate is None else estimate.iterations,
             variances=None,
             outlier_weight=1.0,
@@ -104,7 +104,7 @@ def as_match(estimate: Estimate[Any] | None) -> Match:
     return Match(
         pairs=np.column_stack([rows, estimate.partner[rows]]),
         posteriors=estimate.posterior[rows],
-        transform=estimate.warp,
+        transform=estimate.warp.__call__,
         iterations=estimate.iterations,
         variances=(first, second, centre),
         outlier_weight=estimate.outlier_weight,

@@ -3,9 +3,12 @@
 Both work with odds: a pair's density divided by that of its reference frame being an outlier. Odds carry no units.
 """
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Protocol, TypeAlias, TypeVar
 
 import cv2
 import numpy as np
@@ -13,7 +16,9 @@ import numpy as np
 from rs_covgmm._types import Array, Frames
 
 _NEGLIGIBLE = -20.0  # log odds below which a pair need not be visited
-_GROUP = 128
+_GROUP = 256
+_LARGE = 250_000  # pairs: from here on, single precision and threads pay
+_MOST_THREADS = 4
 _MOST_ODDS = 600.0  # keeps exp() finite
 
 
@@ -61,7 +66,11 @@ class _Group:
     """(6, members)."""
     middle: Array
     half: Array
-    """With ``middle``, the box round their centres."""
+    """With ``middle``, the box round their centres: (2, 1) each."""
+
+
+T = TypeVar("T")
+_Summary: TypeAlias = Callable[[_Group, Array, Array, Array], T]
 
 
 def _groups(frames: Frames, members: Array) -> list[_Group]:
@@ -71,7 +80,11 @@ def _groups(frames: Frames, members: Array) -> list[_Group]:
     if len(members) <= _GROUP:
         flat = frames[members].reshape(-1, 6).T
         mean = flat.mean(axis=1, keepdims=True)
-        return [_Group(members, mean, np.ascontiguousarray(flat - mean), (low + high) / 2, (high - low) / 2)]
+        return [
+            _Group(
+                members, mean, np.ascontiguousarray(flat - mean), (low + high)[:, None] / 2, (high - low)[:, None] / 2
+            )
+        ]
     order = members[np.argsort(centres[:, (high - low).argmax()], kind="stable")]
     return _groups(frames, order[: len(order) // 2]) + _groups(frames, order[len(order) // 2 :])
 
@@ -83,48 +96,62 @@ class AllPairs:
         self.reference = reference
         self._groups = _groups(reference, np.arange(len(reference)))
 
-    def _odds(self, moved: Frames, precision: Array, offset: Array) -> Iterator[tuple[_Group, Array, Array, Array]]:
-        """For each group: the target frames in reach, their (6, K) gaps from its mean, and the odds."""
+    def _visit(self, summarise: _Summary[T], moved: Frames, precision: Array, offset: Array) -> Iterator[T]:
+        """A summary of each group's odds, in the groups' order however many threads work on them."""
         offset = np.minimum(offset - np.log(len(moved)), _MOST_ODDS)
         flat, weights = np.ascontiguousarray(moved.reshape(-1, 6).T), np.tile(precision, 2)
-        active, large = np.flatnonzero(weights), len(self.reference) * len(moved) > 250_000
-        for group in self._groups:
-            peak = offset[group.members]
-            across, down = (np.maximum(np.abs(flat[3 * k + 2] - group.middle[k]) - group.half[k], 0) for k in range(2))
-            near = np.flatnonzero((across * across + down * down) * precision[2] <= 2 * (peak.max() - _NEGLIGIBLE))
-            if not len(near):
-                continue
-            gaps = flat.take(near, axis=1) - group.mean
-            own = weights @ group.centred**2 / 2
-            # Single precision then still holds five digits of the odds.
-            dtype = np.float32 if large and own.max() < 100 and peak.max() < 40 else float
-            left = np.vstack([(group.centred * weights[:, None])[active], peak - own, np.ones(len(own))], dtype=dtype)
-            right = np.vstack([gaps[active], np.ones(len(near)), weights @ gaps**2 / -2], dtype=dtype)
-            odds = left.T @ right
-            yield group, near, gaps, cv2.exp(np.clip(odds, -40, _MOST_ODDS, out=odds), odds)
+
+        def visit(group: _Group) -> T:
+            return summarise(group, *self._odds(group, flat, weights, offset[group.members]))
+
+        large = len(self.reference) * len(moved) > _LARGE
+        return (self._threads.map if large else map)(visit, self._groups)
+
+    @cached_property
+    def _threads(self) -> ThreadPoolExecutor:
+        """They end when this object is collected."""
+        return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+
+    def _odds(self, group: _Group, flat: Array, weights: Array, peak: Array) -> tuple[Array, Array, Array]:
+        """The target frames in a group's reach (at least one), their (6, K) gaps from its mean, and the odds."""
+        apart = np.square(np.maximum(np.abs(flat[2::3] - group.middle) - group.half, 0)).sum(axis=0)
+        near = np.flatnonzero(apart <= max(2 * (peak.max() - _NEGLIGIBLE) / weights[2], apart.min()))
+        gaps, own, active = flat.take(near, axis=1) - group.mean, weights @ group.centred**2 / 2, weights > 0
+        # Single precision then still holds five digits of the odds.
+        single = len(self.reference) * flat.shape[1] > _LARGE and own.max() < 100 and peak.max() < 40
+        dtype = np.float32 if single else float
+        left = np.vstack([(group.centred * weights[:, None])[active], peak - own, np.ones(len(own))], dtype=dtype)
+        right = np.vstack([gaps[active], np.ones(len(near)), weights @ gaps**2 / -2], dtype=dtype)
+        odds = left.T @ right
+        return near, gaps, cv2.exp(np.clip(odds, -40, _MOST_ODDS, out=odds), odds)
 
     def expect(self, moved: Frames, precision: Array, offset: Array) -> Moments:
         sums, square, rows = np.zeros((len(moved), 7)), np.zeros(6), np.zeros(len(self.reference))
-        for group, near, gaps, odds in self._odds(moved, precision, offset):
-            rows[group.members] = row = (odds @ np.ones(len(near), odds.dtype)).astype(float)
-            terms = np.vstack([np.ones(len(row)), group.centred]) / (1 + row)
-            local = (terms.astype(odds.dtype) @ odds).astype(float)
-            square += group.centred**2 @ (row / (1 + row)) - np.vecdot(gaps, local[1:])
-            local[1:] -= local[0] * gaps
-            square -= np.vecdot(gaps, local[1:])
-            if len(near) == len(moved):
-                sums += local.T
-            else:
-                sums[near] = sums.take(near, axis=0) + local.T
+        for members, near, row, own_sums, own_square in self._visit(_residual_sums, moved, precision, offset):
+            rows[members], sums[near] = row, sums.take(near, axis=0) + own_sums.T
+            square += own_square
         total, inliers = sums[:, 1:].reshape(-1, 2, 3), (rows / (1 + rows)).sum()
         return _moments(moved, sums[:, 0], total, square.reshape(2, 3).sum(axis=0), inliers, np.log1p(rows).sum())
 
     def partners(self, moved: Frames, precision: Array, offset: Array) -> tuple[Array, Array]:
         partner, posterior = np.zeros(len(self.reference), int), np.zeros(len(self.reference))
-        for group, near, _, odds in self._odds(moved, precision, offset):
-            partner[group.members] = near[odds.argmax(axis=1)]
-            posterior[group.members] = odds.max(axis=1) / (1 + odds.sum(axis=1, dtype=float))
+        for members, best, share in self._visit(_likeliest, moved, precision, offset):
+            partner[members], posterior[members] = best, share
         return partner, posterior
+
+
+def _residual_sums(group: _Group, near: Array, gaps: Array, odds: Array) -> tuple[Array, ...]:
+    """Whose they are; each member's total odds; each near frame's weight and residual sums; and the squares' sum."""
+    row = (odds @ np.ones(len(near), odds.dtype)).astype(float)
+    terms = np.vstack([np.ones(len(row)), group.centred]) / (1 + row)
+    sums = (terms.astype(odds.dtype) @ odds).astype(float)
+    square = group.centred**2 @ (row / (1 + row)) - np.vecdot(gaps, sums[1:])
+    sums[1:] -= sums[0] * gaps
+    return group.members, near, row, sums, square - np.vecdot(gaps, sums[1:])
+
+
+def _likeliest(group: _Group, near: Array, gaps: Array, odds: Array) -> tuple[Array, ...]:
+    return group.members, near[odds.argmax(axis=1)], odds.max(axis=1) / (1 + odds.sum(axis=1, dtype=float))
 
 
 class ListedPairs:

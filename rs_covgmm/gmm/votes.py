@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Frames
@@ -89,12 +88,17 @@ def vote(reference: Frames, target: Frames, ballot: Iterator[Array], count: int)
     return starts
 
 
+def _blurred(votes: Array, sigma: float) -> Array:
+    """Over the shifts. Two matrix products are quicker than filtering each small plane."""
+    kernel = np.exp(-(np.subtract.outer(*[np.arange(_SHIFTS)] * 2) ** 2) / (2 * sigma**2)).round(6)
+    kernel = (kernel / kernel.sum(axis=0)).astype(np.float32)
+    return kernel.T @ (votes.reshape(-1, _SHIFTS) @ kernel).reshape(votes.shape)
+
+
 def _peaks(votes: Array, count: int) -> Iterator[tuple[int, ...]]:
     """The cells that stand highest above their surroundings, in Poisson deviations."""
-    score = np.empty_like(votes)
-    for cell in np.ndindex(votes.shape[:2]):
-        near, around = cv2.GaussianBlur(votes[cell], (0, 0), 0.7), cv2.GaussianBlur(votes[cell], (0, 0), 2.0)
-        score[cell] = (near - around) / np.sqrt(around + 0.5)
+    near, around = _blurred(votes, 0.7), _blurred(votes, 2.0)
+    score = (near - around) / np.sqrt(around + np.float32(0.5))
     for _ in range(count):
         row, column, y, x = map(int, np.unravel_index(score.argmax(), score.shape))
         if score[row, column, y, x] <= 0:

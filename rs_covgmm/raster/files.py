@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeAlias
 from urllib.parse import unquote
@@ -27,6 +27,8 @@ MOST_PIXELS = 4_000_000_000
 LARGEST_BLOCK = 2**30
 """Bytes. GDAL decodes a whole tile or strip to read any of it."""
 
+PLACING_SIDECARS = (".tfw", ".tifw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB", "_RPC.TXT")
+_PLACING_XML = re.compile(rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= domain="RPC"))\b.*?</\1>', re.DOTALL)
 _REMOTE = re.compile(r"/vsi|[a-z][a-z0-9+]+://|[A-Z][A-Z0-9_]+:")
 _DEFAULTS = {
     "GDAL_CACHEMAX": 320 * 2**20,  # GDAL's own default, 5% of the machine's memory, is for each process
@@ -53,6 +55,7 @@ def full_name(path: PathLike) -> str:
     if is_local(name):
         return os.path.abspath(name)  # resolving links would rename the user's file
     name = re.sub(r"^((?:/vsicurl/)?https?):/(?!/)", r"\1://", name)  # pathlib drops the second slash
+    name = name.replace(" ", "%20") if re.search(r"(https?|ftp)://", name) else name
     archive = re.match(r"(/vsi(?:zip|tar|gzip)/)(?![/{]|vsi)(.+)", name)
     return archive[1] + str(Path(archive[2]).absolute()) if archive else name
 
@@ -71,14 +74,16 @@ def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | No
     """
     if not is_local(name) or not os.path.exists(name):
         return None
-    world = [os.path.splitext(name)[0] + suffix for suffix in (".tfw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB")]
-    digest = hashlib.sha256()
-    for index, file in enumerate([name, f"{name}.aux.xml", f"{name}.msk", *world]):
-        try:
-            status = os.stat((replacing or {}).get(file, file))
-        except OSError:
-            continue
-        digest.update(f"{index}:{status.st_size}:{status.st_mtime_ns};".encode())
+    files = [name, f"{name}.msk", *(os.path.splitext(name)[0] + suffix for suffix in PLACING_SIDECARS)]
+    digest, staged = hashlib.sha256(), replacing or {}
+    for index, file in enumerate(files):
+        with suppress(OSError):
+            status = os.stat(staged.get(file, file))
+            digest.update(f"{index}:{status.st_size}:{status.st_mtime_ns};".encode())
+    # A GIS writes statistics to the .aux.xml of whatever it shows, so only some of that file counts.
+    with suppress(OSError), open(staged.get(f"{name}.aux.xml", f"{name}.aux.xml"), "rb") as sidecar:
+        for found in _PLACING_XML.finditer(sidecar.read()):
+            digest.update(b"".join(found[0].split()))
     return digest.hexdigest()[:20]
 
 

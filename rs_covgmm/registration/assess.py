@@ -10,7 +10,7 @@ from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.export.correction import Correction, assumed_placement, ground_scale
 from rs_covgmm.export.points import read_points
-from rs_covgmm.export.record import read_record
+from rs_covgmm.export.record import check_registered, read_record
 from rs_covgmm.export.subject import measured_placement
 from rs_covgmm.raster.files import gdal_environment
 
@@ -42,8 +42,7 @@ class Assessment:
 
 def assess(result: Path, check_points: Path, crs: str | None) -> Assessment:
     record = read_record(result)
-    if record.model is None:
-        raise CovgmmError(f"{result}: was rejected ({record.reason}) and holds no correction; register or refit again")
+    check_registered(record, result)
     with gdal_environment():
         table = read_points(
             check_points, record, lambda: assumed_placement(record, measured_placement(record, record.target.path)), crs

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rs_covgmm._types import Array
-from rs_covgmm.export.correction import ground_scale, model_record
+from rs_covgmm.export.correction import grid_pixel, ground_scale, model_record
 from rs_covgmm.export.record import Accuracy, Offset, Record
 from rs_covgmm.export.tables import MatchTable
 from rs_covgmm.gmm.em import CONFIDENT
@@ -20,7 +19,7 @@ from rs_covgmm.settings import Model
 
 _USUAL_WINDOW = 64
 _LOW_COVERAGE = 0.25
-_MANY_MISSED = 0.1
+MANY_MISSED = 0.1
 
 
 def reject(record: Record, rejection: Rejection) -> Record:
@@ -50,16 +49,16 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     pixel = fit.linear.scale * float(np.sqrt(np.abs(np.diag(to_map.part) * ground_scale(record)).prod()))
     metres = pixel if record.crs else None
     accuracy = _accuracy(fit, metres, coverage(matches.target, outline), len(weight))
-    missed = _share_missed(table, np.linalg.norm(residual, axis=1) / fit.linear.scale, accuracy)
     record = replace(
         record,
         message="The target matches the reference, and its georeferencing has been corrected.",
         offset=_offset(record, fit, to_map),
         accuracy=accuracy,
         grid=replace(record.grid, pixel_m=metres),
-        warnings=_warnings(record, model, fit, matches, accuracy.coverage, missed),
     )
-    return with_id(record), replace(table, residual=residual @ to_map.part.T)
+    table = replace(table, residual=residual @ to_map.part.T)
+    warnings = _warnings(record, model, fit, matches, accuracy.coverage, share_missed(record, table))
+    return with_id(replace(record, warnings=warnings)), table
 
 
 def _judge_count(matches: Matches, model: Model, placed: bool) -> Rejection | None:
@@ -102,10 +101,11 @@ def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int) -> Ac
     return Accuracy(rmse_m=rmse_m, ce90_m=ce90_m, rmse_px=rmse, ce90_px=ce90, coverage=covered, matches=count)
 
 
-def _share_missed(table: MatchTable, misses: Array, accuracy: Accuracy) -> float:
+def share_missed(record: Record, table: MatchTable) -> float:
     """The share of clear matches that the mixture cast out and that lie well outside the stated accuracy."""
-    clear = table.score > SURE_SCORE
-    missed = clear & (table.posterior <= CONFIDENT) & (misses > max(2 * (accuracy.ce90_px or 0), 1))
+    clear, misses = table.score > SURE_SCORE, np.linalg.norm(table.residual / grid_pixel(record), axis=1)
+    ce90 = (record.accuracy.ce90_px if record.accuracy else None) or 0
+    missed = clear & (table.posterior <= CONFIDENT) & (misses > max(2 * ce90, 1))
     return float(missed.sum() / max(clear.sum(), 50))
 
 
@@ -119,7 +119,7 @@ def _warnings(
         said.append("The matches do not support a non-rigid field, so the model is affine.")
     if fit.kind != "nonrigid" and fit.held_out is not None and has_structure(fit.held_out, matches.target, window):
         said.append("The residuals form a pattern, as relief leaves one; --model nonrigid may fit better.")
-    if missed > _MANY_MISSED:
+    if missed > MANY_MISSED:
         remedy = "" if model == "nonrigid" else ", or try --model nonrigid"
         said.append(f"{missed:.0%} of the clear matches disagree and are left out; inspect them{remedy}.")
     for role, image in (("target", record.target), ("reference", record.references[0])):

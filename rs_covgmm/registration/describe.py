@@ -66,7 +66,8 @@ def describe_pair(pair: Pair) -> Record:
 
 def _describe_input(source: Source, placement: Placement, settings: Settings, role: Role) -> InputRecord:
     with open_raster(source.name) as dataset:
-        corrections = states(source.name, dataset)[0].corrections
+        known = states(source.name, dataset)
+    corrections = next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
     values, bands = source.values, source.bands
     return InputRecord(
         path=redact(source.name),

@@ -11,6 +11,7 @@ from rs_covgmm.export.record import Record
 from rs_covgmm.export.tables import MatchTable
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.files import full_name
+from rs_covgmm.raster.placement import Placement
 from rs_covgmm.registration import verdict
 from rs_covgmm.registration.conclude import conclude, reject
 from rs_covgmm.registration.describe import describe_matching, describe_pair, describe_survey
@@ -62,8 +63,15 @@ def register(
     references = [reference] if isinstance(reference, str | os.PathLike) else list(reference)
     if not references:
         raise ArgumentError("reference is empty; give at least one raster")
+    return register_placed([full_name(each) for each in references], full_name(target), None, settings, progress)
+
+
+def register_placed(
+    references: Sequence[str], target: str, claimed: Placement | None, settings: Settings, progress: Progress | None
+) -> Result:
+    """``claimed`` overrides where the target says it lies."""
     with open_runner(settings.workers, settings.scheduler, progress) as runner:
-        pair = plan_pair([full_name(each) for each in references], full_name(target), settings)
+        pair = plan_pair(references, target, settings, claimed)
         record = describe_pair(pair)
         if rejection := verdict.judge_footprints(pair):
             return result_of(pair, None, reject(record, rejection))

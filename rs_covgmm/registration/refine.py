@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.linear import PARAMETERS, Linear
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import ring
@@ -51,7 +51,7 @@ def refine(pair: Pair, views: Views, pose: Pose, runner: Runner) -> Matching:
         step = views.target.step if step < 1.5 * views.target.step < 3 * step else step
         coarse = _run_pass(pair, views, box, _plan(pair, box, guide, step, _WINDOW, 200), runner)
         guide = coarse.fit.warp if coarse.fit else guide
-        if coarse.fit and step <= 2 * _SAFE_STEP:
+        if coarse.fit and (step <= 2 * _SAFE_STEP or (step == views.target.step and _is_sure(coarse.fit))):
             break
 
     window, previous = _WINDOW, None
@@ -71,6 +71,14 @@ def refine(pair: Pair, views: Views, pose: Pose, runner: Runner) -> Matching:
             break
         previous = matching
     return matching
+
+
+def _is_sure(fit: Fit) -> bool:
+    """Whether a linear model, averaged over its matches, is well within the radius. That spares reading the files."""
+    if fit.kind == "nonrigid" or fit.held_out is None:
+        return False
+    independent = len(fit.held_out) / 4  # windows overlap
+    return bool(np.sqrt((fit.held_out**2).sum(axis=1).mean() * PARAMETERS["affine"] / independent) < _RADIUS / 3)
 
 
 def _settled(matching: Matching, moved: float, count: int, nonrigid: bool, window: int) -> bool:

@@ -8,9 +8,11 @@ import numpy as np
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.export.geopackage import read_geopackage
 from rs_covgmm.export.points import read_points
+from rs_covgmm.export.record import Record
 from rs_covgmm.export.subject import measured_placement
 from rs_covgmm.export.tables import MatchTable
-from rs_covgmm.registration.conclude import conclude
+from rs_covgmm.gmm.em import CONFIDENT
+from rs_covgmm.registration.conclude import MANY_MISSED, conclude, share_missed
 from rs_covgmm.registration.overview import read_overviews
 from rs_covgmm.registration.pipeline import result_of
 from rs_covgmm.registration.plan import plan_pair
@@ -33,11 +35,21 @@ def refit(path: Path, points: Path | None, model: Model | None, report: bool, pr
         if points:
             table = _with_weights(read_points(points, record, lambda: pair.target.placement), table)
         views = read_overviews(pair, runner) if report and not judge_footprints(pair) else None
-        record = replace(record, settings=record.settings | {"model": settings.model})
-        record, table = conclude(record, table, settings.model)
+        record, table = _judged_again(record, table, settings.model)
     counts = np.bincount(table.tile[table.use & (table.tile >= 0)].astype(int), minlength=len(record.tiles))
     tiles = tuple(replace(tile, matches=int(count)) for tile, count in zip(record.tiles, counts, strict=False))
     return result_of(pair, views, replace(record, tiles=tiles), table)
+
+
+def _judged_again(stored: Record, table: MatchTable, model: Model) -> tuple[Record, MatchTable]:
+    """A rejection stands unless the user has changed the matches, or another model mends a poor fit."""
+    asked = replace(stored, settings=stored.settings | {"model": model})
+    record, fitted = conclude(asked, table, model)
+    as_found = np.array_equal(table.use, table.posterior > CONFIDENT)
+    if stored.model or not as_found or table.use.sum() != sum(tile.matches for tile in stored.tiles):
+        return record, fitted
+    mended = stored.reason == "poor_fit" and model != stored.settings["model"]
+    return (record, fitted) if mended and share_missed(record, fitted) <= MANY_MISSED else (asked, table)
 
 
 def _with_weights(points: MatchTable, stored: MatchTable) -> MatchTable:

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from rs_covgmm._types import Points
 from rs_covgmm.atomic import staging
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.export.apply import check_outputs
 from rs_covgmm.export.correction import Correction
+from rs_covgmm.export.guard import check_outputs, inputs_of
 from rs_covgmm.export.points import points_text
 from rs_covgmm.export.record import Record
 from rs_covgmm.export.report import Pictures, report_html
@@ -28,9 +28,9 @@ from rs_covgmm.settings import PathLike
 _SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points")
 
 
-def result_paths(target: str, folder: Path, points: bool) -> list[Path]:
+def result_paths(target: str, folder: Path, write_points: bool) -> list[Path]:
     """Every file that a result for this target may replace."""
-    return [folder / (stem(target) + suffix) for suffix in _SUFFIXES if points or suffix != ".points"]
+    return [folder / (stem(target) + suffix) for suffix in _SUFFIXES if write_points or suffix != ".points"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +77,7 @@ class Result:
         return json.loads(to_json(self._record))
 
     def write(
-        self, folder: PathLike, *, overwrite: bool = False, report: bool = True, points: bool = False
+        self, folder: PathLike, *, overwrite: bool = False, report: bool = True, write_points: bool = False
     ) -> list[Path]:
         """Write STEM.vrt (unless rejected), STEM.json, STEM.gpkg, STEM.html and, if asked, STEM.points.
 
@@ -86,9 +86,8 @@ class Result:
         from rs_covgmm.export.geopackage import write_geopackage
 
         record, name, folder = self._record, self._target.name, Path(folder)
-        paths = {path.suffix: path for path in result_paths(name, folder, points)}
-        inputs = [path for each in (record.target, *record.references) for path in (each.path, *each.masks)]
-        check_outputs(list(paths.values()), inputs, overwrite)
+        paths = {path.suffix: path for path in result_paths(name, folder, write_points)}
+        check_outputs(list(paths.values()), inputs_of(record), overwrite)
         with gdal_environment(), single_threaded():
             texts = {".json": to_json(record)}
             if self.registered:
@@ -97,7 +96,7 @@ class Result:
                     texts[".vrt"] = vrt_text(dataset, name, georef, (*record.target.corrections, record.id), folder)
             if report:
                 texts[".html"] = report_html(record, self._matches, self._pictures())
-            if points:
+            if write_points:
                 texts[".points"] = points_text(record, self._matches, self._target.placement)
         written = [path for suffix, path in paths.items() if suffix in texts or suffix == ".gpkg"]
         # The JSON is the first to go and the last to come: where it is, the rest belongs to it.

@@ -53,11 +53,18 @@ def connect(address: str) -> Iterator[Any]:
     except (OSError, ValueError):
         raise CovgmmError(f"{address}: no Dask scheduler answers there; start one, or leave out --scheduler") from None
     with client:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise CovgmmError(f"{address}: the scheduler has no workers; start one with `dask worker`") from None
+        check_cluster(client)
         yield client
+
+
+def check_cluster(client: Any) -> None:
+    """Fail, instead of waiting for ever, if the scheduler is gone or stays without workers."""
+    if client.status != "running":
+        raise CovgmmError("the Dask cluster lost its scheduler; start it, and run this again")
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except OSError:
+        raise CovgmmError(f"{client.scheduler.address}: has no workers; start one with `dask worker`") from None
 
 
 def run_task(task: Callable[[], T], options: dict[str, Any], away: bool) -> T:
@@ -129,16 +136,20 @@ class Runner:
     def _on_cluster(self, graph: dict[Any, Any], one_done: Callable[[], None]) -> list[Any]:
         from concurrent.futures import CancelledError
 
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker, wait
 
-        futures = self.client.get(graph, list(graph), sync=False)
-        results = {}
+        waiting, results = set(self.client.get(graph, list(graph), sync=False)), {}
         try:
-            for future, result in as_completed(futures, with_results=True, loop=self.client.loop):
-                if isinstance(result, CancelledError):
-                    raise result
-                results[future.key] = result
-                one_done()
+            while waiting:
+                try:
+                    with self.client.as_current():
+                        done, waiting = wait(waiting, timeout=5, return_when="FIRST_COMPLETED")
+                except TimeoutError:
+                    check_cluster(self.client)
+                    continue
+                for future in done:
+                    results[future.key] = future.result(timeout=10 * _WORKER_SECONDS)
+                    one_done()
         except (KilledWorker, CancelledError, OSError) as error:
             raise CovgmmError(f"the Dask cluster lost a task ({type(error).__name__}); see its logs") from None
         return [results[key] for key in graph]

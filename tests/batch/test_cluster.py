@@ -8,6 +8,8 @@ import sys
 import pytest
 from distributed import Client
 
+import rs_covgmm
+from rs_covgmm import CovgmmError
 from tests.support import copy, refused, register, start, wait_for
 
 
@@ -67,3 +69,17 @@ def test_no_scheduler_is_one_line(scenes, tmp_path, monkeypatch):
         address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"
         line = refused("register", scenes.reference, scenes.sar, "--out", tmp_path, "--scheduler", address)
     assert "no Dask scheduler answers" in line
+
+
+def test_a_run_whose_workers_have_all_died_ends(scenes, archive, cluster, monkeypatch):
+    address, workers = cluster
+    monkeypatch.setattr("rs_covgmm.registration.runner._WORKER_SECONDS", 1)
+
+    def kill_workers(*_):
+        for worker in workers:
+            worker.kill()
+
+    with pytest.raises(CovgmmError, match="has no workers"):
+        rs_covgmm.register(scenes.reference, scenes.sar, scheduler=address, progress=kill_workers)
+    archive.add("a.tif", scenes.sar)
+    assert "has no workers" in refused("batch", archive.job, "--scheduler", address)

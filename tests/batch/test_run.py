@@ -7,7 +7,7 @@ import pytest
 from rs_covgmm.batch import work
 from rs_covgmm.batch.job import read_job
 from rs_covgmm.batch.run import dry_run
-from tests.support import OPTICAL, SAR, cli, copy, error_px, files_in, program, read, refused, transform_of
+from tests.support import OPTICAL, SAR, cli, copy, error_px, files_in, program, read, refused, rewrite, transform_of
 
 SUMMARY = [".lock", "index.html", "ledger.sqlite", "summary.csv", "summary.gpkg"]
 
@@ -15,7 +15,7 @@ SUMMARY = [".lock", "index.html", "ledger.sqlite", "summary.csv", "summary.gpkg"
 def test_outputs_mirror_the_archive_and_a_rerun_does_only_what_is_due(scenes, archive):
     out = archive.home / "out"
     archive.add("a/scene.tif", scenes.sar), archive.add("b/scene.tif", scenes.optical)
-    assert [each["due"] for each in archive.plan().values()] == ["new", "new"]
+    assert [each["why"] for each in archive.plan().values()] == ["new", "new"]
     assert not out.exists()
     assert archive.run().keys() == {"a/scene.tif", "b/scene.tif"}
     results = [f"{folder}/scene.{suffix}" for folder in "ab" for suffix in ("gpkg", "html", "json", "vrt")]
@@ -25,17 +25,17 @@ def test_outputs_mirror_the_archive_and_a_rerun_does_only_what_is_due(scenes, ar
     assert not archive.run()
 
     archive.add("a/scene.tif", scenes.optical), archive.add("c.tif", scenes.optical), (out / "b/scene.vrt").unlink()
-    assert [each["due"] for each in archive.plan().values()] == ["changed", "missing", "new"]
+    assert [each["why"] for each in archive.plan().values()] == ["changed", "missing", "new"]
     assert len(archive.run()) == 3
     assert error_px(out / "a/scene.vrt", OPTICAL) < 0.05
 
     archive.write("workers = 1", "time_limit = 500")
     assert not archive.run()
     archive.write('model = "affine"')
-    assert [each["due"] for each in archive.plan().values()] == ["changed"] * 3
+    assert [each["why"] for each in archive.plan().values()] == ["changed"] * 3
     archive.write()
     os.utime(archive.home / "reference.tif", (0, 0))
-    assert [each["due"] for each in archive.plan().values()] == ["changed"] * 3
+    assert [each["why"] for each in archive.plan().values()] == ["changed"] * 3
 
 
 def test_the_status_and_the_summary_cover_every_scene_as_it_stands(scenes, archive):
@@ -107,13 +107,19 @@ def test_a_job_in_place_does_not_take_its_own_change_for_a_new_one(scenes, archi
     assert not archive.run()
     (archive.home / "out/ledger.sqlite").unlink()
     archive.run()
-    assert error_px(target, SAR) < 0.25
+    os.utime(target, (0, 0))
+    late = archive.add("a.mask", scenes.sar)
+    archive.write('companions = ["*.mask", "../*.tif"]', "[apply]", "in_place = true")
+    assert archive.run()["a.tif"]["distance_m"] == pytest.approx(136, abs=2)
+    assert not archive.run()
+    assert max(error_px(target, SAR), error_px(late, SAR)) < 0.25
+    assert transform_of(archive.home / "reference.tif") == transform_of(scenes.reference)
     cli("undo", target)
     assert transform_of(target) == SAR.claimed
 
 
 def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, archive, monkeypatch):
-    target, register = archive.add("a.tif", scenes.sar), work.register
+    target, register = archive.add("a.tif", scenes.sar), work.register_placed
     (planned,) = dry_run(read_job(archive.job), False, print)
 
     def overtaken(*arguments, **options):
@@ -121,7 +127,7 @@ def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, a
         copy(scenes.optical, target)
         return result
 
-    monkeypatch.setattr(work, "register", overtaken)
+    monkeypatch.setattr(work, "register_placed", overtaken)
     outcome = work.process(planned.scene, planned.states, 1)
     assert (outcome.verdict, outcome.reason) == ("pending", "changed")
     assert not (archive.home / "out").exists()
@@ -131,3 +137,33 @@ def test_a_missing_or_damaged_ledger_is_named(archive, scenes):
     assert "holds no ledger.sqlite" in refused("status", archive.home)
     archive.add("a.tif", scenes.optical), copy(scenes.sar, archive.home / "out/ledger.sqlite")
     assert "is damaged" in refused("batch", archive.job)
+
+
+def test_a_gis_looking_at_the_inputs_changes_nothing_but_moving_them_does(scenes, archive):
+    archive.add("a.tif", scenes.optical)
+    archive.run()
+    sidecar = archive.home / "reference.tif.aux.xml"
+    sidecar.write_text('<PAMDataset><Metadata><MDI key="STATISTICS_MEAN">9</MDI></Metadata></PAMDataset>')
+    assert archive.plan()["a.tif"]["why"] is None
+    sidecar.write_text("<PAMDataset><GeoTransform>500010,10,0,5000000,0,-10</GeoTransform></PAMDataset>")
+    assert archive.plan()["a.tif"]["why"] == "changed"
+
+
+def test_a_failure_keeps_a_result_only_while_it_is_true_of_the_target(scenes, archive):
+    target, out = archive.add("a.tif", scenes.optical), archive.home / "out"
+    far = rewrite(scenes.reference, archive.home / "reference2.tif", crs="EPSG:32601")
+    archive.write(reference=f'["reference.tif", "{far.name}"]')
+    archive.run()
+    (out / "catalog.json").write_text("mine")
+    measured = (out / "a.gpkg").stat().st_mtime_ns
+    (archive.home / "reference.tif").rename(archive.home / "aside")
+    (archive.home / "reference.tif").write_text("half copied")
+    assert "reference.tif: cannot be opened" in archive.run(status=1)["a.tif"]["message"]
+    assert not archive.run(status=1)
+    (archive.home / "aside").replace(archive.home / "reference.tif")
+    archive.run()
+    assert (out / "a.gpkg").stat().st_mtime_ns == measured
+    target.write_text("overwritten")
+    archive.run(status=1)
+    assert files_in(out) == sorted([*SUMMARY, "catalog.json"])
+    assert (out / "catalog.json").read_text() == "mine"

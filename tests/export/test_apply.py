@@ -211,3 +211,17 @@ def test_what_cannot_be_applied_is_refused_and_nothing_is_written(scenes, regist
     assert "is not a result" in refused("apply", scenes.sar, scenes.sar, *out)
     assert "either --out DIR or --in-place" in refused("apply", result, scenes.sar, status=2)
     assert files_in(tmp_path) == ["far.tif", "sar.tif"]
+
+
+def test_a_fill_value_given_to_register_is_kept_out_of_resampled_rasters(scenes, tmp_path):
+    register(scenes.reference, scenes.optical, tmp_path, "--target-nodata", -9999)
+    pixels = np.where(np.eye(256), -9999, 100).astype("int16")[None]
+    rasters = rewrite(scenes.optical, tmp_path / "flat.tif", pixels), scenes.optical
+    cli("apply", tmp_path / "optical.json", *rasters, "--resample", "cubic", "--out", tmp_path / "out")
+    assert np.unique(read(tmp_path / "out/flat.tif")).tolist() == [-9999, 100]
+
+
+def test_the_file_behind_a_vrt_is_never_replaced(scenes, registered, tmp_path):
+    cli("apply", registered / "sar.json", copy(scenes.sar, tmp_path / "vh.tif"), "--out", tmp_path)
+    flags = "--resample", "cubic", "--out", tmp_path, "--overwrite"
+    assert "is an input" in refused("apply", registered / "sar.json", tmp_path / "vh.vrt", *flags)

@@ -160,3 +160,28 @@ def test_a_full_disk_leaves_the_raster_as_it_was(scenes, registered, tmp_path, k
     (line,) = run.communicate()[1].splitlines()
     assert (run.returncode, "cannot write" in line) == (1, True)
     assert (path.read_bytes(), files_in(tmp_path)) == (content, ["a.tif"])
+
+
+def test_a_corrected_file_is_not_moved_again_under_another_name(scenes, registered, tmp_path):
+    cli("apply", registered / "sar.json", path := copy(scenes.sar, tmp_path / "a.tif"), "--in-place")
+    assert "Already corrected" in cli("apply", registered / "sar.json", copy(path, tmp_path / "b.tif"), "--in-place")
+    cli("undo", path)
+    assert "Updated" in cli("apply", registered / "sar.json", path, "--in-place")
+
+
+def test_neither_the_reference_nor_a_target_delivered_anew_is_moved(scenes, tmp_path):
+    reference, target = copy(scenes.reference, tmp_path / "a.tif"), copy(scenes.optical, tmp_path / "b.tif")
+    register(reference, target, tmp_path)
+    assert "is the reference" in refused("apply", tmp_path / "b.json", target, reference, "--in-place")
+    rewrite(scenes.optical, target, transform=transform_of(tmp_path / "b.vrt"))
+    assert "has changed since" in refused("apply", tmp_path / "b.json", target, "--in-place")
+
+
+@pytest.mark.parametrize("kind", ["COG", "VRT"])
+def test_undo_keeps_what_others_have_added_since(scenes, registered, tmp_path, kind):
+    cli("apply", registered / "sar.json", path := make(kind, scenes.sar, tmp_path), "--in-place")
+    changed = path if kind == "VRT" else tmp_path / "a.tif.aux.xml"
+    changed.write_text(changed.read_text().replace("<SRS", '<Metadata><MDI key="NEW">1</MDI></Metadata><SRS'))
+    cli("undo", path)
+    assert transform_of(path) == SAR.claimed
+    assert "NEW" in changed.read_text()

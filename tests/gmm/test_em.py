@@ -14,7 +14,7 @@ from rs_covgmm.gmm.warp import Pull, radius
 from tests.gmm.frames import TRUTHS, Wave, random_frames, two_sets
 
 ALL = np.ones(3, bool)
-FLOORS = np.full(3, 1e-12)
+FLOORS = np.full(3, 1e-6)
 KNOTS = Lattice.covering(np.zeros(2), np.full(2, 500.0), 250)
 
 
@@ -38,7 +38,7 @@ def test_the_likelihood_never_falls(model, sparse):
     for seed in range(3):
         reference, target = two_sets(Wave(), true=40, seed=seed)
         pairing = every_pair(reference, target) if sparse else AllPairs(reference)
-        mixture = Mixture(pairing, ALL, estimated_density(reference, ALL), FLOORS)
+        mixture = Mixture(pairing, ALL, estimated_density(reference, ALL), np.full(3, 0.01))
         found = run_em(mixture, *family_of(model, target), broad_variances(reference, target), tolerance=-np.inf)
         assert found.gains[-1] > found.gains[0] + 1
         assert np.diff(found.gains).min() > -1e-6

@@ -23,10 +23,13 @@ def test_credentials_reach_no_output(scenes, served, tmp_path, form):
     for name, source in (("a.tif", scenes.reference), ("b.tif", scenes.optical)):
         copy(source, tmp_path / "served/private" / name)
     reference, target, missing = (form.format(secret=SECRET, host=served, name=f"{name}.tif") for name in "abc")
+    (tmp_path / "served/private/d d.tif").write_bytes(scenes.optical.read_bytes()[:40_000])
     out = tmp_path / "out"
     said = cli("register", reference, target, "--out", out, "--write-points")
     said += cli("apply", out / "b.json", target, "--format", "cog", "--out", out)
-    said += refused("register", reference, missing, "--out", out)
+    for broken in (missing, missing.replace("c.tif", "d d.tif")):
+        said += refused("register", reference, broken, "--out", out)
+    assert "truncated" in said
     (tmp_path / "job.toml").write_text(
         f'reference = "{reference}"\ntargets = ["{target}", "{missing}"]\nout = "out/job"'
     )

@@ -7,7 +7,19 @@ import pytest
 import shapely
 
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
-from tests.support import SAR, cli, control_points, copy, error_px, files_in, refused, register, rewrite, sar
+from tests.support import (
+    SAR,
+    cli,
+    control_points,
+    copy,
+    error_px,
+    files_in,
+    partly_displaced,
+    refused,
+    register,
+    rewrite,
+    sar,
+)
 
 
 def refit(path, out, *flags, status=0):
@@ -95,3 +107,14 @@ def test_what_cannot_be_refitted_is_refused(registered, tmp_path):
     pyogrio.write_dataframe(point, path, layer="matches", append=True)
     assert "no target_x" in refused("refit", path, "--out", tmp_path / "out")
     assert "not a whole result" in refused("refit", registered / "sar.json", "--out", tmp_path / "out")
+
+
+def test_a_rejection_stands_without_edits_unless_another_model_mends_it(scenes, tmp_path):
+    register(*partly_displaced(tmp_path, lambda x: 9 * (abs(x - 270) < 70)), tmp_path, status=3)
+    for model in ("auto", "affine"):
+        assert refit(tmp_path / "b.gpkg", tmp_path / model, "--model", model, status=3)["reason"] == "poor_fit"
+
+    turned = write_scene(tmp_path / "turned.tif", sar(), pose := Pose((320, 320), (40, 40), degrees=4), 0)
+    register(scenes.reference, turned, tmp_path, "--model", "translation", status=3)
+    refit(tmp_path / "turned.gpkg", tmp_path / "rigid", "--model", "rigid")
+    assert error_px(tmp_path / "rigid/turned.vrt", pose) < 0.3

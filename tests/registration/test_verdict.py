@@ -8,7 +8,7 @@ import pytest
 
 from rs_covgmm.export.reasons import REMEDIES
 from rs_covgmm.simulate.scenes import Pose, write_scene
-from tests.support import camera, cli, files_in, read, register, rewrite, sar
+from tests.support import camera, cli, files_in, partly_displaced, read, register, rewrite, sar
 
 
 def test_a_rejection_has_nulls_a_reason_and_no_vrt(rejected):
@@ -83,16 +83,6 @@ def test_a_shift_past_max_shift_is_not_guessed(scenes, tmp_path):
 def test_a_model_that_cannot_fit_is_rejected(scenes, tmp_path):
     target = write_scene(tmp_path / "target.tif", camera(), Pose((320, 320), (40, 40), degrees=4), 0)
     assert register(scenes.reference, target, tmp_path, "--model", "translation", status=3)["reason"] == "poor_fit"
-
-
-def partly_displaced(folder, displacement):
-    """A pair whose target is right, but for a displacement southwards that depends on how far east it is."""
-
-    def sensor(places, rng):
-        return camera(size=640)(places + displacement(places[..., :1]) * (0, 1), rng)
-
-    reference = write_scene(folder / "a.tif", camera(size=640), Pose((640, 640)), 0)
-    return reference, write_scene(folder / "b.tif", sensor, Pose((300, 500), (20, 20)), 1)
 
 
 def test_a_model_that_misses_much_of_the_scene_by_far_is_rejected(tmp_path):
