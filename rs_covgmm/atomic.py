@@ -52,7 +52,7 @@ def staging(folder: Path, last: str | None = None) -> Iterator[Path]:
             _flush(path)
         for path in sorted(stage.iterdir(), key=lambda path: path.name == last):
             if path.is_dir() and (folder / path.name).is_dir():
-                (folder / path.name).rename(stage / f"{_PREFIX}replaced")
+                (folder / path.name).rename(stage / f"{_PREFIX}{path.name}")
             path.replace(folder / path.name)
         _flush(folder)
     except OSError as error:

@@ -3,7 +3,7 @@
 import re
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*|/vsicurl)\?[^\s'\"]*?(?=[:,.]?(?:[\s'\"]|$))")
+_QUERY = re.compile(r"(://[^\s?]*|/vsicurl)\?[^\s'\"\\]*?(?=[:,.]?(?:[\s'\"\\]|$))")
 _BARE_QUERY = re.compile(r"(?<=\w)\?[\w-]+=[^\s'\"]*")  # GDAL quotes a URL by its last part alone
 
 

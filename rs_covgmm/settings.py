@@ -4,7 +4,7 @@ import math
 import os
 import re
 from dataclasses import dataclass, fields
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from rs_covgmm.errors import ArgumentError, check_choice
 
@@ -31,6 +31,13 @@ def parse_distance(text: str) -> tuple[float, Literal["px", "m"]]:
         raise ArgumentError(f"max_shift is {text!r}; give a positive distance with its unit, such as 500m or 50px")
     unit = found[2].lower()
     return float(found[1]) * (1000 if unit == "km" else 1), "px" if unit == "px" else "m"
+
+
+def _plain(name: str, value: Any) -> Any:
+    """One spelling for a setting however it came: no NumPy scalars, and a band's number as a number."""
+    if name.endswith("_band") and str(value).isdecimal():
+        return int(value)
+    return value.item() if getattr(value, "shape", None) == () else value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +68,12 @@ class Settings:
 
     def __post_init__(self) -> None:
         for field in fields(self):
+            object.__setattr__(self, field.name, _plain(field.name, getattr(self, field.name)))
             if field.type in (Model, Search, Detector, SpeckleFilter, Kind, Radiometry):
                 check_choice(field.name, getattr(self, field.name), get_args(field.type))
+        for role in get_args(Role):
+            if getattr(self, f"{role}_kind") == "optical" and getattr(self, f"{role}_radiometry") != "auto":
+                raise ArgumentError(f"{role}_radiometry is for SAR, and {role}_kind is optical; give one of them")
         if self.max_shift is not None:
             parse_distance(self.max_shift)
             if self.search == "global":

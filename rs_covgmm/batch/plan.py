@@ -36,7 +36,7 @@ def plan_job(
         scenes = [replace(scene, references=(references[0],)) for scene in scenes]
     else:
         names = [*references, *(scene.target for scene in scenes if not scene.problem)]
-        extents = _extents(names, state_of, ledger, executor)
+        extents = _extents(names, partial(state_of, trusted=True), ledger, executor)
         unreadable = {redact(name): failure for name in references if isinstance(failure := extents[name], Failure)}
         scenes = [
             _held_back(scene, entries.get(storable(scene.key)), unreadable)
@@ -44,7 +44,7 @@ def plan_job(
         ]
     planned = []
     for scene in scenes:
-        states = {name: state_of(name) for name in scene.inputs}
+        states = {name: state_of(name, scene.trusts(name)) for name in scene.inputs}
         fingerprint, key = scene_fingerprint(scene, states), storable(scene.key)
         why = _why(job, entries.get(key), fingerprint, retry_failed)
         planned.append(Planned(replace(scene, key=key), states, fingerprint, entries.get(key), why))

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export.history import content_fingerprint
+from rs_covgmm.raster.files import fingerprint
 from rs_covgmm.settings import ApplySettings, Settings, aids_of
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
@@ -38,11 +39,17 @@ class Scene:
     def inputs(self) -> list[str]:
         return [self.target, *self.references, *self.companions, *aids_of(self.settings, "reference", "target")]
 
+    def trusts(self, name: str) -> bool:
+        return name in self.references or name in aids_of(self.settings, "reference")
 
-def file_state(name: str) -> str | None:
-    """A file's fingerprint, even if its undo record is damaged: processing it will say so."""
+
+def file_state(name: str, trusted: bool = False) -> str | None:
+    """A file's fingerprint, even if its undo record is damaged: processing it will say so.
+
+    Correcting a file in place counts as a change only if others are measured against it.
+    """
     try:
-        return content_fingerprint(name)
+        return fingerprint(name) if trusted else content_fingerprint(name)
     except (CovgmmError, OSError):
         return "unreadable"
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from rs_covgmm.batch.scene import Outcome, Scene, file_state, footprint_fact
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.export.apply import apply_result
+from rs_covgmm.export.apply import apply_result, output_path
 from rs_covgmm.export.correction import Correction
 from rs_covgmm.export.history import input_fingerprint, read_undo
+from rs_covgmm.export.in_place import correct_in_place
 from rs_covgmm.export.record import Record, read_record
+from rs_covgmm.export.vrt import CORRECTIONS_TAG
 from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
-from rs_covgmm.raster.files import stem
+from rs_covgmm.raster.files import open_raster, stem
 from rs_covgmm.raster.placement import Placement
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.describe import stated_settings
@@ -28,7 +30,7 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
 
     def check_unchanged() -> None:
         for name, state in states.items():
-            if file_state(name) != state:
+            if file_state(name, scene.trusts(name)) != state:
                 raise _Changed(name)
 
     try:
@@ -41,7 +43,11 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
                 check_unchanged()
                 result.write(scene.folder, overwrite=True, report=scene.report)
             record = read_record(paths[".json"])
-            outputs = _wanted(scene, record, paths) + (_apply(scene, record, paths) if record.model else [])
+            outputs = _wanted(scene, record, paths)
+            if record.model:
+                outputs += _apply(scene, record, paths)
+            elif scene.apply and scene.apply.in_place:
+                _withdraw(scene)
         finally:  # a failure to read a file that was changing is no failure of the scene
             check_unchanged()
     except _Changed as changed:
@@ -100,6 +106,7 @@ def _apply(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
         corrected = {name: Path(name) for name in corrected}
     elif asked:
         for name, folder in {scene.target: scene.folder, **scene.companions}.items():
+            _check_own(output_path(name, folder, asked))
             (path,) = filter(None, apply_result(record, source, [name], folder, asked, True))
             outputs.append(path)
             corrected[name] = corrected[name] if asked.tiles else path
@@ -108,6 +115,23 @@ def _apply(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
 
         outputs.append(write_item(scene, record, corrected))
     return outputs
+
+
+def _withdraw(scene: Scene) -> None:
+    """A rejection replaces an earlier result too."""
+    for name in (scene.target, *scene.companions):
+        undo, georef = read_undo(name), place(name, scene.settings).georef
+        if undo and undo.state_of(georef) and not undo.original.georef.resembles(georef):
+            # Unlike an undo, this keeps the record, by which the change is known to be our own.
+            correct_in_place(name, undo, undo.original.georef, undo.original.corrections)
+
+
+def _check_own(path: Path) -> None:
+    """A job replaces its own outputs unasked, but never a raster that something else has put in ``out``."""
+    if path.is_file():
+        with open_raster(str(path)) as dataset:
+            if CORRECTIONS_TAG not in dataset.tags():
+                raise CovgmmError(f"{path}: exists, and rs-covgmm did not write it; move it, or choose another out")
 
 
 def _facts(record: Record) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from rs_covgmm._version import __version__
-from rs_covgmm.cli import apply, batch, check, register, simulate, terminal
+from rs_covgmm.cli import apply, assess, batch, refit, register, simulate, terminal
 from rs_covgmm.tuning import tune_process
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -15,8 +15,8 @@ for command in (
     apply.undo,
     batch.batch,
     batch.status,
-    check.refit,
-    check.assess,
+    refit.refit,
+    assess.assess,
     simulate.simulate,
 ):
     app.command()(command)

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
-from rs_covgmm.errors import ArgumentError
+from rs_covgmm.errors import ArgumentError, redact
 from rs_covgmm.settings import ApplySettings, Format, OutputGrid, Resampling
 
 
@@ -37,7 +37,9 @@ def apply(
             progress("Applying", 0, 1)
             written = apply_result(read_record(result), result, names, out, settings, overwrite)
         for name, path in zip(names, written, strict=True):
-            terminal.say(f"{'Updated' if in_place else 'Wrote'} {path}" if path else f"Already corrected: {name}")
+            terminal.say(
+                f"{'Updated' if in_place else 'Wrote'} {path}" if path else f"Already corrected: {redact(name)}"
+            )
 
 
 def undo(rasters: Annotated[list[str], Argument(metavar="RASTER...", help="Rasters corrected in place.")]) -> None:

@@ -21,8 +21,7 @@ from rs_covgmm.raster.files import MOST_PIXELS, Dataset, open_raster, stem
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import ring
-from rs_covgmm.raster.source import place
-from rs_covgmm.settings import ApplySettings, Format, Settings
+from rs_covgmm.settings import ApplySettings, Format
 
 
 def output_path(name: str, folder: Path, settings: ApplySettings) -> Path:
@@ -68,10 +67,10 @@ def _files(name: str) -> list[str]:
 
 
 def _fill(record: Record, name: str, dataset: Dataset) -> float | None:
-    """A raster's nodata value, or else the target's. In another raster, such as a mask, a zero may be data."""
+    """A raster's nodata value, or else the target's. In another raster, such as a mask, 0 and 255 may be data."""
     if dataset.nodata is not None or dataset.dtypes[0].startswith("complex"):
         return dataset.nodata
-    fills = [fill for fill in record.target.nodata if fill or redact(name) == record.target.path]
+    fills = [fill for fill in record.target.nodata if fill < 0 or redact(name) == record.target.path]
     return next((fill for fill in fills if in_dtype_range(fill, dataset.dtypes[0])), None)
 
 
@@ -131,12 +130,12 @@ def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> t
         grid = Grid.over(corrected, corrected.pixel_metres)
         box = Box.around(grid.outline(corrected))
     else:
-        name = record.references[0].path
-        reference = place(name, Settings())
-        if reference.georef.gcps or reference.georef.rpcs:
-            raise CovgmmError(f"{name}: has no geotransform, and so no grid to resample onto; use --grid own")
-        grid = Grid(reference.georef.crs, Linear.from_matrix(reference.georef.transform or np.eye(3)))
-        box = Box(np.zeros(2), reference.size) if len(record.references) == 1 else Box.around(grid.outline(corrected))
+        first = record.references[0]
+        if first.georeferencing in ("gcps", "rpcs"):
+            raise CovgmmError(f"{first.path}: has no geotransform, and so no grid to resample onto; use --grid own")
+        grid = Grid(first.crs, Linear.from_matrix(first.transform or np.eye(3)))
+        whole = Box(np.zeros(2), np.array([first.width, first.height]))
+        box = whole if len(record.references) == 1 else Box.around(grid.outline(corrected))
     if box.area > MOST_PIXELS:
         raise CovgmmError(
             f"{subject.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "

@@ -72,7 +72,7 @@ def content_fingerprint(name: str) -> str | None:
 
 
 def input_fingerprint(name: str, settings: Settings, role: Role) -> str | None:
-    """Of an image together with its masks and the DEM."""
-    own = content_fingerprint(name)
-    aids = [content_fingerprint(full_name(aid)) for aid in aids_of(settings, role)]
+    """Of an image together with its masks and the DEM. Correcting a reference in place does change it."""
+    of = content_fingerprint if role == "target" else fingerprint
+    own, aids = of(name), [of(full_name(aid)) for aid in aids_of(settings, role)]
     return own and "+".join(filter(None, [own, *aids]))

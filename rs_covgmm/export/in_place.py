@@ -13,7 +13,7 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.export.geotiff import edit_header, is_cog
 from rs_covgmm.export.history import Method, State, UndoRecord, content_fingerprint, read_undo, states, undo_path
 from rs_covgmm.export.stored import read_bytes, to_json
-from rs_covgmm.export.vrt import remove_georef, set_georef, to_text
+from rs_covgmm.export.vrt import remove_georef, set_corrections, set_georef, to_text
 from rs_covgmm.raster.files import Dataset, fingerprint, is_local, open_raster
 from rs_covgmm.raster.georef import Georef
 
@@ -83,6 +83,8 @@ def _restored_text(changed: Path, record: UndoRecord) -> str | None:
     """A VRT or sidecar as it was. If others have added to it since, only its georeferencing goes back."""
     present, original = _parse(changed, _text(changed)), _parse(changed, record.original_text)
     rpcs = record.original.georef.rpcs is not None
+    for root in (present, original):
+        set_corrections(root, record.original.corrections)
     remove_georef(present, rpcs)
     georeferencing = remove_georef(original, rpcs)
     if len({xml.canonicalize(xml.tostring(root), strip_text=True) for root in (present, original)}) == 1:
@@ -136,6 +138,7 @@ def _stage(name: str, method: Method, state: State, staged: Path) -> None:
     else:
         root = _parse(changed, _text(changed))
         set_georef(root, state.georef)
+        set_corrections(root, state.corrections)
         staged.write_text(to_text(root), encoding="utf-8")
     if changed.exists():
         _copy_ownership(changed, staged)

@@ -91,7 +91,9 @@ _Read = tuple[Points, Points, tuple[str, str], Array, str | None]
 
 
 def _enabled(keys: list[str], numbers: Columns, count: int) -> Array:
-    return numbers(["enable"])[:, 0] != 0 if "enable" in keys else np.ones(count, bool)
+    """The Georeferencer calls it ``enable``, and our own layers ``use``."""
+    switches = sorted({"enable", "use"} & set(keys))
+    return np.asarray(numbers(switches).all(axis=1)) if switches else np.ones(count, bool)
 
 
 def _read_table(path: Path) -> _Read:

@@ -120,6 +120,7 @@ class InputRecord:
     width: int
     height: int
     georeferencing: GeorefKind
+    transform: Matrix | None
     crs: str | None
     bands: tuple[int, ...]
     kind: Literal["optical", "sar"]

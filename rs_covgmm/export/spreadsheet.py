@@ -15,6 +15,7 @@ from rs_covgmm.errors import CovgmmError
 
 _PREAMBLE_LINES = 30
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_TRUTHS = {"true": "1", "false": "0"}
 _SPACES = re.compile(r"[\s'\u2019]")
 _MAY_BE_GROUPED = r"[+-]?[1-9]\d{{0,2}}({0}\d{{3}})+"
 
@@ -62,7 +63,7 @@ class Sheet:
         return "."
 
     def _number(self, line: int, cell: str, mark: str) -> float:
-        whole, dot, fraction = cell.partition(mark)
+        whole, dot, fraction = _TRUTHS.get(cell.casefold(), cell).partition(mark)
         group = "," if mark == "." else "."
         if re.fullmatch(_MAY_BE_GROUPED.format(re.escape(group)), whole):
             whole = whole.replace(group, "")

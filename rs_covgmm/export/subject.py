@@ -70,6 +70,11 @@ def _check_place(record: Record, name: str, placement: Placement) -> None:
         stretch = placement.size / (target.width, target.height)
         if placement.georef.crs != target.crs or abs(stretch[0] / stretch[1] - 1) > 0.01:
             raise CovgmmError(f"{name}: has another shape or CRS than {Path(target.path).name}; {elsewhere}")
+        if target.transform:
+            corners = placement.to_map(placement.size * np.eye(2), target.crs)
+            in_target = Linear.from_matrix(target.transform).inverse()(corners) / (target.width, target.height)
+            if not np.allclose(in_target, np.eye(2), atol=0.02):
+                raise CovgmmError(f"{name}: lies elsewhere than {Path(target.path).name}; {elsewhere}")
         return
     if not placement.georef.crs:
         raise CovgmmError(f"{name}: has no CRS, so where it lies is unknown; {elsewhere}")

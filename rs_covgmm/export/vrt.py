@@ -62,6 +62,18 @@ def remove_georef(root: xml.Element, rpcs: bool) -> list[xml.Element]:
     return found
 
 
+def set_corrections(root: xml.Element, corrections: tuple[str, ...]) -> None:
+    """Replace a document's list of the results that its raster carries."""
+    for group in root.findall("Metadata"):
+        for item in group.findall(f"MDI[@key='{CORRECTIONS_TAG}']"):
+            group.remove(item)
+        if not len(group):
+            root.remove(group)
+    if corrections:
+        plain = [group for group in root.findall("Metadata") if not group.get("domain")]
+        _add(plain[0] if plain else _add(root, "Metadata"), "MDI", ",".join(corrections), key=CORRECTIONS_TAG)
+
+
 def set_georef(root: xml.Element, georef: Georef) -> None:
     """Replace the georeferencing of a VRT or an .aux.xml document, which spell it alike."""
     remove_georef(root, georef.rpcs is not None)

@@ -30,12 +30,11 @@ LARGEST_BLOCK = 2**30
 PLACING_SIDECARS = (".tfw", ".tifw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB", "_RPC.TXT")
 _PLACING_XML = re.compile(rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= domain="RPC"))\b.*?</\1>', re.DOTALL)
 _REMOTE = re.compile(r"/vsi|[a-z][a-z0-9+]+://|[A-Z][A-Z0-9_]+:")
+TIMEOUTS = {"GDAL_HTTP_CONNECTTIMEOUT": "30", "GDAL_HTTP_LOW_SPEED_TIME": "60", "GDAL_HTTP_LOW_SPEED_LIMIT": "1"}
 _DEFAULTS = {
     "GDAL_CACHEMAX": 320 * 2**20,  # GDAL's own default, 5% of the machine's memory, is for each process
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # or a truncated JPEG reads as grey
-    "GDAL_HTTP_CONNECTTIMEOUT": "30",
-    "GDAL_HTTP_LOW_SPEED_TIME": "60",
-    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+    **TIMEOUTS,
 }
 _OPTION = re.compile(r"(GDAL|CPL|VSI|GTIFF|OSR|AWS)_")
 _NOT_FOR_WORKERS = re.compile(r"KEY|SECRET|TOKEN|PWD|PASSWORD|BEARER|COOKIE|HEADER|^GDAL_(DATA|DRIVER_PATH|CACHEMAX)$")
@@ -52,7 +51,10 @@ def is_local(name: str) -> bool:
 def full_name(path: PathLike) -> str:
     """A name that opens the same raster from any working directory."""
     name = os.fspath(path)
-    if is_local(name):
+    if name.startswith("file://"):
+        name = unquote(name.removeprefix("file://"))
+    name = re.sub(r"^(zip|tar)(?:\+file)?://(.*)!/?", r"/vsi\1/\2/", name)  # only rasterio knows these schemes
+    if is_local(name) or os.path.exists(name):
         return os.path.abspath(name)  # resolving links would rename the user's file
     name = re.sub(r"^((?:/vsicurl/)?https?):/(?!/)", r"\1://", name)  # pathlib drops the second slash
     name = name.replace(" ", "%20") if re.search(r"(https?|ftp)://", name) else name

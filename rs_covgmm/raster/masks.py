@@ -13,7 +13,7 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import shrink
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.bands import Bands
-from rs_covgmm.raster.files import Dataset, is_local, open_raster, reading
+from rs_covgmm.raster.files import TIMEOUTS, Dataset, is_local, open_raster, reading
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import Placement
@@ -86,6 +86,9 @@ def _polygons(name: str, image: Placement, not_a_raster: CovgmmError) -> Any:
     import pyogrio
     import shapely
 
+    if not is_local(name):  # pyogrio has a GDAL of its own
+        unset = {key: value for key, value in TIMEOUTS.items() if pyogrio.get_gdal_config_option(key) is None}
+        pyogrio.set_gdal_config_options(unset)
     try:
         layers = [
             geopandas.read_file(name, layer=layer, columns=[]) for layer, kind in pyogrio.list_layers(name) if kind

@@ -11,7 +11,7 @@ from rs_covgmm.features.speckle import despeckle, estimate_looks, whole_blocks
 from rs_covgmm.raster.files import Dataset, stem
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
 
-Evidence = Literal["given", "data type", "tags", "name", "statistics"]
+Basis = Literal["given", "data_type", "tags", "name", "statistics"]
 
 
 def _words(pattern: str) -> re.Pattern[str]:
@@ -39,9 +39,9 @@ class Values:
     """How one raster's bands become brightness: 1 where typical, and 0 where black."""
 
     kind: Literal["optical", "sar"]
-    kind_from: Evidence
+    kind_from: Basis
     radiometry: Radiometry | None = None
-    radiometry_from: Evidence | None = None
+    radiometry_from: Basis | None = None
     black: tuple[float, ...] = ()
     typical: tuple[float, ...] = ()
     looks: float | None = None
@@ -82,19 +82,19 @@ def recognise(
     described += [
         text for band in indexes for text in (dataset.descriptions[band - 1], dataset.units[band - 1]) if text
     ]
-    texts: dict[Evidence, str] = {"tags": " ".join(described), "name": stem(name)}
+    texts: dict[Basis, str] = {"tags": " ".join(described), "name": stem(name)}
     dtype = dataset.dtypes[indexes[0] - 1]
     blocks = np.concatenate([whole_blocks(sample[0]) for sample in samples])
 
     if kind != "auto" or radiometry != "auto":
         values = Values("optical" if kind == "optical" else "sar", "given")
     elif dtype.startswith("complex"):
-        values = Values("sar", "data type")
+        values = Values("sar", "data_type")
     else:
         colour = len(indexes) >= 3 and not all(np.array_equal(sample[0], sample[1], True) for sample in samples)
         values = _kind(texts, blocks, colour, dual=dataset.count == 2 and dtype.startswith("float"))
     if values.kind == "sar":
-        found: tuple[Radiometry, Evidence] = (radiometry, "given")
+        found: tuple[Radiometry, Basis] = (radiometry, "given")
         found = _radiometry(texts, blocks, dtype) if radiometry == "auto" else found
         values = replace(values, radiometry=found[0], radiometry_from=found[1])
     return _with_levels(values, np.concatenate([sample.reshape(len(indexes), -1) for sample in samples], axis=1))
@@ -113,7 +113,7 @@ def _looks_like_db(blocks: Array) -> bool:
     return bool(len(blocks) and -60 < np.median(blocks) < -1 and np.quantile(blocks, 0.99) < 40)
 
 
-def _kind(texts: dict[Evidence, str], blocks: Array, colour: bool, dual: bool) -> Values:
+def _kind(texts: dict[Basis, str], blocks: Array, colour: bool, dual: bool) -> Values:
     for evidence, text in texts.items():
         sar, optical = bool(_SAR.search(text)), bool(_OPTICAL.search(text))
         if sar != optical:
@@ -131,13 +131,13 @@ def _is_speckled(blocks: Array) -> bool:
     return bool(calm > 0.15 or calm > max(0.05, 0.65 * usual))
 
 
-def _radiometry(texts: dict[Evidence, str], blocks: Array, dtype: str) -> tuple[Radiometry, Evidence]:
+def _radiometry(texts: dict[Basis, str], blocks: Array, dtype: str) -> tuple[Radiometry, Basis]:
     if dtype.startswith("complex"):
-        return "complex", "data type"
+        return "complex", "data_type"
     if _looks_like_db(blocks):  # no label makes a negative value a power
         return "db", "statistics"
     if "int" in dtype:  # integers labelled dB are scaled, and have the spread of an amplitude
-        return "amplitude", "data type"
+        return "amplitude", "data_type"
     for evidence, text in texts.items():
         if len(named := [radiometry for radiometry, words in _RADIOMETRY.items() if words.search(text)]) == 1:
             return named[0], evidence

@@ -115,7 +115,7 @@ def _warnings(
     said, window = [], record.grid.window_px or _USUAL_WINDOW
     if covered < _LOW_COVERAGE:
         said.append(f"Matches cover {covered:.0%} of the target; elsewhere the correction is extrapolated.")
-    if model == "nonrigid" != fit.kind:
+    if model == "nonrigid" and fit.kind != "nonrigid":
         said.append("The matches do not support a non-rigid field, so the model is affine.")
     if fit.kind != "nonrigid" and fit.held_out is not None and has_structure(fit.held_out, matches.target, window):
         said.append("The residuals form a pattern, as relief leaves one; --model nonrigid may fit better.")

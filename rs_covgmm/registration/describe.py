@@ -75,6 +75,7 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
         width=placement.width,
         height=placement.height,
         georeferencing=placement.georef.kind,
+        transform=placement.georef.transform,
         crs=placement.georef.crs,
         bands=bands.indexes,
         kind=values.kind,

@@ -91,7 +91,7 @@ def _match(pair: Pair, views: Views, record: Record, runner: Runner) -> Result:
     pair, views, pose = _at_true_resolution(pair, views, found.pose)
     matching = refine(pair, views, pose, runner)
     record, table = describe_matching(record, pair, matching)
-    if rejection := verdict.judge_matching(pair, matching):
+    if rejection := verdict.judge_matching(pair, views, matching):
         return result_of(pair, views, reject(record, rejection), table)
     return result_of(pair, views, *conclude(record, table, pair.settings.model))
 

@@ -48,7 +48,8 @@ def refine(pair: Pair, views: Views, pose: Pose, runner: Runner) -> Matching:
     step = pose.step
     while step > _SAFE_STEP:
         step = max(float(np.ceil(step / _SAFE_STEP)), 2.0)
-        step = views.target.step if step < 1.5 * views.target.step < 3 * step else step
+        if 0.5 < step / views.target.step < 1.5:  # near enough to use the views, and leave the files unread
+            step = views.target.step
         coarse = _run_pass(pair, views, box, _plan(pair, box, guide, step, _WINDOW, 200), runner)
         guide = coarse.fit.warp if coarse.fit else guide
         if coarse.fit and (step <= 2 * _SAFE_STEP or (step == views.target.step and _is_sure(coarse.fit))):
@@ -98,9 +99,14 @@ def _overlap(pair: Pair, pose: Linear) -> Box:
 
 def _plan(pair: Pair, box: Box, guide: Warp, step: float, window: int, frames: int) -> Pass:
     side = np.sqrt(box.area) / step
-    window = int(np.clip(side / 2.5 // 8 * 8, 24, window))
+    window = _fitting(window, side)
     spacing = float(np.clip(side / np.sqrt(frames), window / 4, _WIDEST_SPACING))
     return Pass(guide, step, window, _RADIUS, spacing, pair.settings.detector)
+
+
+def _fitting(window: int, side: float) -> int:
+    """The window, or a narrower one of which a few fit across a small image."""
+    return int(np.clip(side / 2.5 // 8 * 8, 24, window))
 
 
 def _window_for(matching: Matching, nonrigid: bool) -> int:
@@ -109,7 +115,7 @@ def _window_for(matching: Matching, nonrigid: bool) -> int:
     wanted = matching.plan.window * _GOOD_SCORE / max(float(np.median(scores)) if len(scores) else 0, 1)
     widths = (32, 48, 64, 96) if nonrigid else (64, 96)
     side = np.sqrt(matching.box.area)
-    return int(np.clip(side / 2.5 // 8 * 8, 24, min(widths, key=lambda width: abs(np.log(width / wanted)))))
+    return _fitting(min(widths, key=lambda width: abs(np.log(width / wanted))), side)
 
 
 def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) -> Matching:

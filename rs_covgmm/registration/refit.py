@@ -42,14 +42,16 @@ def refit(path: Path, points: Path | None, model: Model | None, report: bool, pr
 
 
 def _judged_again(stored: Record, table: MatchTable, model: Model) -> tuple[Record, MatchTable]:
-    """A rejection stands unless the user has changed the matches, or another model mends a poor fit."""
+    """A rejection gives way to the user's own matches, or to a change after which the clear matches agree."""
     asked = replace(stored, settings=stored.settings | {"model": model})
     record, fitted = conclude(asked, table, model)
-    as_found = np.array_equal(table.use, table.posterior > CONFIDENT)
-    if stored.model or not as_found or table.use.sum() != sum(tile.matches for tile in stored.tiles):
+    counted = sum(tile.matches for tile in stored.tiles)
+    edited = not np.array_equal(table.use, table.posterior > CONFIDENT) or table.use.sum() != counted
+    remodelled = stored.reason == "poor_fit" and model != stored.settings["model"]
+    if stored.model or np.isnan(table.score[table.use]).any():
         return record, fitted
-    mended = stored.reason == "poor_fit" and model != stored.settings["model"]
-    return (record, fitted) if mended and share_missed(record, fitted) <= MANY_MISSED else (asked, table)
+    mended = (edited or remodelled) and share_missed(record, fitted) <= MANY_MISSED
+    return (record, fitted) if mended else (asked, table)
 
 
 def _with_weights(points: MatchTable, stored: MatchTable) -> MatchTable:

@@ -14,6 +14,7 @@ from rs_covgmm.registration.fit import Fit, Matches, block_numbers
 from rs_covgmm.registration.overview import Views
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.refine import Matching
+from rs_covgmm.registration.remainder import displaced_remainder
 from rs_covgmm.registration.survey import Survey
 from rs_covgmm.registration.tiles import SURE_SCORE
 
@@ -85,7 +86,7 @@ def _judge_overlap(pair: Pair, views: Views) -> Rejection | None:
     return None
 
 
-def judge_matching(pair: Pair, matching: Matching) -> Rejection | None:
+def judge_matching(pair: Pair, views: Views, matching: Matching) -> Rejection | None:
     found = matching.found
     if matching.box.size.min() < _THINNEST + matching.plan.radius:
         return _too_thin(max(matching.box.size.min() - matching.plan.radius, 0))
@@ -103,6 +104,9 @@ def judge_matching(pair: Pair, matching: Matching) -> Rejection | None:
         return Rejection(
             "poor_fit", f"The model misses {far / len(misses):.0%} of the clear matches by over {_FAR} px."
         )
+    rest = displaced_remainder(views, matching.fit.warp, found.used().target, matching.plan.spacing)
+    if rest and rest.shift > _FAR:
+        return Rejection("poor_fit", f"About {rest.share:.0%} of the target matches {rest.shift:.0f} px off the rest.")
     return None
 
 

@@ -167,3 +167,27 @@ def test_a_failure_keeps_a_result_only_while_it_is_true_of_the_target(scenes, ar
     archive.run(status=1)
     assert files_in(out) == sorted([*SUMMARY, "catalog.json"])
     assert (out / "catalog.json").read_text() == "mine"
+
+
+def test_a_reference_corrected_in_place_is_a_change(scenes, registered, archive):
+    archive.add("a.tif", scenes.optical)
+    archive.run()
+    cli("apply", registered / "sar.json", archive.home / "reference.tif", "--in-place")
+    assert archive.run()["a.tif"]["distance_m"] == pytest.approx(52, abs=3)
+
+
+def test_a_rejection_takes_back_an_earlier_correction_in_place(scenes, archive):
+    target = archive.add("a.tif", scenes.optical)
+    archive.write("[apply]", "in_place = true")
+    archive.run()
+    copy(scenes.unrelated, archive.home / "reference.tif")
+    archive.run(status=3)
+    assert transform_of(target) == OPTICAL.claimed
+
+
+def test_a_raster_that_the_job_did_not_write_is_not_replaced(scenes, archive):
+    archive.add("a.tif", scenes.optical)
+    theirs = copy(scenes.sar, archive.home / "out/a.tif")
+    archive.write("[apply]", 'format = "gtiff"')
+    assert "did not write it" in archive.run(status=1)["a.tif"]["message"]
+    assert theirs.read_bytes() == scenes.sar.read_bytes()

@@ -63,7 +63,7 @@ def test_an_unusable_raster(scenes, tmp_path, role, cause):
 @pytest.mark.parametrize(
     ("flags", "status", "said"),
     [
-        ("--target-band 4", 1, "optical.tif: has no band '4'; choose 1 to 3"),
+        ("--target-band 4", 1, "optical.tif: has no band 4; choose 1 to 3"),
         ("--reference-band nir", 1, "reference.tif: has no band 'nir'"),
         ("--target-mask nowhere.gpkg", 1, "nowhere.gpkg: no such file"),
         ("--max-shift 90km", 1, "over the limit of 4,096"),

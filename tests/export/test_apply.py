@@ -225,3 +225,10 @@ def test_the_file_behind_a_vrt_is_never_replaced(scenes, registered, tmp_path):
     cli("apply", registered / "sar.json", copy(scenes.sar, tmp_path / "vh.tif"), "--out", tmp_path)
     flags = "--resample", "cubic", "--out", tmp_path, "--overwrite"
     assert "is an input" in refused("apply", registered / "sar.json", tmp_path / "vh.vrt", *flags)
+
+
+def test_the_tiles_of_several_rasters_are_replaced_together(scenes, registered, tmp_path):
+    rasters = scenes.sar, copy(scenes.sar, tmp_path / "vh.tif")
+    for _ in range(2):
+        cli("apply", registered / "sar.json", *rasters, "--tiles", "--out", tmp_path / "out", "--overwrite")
+    assert len(files_in(tmp_path / "out")) == 8

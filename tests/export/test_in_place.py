@@ -169,6 +169,13 @@ def test_a_corrected_file_is_not_moved_again_under_another_name(scenes, register
     assert "Updated" in cli("apply", registered / "sar.json", path, "--in-place")
 
 
+@pytest.mark.parametrize("kind", ["COG", "VRT"])
+def test_nor_without_its_undo_record(scenes, registered, tmp_path, kind):
+    cli("apply", registered / "sar.json", path := make(kind, scenes.sar, tmp_path), "--in-place")
+    os.remove(f"{path}.covgmm-undo.json")
+    assert "Already corrected" in cli("apply", registered / "sar.json", path, "--in-place")
+
+
 def test_neither_the_reference_nor_a_target_delivered_anew_is_moved(scenes, tmp_path):
     reference, target = copy(scenes.reference, tmp_path / "a.tif"), copy(scenes.optical, tmp_path / "b.tif")
     register(reference, target, tmp_path)
@@ -181,7 +188,9 @@ def test_neither_the_reference_nor_a_target_delivered_anew_is_moved(scenes, tmp_
 def test_undo_keeps_what_others_have_added_since(scenes, registered, tmp_path, kind):
     cli("apply", registered / "sar.json", path := make(kind, scenes.sar, tmp_path), "--in-place")
     changed = path if kind == "VRT" else tmp_path / "a.tif.aux.xml"
-    changed.write_text(changed.read_text().replace("<SRS", '<Metadata><MDI key="NEW">1</MDI></Metadata><SRS'))
+    changed.write_text(
+        changed.read_text().replace("<SRS", '<Metadata domain="X"><MDI key="NEW">1</MDI></Metadata><SRS')
+    )
     cli("undo", path)
     assert transform_of(path) == SAR.claimed
     assert "NEW" in changed.read_text()

@@ -114,7 +114,12 @@ def test_masks_are_honoured(scenes, decoy, tmp_path, kind):
         if kind == "internal":
             dataset.write_mask(~bad)
     if kind in ("raster", "reference"):
-        rewrite(target, mask, bad[None, ::4, ::4] * np.uint8(3), transform=OPTICAL.claimed * Affine.scale(4))
+        rewrite(
+            target,
+            mask,
+            np.tile(bad[None, ::4, ::4], (2, 1)) * np.uint8(3),
+            transform=OPTICAL.claimed * Affine.scale(4),
+        )
     if kind == "plain":
         rewrite(target, mask, bad[None].astype("uint8"), crs=None, transform=None)
     if kind == "vector":
@@ -198,7 +203,9 @@ def test_a_rotated_grid(scenes, tmp_path):
     assert error_px(tmp_path / "b.vrt", pose) < 0.3
 
 
-@pytest.mark.parametrize("form", ["point", "world file", "COG", "JP2OpenJPEG", "VRT", "zip", "odd name"])
+@pytest.mark.parametrize(
+    "form", ["point", "world file", "COG", "JP2OpenJPEG", "VRT", "zip", "zip://", "file://", "odd name"]
+)
 def test_containers(scenes, tmp_path, form):
     target = tmp_path / {"JP2OpenJPEG": "b.jp2", "VRT": "b.vrt", "odd name": "b"}.get(form, "b.tif")
     if form == "point":
@@ -208,10 +215,12 @@ def test_containers(scenes, tmp_path, form):
     elif form == "world file":
         rewrite(scenes.optical, target, transform=None)
         (tmp_path / "b.tfw").write_text("10\n0\n0\n-10\n500725\n4999275\n")
-    elif form == "zip":
+    elif form == "file://":
+        target = copy(scenes.optical, target).as_uri()
+    elif form.startswith("zip"):
         with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
             archive.write(scenes.optical, "b.tif")
-        target = f"/vsizip/{tmp_path}/all.zip/b.tif"
+        target = f"/vsizip/{tmp_path}/all.zip/b.tif" if form == "zip" else f"zip://{tmp_path}/all.zip!b.tif"
     elif form == "odd name":
         target = copy(scenes.optical, tmp_path / "Zürich & <co> [1]! 50%?/b.tif")
     else:

@@ -27,6 +27,7 @@ def test_credentials_reach_no_output(scenes, served, tmp_path, form):
     out = tmp_path / "out"
     said = cli("register", reference, target, "--out", out, "--write-points")
     said += cli("apply", out / "b.json", target, "--format", "cog", "--out", out)
+    said += cli("apply", out / "b.json", target, "--resample", "cubic", "--out", out / "stack")
     for broken in (missing, missing.replace("c.tif", "d d.tif")):
         said += refused("register", reference, broken, "--out", out)
     assert "truncated" in said
@@ -46,6 +47,7 @@ def test_credentials_reach_no_output(scenes, served, tmp_path, form):
         ("https://me:p@ss@host/a.tif: failed", "https://host/a.tif: failed"),
         ("'s3://key:secret@bucket/a.tif?x=1' and more", "'s3://bucket/a.tif' and more"),
         ("/vsicurl?url=https://host/a.tif&cookie=c", "/vsicurl"),
+        (r'"<a href=\"https://x/p?id=1\">"', r'"<a href=\"https://x/p\">"'),
         ("/data/what?.tif", "/data/what?.tif"),
     ],
 )

@@ -44,6 +44,7 @@ SAVED = {
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "title and empty rows": ("Relevé 2024;;;\n;;;\n" + EUROPEAN.replace("\n", "\n;;;\n\n")).encode("cp1252"),
     "quoted": "\n".join(f'"{line}"' for line in EUROPEAN.replace(";", '","').splitlines()).encode(),
+    "switched off": (CLEAN.replace("\n", ",true\n").replace("true", "use", 1) + "9,9,501000,4999000,false").encode(),
     "map coordinates": table("Target X (m),Target Y (m),Easting,Northing", CLAIMED, TRUE).encode(),
     "degrees": table("col,row,lon,lat", PIXELS, reproject(TRUE, CRS, 4326), digits=9).encode(),
 }

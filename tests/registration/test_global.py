@@ -44,6 +44,9 @@ def test_a_target_on_the_wrong_continent_is_brought_back(scenes, unplaced, tmp_p
     target = rewrite(unplaced, tmp_path / "lost.tif", crs="EPSG:32719", transform=GROUND)
     register(scenes.reference, target, tmp_path, "--search", "global")
     assert error_px(tmp_path / "lost.vrt", TURNED) < 0.05
+    cli("apply", tmp_path / "lost.json", rewrite(target, tmp_path / "twin.tif"), "--in-place")
+    other = rewrite(target, tmp_path / "other.tif", transform=GROUND * GROUND.translation(900, 0))
+    assert "lies elsewhere" in refused("apply", tmp_path / "lost.json", other, "--in-place")
 
 
 @pytest.mark.parametrize(("driver", "suffix"), [("PNG", "png"), ("JPEG", "jpg"), ("GTiff", "tif")])

@@ -111,7 +111,9 @@ def test_what_cannot_be_refitted_is_refused(registered, tmp_path):
 
 def test_a_rejection_stands_without_edits_unless_another_model_mends_it(scenes, tmp_path):
     register(*partly_displaced(tmp_path, lambda x: 9 * (abs(x - 270) < 70)), tmp_path, status=3)
-    for model in ("auto", "affine"):
+    for model in ("affine", "auto"):
+        if model == "auto":
+            edit(tmp_path / "b.gpkg", "matches", lambda layer: layer.assign(use=layer["use"] & (layer.index > 3)))
         assert refit(tmp_path / "b.gpkg", tmp_path / model, "--model", model, status=3)["reason"] == "poor_fit"
 
     turned = write_scene(tmp_path / "turned.tif", sar(), pose := Pose((320, 320), (40, 40), degrees=4), 0)

@@ -94,3 +94,15 @@ def test_a_model_that_fits_one_part_closely_warns_of_the_rest(tmp_path):
     record = register(*partly_displaced(tmp_path, lambda x: 4 * (abs(x - 270) < 50)), tmp_path)
     assert record["accuracy"]["ce90_px"] < 0.5
     assert "of the clear matches" in record["warnings"][-1]
+
+
+@pytest.mark.parametrize("pixels", [20, 60])
+def test_a_part_displaced_past_the_tiles_reach_is_noticed(tmp_path, pixels):
+    record = register(*partly_displaced(tmp_path, lambda x: pixels * (x > 350)), tmp_path, status=3)
+    assert (record["reason"], "off the rest" in record["message"]) == ("poor_fit", True)
+
+
+def test_a_part_that_matches_nowhere_is_no_objection(scenes, tmp_path):
+    pixels = read(scenes.optical)
+    pixels[:, :, 150:] = read(scenes.reference)[:, :256, :106][:, ::-1]
+    assert register(scenes.reference, rewrite(scenes.optical, tmp_path / "b.tif", pixels), tmp_path)["accuracy"]
