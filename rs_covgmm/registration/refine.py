@@ -45,11 +45,12 @@ def refine(pair: Pair, views: Views, pose: Pose, runner: Runner) -> Matching:
     nonrigid = pair.settings.model == "nonrigid"
     box = _overlap(pair, pose.transform)
     guide: Warp = pose.transform
-    step = pose.step
+    # A pose from a probe is sharp but local, so the first pass is over the whole views all the same.
+    step = max(pose.step, views.target.step + 1) if pose.step > _SAFE_STEP else pose.step
     while step > _SAFE_STEP:
-        step = max(float(np.ceil(step / _SAFE_STEP)), 2.0)
-        if 0.5 < step / views.target.step < 1.5:  # near enough to use the views, and leave the files unread
-            step = views.target.step
+        finer = max(float(np.ceil(step / _SAFE_STEP)), 2.0)
+        views_serve = step > views.target.step > finer / 1.5  # and they leave the files unread
+        step = views.target.step if views_serve else finer
         coarse = _run_pass(pair, views, box, _plan(pair, box, guide, step, _WINDOW, 200), runner)
         guide = coarse.fit.warp if coarse.fit else guide
         if coarse.fit and (step <= 2 * _SAFE_STEP or (step == views.target.step and _is_sure(coarse.fit))):

@@ -1,6 +1,6 @@
 """Find the gross offset once, on decimated views, and weigh the evidence that it is no accident."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
@@ -11,7 +11,8 @@ from rs_covgmm.features.structure import texture
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import lattice
-from rs_covgmm.raster.resample import View
+from rs_covgmm.raster.resample import View, view_of
+from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.overview import Views, read_view
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.poses import Pose, PoseScorer, side_of
@@ -101,12 +102,16 @@ def _anywhere(views: Views) -> Iterator[Survey | None]:
 def _probes(pair: Pair, views: Views) -> Iterator[Survey | None]:
     """Where only fine detail matches, or only a small part: try the most textured places at finer resolutions."""
     assert pair.max_shift is not None
+
+    def look(sources: Sequence[Source], view: View, box: Box, step: float) -> View:
+        return view_of(view.sample, box, step) if step >= view.step > 1 else read_view(sources, pair.grid, box, step)
+
     step = float(views.target.box.size.max()) / 256
     while step > 1.8:
         step = max(np.floor(step / 3), np.ceil(pair.max_shift / 1024), 1)
         for box in _textured(views, step * _PROBE_SIDE):
-            fixed = read_view(pair.references, pair.grid, box.grown(pair.max_shift) & pair.reference_box, step)
-            moving = read_view([pair.target], pair.grid, box, step)
+            fixed = look(pair.references, views.reference, box.grown(pair.max_shift) & pair.reference_box, step)
+            moving = look([pair.target], views.target, box, step)
             if min(side_of(fixed), side_of(moving)) >= _LEAST_SIDE * step:
                 angles = _ladder(_LOCAL_TURN / 3, _PROBE_SIDE / 2)
                 yield _attempt(PoseScorer(fixed, moving), _PROBE_SIDE, np.zeros(1), angles, pair.max_shift, keep=2)
