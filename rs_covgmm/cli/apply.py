@@ -29,13 +29,17 @@ def apply(
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
         from rs_covgmm.export.apply import apply_result
+        from rs_covgmm.export.history import modified_since
         from rs_covgmm.export.record import read_record
         from rs_covgmm.raster.files import full_name, gdal_environment
 
-        names = list(dict.fromkeys(map(full_name, rasters)))
+        names, record = list(dict.fromkeys(map(full_name, rasters))), read_record(result)
+        warning = modified_since(record) if record.target.path in names else None
         with gdal_environment(), terminal.progress_bar() as progress:
             progress("Applying", 0, 1)
-            written = apply_result(read_record(result), result, names, out, settings, overwrite)
+            written = apply_result(record, result, names, out, settings, overwrite)
+        if warning:
+            terminal.say(f"Warning: {warning}", error=True)
         for name, path in zip(names, written, strict=True):
             terminal.say(
                 f"{'Updated' if in_place else 'Wrote'} {path}" if path else f"Already corrected: {redact(name)}"

@@ -17,7 +17,7 @@ from rs_covgmm.export.vrt import vrt_text
 from rs_covgmm.export.warped import Warping, write_warped
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.bands import as_window
-from rs_covgmm.raster.files import MOST_PIXELS, Dataset, open_raster, stem
+from rs_covgmm.raster.files import MOST_PIXELS, Dataset, fingerprint, is_local, open_raster, stem
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import ring
@@ -54,9 +54,12 @@ def apply_result(
 
 
 def _check_not_trusted(record: Record, names: list[str]) -> None:
-    trusted = {Path(each.path).resolve() for each in record.references}
+    """A reference is known by its path, as a part of a mosaic, or, once moved, by its name and fingerprint."""
+    present = [each.path for each in record.references if is_local(each.path) and Path(each.path).exists()]
+    files = {Path(file).resolve() for name in present for file in _files(name)}
+    marks = {(Path(each.path).name, (each.fingerprint or "").partition("+")[0]) for each in record.references}
     for name in names:
-        if Path(name).resolve() in trusted:
+        if Path(name).resolve() in files or (Path(name).name, fingerprint(name)) in marks:
             raise CovgmmError(f"{name}: is the reference, which the correction was measured against; leave it out")
 
 

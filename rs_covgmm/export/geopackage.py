@@ -103,8 +103,8 @@ def read_geopackage(path: Path) -> tuple[Record, MatchTable]:
 
 
 def _in_use(layer: Any) -> Array:
-    """A new feature's ``use`` is null until the user sets it, and it was added to be used."""
-    return np.asarray(layer["use"].astype(float).fillna(1) != 0)
+    """A new feature's ``use`` is null until the user sets it, and it was added to be used. An old one's was cleared."""
+    return np.asarray(layer["use"].astype(float).fillna(layer["match_id"].isna().astype(float)) != 0)
 
 
 def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:

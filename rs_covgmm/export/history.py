@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import rasterio
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.export.record import Record
 from rs_covgmm.export.stored import from_json, read_bytes
 from rs_covgmm.export.vrt import CORRECTIONS_TAG
-from rs_covgmm.raster.files import Dataset, fingerprint, full_name, is_local
+from rs_covgmm.raster.files import Dataset, fingerprint, full_name, is_local, open_raster
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.settings import Role, Settings, aids_of
 
@@ -59,10 +63,27 @@ def states(name: str, dataset: Dataset) -> list[State]:
     """A raster's present state, then every other that it can be given back."""
     georef, undo = Georef.of(dataset), read_undo(name)
     if undo and (present := undo.state_of(georef)):
+        _check_same_file(name, undo)
         return [present, *undo.applied, undo.original]
     now = fingerprint(name)
     tagged = tuple(filter(None, dataset.tags().get(CORRECTIONS_TAG, "").split(",")))
     return [State(corrections=tagged, georef=georef, fingerprint=now, content=now)]
+
+
+def _check_same_file(name: str, undo: UndoRecord) -> None:
+    """Our sidecar would go on placing whatever file is delivered under the same name."""
+    if undo.method == "sidecar" and undo.original_text is None:
+        with rasterio.Env(GDAL_PAM_ENABLED="NO"), open_raster(name) as dataset:
+            if not Georef.of(dataset).resembles(undo.original.georef):
+                raise CovgmmError(f"{name}: was replaced after it was corrected in place; run `rs-covgmm undo` on it")
+
+
+def modified_since(record: Record) -> str | None:
+    """A warning, if the target's file is no longer the one that was measured. It may only have been touched."""
+    name, measured = record.target.path, record.target.fingerprint
+    if measured and content_fingerprint(name) not in (None, measured.partition("+")[0]):
+        return f"{name} was modified after it was registered; if it holds other pixels now, register it again."
+    return None
 
 
 def content_fingerprint(name: str) -> str | None:

@@ -14,5 +14,5 @@ REMEDIES: dict[Reason, str] = {
     "no_match": "Raise --max-shift or use --search global, mask clouds, or try another band or another reference.",
     "ambiguous": "The ground repeats itself. Lower --max-shift, or give larger images.",
     "few_matches": "Mask clouds and water, try another band, or add matches in a GIS and run refit.",
-    "poor_fit": "Try a richer --model, such as affine or nonrigid, or clear `use` on bad matches and run refit.",
+    "poor_fit": "Try a richer --model, mask a part that is displaced from the rest, or add matches and run refit.",
 }

@@ -7,6 +7,7 @@ import numpy as np
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.export.geopackage import read_geopackage
+from rs_covgmm.export.history import modified_since
 from rs_covgmm.export.points import read_points
 from rs_covgmm.export.record import Record
 from rs_covgmm.export.subject import measured_placement
@@ -38,7 +39,8 @@ def refit(path: Path, points: Path | None, model: Model | None, report: bool, pr
         record, table = _judged_again(record, table, settings.model)
     counts = np.bincount(table.tile[table.use & (table.tile >= 0)].astype(int), minlength=len(record.tiles))
     tiles = tuple(replace(tile, matches=int(count)) for tile, count in zip(record.tiles, counts, strict=False))
-    return result_of(pair, views, replace(record, tiles=tiles), table)
+    warnings = (*record.warnings, *filter(None, [modified_since(record)]))
+    return result_of(pair, views, replace(record, tiles=tiles, warnings=warnings), table)
 
 
 def _judged_again(stored: Record, table: MatchTable, model: Model) -> tuple[Record, MatchTable]:

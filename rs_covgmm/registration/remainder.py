@@ -1,6 +1,6 @@
 """Look again at ground where nothing matched. Under cloud it matches nowhere; past a seam, it matches elsewhere."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,22 +10,14 @@ from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.registration.overview import Views
 from rs_covgmm.registration.poses import PoseScorer
 
-_LEAST_SHARE = 0.15
+_LEAST_SHARE = 0.1
 _LEAST_PIXELS = 64**2
 _REACH = 100  # pixels of the view
 _SURE_SCORE = 9.0
 
 
-@dataclass(frozen=True)
-class Remainder:
-    share: float
-    """Of the ground that both images show."""
-    shift: float
-    """How far from the model it matches, in grid pixels."""
-
-
-def displaced_remainder(views: Views, model: Warp, matched: Points, spacing: float) -> Remainder | None:
-    """The target's part that is over ``spacing`` from any match, if it is large and clearly matches somewhere."""
+def remainder_shift(views: Views, model: Warp, matched: Points, spacing: float) -> float:
+    """How far from the model, in grid pixels, the ground that is over ``spacing`` from any match clearly matches."""
     target = views.target
     reference = views.reference.sample(lambda patch: model(target.to_grid(patch)), target.image.shape)
     shared, unmatched = np.isfinite(target.image) & np.isfinite(reference), np.ones(reference.shape, bool)
@@ -33,11 +25,10 @@ def displaced_remainder(views: Views, model: Warp, matched: Points, spacing: flo
     unmatched[rows, columns] = False
     rest = shared & erode(unmatched, int(np.ceil(spacing / target.step)))
     if rest.sum() < max(_LEAST_SHARE * shared.sum(), _LEAST_PIXELS):
-        return None
+        return 0.0
     moving = replace(target, image=np.where(rest, target.image, np.float32(np.nan)))
     scorer = PoseScorer(replace(target, image=reference), moving)
     poses, _ = scorer.sweep(max(reference.shape), 1.0, np.zeros(1), _REACH * target.step)
-    if not poses or poses[0].score < _SURE_SCORE:
-        return None
-    shift = np.linalg.norm(poses[0].transform.shift) - target.step  # less what the view cannot resolve
-    return Remainder(float(rest.sum() / shared.sum()), float(shift))
+    least = max([_SURE_SCORE, *(pose.score / 2 for pose in poses)])  # a strong peak has side lobes
+    shifts = [float(np.linalg.norm(pose.transform.shift)) for pose in poses if pose.score >= least]
+    return max(shifts, default=0.0) - target.step  # less what the view cannot resolve

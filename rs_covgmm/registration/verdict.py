@@ -14,7 +14,7 @@ from rs_covgmm.registration.fit import Fit, Matches, block_numbers
 from rs_covgmm.registration.overview import Views
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.refine import Matching
-from rs_covgmm.registration.remainder import displaced_remainder
+from rs_covgmm.registration.remainder import remainder_shift
 from rs_covgmm.registration.survey import Survey
 from rs_covgmm.registration.tiles import SURE_SCORE
 
@@ -104,9 +104,9 @@ def judge_matching(pair: Pair, views: Views, matching: Matching) -> Rejection | 
         return Rejection(
             "poor_fit", f"The model misses {far / len(misses):.0%} of the clear matches by over {_FAR} px."
         )
-    rest = displaced_remainder(views, matching.fit.warp, found.used().target, matching.plan.spacing)
-    if rest and rest.shift > _FAR:
-        return Rejection("poor_fit", f"About {rest.share:.0%} of the target matches {rest.shift:.0f} px off the rest.")
+    shift = remainder_shift(views, matching.fit.warp, found.target[sure & found.use, :, 2], matching.plan.spacing)
+    if shift > _FAR:
+        return Rejection("poor_fit", f"A part of the target matches about {shift:.0f} px off the rest.")
     return None
 
 

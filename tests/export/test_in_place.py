@@ -194,3 +194,29 @@ def test_undo_keeps_what_others_have_added_since(scenes, registered, tmp_path, k
     cli("undo", path)
     assert transform_of(path) == SAR.claimed
     assert "NEW" in changed.read_text()
+
+
+def test_a_reference_is_known_inside_a_mosaic_and_after_a_move(scenes, tmp_path):
+    home = tmp_path / "project"
+    reference, target = copy(scenes.reference, home / "r.tif"), copy(scenes.optical, home / "t.tif")
+    register(make("VRT", reference, home), target, home / "mosaic")
+    assert "is the reference" in refused("apply", home / "mosaic/t.json", reference, "--in-place")
+    register(reference, target, home)
+    home = home.rename(tmp_path / "moved")
+    assert "is the reference" in refused("apply", home / "t.json", home / "r.tif", "--in-place")
+
+
+def test_a_file_delivered_anew_under_our_sidecar_is_noticed(scenes, registered, tmp_path):
+    cli("apply", registered / "sar.json", path := make("COG", scenes.sar, tmp_path), "--in-place")
+    copy(scenes.optical, path)
+    assert "was replaced" in refused("register", scenes.reference, path, "--out", tmp_path / "out")
+    cli("undo", path)
+    assert transform_of(path) == transform_of(scenes.optical)
+
+
+def test_new_pixels_on_the_targets_grid_are_warned_of(scenes, tmp_path):
+    register(scenes.reference, target := copy(scenes.sar, tmp_path / "a.tif"), tmp_path)
+    assert "modified" not in cli("apply", tmp_path / "a.json", target, "--out", tmp_path / "same")
+    copy(scenes.bent, target)
+    assert "was modified" in cli("apply", tmp_path / "a.json", target, "--out", tmp_path / "applied")
+    assert "was modified" in cli("refit", tmp_path / "a.gpkg", "--out", tmp_path / "refitted")

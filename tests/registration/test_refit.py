@@ -65,7 +65,7 @@ def test_a_moved_match_counts_until_its_use_is_cleared(registered, tmp_path):
 
 def test_with_too_few_matches_left_it_rejects(registered, tmp_path):
     path = copy(registered / "sar.gpkg", tmp_path / "sar.gpkg")
-    edit(path, "matches", lambda layer: layer.assign(use=layer.index < 2))
+    edit(path, "matches", lambda layer: layer.assign(use=[1.0, 1.0] + [np.nan] * (len(layer) - 2)))
     assert refit(path, tmp_path / "out", "--model", "affine", status=3)["reason"] == "few_matches"
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from rs_covgmm.export.reasons import REMEDIES
 from rs_covgmm.simulate.scenes import Pose, write_scene
-from tests.support import camera, cli, files_in, partly_displaced, read, register, rewrite, sar
+from tests.support import ROOT, camera, cli, files_in, partly_displaced, read, register, rewrite, sar
 
 
 def test_a_rejection_has_nulls_a_reason_and_no_vrt(rejected):
@@ -106,3 +106,11 @@ def test_a_part_that_matches_nowhere_is_no_objection(scenes, tmp_path):
     pixels = read(scenes.optical)
     pixels[:, :, 150:] = read(scenes.reference)[:, :256, :106][:, ::-1]
     assert register(scenes.reference, rewrite(scenes.optical, tmp_path / "b.tif", pixels), tmp_path)["accuracy"]
+
+
+def test_it_is_noticed_among_the_false_matches_of_sar(tmp_path):
+    source = ROOT / "example_scenes/archive/2024/sar_vv.tif"
+    pixels = read(source)
+    pixels[:, 370:] = np.roll(pixels, 12, axis=2)[:, 370:]
+    target = rewrite(source, tmp_path / "sar.tif", pixels)
+    assert register(ROOT / "example_scenes/reference.tif", target, tmp_path, status=3)["reason"] == "poor_fit"
