@@ -29,6 +29,6 @@ def remainder_shift(views: Views, model: Warp, matched: Points, spacing: float) 
     moving = replace(target, image=np.where(rest, target.image, np.float32(np.nan)))
     scorer = PoseScorer(replace(target, image=reference), moving)
     poses, _ = scorer.sweep(max(reference.shape), 1.0, np.zeros(1), _REACH * target.step)
-    least = max([_SURE_SCORE, *(pose.score / 2 for pose in poses)])  # a strong peak has side lobes
-    shifts = [float(np.linalg.norm(pose.transform.shift)) for pose in poses if pose.score >= least]
-    return max(shifts, default=0.0) - target.step  # less what the view cannot resolve
+    if not poses or poses[0].score < _SURE_SCORE:  # the best alone: along straight edges, a peak has side lobes
+        return 0.0
+    return float(np.linalg.norm(poses[0].transform.shift) - target.step)  # less what the view cannot resolve
