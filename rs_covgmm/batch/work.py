@@ -11,7 +11,7 @@ from rs_covgmm.batch.scene import Outcome, Scene, file_state, footprint_fact
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export.apply import apply_result, output_path
 from rs_covgmm.export.correction import Correction
-from rs_covgmm.export.history import input_fingerprint, read_undo
+from rs_covgmm.export.history import input_fingerprint, own_fingerprint, read_undo
 from rs_covgmm.export.in_place import correct_in_place
 from rs_covgmm.export.record import Record, read_record
 from rs_covgmm.export.vrt import CORRECTIONS_TAG
@@ -70,8 +70,8 @@ def _as_delivered(scene: Scene) -> Placement:
 def is_outdated(scene: Scene) -> bool:
     """Whether the result in a scene's folder was measured on other pixels than the target now has."""
     with suppress(CovgmmError):
-        measured = read_record(scene.folder / f"{stem(scene.target)}.json").target.fingerprint
-        return (measured and measured.partition("+")[0]) != file_state(scene.target)
+        measured = read_record(scene.folder / f"{stem(scene.target)}.json").target
+        return own_fingerprint(measured) != file_state(scene.target)
     return False
 
 

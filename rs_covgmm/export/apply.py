@@ -10,6 +10,7 @@ from rs_covgmm.atomic import staging
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.export import geotiff
 from rs_covgmm.export.guard import check_outputs, inputs_of
+from rs_covgmm.export.history import own_fingerprint
 from rs_covgmm.export.in_place import correct_in_place, plan_in_place
 from rs_covgmm.export.record import Record, check_registered
 from rs_covgmm.export.subject import Subject, subject_of
@@ -57,7 +58,7 @@ def _check_not_trusted(record: Record, names: list[str]) -> None:
     """A reference is known by its path, as a part of a mosaic, or, once moved, by its name and fingerprint."""
     present = [each.path for each in record.references if is_local(each.path) and Path(each.path).exists()]
     files = {Path(file).resolve() for name in present for file in _files(name)}
-    marks = {(Path(each.path).name, (each.fingerprint or "").partition("+")[0]) for each in record.references}
+    marks = {(Path(each.path).name, own_fingerprint(each) or "") for each in record.references}
     for name in names:
         if Path(name).resolve() in files or (Path(name).name, fingerprint(name)) in marks:
             raise CovgmmError(f"{name}: is the reference, which the correction was measured against; leave it out")

@@ -11,7 +11,7 @@ from typing import Literal
 import rasterio
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.export.record import Record
+from rs_covgmm.export.record import InputRecord, Record
 from rs_covgmm.export.stored import from_json, read_bytes
 from rs_covgmm.export.vrt import CORRECTIONS_TAG
 from rs_covgmm.raster.files import Dataset, fingerprint, full_name, is_local, open_raster
@@ -78,10 +78,15 @@ def _check_same_file(name: str, undo: UndoRecord) -> None:
                 raise CovgmmError(f"{name}: was replaced after it was corrected in place; run `rs-covgmm undo` on it")
 
 
+def own_fingerprint(image: InputRecord) -> str | None:
+    """Of the image alone, without the masks and DEM that ``input_fingerprint`` adds."""
+    return image.fingerprint and image.fingerprint.partition("+")[0]
+
+
 def modified_since(record: Record) -> str | None:
     """A warning, if the target's file is no longer the one that was measured. It may only have been touched."""
-    name, measured = record.target.path, record.target.fingerprint
-    if measured and content_fingerprint(name) not in (None, measured.partition("+")[0]):
+    name, measured = record.target.path, own_fingerprint(record.target)
+    if measured and content_fingerprint(name) not in (None, measured):
         return f"{name} was modified after it was registered; if it holds other pixels now, register it again."
     return None
 

@@ -12,7 +12,7 @@ from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearFamily, LinearModel
 from rs_covgmm.gmm.outliers import FINEST_SHAPE, counted_blocks, estimated_density, printed_density
 from rs_covgmm.gmm.pairing import AllPairs, Pairing
 from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
-from rs_covgmm.gmm.votes import ballots, glance, vote
+from rs_covgmm.gmm.votes import ballots, glance, largest_first, vote
 from rs_covgmm.gmm.warp import radius, sizes
 
 FrameModel = Literal["translation", "rigid", "affine", "nonrigid"]
@@ -110,7 +110,7 @@ def _try_starts(
     """A few iterations from each start in turn, on a sample of a large set, until one is beyond doubt."""
     reference = mixture.pairing.reference
     if isinstance(mixture.pairing, AllPairs) and len(reference) > 2 * _TRIAL_FRAMES:
-        sample = np.argsort(-sizes(reference), kind="stable")[:_TRIAL_FRAMES]
+        sample = largest_first(reference)[:_TRIAL_FRAMES]
         mixture = replace(mixture, pairing=AllPairs(reference[sample]), log_outlier=mixture.log_outlier[sample])
     shape = 0.2 * float(np.median(sizes(mixture.pairing.reference)))
     trials = []

@@ -19,7 +19,7 @@ _GLANCE = 250
 
 def glance(reference: Frames, target: Frames) -> Iterator[Array]:
     """The pairs among a few of the largest frames, which tend to be the same ones in both images."""
-    return _product(_by_size(reference)[:_GLANCE], _by_size(target)[:_GLANCE])
+    return _product(largest_first(reference)[:_GLANCE], largest_first(target)[:_GLANCE])
 
 
 def ballots(reference: Frames, target: Frames) -> Iterator[Iterator[Array]]:
@@ -27,7 +27,7 @@ def ballots(reference: Frames, target: Frames) -> Iterator[Iterator[Array]]:
 
     Large sets first try their largest frames, and then a few reference frames against every target frame.
     """
-    rows, columns, side = _by_size(reference), _by_size(target), int(_MOST_PAIRS**0.5)
+    rows, columns, side = largest_first(reference), largest_first(target), int(_MOST_PAIRS**0.5)
     if len(rows) * len(columns) <= _MOST_PAIRS:
         yield _product(rows, columns)
         return
@@ -35,7 +35,7 @@ def ballots(reference: Frames, target: Frames) -> Iterator[Iterator[Array]]:
     yield _product(rows[: max(500, _MOST_PAIRS // len(target))], columns)
 
 
-def _by_size(frames: Frames) -> Array:
+def largest_first(frames: Frames) -> Array:
     return np.argsort(-sizes(frames), kind="stable")
 
 
