@@ -13,7 +13,7 @@ import typer.main
 
 from rs_covgmm.batch.job import Keys, read_job
 from rs_covgmm.cli import app
-from rs_covgmm.export.reasons import Reason
+from rs_covgmm.results.reasons import Reason
 from rs_covgmm.settings import ApplySettings
 from tests.support import ON_PATH, ROOT, cli
 

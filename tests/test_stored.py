@@ -13,10 +13,10 @@ import pytest
 from rs_covgmm.batch.job import read_job
 from rs_covgmm.batch.ledger import open_ledger
 from rs_covgmm.batch.scene import scene_fingerprint
-from rs_covgmm.export.geopackage import read_geopackage
-from rs_covgmm.export.record import read_record
-from rs_covgmm.export.stored import to_json
-from rs_covgmm.registration.conclude import conclude
+from rs_covgmm.registration.judging.final_fit import conclude
+from rs_covgmm.results.geopackage import read_geopackage
+from rs_covgmm.results.record import read_record
+from rs_covgmm.results.stored import to_json
 from rs_covgmm.simulate.scenes import Pose
 from tests.support import ROOT, cli, error_px, refused, transform_of
 

@@ -11,9 +11,9 @@ from pathlib import Path
 from rs_covgmm.batch.job import STEM, Job
 from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.export.history import UNDO_SUFFIX
 from rs_covgmm.raster.files import PLACING_SIDECARS, full_name, is_local, stem
 from rs_covgmm.settings import aids_of, masks_of
+from rs_covgmm.writeback.history import UNDO_SUFFIX
 
 _RASTERS = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".ntf")
 _SIDECARS = (".aux.xml", ".ovr", ".msk", UNDO_SUFFIX, *PLACING_SIDECARS)

@@ -13,8 +13,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import ArgumentError, CovgmmError
-from rs_covgmm.export.stored import check_version
 from rs_covgmm.raster.files import full_name, is_local
+from rs_covgmm.results.stored import check_version
 from rs_covgmm.settings import ApplySettings, Settings, masks_of
 from rs_covgmm.text import read_text
 

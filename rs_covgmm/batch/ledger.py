@@ -11,7 +11,7 @@ from pathlib import Path
 from rs_covgmm.batch.pairing import Extent
 from rs_covgmm.batch.scene import Outcome
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.export.stored import check_version
+from rs_covgmm.results.stored import check_version
 
 FORMAT_VERSION = 1
 LEDGER_NAME = "ledger.sqlite"

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 
 from rs_covgmm.batch.discover import find_references, find_scenes
-from rs_covgmm.batch.executor import Executor
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.batch.pairing import Extent, References, day_in, read_extent
-from rs_covgmm.batch.sandbox import Failure
 from rs_covgmm.batch.scene import Scene, file_state, scene_fingerprint
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.parallel.executor import Executor
+from rs_covgmm.parallel.sandbox import Failure
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,15 @@ from typing import Protocol
 import filelock
 
 from rs_covgmm.atomic import cannot_write
-from rs_covgmm.batch.executor import Executor, open_executor
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Ledger, open_ledger
 from rs_covgmm.batch.plan import Planned, plan_job
-from rs_covgmm.batch.sandbox import Failure
 from rs_covgmm.batch.scene import Outcome
 from rs_covgmm.batch.summary import write_summary
 from rs_covgmm.batch.work import is_outdated, process
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.parallel.executor import Executor, open_executor
+from rs_covgmm.parallel.sandbox import Failure
 
 
 class Log(Protocol):

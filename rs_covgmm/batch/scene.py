@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.export.history import content_fingerprint
 from rs_covgmm.raster.files import fingerprint
 from rs_covgmm.settings import ApplySettings, Settings, aids_of
+from rs_covgmm.writeback.history import content_fingerprint
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
 

@@ -18,11 +18,11 @@ from rs_covgmm.atomic import write_text
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.export.correction import Correction
-from rs_covgmm.export.record import Record
-from rs_covgmm.export.stored import read_bytes
 from rs_covgmm.raster.crs import LON_LAT, convert
 from rs_covgmm.raster.source import place
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.record import Record
+from rs_covgmm.results.stored import read_bytes
 from rs_covgmm.settings import Settings
 
 ITEM_NAME = "item.stac.json"

@@ -8,10 +8,10 @@ from urllib.parse import quote
 
 from rs_covgmm.atomic import staging
 from rs_covgmm.batch.ledger import Entry, storable
-from rs_covgmm.export import wording
-from rs_covgmm.export.report import render
-from rs_covgmm.export.styles import summary_styles
 from rs_covgmm.raster.crs import LON_LAT
+from rs_covgmm.report import wording
+from rs_covgmm.report.page import render
+from rs_covgmm.results.styles import summary_styles
 
 FORMAT_VERSION = 1
 VERDICTS = ("failed", "rejected", "pending", "registered")
@@ -81,7 +81,7 @@ def _write_layer(path: Path, rows: list[dict[str, Any]], footprints: list[Any]) 
     import pandas
     import shapely
 
-    from rs_covgmm.export.layers import Layer, write_layers
+    from rs_covgmm.results.layers import Layer, write_layers
 
     kinds = dict.fromkeys(_TEXTS, "string") | dict.fromkeys(_FIGURES, "Float64") | {"matches": "Int64"}
     columns = {name: pandas.array([row[name] for row in rows], dtype=kinds[name]) for name in _COLUMNS}

@@ -9,20 +9,20 @@ import numpy as np
 
 from rs_covgmm.batch.scene import Outcome, Scene, file_state, footprint_fact
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.export.apply import apply_result, output_path
-from rs_covgmm.export.correction import Correction
-from rs_covgmm.export.history import input_fingerprint, own_fingerprint, read_undo
-from rs_covgmm.export.in_place import correct_in_place
-from rs_covgmm.export.record import Record, read_record
-from rs_covgmm.export.vrt import CORRECTIONS_TAG
 from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
 from rs_covgmm.raster.files import open_raster, stem
 from rs_covgmm.raster.placement import Placement
 from rs_covgmm.raster.source import place
-from rs_covgmm.registration.describe import stated_settings
+from rs_covgmm.registration.judging.recording import stated_settings
 from rs_covgmm.registration.pipeline import register_placed
 from rs_covgmm.registration.result import result_paths
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.record import Record, read_record
 from rs_covgmm.settings import ApplySettings, Role
+from rs_covgmm.writeback.apply import apply_result, output_path
+from rs_covgmm.writeback.history import input_fingerprint, own_fingerprint, read_undo
+from rs_covgmm.writeback.in_place import correct_in_place
+from rs_covgmm.writeback.vrt import CORRECTIONS_TAG
 
 
 def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcome:

@@ -6,7 +6,7 @@ import typer
 
 from rs_covgmm._version import __version__
 from rs_covgmm.cli import apply, assess, batch, refit, register, simulate, terminal
-from rs_covgmm.tuning import tune_process
+from rs_covgmm.parallel.tuning import tune_process
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (

@@ -28,10 +28,10 @@ def apply(
         settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place)
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
-        from rs_covgmm.export.apply import apply_result
-        from rs_covgmm.export.history import modified_since
-        from rs_covgmm.export.record import read_record
         from rs_covgmm.raster.files import full_name, gdal_environment
+        from rs_covgmm.results.record import read_record
+        from rs_covgmm.writeback.apply import apply_result
+        from rs_covgmm.writeback.history import modified_since
 
         names, record = list(dict.fromkeys(map(full_name, rasters))), read_record(result)
         warning = modified_since(record) if record.target.path in names else None
@@ -49,8 +49,8 @@ def apply(
 def undo(rasters: Annotated[list[str], Argument(metavar="RASTER...", help="Rasters corrected in place.")]) -> None:
     """Take back `apply --in-place`."""
     with terminal.one_line_failures():
-        from rs_covgmm.export import in_place
         from rs_covgmm.raster.files import full_name, gdal_environment
+        from rs_covgmm.writeback import in_place
 
         with gdal_environment():
             for name, record in [(name, in_place.undo_record(name)) for name in dict.fromkeys(map(full_name, rasters))]:

@@ -23,8 +23,8 @@ def assess(
     target_col and target_row (where the uncorrected target shows it).
     """
     with terminal.one_line_failures():
-        from rs_covgmm.export.stored import to_json
         from rs_covgmm.registration import assess
+        from rs_covgmm.results.stored import to_json
 
         found = assess.assess(result, check_points, crs)
         if as_json:

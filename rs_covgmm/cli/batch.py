@@ -38,7 +38,7 @@ class _Log:
         self.event("planned", f"{due:,} of {scenes:,} scenes to do", scenes=scenes, due=due)
 
     def scene(self, key: str, outcome: "Outcome") -> None:
-        from rs_covgmm.export.wording import distance
+        from rs_covgmm.report.wording import distance
 
         self.done += 1
         self.progress("Scenes", self.done, self.due)

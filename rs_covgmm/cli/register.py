@@ -62,9 +62,9 @@ def register(
         )
         with terminal.progress_bar() as progress:
             from rs_covgmm.atomic import check_writable
-            from rs_covgmm.export.guard import check_outputs
             from rs_covgmm.registration import pipeline
             from rs_covgmm.registration.result import result_paths
+            from rs_covgmm.writeback.guard import check_outputs
 
             check_outputs(result_paths(target, out, write_points), [reference, target], overwrite)
             check_writable(out)

@@ -107,8 +107,8 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
 
 def show_result(result: "Result", written: list[Path], as_json: bool) -> None:
     """Print a result's summary, and exit with its status."""
-    from rs_covgmm.export import wording
-    from rs_covgmm.export.stored import to_json
+    from rs_covgmm.report import wording
+    from rs_covgmm.results.stored import to_json
 
     record = result._record
     if as_json:

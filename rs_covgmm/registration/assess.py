@@ -8,11 +8,11 @@ import numpy as np
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.export.correction import Correction, assumed_placement, ground_scale
-from rs_covgmm.export.points import read_points
-from rs_covgmm.export.record import check_registered, read_record
-from rs_covgmm.export.subject import measured_placement
 from rs_covgmm.raster.files import gdal_environment
+from rs_covgmm.results.correction import Correction, assumed_placement, ground_scale
+from rs_covgmm.results.points import read_points
+from rs_covgmm.results.record import check_registered, read_record
+from rs_covgmm.writeback.subject import measured_placement
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,17 @@
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
-from rs_covgmm.export.correction import Correction
-from rs_covgmm.export.record import Record
-from rs_covgmm.export.report import Comparison, Pictures
-from rs_covgmm.export.tables import MatchTable
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import lattice
 from rs_covgmm.raster.resample import View, view_of
 from rs_covgmm.raster.source import open_reader
-from rs_covgmm.registration.overview import Views, read_whole
+from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.tiles import Sampler
+from rs_covgmm.registration.search.overview import Views, read_whole
+from rs_covgmm.report.page import Comparison, Pictures
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.record import Record
 
 _SIDE = 1100
 _CHIP = 240

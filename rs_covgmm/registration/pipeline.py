@@ -7,22 +7,22 @@ from functools import partial
 from typing import Any
 
 from rs_covgmm.errors import ArgumentError, redact
-from rs_covgmm.export.record import Record
-from rs_covgmm.export.tables import MatchTable
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.parallel.runner import Progress, Runner, open_runner
 from rs_covgmm.raster.files import full_name
 from rs_covgmm.raster.placement import Placement
-from rs_covgmm.registration import verdict
-from rs_covgmm.registration.conclude import conclude, reject
-from rs_covgmm.registration.describe import describe_matching, describe_pair, describe_survey
-from rs_covgmm.registration.overview import Views, read_overviews
+from rs_covgmm.registration.judging import verdict
+from rs_covgmm.registration.judging.final_fit import conclude, reject
+from rs_covgmm.registration.judging.recording import describe_matching, describe_pair, describe_survey
+from rs_covgmm.registration.matching.passes import refine
 from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair
-from rs_covgmm.registration.poses import Pose
-from rs_covgmm.registration.refine import refine
 from rs_covgmm.registration.result import Result
-from rs_covgmm.registration.runner import Progress, Runner, open_runner
-from rs_covgmm.registration.survey import survey
+from rs_covgmm.registration.search.overview import Views, read_overviews
+from rs_covgmm.registration.search.poses import Pose
+from rs_covgmm.registration.search.survey import survey
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.record import Record
 from rs_covgmm.settings import PathLike, Settings
 
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save

@@ -6,21 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.export.geopackage import read_geopackage
-from rs_covgmm.export.history import modified_since
-from rs_covgmm.export.points import read_points
-from rs_covgmm.export.record import Record
-from rs_covgmm.export.subject import measured_placement
-from rs_covgmm.export.tables import MatchTable
 from rs_covgmm.gmm.em import CONFIDENT
-from rs_covgmm.registration.conclude import MANY_MISSED, conclude, share_missed
-from rs_covgmm.registration.overview import read_overviews
+from rs_covgmm.parallel.runner import Progress, open_runner
+from rs_covgmm.registration.judging.final_fit import MANY_MISSED, conclude, share_missed
+from rs_covgmm.registration.judging.verdict import judge_footprints
 from rs_covgmm.registration.pipeline import result_of
 from rs_covgmm.registration.plan import plan_pair
 from rs_covgmm.registration.result import Result
-from rs_covgmm.registration.runner import Progress, open_runner
-from rs_covgmm.registration.verdict import judge_footprints
+from rs_covgmm.registration.search.overview import read_overviews
+from rs_covgmm.results.geopackage import read_geopackage
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.points import read_points
+from rs_covgmm.results.record import Record
 from rs_covgmm.settings import Model, Settings
+from rs_covgmm.writeback.history import modified_since
+from rs_covgmm.writeback.subject import measured_placement
 
 
 def refit(path: Path, points: Path | None, model: Model | None, report: bool, progress: Progress) -> Result:

@@ -12,18 +12,18 @@ from numpy.typing import ArrayLike
 from rs_covgmm._types import Points
 from rs_covgmm.atomic import staging
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.export.correction import Correction
-from rs_covgmm.export.guard import check_outputs, inputs_of
-from rs_covgmm.export.points import points_text
-from rs_covgmm.export.record import Record
-from rs_covgmm.export.report import Pictures, report_html
-from rs_covgmm.export.stored import to_json
-from rs_covgmm.export.tables import MatchTable
-from rs_covgmm.export.vrt import vrt_text
+from rs_covgmm.parallel.runner import single_threaded
 from rs_covgmm.raster.files import gdal_environment, open_raster, stem
 from rs_covgmm.raster.source import Source
-from rs_covgmm.registration.runner import single_threaded
+from rs_covgmm.report.page import Pictures, report_html
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.points import points_text
+from rs_covgmm.results.record import Record
+from rs_covgmm.results.stored import to_json
 from rs_covgmm.settings import PathLike
+from rs_covgmm.writeback.guard import check_outputs, inputs_of
+from rs_covgmm.writeback.vrt import vrt_text
 
 _SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points")
 
@@ -83,7 +83,7 @@ class Result:
 
         All are written or none. Returns their paths.
         """
-        from rs_covgmm.export.geopackage import write_geopackage
+        from rs_covgmm.results.geopackage import write_geopackage
 
         record, name, folder = self._record, self._target.name, Path(folder)
         paths = {path.suffix: path for path in result_paths(name, folder, write_points)}

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rasterio.transform import Affine
 
-from rs_covgmm.export.correction import Correction, model_record, warp_of
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.gmm.spline import Lattice, Spline
 from rs_covgmm.gmm.warp import invert
@@ -15,6 +14,7 @@ from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.resample import View
+from rs_covgmm.results.correction import Correction, model_record, warp_of
 
 POINTS = lattice((0, 0), (300, 200), 4)
 shifts = st.tuples(st.floats(-50, 50), st.floats(-50, 50)).map(np.array)

@@ -1,1 +1,0 @@
-"""Everything that is written: the result's formats, corrected rasters, and reports."""

@@ -1,0 +1,65 @@
+"""A child process that makes calls for its parent, one after another.
+
+It is a plain subprocess: multiprocessing would re-run a user's unguarded script, and a Dask worker may not use it.
+It exits when its parent's end of the pipe closes, however the parent died.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from rs_covgmm.errors import CovgmmError
+
+T = TypeVar("T")
+
+
+class ChildDied(Exception):
+    """With the child's exit status."""
+
+
+class Child:
+    def __init__(self, preload: str) -> None:
+        """Start, and import the module named ``preload`` while the parent goes on."""
+        # In a session of its own, Ctrl-C reaches only the parent, which then stops it.
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "rs_covgmm.parallel._serve", preload],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            start_new_session=True,
+        )
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def call(self, call: Callable[[], T]) -> T:
+        """Return what the call returns there, or raise what it raises as a ``CovgmmError``."""
+        assert self._process.stdin and self._process.stdout
+        try:
+            pickle.dump(call, self._process.stdin)
+            self._process.stdin.flush()
+            answer = pickle.load(self._process.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            self.close()
+            raise ChildDied(self._process.returncode) from None
+        if isinstance(answer, CovgmmError):
+            raise answer
+        return answer
+
+    def kill(self) -> None:
+        """Safe from any thread. A call in progress raises ``ChildDied``."""
+        self._process.kill()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(5)
+
+    def close(self) -> None:
+        self.kill()
+        for pipe in filter(None, (self._process.stdin, self._process.stdout)):
+            with suppress(OSError):
+                pipe.close()

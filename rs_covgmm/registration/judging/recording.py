@@ -1,0 +1,155 @@
+"""Turn what was planned and found into a record. Nothing here decides anything."""
+
+import hashlib
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import rasterio
+
+from rs_covgmm._version import __version__
+from rs_covgmm.errors import redact
+from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
+from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, frames_at
+from rs_covgmm.raster.files import full_name, open_raster, stem
+from rs_covgmm.raster.georef import matrix_of
+from rs_covgmm.raster.placement import Placement, lattice
+from rs_covgmm.raster.source import Source
+from rs_covgmm.registration.matching.passes import Matching
+from rs_covgmm.registration.matching.tiles import Tile
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.survey import Survey
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.record import Evidence, GridRecord, InputRecord, Record, TileRecord
+from rs_covgmm.settings import Role, Settings, masks_of
+from rs_covgmm.writeback.history import input_fingerprint, states
+
+
+def stated_settings(settings: Settings) -> dict[str, Any]:
+    """The settings that can change a result, as JSON holds them."""
+    stated = {name: value for name, value in asdict(settings).items() if name not in ("workers", "scheduler")}
+    stated["dem"] = settings.dem and redact(full_name(settings.dem))
+    for role in ("reference", "target"):
+        stated[f"{role}_mask"] = [redact(full_name(mask)) for mask in masks_of(settings, role)]
+        nodata = stated[f"{role}_nodata"]
+        stated[f"{role}_nodata"] = nodata if nodata is not None and np.isfinite(nodata) else None
+    return stated
+
+
+def describe_pair(pair: Pair) -> Record:
+    """The record of a pair about which nothing has been found yet."""
+    outline = pair.grid.to_map(pair.grid.outline(pair.target.placement))
+    return Record(
+        format_version=1,
+        id="",
+        verdict="rejected",
+        reason=None,
+        message="",
+        warnings=(),
+        offset=None,
+        accuracy=None,
+        evidence=None,
+        crs=pair.grid.crs,
+        model=None,
+        footprint=tuple((x, y) for x, y in outline.tolist()),
+        assumed_transform=pair.target.placement.georef.transform if pair.assumed else None,
+        grid=GridRecord(transform=matrix_of(pair.grid.to_map), pixel_m=None, window_px=None),
+        references=tuple(
+            _describe_input(source, source.placement, pair.settings, "reference") for source in pair.references
+        ),
+        target=_describe_input(pair.target, pair.claimed, pair.settings, "target"),
+        settings=stated_settings(pair.settings),
+        versions={"rs-covgmm": __version__, "gdal": rasterio.__gdal_version__, "numpy": np.__version__},
+        tiles=(),
+    )
+
+
+def _describe_input(source: Source, placement: Placement, settings: Settings, role: Role) -> InputRecord:
+    with open_raster(source.name) as dataset:
+        known = states(source.name, dataset)
+    corrections = next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
+    values, bands = source.values, source.bands
+    return InputRecord(
+        path=redact(source.name),
+        fingerprint=input_fingerprint(source.name, settings, role),
+        width=placement.width,
+        height=placement.height,
+        georeferencing=placement.georef.kind,
+        transform=placement.georef.transform,
+        crs=placement.georef.crs,
+        bands=bands.indexes,
+        kind=values.kind,
+        kind_from=values.kind_from,
+        radiometry=values.radiometry,
+        radiometry_from=values.radiometry_from,
+        looks=values.looks,
+        nodata=tuple(float(fill) for fill in sorted({*bands.nodata, *bands.guessed}) if np.isfinite(fill)),
+        assumed_nodata=tuple(map(float, bands.guessed)),
+        masks=tuple(map(redact, source.masks)),
+        corrections=corrections,
+    )
+
+
+def describe_survey(found: Survey) -> Evidence:
+    return Evidence(
+        score=found.pose.score,
+        threshold=found.threshold,
+        support=found.support,
+        rival=found.rival or None,
+        hypotheses=round(found.hypotheses),
+    )
+
+
+def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[Record, MatchTable]:
+    """Add the tiles, and list the matches in map coordinates."""
+    found, to_map = matching.found, pair.grid.to_map
+    counts = np.bincount(found.tile, found.use, len(matching.tiles)).astype(int)
+    columns = len({tile.box.low[0] for tile in matching.tiles})
+    tiles = (
+        _describe_tile(tile, *divmod(number, columns), int(counts[number]), pair)
+        for number, tile in enumerate(matching.tiles)
+    )
+    grid = GridRecord(transform=matrix_of(to_map), pixel_m=None, window_px=matching.plan.window)
+    table = MatchTable(
+        target=to_map(found.target[:, :, 2]),
+        reference=to_map(found.reference[:, :, 2]),
+        shape=to_map.part @ found.reference[:, :, :2],
+        residual=np.full((len(found.use), 2), np.nan),
+        score=found.score,
+        posterior=found.posterior,
+        weight=np.where(found.use, found.weight, np.nan),
+        tile=found.tile.astype(float),
+        use=found.use,
+    )
+    return replace(record, grid=grid, tiles=tuple(tiles)), table
+
+
+def _describe_tile(tile: Tile, row: int, column: int, matches: int, pair: Pair) -> TileRecord:
+    to_map, transform = pair.grid.to_map, tile.transform
+    if transform and pair.settings.model in ("translation", "rigid"):
+        transform = _nearest("rigid" if pair.settings.model == "rigid" else "translation", transform, tile)
+    corners = to_map(np.array([tile.box.low, tile.box.high]))
+    (west, south), (east, north) = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
+    return TileRecord(
+        row=row,
+        column=column,
+        status=tile.status,
+        bounds=(west, south, east, north),
+        matrix=matrix_of(to_map @ transform @ to_map.inverse()) if transform else None,
+        matches=matches,
+        variances_px2=None if tile.variances is None else tuple(tile.variances.tolist()),
+        outlier_weight=tile.outlier_weight,
+        iterations=tile.iterations,
+    )
+
+
+def _nearest(model: LinearModel, transform: Linear, tile: Tile) -> Linear:
+    """The transform of a simpler kind that is closest over the tile."""
+    frames = frames_at(lattice(tile.box.low, tile.box.high, 2))
+    return fit_linear(model, frames, Pull(transform.move(frames), np.ones(4), CENTRES_ONLY), Linear.identity())
+
+
+def with_id(record: Record) -> Record:
+    """Name a result by its content, so that a raster can tell whether it has received it."""
+    content = repr((stem(record.target.path), record.target.corrections, record.footprint, record.model))
+    return replace(record, id=hashlib.sha256(content.encode(errors="replace")).hexdigest()[:16])

@@ -1,0 +1,122 @@
+"""Match one tile: frames in the reference, their partners in the target, and the tile's own transform by EM."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rs_covgmm._types import Array, Image, PointMap
+from rs_covgmm.features.detect import spread_frames
+from rs_covgmm.features.partners import PEAKS, Partners, measure_partners
+from rs_covgmm.features.structure import structure, texture
+from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
+from rs_covgmm.gmm.linear import Linear, LinearFamily, LinearModel
+from rs_covgmm.gmm.warp import Warp
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.placement import best_affine, lattice
+from rs_covgmm.raster.source import Source, open_reader
+from rs_covgmm.registration.matching.mixture import mixture_of
+from rs_covgmm.results.record import TileStatus
+from rs_covgmm.settings import Detector
+
+Sampler = Callable[[PointMap, tuple[int, int]], Image]
+
+SURE_SCORE = 5.5
+"""A window's score that chance hardly ever reaches."""
+
+
+@dataclass(frozen=True)
+class Pass:
+    """How one round of matching looks at the images. Its pixels are ``step`` grid pixels wide."""
+
+    guide: Warp
+    """The best map from target to reference so far: the reference is resampled through it."""
+    step: float
+    window: int
+    radius: int
+    spacing: float
+    detector: Detector
+
+
+@dataclass(frozen=True)
+class Tile:
+    """One tile's findings, in grid pixels."""
+
+    box: Box
+    status: TileStatus
+    partners: Partners
+    transform: Linear | None = None
+    chosen: Array | None = None
+    """For each reference frame, which of its partners is likeliest."""
+    posterior: Array | None = None
+    variances: Array | None = None
+    outlier_weight: float | None = None
+    iterations: int | None = None
+
+
+def match_tiles(references: Sequence[Source], target: Source, grid: Grid, plan: Pass, boxes: list[Box]) -> list[Tile]:
+    """One Dask task: neighbouring tiles, which share the blocks that GDAL has decoded."""
+    with open_reader(references, grid) as reference, open_reader([target], grid) as moving:
+        return [match_tile(reference.sample, moving.sample, plan, box) for box in boxes]
+
+
+def match_tile(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Tile:
+    margin = plan.window // 2 + plan.radius + 1
+    to_grid = Linear.scaling(plan.step, box.low - margin * plan.step)
+    core = Box(np.full(2, margin), margin + box.size / plan.step)
+    shape = core.grown(margin).shape
+    inner = slice(margin, -margin), slice(margin, -margin)
+    moving = target(to_grid, shape)
+    fixed = reference(lambda patch: plan.guide(to_grid(patch)), shape) if np.isfinite(moving[inner]).any() else moving
+    if np.count_nonzero(np.isfinite(fixed[inner]) & np.isfinite(moving[inner])) < plan.window**2 / 4:
+        return Tile(box, "empty", Partners.join([]))
+
+    frames = spread_frames(fixed, plan.detector, plan.spacing, core.low, core.high)
+    fields = structure(fixed, fine_only=True), structure(moving, fine_only=True)
+    found = measure_partners(*fields, frames, plan.window, plan.radius)
+    partners = replace(
+        found,
+        reference=plan.guide.move(to_grid.move(found.reference)),
+        target=to_grid.move(found.target.reshape(-1, 2, 3)).reshape(found.target.shape),
+    )
+    estimate = _estimate(found, plan) if len(found.reference) >= 3 else None
+    if estimate is None or not _convincing(estimate, found, plan):
+        flat = min(texture(fixed[inner]), texture(moving[inner])) < 1
+        return Tile(
+            box, "empty" if flat else "unmatched", partners, iterations=estimate.iterations if estimate else None
+        )
+    marks = lattice(core.low, core.high, 5)
+    return Tile(
+        box,
+        "ok",
+        partners,
+        best_affine(to_grid(marks), plan.guide(to_grid(estimate.warp(marks))))[0],
+        estimate.partner % PEAKS,
+        estimate.posterior,
+        estimate.variances * plan.step**2,
+        estimate.outlier_weight,
+        estimate.iterations,
+    )
+
+
+def _estimate(partners: Partners, plan: Pass) -> Estimate[Linear]:
+    """What remains after the guide. The reference is already resampled through it, so this is near the identity."""
+    shifts = partners.reference[:, :, 2] - partners.target[:, 0, :, 2]
+    apart = np.linalg.norm(shifts[:, None] - shifts[:: len(shifts) // 200 + 1], axis=2)
+    votes = np.exp(-(apart**2) / 8) @ partners.score[:: len(shifts) // 200 + 1, 0]
+    start = Linear.scaling(1, shifts[votes.argmax()])
+    # An affine needs agreeing frames that span several windows both ways.
+    agreeing = partners.reference[np.linalg.norm(shifts - start.shift, axis=1) < plan.radius / 3, :, 2]
+    spanning = len(agreeing) >= 10 and np.linalg.eigvalsh(np.cov(agreeing.T))[0] > (plan.window / 3) ** 2
+    model: LinearModel = "affine" if spanning else "translation"
+    mixture, target, variances = mixture_of(partners, start, plan.window, plan.radius)
+    family = LinearFamily(model, target, start, bound=1.15)
+    return run_em(mixture, family, start, variances, outlier_weight=0.3, tolerance=1e-3, iterations=50)
+
+
+def _convincing(estimate: Estimate[Linear], partners: Partners, plan: Pass) -> bool:
+    """Many partners agree, or a few that are each beyond doubt do; and they agree more closely than chance would."""
+    inliers = estimate.posterior > CONFIDENT
+    many = inliers.sum() >= max(6, 0.25 * len(inliers))
+    sure = np.count_nonzero(partners.score.ravel()[estimate.partner[inliers]] > SURE_SCORE)
+    return bool((many and estimate.variances[2] < (plan.radius / 4) ** 2) or sure >= min(4, len(inliers)))

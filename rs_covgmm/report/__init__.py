@@ -1,0 +1,1 @@
+"""A result for people to read: its wording, and the HTML pages."""

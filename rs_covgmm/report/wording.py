@@ -1,0 +1,69 @@
+"""A result in plain words, for the terminal and the report alike."""
+
+from pathlib import PurePath
+
+from rs_covgmm.results.reasons import REMEDIES
+from rs_covgmm.results.record import InputRecord, Record
+
+
+def figure(value: float) -> str:
+    """About three significant digits, and never an exponent."""
+    return f"{value:,.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}"
+
+
+def distance(metres: float | None, pixels: float | None) -> str:
+    if pixels is None:
+        return "unknown"
+    return f"{figure(pixels)} px" if metres is None else f"{figure(metres)} m ({figure(pixels)} px)"
+
+
+def headline(record: Record) -> str:
+    names = [PurePath(each.path).name for each in record.references]
+    reference = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
+    if record.model:
+        return f"Registered {PurePath(record.target.path).name} to {reference}"
+    return f"Rejected {PurePath(record.target.path).name} against {reference}"
+
+
+def findings(record: Record) -> list[tuple[str, str]]:
+    """Labelled lines: how far off the target was and how good the fit is, or why there is none."""
+    offset, accuracy = record.offset, record.accuracy
+    if not (record.model and offset and accuracy):
+        assert record.reason
+        return [("Reason", f"{record.message} ({record.reason})"), ("Try", REMEDIES[record.reason])]
+    moved = f"x {offset.x_px:+.2f}, y {offset.y_px:+.2f} px"
+    if offset.east_m is not None and offset.north_m is not None:
+        east, north = "east" if offset.east_m >= 0 else "west", "north" if offset.north_m >= 0 else "south"
+        moved = f"{figure(abs(offset.east_m))} m {east}, {figure(abs(offset.north_m))} m {north} ({moved})"
+    model: str = record.model.kind
+    if model != "translation":
+        model += f", turned {offset.rotation_deg:+.3f}°, scaled by {offset.scale:.5f}"
+    tiles = f"{sum(tile.status == 'ok' for tile in record.tiles)} of {len(record.tiles)} tiles ok"
+    fit = f"RMSE {distance(accuracy.rmse_m, accuracy.rmse_px)}, CE90 {distance(accuracy.ce90_m, accuracy.ce90_px)}"
+    placed = [("Was off", distance(offset.distance_m, offset.distance_px)), ("Moved", moved)]
+    return [
+        *([("Placed", "by its content alone")] if record.assumed_transform and record.crs else placed),
+        ("Model", model),
+        ("Fit", "too few matches to hold any out" if accuracy.rmse_px is None else f"{fit} on held-out blocks"),
+        (
+            "Matches",
+            f"{accuracy.matches:,} over {accuracy.coverage:.0%} of the target; {tiles}",
+        ),
+    ]
+
+
+def assumptions(image: InputRecord) -> list[tuple[str, str]]:
+    """Labelled lines on what was assumed about one input."""
+    nodata = [f"{value:g}" + " (assumed)" * (value in image.assumed_nodata) for value in image.nodata]
+    lines = [
+        ("File", image.path),
+        ("Size", f"{image.width:,} × {image.height:,} px"),
+        ("Georeferencing", image.georeferencing + (f", {image.crs[:60]}" if image.crs else "")),
+        ("Bands", ", ".join(map(str, image.bands))),
+        ("Kind", f"{'SAR' if image.kind == 'sar' else 'optical'} ({image.kind_from})"),
+        ("Values", f"{image.radiometry} ({image.radiometry_from})" if image.radiometry else ""),
+        ("Looks", f"{image.looks:.1f}" if image.looks else ""),
+        ("Nodata", ", ".join(nodata)),
+        ("Masks", ", ".join(image.masks)),
+    ]
+    return [(label, text) for label, text in lines if text]

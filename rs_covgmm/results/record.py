@@ -1,0 +1,177 @@
+"""STEM.json, field for field. docs/outputs.md describes it; unknown is None, never 0."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.raster.georef import GeorefKind, Matrix
+from rs_covgmm.results.reasons import Reason
+from rs_covgmm.results.stored import from_json, read_bytes
+
+FORMAT_VERSION = 1
+
+ModelKind = Literal["translation", "rigid", "affine", "nonrigid"]
+TileStatus = Literal["ok", "empty", "unmatched", "disagrees"]
+XY = tuple[float, float]
+Bounds = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldRecord:
+    """A cubic B-spline whose knot (row, column) lies at ``origin + spacing * (column - 1, row - 1)``."""
+
+    origin: XY
+    spacing: XY
+    rows: int
+    columns: int
+    dx: tuple[float, ...]
+    dy: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if min(self.rows, self.columns) < 4 or not len(self.dx) == len(self.dy) == self.rows * self.columns:
+            raise ValueError("the field needs one dx and one dy for each of at least 4 by 4 knots")
+        if not all(self.spacing):
+            raise ValueError("the field's spacing is zero")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelRecord:
+    """From where the target's file puts a point to where it belongs, in map coordinates."""
+
+    kind: ModelKind
+    matrix: Matrix
+    field: FieldRecord | None
+
+    def __post_init__(self) -> None:
+        if not np.linalg.det(np.reshape(self.matrix, (2, 3))[:, :2]) > 0:
+            raise ValueError("the matrix flattens or mirrors the image")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Offset:
+    """The move that corrects the middle of the target. Pixels are the matching grid's, with y running down."""
+
+    east_m: float | None
+    north_m: float | None
+    distance_m: float | None
+    x_px: float
+    y_px: float
+    distance_px: float
+    rotation_deg: float
+    """Anticlockwise on the map."""
+    scale: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Accuracy:
+    """How far matches lie from a model that was fitted without their block."""
+
+    rmse_m: float | None
+    ce90_m: float | None
+    rmse_px: float | None
+    ce90_px: float | None
+    coverage: float
+    """The share of the target inside the convex hull of the matches."""
+    matches: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """The survey's scores, in standard deviations of chance."""
+
+    score: float
+    threshold: float
+    support: float
+    rival: float | None
+    hypotheses: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridRecord:
+    """The matching grid."""
+
+    transform: Matrix
+    pixel_m: float | None
+    window_px: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TileRecord:
+    row: int
+    column: int
+    status: TileStatus
+    bounds: Bounds
+    matrix: Matrix | None
+    matches: int
+    variances_px2: tuple[float, float, float] | None
+    outlier_weight: float | None
+    iterations: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputRecord:
+    """One input, and what was assumed about it."""
+
+    path: str
+    fingerprint: str | None
+    width: int
+    height: int
+    georeferencing: GeorefKind
+    transform: Matrix | None
+    crs: str | None
+    bands: tuple[int, ...]
+    kind: Literal["optical", "sar"]
+    kind_from: str
+    radiometry: str | None
+    radiometry_from: str | None
+    looks: float | None
+    nodata: tuple[float, ...]
+    assumed_nodata: tuple[float, ...]
+    masks: tuple[str, ...]
+    corrections: tuple[str, ...]
+    """The results that had been applied to it before."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    format_version: Literal[1]
+    id: str
+    verdict: Literal["registered", "rejected"]
+    reason: Reason | None
+    message: str
+    warnings: tuple[str, ...]
+    offset: Offset | None
+    accuracy: Accuracy | None
+    evidence: Evidence | None
+    crs: str | None
+    model: ModelRecord | None
+    footprint: tuple[XY, ...]
+    """The target's outline before correction."""
+    assumed_transform: Matrix | None
+    """The geotransform that the model corrects, where the target's own was missing or of no use."""
+    grid: GridRecord
+    references: tuple[InputRecord, ...]
+    target: InputRecord
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    tiles: tuple[TileRecord, ...]
+
+    def __post_init__(self) -> None:
+        if (self.verdict == "registered") != (self.model is not None) or not self.references or len(self.footprint) < 4:
+            raise ValueError("its verdict, model, references and footprint do not fit together")
+
+
+def check_registered(record: Record, name: object) -> None:
+    if record.model is None:
+        raise CovgmmError(f"{name}: was rejected ({record.reason}) and holds no correction; register or refit again")
+
+
+def parse_record(text: str | bytes, name: object) -> Record:
+    return from_json(Record, text, name, FORMAT_VERSION, "a result", "give the STEM.json that `register` wrote")
+
+
+def read_record(path: Path) -> Record:
+    return parse_record(read_bytes(path), path)

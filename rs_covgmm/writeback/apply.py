@@ -1,0 +1,148 @@
+"""Give a result to rasters: as a VRT, a copy, a resampled image or tiles, or in place."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from rasterio.dtypes import in_dtype_range
+
+from rs_covgmm.atomic import staging
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.bands import as_window
+from rs_covgmm.raster.files import MOST_PIXELS, Dataset, fingerprint, is_local, open_raster, stem
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.placement import ring
+from rs_covgmm.results.record import Record, check_registered
+from rs_covgmm.settings import ApplySettings, Format
+from rs_covgmm.writeback import geotiff
+from rs_covgmm.writeback.guard import check_outputs, inputs_of
+from rs_covgmm.writeback.history import own_fingerprint
+from rs_covgmm.writeback.in_place import correct_in_place, plan_in_place
+from rs_covgmm.writeback.resampled import Warping, write_warped
+from rs_covgmm.writeback.subject import Subject, subject_of
+from rs_covgmm.writeback.vrt import vrt_text
+
+
+def output_path(name: str, folder: Path, settings: ApplySettings) -> Path:
+    suffix = "_tiles" if settings.tiles else ".vrt" if settings.written_as == "vrt" else ".tif"
+    return folder / (stem(name) + suffix)
+
+
+def apply_result(
+    record: Record, source: object, names: list[str], folder: Path | None, settings: ApplySettings, overwrite: bool
+) -> list[Path | None]:
+    """Check every raster, then correct each. Returns what was written: None where a raster needed no change."""
+    check_registered(record, source)
+    subjects = [subject_of(record, name) for name in dict.fromkeys(names)]
+    if folder is None:
+        _check_not_trusted(record, names)
+        plans = [None if each.done else plan_in_place(each.name, each.georef) for each in subjects]
+        return [
+            correct_in_place(each.name, plan, each.georef, each.corrections) if plan else None
+            for each, plan in zip(subjects, plans, strict=True)
+        ]
+    paths = [output_path(each.name, folder, settings) for each in subjects]
+    check_outputs(paths, [*(file for each in subjects for file in _files(each.name)), *inputs_of(record)], overwrite)
+    with staging(folder) as stage:
+        for subject, path in zip(subjects, paths, strict=True):
+            with open_raster(subject.name) as dataset:
+                _write(record, subject, dataset, stage / path.name, folder, settings)
+        for path in paths:  # a sidecar left from an earlier output would override the new one
+            Path(f"{path}.aux.xml").unlink(missing_ok=True)
+    return list(paths)
+
+
+def _check_not_trusted(record: Record, names: list[str]) -> None:
+    """A reference is known by its path, as a part of a mosaic, or, once moved, by its name and fingerprint."""
+    present = [each.path for each in record.references if is_local(each.path) and Path(each.path).exists()]
+    files = {Path(file).resolve() for name in present for file in _files(name)}
+    marks = {(Path(each.path).name, own_fingerprint(each) or "") for each in record.references}
+    for name in names:
+        if Path(name).resolve() in files or (Path(name).name, fingerprint(name)) in marks:
+            raise CovgmmError(f"{name}: is the reference, which the correction was measured against; leave it out")
+
+
+def _files(name: str) -> list[str]:
+    """A raster's own file and, for a VRT, those that hold its pixels."""
+    with open_raster(name) as dataset:
+        return [name, *dataset.files]
+
+
+def _fill(record: Record, name: str, dataset: Dataset) -> float | None:
+    """A raster's nodata value, or else the target's. In another raster, such as a mask, 0 and 255 may be data."""
+    if dataset.nodata is not None or dataset.dtypes[0].startswith("complex"):
+        return dataset.nodata
+    fills = [fill for fill in record.target.nodata if fill < 0 or redact(name) == record.target.path]
+    return next((fill for fill in fills if in_dtype_range(fill, dataset.dtypes[0])), None)
+
+
+def _write(
+    record: Record, subject: Subject, dataset: Dataset, path: Path, folder: Path, settings: ApplySettings
+) -> None:
+    form = settings.written_as
+    if settings.tiles:
+        _write_tiles(record, subject, dataset, path, folder / path.name, form)
+    elif settings.resample:
+        grid, shape = _output_grid(record, subject, settings)
+        nodata = _fill(record, subject.name, dataset)
+        warping = Warping(
+            subject.name, dataset, subject.placement, subject.correction, grid, shape, settings.resample, nodata
+        )
+        plain = path.with_name(f"{path.name}.plain") if form == "cog" else path
+        write_warped(warping, plain, subject.corrections)
+        if form == "cog":
+            geotiff.encode(plain, path, form)
+            plain.unlink()
+    elif form == "gtiff" and geotiff.can_copy_bytes(subject.name, dataset):
+        geotiff.copy_bytes(subject.name, path, subject.georef, subject.corrections)
+    else:
+        _write_view(subject, dataset, subject.georef, None, path, folder, form)
+
+
+def _write_view(
+    subject: Subject, dataset: Dataset, georef: Georef, part: Box | None, path: Path, folder: Path, form: Format
+) -> None:
+    """A raster, or a part of it, under new georeferencing."""
+    window = part and as_window(part)
+    if form == "vrt":
+        path.write_text(vrt_text(dataset, subject.name, georef, subject.corrections, folder, window), encoding="utf-8")
+    else:
+        geotiff.encode(vrt_text(dataset, subject.name, georef, subject.corrections, None, window), path, form)
+
+
+def _write_tiles(record: Record, subject: Subject, dataset: Dataset, stage: Path, folder: Path, form: Format) -> None:
+    if subject.done:
+        raise CovgmmError(f"{subject.name}: carries the scene's correction already; cut tiles from the original")
+    stage.mkdir()
+    placement = subject.placement
+    for tile in record.tiles:
+        edge = placement.to_pixels(ring(tile.bounds[:2], tile.bounds[2:], 4), record.crs)
+        part = Box.around(edge) & Box(np.zeros(2), placement.size)
+        if tile.status == "ok" and tile.matrix and part.area:
+            own = replace(subject.correction, warp=Linear.from_matrix(tile.matrix))
+            name = f"{stem(subject.name)}_r{tile.row:03}_c{tile.column:03}.{'vrt' if form == 'vrt' else 'tif'}"
+            georef = own.georef(placement).cropped(part.low)
+            _write_view(subject, dataset, georef, part, stage / name, folder, form)
+
+
+def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> tuple[Grid, tuple[int, int]]:
+    """The reference's grid, or a north-up one round the corrected raster at its own resolution."""
+    corrected = replace(subject.placement, georef=subject.georef)
+    if settings.grid == "own":
+        grid = Grid.over(corrected, corrected.pixel_metres)
+        box = Box.around(grid.outline(corrected))
+    else:
+        first = record.references[0]
+        if first.georeferencing in ("gcps", "rpcs"):
+            raise CovgmmError(f"{first.path}: has no geotransform, and so no grid to resample onto; use --grid own")
+        grid = Grid(first.crs, Linear.from_matrix(first.transform or np.eye(3)))
+        whole = Box(np.zeros(2), np.array([first.width, first.height]))
+        box = whole if len(record.references) == 1 else Box.around(grid.outline(corrected))
+    if box.area > MOST_PIXELS:
+        raise CovgmmError(
+            f"{subject.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
+            "use --grid own, or crop it"
+        )
+    return Grid(grid.crs, grid.to_map @ Linear.scaling(1, box.low)), box.shape

@@ -1,0 +1,150 @@
+"""Change a raster's georeferencing where it lies, and take that back. Every change is one rename."""
+
+import os
+import shutil
+import stat
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+from rs_covgmm.atomic import cannot_write, staging, write_text
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.raster.files import Dataset, fingerprint, is_local, open_raster
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.results.stored import read_bytes, to_json
+from rs_covgmm.writeback.geotiff import edit_header, is_cog
+from rs_covgmm.writeback.history import Method, State, UndoRecord, content_fingerprint, read_undo, states, undo_path
+from rs_covgmm.writeback.vrt import remove_georef, set_corrections, set_georef, to_text
+
+_COPY_INSTEAD = "write a corrected copy with --out instead"
+
+
+def plan_in_place(name: str, georef: Georef) -> UndoRecord:
+    """The undo record to add to, if the raster can safely take this georeferencing. Nothing is written."""
+    if not is_local(name):
+        raise CovgmmError(f"{name}: is not a local file; {_COPY_INSTEAD}")
+    with open_raster(name) as dataset:
+        present, record = states(name, dataset)[0], read_undo(name)
+        if not record or not record.state_of(present.georef):
+            method = _method(name, dataset)
+            text = None if method == "header" else _text(_changed_file(name, method))
+            record = UndoRecord(format_version=1, method=method, original_text=text, original=present, applied=())
+    if record.method == "sidecar" and georef.gcps and record.original.georef.transform:
+        raise CovgmmError(f"{name}: would need control points, and cannot take them safely; {_COPY_INSTEAD}")
+    if record.method == "vrt" and "subClass=" in (record.original_text or "").partition("<VRTRasterBand")[0]:
+        raise CovgmmError(f"{name}: is a VRT that computes its pixels from its georeferencing; {_COPY_INSTEAD}")
+    return record
+
+
+def correct_in_place(name: str, record: UndoRecord, georef: Georef, corrections: tuple[str, ...]) -> Path:
+    """Store the original georeferencing, then replace it. Returns the file that changed."""
+    changed = _changed_file(name, record.method)
+    with staging(changed.parent) as stage:
+        state = State(corrections=corrections, georef=georef, fingerprint=None, content=content_fingerprint(name))
+        _stage(name, record.method, state, stage / changed.name)
+        state = replace(state, fingerprint=fingerprint(name, {str(changed): stage / changed.name}))
+        write_text(undo_path(name), to_json(replace(record, applied=(*record.applied, state))))
+    if not _georef(name).resembles(georef):
+        restore(name, record)
+        raise CovgmmError(f"{name}: GDAL ignores a correction in its sidecar, so it is as it was; {_COPY_INSTEAD}")
+    return changed
+
+
+def undo_record(name: str) -> UndoRecord:
+    """A raster's undo record, if it still describes the raster."""
+    present, record = _georef(name), read_undo(name)
+    if record is None:
+        raise CovgmmError(f"{name}: has no undo record beside it; only `apply --in-place` can be undone")
+    if record.state_of(present) is None:
+        raise CovgmmError(f"{name}: something else has moved it since; delete {undo_path(name).name} to keep it so")
+    return record
+
+
+def restore(name: str, record: UndoRecord) -> None:
+    """Give a raster back the georeferencing that it had before any ``apply --in-place``."""
+    changed = _changed_file(name, record.method)
+    try:
+        if record.method == "header":
+            if not _georef(name).resembles(record.original.georef):
+                with staging(changed.parent) as stage:
+                    _stage(name, record.method, record.original, stage / changed.name)
+        elif (text := _restored_text(changed, record)) is None:
+            changed.unlink(missing_ok=True)
+        else:
+            with staging(changed.parent) as stage:
+                (stage / changed.name).write_bytes(text.encode(errors="surrogateescape"))
+        undo_path(name).unlink()
+    except OSError as error:
+        raise cannot_write(changed, error) from None
+
+
+def _restored_text(changed: Path, record: UndoRecord) -> str | None:
+    """A VRT or sidecar as it was. If others have added to it since, only its georeferencing goes back."""
+    present, original = _parse(changed, _text(changed)), _parse(changed, record.original_text)
+    rpcs = record.original.georef.rpcs is not None
+    for root in (present, original):
+        set_corrections(root, record.original.corrections)
+    remove_georef(present, rpcs)
+    georeferencing = remove_georef(original, rpcs)
+    if len({xml.canonicalize(xml.tostring(root), strip_text=True) for root in (present, original)}) == 1:
+        return record.original_text
+    present.extend(georeferencing)
+    return to_text(present)
+
+
+def _parse(path: Path, text: str | None) -> xml.Element:
+    try:
+        return xml.fromstring((text or "<PAMDataset/>").encode(errors="surrogateescape"))
+    except xml.ParseError as error:
+        raise CovgmmError(f"{path}: is not XML ({error}); repair or delete it") from None
+
+
+def _georef(name: str) -> Georef:
+    with open_raster(name) as dataset:
+        return Georef.of(dataset)
+
+
+def _text(path: Path) -> str | None:
+    return read_bytes(path).decode(errors="surrogateescape") if path.exists() else None
+
+
+def _changed_file(name: str, method: Method) -> Path:
+    return Path(f"{name}.aux.xml" if method == "sidecar" else name)
+
+
+def _method(name: str, dataset: Dataset) -> Method:
+    """A plain GeoTIFF takes the correction itself. Editing would re-encode a JP2, unmake a COG, or cut a link."""
+    path = Path(name)
+    if dataset.driver == "VRT":
+        return "vrt"
+    sidecar = _text(Path(f"{name}.aux.xml")) or ""
+    plain = (
+        dataset.driver == "GTiff"
+        and not is_cog(dataset)
+        and all(file.endswith((".aux.xml", ".ovr", ".msk")) for file in dataset.files[1:])
+        and not any(mark in sidecar for mark in ("<GeoTransform", "<GCPList", "<SRS", 'domain="RPC"'))
+    )
+    own = not path.is_symlink() and path.stat().st_nlink == 1 and path.stat().st_mode & stat.S_IWUSR
+    return "header" if plain and own else "sidecar"
+
+
+def _stage(name: str, method: Method, state: State, staged: Path) -> None:
+    """Prepare the changed file under another name. libtiff unlinks a header before it writes the new one."""
+    changed = _changed_file(name, method)
+    if method == "header":
+        shutil.copyfile(changed, staged)
+        edit_header(staged, state.georef, state.corrections)
+    else:
+        root = _parse(changed, _text(changed))
+        set_georef(root, state.georef)
+        set_corrections(root, state.corrections)
+        staged.write_text(to_text(root), encoding="utf-8")
+    if changed.exists():
+        _copy_ownership(changed, staged)
+
+
+def _copy_ownership(source: Path, copy: Path) -> None:
+    shutil.copymode(source, copy)
+    with suppress(OSError, AttributeError):  # only root may give a file away, and Windows has no such call
+        os.chown(copy, source.stat().st_uid, source.stat().st_gid)

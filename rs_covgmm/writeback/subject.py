@@ -1,0 +1,89 @@
+"""Whether a raster can receive a result, and from which georeferencing the correction starts."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.files import open_raster
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.placement import Placement
+from rs_covgmm.results.correction import Correction, assumed_placement
+from rs_covgmm.results.record import Record
+from rs_covgmm.writeback.history import states
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A raster that has been found fit to receive a result."""
+
+    name: str
+    placement: Placement
+    """As it was when the result was measured."""
+    georef: Georef
+    """Corrected."""
+    correction: Correction
+    corrections: tuple[str, ...]
+    """The results that it will carry."""
+    done: bool
+    """It carries this one already."""
+
+
+def subject_of(record: Record, name: str) -> Subject:
+    """Work out a raster's corrected georeferencing, or refuse it."""
+    correction = Correction.of(record)
+    corrections, placement = _placements(record, name)[0]
+    if record.id in corrections:
+        return Subject(
+            name, placement, placement.georef, replace(correction, warp=Linear.identity()), corrections, True
+        )
+    placement = assumed_placement(record, measured_placement(record, name))
+    corrections = (*record.target.corrections, record.id)
+    return Subject(name, placement, correction.georef(placement), correction, corrections, False)
+
+
+def measured_placement(record: Record, name: str) -> Placement:
+    """A raster as it lay when the result was measured, even if it has been corrected in place since."""
+    for corrections, placement in _placements(record, name):
+        if corrections == record.target.corrections:
+            _check_place(record, name, placement)
+            return placement
+    raise CovgmmError(
+        f"{name}: has not had the same corrections as {Path(record.target.path).name} had when it was registered; "
+        "use a raster that has"
+    )
+
+
+def _placements(record: Record, name: str) -> list[tuple[tuple[str, ...], Placement]]:
+    with open_raster(name) as dataset:
+        known, (height, width) = states(name, dataset), dataset.shape
+    terrain = record.settings.get("height"), record.settings.get("dem")
+    return [(state.corrections, Placement(state.georef, width, height, *terrain)) for state in known]
+
+
+def _check_place(record: Record, name: str, placement: Placement) -> None:
+    target, elsewhere = record.target, "apply a result only to rasters that share its target's error"
+    if record.assumed_transform:
+        stretch = placement.size / (target.width, target.height)
+        if placement.georef.crs != target.crs or abs(stretch[0] / stretch[1] - 1) > 0.01:
+            raise CovgmmError(f"{name}: has another shape or CRS than {Path(target.path).name}; {elsewhere}")
+        if target.transform:
+            corners = placement.to_map(placement.size * np.eye(2), target.crs)
+            in_target = Linear.from_matrix(target.transform).inverse()(corners) / (target.width, target.height)
+            if not np.allclose(in_target, np.eye(2), atol=0.02):
+                raise CovgmmError(f"{name}: lies elsewhere than {Path(target.path).name}; {elsewhere}")
+        return
+    if not placement.georef.crs:
+        raise CovgmmError(f"{name}: has no CRS, so where it lies is unknown; {elsewhere}")
+    placement.check(name)
+    to_grid = Linear.from_matrix(record.grid.transform).inverse()
+    theirs = Box.around(to_grid(np.array(record.footprint)))
+    outline = to_grid(placement.outline(record.crs, Correction.of(record).near))
+    mine, measured = Box.around(outline), to_grid(np.array(record.footprint))
+    if name == target.path and (outline.shape != measured.shape or np.abs(outline - measured).max() > 0.05):
+        raise CovgmmError(f"{name}: its georeferencing has changed since it was registered; register it again")
+    if not mine.area or (mine & theirs).area < 0.5 * min(mine.area, theirs.area):
+        raise CovgmmError(f"{name}: lies elsewhere than {Path(target.path).name}; {elsewhere}")

@@ -1,0 +1,85 @@
+"""A real scheduler and two workers, on loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import pytest
+from distributed import Client
+
+import rs_covgmm
+from rs_covgmm import CovgmmError
+from tests.support import copy, refused, register, start, wait_for
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """The scheduler's address, and the workers' processes."""
+    file, processes = tmp_path / "scheduler.json", []
+
+    def launch(*words):
+        common = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard", "--scheduler-file", file
+        processes.append(subprocess.Popen([sys.executable, "-m", "dask", *words, *common], stderr=subprocess.DEVNULL))
+
+    try:
+        launch("scheduler", "--port", "0")
+        for _ in range(2):
+            launch("worker", "--nthreads", "1", "--no-nanny", "--local-directory", tmp_path)
+        with Client(scheduler_file=file, timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            address = client.scheduler.address
+        yield address, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_results_equal_the_local_ones_though_a_worker_is_killed(scenes, archive, cluster):
+    (address, workers), home = cluster, archive.home
+    for number in range(8):
+        archive.add(f"{number}.tif", scenes.sar if number % 2 else scenes.optical)
+    with start("batch", archive.job, "--scheduler", address) as run:
+        wait_for(lambda: list(home.glob("out/*.json")) or run.poll() is not None)
+        workers[0].kill()
+        assert len(list(home.glob("out/*.json"))) < 8
+        printed, complaints = run.communicate()
+    assert (run.returncode, complaints) == (0, "")
+    assert "8 scenes: 8 registered" in printed
+    archive.write(out='"local"')
+    archive.run()
+    for path in home.glob("out/*.json"):
+        assert json.loads(path.read_text()) == json.loads((home / "local" / path.name).read_text())
+
+
+def test_register_runs_there_too_under_the_clients_gdal_options(scenes, cluster, served, tmp_path, monkeypatch):
+    """The server wants a user agent that only the client's options name."""
+    copy(scenes.optical, tmp_path / "served/named/b.tif")
+    monkeypatch.setenv("GDAL_HTTP_USERAGENT", "the-client")
+    pair, flags = (scenes.reference, f"http://{served}/named/b.tif"), ("--tile-size", 128)
+    local = register(*pair, tmp_path / "a", *flags)
+    assert register(*pair, tmp_path / "b", *flags, "--scheduler", cluster[0]) == local
+
+
+def test_no_scheduler_is_one_line(scenes, tmp_path, monkeypatch):
+    monkeypatch.setattr("rs_covgmm.parallel.runner._CONNECT_SECONDS", 0.2)
+    with socket.socket() as unanswered:
+        unanswered.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"
+        line = refused("register", scenes.reference, scenes.sar, "--out", tmp_path, "--scheduler", address)
+    assert "no Dask scheduler answers" in line
+
+
+def test_a_run_whose_workers_have_all_died_ends(scenes, archive, cluster, monkeypatch):
+    address, workers = cluster
+    monkeypatch.setattr("rs_covgmm.parallel.runner._WORKER_SECONDS", 1)
+
+    def kill_workers(*_):
+        for worker in workers:
+            worker.kill()
+
+    with pytest.raises(CovgmmError, match="has no workers"):
+        rs_covgmm.register(scenes.reference, scenes.sar, scheduler=address, progress=kill_workers)
+    archive.add("a.tif", scenes.sar)
+    assert "has no workers" in refused("batch", archive.job, "--scheduler", address)
