@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-lowest lint
 
 install: .venv/installed
 
@@ -15,6 +15,13 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest -q -n auto
+
+# The tests again, on the lowest version of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	sed -n 's/^    "\([a-z-]*\)[^"]*>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/lowest/constraints.txt
+	build/lowest/bin/python -m pip install --quiet --only-binary :all: -c build/lowest/constraints.txt --editable '.[dev]'
+	build/lowest/bin/python -m pytest -q -n auto
 
 lint: install
 	$(BIN)/ruff check .

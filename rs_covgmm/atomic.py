@@ -3,24 +3,35 @@
 import errno
 import os
 import platform
+import re
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, PassingError
 
 _PREFIX = f".rs-covgmm-{zlib.crc32(platform.node().encode()):08x}-"
+_JOURNALS = ("wal", "shm", "journal")
 
 
 def cannot_write(path: Path, error: BaseException) -> CovgmmError:
     """The error for a failed write."""
     cause = getattr(error, "strerror", None) or str(error.__cause__ or error)
-    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    remedy = "free some space" if full else "check that the folder is writable and has room"
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or _is_full(path, cause):
+        return PassingError(f"{path}: cannot write ({cause}); free some space")
+    remedy = "close any program that has it open" if path.is_file() else "check that it is writable and has room"
     return CovgmmError(f"{path}: cannot write ({cause}); {remedy}")
+
+
+def _is_full(path: Path, cause: str) -> bool:
+    """GDAL and SQLite give no error number, and not always the system's words."""
+    with suppress(OSError):
+        if shutil.disk_usage(path if path.exists() else path.parent).free < 2**20:
+            return True
+    return bool(re.search(r"no space left|disk is full|quota exceeded|free disk space", cause, re.IGNORECASE))
 
 
 def check_free(paths: list[Path], overwrite: bool) -> None:
@@ -40,8 +51,12 @@ def check_writable(folder: Path) -> None:
 
 
 @contextmanager
-def staging(folder: Path, last: str | None = None) -> Iterator[Path]:
-    """A hidden folder whose entries move into ``folder`` if the block succeeds, the one named ``last`` at the end."""
+def staging(folder: Path, last: str | None = None, stale: Iterable[Path] = ()) -> Iterator[Path]:
+    """A hidden folder whose entries move into ``folder`` if the block succeeds: all of them, or none.
+
+    The ``stale`` files go at the same time. The entry named ``last`` is the first to go and the last to come, so
+    that even after a kill, where it is, the rest belongs to it.
+    """
     stage = None
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -50,16 +65,53 @@ def staging(folder: Path, last: str | None = None) -> Iterator[Path]:
         yield stage
         for path in stage.rglob("*"):
             _flush(path)
-        for path in sorted(stage.iterdir(), key=lambda path: path.name == last):
-            if path.is_dir() and (folder / path.name).is_dir():
-                (folder / path.name).rename(stage / f"{_PREFIX}{path.name}")
-            path.replace(folder / path.name)
+        _commit(stage, folder, last, stale)
         _flush(folder)
     except OSError as error:
         raise cannot_write(folder, error) from None
     finally:
         if stage:
             shutil.rmtree(stage, ignore_errors=True)
+
+
+def _commit(stage: Path, folder: Path, last: str | None, stale: Iterable[Path]) -> None:
+    names = sorted((path.name for path in stage.iterdir()), key=lambda name: (name == last, name))
+    # A GIS that has a GeoPackage open keeps journals beside it, which would be replayed over the new one.
+    journals = [folder / f"{name}-{end}" for name in names if name.endswith(".gpkg") for end in _JOURNALS]
+    going = [*([folder / last] if last else []), *journals, *(path for path in stale if path.name not in names)]
+    aside, at = _make_stage(stage), folder
+    try:
+        with ExitStack() as rollback:
+            for at in going:
+                if os.path.lexists(at) and not at.is_dir():
+                    _move(at, aside / at.name, rollback)
+            for name in names:
+                at = folder / name
+                _replace(stage / name, at, aside / name, rollback, alone=len(names) == 1)
+            rollback.pop_all()
+    except OSError as error:
+        raise cannot_write(at, error) from None
+
+
+def _move(source: Path, destination: Path, rollback: ExitStack) -> None:
+    source.replace(destination)
+    rollback.callback(destination.replace, source)
+
+
+def _replace(new: Path, path: Path, kept: Path, rollback: ExitStack, alone: bool) -> None:
+    """Put ``new`` at ``path``, keeping what was there until the rest have followed."""
+    if path.is_dir() and new.is_dir():
+        _move(path, kept, rollback)
+    elif os.path.lexists(path) and not path.is_dir() and not alone:
+        try:
+            os.link(path, kept, follow_symlinks=False)  # unlike a rename, it leaves no moment with no file
+            rollback.callback(kept.replace, path)
+        except (OSError, NotImplementedError):
+            _move(path, kept, rollback)
+    if os.path.lexists(path):
+        new.replace(path)
+    else:
+        _move(new, path, rollback)
 
 
 def write_text(path: Path, text: str) -> None:

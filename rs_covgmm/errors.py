@@ -19,6 +19,14 @@ class CovgmmError(Exception):
         super().__init__(" ".join(_BARE_QUERY.sub("", redact(message)).splitlines()))
 
 
+class PassingError(CovgmmError):
+    """A fault that may be gone in a moment: a busy server, a time-out, a full disk."""
+
+
+class DeniedError(CovgmmError):
+    """A server refuses access, as it does once a signed address has expired."""
+
+
 class ArgumentError(CovgmmError, ValueError):
     """A setting or an array that makes no sense."""
 

@@ -22,6 +22,7 @@ PathLike = str | os.PathLike[str]
 
 TILE_SIZES = range(128, 4097)
 _DISTANCE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(px|m|km)\s*", re.IGNORECASE)
+_SCHEDULER = re.compile(r"(?:(?:tcp|tls|ucxx?|wss?)://)?(?:[\w.-]+|\[[\da-fA-F:.]+\]):(?P<port>\d{1,5})/?|inproc://\S+")
 
 
 def parse_distance(text: str) -> tuple[float, Literal["px", "m"]]:
@@ -31,6 +32,13 @@ def parse_distance(text: str) -> tuple[float, Literal["px", "m"]]:
         raise ArgumentError(f"max_shift is {text!r}; give a positive distance with its unit, such as 500m or 50px")
     unit = found[2].lower()
     return float(found[1]) * (1000 if unit == "km" else 1), "px" if unit == "px" else "m"
+
+
+def check_scheduler(address: str | None) -> None:
+    """Refuse what is no address, before Dask takes it for a host's name and goes looking."""
+    found = _SCHEDULER.fullmatch(str(address))
+    if address and not (found and 0 < int(found["port"] or 1) < 2**16):
+        raise ArgumentError(f"scheduler is {address!r}; give an address with its port, such as tcp://127.0.0.1:8786")
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -88,6 +96,7 @@ class Settings:
             raise ArgumentError("height and dem both say how high the ground is; give one of them")
         if self.workers is not None and self.workers < 1:
             raise ArgumentError(f"workers is {self.workers}; give at least 1")
+        check_scheduler(self.scheduler)
 
 
 def masks_of(settings: Settings, role: Role) -> tuple[PathLike, ...]:

@@ -5,7 +5,7 @@ import sys
 import pytest
 from hypothesis import settings
 
-from tests.support import ROOT, Scenes, cli
+from tests.support import ROOT, Archive, Scenes, cli, copy
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -58,3 +58,11 @@ def served(tmp_path, monkeypatch):
     with subprocess.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
         yield f"127.0.0.1:{int(server.stdout.readline())}"
         server.kill()
+
+
+@pytest.fixture
+def archive(scenes, tmp_path):
+    copy(scenes.reference, tmp_path / "reference.tif")
+    archive = Archive(tmp_path)
+    archive.write()
+    return archive

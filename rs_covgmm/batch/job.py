@@ -1,7 +1,6 @@
 """The job file. Its keys are those of ``Keys`` and of ``Settings``; its ``[apply]`` table is an ``ApplySettings``."""
 
 import difflib
-import glob
 import os
 import re
 import tomllib
@@ -11,9 +10,10 @@ from typing import Any, Literal, TypeVar, get_type_hints
 
 from pydantic import TypeAdapter, ValidationError
 
+from rs_covgmm.batch.patterns import absolute_pattern
 from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import ArgumentError, CovgmmError
-from rs_covgmm.raster.files import full_name, is_local
+from rs_covgmm.raster.names import full_name, is_local
 from rs_covgmm.results.stored import check_version
 from rs_covgmm.settings import ApplySettings, Settings, masks_of
 from rs_covgmm.text import read_text
@@ -87,12 +87,12 @@ def read_job(path: Path) -> Job:
     home = Path(full_name(path)).parent
 
     def absolute(name: Any) -> str:
-        return name if STEM.search(name) or not is_local(name) else full_name(home / Path(name).expanduser())
+        return name if STEM.search(name) else full_name(os.path.expanduser(name), home)
 
     def patterns(given: str | list[str] | None) -> tuple[str, ...]:
-        return tuple(_pattern(home, name) for name in _listed(given))
+        return tuple(absolute_pattern(home, name) for name in _listed(given))
 
-    if not is_local(keys.out):
+    if not is_local(absolute(keys.out)):
         raise CovgmmError(f"{path}: out is not a local folder; give one, or mount the store")
     return Job(
         path=path,
@@ -124,16 +124,6 @@ def _listed(given: str | list[str] | None) -> list[str]:
 
 def _names(kind: Any) -> list[str]:
     return [field.name for field in fields(kind)]
-
-
-def _pattern(home: Path, name: str) -> str:
-    """Brackets in the job's own folder, or in the name of a file that exists, are no wildcards."""
-    if not is_local(name):
-        return full_name(name)
-    given = Path(name).expanduser()
-    if os.path.lexists(home / given):
-        return glob.escape(full_name(home / given))
-    return os.path.normpath(Path(glob.escape(str(home))) / given)
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -8,12 +8,15 @@ from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+import filelock
+
+from rs_covgmm.atomic import cannot_write
 from rs_covgmm.batch.pairing import Extent
 from rs_covgmm.batch.scene import Outcome
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.results.stored import check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LEDGER_NAME = "ledger.sqlite"
 
 _SCHEMA = f"""
@@ -33,6 +36,8 @@ CREATE TABLE extents (name TEXT PRIMARY KEY, fingerprint TEXT, extent TEXT NOT N
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
+# Extents are a cache, and version 1's lack the pixel size.
+_FROM_VERSION_1 = "BEGIN; DELETE FROM extents; PRAGMA user_version = 2; COMMIT;"
 
 
 @dataclass(frozen=True)
@@ -106,6 +111,20 @@ class Ledger:
 
 
 @contextmanager
+def locked(out: Path) -> Iterator[None]:
+    """Have an out folder alone. The system releases this kind of lock when its holder dies, however that happens."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        held = filelock.FileLock(out / ".lock").acquire(blocking=False)
+    except filelock.Timeout:
+        raise CovgmmError(f"{out}: another run is using it; wait for that to end") from None
+    except OSError as error:
+        raise cannot_write(out, error) from None
+    with held:
+        yield
+
+
+@contextmanager
 def open_ledger(folder: Path, scratch: bool = False) -> Iterator[Ledger]:
     """A folder's ledger, made if need be. With ``scratch``, a copy in memory whose changes go nowhere."""
     path = folder / LEDGER_NAME
@@ -116,8 +135,8 @@ def open_ledger(folder: Path, scratch: bool = False) -> Iterator[Ledger]:
                     stored.backup(database)
             (version,) = database.execute("PRAGMA user_version").fetchone()
             check_version(path, version, FORMAT_VERSION)
-            if not version:
-                database.executescript(_SCHEMA)
+            if version < FORMAT_VERSION:
+                database.executescript(_FROM_VERSION_1 if version else _SCHEMA)
             yield Ledger(database)
     except sqlite3.OperationalError as error:
         raise CovgmmError(f"{path}: cannot be used ({error}); check that the folder is writable and has room") from None

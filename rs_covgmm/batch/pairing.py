@@ -1,4 +1,4 @@
-"""Choose each target's references from many: by overlap, then by date, and as many as it takes to cover it."""
+"""Choose each target's references from many: by overlap, resolution and date, and as many as it takes to cover it."""
 
 import re
 from collections.abc import Iterator
@@ -6,19 +6,22 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
+import numpy as np
 import shapely
 
+from rs_covgmm.batch.acquisition import day_in
 from rs_covgmm.batch.scene import footprint_fact
-from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.errors import CovgmmError
 from rs_covgmm.raster.crs import LON_LAT, is_on_earth
 from rs_covgmm.raster.files import open_raster
+from rs_covgmm.raster.names import parts_of
 from rs_covgmm.raster.source import place
 from rs_covgmm.settings import Settings
 
-_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_:/]?(0[1-9]|1[0-2])[-_:/]?([0-3]\d)(?=\d{6}(?!\d)|\D|$)")
 _DATE_TAG = re.compile(r"acqui|sensing|start_?time|^date", re.IGNORECASE)
 _SAME_OVERLAP = 0.03  # of the target: references that cover this nearly the same are told apart by date
 _WORTH_ADDING = 0.01
+_SAME_RESOLUTION = 1.5  # times the finest pixel: Sentinel-2's 10 m and 20 m bands differ, two UTM zones do not
 
 
 @dataclass(frozen=True)
@@ -28,16 +31,7 @@ class Extent:
     outline: list[list[float]]
     """Longitudes and latitudes."""
     day: int | None
-
-
-def day_in(*texts: str) -> int | None:
-    """The ordinal of the first date in the texts."""
-    for found in (found for text in texts for found in _DATE.finditer(text)):
-        try:
-            return date(*map(int, found.groups())).toordinal()
-        except ValueError:
-            continue
-    return None
+    pixel_metres: float = 0.0
 
 
 def read_extent(name: str) -> Extent:
@@ -48,15 +42,15 @@ def read_extent(name: str) -> Extent:
         tags = dataset.tags()
     acquired = [value for key, value in tags.items() if _DATE_TAG.search(key)]
     # TIFFTAG_DATETIME comes last: it is often the day of processing.
-    day = day_in(*acquired, *redact(name).split("/")[::-1], tags.get("TIFFTAG_DATETIME", ""))
-    return Extent(footprint_fact(placement.outline(LON_LAT)), day)
+    day = day_in(*acquired, *parts_of(name)[::-1], tags.get("TIFFTAG_DATETIME", ""))
+    return Extent(footprint_fact(placement.outline(LON_LAT)), day, placement.pixel_metres)
 
 
 class References:
     """Many references, indexed by place."""
 
     def __init__(self, extents: dict[str, Extent]) -> None:
-        self._entries = [(name, extent.day) for name, extent in extents.items() for _ in range(3)]
+        self._entries = [(name, extent) for name, extent in extents.items() for _ in range(3)]
         self._tree = shapely.STRtree([each for extent in extents.values() for each in _round_the_world(extent)])
 
     def choose(self, target: Extent) -> tuple[str, ...]:
@@ -69,14 +63,18 @@ class References:
             if shares.max() <= (_WORTH_ADDING if chosen else 0):
                 break
             close = near[shares >= max(shares.max() - _SAME_OVERLAP, shares.max() / 2)]
-            best = min(close, key=lambda index: self._rank(index, target.day))
+            # Pixels finer than the target's own are no gain, since a pair is matched at the coarser of its two.
+            pixels = np.array([max(self._entries[index][1].pixel_metres, target.pixel_metres) for index in close])
+            best = min(
+                close[pixels <= _SAME_RESOLUTION * pixels.min()], key=lambda index: self._rank(index, target.day)
+            )
             chosen.append(self._entries[best][0])
             uncovered = uncovered.difference(self._tree.geometries[best])
         return tuple(dict.fromkeys(chosen))
 
     def _rank(self, index: int, day: int | None) -> tuple[bool, int, str]:
         """The nearest in time or, for a target with no date, the newest."""
-        name, own = self._entries[index]
+        name, own = self._entries[index][0], self._entries[index][1].day
         return own is None, abs((own or 0) - (day or date.max.toordinal())), name
 
 

@@ -1,19 +1,23 @@
 """Decide what a run has to do: pair each scene with its references, and compare it with the ledger."""
 
 import hashlib
+import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
+from rs_covgmm.batch.acquisition import day_in
+from rs_covgmm.batch.companions import Warn
 from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
-from rs_covgmm.batch.pairing import Extent, References, day_in, read_extent
+from rs_covgmm.batch.pairing import Extent, References, read_extent
 from rs_covgmm.batch.scene import Scene, file_state, scene_fingerprint
-from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.parallel.executor import Executor
-from rs_covgmm.parallel.sandbox import Failure
+from rs_covgmm.errors import redact
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.parallel.tasks import Failure
+from rs_covgmm.raster.names import is_remote, subdataset
 
 
 @dataclass(frozen=True)
@@ -27,40 +31,59 @@ class Planned:
     """Why it is due: new, changed, unfinished, missing or retry. None if it is not."""
 
 
-def plan_job(
-    job: Job, ledger: Ledger, executor: Executor, retry_failed: bool, warn: Callable[[str], None]
-) -> list[Planned]:
-    references, state_of = find_references(job), cache(file_state)
-    scenes, entries = find_scenes(job, references), ledger.entries()
+def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn: Warn) -> list[Planned]:
+    references, state_of = find_references(job, warn), cache(file_state)
+    scenes, entries = find_scenes(job, references, warn), ledger.entries()
     if len(references) == 1:
-        scenes = [replace(scene, references=(references[0],)) for scene in scenes]
+        choices = [[replace(scene, references=(references[0],))] for scene in scenes]
     else:
-        names = [*references, *(scene.target for scene in scenes if not scene.problem)]
-        extents = _extents(names, partial(state_of, trusted=True), ledger, executor)
+        targets = [scene.target for scene in scenes if not scene.problem]
+        states = {name: state_of(name, True) for name in references} | {name: state_of(name, False) for name in targets}
+        extents = _extents(states, job.time_limit, ledger, runner)
         unreadable = {redact(name): failure for name in references if isinstance(failure := extents[name], Failure)}
-        scenes = [
-            _held_back(scene, entries.get(storable(scene.key)), unreadable)
-            for scene in _paired(scenes, references, extents, warn)
+        choices = [
+            [_held_back(first, entries.get(storable(first.key)), unreadable), *others]
+            for first, *others in _paired(scenes, references, extents, warn)
         ]
-    planned = []
-    for scene in scenes:
+
+    def compared(scene: Scene) -> Planned:
         states = {name: state_of(name, scene.trusts(name)) for name in scene.inputs}
         fingerprint, key = scene_fingerprint(scene, states), storable(scene.key)
-        why = _why(job, entries.get(key), fingerprint, retry_failed)
-        planned.append(Planned(replace(scene, key=key), states, fingerprint, entries.get(key), why))
+        why = _why(job, scene, entries.get(key), fingerprint, retry_failed)
+        return Planned(replace(scene, key=key), states, fingerprint, entries.get(key), why)
+
+    planned, by_target = [], {entry.outcome.facts["target"]: entry for entry in entries.values()}
+    for first, *others in choices:
+        each = compared(first)
+        if each.why in ("new", "changed"):  # unless an earlier release has finished it, in its own way
+            former = [*others, *_as_named_before(job, [first, *others], by_target.get(redact(first.target)))]
+            each = next((old for old in map(compared, former) if _is_finished(old)), each)
+        planned.append(each)
     keys = {each.scene.key for each in planned}
     ledger.set_in_job({key: key in keys for key, entry in entries.items() if entry.in_job != (key in keys)})
     return planned
 
 
+def _is_finished(each: Planned) -> bool:
+    return each.why is None and each.earlier is not None and each.earlier.outcome.verdict != "failed"
+
+
+def _as_named_before(job: Job, scenes: list[Scene], entry: Entry | None) -> list[Scene]:
+    """Release 1.0 gave subdatasets, and STAC items with odd ids, other keys and folders."""
+    if not (entry and entry.outcome.outputs and (scenes[0].item or subdataset(scenes[0].target))):
+        return []
+    return [replace(scene, key=entry.key, folder=(job.out / entry.outcome.outputs[0]).parent) for scene in scenes]
+
+
 def _held_back(scene: Scene, entry: Entry | None, unreadable: dict[str, Failure]) -> Scene:
     """A scene whose reference cannot be read just now fails and keeps its outputs, instead of taking a worse one."""
     earlier = entry.outcome.facts["references"] if entry else []
-    lost = [unreadable[name].message for name in earlier if name in unreadable]
-    return replace(scene, references=tuple(earlier), problem=lost[0]) if lost else scene
+    if not (lost := next((unreadable[name] for name in earlier if name in unreadable), None)):
+        return scene
+    return replace(scene, references=tuple(earlier), problem=lost.message, problem_reason=lost.reason)
 
 
-def _why(job: Job, entry: Entry | None, fingerprint: str, retry_failed: bool) -> str | None:
+def _why(job: Job, scene: Scene, entry: Entry | None, fingerprint: str, retry_failed: bool) -> str | None:
     if entry is None:
         return "new"
     if entry.outcome.verdict == "pending":
@@ -68,21 +91,29 @@ def _why(job: Job, entry: Entry | None, fingerprint: str, retry_failed: bool) ->
     if entry.fingerprint != fingerprint:
         return "changed"
     if entry.outcome.verdict == "failed":
-        return "retry" if retry_failed else None
+        return "retry" if retry_failed or _may_have_passed(scene, entry.outcome.reason) else None
     return None if all(os.path.lexists(f"{job.out}/{name}") for name in entry.outcome.outputs) else "missing"
 
 
+def _may_have_passed(scene: Scene, reason: str | None) -> bool:
+    """Neither a server's health nor a signature is part of a fingerprint."""
+    return reason in ("unavailable", "denied") or (reason == "time_limit" and any(map(is_remote, scene.inputs)))
+
+
 def _extents(
-    names: list[str], state_of: Callable[[str], str | None], ledger: Ledger, executor: Executor
+    states: dict[str, str | None], seconds: float, ledger: Ledger, runner: Runner
 ) -> dict[str, Extent | Failure]:
-    """From the ledger, or else read in a sandbox: even opening a file can hang."""
+    """From the ledger, or else read in a child process: even opening a file can hang."""
     keys: dict[str, tuple[str, str | None]]
-    keys, known = {name: (storable(redact(name)), state_of(name) or _digest(name)) for name in names}, ledger.extents()
+    keys = {name: (storable(redact(name)), state or _digest(name)) for name, state in states.items()}
+    known = ledger.extents()
     extents: dict[str, Extent | Failure] = {name: known[key] for name, key in keys.items() if key in known}
     unknown = [name for name in keys if name not in extents]
-    read = {unknown[k]: found for k, found in executor.run([(name, partial(read_extent, name)) for name in unknown])}
-    ledger.store_extents({keys[name]: found for name, found in read.items() if isinstance(found, Extent)})
-    return extents | read
+    runner.check_access(unknown)
+    tasks = [(name, partial(read_extent, name)) for name in unknown]
+    runner.run_isolated(tasks, seconds, lambda number, found: extents.update({unknown[number]: found}))
+    ledger.store_extents({keys[name]: found for name in unknown if isinstance(found := extents[name], Extent)})
+    return extents
 
 
 def _digest(url: str) -> str:
@@ -91,20 +122,22 @@ def _digest(url: str) -> str:
 
 
 def _paired(
-    scenes: list[Scene], references: list[str], extents: dict[str, Extent | Failure], warn: Callable[[str], None]
-) -> Iterable[Scene]:
+    scenes: list[Scene], references: list[str], extents: dict[str, Extent | Failure], warn: Warn
+) -> Iterable[list[Scene]]:
+    """Each scene with its references; then with those of release 1.0, which did not weigh resolution."""
     usable = {name: extent for name in references if isinstance(extent := extents[name], Extent)}
-    failures = [failure.message for name in references if isinstance(failure := extents[name], Failure)]
+    failures = [failure for name in references if isinstance(failure := extents[name], Failure)]
     if not usable:
-        raise CovgmmError(failures[0])
-    for message in failures:
-        warn(f"reference left out: {message}")
+        raise failures[0].error()
+    for failure in failures:
+        warn(f"reference left out: {failure.message}")
     index = References(usable)
     for scene in scenes:
         found = extents.get(scene.target)
         if not isinstance(found, Extent):
-            yield replace(scene, problem=found.message if found else scene.problem)
+            yield [replace(scene, problem=found.message, problem_reason=found.reason) if found else scene]
             continue
         stated = scene.item["properties"] if scene.item else {}
         day = day_in(str(stated.get("datetime")), str(stated.get("start_datetime"))) or found.day
-        yield replace(scene, references=index.choose(replace(found, day=day)), footprint=found.outline)
+        wanted = (replace(found, day=day, pixel_metres=pixel) for pixel in (found.pixel_metres, math.inf))
+        yield [replace(scene, references=index.choose(each), footprint=found.outline) for each in wanted]

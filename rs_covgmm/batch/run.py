@@ -2,26 +2,25 @@
 
 import os
 import shutil
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Protocol
-
-import filelock
+from typing import Any, Protocol
 
 from rs_covgmm.atomic import cannot_write
 from rs_covgmm.batch.job import Job
-from rs_covgmm.batch.ledger import Ledger, open_ledger
+from rs_covgmm.batch.ledger import Ledger, locked, open_ledger
 from rs_covgmm.batch.plan import Planned, plan_job
-from rs_covgmm.batch.scene import Outcome
+from rs_covgmm.batch.scene import RETRY_PAUSES, Outcome, file_state
 from rs_covgmm.batch.summary import write_summary
 from rs_covgmm.batch.work import is_outdated, process
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.parallel.executor import Executor, open_executor
-from rs_covgmm.parallel.sandbox import Failure
+from rs_covgmm.parallel.runner import Runner, open_runner
+from rs_covgmm.parallel.tasks import Failure
 
 
 class Log(Protocol):
@@ -32,65 +31,91 @@ class Log(Protocol):
     def warning(self, message: str) -> None: ...
 
 
+@contextmanager
+def _open_runner(job: Job, scheduler: str | None) -> Iterator[Runner]:
+    with open_runner(job.workers, scheduler, None) as runner, runner.with_processes(process.__module__) as isolating:
+        yield isolating
+
+
 def dry_run(job: Job, retry_failed: bool, warn: Callable[[str], None]) -> list[Planned]:
     """What a run would do. Nothing is written."""
-    with open_ledger(job.out, scratch=True) as ledger, open_executor(job.workers, None, job.time_limit) as executor:
-        return plan_job(job, ledger, executor, retry_failed, warn)
+    with open_ledger(job.out, scratch=True) as ledger, _open_runner(job, None) as runner:
+        return plan_job(job, ledger, runner, retry_failed, warn)
 
 
 def run_job(job: Job, retry_failed: bool, log: Log) -> Counter[str]:
     """Returns how all the job's scenes stand, those of earlier runs included."""
-    with _locked(job.out), open_ledger(job.out) as ledger:
-        with open_executor(job.workers, job.scheduler, job.time_limit) as executor:
-            planned = plan_job(job, ledger, executor, retry_failed, log.warning)
+    with locked(job.out), open_ledger(job.out) as ledger, ExitStack() as at_the_end:
+        with _open_runner(job, job.scheduler) as runner:
+            planned = plan_job(job, ledger, runner, retry_failed, log.warning)
             due = [each for each in planned if each.why]
+            runner.check_access((name for each in due for name in each.scene.inputs), job.out)
             ledger.record([_entry(job, each, Outcome("pending")) for each in due])
+            at_the_end.callback(lambda: write_summary(job.out, ledger.current()))  # however the run ends
             log.planned(len(planned), len(due))
-            try:
-                _process(job, due, ledger, executor, log)
-            except KeyboardInterrupt:
-                write_summary(job.out, ledger.current())
-                raise
-        entries = ledger.current()
-        write_summary(job.out, entries)
-    return Counter(entry.outcome.verdict for entry in entries)
+            _process(job, due, ledger, runner, log)
+        return Counter(entry.outcome.verdict for entry in ledger.current())
 
 
-@contextmanager
-def _locked(out: Path) -> Iterator[None]:
-    """The system releases this kind of lock when its holder dies, however that happens."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        held = filelock.FileLock(out / ".lock").acquire(blocking=False)
-    except filelock.Timeout:
-        raise CovgmmError(f"{out}: another run is using it; wait for that to end") from None
-    except OSError as error:
-        raise cannot_write(out, error) from None
-    with held:
-        yield
+def _process(job: Job, due: list[Planned], ledger: Ledger, runner: Runner, log: Log) -> None:
+    """Do the scenes, and after a pause those again whose fault may pass."""
 
-
-def _process(job: Job, due: list[Planned], ledger: Ledger, executor: Executor, log: Log) -> None:
     def finish(each: Planned, outcome: Outcome) -> None:
         key, fingerprint, stored = _entry(job, each, outcome)
-        _remove_stale(job, each, stored)
+        try:
+            _remove_stale(job, each, stored)
+        except CovgmmError as error:
+            outputs = (*stored.outputs, *(each.earlier.outcome.outputs if each.earlier else ()))
+            stored = replace(stored, verdict="failed", reason="error", message=str(error), outputs=outputs)
         ledger.record([(key, fingerprint, stored)])
         log.scene(key, stored)
 
-    runnable = []
+    waiting = []
     for each in due:
         if each.scene.problem:
-            finish(each, Outcome("failed", "error", redact(each.scene.problem)))
+            finish(each, Outcome("failed", each.scene.problem_reason, redact(each.scene.problem)))
         elif not each.scene.references:
             finish(each, Outcome("rejected", "no_overlap", "No reference overlaps it."))
         else:
-            runnable.append(each)
-    threads = max(executor.workers // max(len(runnable), 1), 1)
-    calls = [(each.scene.target, partial(process, each.scene, each.states, threads)) for each in runnable]
-    for number, found in executor.run(calls):
-        finish(
-            runnable[number], Outcome("failed", found.reason, found.message) if isinstance(found, Failure) else found
-        )
+            waiting.append(each)
+    for pause in RETRY_PAUSES:
+        if not (waiting := _attempt(job, waiting, runner, finish, may_wait=True)):
+            return
+        log.warning(f"{len(waiting):,} of the scenes met a fault that may pass; trying again in {pause:g} s")
+        time.sleep(pause)
+    _attempt(job, waiting, runner, finish, may_wait=False)
+
+
+def _attempt(
+    job: Job, scenes: list[Planned], runner: Runner, finish: Callable[[Planned, Outcome], None], may_wait: bool
+) -> list[Planned]:
+    """Finish each scene, or return it for another try."""
+    again = []
+
+    def done(number: int, answer: Outcome | Failure) -> None:
+        each = scenes[number]
+        outcome = Outcome("failed", answer.reason, answer.message) if isinstance(answer, Failure) else answer
+        outcome = _as_seen_here(each, outcome) if runner.client else outcome
+        if may_wait and outcome.reason == "unavailable":
+            again.append(each)
+        else:
+            finish(each, outcome)
+
+    threads = 1 if runner.client else max(runner.workers // max(len(scenes), 1), 1)
+    tasks = [(each.scene.target, partial(process, each.scene, each.states, threads)) for each in scenes]
+    runner.run_isolated(tasks, job.time_limit, done)
+    return again
+
+
+def _as_seen_here(each: Planned, outcome: Outcome) -> Outcome:
+    """A worker that joined after the cluster was checked may have other disks."""
+    scene, remedy = each.scene, "mount the inputs and out on every worker, under the same paths"
+    unchanged = (file_state(name, scene.trusts(name)) == state for name, state in each.states.items())
+    if outcome.reason == "changed" and all(unchanged):
+        return Outcome("failed", "unavailable", redact(f"{scene.target}: a Dask worker sees other inputs; {remedy}"))
+    if not all(map(os.path.lexists, outcome.outputs)):
+        return Outcome("failed", "unavailable", redact(f"{scene.target}: a Dask worker wrote elsewhere; {remedy}"))
+    return outcome
 
 
 def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome]:
@@ -102,7 +127,9 @@ def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome
     scene, outputs = each.scene, tuple(map(below_out, outcome.outputs))
     if each.earlier and (outcome.verdict == "pending" or (outcome.verdict == "failed" and not is_outdated(scene))):
         outputs = each.earlier.outcome.outputs
-    facts = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
+    facts: dict[str, Any] = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
+    if scene.in_place:  # for `undo`
+        facts |= {"in_place": True, "companions": [redact(name) for name in scene.companions]}
     report = outcome.facts.get("report")
     known = {"footprint": scene.footprint, **outcome.facts, "report": report and below_out(report)}
     return scene.key, each.fingerprint, replace(outcome, outputs=outputs, facts=facts | known)

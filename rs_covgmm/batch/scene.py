@@ -13,6 +13,9 @@ from rs_covgmm.writeback.history import content_fingerprint
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
 
+RETRY_PAUSES = (2.0, 8.0)
+"""Seconds before each new try, within one run, after a fault that may pass."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Scene:
@@ -34,10 +37,15 @@ class Scene:
     """Longitudes and latitudes, where pairing has had to read them."""
     problem: str | None = None
     """Why it cannot be processed, where that is known beforehand."""
+    problem_reason: str = "error"
 
     @property
     def inputs(self) -> list[str]:
         return [self.target, *self.references, *self.companions, *aids_of(self.settings, "reference", "target")]
+
+    @property
+    def in_place(self) -> bool:
+        return bool(self.apply and self.apply.in_place)
 
     def trusts(self, name: str) -> bool:
         return name in self.references or name in aids_of(self.settings, "reference")

@@ -57,7 +57,7 @@ def write_summary(out: Path, entries: list[Entry]) -> None:
     done = (entry.outcome.outputs for entry in entries if entry.outcome.verdict == "registered")
     items = sorted(name for outputs in done for name in outputs if name.endswith(".stac.json"))
     if items or (out / "catalog.json").exists():
-        from rs_covgmm.batch.stac import write_catalogue
+        from rs_covgmm.batch.stac_items import write_catalogue
 
         write_catalogue(out, items)
 

@@ -10,7 +10,8 @@ import numpy as np
 from rs_covgmm.batch.scene import Outcome, Scene, file_state, footprint_fact
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
-from rs_covgmm.raster.files import open_raster, stem
+from rs_covgmm.raster.files import open_raster
+from rs_covgmm.raster.names import stem
 from rs_covgmm.raster.placement import Placement
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.recording import stated_settings
@@ -20,8 +21,8 @@ from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record, read_record
 from rs_covgmm.settings import ApplySettings, Role
 from rs_covgmm.writeback.apply import apply_result, output_path
-from rs_covgmm.writeback.history import input_fingerprint, own_fingerprint, read_undo
-from rs_covgmm.writeback.in_place import correct_in_place
+from rs_covgmm.writeback.history import fitting_undo, input_fingerprint, own_fingerprint
+from rs_covgmm.writeback.in_place import withdraw
 from rs_covgmm.writeback.vrt import CORRECTIONS_TAG
 
 
@@ -46,8 +47,9 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
             outputs = _wanted(scene, record, paths)
             if record.model:
                 outputs += _apply(scene, record, paths)
-            elif scene.apply and scene.apply.in_place:
-                _withdraw(scene)
+            elif scene.in_place:  # a rejection replaces an earlier result too
+                for name in (scene.target, *scene.companions):
+                    withdraw(name)
         finally:  # a failure to read a file that was changing is no failure of the scene
             check_unchanged()
     except _Changed as changed:
@@ -63,8 +65,8 @@ class _Changed(Exception):
 def _as_delivered(scene: Scene) -> Placement:
     """A job in place measures from where a target first lay, so that a new result replaces the last."""
     placement = place(scene.target, scene.settings)
-    undo = read_undo(scene.target) if scene.apply and scene.apply.in_place else None
-    return replace(placement, georef=undo.original.georef) if undo and undo.state_of(placement.georef) else placement
+    undo = fitting_undo(scene.target, placement.georef) if scene.in_place else None
+    return replace(placement, georef=undo.original.georef) if undo else placement
 
 
 def is_outdated(scene: Scene) -> bool:
@@ -111,19 +113,10 @@ def _apply(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
             outputs.append(path)
             corrected[name] = corrected[name] if asked.tiles else path
     if scene.item:
-        from rs_covgmm.batch.stac import write_item
+        from rs_covgmm.batch.stac_items import write_item
 
         outputs.append(write_item(scene, record, corrected))
     return outputs
-
-
-def _withdraw(scene: Scene) -> None:
-    """A rejection replaces an earlier result too."""
-    for name in (scene.target, *scene.companions):
-        undo, georef = read_undo(name), place(name, scene.settings).georef
-        if undo and undo.state_of(georef) and not undo.original.georef.resembles(georef):
-            # Unlike an undo, this keeps the record, by which the change is known to be our own.
-            correct_in_place(name, undo, undo.original.georef, undo.original.corrections)
 
 
 def _check_own(path: Path) -> None:

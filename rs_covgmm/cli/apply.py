@@ -1,12 +1,14 @@
 """``rs-covgmm apply`` and ``rs-covgmm undo``."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from rs_covgmm.cli import terminal
-from rs_covgmm.errors import ArgumentError, redact
+from rs_covgmm.errors import ArgumentError, CovgmmError, redact
 from rs_covgmm.settings import ApplySettings, Format, OutputGrid, Resampling
 
 
@@ -28,7 +30,8 @@ def apply(
         settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place)
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
-        from rs_covgmm.raster.files import full_name, gdal_environment
+        from rs_covgmm.raster.environment import gdal_environment
+        from rs_covgmm.raster.names import full_name
         from rs_covgmm.results.record import read_record
         from rs_covgmm.writeback.apply import apply_result
         from rs_covgmm.writeback.history import modified_since
@@ -46,13 +49,49 @@ def apply(
             )
 
 
-def undo(rasters: Annotated[list[str], Argument(metavar="RASTER...", help="Rasters corrected in place.")]) -> None:
-    """Take back `apply --in-place`."""
+def undo(
+    rasters: Annotated[
+        list[str],
+        Argument(metavar="RASTER...", help="Rasters corrected in place, their folder, or a batch's out folder."),
+    ],
+) -> None:
+    """Take back `apply --in-place`. A raster that cannot be restored is named, and the rest are done."""
     with terminal.one_line_failures():
-        from rs_covgmm.raster.files import full_name, gdal_environment
+        from rs_covgmm.raster.environment import gdal_environment
+        from rs_covgmm.raster.names import full_name
         from rs_covgmm.writeback import in_place
 
-        with gdal_environment():
-            for name, record in [(name, in_place.undo_record(name)) for name in dict.fromkeys(map(full_name, rasters))]:
-                in_place.restore(name, record)
-                terminal.say(f"Restored {name}")
+        seen, failures = set(), list[CovgmmError]()
+
+        @contextmanager
+        def going_on() -> Iterator[None]:
+            try:
+                yield
+            except CovgmmError as error:
+                failures.append(error)
+                terminal.say(f"rs-covgmm: {error}", error=True)
+
+        for given in map(full_name, rasters):
+            with going_on(), gdal_environment():
+                for name in (name for name in _to_undo(given) if name not in seen):
+                    seen.add(name)
+                    with going_on():
+                        in_place.restore(name, in_place.undo_record(name))
+                        terminal.say(f"Restored {name}")
+        raise Exit(terminal.FAILED if failures else 0)
+
+
+def _to_undo(given: str) -> Iterator[str]:
+    from rs_covgmm.batch.ledger import LEDGER_NAME
+    from rs_covgmm.batch.undo import corrected_by
+    from rs_covgmm.writeback.history import UNDO_SUFFIX, undo_path
+
+    folder, name = Path(given), None
+    if not folder.is_dir() or undo_path(given).exists():
+        yield given
+        return
+    below = (str(path).removesuffix(UNDO_SUFFIX) for path in sorted(folder.rglob(f"*{UNDO_SUFFIX}")))
+    for name in corrected_by(folder) if (folder / LEDGER_NAME).is_file() else below:
+        yield name
+    if name is None:
+        raise CovgmmError(f"{folder}: leads to no raster that is corrected in place; there is nothing to undo")

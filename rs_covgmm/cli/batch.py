@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.settings import check_scheduler
 
 if TYPE_CHECKING:
     from rs_covgmm.batch.plan import Planned
@@ -49,9 +50,11 @@ class _Log:
         self.event(
             "scene", text, scene=key, verdict=outcome.verdict, reason=outcome.reason, message=outcome.message, **figures
         )
+        if warnings := outcome.facts.get("warnings"):
+            self.warning(f"{key}: {warnings}")
 
     def warning(self, message: str) -> None:
-        self.event("warning", message, message=message)
+        self.event("warning", f"warning: {message}", message=message)
 
 
 def _show_plan(planned: "Planned", as_json: bool) -> None:
@@ -79,6 +82,7 @@ def batch(
     The exit status covers earlier runs too: 1 if any scene failed, else 3 if any was rejected, else 0.
     """
     with terminal.one_line_failures():
+        check_scheduler(scheduler)
         from rs_covgmm.batch import run
         from rs_covgmm.batch.job import read_job
         from rs_covgmm.batch.summary import tally

@@ -62,11 +62,12 @@ def register(
         )
         with terminal.progress_bar() as progress:
             from rs_covgmm.atomic import check_writable
+            from rs_covgmm.raster.names import full_name
             from rs_covgmm.registration import pipeline
             from rs_covgmm.registration.result import result_paths
             from rs_covgmm.writeback.guard import check_outputs
 
-            check_outputs(result_paths(target, out, write_points), [reference, target], overwrite)
+            check_outputs(result_paths(target, out, write_points), [full_name(reference), full_name(target)], overwrite)
             check_writable(out)
             result = pipeline.register(reference, target, settings, progress=progress)
             progress("Writing", 0, 1)

@@ -12,8 +12,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from rs_covgmm.errors import CovgmmError
-
 T = TypeVar("T")
 
 
@@ -32,6 +30,7 @@ class Child:
             stderr=subprocess.DEVNULL,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same, on Windows
         )
 
     @property
@@ -39,18 +38,15 @@ class Child:
         return self._process.poll() is None
 
     def call(self, call: Callable[[], T]) -> T:
-        """Return what the call returns there, or raise what it raises as a ``CovgmmError``."""
+        """What the call returns there. A call that raises ends the child."""
         assert self._process.stdin and self._process.stdout
         try:
-            pickle.dump(call, self._process.stdin)
+            pickle.dump(pickle.dumps(call), self._process.stdin)
             self._process.stdin.flush()
-            answer = pickle.load(self._process.stdout)
+            return pickle.load(self._process.stdout)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             self.close()
             raise ChildDied(self._process.returncode) from None
-        if isinstance(answer, CovgmmError):
-            raise answer
-        return answer
 
     def kill(self) -> None:
         """Safe from any thread. A call in progress raises ``ChildDied``."""

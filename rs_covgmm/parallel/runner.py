@@ -1,28 +1,27 @@
-"""Run independent tasks as a Dask graph, on local threads or on a cluster."""
+"""The one way in: hand independent tasks to Dask, which runs them on threads, in child processes or on a cluster."""
 
 import os
-import queue
+import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any
 
-import cv2
-from threadpoolctl import threadpool_limits
+from rs_covgmm._version import __version__
+from rs_covgmm.errors import redact
+from rs_covgmm.parallel import cluster
+from rs_covgmm.parallel.pool import Pool
+from rs_covgmm.parallel.tasks import Failure, T, Task, run_away, run_here
+from rs_covgmm.parallel.tuning import single_threaded
+from rs_covgmm.raster.environment import gdal_environment, gdal_options
 
-from rs_covgmm.errors import CovgmmError
-from rs_covgmm.parallel.child import Child, ChildDied
-from rs_covgmm.raster.files import gdal_environment, gdal_options
-
-T = TypeVar("T")
 Progress = Callable[[str, int, int], None]
 """Called with the stage's name, how many of its tasks are done, and how many there are."""
 
 _MOST_DEFAULT_WORKERS = 8
-_CONNECT_SECONDS = 10
-_WORKER_SECONDS = 60
 
 
 def default_workers() -> int:
@@ -31,128 +30,97 @@ def default_workers() -> int:
     return min(cores or 1, _MOST_DEFAULT_WORKERS)
 
 
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Keep BLAS and OpenCV to one thread each: tasks fill the cores, and sums must not depend on their number."""
-    before = cv2.getNumThreads()
-    cv2.setNumThreads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        cv2.setNumThreads(before)
-
-
-@contextmanager
-def connect(address: str) -> Iterator[Any]:
-    """A client of a dask.distributed scheduler that has at least one worker."""
-    from distributed import Client
-
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError):
-        raise CovgmmError(f"{address}: no Dask scheduler answers there; start one, or leave out --scheduler") from None
-    with client:
-        check_cluster(client)
-        yield client
-
-
-def check_cluster(client: Any) -> None:
-    """Fail, instead of waiting for ever, if the scheduler is gone or stays without workers."""
-    if client.status != "running":
-        raise CovgmmError("the Dask cluster lost its scheduler; start it, and run this again")
-    try:
-        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-    except OSError:
-        raise CovgmmError(f"{client.scheduler.address}: has no workers; start one with `dask worker`") from None
-
-
-def run_task(task: Callable[[], T], options: dict[str, Any], away: bool) -> T:
-    """Run a task under the client's GDAL options; ``away`` if in another process than the client's."""
-    if away:  # for good: a worker's other threads may be midway through tasks of their own
-        cv2.setNumThreads(1)
-        threadpool_limits(1)
-    with gdal_environment(options):
-        return task()
-
-
-def _run_in_turn(places: queue.SimpleQueue[Child | None], task: Callable[[], T], options: dict[str, Any]) -> T:
-    """Run a task in the next free helper process, or here."""
-    helper = places.get()
-    try:
-        return helper.call(partial(run_task, task, options, True)) if helper else run_task(task, options, False)
-    except ChildDied as death:
-        raise CovgmmError(f"a worker process died with status {death}; free some memory, or use --workers 1") from None
-    finally:
-        places.put(helper)
-
-
 @dataclass(frozen=True)
 class Runner:
-    """Results come back in the order of the tasks, whoever ran them."""
-
     workers: int
     client: Any = None
     progress: Progress | None = None
-    helpers: tuple[Child, ...] = ()
+    pool: Pool | None = None
+    preload: str = "rs_covgmm"
+
+    @property
+    def on_threads(self) -> "Runner":
+        """For tasks that hold arrays, which are not worth sending anywhere."""
+        return replace(self, client=None, pool=None)
 
     @contextmanager
-    def with_helpers(self, wanted: bool) -> Iterator["Runner"]:
-        """A runner with a process for each worker but one. Threads start at once, but wait for each other's Python."""
-        count = self.workers - 1 if wanted and not self.client else 0
-        helpers = tuple(Child(preload="rs_covgmm.registration.matching.passes") for _ in range(count))
-        try:
-            yield replace(self, helpers=helpers)
-        finally:
-            for helper in helpers:
-                helper.kill()
+    def with_processes(self, preload: str, start: int = 0) -> Iterator["Runner"]:
+        """A runner with child processes, which import ``preload``. Threads start at once, but share Python's lock."""
+        with closing(Pool(preload, 0 if self.client else start)) as pool:
+            yield replace(self, pool=pool, preload=preload)
 
     def report(self, stage: str, done: int = 0, total: int = 1) -> None:
         if self.progress:
             self.progress(stage, done, total)
 
-    def run(self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
-        options, name = gdal_options(), f"{stage.lower().replace(' ', '_')}-{uuid.uuid4().hex}"
-        if self.helpers:
-            places = queue.SimpleQueue[Child | None]()
-            for place in (None, *self.helpers):
-                places.put(place)
-            calls = [partial(_run_in_turn, places, task, options) for task in tasks]
-        else:
-            calls = [partial(run_task, task, options, self.client is not None) for task in tasks]
-        graph: dict[Any, Any] = {(name, index): (call,) for index, call in enumerate(calls)}
-        counts = iter(range(1, len(graph) + 1))
-        self.report(stage, 0, len(graph))
-
-        def one_done(*_: object) -> None:
-            self.report(stage, next(counts), len(graph))
-
+    def check_access(self, inputs: Iterable[str], out: Path | None = None) -> None:
+        """Refuse a cluster whose workers cannot read these inputs, or write to this folder."""
         if self.client:
-            return self._on_cluster(graph, one_done)
+            cluster.check_inputs(self.client, inputs)
+        if self.client and out:
+            cluster.check_shared(self.client, out)
+
+    def run(self, stage: str, tasks: Sequence[Task[T]]) -> list[T]:
+        """The parts of one job, such as tiles. Results come in the tasks' order, and the first failure is raised."""
+        options, results = gdal_options(secrets=not self.client), dict[int, T]()
+        if self.client:
+            call: Callable[[Task[T]], T | Failure] = partial(run_away, stage, options=options)
+        elif self.pool:
+            call = partial(_run_here_or_in_child, threading.Lock(), self.pool, stage, options)
+        else:
+            call = partial(run_here, options=options)
+
+        def keep(number: int, answer: T | Failure) -> None:
+            if isinstance(answer, Failure):
+                raise answer.error()
+            results[number] = answer
+            self.report(stage, len(results), len(tasks))
+
+        self.report(stage, 0, len(tasks))
+        self._compute([(stage, partial(call, task)) for task in tasks], keep)
+        return [results[number] for number in range(len(tasks))]
+
+    def run_isolated(
+        self, tasks: Sequence[tuple[str, Task[T]]], seconds: float, done: Callable[[int, T | Failure], None]
+    ) -> None:
+        """Jobs that must fail alone, such as scenes: each runs in a child process, under a time limit.
+
+        A task comes with the name of the file that it is about. ``done`` gets each one's number and answer.
+        """
+        assert self.pool
+        options = gdal_options(secrets=not self.client)
+        call = partial(cluster.call_on_worker, __version__, self.preload) if self.client else self.pool.call
+        self._compute([(name, partial(call, name, task, options, seconds)) for name, task in tasks], done)
+
+    def _compute(self, calls: Sequence[tuple[str, Task[Any]]], done: Callable[[int, Any], None]) -> None:
+        """Make the calls as one Dask graph, the first ones first. ``done`` is called on this thread."""
         from dask.threaded import get
 
-        return list(get(graph, list(graph), num_workers=self.workers, callbacks=[(None, None, None, one_done, None)]))
+        if not calls:
+            return
+        token = uuid.uuid4().hex
+        # Dask starts tasks that depend on nothing from the last in the order of their names.
+        numbers = {(f"covgmm-{token}", f"{len(calls) - number:09}"): number for number in range(len(calls))}
+        graph: dict[Any, Any] = {key: (calls[number][1],) for key, number in numbers.items()}
+        if not self.client:
+            callbacks = [(None, None, None, lambda key, answer, *_: done(numbers[key], answer), None)]
+            get(graph, list(graph), num_workers=self.workers, callbacks=callbacks)
+            return
+        for key, answer in cluster.run_graph(self.client, graph):
+            if isinstance(answer, cluster.WorkersDied):
+                name = calls[numbers[key]][0]
+                answer = Failure("crashed", redact(f"{name}: the Dask workers that took it died; see their logs"))
+            done(numbers[key], answer)
 
-    def _on_cluster(self, graph: dict[Any, Any], one_done: Callable[[], None]) -> list[Any]:
-        from concurrent.futures import CancelledError
 
-        from distributed import KilledWorker, wait
-
-        waiting, results = set(self.client.get(graph, list(graph), sync=False)), {}
-        try:
-            while waiting:
-                try:
-                    with self.client.as_current():
-                        done, waiting = wait(waiting, timeout=5, return_when="FIRST_COMPLETED")
-                except TimeoutError:
-                    check_cluster(self.client)
-                    continue
-                for future in done:
-                    results[future.key] = future.result(timeout=10 * _WORKER_SECONDS)
-                    one_done()
-        except (KilledWorker, CancelledError, OSError) as error:
-            raise CovgmmError(f"the Dask cluster lost a task ({type(error).__name__}); see its logs") from None
-        return [results[key] for key in graph]
+def _run_here_or_in_child(here: Any, pool: Pool, name: str, options: dict[str, Any], task: Task[T]) -> T | Failure:
+    """This process takes one task at a time, and children take the rest."""
+    if not here.acquire(blocking=False):
+        return pool.call(name, task, options)
+    try:
+        return run_here(task, options)
+    finally:
+        here.release()
 
 
 @contextmanager
@@ -160,5 +128,5 @@ def open_runner(workers: int | None, scheduler: str | None, progress: Progress |
     with ExitStack() as stack:
         stack.enter_context(gdal_environment())
         stack.enter_context(single_threaded())
-        client = stack.enter_context(connect(scheduler)) if scheduler else None
+        client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
         yield Runner(workers or default_workers(), client, progress)

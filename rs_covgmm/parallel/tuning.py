@@ -1,16 +1,42 @@
-"""Process-wide settings, for processes that are wholly ours. A library call never changes them."""
+"""Process-wide settings: the memory allocator's, and how many threads numerical libraries start."""
 
 import ctypes
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def tune_process() -> None:
-    """Call before NumPy is imported."""
+    """For processes that are wholly ours, before NumPy is imported. A library call never does this."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that would never be used
     # glibc hands each freed tile back to the kernel, which has to clear it again: a tenth of a scene's time.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+
+
+def use_one_thread() -> None:
+    """For good: on a cluster's worker, other threads may be midway through tasks of their own."""
+    import cv2
+    from threadpoolctl import threadpool_limits
+
+    cv2.setNumThreads(1)
+    threadpool_limits(1)
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep BLAS and OpenCV to one thread each: tasks fill the cores, and sums must not depend on their number."""
+    import cv2
+    from threadpoolctl import threadpool_limits
+
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        cv2.setNumThreads(before)

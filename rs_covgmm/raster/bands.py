@@ -1,7 +1,6 @@
-"""Which bands to match, and which of their pixels hold data."""
+"""Reading bands: which of their pixels hold data, and what the stored numbers stand for."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -9,36 +8,10 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
 from rs_covgmm._types import Array
-from rs_covgmm.errors import CovgmmError
 from rs_covgmm.raster.files import Dataset
 from rs_covgmm.raster.grid import Box
 
-_SHARP_OPTICAL = re.compile(r"blue|green|red|nir|b0?[2348]", re.IGNORECASE)
-_POLARISATION = re.compile(r"(?<![a-z])(vv|vh|hh|hv)(?![a-z])", re.IGNORECASE)
-_SENTINEL_2_STACKS = (12, 13)
 _FILL_VALUES = (-9999, -32768, -32767, -99999, 65535, -3.4028234663852886e38, 3.4028234663852886e38)
-
-
-def named_band(name: str, dataset: Dataset, wanted: int | str) -> int:
-    """A band's number, from its number or its description."""
-    descriptions = [(text or "").casefold() for text in dataset.descriptions]
-    text = str(wanted).strip().casefold()
-    if text.isdecimal() and 1 <= int(text) <= dataset.count:
-        return int(text)
-    if text and text in descriptions:
-        return descriptions.index(text) + 1
-    named = ", ".join(text for text in dataset.descriptions[:20] if text)
-    choices = ("1" if dataset.count == 1 else f"1 to {dataset.count}") + (f", or {named}" if named else "")
-    raise CovgmmError(f"{name}: has no band {wanted!r}; choose {choices}")
-
-
-def default_bands(dataset: Dataset) -> tuple[int, ...]:
-    """The polarisations of SAR, the visible and near-infrared bands of an optical stack, or else the first few."""
-    bands = [band for band in dataset.indexes if dataset.colorinterp[band - 1] != ColorInterp.alpha] or [1]
-    for recognise in (_POLARISATION.search, _SHARP_OPTICAL.fullmatch):
-        if chosen := [band for band in bands if recognise(dataset.descriptions[band - 1] or "")]:
-            return tuple(chosen[:4])
-    return (2, 3, 4, 8) if len(bands) in _SENTINEL_2_STACKS else tuple(bands[:4])
 
 
 def as_window(box: Box) -> Window:
@@ -55,6 +28,8 @@ class Bands:
     """The fill values seen that neither the file nor the user declares."""
     solid_zeros: bool = False
     """Zero is nodata only where it fills an area: alone, it is a dark pixel."""
+    decoded: bool = False
+    """Stored numbers become what they stand for, by the file's scale and offset or its colour table."""
 
     def read(self, dataset: Dataset, box: Box) -> Array:
         """(bands, rows, columns) float32: magnitudes if complex, and NaN for each kind of missing pixel."""
@@ -75,7 +50,36 @@ class Bands:
         for gap in gaps:
             if gap.any():
                 np.copyto(values, np.nan, where=gap)
+        if self.decoded:
+            for band, layer in zip(self.indexes, values, strict=True):
+                _decode(dataset, band, layer)
         return values
+
+
+def is_encoded(dataset: Dataset, band: int) -> bool:
+    """Whether a band's stored numbers stand for others."""
+    return has_palette(dataset, band) or (dataset.scales[band - 1] or 1, dataset.offsets[band - 1]) != (1, 0)
+
+
+def has_palette(dataset: Dataset, band: int) -> bool:
+    return bool(dataset.colorinterp[band - 1] == ColorInterp.palette)
+
+
+def _decode(dataset: Dataset, band: int, layer: Array) -> None:
+    """In place. A colour becomes its brightness, and a transparent one a gap."""
+    if not has_palette(dataset, band):
+        layer *= np.float32(dataset.scales[band - 1] or 1)
+        layer += np.float32(dataset.offsets[band - 1])
+        return
+    colours = np.array(list(dataset.colormap(band).values()), np.float32)
+    brightness = np.where(colours[:, 3] > 0, colours[:, :3].mean(axis=1), np.nan)
+    listed = (layer >= 0) & (layer < len(colours))
+    layer[:] = np.where(listed, brightness[np.where(listed, layer, 0).astype(int)], np.nan)
+
+
+def is_binary(values: Array) -> bool:
+    """Whether finite values are all 0 or all one other number, as in a raster of fields or of water."""
+    return len(values) > 0 and values.min() == 0 < values.max() and bool(np.isin(values, (0, values.max())).all())
 
 
 def _solid_zeros(bands: Array) -> Array:
@@ -86,6 +90,8 @@ def _solid_zeros(bands: Array) -> Array:
 def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     """Add the fill values that the samples show but the file does not declare."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
+    if is_binary(values):
+        return bands
     fills: list[float] = [fill for fill in _FILL_VALUES if (values == np.float32(fill)).any()]
     rest = values[~np.isin(values, np.array([0, *fills], np.float32))]
     if len(rest):  # a fill value lies far outside the data
@@ -97,4 +103,4 @@ def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
         fills.append(0.0)
     solid = not (bands.nodata or 0 in fills)
     seen = [0.0] if solid and any(_solid_zeros(sample).any() for sample in samples) else []
-    return Bands(bands.indexes, (*bands.nodata, *fills), (*fills, *seen), solid)
+    return replace(bands, nodata=(*bands.nodata, *fills), guessed=(*fills, *seen), solid_zeros=solid)

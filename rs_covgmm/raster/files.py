@@ -1,4 +1,4 @@
-"""Naming and opening rasters, with GDAL's failures turned into one clear line."""
+"""Opening and fingerprinting rasters, with GDAL's failures turned into one clear line."""
 
 import hashlib
 import os
@@ -6,16 +6,16 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, TypeAlias
-from urllib.parse import unquote
 
 import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.settings import PathLike
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.raster.names import full_name, is_local
+from rs_covgmm.raster.servers import server_fault
 
 Dataset: TypeAlias = Any
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
@@ -29,44 +29,9 @@ LARGEST_BLOCK = 2**30
 
 PLACING_SIDECARS = (".tfw", ".tifw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB", "_RPC.TXT")
 _PLACING_XML = re.compile(rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= domain="RPC"))\b.*?</\1>', re.DOTALL)
-_REMOTE = re.compile(r"/vsi|[a-z][a-z0-9+]+://|[A-Z][A-Z0-9_]+:")
-TIMEOUTS = {"GDAL_HTTP_CONNECTTIMEOUT": "30", "GDAL_HTTP_LOW_SPEED_TIME": "60", "GDAL_HTTP_LOW_SPEED_LIMIT": "1"}
-_DEFAULTS = {
-    "GDAL_CACHEMAX": 320 * 2**20,  # GDAL's own default, 5% of the machine's memory, is for each process
-    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # or a truncated JPEG reads as grey
-    **TIMEOUTS,
-}
-_OPTION = re.compile(r"(GDAL|CPL|VSI|GTIFF|OSR|AWS)_")
-_NOT_FOR_WORKERS = re.compile(r"KEY|SECRET|TOKEN|PWD|PASSWORD|BEARER|COOKIE|HEADER|^GDAL_(DATA|DRIVER_PATH|CACHEMAX)$")
 
 # We say for ourselves what a missing geotransform means, and in one line.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-
-
-def is_local(name: str) -> bool:
-    """Whether a name is a plain path, not a URL, a /vsi path or a subdataset."""
-    return not _REMOTE.match(name)
-
-
-def full_name(path: PathLike) -> str:
-    """A name that opens the same raster from any working directory."""
-    name = os.fspath(path)
-    if name.startswith("file://"):
-        name = unquote(name.removeprefix("file://"))
-    name = re.sub(r"^(zip|tar)(?:\+file)?://(.*)!/?", r"/vsi\1/\2/", name)  # only rasterio knows these schemes
-    if is_local(name) or os.path.exists(name):
-        return os.path.abspath(name)  # resolving links would rename the user's file
-    name = re.sub(r"^((?:/vsicurl/)?https?):/(?!/)", r"\1://", name)  # pathlib drops the second slash
-    name = name.replace(" ", "%20") if re.search(r"(https?|ftp)://", name) else name
-    archive = re.match(r"(/vsi(?:zip|tar|gzip)/)(?![/{]|vsi)(.+)", name)
-    return archive[1] + str(Path(archive[2]).absolute()) if archive else name
-
-
-def stem(name: str) -> str:
-    """What outputs are named after."""
-    if is_local(name):
-        return Path(name).stem
-    return re.sub(r'[<>:"|?*\\]', "_", PurePosixPath(unquote(redact(name))).stem)
 
 
 def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | None:
@@ -89,22 +54,6 @@ def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | No
     return digest.hexdigest()[:20]
 
 
-def gdal_options() -> dict[str, Any]:
-    """The GDAL options in force here, to hand to other threads and machines. Secrets stay behind."""
-    given = {key: value for key, value in os.environ.items() if _OPTION.match(key)}
-    given |= rasterio.env.getenv() if rasterio.env.hasenv() else {}
-    return {key: value for key, value in given.items() if not _NOT_FOR_WORKERS.search(key)}
-
-
-@contextmanager
-def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
-    """Our defaults, under whatever the user has set."""
-    inherited = rasterio.env.getenv() if rasterio.env.hasenv() else {}
-    defaults = {key: value for key, value in _DEFAULTS.items() if key not in os.environ and key not in inherited}
-    with rasterio.Env(**defaults | (options or {})):
-        yield
-
-
 @contextmanager
 def open_raster(name: str) -> Iterator[Dataset]:
     """Open a raster for reading, and refuse one that is past our limits."""
@@ -114,8 +63,9 @@ def open_raster(name: str) -> Iterator[Dataset]:
         # A Path keeps rasterio from reading "a!b.tif" or "a?b.tif" as parts of a URL.
         dataset = rasterio.open(Path(name) if is_local(name) else name)
     except (*GDAL_ERRORS, UnicodeError) as error:
-        remedy = "give a complete GeoTIFF or another raster that GDAL reads" if is_local(name) else "check the address"
-        raise CovgmmError(f"{name}: cannot be opened as a raster ({explain(error, name)}); {remedy}") from None
+        remedy = "give a complete GeoTIFF or another raster that GDAL reads" if is_local(name) else "check the name"
+        unreadable = CovgmmError(f"{name}: cannot be opened as a raster ({explain(error, name)}); {remedy}")
+        raise server_fault(name, error) or unreadable from None
     with dataset:
         _check_limits(name, dataset)
         yield dataset
@@ -127,8 +77,8 @@ def reading(name: str) -> Iterator[None]:
     try:
         yield
     except GDAL_ERRORS as error:
-        cause = explain(error, name)
-        raise CovgmmError(f"{name}: is truncated or corrupt ({cause}); download or export it again") from None
+        corrupt = CovgmmError(f"{name}: is truncated or corrupt ({explain(error, name)}); download or export it again")
+        raise server_fault(name, error) or corrupt from None
 
 
 def explain(error: BaseException, name: str) -> str:
@@ -140,7 +90,7 @@ def explain(error: BaseException, name: str) -> str:
 
 def _check_limits(name: str, dataset: Dataset) -> None:
     if not dataset.count:
-        example = f", such as {dataset.subdatasets[0]}" if dataset.subdatasets else ""
+        example = f", such as {full_name(dataset.subdatasets[0])}" if dataset.subdatasets else ""
         raise CovgmmError(f"{name}: has no bands of its own; name one of its subdatasets{example}")
     if dataset.count > MOST_BANDS:
         raise CovgmmError(f"{name}: has {dataset.count} bands, over the limit of {MOST_BANDS}; extract those you need")

@@ -1,6 +1,6 @@
 """A raster's georeferencing as a plain value: a geotransform, control points, RPCs, or nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -34,15 +34,19 @@ class Georef:
     """(column, row, x, y, z)."""
     rpcs: dict[str, str] | None = None
     """GDAL's RPC metadata."""
+    beside: tuple["Georef", ...] = ()
+    """The other forms that the file carries, which other software may use instead."""
 
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
-        points, points_crs = dataset.gcps
+        (points, points_crs), rpcs, forms = dataset.gcps, dataset.tags(ns="RPC"), []
         if not dataset.transform.is_identity:
-            return cls(crs_text(dataset.crs), matrix_of(Linear.from_matrix(dataset.transform)))
+            forms.append(cls(crs_text(dataset.crs), matrix_of(Linear.from_matrix(dataset.transform))))
         if points:
-            return cls(crs_text(points_crs), gcps=tuple((p.col, p.row, p.x, p.y, p.z or 0.0) for p in points))
-        return cls("EPSG:4326", rpcs=dataset.tags(ns="RPC")) if dataset.tags(ns="RPC") else cls()
+            forms.append(cls(crs_text(points_crs), gcps=tuple((p.col, p.row, p.x, p.y, p.z or 0.0) for p in points)))
+        if _is_whole(rpcs):
+            forms.append(cls("EPSG:4326", rpcs=rpcs))
+        return replace(forms[0], beside=tuple(forms[1:])) if forms else cls()
 
     @classmethod
     def from_table(cls, crs: str | None, table: Array) -> Self:
@@ -53,35 +57,61 @@ class Georef:
     def kind(self) -> GeorefKind:
         return "geotransform" if self.transform else "gcps" if self.gcps else "rpcs" if self.rpcs else "none"
 
+    @property
+    def forms(self) -> tuple["Georef", ...]:
+        """Each form on its own, the one in use first."""
+        return replace(self, beside=()), *self.beside
+
     def cropped(self, corner: Array) -> "Georef":
         """The georeferencing of a window that starts at this (x, y) pixel."""
+        beside = tuple(form.cropped(corner) for form in self.beside)
         if self.rpcs:
             rpcs = RPC.from_gdal(self.rpcs)
             moved = {"SAMP_OFF": str(rpcs.samp_off - corner[0]), "LINE_OFF": str(rpcs.line_off - corner[1])}
-            return Georef(self.crs, rpcs=self.rpcs | moved)
+            return replace(self, rpcs=self.rpcs | moved, beside=beside)
         if self.transform:
-            return Georef(self.crs, matrix_of(Linear.from_matrix(self.transform) @ Linear.scaling(1, corner)))
-        return Georef.from_table(self.crs, np.array(self.gcps).reshape(-1, 5) - (*corner, 0, 0, 0))
+            transform = matrix_of(Linear.from_matrix(self.transform) @ Linear.scaling(1, corner))
+            return replace(self, transform=transform, beside=beside)
+        table = np.array(self.gcps).reshape(-1, 5) - (*corner, 0, 0, 0)
+        return replace(Georef.from_table(self.crs, table), beside=beside)
 
-    def resembles(self, other: "Georef") -> bool:
-        """Equal but for the digits that a file format drops."""
+    def resembles(self, other: "Georef", slack: float = 0.0) -> bool:
+        """Whether the forms in use are equal, but for the digits that a file format drops.
+
+        Control points may lie ``slack`` pixels apart too.
+        """
         mine, theirs = self._numbers(), other._numbers()
-        return self.kind == other.kind and mine.shape == theirs.shape and np.allclose(mine, theirs, 1e-11, 1e-12)
+        if self.kind != other.kind or mine.shape != theirs.shape:
+            return False
+        # An .aux.xml file keeps four decimals of a control point's column and row.
+        tolerance = np.array([1e-4 + slack, 1e-4 + slack, 1e-12, 1e-12, 1e-4]) if self.gcps else 1e-12
+        return bool(np.allclose(mine, theirs, 1e-11, tolerance))
 
     def _numbers(self) -> Array:
         if self.rpcs:
             terms = RPC.from_gdal(self.rpcs).to_dict()
             return np.hstack([terms[key] for key in sorted(terms) if not key.startswith("err")])
-        return np.array(self.gcps)[:, 2:4].ravel() if self.gcps else np.array(self.transform or ())
+        return np.array(self.gcps or self.transform or ())
 
     def write_to(self, dataset: Dataset) -> None:
         """Set this georeferencing on a GeoTIFF that is open for update."""
         crs = CRS.from_user_input(self.crs) if self.crs else CRS()
-        if self.rpcs:
-            dataset.update_tags(ns="RPC", **self.rpcs)
-        elif self.gcps:
+        if self.gcps:
             dataset.gcps = [GroundControlPoint(row, column, x, y, z) for column, row, x, y, z in self.gcps], crs
-        else:
+        elif dataset.gcps[0]:
+            dataset.gcps = [], CRS()
+        if not (self.gcps or self.rpcs):
             dataset.transform = Affine(*self.transform) if self.transform else Affine.identity()
             if crs_text(dataset.crs) != self.crs:
                 dataset.crs = crs
+        for form in self.forms:
+            if form.rpcs:
+                dataset.update_tags(ns="RPC", **form.rpcs)
+
+
+def _is_whole(rpcs: dict[str, str]) -> bool:
+    try:
+        model = RPC.from_gdal(rpcs)
+    except (KeyError, ValueError, IndexError, TypeError):
+        return False
+    return len(model.line_num_coeff or ()) == len(model.samp_num_coeff or ()) == 20

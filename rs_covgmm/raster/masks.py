@@ -9,18 +9,23 @@ from rasterio.features import geometry_mask
 from rasterio.transform import Affine
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
 from rs_covgmm.features.filters import shrink
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.bands import Bands
-from rs_covgmm.raster.files import TIMEOUTS, Dataset, is_local, open_raster, reading
+from rs_covgmm.raster.environment import NETWORK_DEFAULTS
+from rs_covgmm.raster.files import Dataset, open_raster, reading
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import Placement
+from rs_covgmm.raster.names import is_local
+from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.resample import read_in_strips, sample
 
 
 class Mask(Protocol):
+    @property
+    def meets_image(self) -> bool: ...
+
     def excluded(self, to_image: Linear, shape: tuple[int, int]) -> Array:
         """Which pixels of a window to leave out, given the map from them to the masked image's pixels."""
 
@@ -30,7 +35,9 @@ def open_mask(name: str, image: Placement, stack: ExitStack) -> Mask:
     try:
         dataset = stack.enter_context(open_raster(name))
     except CovgmmError as not_a_raster:
-        return _VectorMask(_polygons(name, image, not_a_raster))
+        if isinstance(not_a_raster, PassingError | DeniedError):
+            raise
+        return _vector_mask(name, image, not_a_raster)
     georef = Georef.of(dataset)
     if georef.kind == "none" or georef == image.georef:
         if georef.kind == "none" and dataset.shape != (image.height, image.width):
@@ -48,6 +55,18 @@ class _RasterMask:
     own: Placement | None
     """None if its pixels are the image's."""
     image: Placement
+
+    @property
+    def meets_image(self) -> bool:
+        """Each is tried on the other, since either may be too small for the other's lattice to find."""
+        if self.own is None:
+            return True
+        for one, other in ((self.own, self.image), (self.image, self.own)):
+            middles = lattice((0.5, 0.5), one.size - 0.5, 33)
+            pixels = other.to_pixels(one.to_map(middles, one.georef.crs), one.georef.crs)
+            if Box(np.zeros(2), other.size).holds(pixels).any():
+                return True
+        return False
 
     def excluded(self, to_image: Linear, shape: tuple[int, int]) -> Array:
         def to_mask(window: Array) -> Array:
@@ -70,6 +89,7 @@ class _RasterMask:
 class _VectorMask:
     polygons: Any
     """A tree of them, in the image's pixel coordinates."""
+    meets_image: bool
 
     def excluded(self, to_image: Linear, shape: tuple[int, int]) -> Array:
         import shapely
@@ -81,13 +101,13 @@ class _VectorMask:
         return geometry_mask(near, shape, Affine(*to_image.matrix.ravel()), all_touched=True, invert=True)
 
 
-def _polygons(name: str, image: Placement, not_a_raster: CovgmmError) -> Any:
+def _vector_mask(name: str, image: Placement, not_a_raster: CovgmmError) -> _VectorMask:
     import geopandas
     import pyogrio
     import shapely
 
     if not is_local(name):  # pyogrio has a GDAL of its own
-        unset = {key: value for key, value in TIMEOUTS.items() if pyogrio.get_gdal_config_option(key) is None}
+        unset = {key: value for key, value in NETWORK_DEFAULTS.items() if pyogrio.get_gdal_config_option(key) is None}
         pyogrio.set_gdal_config_options(unset)
     try:
         layers = [
@@ -113,4 +133,5 @@ def _polygons(name: str, image: Placement, not_a_raster: CovgmmError) -> Any:
             near = shapely.intersection(shapes.to_numpy(), shapely.box(*(low - margin), *(high + margin)))
             near = shapely.segmentize(near[shapely.area(near) > 0], margin)
             found.extend(shapely.transform(near, lambda points, crs=crs: image.to_pixels(points, crs)))
-    return shapely.STRtree(found)
+    tree = shapely.STRtree(found)
+    return _VectorMask(tree, len(tree.query(shapely.box(0, 0, *image.size))) > 0)

@@ -8,7 +8,9 @@ import numpy as np
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.speckle import despeckle, estimate_looks, whole_blocks
-from rs_covgmm.raster.files import Dataset, stem
+from rs_covgmm.raster.bands import has_palette, is_binary, is_encoded
+from rs_covgmm.raster.files import Dataset
+from rs_covgmm.raster.names import stem
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
 
 Basis = Literal["given", "data_type", "tags", "name", "statistics"]
@@ -25,12 +27,13 @@ _SAR = _words(
 _OPTICAL = _words(r"optical|s2[a-d]?|sentinel-?2[a-d]?|msil\w\w|landsat\d?|l[cte]0[4-9]|rgb|red|nir|b(0?\d|1[0-2]|8a)")
 _RADIOMETRY: dict[Radiometry, re.Pattern[str]] = {
     "db": _words(r"db|decibels?|[gs]d[um][nf][ec][dm]"),  # the six letters are HyP3's product code
-    "power": _words(r"power|intensity|opera|[gs]p[um][nf][ec][dm]"),
+    "power": _words(r"power|intensity|m2/m2|m2 m-2|opera|[gs]p[um][nf][ec][dm]"),
     "amplitude": _words(r"amp|amplitude|magnitude|[gs]a[um][nf][ec][dm]"),
 }
 _DESCRIBING_TAGS = re.compile(
     r"descri|software|polari|sensor|platform|mission|satellite|product|unit|name", re.IGNORECASE
 )
+_DARKEST_DB = -60
 _SAR_FLOOR = 0.3  # of the typical amplitude: keeps the logarithm from magnifying the noise in dark areas
 
 
@@ -46,10 +49,12 @@ class Values:
     typical: tuple[float, ...] = ()
     looks: float | None = None
     speckle_filter: SpeckleFilter = "none"
+    decibel_step: float = 1.0
+    """Decibels are often stored in tenths or hundredths, with no scale that says so."""
 
     def amplitude(self, values: Array) -> Array:
         if self.radiometry == "db":
-            return np.exp(np.clip(values, -150, 150) * np.float32(np.log(10) / 20))
+            return np.exp(np.clip(values * np.float32(self.decibel_step), -150, 150) * np.float32(np.log(10) / 20))
         return np.sqrt(np.maximum(values, 0)) if self.radiometry == "power" else values
 
     def brightness(self, bands: Array) -> Image:
@@ -83,7 +88,10 @@ def recognise(
         text for band in indexes for text in (dataset.descriptions[band - 1], dataset.units[band - 1]) if text
     ]
     texts: dict[Basis, str] = {"tags": " ".join(described), "name": stem(name)}
-    dtype = dataset.dtypes[indexes[0] - 1]
+    dtype, palette = dataset.dtypes[indexes[0] - 1], has_palette(dataset, indexes[0])
+    if is_encoded(dataset, indexes[0]) and not palette and not dtype.startswith("complex"):
+        dtype = "float32"  # scaled integers are measurements, as floats are
+    pixels = np.concatenate([sample.reshape(len(indexes), -1) for sample in samples], axis=1)
     blocks = np.concatenate([whole_blocks(sample[0]) for sample in samples])
 
     if kind != "auto" or radiometry != "auto":
@@ -92,12 +100,13 @@ def recognise(
         values = Values("sar", "data_type")
     else:
         colour = len(indexes) >= 3 and not all(np.array_equal(sample[0], sample[1], True) for sample in samples)
-        values = _kind(texts, blocks, colour, dual=dataset.count == 2 and dtype.startswith("float"))
+        drawn = is_binary(pixels[np.isfinite(pixels)])
+        values = _kind(texts, blocks, colour or palette or drawn, dual=dataset.count == 2 and dtype.startswith("float"))
     if values.kind == "sar":
         found: tuple[Radiometry, Basis] = (radiometry, "given")
         found = _radiometry(texts, blocks, dtype) if radiometry == "auto" else found
         values = replace(values, radiometry=found[0], radiometry_from=found[1])
-    return _with_levels(values, np.concatenate([sample.reshape(len(indexes), -1) for sample in samples], axis=1))
+    return _with_levels(_with_decibel_steps(values, blocks), pixels)
 
 
 def with_speckle(values: Values, samples: list[Array], method: SpeckleFilter, looks: float | None) -> Values:
@@ -110,7 +119,7 @@ def with_speckle(values: Values, samples: list[Array], method: SpeckleFilter, lo
 
 
 def _looks_like_db(blocks: Array) -> bool:
-    return bool(len(blocks) and -60 < np.median(blocks) < -1 and np.quantile(blocks, 0.99) < 40)
+    return bool(len(blocks) and _DARKEST_DB < np.median(blocks) < -1 and np.quantile(blocks, 0.99) < 40)
 
 
 def _kind(texts: dict[Basis, str], blocks: Array, colour: bool, dual: bool) -> Values:
@@ -136,7 +145,9 @@ def _radiometry(texts: dict[Basis, str], blocks: Array, dtype: str) -> tuple[Rad
         return "complex", "data_type"
     if _looks_like_db(blocks):  # no label makes a negative value a power
         return "db", "statistics"
-    if "int" in dtype:  # integers labelled dB are scaled, and have the spread of an amplitude
+    if len(blocks) and np.median(blocks) <= _DARKEST_DB:
+        return "db", "statistics"
+    if "int" in dtype:  # positive integers labelled dB are scaled, and have the spread of an amplitude
         return "amplitude", "data_type"
     for evidence, text in texts.items():
         if len(named := [radiometry for radiometry, words in _RADIOMETRY.items() if words.search(text)]) == 1:
@@ -150,6 +161,12 @@ def _radiometry(texts: dict[Basis, str], blocks: Array, dtype: str) -> tuple[Rad
     ratio = (centred**3).mean(axis=(1, 2)) * blocks.mean(axis=(1, 2)) / centred.var(axis=(1, 2)) ** 2
     dim = np.median(blocks) < 0.04  # calibrated amplitudes this low would all be under the noise floor
     return "power" if np.median(ratio) > 1.6 or dim else "amplitude", "statistics"
+
+
+def _with_decibel_steps(values: Values, blocks: Array) -> Values:
+    if values.radiometry != "db" or not len(blocks) or np.median(blocks) > _DARKEST_DB:
+        return values
+    return replace(values, decibel_step=float(10 ** -np.ceil(np.log10(np.median(blocks) / _DARKEST_DB))))
 
 
 def _with_levels(values: Values, bands: Array) -> Values:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,13 @@ import numpy as np
 from rs_covgmm._types import Array, Image, PointMap
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import erode, shrink
-from rs_covgmm.raster.bands import Bands, default_bands, guess_nodata, named_band
-from rs_covgmm.raster.files import MOST_PIXELS, Dataset, full_name, open_raster, reading
+from rs_covgmm.raster.band_choice import choose_bands, named_band
+from rs_covgmm.raster.bands import Bands, guess_nodata, has_palette, is_encoded
+from rs_covgmm.raster.files import MOST_PIXELS, Dataset, open_raster, reading
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.masks import Mask, open_mask
+from rs_covgmm.raster.names import full_name
 from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
 from rs_covgmm.raster.resample import empty, read_in_strips, sample, to_window
@@ -33,6 +35,8 @@ class Source:
     values: Values
     masks: tuple[str, ...]
     in_strips: bool
+    idle_masks: tuple[str, ...]
+    """Those that lie off it, and so leave nothing out."""
 
 
 def place(name: str, settings: Settings) -> Placement:
@@ -60,24 +64,29 @@ def inspect(name: str, placement: Placement, role: Role, settings: Settings, wan
     band, nodata = getattr(settings, f"{role}_band"), getattr(settings, f"{role}_nodata")
     masks = tuple(map(full_name, masks_of(settings, role)))
     with open_raster(name) as dataset, reading(name), ExitStack() as stack:
-        for mask in masks:
-            open_mask(mask, placement, stack)
-        indexes = default_bands(dataset) if band is None else (named_band(name, dataset, band),)
-        declared = dataset.nodatavals[indexes[0] - 1]
-        bands = Bands(indexes, tuple({float(fill) for fill in (declared, nodata) if fill is not None and fill == fill}))
-        bands, samples = _sample(dataset, bands, part if part.area else whole, guess=nodata is None)
+        idle = tuple(mask for mask in masks if not open_mask(mask, placement, stack).meets_image)
+        sampled = partial(_sample, dataset, part if part.area else whole, nodata)
+        if band is None:
+            indexes = choose_bands(dataset, lambda index: [window[0] for window in sampled((index,))[1]])
+        else:
+            indexes = (named_band(name, dataset, band),)
+        bands, samples = sampled(indexes)
         kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
         values = recognise(name, dataset, indexes, samples, kind, radiometry)
         values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
-        return Source(name, placement, bands, values, masks, dataset.block_shapes[0][1] == dataset.width)
+        return Source(name, placement, bands, values, masks, dataset.block_shapes[0][1] == dataset.width, idle)
 
 
-def _sample(dataset: Dataset, given: Bands, part: Box, guess: bool) -> tuple[Bands, list[Array]]:
-    """Read spread windows, and more of them if these hold hardly any data."""
+def _sample(dataset: Dataset, part: Box, nodata: float | None, indexes: tuple[int, ...]) -> tuple[Bands, list[Array]]:
+    """Read spread windows, and more of them if these hold hardly any data. Fill is guessed unless it is given."""
+    fills = [nodata, *(dataset.nodatavals[band - 1] for band in indexes)]
+    given = Bands(indexes, tuple({float(fill) for fill in fills if fill is not None and fill == fill}))
+    guess = nodata is None and not has_palette(dataset, indexes[0])
     for count in (3, 12):
         side = np.minimum(np.ceil(part.size / count), _SAMPLE_SIDE)
         boxes = [Box(low, low + side) for low in np.floor(lattice(part.low, part.high - side, count))]
         bands = guess_nodata(given, [given.read(dataset, box) for box in boxes]) if guess else given
+        bands = replace(bands, decoded=any(is_encoded(dataset, band) for band in indexes))
         samples = [bands.read(dataset, box) for box in boxes]
         if np.mean([np.isfinite(window).mean() for window in samples]) > 0.1:
             break

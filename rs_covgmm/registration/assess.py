@@ -8,7 +8,7 @@ import numpy as np
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.files import gdal_environment
+from rs_covgmm.raster.environment import gdal_environment
 from rs_covgmm.results.correction import Correction, assumed_placement, ground_scale
 from rs_covgmm.results.points import read_points
 from rs_covgmm.results.record import check_registered, read_record

@@ -6,14 +6,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from rs_covgmm.errors import ArgumentError, redact
+from rs_covgmm.errors import ArgumentError
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
-from rs_covgmm.raster.files import full_name
+from rs_covgmm.raster.names import full_name
 from rs_covgmm.raster.placement import Placement
 from rs_covgmm.registration.judging import verdict
 from rs_covgmm.registration.judging.final_fit import conclude, reject
-from rs_covgmm.registration.judging.recording import describe_matching, describe_pair, describe_survey
+from rs_covgmm.registration.judging.recording import describe_matching, describe_pair, describe_survey, input_warnings
 from rs_covgmm.registration.matching.passes import refine
 from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair
@@ -23,7 +23,7 @@ from rs_covgmm.registration.search.poses import Pose
 from rs_covgmm.registration.search.survey import survey
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
-from rs_covgmm.settings import PathLike, Settings
+from rs_covgmm.settings import PathLike, Settings, aids_of
 
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
@@ -75,7 +75,10 @@ def register_placed(
         record = describe_pair(pair)
         if rejection := verdict.judge_footprints(pair):
             return result_of(pair, None, reject(record, rejection))
-        with runner.with_helpers(pair.target_box.area > _WORTH_PROCESSES) as helped:
+        runner.check_access([*references, target, *map(full_name, aids_of(settings, "reference", "target"))])
+        if pair.target_box.area <= _WORTH_PROCESSES:
+            return _match(pair, read_overviews(pair, runner), record, runner)
+        with runner.with_processes(refine.__module__, start=runner.workers - 1) as helped:
             return _match(pair, read_overviews(pair, runner), record, helped)
 
 
@@ -108,7 +111,5 @@ def _at_true_resolution(pair: Pair, views: Views, pose: Pose) -> tuple[Pair, Vie
 
 def result_of(pair: Pair, views: Views | None, record: Record, table: MatchTable | None = None) -> Result:
     table = table or MatchTable.empty()
-    if record.model and redact(pair.target.name) != pair.target.name:
-        said = "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."
-        record = replace(record, warnings=(*record.warnings, said))
+    record = replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *input_warnings(pair, record)])))
     return Result(record, table, pair.target, partial(take_pictures, pair, views, record, table))

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from rs_covgmm._types import Points
 from rs_covgmm.atomic import staging
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.parallel.runner import single_threaded
-from rs_covgmm.raster.files import gdal_environment, open_raster, stem
+from rs_covgmm.parallel.tuning import single_threaded
+from rs_covgmm.raster.environment import gdal_environment
+from rs_covgmm.raster.files import open_raster
+from rs_covgmm.raster.names import full_name, stem
 from rs_covgmm.raster.source import Source
 from rs_covgmm.report.page import Pictures, report_html
 from rs_covgmm.results.correction import Correction
@@ -23,6 +25,7 @@ from rs_covgmm.results.record import Record
 from rs_covgmm.results.stored import to_json
 from rs_covgmm.settings import PathLike
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
+from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.vrt import vrt_text
 
 _SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points")
@@ -30,7 +33,7 @@ _SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points")
 
 def result_paths(target: str, folder: Path, write_points: bool) -> list[Path]:
     """Every file that a result for this target may replace."""
-    return [folder / (stem(target) + suffix) for suffix in _SUFFIXES if write_points or suffix != ".points"]
+    return [folder / (stem(full_name(target)) + suffix) for suffix in _SUFFIXES if write_points or suffix != ".points"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,21 +95,20 @@ class Result:
             texts = {".json": to_json(record)}
             if self.registered:
                 georef = Correction.of(record).georef(self._target.placement)
+                corrections = (*record.target.corrections, record.id)
                 with open_raster(name) as dataset:
-                    texts[".vrt"] = vrt_text(dataset, name, georef, (*record.target.corrections, record.id), folder)
+                    texts[".vrt"] = vrt_text(dataset, name, georef, corrections, folder)
             if report:
                 texts[".html"] = report_html(record, self._matches, self._pictures())
             if write_points:
                 texts[".points"] = points_text(record, self._matches, self._target.placement)
         written = [path for suffix, path in paths.items() if suffix in texts or suffix == ".gpkg"]
-        # The JSON is the first to go and the last to come: where it is, the rest belongs to it.
-        with staging(folder, last=paths[".json"].name) as stage:
+        with staging(folder, last=paths[".json"].name, stale=paths.values()) as stage:
             for suffix, text in texts.items():
                 (stage / paths[suffix].name).write_text(text, encoding="utf-8", errors="replace")
             write_geopackage(stage / paths[".gpkg"].name, record, self._matches)
-            journals = [Path(f"{paths['.gpkg']}-{end}") for end in ("wal", "shm")]  # of a GIS that has the old one open
-            for stale in (paths[".json"], *journals, *(path for path in paths.values() if path not in written)):
-                stale.unlink(missing_ok=True)
+            if self.registered:
+                check_header(stage / paths[".vrt"].name, georef, corrections)
         return written
 
     def __repr__(self) -> str:

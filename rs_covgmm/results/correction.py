@@ -93,16 +93,28 @@ class Correction:
         return claimed
 
     def georef(self, placement: Placement) -> Georef:
-        """A raster's corrected georeferencing: of its own kind if that can hold the model, else control points."""
+        """A raster's corrected georeferencing, in every form that it carries."""
+        first = self._form_in_use(placement)
+        # Control points that stand in for a geotransform replace it, and any that lay beside it.
+        others = [form for form in placement.georef.forms if not form.transform and form.kind != first.kind]
+        return replace(first, beside=tuple(self._moved(replace(placement, georef=form)) for form in others))
+
+    def _moved(self, placement: Placement) -> Georef:
+        """Control points or RPCs, moved as the ground under them is. Those that place nothing stay as they are."""
+        own = placement.georef
+        if own.rpcs:
+            return self._rpcs(placement)
+        table = np.array(own.gcps)
+        table[:, 2:4] = self.forward(table[:, 2:4], own.crs)
+        return Georef.from_table(own.crs, table) if np.isfinite(table).all() else own
+
+    def _form_in_use(self, placement: Placement) -> Georef:
+        """Of its own kind if that can hold the model, else control points."""
         own = placement.georef
         if isinstance(self.warp, Spline):
             return self._control_points(placement)
-        if own.rpcs:
-            return self._rpcs(placement)
-        if own.gcps:
-            table = np.array(own.gcps)
-            table[:, 2:4] = self.forward(table[:, 2:4], own.crs)
-            return Georef.from_table(own.crs, table)
+        if own.rpcs or own.gcps:
+            return self._moved(placement)
         assert own.transform
         if own.crs == self.crs and not (is_geographic(own.crs) and abs(placement.centre[0] - self.near) > 180):
             return Georef(own.crs, matrix_of(self.warp @ Linear.from_matrix(own.transform)))
@@ -153,7 +165,8 @@ class Correction:
             (np.column_stack([(points - offset) / scale, np.repeat(heights, len(pixels))])[:, None] ** powers).prod(2)
             for points in (claimed, self.forward(claimed, LON_LAT))
         )
-        changed = {}
+        placed = np.isfinite(after).all(axis=1)
+        before, after, changed = before[placed], after[placed], {}
         for axis in ("line", "samp"):
             top, bottom = (np.array(getattr(rpc, f"{axis}_{part}_coeff")) for part in ("num", "den"))
             wanted = before @ top / (before @ bottom) * (after @ bottom)

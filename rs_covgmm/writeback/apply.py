@@ -10,9 +10,10 @@ from rs_covgmm.atomic import staging
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.bands import as_window
-from rs_covgmm.raster.files import MOST_PIXELS, Dataset, fingerprint, is_local, open_raster, stem
-from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.files import MOST_PIXELS, Dataset, fingerprint, open_raster
+from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.names import is_local, stem
 from rs_covgmm.raster.placement import ring
 from rs_covgmm.results.record import Record, check_registered
 from rs_covgmm.settings import ApplySettings, Format
@@ -20,9 +21,13 @@ from rs_covgmm.writeback import geotiff
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
 from rs_covgmm.writeback.history import own_fingerprint
 from rs_covgmm.writeback.in_place import correct_in_place, plan_in_place
+from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.resampled import Warping, write_warped
 from rs_covgmm.writeback.subject import Subject, subject_of
 from rs_covgmm.writeback.vrt import vrt_text
+
+_ALWAYS_WHOLE = 2**27  # pixels: a Sentinel-2 tile and more, so that all that is resampled onto one stacks
+_MOST_EMPTY = 16  # past that, the reference's area over the raster's at which the whole is out of proportion
 
 
 def output_path(name: str, folder: Path, settings: ApplySettings) -> Path:
@@ -36,8 +41,9 @@ def apply_result(
     """Check every raster, then correct each. Returns what was written: None where a raster needed no change."""
     check_registered(record, source)
     subjects = [subject_of(record, name) for name in dict.fromkeys(names)]
+    # One band of a file may have been measured against another. A corrected copy of that file harms no reference.
+    _check_not_trusted(record, [name for name in names if folder is None or redact(name) != record.target.path])
     if folder is None:
-        _check_not_trusted(record, names)
         plans = [None if each.done else plan_in_place(each.name, each.georef) for each in subjects]
         return [
             correct_in_place(each.name, plan, each.georef, each.corrections) if plan else None
@@ -45,12 +51,11 @@ def apply_result(
         ]
     paths = [output_path(each.name, folder, settings) for each in subjects]
     check_outputs(paths, [*(file for each in subjects for file in _files(each.name)), *inputs_of(record)], overwrite)
-    with staging(folder) as stage:
+    # A sidecar left from an earlier output would override the new one.
+    with staging(folder, stale=[Path(f"{path}.aux.xml") for path in paths]) as stage:
         for subject, path in zip(subjects, paths, strict=True):
             with open_raster(subject.name) as dataset:
                 _write(record, subject, dataset, stage / path.name, folder, settings)
-        for path in paths:  # a sidecar left from an earlier output would override the new one
-            Path(f"{path}.aux.xml").unlink(missing_ok=True)
     return list(paths)
 
 
@@ -58,9 +63,10 @@ def _check_not_trusted(record: Record, names: list[str]) -> None:
     """A reference is known by its path, as a part of a mosaic, or, once moved, by its name and fingerprint."""
     present = [each.path for each in record.references if is_local(each.path) and Path(each.path).exists()]
     files = {Path(file).resolve() for name in present for file in _files(name)}
+    paths = {each.path for each in record.references}
     marks = {(Path(each.path).name, own_fingerprint(each) or "") for each in record.references}
     for name in names:
-        if Path(name).resolve() in files or (Path(name).name, fingerprint(name)) in marks:
+        if redact(name) in paths or Path(name).resolve() in files or (Path(name).name, fingerprint(name)) in marks:
             raise CovgmmError(f"{name}: is the reference, which the correction was measured against; leave it out")
 
 
@@ -95,7 +101,9 @@ def _write(
         if form == "cog":
             geotiff.encode(plain, path, form)
             plain.unlink()
-    elif form == "gtiff" and geotiff.can_copy_bytes(subject.name, dataset):
+        in_pixels = np.array_equal(grid.to_map.matrix, np.eye(2, 3))  # GDAL stores no such geotransform
+        check_header(path, Georef() if in_pixels else Georef(grid.crs, matrix_of(grid.to_map)), subject.corrections)
+    elif form == "gtiff" and geotiff.can_copy_bytes(subject.name, dataset, subject.georef):
         geotiff.copy_bytes(subject.name, path, subject.georef, subject.corrections)
     else:
         _write_view(subject, dataset, subject.georef, None, path, folder, form)
@@ -110,6 +118,7 @@ def _write_view(
         path.write_text(vrt_text(dataset, subject.name, georef, subject.corrections, folder, window), encoding="utf-8")
     else:
         geotiff.encode(vrt_text(dataset, subject.name, georef, subject.corrections, None, window), path, form)
+    check_header(path, georef, subject.corrections)
 
 
 def _write_tiles(record: Record, subject: Subject, dataset: Dataset, stage: Path, folder: Path, form: Format) -> None:
@@ -128,7 +137,7 @@ def _write_tiles(record: Record, subject: Subject, dataset: Dataset, stage: Path
 
 
 def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> tuple[Grid, tuple[int, int]]:
-    """The reference's grid, or a north-up one round the corrected raster at its own resolution."""
+    """The reference's grid, or the part of it that the raster reaches; or a north-up one at the raster's resolution."""
     corrected = replace(subject.placement, georef=subject.georef)
     if settings.grid == "own":
         grid = Grid.over(corrected, corrected.pixel_metres)
@@ -139,7 +148,11 @@ def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> t
             raise CovgmmError(f"{first.path}: has no geotransform, and so no grid to resample onto; use --grid own")
         grid = Grid(first.crs, Linear.from_matrix(first.transform or np.eye(3)))
         whole = Box(np.zeros(2), np.array([first.width, first.height]))
-        box = whole if len(record.references) == 1 else Box.around(grid.outline(corrected))
+        box = Box.around(grid.outline(corrected))
+        if len(record.references) == 1 and whole.area <= min(max(_ALWAYS_WHOLE, _MOST_EMPTY * box.area), MOST_PIXELS):
+            box = whole
+        elif len(record.references) == 1 and (box & whole).area:
+            box &= whole
     if box.area > MOST_PIXELS:
         raise CovgmmError(
             f"{subject.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "

@@ -1,14 +1,18 @@
 """GeoTIFF and COG copies that keep every pixel value."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import rasterio
 import rasterio.shutil
 
-from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain, is_local
+from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain
 from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.names import is_local
 from rs_covgmm.settings import Format
+from rs_covgmm.writeback.readback import check_header, check_pixels
 from rs_covgmm.writeback.vrt import CORRECTIONS_TAG, domains_sidecar
 
 LOSSLESS = {"COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"}
@@ -18,9 +22,15 @@ def is_cog(dataset: Dataset) -> bool:
     return dataset.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
 
 
-def can_copy_bytes(name: str, dataset: Dataset) -> bool:
+def can_copy_bytes(name: str, dataset: Dataset, georef: Georef) -> bool:
     """Whether the file is a GeoTIFF that holds all there is to it. Copying bytes then keeps even its compression."""
-    return is_local(name) and dataset.driver == "GTiff" and len(dataset.files) == 1 and not is_cog(dataset)
+    whole = is_local(name) and dataset.driver == "GTiff" and len(dataset.files) == 1 and not is_cog(dataset)
+    return whole and not drops_rpcs(Georef.of(dataset), georef)
+
+
+def drops_rpcs(old: Georef, new: Georef) -> bool:
+    """RPCs that say nothing of where a target was found have to go, and GDAL cannot take them out of a header."""
+    return any(form.rpcs for form in old.forms) and not any(form.rpcs for form in new.forms)
 
 
 def copy_bytes(name: str, path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
@@ -29,17 +39,25 @@ def copy_bytes(name: str, path: Path, georef: Georef, corrections: tuple[str, ..
 
 
 def edit_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
-    """Set a GeoTIFF's georeferencing, and read it back: GDAL only logs a write that fails as the file closes."""
+    """Set a GeoTIFF's georeferencing, and read it back."""
     try:
-        with rasterio.open(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as dataset:
-            georef.write_to(dataset)
-            dataset.update_tags(**{CORRECTIONS_TAG: ",".join(corrections)})
-        with rasterio.open(path) as dataset:
-            dataset.read(window=((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width)))
-            if not Georef.of(dataset).resembles(georef):
-                raise OSError("the new georeferencing was not stored")
+        stored = _set_header(path, georef, corrections)
+        # Under AREA_OR_POINT=Point, some GDALs add the half pixel both as they write control points and as they read.
+        if georef.gcps and not stored.resembles(georef) and stored.resembles(georef, slack=1):
+            offset = georef.cropped(np.subtract(stored.gcps[0][:2], georef.gcps[0][:2]))
+            _set_header(path, replace(georef, gcps=offset.gcps), corrections)
     except GDAL_ERRORS as error:
         raise OSError(str(error)) from None
+    check_header(path, georef, corrections)
+    check_pixels(path, every_block=False)
+
+
+def _set_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> Georef:
+    with rasterio.open(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as dataset:
+        georef.write_to(dataset)
+        dataset.update_tags(**{CORRECTIONS_TAG: ",".join(corrections)})
+    with rasterio.open(path) as dataset:
+        return Georef.of(dataset)
 
 
 def encode(source: str | Path, path: Path, form: Format) -> None:
@@ -56,14 +74,4 @@ def encode(source: str | Path, path: Path, form: Format) -> None:
                 Path(f"{path}.aux.xml").write_text(sidecar, encoding="utf-8")
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
-    verify(path)
-
-
-def verify(path: Path) -> None:
-    """Decode every block: on a full disk, GDAL can close a file as if all were well."""
-    try:
-        with rasterio.open(path) as dataset:
-            for _, window in dataset.block_windows(1):
-                dataset.read(window=window)
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    check_pixels(path)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from rs_covgmm.atomic import check_free
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.files import is_local
+from rs_covgmm.raster.names import local_file
 from rs_covgmm.results.record import Record
 
 
@@ -14,7 +14,7 @@ def inputs_of(record: Record) -> list[str]:
 
 def check_outputs(paths: list[Path], inputs: list[str], overwrite: bool) -> None:
     """Refuse outputs that collide with each other, with an input, or with what exists."""
-    taken = {Path(name).resolve() for name in inputs if is_local(name)}
+    taken = {Path(file).resolve() for name in inputs if (file := local_file(name))}
     for index, path in enumerate(paths):
         if any(path.resolve() in (name, *name.parents) for name in taken):
             raise CovgmmError(f"{path}: is an input, and inputs are never replaced; choose another --out")

@@ -4,21 +4,22 @@ It is written before the raster changes. Which state the raster is in is never s
 so that a kill between the two writes leaves nothing to repair.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 import rasterio
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.files import Dataset, fingerprint, full_name, is_local, open_raster
+from rs_covgmm.raster.files import Dataset, fingerprint, open_raster
 from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.names import full_name, is_local
 from rs_covgmm.results.record import InputRecord, Record
 from rs_covgmm.results.stored import from_json, read_bytes
 from rs_covgmm.settings import Role, Settings, aids_of
-from rs_covgmm.writeback.vrt import CORRECTIONS_TAG
+from rs_covgmm.writeback.vrt import corrections_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 UNDO_SUFFIX = ".covgmm-undo.json"
 
 Method = Literal["header", "sidecar", "vrt"]
@@ -36,7 +37,7 @@ class State:
 
 @dataclass(frozen=True, kw_only=True)
 class UndoRecord:
-    format_version: Literal[1]
+    format_version: Literal[1, 2]
     method: Method
     original_text: str | None
     """The VRT or sidecar as it was; None if there was none."""
@@ -59,15 +60,38 @@ def read_undo(name: str) -> UndoRecord | None:
     return from_json(UndoRecord, read_bytes(path), path, FORMAT_VERSION, "an undo record", "restore it from a backup")
 
 
+def fitting_undo(name: str, present: Georef) -> UndoRecord | None:
+    """A raster's undo record, if it has one that still describes it."""
+    undo = read_undo(name)
+    undo = _from_version_1(undo, present) if undo and undo.format_version == 1 else undo
+    return undo if undo and undo.state_of(present) else None
+
+
+def _from_version_1(undo: UndoRecord, present: Georef) -> UndoRecord:
+    """Release 1.0 neither recorded nor changed the forms beside the one in use, so they are as the raster has them.
+
+    It could also leave a GeoTIFF's control points a pixel from where it recorded them.
+    """
+
+    def completed(state: State) -> State:
+        beside = tuple(form for form in present.beside if form.kind != state.georef.kind)
+        return replace(state, georef=replace(state.georef, beside=beside))
+
+    undo = replace(undo, format_version=2, original=completed(undo.original), applied=(*map(completed, undo.applied),))
+    slipped = [state for state in undo.applied if state.georef.resembles(present, slack=1)]
+    if undo.method == "header" and slipped and not undo.state_of(present):
+        return replace(undo, applied=(*undo.applied, replace(slipped[-1], georef=present)))
+    return undo
+
+
 def states(name: str, dataset: Dataset) -> list[State]:
     """A raster's present state, then every other that it can be given back."""
-    georef, undo = Georef.of(dataset), read_undo(name)
-    if undo and (present := undo.state_of(georef)):
+    georef = Georef.of(dataset)
+    if (undo := fitting_undo(name, georef)) and (present := undo.state_of(georef)):
         _check_same_file(name, undo)
         return [present, *undo.applied, undo.original]
     now = fingerprint(name)
-    tagged = tuple(filter(None, dataset.tags().get(CORRECTIONS_TAG, "").split(",")))
-    return [State(corrections=tagged, georef=georef, fingerprint=now, content=now)]
+    return [State(corrections=corrections_of(dataset), georef=georef, fingerprint=now, content=now)]
 
 
 def _check_same_file(name: str, undo: UndoRecord) -> None:

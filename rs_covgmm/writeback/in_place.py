@@ -8,13 +8,26 @@ from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
+import rasterio
+
 from rs_covgmm.atomic import cannot_write, staging, write_text
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.files import Dataset, fingerprint, is_local, open_raster
+from rs_covgmm.raster.files import Dataset, fingerprint, open_raster
 from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.names import is_local
 from rs_covgmm.results.stored import read_bytes, to_json
-from rs_covgmm.writeback.geotiff import edit_header, is_cog
-from rs_covgmm.writeback.history import Method, State, UndoRecord, content_fingerprint, read_undo, states, undo_path
+from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, is_cog
+from rs_covgmm.writeback.history import (
+    Method,
+    State,
+    UndoRecord,
+    content_fingerprint,
+    fitting_undo,
+    read_undo,
+    states,
+    undo_path,
+)
+from rs_covgmm.writeback.readback import misstored
 from rs_covgmm.writeback.vrt import remove_georef, set_corrections, set_georef, to_text
 
 _COPY_INSTEAD = "write a corrected copy with --out instead"
@@ -25,16 +38,25 @@ def plan_in_place(name: str, georef: Georef) -> UndoRecord:
     if not is_local(name):
         raise CovgmmError(f"{name}: is not a local file; {_COPY_INSTEAD}")
     with open_raster(name) as dataset:
-        present, record = states(name, dataset)[0], read_undo(name)
-        if not record or not record.state_of(present.georef):
+        present, driver = states(name, dataset)[0], dataset.driver
+        if not (record := fitting_undo(name, Georef.of(dataset))):
             method = _method(name, dataset)
             text = None if method == "header" else _text(_changed_file(name, method))
-            record = UndoRecord(format_version=1, method=method, original_text=text, original=present, applied=())
+            record = UndoRecord(format_version=2, method=method, original_text=text, original=present, applied=())
     if record.method == "sidecar" and georef.gcps and record.original.georef.transform:
         raise CovgmmError(f"{name}: would need control points, and cannot take them safely; {_COPY_INSTEAD}")
+    if record.method != "vrt" and drops_rpcs(present.georef, georef):
+        raise CovgmmError(f"{name}: has RPCs that put it elsewhere, and that cannot be taken out; {_COPY_INSTEAD}")
+    if record.method == "sidecar" and driver == "GTiff" and _has_own_rpcs(name):
+        raise CovgmmError(f"{name}: may only be corrected in a sidecar, where GDAL ignores RPCs; {_COPY_INSTEAD}")
     if record.method == "vrt" and "subClass=" in (record.original_text or "").partition("<VRTRasterBand")[0]:
         raise CovgmmError(f"{name}: is a VRT that computes its pixels from its georeferencing; {_COPY_INSTEAD}")
     return record
+
+
+def _has_own_rpcs(name: str) -> bool:
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"):
+        return any(form.rpcs for form in _georef(name).forms)
 
 
 def correct_in_place(name: str, record: UndoRecord, georef: Georef, corrections: tuple[str, ...]) -> Path:
@@ -45,20 +67,28 @@ def correct_in_place(name: str, record: UndoRecord, georef: Georef, corrections:
         _stage(name, record.method, state, stage / changed.name)
         state = replace(state, fingerprint=fingerprint(name, {str(changed): stage / changed.name}))
         write_text(undo_path(name), to_json(replace(record, applied=(*record.applied, state))))
-    if not _georef(name).resembles(georef):
+    with open_raster(name) as dataset:
+        lost = misstored(dataset, georef, corrections)
+    if lost:
         restore(name, record)
-        raise CovgmmError(f"{name}: GDAL ignores a correction in its sidecar, so it is as it was; {_COPY_INSTEAD}")
+        raise CovgmmError(f"{name}: GDAL ignores {lost} in its sidecar, so it is as delivered; {_COPY_INSTEAD}")
     return changed
 
 
 def undo_record(name: str) -> UndoRecord:
     """A raster's undo record, if it still describes the raster."""
-    present, record = _georef(name), read_undo(name)
-    if record is None:
-        raise CovgmmError(f"{name}: has no undo record beside it; only `apply --in-place` can be undone")
-    if record.state_of(present) is None:
+    if record := fitting_undo(name, _georef(name)):
+        return record
+    if read_undo(name):
         raise CovgmmError(f"{name}: something else has moved it since; delete {undo_path(name).name} to keep it so")
-    return record
+    raise CovgmmError(f"{name}: has no undo record beside it; only `apply --in-place` can be undone")
+
+
+def withdraw(name: str) -> None:
+    """Give a raster back its original georeferencing, but keep the record, by which the change is known as ours."""
+    present = _georef(name)
+    if (record := fitting_undo(name, present)) and not record.original.georef.resembles(present):
+        correct_in_place(name, record, record.original.georef, record.original.corrections)
 
 
 def restore(name: str, record: UndoRecord) -> None:
@@ -82,11 +112,10 @@ def restore(name: str, record: UndoRecord) -> None:
 def _restored_text(changed: Path, record: UndoRecord) -> str | None:
     """A VRT or sidecar as it was. If others have added to it since, only its georeferencing goes back."""
     present, original = _parse(changed, _text(changed)), _parse(changed, record.original_text)
-    rpcs = record.original.georef.rpcs is not None
     for root in (present, original):
         set_corrections(root, record.original.corrections)
-    remove_georef(present, rpcs)
-    georeferencing = remove_georef(original, rpcs)
+    remove_georef(present)
+    georeferencing = remove_georef(original)
     if len({xml.canonicalize(xml.tostring(root), strip_text=True) for root in (present, original)}) == 1:
         return record.original_text
     present.extend(georeferencing)

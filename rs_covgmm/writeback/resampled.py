@@ -21,7 +21,8 @@ from rs_covgmm.raster.placement import Placement
 from rs_covgmm.raster.resample import Mapping, to_window
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.settings import Resampling
-from rs_covgmm.writeback.geotiff import LOSSLESS, verify
+from rs_covgmm.writeback.geotiff import LOSSLESS
+from rs_covgmm.writeback.readback import check_pixels
 from rs_covgmm.writeback.vrt import CORRECTIONS_TAG, content_domains
 
 _BLOCK = 512
@@ -77,14 +78,14 @@ def write_warped(warping: Warping, path: Path, corrections: tuple[str, ...]) -> 
                     _write_chunk(warping, sink, chunk, 0 if nodata is None else nodata, masked)
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
-    verify(path)
+    check_pixels(path)
 
 
 def _copy_description(source: Dataset, sink: Dataset, corrections: tuple[str, ...]) -> None:
     sink.colorinterp, sink.scales, sink.offsets = source.colorinterp, source.scales, source.offsets
     for band in (0, *source.indexes):
         sink.update_tags(band, **{k: v for k, v in source.tags(band).items() if not k.startswith("STATISTICS_")})
-        for domain in set(content_domains(source, band)) - {"RPC"}:
+        for domain in content_domains(source, band):
             sink.update_tags(band, ns=domain, **source.tags(band, ns=domain))
     sink.update_tags(**{CORRECTIONS_TAG: ",".join(corrections)})
     for band in source.indexes:

@@ -10,13 +10,14 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
 from rs_covgmm.errors import redact
-from rs_covgmm.raster.files import Dataset, is_local
+from rs_covgmm.raster.files import Dataset
 from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.names import is_local
 
 CORRECTIONS_TAG = "RS_COVGMM_CORRECTIONS"
 """Lists the results that a written raster already carries, so that none is applied twice."""
 
-_NOT_CONTENT = re.compile(r"IMAGE_STRUCTURE|(DERIVED_)?SUBDATASETS|GEOLOCATION|xml:.*|json:.*")
+_NOT_CONTENT = re.compile(r"IMAGE_STRUCTURE|(DERIVED_)?SUBDATASETS|RPC|GEOLOCATION|xml:.*|json:.*")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
 
 
@@ -34,7 +35,7 @@ def vrt_text(
     """
     part = window or Window(0, 0, dataset.width, dataset.height)
     root = xml.Element("VRTDataset", rasterXSize=str(part.width), rasterYSize=str(part.height))
-    _add_metadata(root, dataset, 0, {CORRECTIONS_TAG: ",".join(corrections)}, keep_rpcs=window is None)
+    _add_metadata(root, dataset, 0, {CORRECTIONS_TAG: ",".join(corrections)})
     set_georef(root, georef)
     for band in dataset.indexes:
         element = _add(
@@ -52,11 +53,13 @@ def to_text(root: xml.Element) -> str:
     return _NOT_XML.sub("?", xml.tostring(root, encoding="unicode")) + "\n"
 
 
-def remove_georef(root: xml.Element, rpcs: bool) -> list[xml.Element]:
-    """Take a document's georeferencing out, and return it. RPCs beside another kind are only metadata."""
-    found = [
-        old for old in root if old.tag in ("SRS", "GeoTransform", "GCPList") or (rpcs and old.get("domain") == "RPC")
-    ]
+def corrections_of(dataset: Dataset) -> tuple[str, ...]:
+    return tuple(filter(None, dataset.tags().get(CORRECTIONS_TAG, "").split(",")))
+
+
+def remove_georef(root: xml.Element) -> list[xml.Element]:
+    """Take every form of georeferencing out of a document, and return it."""
+    found = [old for old in root if old.tag in ("SRS", "GeoTransform", "GCPList") or old.get("domain") == "RPC"]
     for old in found:
         root.remove(old)
     return found
@@ -76,7 +79,12 @@ def set_corrections(root: xml.Element, corrections: tuple[str, ...]) -> None:
 
 def set_georef(root: xml.Element, georef: Georef) -> None:
     """Replace the georeferencing of a VRT or an .aux.xml document, which spell it alike."""
-    remove_georef(root, georef.rpcs is not None)
+    remove_georef(root)
+    for form in georef.forms:
+        _add_form(root, form)
+
+
+def _add_form(root: xml.Element, georef: Georef) -> None:
     wkt = CRS.from_user_input(georef.crs).to_wkt() if georef.crs else ""
     if georef.rpcs:
         _add_items(root, "RPC", georef.rpcs)
@@ -105,7 +113,7 @@ def _add_items(parent: xml.Element, domain: str | None, items: dict[str, str]) -
 
 
 def content_domains(dataset: Dataset, band: int) -> list[str]:
-    """The named metadata domains that describe the content, not the file."""
+    """The named metadata domains that describe the content, not the file or where it lies."""
     return [domain for domain in dataset.tag_namespaces(band) if domain and not _NOT_CONTENT.fullmatch(domain)]
 
 
@@ -114,16 +122,15 @@ def domains_sidecar(dataset: Dataset) -> str | None:
     root = xml.Element("PAMDataset")
     for band in (0, *dataset.indexes):
         parent = _add(root, "PAMRasterBand", band=str(band)) if band else root
-        for domain in sorted(set(content_domains(dataset, band)) - {"RPC"}):
+        for domain in sorted(content_domains(dataset, band)):
             _add_items(parent, domain, dataset.tags(band, ns=domain))
     return None if root.find(".//MDI") is None else to_text(root)
 
 
-def _add_metadata(parent: xml.Element, dataset: Dataset, band: int, extra: dict[str, str], keep_rpcs: bool) -> None:
+def _add_metadata(parent: xml.Element, dataset: Dataset, band: int, extra: dict[str, str]) -> None:
     _add_items(parent, None, dataset.tags(band) | extra)
     for domain in content_domains(dataset, band):
-        if keep_rpcs or domain != "RPC":
-            _add_items(parent, domain, dataset.tags(band, ns=domain))
+        _add_items(parent, domain, dataset.tags(band, ns=domain))
 
 
 def _describe_band(element: xml.Element, dataset: Dataset, band: int) -> None:
@@ -140,7 +147,7 @@ def _describe_band(element: xml.Element, dataset: Dataset, band: int) -> None:
     for tag, value in properties.items():
         if value is not None and value != "":
             _add(element, tag, str(value))
-    _add_metadata(element, dataset, band, {}, keep_rpcs=False)
+    _add_metadata(element, dataset, band, {})
     if colour == ColorInterp.palette:
         table = _add(element, "ColorTable")
         for entry in dataset.colormap(band).values():

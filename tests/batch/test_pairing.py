@@ -3,9 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from rs_covgmm.batch.pairing import Extent, References, day_in
-from rs_covgmm.simulate.scenes import Pose, write_scene
-from tests.support import OPTICAL, camera, copy, error_px
+from rs_covgmm.batch.acquisition import day_in
+from rs_covgmm.batch.pairing import Extent, References
+from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
+from tests.support import OPTICAL, camera, copy, error_px, read, rewrite
 
 
 def test_references_go_by_overlap_then_date_and_together_where_needed(scenes, archive):
@@ -44,3 +45,26 @@ def test_pairing_across_the_antimeridian():
 )
 def test_dates_are_read_from_product_names(name):
     assert day_in(name) == 739_052
+
+
+@pytest.mark.parametrize(("pixel", "wanted"), [(10, "fine"), (30, "fine"), (60, "coarse")])
+def test_finer_pixels_outrank_a_nearer_date_where_the_target_gains_by_them(pixel, wanted):
+    square = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    references = References({"coarse": Extent(square, 5, 60), "fine": Extent(square, 1, 10)})
+    assert references.choose(Extent(square, 5, pixel)) == (wanted,)
+
+
+def test_a_scene_that_was_finished_against_a_coarser_reference_stays_finished(scenes, archive, monkeypatch):
+    rewrite(
+        scenes.reference,
+        archive.home / "a.tif",
+        read(scenes.reference)[:, ::2, ::2],
+        transform=GROUND * GROUND.scale(2),
+    )
+    archive.add("scene.tif", scenes.optical)
+    archive.write("report = false", reference='["a.tif", "reference.tif"]')
+    assert archive.plan()["scene.tif"]["references"] == [str(archive.home / "reference.tif")]
+    with monkeypatch.context() as as_released:
+        as_released.setattr("rs_covgmm.batch.pairing._SAME_RESOLUTION", 1e9)
+        archive.run()
+    assert archive.plan()["scene.tif"]["why"] is None

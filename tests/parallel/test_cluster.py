@@ -63,7 +63,7 @@ def test_register_runs_there_too_under_the_clients_gdal_options(scenes, cluster,
 
 
 def test_no_scheduler_is_one_line(scenes, tmp_path, monkeypatch):
-    monkeypatch.setattr("rs_covgmm.parallel.runner._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("rs_covgmm.parallel.cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"
@@ -73,7 +73,7 @@ def test_no_scheduler_is_one_line(scenes, tmp_path, monkeypatch):
 
 def test_a_run_whose_workers_have_all_died_ends(scenes, archive, cluster, monkeypatch):
     address, workers = cluster
-    monkeypatch.setattr("rs_covgmm.parallel.runner._WORKER_SECONDS", 1)
+    monkeypatch.setattr("rs_covgmm.parallel.cluster._WORKER_SECONDS", 1)
 
     def kill_workers(*_):
         for worker in workers:
@@ -83,3 +83,23 @@ def test_a_run_whose_workers_have_all_died_ends(scenes, archive, cluster, monkey
         rs_covgmm.register(scenes.reference, scenes.sar, scheduler=address, progress=kill_workers)
     archive.add("a.tif", scenes.sar)
     assert "has no workers" in refused("batch", archive.job, "--scheduler", address)
+
+
+@pytest.mark.parametrize("address", ["nonsense", "tcp://127.0.0.1", "http://127.0.0.1:1", "127.0.0.1:99999", "a b:1"])
+def test_a_bad_address_is_refused_without_connecting(scenes, archive, monkeypatch, address):
+    monkeypatch.setattr("distributed.Client", lambda *_, **__: pytest.fail("it tried to connect"))
+    for words in (["register", scenes.reference, scenes.sar, "--out", archive.home], ["batch", archive.job]):
+        assert "with its port" in refused(*words, "--scheduler", address, status=2)
+
+
+def test_workers_that_cannot_do_the_work_are_found_first(scenes, archive, cluster, monkeypatch):
+    """Below /proc/self/cwd, each process sees its own working directory."""
+    archive.add("a.tif", scenes.optical)
+    monkeypatch.chdir(archive.home)
+    words = "batch", archive.job, "--scheduler", cluster[0]
+    archive.write(targets='"/proc/self/cwd/archive"')
+    assert "does not see this file" in refused(*words)
+    archive.write(out='"/proc/self/cwd/out"')
+    assert "cannot write to this folder" in refused(*words)
+    monkeypatch.setattr("rs_covgmm.parallel.cluster.__version__", "0.0")
+    assert "install 0.0 there" in refused(*words)

@@ -1,6 +1,7 @@
 """Turn what was planned and found into a record. Nothing here decides anything."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,8 +12,9 @@ from rs_covgmm._version import __version__
 from rs_covgmm.errors import redact
 from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
 from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, frames_at
-from rs_covgmm.raster.files import full_name, open_raster, stem
+from rs_covgmm.raster.files import open_raster
 from rs_covgmm.raster.georef import matrix_of
+from rs_covgmm.raster.names import full_name, stem
 from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.matching.passes import Matching
@@ -88,6 +90,16 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
         masks=tuple(map(redact, source.masks)),
         corrections=corrections,
     )
+
+
+def input_warnings(pair: Pair, record: Record) -> Iterator[str]:
+    """What the user should know of the inputs, however well they match."""
+    for role, sources in (("target", (pair.target,)), ("reference", pair.references)):
+        for mask in sources[0].masks:
+            if all(mask in source.idle_masks for source in sources):
+                yield f"The mask {redact(mask)} covers no part of the {role}, so it leaves nothing out; check its CRS."
+    if record.model and redact(pair.target.name) != pair.target.name:
+        yield "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."
 
 
 def describe_survey(found: Survey) -> Evidence:

@@ -1,6 +1,6 @@
 """From the survey's pose to precise matches: passes over the tiles, each guided by the last one's model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 
@@ -122,7 +122,7 @@ def _window_for(matching: Matching, nonrigid: bool) -> int:
 def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) -> Matching:
     boxes = box.split(pair.settings.tile_size * plan.step)
     if plan.step >= max(views.reference.step, views.target.step, 2):
-        local, samplers = replace(runner, client=None, helpers=()), (views.reference.sample, views.target.sample)
+        local, samplers = runner.on_threads, (views.reference.sample, views.target.sample)
         done = iter(local.run("Aligning", [partial(match_tile, *samplers, plan, part) for part in chain(*boxes)]))
         rows = [[next(done) for _ in row] for row in boxes]
     else:

@@ -1,0 +1,61 @@
+"""What a file's name says of when, and in which acquisition, it was taken."""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+from itertools import dropwhile, zip_longest
+from typing import NamedTuple
+
+from rs_covgmm.raster.names import parts_of
+
+_MOMENT = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)[-_:/]?(0[1-9]|1[0-2])[-_:/]?([0-3]\d)(?=\d{6}(?!\d)|\D|$)"
+    r"(?:[Tt]?(\d{6})(?!\d)|[Tt ](\d\d[-:]\d\d[-:]\d\d))?"
+)
+SENTINEL_1_IMAGE = re.compile(r"(s1[a-z]-[\w-]+)-(\d{3})(?=(-cog)?(\.|$))", re.IGNORECASE)
+"""Sentinel-1 numbers the images of one product, so its VV ends in -001 and its VH in -002."""
+
+
+class Moment(NamedTuple):
+    day: int
+    """An ordinal."""
+    time: str | None
+
+
+def moment_in(*texts: str) -> Moment | None:
+    """The first date in the texts. In products' names, later ones are those of processing."""
+    for found in (found for text in texts for found in _MOMENT.finditer(text)):
+        try:
+            day = date(*map(int, found.groups()[:3])).toordinal()
+        except ValueError:
+            continue
+        return Moment(day, re.sub(r"\D", "", found[4] or found[5] or "") or None)
+    return None
+
+
+def day_in(*texts: str) -> int | None:
+    moment = moment_in(*texts)
+    return moment.day if moment else None
+
+
+def taken_apart(one: str, other: str) -> bool:
+    """Whether two names give different dates or times. The folders that they share say nothing about that."""
+    own = list(dropwhile(lambda pair: pair[0] == pair[1], zip_longest(parts_of(one), parts_of(other), fillvalue="")))
+    first, second = (moment_in(*(pair[side] for pair in own[::-1])) for side in (0, 1))
+    if not (first and second):
+        return False
+    return first.day != second.day or bool(first.time and second.time and first.time != second.time)
+
+
+def owner_of(companion: str, targets: Sequence[str]) -> str | None:
+    """The one target whose name's distinguishing words, such as a tile or an orbit, are all in the companion's."""
+    if len(targets) == 1:
+        return targets[0]
+    words = {target: _words(target) for target in targets}
+    shared, theirs = set.intersection(*words.values()), _words(companion)
+    fitting = [target for target, own in words.items() if own - shared and own - shared <= theirs]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", SENTINEL_1_IMAGE.sub(r"\1", " ".join(parts_of(name))).casefold()))

@@ -1,0 +1,79 @@
+"""Companions: the files that receive a target's correction. Each belongs to one acquisition, or is left alone."""
+
+import glob
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from rs_covgmm.batch.acquisition import SENTINEL_1_IMAGE, owner_of, taken_apart
+from rs_covgmm.batch.job import STEM, Job
+from rs_covgmm.batch.patterns import absolute_pattern, has_wildcard, matches
+from rs_covgmm.errors import redact
+from rs_covgmm.raster.names import full_name, is_local, stem, subdataset
+
+Warn = Callable[[str], None]
+
+
+def beside(target: str, pattern: str, quote: Callable[[str], str] = str) -> str:
+    """A name from the target's folder, with the target's stem in it."""
+    file = inner.file if (inner := subdataset(target)) else target
+    name = STEM.sub(lambda part: quote(stem(file).replace(part[1] or "", part[2] or "")), pattern)
+    if not is_local(file) and is_local(name):
+        return f"{redact(file).rpartition('/')[0]}/{name}"
+    return absolute_pattern(Path(file).parent, name) if quote is glob.escape else full_name(name, Path(file).parent)
+
+
+def _matched(target: str, pattern: str, out: Path) -> list[str]:
+    filled = beside(target, pattern, glob.escape if is_local(target) or subdataset(target) else str)
+    image = SENTINEL_1_IMAGE.match(stem(target))
+    if image and any(part[1] for part in STEM.finditer(pattern)):  # another polarisation has another number
+        # A server cannot be searched. A GRD product, at least, has only the numbers 001 and 002.
+        numbers = "[0-9]" * 3 if is_local(target) else {"001": "002", "002": "001"}.get(image[2], image[2])
+        folder, separator, name = filled.rpartition(os.sep if is_local(target) else "/")
+        filled = folder + separator + SENTINEL_1_IMAGE.sub(rf"\1-{numbers}", name)
+    return [name for name in matches(filled, out) if name != target]
+
+
+class Claims:
+    """What each target's patterns match, before it is settled whose each file is."""
+
+    def __init__(self, job: Job, targets: Iterable[str], trusted: set[str]) -> None:
+        """A pattern may match a ``trusted`` file, which must never be moved."""
+        self.of: dict[str, list[str]] = {}
+        self._unmatched: dict[str, list[str]] = defaultdict(list)
+        self._other_dates: set[str] = set()
+        for target in targets:
+            own = []
+            for pattern in job.companions:
+                found = [name for name in _matched(target, pattern, job.out) if name not in trusted]
+                # A file that is named outright is meant, whatever its date.
+                strangers = {name for name in found if has_wildcard(pattern) and taken_apart(target, name)}
+                self._other_dates |= strangers
+                own += [name for name in found if name not in strangers]
+                if len(found) == len(strangers):
+                    self._unmatched[pattern].append(target)
+            self.of[target] = list(dict.fromkeys(own))
+
+    def settle(self, targets: list[str], warn: Warn) -> dict[str, list[str]]:
+        """The companions of the targets that remain scenes."""
+        claimants, scenes = defaultdict(list), set(targets)
+        for target in targets:
+            for name in self.of[target]:
+                claimants[name].append(target)
+        owners = {name: owner_of(name, rivals) for name, rivals in claimants.items()}
+        for pattern, lacking in self._unmatched.items():
+            if lacking := [target for target in lacking if target in scenes]:
+                warn(f"companions {pattern!r} matches nothing for {_some(lacking)}; check the pattern")
+        if unclear := [name for name, owner in owners.items() if owner is None]:
+            warn(
+                f"companions: {_some(unclear)} could belong to {len(claimants[unclear[0]])} scenes, and is left "
+                "untouched; put {stem} in the pattern, or give each acquisition a folder"
+            )
+        if orphans := sorted(self._other_dates - owners.keys() - scenes):
+            warn(f"companions: {_some(orphans)} has the date of no target, and is left untouched")
+        return {target: [name for name in self.of[target] if owners[name] == target] for target in targets}
+
+
+def _some(names: list[str]) -> str:
+    return redact(names[0]) + (f" (and {len(names) - 1:,} more)" if len(names) > 1 else "")

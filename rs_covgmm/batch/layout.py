@@ -1,0 +1,64 @@
+"""Where each scene's outputs go below ``out``: the archive's folders are mirrored, and no two files share a name."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path, PurePath
+
+from rs_covgmm.batch.scene import Scene
+from rs_covgmm.errors import redact
+from rs_covgmm.raster.names import is_local, stem, subdataset
+
+_OWN_STEMS = ("summary", "index", "catalog")
+
+
+def shared_folder(roots: Sequence[PurePath]) -> PurePath | None:
+    """The deepest folder that holds them all. On Windows there is none if they lie on different drives."""
+    first = roots[0]
+    return next((up for up in (first, *first.parents) if all(root.is_relative_to(up) for root in roots)), None)
+
+
+def mirrored(name: str, root: PurePath | None, flavour: type[PurePath] = PurePath) -> str | None:
+    """A file's path below ``out``; None if it lies outside the archive. With no root, each drive is a folder."""
+    if inner := subdataset(name):
+        container = mirrored(inner.file, root, flavour)
+        return container and ":".join([container, *re.findall(r"[\w.-]+", inner.driver + inner.part)[1:]])
+    if not is_local(name):
+        return "/".join(part for part in re.split(r"[/:\\]+", redact(name))[1:] if part.strip("."))
+    path = flavour(name)
+    if root is None:
+        return "/".join([*re.findall(r"[\w.$-]+", path.drive), *path.parts[1:]])
+    return path.relative_to(root).as_posix() if path.is_relative_to(root) else None
+
+
+def kept_apart(scenes: list[Scene], out: Path) -> list[Scene]:
+    """Files whose outputs would share a name, such as a.tif and a.jp2, each get a folder named after their suffix."""
+
+    def place(name: str, folder: Path) -> tuple[str, str]:
+        return str(folder).casefold(), stem(name).casefold()
+
+    def files(scene: Scene) -> list[tuple[str, Path]]:
+        return [(scene.target, scene.folder), *scene.companions.items()]
+
+    def apart(name: str, folder: Path) -> Path:
+        file = inner.file if (inner := subdataset(name)) else name
+        return folder / (Path(redact(file)).suffix[1:] or "_") if wanted[place(name, folder)] > 1 else folder
+
+    wanted = Counter(place(*file) for scene in scenes for file in files(scene))
+    wanted.update(place(name, out) for name in _OWN_STEMS)
+    if max(wanted.values()) == 1 and len({scene.key for scene in scenes}) == len(scenes):
+        return scenes
+    owners: dict[tuple[str, str], Scene] = {}
+    placed, keys = [], Counter[str]()
+    for given in scenes:
+        companions = {name: apart(name, folder) for name, folder in given.companions.items()}
+        keys[given.key] += 1
+        key = given.key if keys[given.key] == 1 else f"{given.key} ({keys[given.key]})"
+        scene = replace(given, key=key, folder=apart(given.target, given.folder), companions=companions)
+        for name, folder in files(scene):
+            if (owner := owners.setdefault(place(name, folder), scene)).key != scene.key:
+                clash = f"{name}: its outputs would replace those of {owner.key}; rename it, or narrow companions"
+                scene = replace(scene, problem=clash)
+        placed.append(scene)
+    return placed

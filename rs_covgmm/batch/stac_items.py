@@ -1,0 +1,121 @@
+"""Write STAC: a corrected item for each scene that came as one, and a catalogue of them."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pystac
+import shapely
+from rasterio.crs import CRS
+from shapely.geometry import mapping, shape
+
+from rs_covgmm.atomic import write_text
+from rs_covgmm.batch.scene import Scene
+from rs_covgmm.errors import redact
+from rs_covgmm.raster.crs import LON_LAT, convert
+from rs_covgmm.raster.names import full_name
+from rs_covgmm.raster.source import place
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.record import Record
+from rs_covgmm.results.stored import read_bytes
+from rs_covgmm.settings import Settings
+
+ITEM_NAME = "item.stac.json"
+_PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
+_DESCRIPTION = "Scenes co-registered by rs-covgmm"
+_MEDIA_TYPES = {".vrt": "application/xml", ".tif": pystac.MediaType.GEOTIFF}
+_CREDENTIAL = re.compile(
+    r"sig|token|secret|passw|credential|auth|(api|access).?key|^key|^x-(amz|goog)-|^policy$|^expires$"
+)
+_AZURE_SIGNATURE = re.compile(r"s[tepvris]|s(pr|ip|rt|dd|es)|sk[a-z]{1,4}|rsc[a-z]")  # the fields that go with `sig`
+
+
+def write_item(scene: Scene, record: Record, corrected: dict[str, Path]) -> Path:
+    """The scene's item, with its assets, projection fields and geometry corrected."""
+    item = json.loads(json.dumps(scene.item))
+    item.pop("collection", None)
+    for asset in item["assets"].values():
+        if path := corrected.get(full_name(asset["href"])):
+            _describe_asset(asset, path, scene.folder)
+    projection = _projection(corrected[scene.target])
+    item["properties"] = _without(item["properties"], "proj:") | projection
+    others = [schema for schema in item.get("stac_extensions", []) if "/projection/" not in schema]
+    item["stac_extensions"] = [*others, _PROJECTION]
+    if item.get("geometry") and record.crs:
+        correction = Correction.of(record)
+        if record.assumed_transform:  # the model does not start from where the item says it lies
+            moved = shapely.Polygon(convert(correction.warp(np.array(record.footprint)), record.crs, LON_LAT, near=0))
+        else:
+            moved = shapely.transform(shape(item["geometry"]), lambda points: correction.forward(points, LON_LAT))
+        west, south, east, north = moved.bounds
+        lon = shapely.get_coordinates(moved)[:, 0]
+        if east - west > 180:  # across the antimeridian, a box's west edge is the larger longitude
+            west, east = lon[lon > 0].min(), lon[lon < 0].max()
+        item["geometry"], item["bbox"] = mapping(moved), [west, south, east, north]
+    write_text(scene.folder / ITEM_NAME, json.dumps(_without_credentials(item), indent=1) + "\n")
+    return scene.folder / ITEM_NAME
+
+
+def _without_credentials(value: Any) -> Any:
+    """A document whose URLs keep their queries, which a preview or a tile service needs, but not what signs them."""
+    if isinstance(value, dict):
+        return {key: _without_credentials(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_without_credentials(each) for each in value]
+    return re.sub(r"\w+://[^\s\"'<>]+", lambda url: _unsigned(url[0]), value) if isinstance(value, str) else value
+
+
+def _unsigned(url: str) -> str:
+    fields = [(field.partition("=")[0].lower(), field) for field in url.partition("?")[2].split("&") if field]
+    azure = any(name == "sig" for name, _ in fields)
+    signing = {name for name, _ in fields if _CREDENTIAL.search(name) or (azure and _AZURE_SIGNATURE.fullmatch(name))}
+    # A value may itself be a signed address, as a tile service's `url` is.
+    signing |= {name for name, field in fields if "://" in (inner := unquote(field)) and redact(inner) != inner}
+    kept = [field for name, field in fields if name not in signing]
+    return redact(url.partition("?")[0]) + ("?" + "&".join(kept) if kept else "")
+
+
+def _without(fields: dict[str, Any], *prefixes: str) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if not key.startswith(prefixes)}
+
+
+def _describe_asset(asset: dict[str, Any], path: Path, folder: Path) -> None:
+    kept = _without(asset, "proj:", "file:", "alternate") | _projection(path)
+    if "file:size" in asset:
+        kept["file:size"] = path.stat().st_size
+    if str(path) != full_name(asset["href"]):
+        kept |= {"href": f"./{path.relative_to(folder).as_posix()}", "type": _MEDIA_TYPES[path.suffix]}
+    asset.clear()
+    asset.update(kept)
+
+
+def _projection(path: Path) -> dict[str, Any]:
+    placement = place(str(path), Settings())
+    crs, transform = placement.georef.crs, placement.georef.transform
+    fields: dict[str, Any] = {"proj:shape": [placement.height, placement.width], "proj:code": None}
+    if crs and transform:
+        corners = placement.to_map(placement.size * np.array([(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)]), crs)
+        lon, lat = placement.to_map(placement.size[None] / 2, LON_LAT, near=0)[0].tolist()
+        fields |= {
+            **({"proj:wkt2": CRS.from_wkt(crs).to_wkt(version="WKT2_2019")} if "[" in crs else {"proj:code": crs}),
+            "proj:transform": list(transform),
+            "proj:bbox": [*corners.min(axis=0).tolist(), *corners.max(axis=0).tolist()],
+            "proj:geometry": {"type": "Polygon", "coordinates": [corners.tolist()]},
+            "proj:centroid": {"lat": lat, "lon": lon},
+        }
+    return fields
+
+
+def write_catalogue(out: Path, items: list[str]) -> None:
+    """Link the corrected items, given by their paths below ``out``. With none, only our own catalogue is emptied."""
+    if not items and _DESCRIPTION.encode() not in read_bytes(out / "catalog.json"):
+        return
+    catalogue = pystac.Catalog("corrected", _DESCRIPTION).to_dict(include_self_link=False)
+    catalogue["links"] = [
+        {"rel": "root", "href": "./catalog.json", "type": "application/json"},
+        *({"rel": "item", "href": f"./{item}", "type": "application/geo+json"} for item in items),
+    ]
+    write_text(out / "catalog.json", json.dumps(catalogue, indent=1) + "\n")

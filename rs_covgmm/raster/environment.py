@@ -1,0 +1,49 @@
+"""GDAL's configuration: our defaults, and carrying the user's options to other threads, processes and machines."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import rasterio
+
+NETWORK_DEFAULTS = {
+    "GDAL_HTTP_CONNECTTIMEOUT": "30",
+    "GDAL_HTTP_LOW_SPEED_TIME": "60",
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+    "GDAL_HTTP_MAX_RETRY": "3",  # on 429, 5xx and time-outs; GDAL doubles the delay each time
+    "GDAL_HTTP_RETRY_DELAY": "0.5",
+}
+_DEFAULTS = {
+    "GDAL_CACHEMAX": 320 * 2**20,  # GDAL's own default, 5% of the machine's memory, is for each process
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # or a truncated JPEG reads as grey
+    **NETWORK_DEFAULTS,
+}
+_OPTION = re.compile(r"(GDAL|CPL|VSI|GTIFF|OSR|AWS)_")
+_OF_THIS_PROCESS = ("GDAL_DATA", "GDAL_DRIVER_PATH", "GDAL_CACHEMAX")
+_SECRET = re.compile(r"KEY|SECRET|TOKEN|PWD|PASSWORD|BEARER|COOKIE|HEADER|CONNECTION_STRING|_SAS")
+
+
+def _in_force() -> dict[str, Any]:
+    return rasterio.env.getenv() if rasterio.env.hasenv() else {}
+
+
+def gdal_options(secrets: bool) -> dict[str, Any]:
+    """The GDAL options in force here. Credentials may go to our own children, but never over a cluster's network."""
+    given = {key: value for key, value in os.environ.items() if _OPTION.match(key)} | _in_force()
+    return {
+        key: value
+        for key, value in given.items()
+        if key not in _OF_THIS_PROCESS and (secrets or not _SECRET.search(key))
+    }
+
+
+@contextmanager
+def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
+    """Our defaults, under whatever the user has set."""
+    inherited = _in_force()
+    defaults = {key: value for key, value in _DEFAULTS.items() if key not in os.environ and key not in inherited}
+    with rasterio.Env(**defaults):
+        rasterio.env.setenv(**options or {})  # Env itself refuses AWS keys that come without a session
+        yield

@@ -1,0 +1,94 @@
+"""The names that rasters go by: paths, URLs, GDAL's /vsi paths, and subdatasets. No raster is opened here."""
+
+import os
+import re
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+from urllib.parse import unquote
+
+from rs_covgmm.errors import redact
+from rs_covgmm.settings import PathLike
+
+# rasterio lists subdatasets with their driver in lower case, which GDAL's own programs do not all accept.
+_DRIVER = re.compile(r"([A-Z][A-Z0-9_]+|netcdf|hdf[45]\w*|zarr|gpkg|gtiff_dir|nitf_im|sentinel[12]\w*):")
+_NOT_A_PATH = re.compile(rf"/vsi|[a-z][a-z0-9+]+://|{_DRIVER.pattern}")
+_ON_A_SERVER = re.compile(r"\b(https?|ftp|s3|gs|az|oss)://|/vsi(curl|s3|gs|az|adls|oss|swift|hdfs|webhdfs)")
+_ARCHIVE = re.compile(r"(/vsi(?:zip|tar|gzip)/)(?!\{|/?vsi)(.+)")
+# The file lies between quotes, or else it is the first field that has a suffix. It may start with a drive or a scheme.
+_FILE_FIELD = re.compile(r'"([^"]+)"|(?<=:)((?:[A-Za-z]:(?=[\\/])|[\w/]+:(?=//)[^/]*//[^/]*)?[^:"]*\.\w+/?)(?=:|$)')
+
+
+class Subdataset(NamedTuple):
+    """A name such as ``NETCDF:"stack.nc":red``, in three parts. The quotes are in the first and the last."""
+
+    driver: str
+    file: str
+    part: str
+
+
+def is_local(name: str) -> bool:
+    """Whether a name is a plain path, not a URL, a /vsi path or a subdataset."""
+    return not _NOT_A_PATH.match(name)
+
+
+def is_remote(name: str) -> bool:
+    """Whether reading it takes a server."""
+    return not is_local(name) and bool(_ON_A_SERVER.search(name))
+
+
+def subdataset(name: str) -> Subdataset | None:
+    driver = _DRIVER.match(name)
+    found = driver and _FILE_FIELD.search(name, driver.end() - 1)
+    if not (driver and found):
+        return None
+    start, end = found.span(1 if found[1] else 2)
+    return Subdataset(driver[0].upper() + name[driver.end() : start], name[start:end], name[end:])
+
+
+def local_file(name: str) -> str | None:
+    """The file on this machine that holds a raster: itself, its archive, or the container of a subdataset."""
+    if inner := subdataset(name):
+        return local_file(inner.file)
+    if archive := _ARCHIVE.match(name):
+        inside = Path(archive[2])
+        return next((str(path) for path in (inside, *inside.parents) if os.path.isfile(path)), None)
+    return name if is_local(name) else None
+
+
+def full_name(path: PathLike, home: PathLike = "") -> str:
+    """A name that opens the same raster from any working directory. A relative one starts from ``home``."""
+    name = _from_file_url(os.fspath(path))
+    name = re.sub(r"^(zip|tar)(?:\+file)?://(.*)!/?", r"/vsi\1/\2/", name)  # only rasterio knows these schemes
+    name = re.sub(r"^((?:/vsicurl/)?https?):/(?!/)", r"\1://", name)  # pathlib drops the second slash
+    if is_local(name) or os.path.exists(os.path.join(home, name)):
+        return os.path.abspath(os.path.join(home, name))  # resolving links would rename the user's file
+    if inner := subdataset(name):
+        file = full_name(inner.file, home)
+        needs_quotes = ":" in file and inner.driver in ("NETCDF:", "HDF5:", "ZARR:")
+        return inner.driver + (f'"{file}"' if needs_quotes else file) + inner.part
+    if archive := _ARCHIVE.match(name):
+        return archive[1] + str(Path(home, archive[2]).absolute())
+    if view := re.match(r"vrt://([^?]+)(.*)", name):
+        return f"vrt://{full_name(view[1], home)}{view[2]}"
+    return name.replace(" ", "%20") if re.search(r"(https?|ftp)://", name) else name
+
+
+def _from_file_url(name: str) -> str:
+    """``file:///a``, ``file://localhost/a``, ``file:/a`` and ``file:///C:/a`` as paths."""
+    found = re.match(r"file:(?://(?:localhost(?=/))?|(?=/))(?:/(?=[A-Za-z]:[\\/]))?(.*)", name)
+    return unquote(found[1]) if found else name
+
+
+def parts_of(name: str) -> list[str]:
+    """The folders and the file in a name, whichever way its separators lean."""
+    return [part for part in re.split(r"[/\\]+", redact(name)) if part]
+
+
+def stem(name: str) -> str:
+    """What outputs are named after. A subdataset's includes its variable, to keep it apart from its siblings."""
+    if is_local(name):
+        return Path(name).stem
+    if inner := subdataset(name):
+        index = inner.driver.split(":")[1:]  # as in GTIFF_DIR:2:a.tif
+        return "_".join([stem(inner.file), *re.findall(r"[\w.-]+", " ".join([*index, inner.part]))])
+    return re.sub(r'[<>:"|?*\\]', "_", PurePosixPath(unquote(redact(name))).stem)

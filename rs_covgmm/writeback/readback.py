@@ -1,0 +1,46 @@
+"""Read back what a write should have changed. GDAL only logs a write that fails as its file closes."""
+
+from pathlib import Path
+
+import rasterio
+
+from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain
+from rs_covgmm.raster.georef import Georef
+from rs_covgmm.writeback.vrt import corrections_of
+
+
+def misstored(dataset: Dataset, georef: Georef, corrections: tuple[str, ...]) -> str | None:
+    """What a raster does not hold as it was meant to; None if all is there."""
+    stored = Georef.of(dataset)
+    if not stored.resembles(georef):
+        return "the new georeferencing"
+    # A CRS that has no code comes back from a GeoTIFF in other words.
+    if stored.crs != georef.crs and not (stored.crs and "[" in (georef.crs or "")):
+        return "the CRS"
+    wanted = {form.kind: form for form in georef.beside}
+    if any(not form.resembles(wanted.get(form.kind, Georef())) for form in stored.beside):
+        return "the correction of its RPCs or control points"
+    if "rpcs" in wanted.keys() - {form.kind for form in stored.beside}:  # a GeoTIFF has no room for control points too
+        return "the RPCs"
+    return None if corrections_of(dataset) == corrections else "the list of corrections"
+
+
+def check_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
+    """Raise ``OSError`` unless a file opens with this georeferencing."""
+    try:
+        with rasterio.open(path) as dataset:
+            if lost := misstored(dataset, georef, corrections):
+                raise OSError(f"GDAL did not store {lost}")
+    except GDAL_ERRORS as error:
+        raise OSError(explain(error, str(path))) from None
+
+
+def check_pixels(path: Path, every_block: bool = True) -> None:
+    """Raise ``OSError`` unless a file's blocks decode: all of them, or only the last."""
+    try:
+        with rasterio.open(path) as dataset:
+            last = ((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width))
+            for window in (window for _, window in dataset.block_windows(1)) if every_block else [last]:
+                dataset.read(window=window)
+    except GDAL_ERRORS as error:
+        raise OSError(explain(error, str(path))) from None
