@@ -1,16 +1,20 @@
 """A loopback HTTP server for one folder: ``python -m tests.server FOLDER`` prints its port.
 
 It serves byte ranges. Below /private it wants a password or a token; below /named, a certain user agent.
+If NAME.fault exists, it is JSON: the `status` for requests that reach past byte `after`, at most so many `times`.
 """
 
 import base64
+import json
 import re
 import sys
+from collections import Counter
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import unquote
 
 SECRET = "open-sesame"
+FAULTS = Counter()
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -24,12 +28,20 @@ class Handler(BaseHTTPRequestHandler):
         if not path.is_file():
             return self.answer(404, b"", {})
         data, asked = path.read_bytes(), re.match(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if status := self.fault(Path(f"{path}.fault"), int(asked[2]) if asked else 0):
+            return self.answer(status, b"", {})
         if not asked:
             return self.answer(200, data, {})
         first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
         return self.answer(206, data[first : last + 1], {"Content-Range": f"bytes {first}-{last}/{len(data)}"})
 
     do_HEAD = do_GET
+
+    def fault(self, path, reach):
+        fault = json.loads(path.read_text()) if path.exists() else {}
+        if fault and reach > fault["after"]:
+            FAULTS[path] += 1
+            return fault["status"] if FAULTS[path] <= fault.get("times", FAULTS[path]) else None
 
     def answer(self, status, body, headers):
         self.send_response(status)

@@ -261,3 +261,11 @@ def test_rpcs_are_corrected_at_the_height_of_the_ground(scenes, tmp_path, ground
 def test_the_reference_may_be_placed_so_too(scenes, tmp_path, placing):
     register(rewrite(scenes.reference, tmp_path / "a.tif", **placing(Pose((400, 400)))), scenes.optical, tmp_path)
     assert error_px(tmp_path / "optical.vrt", OPTICAL) < 0.06
+
+
+@pytest.mark.parametrize("suffix", ["tif", "geojson"])
+def test_a_mask_that_lies_off_its_image_is_warned_of(scenes, tmp_path, suffix):
+    far, mask = Pose(OPTICAL.shape, (5000, 0)), tmp_path / f"mask.{suffix}"
+    rewrite(scenes.optical, mask, transform=far.claimed) if suffix == "tif" else lon_lat_box(far, 99).to_file(mask)
+    (warning,) = register(scenes.reference, scenes.optical, tmp_path, "--target-mask", mask)["warnings"]
+    assert f"{mask} covers no part of the target" in warning

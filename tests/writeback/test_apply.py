@@ -232,3 +232,19 @@ def test_the_tiles_of_several_rasters_are_replaced_together(scenes, registered, 
     for _ in range(2):
         cli("apply", registered / "sar.json", *rasters, "--tiles", "--out", tmp_path / "out", "--overwrite")
     assert len(files_in(tmp_path / "out")) == 8
+
+
+def test_no_moved_copy_of_the_reference_is_written(scenes, registered, tmp_path):
+    assert "is the reference" in refused("apply", registered / "sar.json", scenes.reference, "--out", tmp_path)
+    assert not files_in(tmp_path)
+
+
+def test_of_a_vast_reference_only_the_part_that_the_raster_reaches_is_covered(scenes, tmp_path):
+    layout = {"count": 1, "dtype": "uint8", "nodata": 0, "tiled": True, "sparse_ok": True, "crs": "EPSG:32633"}
+    corner = transform_of(scenes.reference) * Affine.translation(-9000, -9000)
+    with rasterio.open(tmp_path / "vast.tif", "w", width=20_000, height=20_000, transform=corner, **layout) as vast:
+        vast.write(read(scenes.reference)[:1], window=((9000, 9400), (9000, 9400)))
+    register(tmp_path / "vast.tif", scenes.optical, tmp_path)
+    cli("apply", tmp_path / "optical.json", scenes.optical, "--resample", "cubic", "--out", tmp_path / "stack")
+    assert read(tmp_path / "stack/optical.tif").shape == (3, 257, 257)
+    assert ~corner * transform_of(tmp_path / "stack/optical.tif") == Affine.translation(9065, 9081)

@@ -220,3 +220,11 @@ def test_new_pixels_on_the_targets_grid_are_warned_of(scenes, tmp_path):
     copy(scenes.bent, target)
     assert "was modified" in cli("apply", tmp_path / "a.json", target, "--out", tmp_path / "applied")
     assert "was modified" in cli("refit", tmp_path / "a.gpkg", "--out", tmp_path / "refitted")
+
+
+def test_undo_does_the_rest_where_one_has_no_record(scenes, registered, tmp_path):
+    paths = [copy(scenes.sar, tmp_path / f"{name}.tif") for name in "abc"]
+    cli("apply", registered / "sar.json", *paths[1:], "--in-place")
+    assert "a.tif: has no undo record" in cli("undo", *paths[:2], status=1)
+    assert cli("undo", tmp_path) == f"Restored {paths[2]}\n"
+    assert {transform_of(path) for path in paths} == {SAR.claimed}

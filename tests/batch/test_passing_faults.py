@@ -1,0 +1,48 @@
+"""Busy servers and expired addresses."""
+
+import json
+
+import pytest
+
+from tests.server import SECRET
+from tests.support import copy, refused
+
+
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.01")
+    monkeypatch.setattr("rs_covgmm.batch.run.RETRY_PAUSES", (0.01,))
+
+
+def serve(scenes, folder, name, **fault):
+    copy(scenes.optical, folder / "served" / name)
+    (folder / f"served/{name}.fault").write_text(json.dumps(fault))
+    return folder / f"served/{name}.fault"
+
+
+@pytest.mark.parametrize("after", [-1, 0, 20_000], ids=["head", "header", "pixels"])
+@pytest.mark.parametrize(("status", "said"), [(403, "renew the address"), (503, "HTTP 503"), (429, "try again later")])
+def test_a_servers_fault_is_not_blamed_on_the_file(scenes, served, tmp_path, after, status, said):
+    serve(scenes, tmp_path, "b.tif", status=status, after=after)
+    line = refused("register", scenes.reference, f"http://{served}/b.tif?sig={SECRET}", "--out", tmp_path / "out")
+    assert said in line and "corrupt" not in line and SECRET not in line
+
+
+def test_faults_fail_alone_and_those_that_may_pass_are_tried_again(scenes, archive, served):
+    archive.add("a.tif", scenes.optical)
+    archive.add("b.tif", scenes.sar).write_bytes(scenes.sar.read_bytes()[:60_000])
+    serve(scenes, archive.home, "brief.tif", status=503, after=-1, times=5)
+    faults = [serve(scenes, archive.home, f"{status}.tif", status=status, after=20_000) for status in (403, 500)]
+    urls = [f"http://{served}/{name}.tif" for name in (403, 500, "brief")]
+    archive.write("workers = 1", "report = false", targets=json.dumps(["archive", *urls]))
+    reasons = {key.rpartition("/")[2]: each["reason"] for key, each in archive.run(status=1).items()}
+    assert reasons == {
+        "a.tif": None,
+        "b.tif": "error",
+        "403.tif": "denied",
+        "500.tif": "unavailable",
+        "brief.tif": None,
+    }
+    for fault in faults:
+        fault.unlink()
+    assert [each["verdict"] for each in archive.run(status=1).values()] == ["registered"] * 2

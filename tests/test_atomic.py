@@ -1,0 +1,45 @@
+import sqlite3
+from contextlib import closing
+
+import pyogrio
+import pytest
+
+from rs_covgmm.atomic import staging
+from rs_covgmm.batch.summary import write_summary
+from rs_covgmm.errors import CovgmmError
+from tests.support import cli, refused
+
+
+def contents(folder):
+    return {path.name: path.is_dir() or path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("blocked", ["a", "b", "c"])
+def test_if_one_file_cannot_be_replaced_none_is(tmp_path, blocked):
+    for name in ("a", "b", "c", "stale"):
+        (tmp_path / name).mkdir() if name == blocked else (tmp_path / name).write_text("old")
+    before = contents(tmp_path)
+    with (
+        pytest.raises(CovgmmError, match=f"/{blocked}: cannot write"),
+        staging(tmp_path, last="b", stale=[tmp_path / "stale"]) as stage,
+    ):
+        for name in ("a", "b", "c", "added"):
+            (stage / name).write_text("new")
+    assert contents(tmp_path) == before
+
+
+def test_a_result_survives_a_geopackage_that_cannot_be_replaced(scenes, tmp_path):
+    words = "register", scenes.reference, scenes.optical, "--out", tmp_path, "--no-report", "--overwrite"
+    cli(*words)
+    (tmp_path / "optical.gpkg").unlink(), (tmp_path / "optical.gpkg").mkdir()
+    before = contents(tmp_path)
+    assert "optical.gpkg: cannot write" in refused(*words, "--model", "affine")
+    assert contents(tmp_path) == before
+
+
+def test_a_summary_that_a_gis_has_open_is_replaced_whole(tmp_path):
+    write_summary(tmp_path, [])
+    with closing(sqlite3.connect(tmp_path / "summary.gpkg")) as gis:
+        gis.executescript("PRAGMA journal_mode = WAL; DELETE FROM summary")
+        write_summary(tmp_path, [])
+        assert len(pyogrio.read_dataframe(tmp_path / "summary.gpkg", layer="summary")) == 1
