@@ -26,7 +26,9 @@ def register(
     max_shift: Annotated[
         str | None, Option(metavar="500m|50px", help="How far to search.  [default: 256px, or 5% of the scene]")
     ] = None,
-    detector: Annotated[Detector, Option(help="What finds the frames.")] = Settings.detector,
+    detector: Annotated[
+        Detector, Option(help="The keypoint detector: difference of Gaussians, or Hessian-affine.")
+    ] = Settings.detector,
     tile_size: Annotated[int, Option(metavar="PX", help="The longest side of a tile.")] = Settings.tile_size,
     speckle_filter: Annotated[SpeckleFilter, Option(help="For SAR images.")] = Settings.speckle_filter,
     looks: Annotated[float | None, Option(metavar="N", help="Of SAR images.  [default: estimated]")] = None,

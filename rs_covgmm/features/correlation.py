@@ -1,7 +1,11 @@
 """Correlate two structure fields over many shifts at once.
 
 Every score is in standard deviations of the null. The null is the same pair at all its other shifts: their
-spread, scaled by how much of the two fields overlaps at each, says how large a chance correlation is.
+spread, scaled by how much of the two fields overlaps at each, says how large a chance correlation is:
+
+    score(d) = C(d) / sqrt(mean(C²) × overlap(d) / mean(overlap))
+
+where C(d) = Σ Re(a(x + d) conj(b(x))) and overlap(d) = Σ |a(x + d)|² |b(x)|², and means are over all shifts d.
 """
 
 from dataclasses import dataclass
@@ -16,6 +20,9 @@ from rs_covgmm.features.filters import pull
 from rs_covgmm.features.structure import energy
 from rs_covgmm.gmm.linear import Linear
 
+LAGS = 4
+"""Pixels each way that ``NearbyShifts`` looks."""
+_RIDGE = 0.9  # the most that a peak's two axes may correlate: a ridge has no top, and the fit must stay finite
 _COARSE = 4  # the overlap varies slowly, and is computed at this fraction of the resolution
 
 
@@ -64,6 +71,33 @@ def score_offsets(fixed: Spectrum, moving: Spectrum, low: Array, high: Array, tu
     return surface / np.sqrt(overlap * np.float32(null + 1e-12)), overlap
 
 
+class NearbyShifts:
+    """Correlates one field with many others, each over only a few pixels of shift."""
+
+    def __init__(self, field: Array) -> None:
+        rows, columns = field.shape
+        self.size = fft.next_fast_len(rows + 2 * LAGS), fft.next_fast_len(columns + 2 * LAGS)
+        self._spectrum, self._energy = fft.fft2(field, self.size).conj(), energy(field)
+
+    def best(self, other: Array) -> tuple[Array, float]:
+        """The best (x, y) shift and its score. ``other`` has our ``size``, starts ``LAGS`` earlier, and is used up."""
+        other_energy = energy(other)
+        product = fft.fft2(other, overwrite_x=True) * self._spectrum
+        surface = first_lags(product, 2 * LAGS + 1)
+        y, x = np.array(np.unravel_index(surface[1:-1, 1:-1].argmax(), (2 * LAGS - 1,) * 2)) + 1
+        (fraction,), (curvature,) = refine_peaks(surface[None, y - 1 : y + 2, x - 1 : x + 2])
+        near = np.clip(fraction, -0.5, 0.5)
+        top = surface[y, x] + near @ curvature @ near / 2
+        return np.array([x, y]) + fraction - LAGS, float(top / (self._chance(product, other_energy) + 1e-6))
+
+    def _chance(self, product: Array, other_energy: Array) -> float:
+        """The null's spread. By Parseval's theorem, mean(C²) comes from the spectrum; half of it is the real part's."""
+        rows, columns = self._energy.shape
+        overlap = np.vdot(other_energy[LAGS : LAGS + rows, LAGS : LAGS + columns], self._energy)
+        mean_overlap = float(other_energy.sum()) * float(self._energy.sum()) / product.size
+        return np.sqrt(float(np.vdot(product, product).real) / 2 * overlap / (mean_overlap + 1e-30)) / product.size
+
+
 @lru_cache(maxsize=64)
 def _lag_matrix(length: int, lags: int) -> Array:
     return (np.exp(2j * np.pi * np.outer(np.arange(lags), np.arange(length)) / length) / length).astype(np.complex64)
@@ -80,7 +114,7 @@ def refine_peaks(around: Array) -> tuple[Array, Array]:
     slope = np.stack([around[:, 1, 2] - around[:, 1, 0], around[:, 2, 1] - around[:, 0, 1]], axis=1) / 2
     xx = np.maximum(2 * around[:, 1, 1] - around[:, 1, 0] - around[:, 1, 2], 1e-6)
     yy = np.maximum(2 * around[:, 1, 1] - around[:, 0, 1] - around[:, 2, 1], 1e-6)
-    limit = 0.9 * np.sqrt(xx * yy)  # a ridge has no top: keep the fit finite, and let its curvature say so
+    limit = _RIDGE * np.sqrt(xx * yy)
     xy = np.clip((around[:, 0, 2] + around[:, 2, 0] - around[:, 0, 0] - around[:, 2, 2]) / 4, -limit, limit)
     curvature = np.array([[xx, xy], [xy, yy]], dtype=float).transpose(2, 0, 1)
     return np.clip(np.linalg.solve(curvature, slope[:, :, None])[:, :, 0], -1, 1), curvature

@@ -14,11 +14,13 @@ from scipy import fft
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.correlation import first_lags, refine_peaks
+from rs_covgmm.features.distortion import measure_distortion
 from rs_covgmm.features.structure import energy
 
 PEAKS = 2
-_LEAST_VALID = 0.4
-_MOST_DISTORTION = 0.1
+_LEAST_VALID = 0.4  # of a window: with less, a gap's outline decides where the peak falls
+_LEAST_OVERLAP = 0.25  # of the best lag's: a lag that slides into a gap must not win by being divided by little
+_HEIGHTS = 0.01, 0.99  # of a correlation coefficient: past these, the variance that follows from it is 0 or infinite
 _BATCH = 24  # windows whose spectra fit in a processor's cache
 
 
@@ -67,38 +69,72 @@ def _measure(
     corners: Array,
     gappy: Array,
 ) -> Partners:
-    count, lags, side = len(frames), 2 * radius + 1, window + 2 * radius
-    templates, size = _windows(reference, corners, window), fft.next_fast_len(side)
-    spectra = fft.fft(fft.fft(templates, size, axis=1), size, axis=2, overwrite_x=True)
-    product = fft.fft2(_windows(target, corners - radius, side), (size, size), overwrite_x=True)
-    product *= np.conj(spectra, out=spectra)
-    surface = first_lags(product, lags)
-    chance = np.sqrt(_total_energy(product) / 2) / size / side + 1e-12
+    templates, areas = _windows(reference, corners, window), _windows(target, corners - radius, window + 2 * radius)
+    surface, chance = _correlate(templates, areas)
+    norm = _norms(templates, areas, _windows(energies, corners - radius, window + 2 * radius + 1), gappy)
+    peaks = _Peaks.of(surface / norm)
+    whole = np.stack([peaks.columns, peaks.rows], axis=2) - radius
 
-    ends = [_windows(energies, corners - radius + (x, y), lags) for y in (0, window) for x in (0, window)]
-    squared = (ends[0] - ends[1] - ends[2] + ends[3]) * _total_energy(templates)[:, None, None]
-    if gappy.any():
-        squared[gappy] = _shared_energies(templates[gappy], _windows(target, corners[gappy] - radius, side), size, lags)
-    norm = np.sqrt(np.maximum(squared, 0.25 * squared.max(axis=(1, 2), keepdims=True))) + 1e-12
-    coefficient = surface / norm
-
-    rows, columns, real = _best_peaks(coefficient)
-    each = np.arange(count)[:, None]
-    around = sliding_window_view(coefficient, (3, 3), axis=(1, 2))[each, rows - 1, columns - 1].reshape(-1, 3, 3)
-    fraction, curvature = refine_peaks(around)
-    height = np.clip(around[:, 1, 1], 0.01, 0.99)
-    blur = np.trace(curvature, axis1=1, axis2=2) / np.linalg.det(curvature)
-    whole = np.stack([columns, rows], axis=2) - radius
-
-    sharpness = np.trace(curvature[::PEAKS], axis1=1, axis2=2) * norm[each, rows, columns][:, 0]
-    distortion = _distortion(templates, _windows(target, corners + whole[:, 0], window, 2), sharpness)
+    sharpness = np.trace(peaks.curvature[:, 0], axis1=1, axis2=2) * peaks.values(norm)[:, 0]
+    distortion = measure_distortion(templates, _windows(target, corners + whole[:, 0], window, 2), sharpness)
     partners = np.repeat(frames[:, None], PEAKS, axis=1)
     partners[:, :, :, :2] += (distortion @ frames[:, :, :2])[:, None]
-    partners[:, :, :, 2] += whole + fraction.reshape(count, PEAKS, 2)
-    score = np.maximum(surface[each, rows, columns] / chance[:, None], 0) * real
-    noise = ((1 - height**2) / height * blur).reshape(count, PEAKS)
+    partners[:, :, :, 2] += whole + peaks.fraction
+    score = np.maximum(peaks.values(surface) / chance[:, None], 0) * peaks.exists
     found = score[:, 0] > 0
-    return Partners(frames[found], partners[found], score[found], noise[found])
+    return Partners(frames[found], partners[found], score[found], peaks.noise[found])
+
+
+def _correlate(templates: Array, areas: Array) -> tuple[Array, Array]:
+    """Each template's correlation at every lag inside its area, and the spread of all its lags: the null."""
+    window, side = templates.shape[1], areas.shape[1]
+    size = fft.next_fast_len(side)
+    spectra = fft.fft(fft.fft(templates, size, axis=1), size, axis=2, overwrite_x=True)
+    product = fft.fft2(areas, (size, size))
+    product *= np.conj(spectra, out=spectra)
+    return first_lags(product, side - window + 1), np.sqrt(_total_energy(product) / 2) / size / side + 1e-12
+
+
+def _norms(templates: Array, areas: Array, summed: Array, gappy: Array) -> Array:
+    """What turns a correlation into a coefficient, at each lag. ``summed`` is the integral of each area's energy."""
+    window, side = templates.shape[1], areas.shape[1]
+    lags = side - window + 1
+    ends = [summed[:, y : y + lags, x : x + lags] for y in (0, window) for x in (0, window)]
+    squared = (ends[0] - ends[1] - ends[2] + ends[3]) * _total_energy(templates)[:, None, None]
+    if gappy.any():
+        squared[gappy] = _shared_energies(templates[gappy], areas[gappy], fft.next_fast_len(side), lags)
+    return np.sqrt(np.maximum(squared, _LEAST_OVERLAP * squared.max(axis=(1, 2), keepdims=True))) + 1e-12
+
+
+@dataclass(frozen=True)
+class _Peaks:
+    """The highest maxima of K surfaces of correlation coefficients. Every array starts (K, PEAKS)."""
+
+    rows: Array
+    columns: Array
+    exists: Array
+    height: Array
+    fraction: Array
+    """The (x, y) of the top, from the sample."""
+    curvature: Array
+
+    @classmethod
+    def of(cls, coefficient: Array) -> "_Peaks":
+        rows, columns, exists = _best_peaks(coefficient)
+        each = np.arange(len(rows))[:, None]
+        around = sliding_window_view(coefficient, (3, 3), axis=(1, 2))[each, rows - 1, columns - 1]
+        fraction, curvature = refine_peaks(around.reshape(-1, 3, 3))
+        height = np.clip(around[:, :, 1, 1], *_HEIGHTS)
+        return cls(rows, columns, exists, height, fraction.reshape(-1, PEAKS, 2), curvature.reshape(-1, PEAKS, 2, 2))
+
+    def values(self, surfaces: Array) -> Array:
+        return surfaces[np.arange(len(surfaces))[:, None], self.rows, self.columns]
+
+    @property
+    def noise(self) -> Array:
+        """A correlation peak's variance is proportional to (1 - r²) / r times the trace of its inverse curvature."""
+        blur = np.trace(self.curvature, axis1=2, axis2=3) / np.linalg.det(self.curvature)
+        return (1 - self.height**2) / self.height * blur
 
 
 def _shared_energies(templates: Array, areas: Array, size: int, lags: int) -> Array:
@@ -119,26 +155,3 @@ def _best_peaks(surfaces: Array) -> tuple[Array, Array, Array]:
     peaks = np.where(surfaces >= highest, surfaces, -1)[:, 1:-1, 1:-1].reshape(count, -1)
     best = np.argpartition(-peaks, range(PEAKS), axis=1)[:, :PEAKS]
     return best // (lags - 2) + 1, best % (lags - 2) + 1, np.take_along_axis(peaks, best, axis=1) > 0
-
-
-def _distortion(templates: Array, found: Array, sharpness: Array) -> Array:
-    """(K, 2, 2): how the shift changes across each window, by one Gauss-Newton step on every second pixel.
-
-    Unlike sensors share only part of their gradients. The peak's ``sharpness`` says how much, and scales the step.
-    """
-    count, side, _ = templates.shape
-    found, middle = found[:, 1:, 1:], templates[:, 2::2, 2::2]
-    slopes = np.stack([templates[:, 2::2, 3::2] - templates[:, 2::2, 1:-1:2], templates[:, 3::2, 2::2]], axis=1)
-    slopes[:, 1] -= templates[:, 1:-1:2, 2::2]
-    slopes, found, middle = slopes.reshape(count, 2, -1) / 2, found.reshape(count, -1), middle.reshape(count, -1)
-    shared = np.vecdot(middle, found).real / (np.vecdot(middle, middle).real + np.float32(1e-12))
-    y, x = (np.mgrid[2:side:2, 2:side:2].reshape(2, -1) + 0.5) / side - 0.5
-    basis = np.stack([np.ones_like(x), x, y], axis=1).astype(np.float32)
-    pulls = (slopes.conj() * (found - shared[:, None] * middle)[:, None]).real.copy() @ basis
-    products = np.ascontiguousarray((slopes.conj()[:, :, None] * slopes[:, None]).real).reshape(count * 4, -1)
-    normal = (products @ (basis[:, :, None] * basis[:, None]).reshape(-1, 9)).reshape(count, 2, 2, 3, 3)
-    normal = normal.transpose(0, 1, 3, 2, 4).reshape(count, 6, 6).astype(float)
-    own = normal[:, 0, 0] + normal[:, 3, 3] + 1e-12
-    normal = (normal / own[:, None, None] + 1e-3 * np.eye(6)) * (sharpness / 4 + 1e-12)[:, None, None]
-    step = -np.linalg.solve(normal, pulls.reshape(count, 6, 1)).reshape(count, 2, 3)
-    return np.clip(step[:, :, 1:] / side, -_MOST_DISTORTION, _MOST_DISTORTION)

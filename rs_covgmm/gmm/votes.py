@@ -8,11 +8,14 @@ from rs_covgmm._types import Array, Frames
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.gmm.warp import radius, sizes
 
-_TURNS = 36
+_TURNS = 36  # cells of 10°, about the error of a frame's orientation
 _SCALES = 21
-_SCALE_STEP = 0.14
-_SHIFTS = 48
-_MOST_PAIRS = 4_000_000
+_SCALE_STEP = 0.14  # in the logarithm, about the error of a frame's size; 21 of them span 1/4 to 4
+_SHIFTS = 48  # cells each way: one cell's error of turn then moves the farthest frames by about one cell of shift
+_SHIFT_SPAN = 3.2  # times the sum of both sets' radii: every shift at which they overlap much
+_MOST_SHEAR = 0.4  # of a pair's implied transform, over its rigid part: past this, the two shapes are unlike
+_PEAK_SIGMA, _BACKGROUND_SIGMA = 0.7, 2.0  # cells of shift: a true peak's width, and that of what it stands on
+_MOST_PAIRS = 4_000_000  # about a second's voting
 _CHUNK = 250_000
 _GLANCE = 250
 
@@ -57,35 +60,49 @@ def vote(reference: Frames, target: Frames, ballot: Iterator[Array], count: int)
     A pair's own turn and scale are too noisy to carry across an image. So they only choose cells, and the pair
     votes for the shift that each cell's exact turn and scale imply.
     """
-    (p, q, here), (r, s, there) = _complex_form(reference), _complex_form(target)
-    log_here, log_there = np.log(sizes(reference)), np.log(sizes(target))
-    middle = float(np.median(log_here) - np.median(log_there))
-    scales = np.exp(middle + _SCALE_STEP * (np.arange(_SCALES) - _SCALES // 2))
-    factors = scales[:, None] * np.exp(2j * np.pi * np.arange(_TURNS) / _TURNS)
-    widths = 3.2 * (radius(reference) + scales * radius(target)) / _SHIFTS
-    handed = np.sign(np.abs(r) - np.abs(s))
-    votes = np.zeros(_SCALES * _TURNS * _SHIFTS**2, np.float32)
+    cells, votes = _Cells(reference, target), np.zeros(_SCALES * _TURNS * _SHIFTS**2, np.float32)
     for pairs in ballot:
-        n, m = pairs.T
-        turn = handed[m] * (p[n] * r[m].conj() - q[n] * s[m].conj())
-        level = (log_here[n] - log_there[m] - middle) / _SCALE_STEP + _SCALES // 2
-        kept = (np.abs(q[n] * r[m] - p[n] * s[m]) < 0.4 * np.abs(turn)) & (level >= 0) & (level < _SCALES - 1)
-        level, sector = level[kept].astype(int), np.floor(np.angle(turn[kept]) * _TURNS / (2 * np.pi)).astype(int)
-        first, second, slots = here[n[kept]], there[m[kept]], []
+        votes += np.bincount(cells.chosen_by(pairs), minlength=len(votes))
+    return [cells.transform(*peak) for peak in _peaks(votes.reshape(_SCALES, _TURNS, _SHIFTS, _SHIFTS), count)]
+
+
+class _Cells:
+    """The accumulator's axes: scale, turn, and the (y, x) shift between the two sets' means."""
+
+    def __init__(self, reference: Frames, target: Frames) -> None:
+        self._reference, self._target = _complex_form(reference), _complex_form(target)
+        self._log_sizes = np.log(sizes(reference)), np.log(sizes(target))
+        self._means = reference[:, :, 2].mean(axis=0), target[:, :, 2].mean(axis=0)
+        self._middle = float(np.median(self._log_sizes[0]) - np.median(self._log_sizes[1]))
+        self._scales = np.exp(self._middle + _SCALE_STEP * (np.arange(_SCALES) - _SCALES // 2))
+        self._factors = self._scales[:, None] * np.exp(2j * np.pi * np.arange(_TURNS) / _TURNS)
+        self._widths = _SHIFT_SPAN * (radius(reference) + self._scales * radius(target)) / _SHIFTS
+
+    def chosen_by(self, pairs: Array) -> Array:
+        """Flat indices: each pair votes in the two scales and the two turns that its own lie between."""
+        (n, m), level, sector = self._scale_and_turn(*pairs.T)
+        here, there, chosen = self._reference[2][n], self._target[2][m], []
         for row, column in ((level + i, (sector + j) % _TURNS) for i in (0, 1) for j in (0, 1)):
-            shift = (first - factors[row, column] * second) / widths[row] + _SHIFTS / 2 * (1 + 1j)
+            shift = (here - self._factors[row, column] * there) / self._widths[row] + _SHIFTS / 2 * (1 + 1j)
             x, y = np.floor(shift.real).astype(int), np.floor(shift.imag).astype(int)
             inside = (np.minimum(x, y) >= 0) & (np.maximum(x, y) < _SHIFTS)
-            slots.append((((row * _TURNS + column) * _SHIFTS + y) * _SHIFTS + x)[inside])
-        votes += np.bincount(np.concatenate(slots), minlength=len(votes))
+            chosen.append((((row * _TURNS + column) * _SHIFTS + y) * _SHIFTS + x)[inside])
+        return np.concatenate(chosen)
 
-    means = target[:, :, 2].mean(axis=0), reference[:, :, 2].mean(axis=0)
-    starts = []
-    for row, column, y, x in _peaks(votes.reshape(_SCALES, _TURNS, _SHIFTS, _SHIFTS), count):
-        shift = (np.array([x, y]) + 0.5 - _SHIFTS / 2) * widths[row]
-        part = similarity(2 * np.pi * column / _TURNS, scales[row])
-        starts.append((Linear.about(part, means[0], means[1] + shift), float(widths[row])))
-    return starts
+    def _scale_and_turn(self, n: Array, m: Array) -> tuple[tuple[Array, Array], Array, Array]:
+        """The pairs whose implied transform, one frame times the other's inverse, is nearly rigid; and its cells."""
+        p, q, r, s = self._reference[0][n], self._reference[1][n], self._target[0][m], self._target[1][m]
+        rigid, shear = np.sign(np.abs(r) - np.abs(s)) * (p * r.conj() - q * s.conj()), q * r - p * s
+        level = (self._log_sizes[0][n] - self._log_sizes[1][m] - self._middle) / _SCALE_STEP + _SCALES // 2
+        kept = (np.abs(shear) < _MOST_SHEAR * np.abs(rigid)) & (level >= 0) & (level < _SCALES - 1)
+        sector = np.floor(np.angle(rigid[kept]) * _TURNS / (2 * np.pi))
+        return (n[kept], m[kept]), level[kept].astype(int), sector.astype(int)
+
+    def transform(self, row: int, column: int, y: int, x: int) -> tuple[Linear, float]:
+        """That of one cell, and the cell's width."""
+        shift = (np.array([x, y]) + 0.5 - _SHIFTS / 2) * self._widths[row]
+        part = similarity(2 * np.pi * column / _TURNS, self._scales[row])
+        return Linear.about(part, self._means[1], self._means[0] + shift), float(self._widths[row])
 
 
 def _blurred(votes: Array, sigma: float) -> Array:
@@ -97,7 +114,7 @@ def _blurred(votes: Array, sigma: float) -> Array:
 
 def _peaks(votes: Array, count: int) -> Iterator[tuple[int, ...]]:
     """The cells that stand highest above their surroundings, in Poisson deviations."""
-    near, around = _blurred(votes, 0.7), _blurred(votes, 2.0)
+    near, around = _blurred(votes, _PEAK_SIGMA), _blurred(votes, _BACKGROUND_SIGMA)
     score = (near - around) / np.sqrt(around + np.float32(0.5))
     for _ in range(count):
         row, column, y, x = map(int, np.unravel_index(score.argmax(), score.shape))

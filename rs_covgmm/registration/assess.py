@@ -17,7 +17,7 @@ from rs_covgmm.writeback.subject import measured_placement
 
 @dataclass(frozen=True)
 class Errors:
-    """Of placed less true positions."""
+    """Of the target's positions minus the true ones."""
 
     rmse: float
     bias_east: float

@@ -5,6 +5,14 @@ from pathlib import PurePath
 from rs_covgmm.results.reasons import REMEDIES
 from rs_covgmm.results.record import InputRecord, Record
 
+_BASES = {
+    "given": "as specified",
+    "data_type": "inferred from the data type",
+    "tags": "from the metadata",
+    "name": "inferred from the file name",
+    "statistics": "inferred from the pixel statistics",
+}
+
 
 def figure(value: float) -> str:
     """About three significant digits, and never an exponent."""
@@ -60,8 +68,8 @@ def assumptions(image: InputRecord) -> list[tuple[str, str]]:
         ("Size", f"{image.width:,} × {image.height:,} px"),
         ("Georeferencing", image.georeferencing + (f", {image.crs[:60]}" if image.crs else "")),
         ("Bands", ", ".join(map(str, image.bands))),
-        ("Kind", f"{'SAR' if image.kind == 'sar' else 'optical'} ({image.kind_from})"),
-        ("Values", f"{image.radiometry} ({image.radiometry_from})" if image.radiometry else ""),
+        ("Kind", f"{'SAR' if image.kind == 'sar' else 'optical'} ({_BASES.get(image.kind_from, image.kind_from)})"),
+        ("Radiometry", f"{image.radiometry} ({_BASES.get(image.radiometry_from or '')})" if image.radiometry else ""),
         ("Looks", f"{image.looks:.1f}" if image.looks else ""),
         ("Nodata", ", ".join(nodata)),
         ("Masks", ", ".join(image.masks)),

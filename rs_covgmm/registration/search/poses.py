@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy import fft
 
 from rs_covgmm._types import Array
-from rs_covgmm.features.correlation import Spectrum, fast_size, first_lags, refine_peaks, score_offsets
+from rs_covgmm.features.correlation import LAGS, NearbyShifts, Spectrum, fast_size, score_offsets
 from rs_covgmm.features.structure import energy, pull_field, structure, whitened
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.raster.grid import Box
@@ -16,10 +16,30 @@ from rs_covgmm.raster.resample import View, view_of
 
 PEAK_AREA = 6.0
 """Pixels: shifts closer than this are one hypothesis."""
-_LAGS = 4
 _SPOT = 33  # pixels: the side of the one area that a match must be able to do without
+_LEAST_LEFT = 0.05  # of the variance: a spot that is nearly the whole image must not magnify the rest without bound
+_NUDGE = 1.3  # pixels, at a typical point: far enough to feel a peak's curvature, and still on its flank
+_TYPICAL_RADIUS = 0.41  # of a square's side: the RMS distance of its points from its middle, 1 / sqrt(6)
+_LONGEST_STEP = 1.5  # nudges: a parabola through three samples is not to be trusted much past them
+_SETTLED_STEP = 0.4  # nudges: about half a pixel, which the tiles' matching takes care of
+_PEAK_RADIUS = 5  # pixels: a second peak closer than this is the first one's shoulder
 _RIGID_MOVES = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]]])
 _SHEAR_MOVES = np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]]])
+
+
+class _Overlap(NamedTuple):
+    """How much two images must overlap for a shift to be tried."""
+
+    side: float
+    """Of the smaller image, along each axis."""
+    energy: float
+    """Of the most that any shift gives: a sliver's score is too noisy to rank."""
+    peaks: int
+    """How many of the best shifts to keep at each angle."""
+
+
+# Near its claimed place, a target may well hang over the reference's edge. Anywhere else, that is mostly chance.
+_NEAR, _ANYWHERE = _Overlap(side=0.1, energy=0.15, peaks=3), _Overlap(side=0.5, energy=0.35, peaks=1)
 
 
 @dataclass(frozen=True)
@@ -71,52 +91,61 @@ class PoseScorer:
         step = self.step_for(side, scale)
         fixed, moving = self._field(True, step * scale), self._field(False, step)
         spectra = lru_cache(maxsize=4)(lambda size: Spectrum.of(fixed.image, size))
-        fixed_size, poses, hypotheses = np.array(fixed.image.shape[::-1]), [], 0.0
-        hull = moving.to_grid(_hull(moving.image)) - self.centre
+        needed, hull = _ANYWHERE if max_shift is None else _NEAR, moving.to_grid(_hull(moving.image)) - self.centre
+        poses, hypotheses = [], 0.0
         for angle in angles:
+            # Turn and scale the moving field onto a canvas that has the fixed field's pixels.
             part = similarity(angle, scale / fixed.step)
             canvas = Box.around(hull @ part.T)
             to_canvas = Linear.about(part, self.centre, -canvas.low)
-            inset = np.minimum(fixed_size, canvas.size) * (0.5 if max_shift is None else 0.1)
-            offsets = Box(np.ceil(inset - canvas.size), np.floor(fixed_size - inset))
-            claimed = fixed.to_grid.inverse()(self.centre) + canvas.low
-            if max_shift is not None:
-                offsets &= Box.around(claimed[None]).grown(np.ceil(max_shift / fixed.step) + 1)
+            offsets = self._offsets(fixed, canvas, needed, max_shift)
             if not offsets.area:
                 continue
-            size = fast_size(np.max([offsets.high + canvas.size, fixed_size - offsets.low, canvas.size, fixed_size], 0))
+            size = _size_without_wrapping(np.array(fixed.image.shape[::-1]), canvas.size, offsets)
             spectrum = Spectrum.of(pull_field(moving.image, (to_canvas @ moving.to_grid).inverse(), canvas.shape), size)
+            # Slide the canvas over the fixed field.
             for turned in (False, True) if max_shift is None else (False,):
                 scores, overlap = score_offsets(
                     spectra(size), spectrum, offsets.low.astype(int), offsets.high.astype(int), turned
                 )
-                eligible = overlap > (0.35 if max_shift is None else 0.15) * overlap.max()
+                eligible = overlap > needed.energy * overlap.max()
                 hypotheses += np.count_nonzero(eligible) / PEAK_AREA
                 placed = Linear.scaling(-1, canvas.size) @ to_canvas if turned else to_canvas
-                for score, offset in _peaks(scores * eligible, 1 if max_shift is None else 3):
+                for score, offset in _peaks(scores * eligible, needed.peaks):
                     transform = fixed.to_grid @ Linear.scaling(1, offsets.low + offset) @ placed
                     poses.append(Pose(transform, score, step))
         return poses, hypotheses
 
+    def _offsets(self, fixed: View, canvas: Box, needed: _Overlap, max_shift: float | None) -> Box:
+        """Where the canvas's corner may lie on the fixed field."""
+        fixed_size = np.array(fixed.image.shape[::-1])
+        inset = np.minimum(fixed_size, canvas.size) * needed.side
+        offsets = Box(np.ceil(inset - canvas.size), np.floor(fixed_size - inset))
+        if max_shift is None:
+            return offsets
+        claimed = fixed.to_grid.inverse()(self.centre) + canvas.low
+        return offsets & Box.around(claimed[None]).grown(np.ceil(max_shift / fixed.step) + 1)
+
     def climb(self, pose: Pose, side: float, rounds: int, shear: bool = False) -> Pose:
-        """The best pose near this one, at a given resolution."""
+        """The best pose near this one, at a given resolution: a parabola's top along each way that it can move."""
         step = self.step_for(side, pose.transform.scale)
-        judge = _Judge(self._field(True, step * pose.transform.scale), self._field(False, step))
+        scorer = _ShiftScorer(self._field(True, step * pose.transform.scale), self._field(False, step))
         moves = np.concatenate([_RIGID_MOVES, _SHEAR_MOVES]) if shear else _RIGID_MOVES
-        best = judge(pose.transform)
-        nudge = 1.3 * step / (0.41 * min(self.sides[0] / pose.transform.scale, self.sides[1]))
+        best = scorer.best_shift(pose.transform)
+        nudge = _NUDGE * step / (_TYPICAL_RADIUS * min(self.sides[0] / pose.transform.scale, self.sides[1]))
         for _ in range(rounds):
-            middle = judge.middle(best.transform)
+            middle = scorer.middle(best.transform)
 
             def nudged(change: Array, base: Linear = best.transform, middle: Array = middle) -> Pose:
-                return judge(base @ Linear.about(np.eye(2) + change, middle, middle))
+                return scorer.best_shift(base @ Linear.about(np.eye(2) + change, middle, middle))
 
             tried = [(nudged(-nudge * move), nudged(nudge * move)) for move in moves]
             back, forth = np.array([[side.score for side in both] for both in tried]).T
-            steps = np.clip((forth - back) / np.maximum(2 * (2 * best.score - back - forth), 1e-6), -1.5, 1.5)
+            tops = (forth - back) / np.maximum(2 * (2 * best.score - back - forth), 1e-6)
+            steps = np.clip(tops, -_LONGEST_STEP, _LONGEST_STEP)
             joint = nudged(nudge * np.tensordot(steps, moves, 1))
             best = max([best, joint, *(side for both in tried for side in both)], key=lambda pose: pose.score)
-            if np.abs(steps).max() < 0.4:
+            if np.abs(steps).max() < _SETTLED_STEP:
                 break
         return best
 
@@ -129,38 +158,30 @@ class PoseScorer:
         y, x = np.unravel_index(spots.argmax(), spots.shape)
         spot = variance[max(y - _SPOT // 2, 0) : y + _SPOT // 2 + 1, max(x - _SPOT // 2, 0) : x + _SPOT // 2 + 1]
         kept, left = 1 - spots.max() / max(product.sum(), 1e-12), 1 - spot.sum() / max(variance.sum(), 1e-12)
-        return float(pose.score * max(kept, 0) / np.sqrt(max(left, 0.05)))
+        return float(pose.score * max(kept, 0) / np.sqrt(max(left, _LEAST_LEFT)))
 
 
-class _Judge:
+def _size_without_wrapping(fixed: Array, canvas: Array, offsets: Box) -> tuple[int, int]:
+    """An FFT's correlation is circular. This size keeps the wanted offsets clear of the others."""
+    return fast_size(np.max([offsets.high + canvas, fixed - offsets.low, canvas, fixed], 0))
+
+
+class _ShiftScorer:
     """Scores one linear part at a time, at its best shift within a few pixels."""
 
     def __init__(self, fixed: View, moving: View) -> None:
-        self._fixed, self._moving = fixed, moving
-        rows, columns = moving.image.shape
-        self._size = fft.next_fast_len(rows + 2 * _LAGS), fft.next_fast_len(columns + 2 * _LAGS)
-        self._spectrum, self._energy = fft.fft2(moving.image, self._size).conj(), energy(moving.image)
+        self._fixed, self._moving, self._near = fixed, moving, NearbyShifts(moving.image)
 
     def middle(self, transform: Linear) -> Array:
         """The middle of the overlap, in the moving image."""
         corners = self._fixed.box.low + self._fixed.box.size * np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
         return (Box.around(transform.inverse()(corners)) & self._moving.box).centre
 
-    def __call__(self, transform: Linear) -> Pose:
+    def best_shift(self, transform: Linear) -> Pose:
         to_fixed = self._fixed.to_grid.inverse() @ transform @ self._moving.to_grid
-        pulled = pull_field(self._fixed.image, to_fixed @ Linear.scaling(1, (-_LAGS, -_LAGS)), self._size)
-        pulled_energy, (rows, columns) = energy(pulled), self._energy.shape
-        product = fft.fft2(pulled, overwrite_x=True) * self._spectrum
-        surface = first_lags(product, 2 * _LAGS + 1)
-        overlap = np.vdot(pulled_energy[_LAGS : _LAGS + rows, _LAGS : _LAGS + columns], self._energy)
-        usual = float(pulled_energy.sum()) * float(self._energy.sum()) / pulled.size
-        chance = np.sqrt(float(np.vdot(product, product).real) / 2 * overlap / (usual + 1e-30)) / pulled.size
-        y, x = np.array(np.unravel_index(surface[1:-1, 1:-1].argmax(), (2 * _LAGS - 1,) * 2)) + 1
-        (fraction,), (curvature,) = refine_peaks(surface[None, y - 1 : y + 2, x - 1 : x + 2])
-        near = np.clip(fraction, -0.5, 0.5)
-        score = (surface[y, x] + near @ curvature @ near / 2) / (chance + 1e-6)
-        shift = (np.array([x, y]) + fraction - _LAGS) * self._moving.step
-        return Pose(transform @ Linear.scaling(1, shift), float(score), self._moving.step)
+        pulled = pull_field(self._fixed.image, to_fixed @ Linear.scaling(1, (-LAGS, -LAGS)), self._near.size)
+        shift, score = self._near.best(pulled)
+        return Pose(transform @ Linear.scaling(1, shift * self._moving.step), score, self._moving.step)
 
 
 def _hull(field: Array) -> Array:
@@ -173,5 +194,5 @@ def _peaks(scores: Array, count: int) -> list[tuple[float, Array]]:
     for _ in range(count):
         y, x = divmod(int(scores.argmax()), scores.shape[1])
         found.append((float(scores[y, x]), np.array([x, y])))
-        scores[max(y - 5, 0) : y + 6, max(x - 5, 0) : x + 6] = 0
+        scores[max(y - _PEAK_RADIUS, 0) : y + _PEAK_RADIUS + 1, max(x - _PEAK_RADIUS, 0) : x + _PEAK_RADIUS + 1] = 0
     return found
