@@ -8,8 +8,8 @@ from typing import Any, Literal, get_args
 
 from rs_covgmm.errors import ArgumentError, check_choice
 
-Model = Literal["auto", "translation", "rigid", "affine", "nonrigid"]
-Search = Literal["local", "global"]
+Model = Literal["auto", "translation", "rigid", "affine", "projective", "nonrigid"]
+Search = Literal["auto", "local", "global"]
 Detector = Literal["dog", "hessian-affine"]
 SpeckleFilter = Literal["lee", "refined-lee", "frost", "none"]
 Kind = Literal["auto", "optical", "sar"]
@@ -53,7 +53,7 @@ class Settings:
     """How to register a pair. Each field is also a flag of ``rs-covgmm register`` and a key of a job file."""
 
     model: Model = "auto"
-    search: Search = "local"
+    search: Search = "auto"
     max_shift: str | None = None
     detector: Detector = "dog"
     tile_size: int = 512

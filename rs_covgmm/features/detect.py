@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from rs_covgmm._types import Array, Frames, Image
 from rs_covgmm.errors import ArgumentError, check_choice
 from rs_covgmm.features.filters import erode, fill_gaps, shrink
-from rs_covgmm.features.scale_space import find_blobs
+from rs_covgmm.features.scale_space import SMALLEST_SIGMA, find_blobs
 from rs_covgmm.features.shapes import PatchSampler, adapt, orient
-from rs_covgmm.gmm.warp import frames_at
+from rs_covgmm.gmm.warp import frames_at, sizes
 from rs_covgmm.settings import Detector
 
 
@@ -33,16 +33,30 @@ def detect_frames(image: ArrayLike, *, detector: Detector = "dog", max_frames: i
         circle to the blob's one-sigma ellipse, and its first column is the blob's orientation.
     """
     check_choice("detector", detector, get_args(Detector))
+    values = standardised(image)
+    if max_frames < 1:
+        raise ArgumentError(f"max_frames is {max_frames}; ask for at least 1")
+    if values is None:
+        return np.zeros((0, 2, 3))
+    filled, frames = _round_frames(values, detector, octaves=8)
+    return _shaped(PatchSampler(filled), frames[: 2 * max_frames], detector)[:max_frames]
+
+
+def standardised(image: ArrayLike) -> Array | None:
+    """A user's image with a mean of 0, a variance of 1 and NaN in its gaps; None if it shows nothing."""
     given: Any = np.ma.asarray(image)
     if given.ndim != 2 or given.dtype.kind not in "biuf":
         raise ArgumentError(f"image is {given.dtype} of shape {given.shape}; pass one band of real numbers")
-    if max_frames < 1:
-        raise ArgumentError(f"max_frames is {max_frames}; ask for at least 1")
     values = np.ma.masked_invalid(given.astype(float))
-    if not values.count() or not values.std():
-        return np.zeros((0, 2, 3))
-    filled, frames = _round_frames(((values - values.mean()) / values.std()).filled(np.nan), detector, octaves=8)
-    return _shaped(filled, frames[: 2 * max_frames], detector)[:max_frames]
+    return ((values - values.mean()) / values.std()).filled(np.nan) if values.count() and values.std() else None
+
+
+def frames_by_octave(image: Image, detector: Detector, octaves: int, most: int) -> tuple[PatchSampler, Frames]:
+    """The ``most`` strongest frames of each octave, and a sampler of their patches."""
+    filled, frames = _round_frames(image, detector, octaves)
+    octave, sampler = np.floor(np.log2(sizes(frames) / SMALLEST_SIGMA)).clip(0), PatchSampler(filled)
+    kept = [frames[octave == each][:most] for each in np.unique(octave)]
+    return sampler, _shaped(sampler, np.concatenate([frames[:0], *kept]), detector)
 
 
 def spread_frames(image: Image, detector: Detector, spacing: float, low: Array, high: Array) -> Frames:
@@ -54,7 +68,7 @@ def spread_frames(image: Image, detector: Detector, spacing: float, low: Array, 
     counts = np.maximum(np.round((high - low) / spacing), 1)
     cells = ((centres[inside] - low) / (high - low) * counts).astype(int) @ (1, int(counts[0]))
     frames = frames[inside][np.unique(cells, return_index=True)[1]]
-    return _shaped(filled, frames, detector, keep_unsettled=True) * factor
+    return _shaped(PatchSampler(filled), frames, detector, keep_unsettled=True) * factor
 
 
 def _round_frames(image: Array, detector: Detector, octaves: int) -> tuple[Array, Frames]:
@@ -68,8 +82,7 @@ def _round_frames(image: Array, detector: Detector, octaves: int) -> tuple[Array
     return filled, frames[order[erode(valid, 2)[rows, columns]]]
 
 
-def _shaped(image: Array, frames: Frames, detector: Detector, keep_unsettled: bool = False) -> Frames:
-    sampler = PatchSampler(image)
+def _shaped(sampler: PatchSampler, frames: Frames, detector: Detector, keep_unsettled: bool = False) -> Frames:
     if detector == "hessian-affine":
         adapted, settled = adapt(sampler, frames)
         frames = np.where(settled[:, None, None], adapted, frames) if keep_unsettled else adapted[settled]

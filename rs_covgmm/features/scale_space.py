@@ -13,6 +13,8 @@ from rs_covgmm.settings import Detector
 _BASE_SIGMA = 1.6
 _LEVELS = 3  # in each octave
 _STEP = 2 ** (1 / _LEVELS)
+SMALLEST_SIGMA = _BASE_SIGMA * _STEP
+"""Of a blob, about: an extremum needs a level below it."""
 _SMALLEST_OCTAVE = 16
 _EDGE_RATIO = 10.0  # of principal curvatures, past which a blob is a piece of an edge
 

@@ -71,8 +71,8 @@ def match_frames(
     """
     check_choice("model", model, get_args(FrameModel))
     check_choice("method", method, get_args(Method))
-    reference = _frames("reference_frames", reference_frames, need_area=method == "covariant")
-    target = _frames("target_frames", target_frames, need_area=method == "covariant")
+    reference = checked_frames("reference_frames", reference_frames, need_area=method == "covariant")
+    target = checked_frames("target_frames", target_frames, need_area=method == "covariant")
     if candidates is None and priors is not None:
         raise ArgumentError("priors weigh candidates; pass candidates too")
     listed = None if candidates is None else _candidates(candidates, len(reference), len(target))
@@ -121,7 +121,7 @@ def _finite(name: str, values: ArrayLike) -> Array:
     return array
 
 
-def _frames(name: str, values: ArrayLike, need_area: bool) -> Frames:
+def checked_frames(name: str, values: ArrayLike, need_area: bool) -> Frames:
     frames = _finite(name, values)
     if not frames.size:
         return np.zeros((0, 2, 3))

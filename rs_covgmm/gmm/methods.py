@@ -6,11 +6,13 @@ from typing import Any, Literal
 import numpy as np
 
 from rs_covgmm._types import Array, Frames
+from rs_covgmm.gmm.consensus import agreed_starts
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, Mixture, run_em
 from rs_covgmm.gmm.kernel import KernelFamily
 from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearFamily, LinearModel
 from rs_covgmm.gmm.outliers import FINEST_SHAPE, counted_blocks, estimated_density, printed_density
-from rs_covgmm.gmm.pairing import AllPairs, Pairing
+from rs_covgmm.gmm.pairing import AllPairs, ListedPairs, Pairing
+from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
 from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
 from rs_covgmm.gmm.votes import ballots, glance, largest_first, vote
 from rs_covgmm.gmm.warp import radius, sizes
@@ -22,6 +24,9 @@ _TRIAL_FRAMES = 1000
 _TRIAL_ITERATIONS = 25
 _DECISIVE_GAIN = 100.0
 _SHARP = 0.013  # of the set's radius
+_AGREED_STARTS = 3
+_FEWEST_TO_TILT = 8  # pairs: twice what fixes a homography
+_LOOSENING = (1, 1, 4)  # of the variances: an affine settles on the part that it fits, and the rest must come in reach
 _CELLS = 10
 _BENDING = 20.0
 
@@ -84,6 +89,24 @@ def covariant(
     return replace(found, earlier_iterations=spent)
 
 
+def from_candidates(reference: Frames, target: Frames, tilted: bool) -> list[tuple[float, Linear | Projective]]:
+    """Frame k of each set may be a pair, likelier ones first. Gives the transforms that beat chance, and by how much."""
+    if len(reference) < 3:
+        return []
+    pairs, blocks = np.tile(np.arange(len(reference))[:, None], 2), counted_blocks(reference, target)
+    pairing = ListedPairs(reference, pairs, np.ones(len(pairs)))
+    mixture = Mixture(pairing, blocks, estimated_density(reference, blocks), _least_variances(reference))
+    found = []
+    for start in agreed_starts(reference, target, pairs, _AGREED_STARTS):
+        (affine,) = _try_starts(mixture, target, "affine", [start])
+        options: list[Estimate[Any]] = [affine]
+        if tilted and np.count_nonzero(affine.posterior > CONFIDENT) >= _FEWEST_TO_TILT:
+            options.append(_tilt(mixture, target, affine))
+        best = max(options, key=lambda each: _evidence(each, reference, "affine"))
+        found.append((_evidence(best, reference, "affine"), best.warp))
+    return [each for each in found if each[0] > 0]
+
+
 def _search(mixture: Mixture, target: Frames, model: LinearModel) -> list[Estimate[Linear]]:
     """Take ever wider votes among all pairs, until a start is beyond doubt."""
     reference = mixture.pairing.reference
@@ -129,7 +152,15 @@ def _try_starts(
 def _evidence(estimate: Estimate[Any], reference: Frames, model: LinearModel) -> float:
     """The gain less what fitting buys by chance: any two pairs fit a rigid transform exactly."""
     sharpness = max(np.log(radius(reference) ** 2 / estimate.variances[2]) / 2, 1.0)
-    return float(estimate.gains[-1] - PARAMETERS[model] * sharpness)
+    return float(estimate.gains[-1] - (PARAMETERS[model] + 2 * isinstance(estimate.warp, Projective)) * sharpness)
+
+
+def _tilt(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimate[Projective]:
+    matched = target[affine.partner[affine.posterior.argsort()[-_FEWEST_TO_TILT:]], :, 2]
+    start, variances = Projective(affine.warp, matched.mean(axis=0), np.zeros(2)), affine.variances * _LOOSENING
+    return run_em(
+        mixture, ProjectiveFamily(target), start, variances, outlier_weight=affine.outlier_weight, tolerance=1e-3
+    )
 
 
 def _bend(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimate[Spline]:
@@ -138,6 +169,5 @@ def _bend(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimat
     lattice = Lattice.covering(low, high, spacing)
     # Second differences over the cell size in the reference approximate the bending energy, which has no units.
     family = SplineFamily(target, lattice, _BENDING / (spacing * affine.warp.scale) ** 2)
-    # The affine may have settled on the part of the set that it fits: let the rest come back in reach.
-    variances = affine.variances * (1, 1, 4)
+    variances = affine.variances * _LOOSENING
     return run_em(mixture, family, Spline.flat(affine.warp, lattice), variances, outlier_weight=affine.outlier_weight)

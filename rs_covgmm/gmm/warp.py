@@ -79,7 +79,9 @@ def radius(frames: Frames) -> float:
 
 
 def invert(warp: Warp, points: Points) -> Points:
-    """The points that a warp sends to the given ones, by Newton's method."""
+    """The points that a warp sends to the given ones, by Newton's method unless it has an inverse."""
+    if inverse := getattr(warp, "inverse", None):
+        return inverse()(points)
     guess = np.array(points, dtype=float)
     tolerance = 1e-13 * np.abs(points).max(initial=1.0)
     for _ in range(30):

@@ -94,6 +94,12 @@ class Grid:
         """Where map points fall on this grid."""
         return self.to_map.inverse()(convert(points, crs, self.crs, near=self.to_map.shift[0]))
 
+    def bounds(self, box: Box) -> tuple[float, float, float, float]:
+        """A box's west, south, east and north on the map."""
+        corners = self.to_map(np.array([box.low, box.high]))
+        (west, south), (east, north) = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
+        return west, south, east, north
+
     def outline(self, placement: Placement) -> Points:
         return self.to_map.inverse()(placement.outline(self.crs, near=self.to_map.shift[0]))
 

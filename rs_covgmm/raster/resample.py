@@ -122,7 +122,7 @@ class View:
 
     @property
     def box(self) -> Box:
-        return Box(self.low, self.low + self.step * np.array(self.image.shape[::-1]))
+        return Box(self.low, self.low + self.step * np.array(self.image.shape[1::-1]))
 
     def sample(self, to_grid: PointMap, shape: tuple[int, int]) -> Image:
         """The patch whose pixels ``to_grid`` sends to the grid."""
@@ -130,7 +130,7 @@ class View:
         return sample(self._read, np.array(self.image.shape[::-1]), lambda patch: from_grid(to_grid(patch)), shape)
 
     def _read(self, window: Box, factors: tuple[int, int]) -> Image:
-        return shrink(self.image[window.slices], *factors)
+        return shrink(self.image[window.slices].astype(np.float32, copy=False), *factors)
 
 
 def view_of(sampler: Callable[[PointMap, tuple[int, int]], Image], box: Box, step: float) -> View:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rs_covgmm._types import Array, Image, PointMap
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import erode, shrink
 from rs_covgmm.raster.band_choice import choose_bands, named_band
+from rs_covgmm.raster.band_offsets import Stray, aligned_bands
 from rs_covgmm.raster.bands import Bands, guess_nodata, has_palette, is_encoded
 from rs_covgmm.raster.files import MOST_PIXELS, Dataset, open_raster, reading
 from rs_covgmm.raster.georef import Georef
@@ -19,10 +20,11 @@ from rs_covgmm.raster.masks import Mask, open_mask
 from rs_covgmm.raster.names import full_name
 from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
-from rs_covgmm.raster.resample import empty, read_in_strips, sample, to_window
+from rs_covgmm.raster.resample import View, empty, read_in_strips, sample, to_window
 from rs_covgmm.settings import Role, Settings, masks_of
 
 _SAMPLE_SIDE = 160
+_WIDE_SIDE = 192
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Source:
     in_strips: bool
     idle_masks: tuple[str, ...]
     """Those that lie off it, and so leave nothing out."""
+    strays: tuple[Stray, ...]
+    cloud: View | None = None
+    """On the matching grid: 1 where cloud that we have found is to be left out."""
 
 
 def place(name: str, settings: Settings) -> Placement:
@@ -65,22 +70,36 @@ def inspect(name: str, placement: Placement, role: Role, settings: Settings, wan
     masks = tuple(map(full_name, masks_of(settings, role)))
     with open_raster(name) as dataset, reading(name), ExitStack() as stack:
         idle = tuple(mask for mask in masks if not open_mask(mask, placement, stack).meets_image)
-        sampled = partial(_sample, dataset, part if part.area else whole, nodata)
+        sampled = cache(partial(_sample, dataset, part := part if part.area else whole, nodata))
         if band is None:
             indexes = choose_bands(dataset, lambda index: [window[0] for window in sampled((index,))[1]])
         else:
             indexes = (named_band(name, dataset, band),)
+        indexes, strays = aligned_bands(dataset, indexes, partial(_wide_windows, dataset, part, nodata))
         bands, samples = sampled(indexes)
         kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
         values = recognise(name, dataset, indexes, samples, kind, radiometry)
         values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
-        return Source(name, placement, bands, values, masks, dataset.block_shapes[0][1] == dataset.width, idle)
+        return Source(name, placement, bands, values, masks, dataset.block_shapes[0][1] == dataset.width, idle, strays)
+
+
+def _wide_windows(dataset: Dataset, part: Box, nodata: float | None, band: int) -> list[Image]:
+    """Up to three along the diagonal, large enough to show a shift of tens of pixels."""
+    side = np.minimum(part.size, _WIDE_SIDE)
+    count = int(np.clip(part.size.max() // _WIDE_SIDE, 1, 3))
+    lows = np.floor(part.low + np.outer((np.arange(count) + 0.5) / count, part.size - side))
+    given = replace(_declared(dataset, nodata, (band,)), decoded=has_palette(dataset, band))
+    return [given.read(dataset, Box(low, low + side))[0] for low in lows]
+
+
+def _declared(dataset: Dataset, nodata: float | None, indexes: tuple[int, ...]) -> Bands:
+    fills = [nodata, *(dataset.nodatavals[band - 1] for band in indexes)]
+    return Bands(indexes, tuple({float(fill) for fill in fills if fill is not None and fill == fill}))
 
 
 def _sample(dataset: Dataset, part: Box, nodata: float | None, indexes: tuple[int, ...]) -> tuple[Bands, list[Array]]:
     """Read spread windows, and more of them if these hold hardly any data. Fill is guessed unless it is given."""
-    fills = [nodata, *(dataset.nodatavals[band - 1] for band in indexes)]
-    given = Bands(indexes, tuple({float(fill) for fill in fills if fill is not None and fill == fill}))
+    given = _declared(dataset, nodata, indexes)
     guess = nodata is None and not has_palette(dataset, indexes[0])
     for count in (3, 12):
         side = np.minimum(np.ceil(part.size / count), _SAMPLE_SIDE)
@@ -116,7 +135,10 @@ class Reader:
         def to_image(patch: Array) -> Array:
             return self.grid.pixels_of(source.placement, to_grid(patch))
 
-        return sample(partial(_read, source, dataset, masks), source.placement.size, to_image, shape)
+        patch = sample(partial(_read, source, dataset, masks), source.placement.size, to_image, shape)
+        if source.cloud:
+            patch[source.cloud.sample(to_grid, shape) > 0.25] = np.nan
+        return patch
 
 
 def _read(source: Source, dataset: Dataset, masks: list[Mask], window: Box, factors: tuple[int, int]) -> Image:

@@ -2,25 +2,34 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from rs_covgmm.errors import ArgumentError
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
 from rs_covgmm.raster.names import full_name
 from rs_covgmm.raster.placement import Placement
 from rs_covgmm.registration.judging import verdict
+from rs_covgmm.registration.judging.displaced import find_displaced
 from rs_covgmm.registration.judging.final_fit import conclude, reject
-from rs_covgmm.registration.judging.recording import describe_matching, describe_pair, describe_survey, input_warnings
+from rs_covgmm.registration.judging.recording import (
+    describe_clouds,
+    describe_matching,
+    describe_pair,
+    describe_search,
+    input_warnings,
+)
+from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.matching.passes import refine
 from rs_covgmm.registration.pictures import take_pictures
-from rs_covgmm.registration.plan import Pair, plan_pair
+from rs_covgmm.registration.plan import Pair, plan_pair, widens
 from rs_covgmm.registration.result import Result
+from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views, read_overviews
-from rs_covgmm.registration.search.poses import Pose
-from rs_covgmm.registration.search.survey import survey
+from rs_covgmm.registration.search.settle import settled
+from rs_covgmm.registration.search.survey import clouds_at, survey_near, survey_wide
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
 from rs_covgmm.settings import PathLike, Settings, aids_of
@@ -70,43 +79,65 @@ def register_placed(
     references: Sequence[str], target: str, claimed: Placement | None, settings: Settings, progress: Progress | None
 ) -> Result:
     """``claimed`` overrides where the target says it lies."""
-    with open_runner(settings.workers, settings.scheduler, progress) as runner:
-        pair = plan_pair(references, target, settings, claimed)
-        record = describe_pair(pair)
-        if rejection := verdict.judge_footprints(pair):
-            return result_of(pair, None, reject(record, rejection))
-        runner.check_access([*references, target, *map(full_name, aids_of(settings, "reference", "target"))])
-        if pair.target_box.area <= _WORTH_PROCESSES:
-            return _match(pair, read_overviews(pair, runner), record, runner)
-        with runner.with_processes(refine.__module__, start=runner.workers - 1) as helped:
-            return _match(pair, read_overviews(pair, runner), record, helped)
+    plan = partial(plan_pair, references, target, settings, claimed)
+    with open_runner(settings.workers, settings.scheduler, progress) as threads, ExitStack() as stack:
+        pair = plan()
+        threads.check_access([*references, target, *map(full_name, aids_of(settings, "reference", "target"))])
+        runner = threads
+        if max(pair.target_box.area, 0 if pair.max_shift else pair.reference_box.area) > _WORTH_PROCESSES:
+            runner = stack.enter_context(threads.with_processes(refine.__module__, start=threads.workers - 1))
+        search = _search(pair, threads, runner)
+        if widens(settings) and not pair.assumed and search.may_lie_further:
+            wider = _search(plan(wider=True), threads, runner)
+            search = search if wider.may_lie_further else wider
+        record = replace(describe_pair(search.pair), evidence=describe_search(search.found) if search.found else None)
+        if search.rejection:
+            return result_of(search.pair, search.views, reject(record, search.rejection))
+        assert search.views and search.found
+        return _match(search.pair, search.views, search.found, record, runner)
 
 
-def _match(pair: Pair, views: Views, record: Record, runner: Runner) -> Result:
+class _Search(NamedTuple):
+    pair: Pair
+    views: Views | None
+    found: Finding | None
+    rejection: Rejection | None
+
+    @property
+    def may_lie_further(self) -> bool:
+        """Whether nothing has been found here. A wider search mends neither an ambiguous pair nor an empty image."""
+        return bool(self.rejection and not (self.found and verdict.is_convincing(self.found)))
+
+
+def _search(pair: Pair, threads: Runner, runner: Runner) -> _Search:
+    """The views are read on ``threads``, while the ``runner``'s processes start."""
+    if rejection := verdict.judge_footprints(pair):
+        return _Search(pair, None, None, rejection)
+    views = read_overviews(pair, threads)
     if rejection := verdict.judge_views(views):
-        return result_of(pair, views, reject(record, rejection))
+        return _Search(pair, views, None, rejection)
     runner.report("Searching")
-    found = survey(pair, views)
-    record = replace(record, evidence=describe_survey(found) if found else None)
-    if rejection := verdict.judge_survey(pair, views, found):
-        return result_of(pair, views, reject(record, rejection))
+    found = survey_near(pair, views) if pair.max_shift else survey_wide(pair, views, runner)
+    if (rejection := verdict.judge_search(pair, views, found)) or pair.max_shift:
+        return _Search(pair, views, found, rejection)
     assert found
-    pair, views, pose = _at_true_resolution(pair, views, found.pose)
-    matching = refine(pair, views, pose, runner)
+    pair, found = settled(pair, found)
+    return _Search(pair, read_overviews(pair, threads), found, None)
+
+
+def _match(pair: Pair, views: Views, found: Finding, record: Record, runner: Runner) -> Result:
+    clouds = clouds_at(pair, views, found)
+    record = describe_clouds(record, views, clouds)
+    clear = clouds.hide_in_files(pair), clouds.hide_in_views(views)
+    matching = refine(*clear, found, runner)
     record, table = describe_matching(record, pair, matching)
-    if rejection := verdict.judge_matching(pair, views, matching):
+    if rejection := verdict.judge_matching(pair, views, found, matching):
         return result_of(pair, views, reject(record, rejection), table)
-    return result_of(pair, views, *conclude(record, table, pair.settings.model))
-
-
-def _at_true_resolution(pair: Pair, views: Views, pose: Pose) -> tuple[Pair, Views, Pose]:
-    """A global search may show that the other image is the coarser one. Match at its resolution."""
-    wanted = max(pair.target.placement.pixel_metres, pair.reference_metres / pose.transform.scale)
-    factor = wanted / pair.pixel_metres
-    if pair.max_shift is not None or 0.85 < factor < 1.15:
-        return pair, views, pose
-    transform = Linear.scaling(1 / factor) @ pose.transform @ Linear.scaling(factor)
-    return pair.regridded(factor), views.regridded(factor), Pose(transform, pose.score, pose.step / factor)
+    record = replace(record, displaced=find_displaced(*clear, matching, runner))
+    record, table = conclude(record, table, pair.settings.model)
+    if record.model and (rejection := verdict.judge_result(pair, record, table)):
+        record = reject(record, rejection)
+    return result_of(pair, views, record, table)
 
 
 def result_of(pair: Pair, views: Views | None, record: Record, table: MatchTable | None = None) -> Result:

@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rs_covgmm._types import Points
+from rs_covgmm._types import PointMap, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.crs import is_on_earth
 from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.placement import Placement, lattice
+from rs_covgmm.raster.placement import Placement, lattice, ring
 from rs_covgmm.raster.source import Source, inspect, place
-from rs_covgmm.settings import Role, Settings, parse_distance
+from rs_covgmm.settings import Model, Role, Settings, parse_distance
 
 MOST_SHIFT = 4096
 """Pixels of the matching grid."""
 _LEAST_DEFAULT_SHIFT = 256
-_GLOBAL_REACH = 12  # how many times the smaller image's side a global search covers
+_LEAST_WIDER_REACH = 2048
+_MOST_SCALE = 8.0
+_GLOBAL_REACH = 100  # how many times the smaller image's side a global search covers
 _FAR_METRES = 500_000
 
 
@@ -37,7 +39,7 @@ class Pair:
     target_box: Box
     """The part of the target that may lie on it."""
     max_shift: float | None
-    """None in a global search."""
+    """None in a wide search."""
     settings: Settings
 
     @property
@@ -49,53 +51,105 @@ class Pair:
         return self.references[0].placement.pixel_metres
 
     @property
+    def shift_limit(self) -> float | None:
+        """The user's own ``max_shift``, in grid pixels."""
+        if self.settings.max_shift is None:
+            return None
+        distance, unit = parse_distance(self.settings.max_shift)
+        return distance / self.pixel_metres if unit == "m" else distance
+
+    @property
     def footprint(self) -> Box:
         """All of the target."""
         return Box.around(self.grid.outline(self.target.placement))
 
-    def regridded(self, factor: float) -> "Pair":
-        """The same pair on a grid whose pixels are ``factor`` times as wide."""
-        boxes = [Box.around(np.array([box.low, box.high]) / factor) for box in (self.reference_box, self.target_box)]
-        grid = Grid(self.grid.crs, self.grid.to_map @ Linear.scaling(factor))
+    @property
+    def is_lost(self) -> bool:
+        """Whether the target's georeferencing says nothing, not even of its pixels' size."""
+        return self.settings.search == "global" or self.assumed
+
+    @property
+    def scales(self) -> tuple[float, float]:
+        """The least and the most that a wide search scales the target by."""
+        return (1 / _MOST_SCALE, _MOST_SCALE) if self.is_lost else (1.0, 1.0)
+
+    @property
+    def may_be_mirrored(self) -> bool:
+        return self.is_lost
+
+    @property
+    def may_be_tilted(self) -> bool:
+        return may_tilt(self.settings.model, self.claimed.georef.crs)
+
+    def placed(self, placement: Placement, grid: Grid, warp: PointMap, searched: Box) -> "Pair":
+        """The pair on another grid, with only that part of the reference which ``warp`` lays the target on."""
+        target_box = Box.around(grid.outline(placement))
+        on_reference = Box.around(warp(ring(target_box.low, target_box.high)))
         return replace(
-            self, grid=grid, pixel_metres=self.pixel_metres * factor, reference_box=boxes[0], target_box=boxes[1]
+            self,
+            target=replace(self.target, placement=placement),
+            grid=grid,
+            pixel_metres=self.pixel_metres * grid.to_map.scale / self.grid.to_map.scale,
+            reference_box=on_reference.grown(np.ceil(0.1 * on_reference.size.max())) & searched,
+            target_box=target_box,
+            max_shift=None,
         )
 
 
-def plan_pair(references: Sequence[str], target: str, settings: Settings, claimed: Placement | None = None) -> Pair:
-    """Open both images, and refuse what cannot be matched. ``claimed`` overrides where the target says it lies."""
+def may_tilt(model: Model, target_crs: str | None) -> bool:
+    """A view with no georeferencing may be oblique. A map-projected product is not, unless the user says so."""
+    return model == "projective" or (model in ("auto", "nonrigid") and target_crs is None)
+
+
+def plan_pair(
+    references: Sequence[str], target: str, settings: Settings, claimed: Placement | None = None, wider: bool = False
+) -> Pair:
+    """Open both images, and refuse what cannot be matched.
+
+    ``claimed`` overrides where the target says it lies. ``wider`` plans the second step of ``--search auto``.
+    """
     placements, claimed = [place(name, settings) for name in references], claimed or place(target, settings)
-    _check_crs(references, placements, target, claimed, settings)
-    placement = _assume_place(claimed, placements[0]) if settings.search == "global" else claimed
+    lost = settings.search == "global" or (widens(settings) and not claimed.georef.crs)
+    _check_crs(references, placements, target, claimed, lost)
+    placement = _assume_place(claimed, placements[0]) if lost else claimed
     metres = max(placement.pixel_metres, placements[0].pixel_metres)
     grid = Grid.over(placement, metres)
     target_box = Box.around(grid.outline(placement))
-    max_shift = None if settings.search == "global" else _max_shift(target, settings, metres, target_box)
-    near = None if max_shift is None else target_box.grown(max_shift)
+    reach = None if lost else _wider_reach(target_box) if wider else _max_shift(target, settings, metres, target_box)
+    near = None if reach is None else target_box.grown(reach)
     reference_box = Box.around(np.concatenate([_extent(grid, each, near) for each in placements]))
-    if max_shift is None:
+    if reach is None:
         reference_box = _within_reach(references[0], reference_box, target_box, placement is not claimed)
     else:
-        target_box &= reference_box.grown(max_shift) if reference_box.area else reference_box
+        target_box &= reference_box.grown(reach) if reference_box.area else reference_box
 
     def source(name: str, where: Placement, role: Role, area: Box) -> Source:
         wanted = Box.around(grid.pixels_of(where, lattice(area.low, area.high, 9))) if area.area else area
         return inspect(name, where, role, settings, wanted)
 
     sources = [source(name, at, "reference", reference_box) for name, at in zip(references, placements, strict=True)]
-    moving = source(target, placement, "target", target_box)
+    moving, max_shift = source(target, placement, "target", target_box), None if wider else reach
     return Pair(tuple(sources), moving, claimed, grid, metres, reference_box, target_box, max_shift, settings)
 
 
+def widens(settings: Settings) -> bool:
+    """Whether the search goes on past the target's surroundings, if it finds nothing there."""
+    return settings.search == "auto" and settings.max_shift is None
+
+
+def _wider_reach(target: Box) -> float:
+    return float(np.clip(np.ceil(target.size.max() / 2), _LEAST_WIDER_REACH, MOST_SHIFT))
+
+
 def _check_crs(
-    references: Sequence[str], placements: list[Placement], target: str, claimed: Placement, settings: Settings
+    references: Sequence[str], placements: list[Placement], target: str, claimed: Placement, lost: bool
 ) -> None:
     for name, placement in ((target, claimed), *zip(references, placements, strict=True)):
         crs, what = placement.georef.crs, "georeferencing" if placement.georef.kind == "none" else "CRS"
-        if not crs and settings.search == "local":
-            raise CovgmmError(f"{name}: has no {what}; assign it, or use --search global to match by content alone")
         if not crs and placement is not claimed and (claimed.georef.crs or len(references) > 1):
             raise CovgmmError(f"{name}: has no {what}, so it cannot correct an image that has; swap the two")
+        if not crs and not lost:
+            raise CovgmmError(f"{name}: has no {what}; assign it, or use --search global to match by content alone")
         if crs and claimed.georef.crs not in (None, crs) and not (is_on_earth(crs) and is_on_earth(claimed.georef.crs)):
             culprit = target if is_on_earth(crs) else name
             raise CovgmmError(f"{culprit}: has a local CRS that cannot be related to the other's; assign a map CRS")

@@ -6,21 +6,26 @@ from pathlib import Path
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.gmm.em import CONFIDENT
+from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.registration.judging.final_fit import MANY_MISSED, conclude, share_missed
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.registration.judging.final_fit import conclude, disagrees_much
 from rs_covgmm.registration.judging.verdict import judge_footprints
 from rs_covgmm.registration.pipeline import result_of
-from rs_covgmm.registration.plan import plan_pair
+from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.result import Result
 from rs_covgmm.registration.search.overview import read_overviews
+from rs_covgmm.results.correction import Correction, assumed_placement
 from rs_covgmm.results.geopackage import read_geopackage
-from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.match_table import ADDED, MatchTable
 from rs_covgmm.results.points import read_points
-from rs_covgmm.results.record import Record
+from rs_covgmm.results.record import Edits, Record
 from rs_covgmm.settings import Model, Settings
 from rs_covgmm.writeback.history import modified_since
 from rs_covgmm.writeback.subject import measured_placement
+
+_BY_HAND = "The correction rests on matches that were placed by hand."
+_UNCHECKED = "nothing has checked them against the images"
 
 
 def refit(path: Path, points: Path | None, model: Model | None, report: bool, progress: Progress) -> Result:
@@ -33,6 +38,7 @@ def refit(path: Path, points: Path | None, model: Model | None, report: bool, pr
     with open_runner(None, None, progress) as runner:
         claimed = measured_placement(record, record.target.path)
         pair = plan_pair([each.path for each in record.references], record.target.path, settings, claimed)
+        pair = _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair
         if points:
             table = _with_weights(read_points(points, record, lambda: pair.target.placement), table)
         views = read_overviews(pair, runner) if report and not judge_footprints(pair) else None
@@ -43,17 +49,41 @@ def refit(path: Path, points: Path | None, model: Model | None, report: bool, pr
     return result_of(pair, views, replace(record, tiles=tiles, warnings=warnings), table)
 
 
+def _as_recorded(pair: Pair, record: Record) -> Pair:
+    """A wide search may have mirrored the target, changed the grid, and found it far from where it claims to lie."""
+    if pair.max_shift and record.format_version == 1:
+        return pair
+    grid, correction = Grid(record.crs, Linear.from_matrix(record.grid.transform)), Correction.of(record)
+    searched = Box.around(np.concatenate([grid.outline(each.placement) for each in pair.references]))
+    placement = assumed_placement(record, pair.claimed)
+    return pair.placed(
+        placement, grid, lambda points: grid.from_crs(correction.warp(grid.to_map(points)), grid.crs), searched
+    )
+
+
 def _judged_again(stored: Record, table: MatchTable, model: Model) -> tuple[Record, MatchTable]:
-    """A rejection gives way to the user's own matches, or to a change after which the clear matches agree."""
-    asked = replace(stored, settings=stored.settings | {"model": model})
+    """A rejection gives way to the user's own matches, or to a change after which the high-scoring ones agree."""
+    edits = _count_edits(stored, table)
+    asked = replace(stored, format_version=2, settings=stored.settings | {"model": model}, edits=edits)
     record, fitted = conclude(asked, table, model)
-    counted = sum(tile.matches for tile in stored.tiles)
-    edited = not np.array_equal(table.use, table.posterior > CONFIDENT) or table.use.sum() != counted
-    remodelled = stored.reason == "poor_fit" and model != stored.settings["model"]
-    if stored.model or np.isnan(table.score[table.use]).any():
+    own = edits.added + edits.moved if edits else 0
+    unchecked = not stored.model or _UNCHECKED in " ".join(stored.warnings)
+    if record.model and own and (unchecked or 2 * own > table.use.sum()):
+        said = f"{own:,} of the {table.use.sum():,} matches were placed by hand, and {_UNCHECKED}."
+        return replace(record, message=_BY_HAND, warnings=(said, *record.warnings)), fitted
+    if stored.model or own:
         return record, fitted
-    mended = (edited or remodelled) and share_missed(record, fitted) <= MANY_MISSED
+    remodelled = stored.reason in ("poor_fit", "uncertain") and model != stored.settings["model"]
+    mended = (edits or remodelled) and not disagrees_much(record, fitted)
     return (record, fitted) if mended else (asked, table)
+
+
+def _count_edits(stored: Record, table: MatchTable) -> Edits | None:
+    """Since the matches were measured, over however many refits."""
+    first = stored.edits.measured if stored.edits else sum(tile.matches for tile in stored.tiles)
+    measured, added, moved = np.bincount(table.origin[table.use], minlength=3).tolist()
+    dropped = max(first - measured - moved, 0)
+    return Edits(measured=first, added=added, moved=moved, dropped=dropped) if added or moved or dropped else None
 
 
 def _with_weights(points: MatchTable, stored: MatchTable) -> MatchTable:
@@ -67,7 +97,8 @@ def _with_weights(points: MatchTable, stored: MatchTable) -> MatchTable:
     )
     same = apart <= 1e-5 * np.ptp(stored.target, axis=0).max()
     columns = {}
-    for name in ("shape", "score", "posterior", "weight", "tile"):
+    for name in ("shape", "score", "posterior", "weight", "tile", "covariance", "origin"):
         columns[name] = getattr(points, name).copy()
         columns[name][same] = getattr(stored, name)[nearest[same]]
+    columns["origin"][same & ~stored.use[nearest] & points.use] = ADDED
     return replace(points, **columns)

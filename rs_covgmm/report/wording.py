@@ -53,11 +53,22 @@ def findings(record: Record) -> list[tuple[str, str]]:
         *([("Placed", "by its content alone")] if record.assumed_transform and record.crs else placed),
         ("Model", model),
         ("Fit", "too few matches to hold any out" if accuracy.rmse_px is None else f"{fit} on held-out blocks"),
-        (
-            "Matches",
-            f"{accuracy.matches:,} over {accuracy.coverage:.0%} of the target; {tiles}",
-        ),
+        *_bound(record),
+        ("Matches", f"{accuracy.matches:,} over {accuracy.coverage:.0%} of the target; {tiles}"),
+        *([("By hand", edits)] if (edits := edits_made(record)) else []),
     ]
+
+
+def _bound(record: Record) -> list[tuple[str, str]]:
+    if not (record.offset and record.accuracy and record.accuracy.uncertainty_px is not None):
+        return []
+    bound = f"{distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)} over the target, at 90%"
+    return [("Good to", bound + ("" if record.offset.significant else "; it was already aligned within that"))]
+
+
+def edits_made(record: Record) -> str | None:
+    edits = record.edits
+    return f"{edits.added:,} matches added, {edits.moved:,} moved, {edits.dropped:,} dropped" if edits else None
 
 
 def assumptions(image: InputRecord) -> list[tuple[str, str]]:
@@ -72,6 +83,7 @@ def assumptions(image: InputRecord) -> list[tuple[str, str]]:
         ("Radiometry", f"{image.radiometry} ({_BASES.get(image.radiometry_from or '')})" if image.radiometry else ""),
         ("Looks", f"{image.looks:.1f}" if image.looks else ""),
         ("Nodata", ", ".join(nodata)),
+        ("Cloud", f"{image.cloud:.0%} left out, with its shadow" if image.cloud else ""),
         ("Masks", ", ".join(image.masks)),
     ]
     return [(label, text) for label, text in lines if text]

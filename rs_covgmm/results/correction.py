@@ -8,12 +8,13 @@ from rasterio.rpc import RPC
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.spline import Lattice, Spline
 from rs_covgmm.gmm.warp import invert
 from rs_covgmm.raster.crs import LON_LAT, convert, is_geographic, metres_per_unit
 from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.placement import Placement, best_affine, lattice
-from rs_covgmm.results.record import FieldRecord, ModelKind, ModelRecord, Record
+from rs_covgmm.results.record import FieldRecord, ModelKind, ModelRecord, Perspective, Record
 
 _CLOSE_ENOUGH = 0.02  # pixels
 _CONTROL_POINTS = (25, 100, 300, 650, 1200, 2400)  # GDAL's spline takes time with the cube of their number
@@ -21,8 +22,12 @@ _CONTROL_POINTS = (25, 100, 300, 650, 1200, 2400)  # GDAL's spline takes time wi
 _RPC_TERMS = "000 100 010 001 110 101 011 200 020 002 111 300 120 102 210 030 012 201 021 003"
 
 
-def model_record(kind: ModelKind, warp: Linear | Spline, to_map: Linear) -> ModelRecord:
+def model_record(kind: ModelKind, warp: Linear | Projective | Spline, to_map: Linear) -> ModelRecord:
     """State a warp of the matching grid in map coordinates."""
+    if isinstance(warp, Projective):
+        mapped_warp = warp.between(to_map.inverse(), to_map)
+        perspective = Perspective(origin=tuple(mapped_warp.origin.tolist()), tilt=tuple(mapped_warp.tilt.tolist()))
+        return ModelRecord(kind=kind, matrix=matrix_of(mapped_warp.linear), field=None, perspective=perspective)
     linear, field = warp.linear if isinstance(warp, Spline) else warp, None
     if isinstance(warp, Spline):
         step = np.diag(to_map.part)
@@ -36,8 +41,10 @@ def model_record(kind: ModelKind, warp: Linear | Spline, to_map: Linear) -> Mode
     return ModelRecord(kind=kind, matrix=matrix_of(mapped), field=field)
 
 
-def warp_of(model: ModelRecord) -> Linear | Spline:
+def warp_of(model: ModelRecord) -> Linear | Projective | Spline:
     linear, field = Linear.from_matrix(model.matrix), model.field
+    if model.perspective:
+        return Projective(linear, np.array(model.perspective.origin), np.array(model.perspective.tilt))
     if field is None:
         return linear
     knots = Lattice(np.array(field.origin), np.array(field.spacing), (field.rows, field.columns))
@@ -70,7 +77,7 @@ class Correction:
     """Moves map points in ``crs`` from where the target's file puts them to where they belong."""
 
     crs: str | None
-    warp: Linear | Spline
+    warp: Linear | Projective | Spline
     near: float
     """The target's middle x, which says on which side of the antimeridian longitudes are meant."""
 
@@ -111,7 +118,7 @@ class Correction:
     def _form_in_use(self, placement: Placement) -> Georef:
         """Of its own kind if that can hold the model, else control points."""
         own = placement.georef
-        if isinstance(self.warp, Spline):
+        if not isinstance(self.warp, Linear):
             return self._control_points(placement)
         if own.rpcs or own.gcps:
             return self._moved(placement)

@@ -10,14 +10,16 @@ import shapely
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.gmm.em import CONFIDENT
 from rs_covgmm.results.correction import Correction, grid_pixel, ground_scale
 from rs_covgmm.results.layers import Layer, write_layers
-from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.match_table import ADDED, MEASURED, MOVED, ORIGINS, MatchTable
 from rs_covgmm.results.record import Record, parse_record
 from rs_covgmm.results.stored import check_version, to_json
 from rs_covgmm.results.styles import result_styles
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
 _ELLIPSE_SIGMAS = 3
 _ELLIPSE_CORNERS = 12
 
@@ -41,6 +43,8 @@ def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
         "score": table.score,
         "weight": table.weight,
         "tile": pandas.array(table.tile, dtype="Int64"),
+        "origin": np.array(ORIGINS, object)[table.origin],
+        **dict(zip(_COVARIANCE, table.covariance.reshape(-1, 4).T[[0, 3, 1]], strict=True)),
     }
     lines = shapely.linestrings(np.stack([table.target[used], table.reference[used]], axis=1))
     shaped = np.isfinite(table.shape[:, 0, 0])
@@ -52,6 +56,7 @@ def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
         "vectors": Layer({"match_id": number[used], "use": used[used]}, lines, "LineString"),
         "frames": Layer({"match_id": number[shaped]}, ellipses, "Polygon"),
         "tiles": _tiles(record),
+        "displaced": _displaced(record),
         "footprint": _footprint(record),
         "result": Layer({"format_version": [FORMAT_VERSION], "json": [to_json(record)]}),
     }
@@ -76,6 +81,15 @@ def _tiles(record: Record) -> Layer:
     correction = Correction.of(record)
     boxes = shapely.box(*np.array([tile.bounds for tile in tiles]).reshape(-1, 4).T)
     return Layer(columns, shapely.transform(boxes, correction.warp), "Polygon")
+
+
+def _displaced(record: Record) -> Layer:
+    columns = {
+        name: np.array([getattr(part, name) for part in record.displaced], float) for name in ("share", "x_px", "y_px")
+    }
+    areas = [shapely.union_all(shapely.box(*np.transpose(part.boxes))) for part in record.displaced]
+    areas = [shapely.MultiPolygon(shapely.get_parts(area).tolist()) for area in areas]
+    return Layer(columns, [shapely.transform(area, Correction.of(record).warp) for area in areas], "MultiPolygon")
 
 
 def _footprint(record: Record) -> Layer:
@@ -122,10 +136,32 @@ def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
     reference = shapely.get_coordinates(shapely.centroid(matches.geometry.to_numpy()))
     shapes = dict(zip(frames["match_id"], map(_shape, frames.geometry), strict=True))
     shape = np.array([shapes.get(number, np.full((2, 2), np.nan)) for number in matches["match_id"]]).reshape(-1, 2, 2)
+    covariance = (
+        matches.reindex(columns=_COVARIANCE).to_numpy(float, na_value=np.nan)[:, [0, 2, 2, 1]].reshape(-1, 2, 2)
+    )
+    origin = _origins(matches, target, reference, use, vectors)
+    covariance[origin != MEASURED], numbers["score"] = np.nan, np.where(origin == MEASURED, numbers["score"], np.nan)
     columns = {"target": target, "reference": reference, "shape": shape, "use": use, **numbers}
+    columns |= {"covariance": covariance, "origin": origin}
     return MatchTable(
         residual=np.full((known.sum(), 2), np.nan), **{name: each[known] for name, each in columns.items()}
     )
+
+
+def _origins(matches: Any, target: Points, reference: Points, use: Array, vectors: Any) -> Array:
+    """A point was moved if it has left the place in its fields, or if its target has left its arrow's tail."""
+    stated = matches["origin"] if "origin" in matches else np.where(matches["score"].isna(), "added", "measured")
+    origin = np.array([ORIGINS.index(name) if name in ORIGINS else ADDED for name in stated], int)
+    origin[matches["match_id"].isna().to_numpy() | matches["match_id"].duplicated().to_numpy()] = ADDED
+    tails = {
+        number: line.coords[0][:2] for number, line in zip(vectors["match_id"], vectors.geometry, strict=True) if line
+    }
+    was = matches[["reference_x", "reference_y"]].to_numpy(float, na_value=np.nan)
+    was = np.hstack([was, np.reshape([tails.get(number, (np.nan, np.nan)) for number in matches["match_id"]], (-1, 2))])
+    moved = (np.abs(np.hstack([reference, target]) - was) > 1e-11 * np.abs(was)).any(axis=1)
+    origin[(origin == MEASURED) & use & ~(matches["posterior"] > CONFIDENT).to_numpy()] = ADDED  # switched on
+    origin[(origin == MEASURED) & use & moved] = MOVED
+    return origin
 
 
 def _shape(ellipse: Any) -> Array:

@@ -7,6 +7,9 @@ import numpy as np
 
 from rs_covgmm._types import Array, Points
 
+ORIGINS = ("measured", "added", "moved")
+MEASURED, ADDED, MOVED = range(3)
+
 
 @dataclass(frozen=True, kw_only=True)
 class MatchTable:
@@ -18,6 +21,10 @@ class MatchTable:
     """Where it belongs."""
     shape: Array
     """(N, 2, 2): the reference frame's columns."""
+    covariance: Array
+    """(N, 2, 2): of the position, in pixels of the matching grid."""
+    origin: Array
+    """``MEASURED``, ``ADDED`` or ``MOVED``."""
     residual: Points
     score: Array
     posterior: Array
@@ -34,6 +41,8 @@ class MatchTable:
             target=target,
             reference=reference,
             shape=np.full((count, 2, 2), np.nan),
+            covariance=np.full((count, 2, 2), np.nan),
+            origin=np.full(count, ADDED),
             residual=np.full((count, 2), np.nan),
             score=unknown,
             posterior=unknown,

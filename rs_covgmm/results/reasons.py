@@ -3,7 +3,16 @@
 from typing import Literal
 
 Reason = Literal[
-    "no_overlap", "small_overlap", "no_data", "no_texture", "no_match", "ambiguous", "few_matches", "poor_fit"
+    "no_overlap",
+    "small_overlap",
+    "no_data",
+    "no_texture",
+    "no_match",
+    "ambiguous",
+    "few_matches",
+    "poor_fit",
+    "uncertain",
+    "too_far",
 ]
 
 REMEDIES: dict[Reason, str] = {
@@ -12,7 +21,9 @@ REMEDIES: dict[Reason, str] = {
     "no_data": "Check the nodata values, the band, and that masks are non-zero only where pixels are to be left out.",
     "no_texture": "Choose images that share some land: water and speckle alone cannot be matched.",
     "no_match": "Raise --max-shift or use --search global, mask clouds, or try another band or another reference.",
-    "ambiguous": "The ground repeats itself. Lower --max-shift, or give larger images.",
+    "ambiguous": "The ground repeats itself, or is one straight edge. Lower --max-shift, or give larger images.",
     "few_matches": "Mask clouds and water, try another band, or add matches in a GIS and run refit.",
     "poor_fit": "Try a richer --model, mask a part that is displaced from the rest, or add matches and run refit.",
+    "uncertain": "Crop the target to the ground that matches, give a simpler --model, or add matches and run refit.",
+    "too_far": "Raise --max-shift, if the target can be that far off.",
 }

@@ -1,4 +1,7 @@
-"""STEM.json, field for field. docs/outputs.md describes it; unknown is None, never 0."""
+"""STEM.json, field for field. docs/outputs.md describes it; unknown is None, never 0.
+
+Fields with a default are those that version 1 lacks.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +14,9 @@ from rs_covgmm.raster.georef import GeorefKind, Matrix
 from rs_covgmm.results.reasons import Reason
 from rs_covgmm.results.stored import from_json, read_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-ModelKind = Literal["translation", "rigid", "affine", "nonrigid"]
+ModelKind = Literal["translation", "rigid", "affine", "projective", "nonrigid"]
 TileStatus = Literal["ok", "empty", "unmatched", "disagrees"]
 XY = tuple[float, float]
 Bounds = tuple[float, float, float, float]
@@ -38,12 +41,21 @@ class FieldRecord:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Perspective:
+    """Before the matrix, a point goes to ``origin + u / (1 + tilt · u)``, where ``u`` is its offset from ``origin``."""
+
+    origin: XY
+    tilt: XY
+
+
+@dataclass(frozen=True, kw_only=True)
 class ModelRecord:
     """From where the target's file puts a point to where it belongs, in map coordinates."""
 
     kind: ModelKind
     matrix: Matrix
     field: FieldRecord | None
+    perspective: Perspective | None = None
 
     def __post_init__(self) -> None:
         if not np.linalg.det(np.reshape(self.matrix, (2, 3))[:, :2]) > 0:
@@ -63,6 +75,8 @@ class Offset:
     rotation_deg: float
     """Anticlockwise on the map."""
     scale: float
+    significant: bool | None = None
+    """False if the target was already aligned, to within the correction's uncertainty."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,19 +88,45 @@ class Accuracy:
     rmse_px: float | None
     ce90_px: float | None
     coverage: float
-    """The share of the target inside the convex hull of the matches."""
+    """The share of the target that is both among the matches and near one."""
     matches: int
+    uncertainty_m: float | None = None
+    uncertainty_px: float | None = None
+    """A 90% bound on the correction's own error over the target."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """The survey's scores, in standard deviations of chance."""
+    """The search's scores, in standard deviations of chance."""
 
     score: float
     threshold: float
     support: float
     rival: float | None
     hypotheses: int
+    found_by: Literal["near", "frames", "sweep"] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DisplacedPart:
+    """Ground that matches elsewhere than the model puts it."""
+
+    share: float
+    x_px: float
+    y_px: float
+    boxes: tuple[Bounds, ...]
+    """Where it lies in the uncorrected target."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Edits:
+    """What a person has done to the matches since they were measured."""
+
+    measured: int
+    """How many were in use at first."""
+    added: int
+    moved: int
+    dropped: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,11 +173,13 @@ class InputRecord:
     masks: tuple[str, ...]
     corrections: tuple[str, ...]
     """The results that had been applied to it before."""
+    cloud: float | None = None
+    """The share of it that was left out as cloud or shadow, with no mask."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    format_version: Literal[1]
+    format_version: Literal[1, 2]
     id: str
     verdict: Literal["registered", "rejected"]
     reason: Reason | None
@@ -158,6 +200,8 @@ class Record:
     settings: dict[str, Any]
     versions: dict[str, str]
     tiles: tuple[TileRecord, ...]
+    displaced: tuple[DisplacedPart, ...] = ()
+    edits: Edits | None = None
 
     def __post_init__(self) -> None:
         if (self.verdict == "registered") != (self.model is not None) or not self.references or len(self.footprint) < 4:

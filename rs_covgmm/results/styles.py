@@ -75,6 +75,7 @@ def result_styles() -> dict[str, str]:
         "vectors": _style([("shift", used, _arrow(PLAIN))]),
         "frames": _style([("frame", "", _area(PLAIN, 0))]),
         "tiles": _by_value("status", TILE_COLOURS),
+        "displaced": _style([("lies elsewhere", "", _area(BAD, 70))]),
         "footprint": _style(footprint),
     }
 

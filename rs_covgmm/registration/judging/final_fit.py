@@ -1,25 +1,35 @@
 """From matches to a verdict: the last step of ``register``, and all of ``refit``."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
+import cv2
 import numpy as np
 
-from rs_covgmm.gmm.em import CONFIDENT
+from rs_covgmm._types import Points
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.crs import metres_per_unit
 from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.placement import lattice
+from rs_covgmm.registration.judging.agreement import coverage, has_pattern, share_missed
 from rs_covgmm.registration.judging.recording import with_id
-from rs_covgmm.registration.judging.verdict import Rejection, coverage, has_structure, judge_fit
-from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, Matches, fit_scene
-from rs_covgmm.registration.matching.tiles import SURE_SCORE
-from rs_covgmm.results.correction import grid_pixel, ground_scale, model_record
+from rs_covgmm.registration.judging.uncertainty import uncertainty
+from rs_covgmm.registration.judging.verdict import Rejection, describe_displaced, judge_fit
+from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, fit_scene
+from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.plan import may_tilt
+from rs_covgmm.report.wording import distance
+from rs_covgmm.results.correction import ground_scale, model_record
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Accuracy, Offset, Record
 from rs_covgmm.settings import Model
 
 _USUAL_WINDOW = 64
-_LOW_COVERAGE = 0.25
-MANY_MISSED = 0.1
+_HIGH_UNCERTAINTY = 5.0  # pixels
+_NOTABLE_UNCERTAINTY, _UNDERSTATED = 2.5, 1.5  # pixels, and times the CE90, which then says too little
+_MANY_MISSED = 0.1
+_CORRECTED = "The target matches the reference, and its georeferencing has been corrected."
+_ALIGNED = "The target was already aligned with the reference, to within the correction's uncertainty."
 
 
 def reject(record: Record, rejection: Rejection) -> Record:
@@ -35,10 +45,10 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     outline, weight = to_grid(np.array(record.footprint)), table.weight[use]
     known = weight > 0  # a match that the user added or switched on weighs as much as a usual one
     weight = np.where(known, weight, np.median(weight[known]) if known.any() else 1.0)
-    matches = Matches(to_grid(table.target[use]), to_grid(table.reference[use]), weight)
+    matches = Matches(to_grid(table.target[use]), to_grid(table.reference[use]), weight, table.covariance[use])
     if too_few := _judge_count(matches, model, placed=record.assumed_transform is None):
         return reject(record, too_few), table
-    fit = fit_scene(matches, model, Box.around(outline), window)
+    fit = fit_scene(matches, model, Box.around(outline), window, may_tilt(model, record.target.crs))
     if rejection := judge_fit(fit, matches):
         return reject(record, rejection), table
 
@@ -48,17 +58,28 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     record = replace(record, verdict="registered", reason=None, model=model_record(fit.kind, fit.warp, to_map))
     pixel = fit.linear.scale * float(np.sqrt(np.abs(np.diag(to_map.part) * ground_scale(record)).prod()))
     metres = pixel if record.crs else None
-    accuracy = _accuracy(fit, metres, coverage(matches.target, outline), len(weight))
+    places = _places_in(outline)
+    bound = uncertainty(fit, matches, places, window) / fit.linear.scale
+    covered = coverage(matches.target, to_grid(table.target), outline, window)
+    moved = np.sqrt(((fit.warp(places) - places) ** 2).sum(axis=1).mean())
+    significant = bool(record.assumed_transform or moved > bound)
     record = replace(
         record,
-        message="The target matches the reference, and its georeferencing has been corrected.",
-        offset=_offset(record, fit, to_map),
-        accuracy=accuracy,
+        message=_CORRECTED if significant else _ALIGNED,
+        offset=replace(_offset(record, fit, to_map), significant=significant),
+        accuracy=_accuracy(fit, metres, covered, len(weight), bound),
         grid=replace(record.grid, pixel_m=metres),
     )
     table = replace(table, residual=residual @ to_map.part.T)
-    warnings = _warnings(record, model, fit, matches, accuracy.coverage, share_missed(record, table))
-    return with_id(replace(record, warnings=warnings)), table
+    return with_id(replace(record, warnings=tuple(_warnings(record, table, model, fit, matches)))), table
+
+
+def _places_in(outline: Points) -> Points:
+    """Points spread evenly over the target."""
+    box, hull = Box.around(outline), cv2.convexHull((outline - outline[0]).astype(np.float32))
+    places = lattice(box.low + box.size / 32, box.high - box.size / 32, 16)
+    inside = [cv2.pointPolygonTest(hull, place, False) >= 0 for place in (places - outline[0]).tolist()]
+    return places[inside] if any(inside) else outline
 
 
 def _judge_count(matches: Matches, model: Model, placed: bool) -> Rejection | None:
@@ -66,7 +87,7 @@ def _judge_count(matches: Matches, model: Model, placed: bool) -> Rejection | No
     count = len(np.unique(matches.target, axis=0))
     if count < needed:
         return Rejection("few_matches", f"{count} matches are in use, and the model needs {needed}.")
-    if needed == 3 and np.linalg.svd(matches.target - matches.target.mean(axis=0), compute_uv=False)[1] < 1:
+    if needed >= 3 and np.linalg.svd(matches.target - matches.target.mean(axis=0), compute_uv=False)[1] < 1:
         return Rejection("few_matches", "The matches in use lie on one line, which leaves the model undetermined.")
     return None
 
@@ -92,38 +113,49 @@ def _offset(record: Record, fit: Fit, to_map: Linear) -> Offset:
     )
 
 
-def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int) -> Accuracy:
+def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int, bound: float) -> Accuracy:
     rmse = ce90 = None
     if fit.held_out is not None:
         errors = np.linalg.norm(fit.held_out, axis=1) / fit.linear.scale
         rmse, ce90 = float(np.sqrt(np.mean(errors**2))), float(np.quantile(errors, 0.9))
-    rmse_m, ce90_m = (None if value is None or pixel_m is None else value * pixel_m for value in (rmse, ce90))
-    return Accuracy(rmse_m=rmse_m, ce90_m=ce90_m, rmse_px=rmse, ce90_px=ce90, coverage=covered, matches=count)
+    rmse_m, ce90_m, bound_m = (None if px is None or pixel_m is None else px * pixel_m for px in (rmse, ce90, bound))
+    return Accuracy(
+        rmse_m=rmse_m,
+        ce90_m=ce90_m,
+        rmse_px=rmse,
+        ce90_px=ce90,
+        coverage=covered,
+        matches=count,
+        uncertainty_m=bound_m,
+        uncertainty_px=bound,
+    )
 
 
-def share_missed(record: Record, table: MatchTable) -> float:
-    """The share of clear matches that the mixture cast out and that lie well outside the stated accuracy."""
-    clear, misses = table.score > SURE_SCORE, np.linalg.norm(table.residual / grid_pixel(record), axis=1)
-    ce90 = (record.accuracy.ce90_px if record.accuracy else None) or 0
-    missed = clear & (table.posterior <= CONFIDENT) & (misses > max(2 * ce90, 1))
-    return float(missed.sum() / max(clear.sum(), 50))
+def disagrees_much(record: Record, table: MatchTable) -> float:
+    """The share of high-scoring matches that lie well outside the stated accuracy, if that is worth saying; else 0."""
+    missed = share_missed(record, table, max(2 * ((record.accuracy and record.accuracy.ce90_px) or 0), 1))
+    return missed if missed > _MANY_MISSED else 0.0
 
 
-def _warnings(
-    record: Record, model: Model, fit: Fit, matches: Matches, covered: float, missed: float
-) -> tuple[str, ...]:
-    said, window = [], record.grid.window_px or _USUAL_WINDOW
-    if covered < _LOW_COVERAGE:
-        said.append(f"Matches cover {covered:.0%} of the target; elsewhere the correction is extrapolated.")
+def _warnings(record: Record, table: MatchTable, model: Model, fit: Fit, matches: Matches) -> Iterator[str]:
+    assert record.accuracy
+    accuracy, window = record.accuracy, record.grid.window_px or _USUAL_WINDOW
+    understated = max(_NOTABLE_UNCERTAINTY, _UNDERSTATED * (accuracy.ce90_px or 0))
+    if (accuracy.uncertainty_px or 0) > min(_HIGH_UNCERTAINTY, understated):
+        bound = distance(accuracy.uncertainty_m, accuracy.uncertainty_px)
+        yield f"The correction is known only to within {bound}; matches cover {accuracy.coverage:.0%} of the target."
     if model == "nonrigid" and fit.kind != "nonrigid":
-        said.append("The matches do not support a non-rigid field, so the model is affine.")
-    if fit.kind != "nonrigid" and fit.held_out is not None and has_structure(fit.held_out, matches.target, window):
-        said.append("The residuals form a pattern, as relief leaves one; --model nonrigid may fit better.")
-    if missed > MANY_MISSED:
+        yield "The matches do not support a non-rigid field, so the model is affine."
+    if model == "projective" and fit.kind != "projective":
+        yield "A projective model would put the horizon inside the target, so the model is affine."
+    if fit.kind != "nonrigid" and fit.held_out is not None and has_pattern(fit.held_out, matches.target, window):
+        yield "The residuals form a pattern, as relief leaves one; --model nonrigid may fit better."
+    if missed := disagrees_much(record, table):
         remedy = "" if model == "nonrigid" else ", or try --model nonrigid"
-        said.append(f"{missed:.0%} of the clear matches disagree and are left out; inspect them{remedy}.")
+        yield f"{missed:.0%} of the high-scoring matches disagree and are left out; inspect them{remedy}."
+    if record.displaced:
+        yield describe_displaced(record)
     for role, image in (("target", record.target), ("reference", record.references[0])):
         if image.georeferencing in ("gcps", "rpcs"):
             means = "control points" if image.georeferencing == "gcps" else "RPCs"
-            said.append(f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains.")
-    return tuple(said)
+            yield f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains."

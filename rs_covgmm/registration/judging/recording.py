@@ -11,17 +11,21 @@ import rasterio
 from rs_covgmm._version import __version__
 from rs_covgmm.errors import redact
 from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
-from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, frames_at
+from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, Warp, frames_at
 from rs_covgmm.raster.files import open_raster
 from rs_covgmm.raster.georef import matrix_of
 from rs_covgmm.raster.names import full_name, stem
-from rs_covgmm.raster.placement import Placement, lattice
+from rs_covgmm.raster.placement import Placement, best_affine, lattice
+from rs_covgmm.raster.resample import View
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.matching.passes import Matching
 from rs_covgmm.registration.matching.tiles import Tile
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.survey import Survey
-from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.registration.search.cloud import Clouds
+from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.prior import hypotheses_for
+from rs_covgmm.results.match_table import MEASURED, MatchTable
 from rs_covgmm.results.record import Evidence, GridRecord, InputRecord, Record, TileRecord
 from rs_covgmm.settings import Role, Settings, masks_of
 from rs_covgmm.writeback.history import input_fingerprint, states
@@ -42,7 +46,7 @@ def describe_pair(pair: Pair) -> Record:
     """The record of a pair about which nothing has been found yet."""
     outline = pair.grid.to_map(pair.grid.outline(pair.target.placement))
     return Record(
-        format_version=1,
+        format_version=2,
         id="",
         verdict="rejected",
         reason=None,
@@ -98,17 +102,32 @@ def input_warnings(pair: Pair, record: Record) -> Iterator[str]:
         for mask in sources[0].masks:
             if all(mask in source.idle_masks for source in sources):
                 yield f"The mask {redact(mask)} covers no part of the {role}, so it leaves nothing out; check its CRS."
+        if strays := sources[0].strays:
+            named = ", ".join(f"band {stray.name} by {stray.pixels:.1f} px" for stray in strays)
+            matched = ", ".join(map(str, sources[0].bands.indexes))
+            yield f"The {role}'s bands or dates disagree. Band {matched} was matched; off it lie {named}."
     if record.model and redact(pair.target.name) != pair.target.name:
         yield "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."
 
 
-def describe_survey(found: Survey) -> Evidence:
+def describe_search(found: Finding) -> Evidence:
     return Evidence(
         score=found.pose.score,
-        threshold=found.threshold,
+        threshold=found.pose.threshold,
         support=found.support,
-        rival=found.rival or None,
-        hypotheses=round(found.hypotheses),
+        rival=found.rival,
+        hypotheses=round(hypotheses_for(found.pose.threshold)),
+        found_by=found.found_by,
+    )
+
+
+def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
+    def share(cloud: View | None, view: View) -> float | None:
+        return float(cloud.image[np.isfinite(view.image)].mean()) if cloud else None
+
+    references = tuple(replace(each, cloud=share(clouds.reference, views.reference)) for each in record.references)
+    return replace(
+        record, references=references, target=replace(record.target, cloud=share(clouds.target, views.target))
     )
 
 
@@ -116,9 +135,10 @@ def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[R
     """Add the tiles, and list the matches in map coordinates."""
     found, to_map = matching.found, pair.grid.to_map
     counts = np.bincount(found.tile, found.use, len(matching.tiles)).astype(int)
+    scene = matching.fit.warp if matching.fit else matching.plan.guide
     columns = len({tile.box.low[0] for tile in matching.tiles})
     tiles = (
-        _describe_tile(tile, *divmod(number, columns), int(counts[number]), pair)
+        _describe_tile(tile, *divmod(number, columns), int(counts[number]), pair, scene)
         for number, tile in enumerate(matching.tiles)
     )
     grid = GridRecord(transform=matrix_of(to_map), pixel_m=None, window_px=matching.plan.window)
@@ -126,6 +146,8 @@ def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[R
         target=to_map(found.target[:, :, 2]),
         reference=to_map(found.reference[:, :, 2]),
         shape=to_map.part @ found.reference[:, :, :2],
+        covariance=found.covariance,
+        origin=np.full(len(found.use), MEASURED),
         residual=np.full((len(found.use), 2), np.nan),
         score=found.score,
         posterior=found.posterior,
@@ -136,17 +158,18 @@ def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[R
     return replace(record, grid=grid, tiles=tuple(tiles)), table
 
 
-def _describe_tile(tile: Tile, row: int, column: int, matches: int, pair: Pair) -> TileRecord:
+def _describe_tile(tile: Tile, row: int, column: int, matches: int, pair: Pair, scene: Warp) -> TileRecord:
     to_map, transform = pair.grid.to_map, tile.transform
+    if tile.status == "ok" and not transform:  # its matches are too few for one of its own
+        marks = lattice(tile.box.low, tile.box.high, 3)
+        transform = best_affine(marks, scene(marks))[0]
     if transform and pair.settings.model in ("translation", "rigid"):
         transform = _nearest("rigid" if pair.settings.model == "rigid" else "translation", transform, tile)
-    corners = to_map(np.array([tile.box.low, tile.box.high]))
-    (west, south), (east, north) = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
     return TileRecord(
         row=row,
         column=column,
         status=tile.status,
-        bounds=(west, south, east, north),
+        bounds=pair.grid.bounds(tile.box),
         matrix=matrix_of(to_map @ transform @ to_map.inverse()) if transform else None,
         matches=matches,
         variances_px2=None if tile.variances is None else tuple(tile.variances.tolist()),

@@ -1,29 +1,37 @@
-"""When to say no, and what to warn of when saying yes. A wrong answer called good is the worst fault."""
+"""When to say no, and why. A wrong answer called good is the worst fault."""
 
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from rs_covgmm._types import Points
+from rs_covgmm._types import Array
 from rs_covgmm.features.structure import texture
 from rs_covgmm.gmm.linear import stretch
-from rs_covgmm.registration.judging.remainder import remainder_shift
-from rs_covgmm.registration.matching.fit import Fit, Matches, block_numbers
+from rs_covgmm.registration.judging.agreement import share_missed
+from rs_covgmm.registration.judging.displaced import FAR
+from rs_covgmm.registration.matching.fit import Fit
+from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.passes import Matching
 from rs_covgmm.registration.matching.pooling import FEWEST
-from rs_covgmm.registration.matching.tiles import SURE_SCORE
 from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.survey import Survey
+from rs_covgmm.report.wording import distance
+from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.reasons import Reason
+from rs_covgmm.results.record import Record
 
-_THINNEST = 48  # pixels
+THINNEST = 48
+"""Pixels: the least overlap that is matched."""
 _LOCAL_STRETCH = 1.2
 _WORST_RMSE = 5.0  # pixels
-_FAR, _MOST_FAR = 6, 0.15  # pixels, and the share of clear matches that may be missed by more
-_SUPPORT_SLACK = 1.2  # what leaving out its best spot costs a true match at the threshold
-_RIVAL_SHARE = 0.92
+_WORST_UNCERTAINTY = 8.0  # pixels
+_MOST_MISSED = 0.15  # of the high-scoring matches, by more than FAR
+_MOST_DISPLACED = 0.2  # of the target: a smaller part gets a warning, since the rest is still of use
+_LEAST_SUPPORT = 0.55  # of the threshold: chance gives the rest of the ground that about once in a thousand
+_RIVAL_GAP, _RIVAL_SHARE = 1.0, 0.92  # a rival within the scores' own noise, or within this share of a high score
+_MOST_DRIFT = 4.0  # pixels, from the pose that the evidence is for to the model
 
 
 @dataclass(frozen=True)
@@ -35,12 +43,13 @@ class Rejection:
 def judge_footprints(pair: Pair) -> Rejection | None:
     if not (pair.reference_box.area and pair.target_box.area):
         return Rejection("no_overlap", "The two images do not overlap.")
-    thinnest = min(pair.reference_box.size.min(), pair.target_box.size.min())
-    return _too_thin(thinnest) if thinnest < _THINNEST else None
+    return _judge_width(min(pair.reference_box.size.min(), pair.target_box.size.min()))
 
 
-def _too_thin(pixels: float) -> Rejection:
-    return Rejection("small_overlap", f"The images share a strip only {pixels:.0f} px wide; {_THINNEST} are needed.")
+def _judge_width(pixels: float) -> Rejection | None:
+    if round(pixels) >= THINNEST:
+        return None
+    return Rejection("small_overlap", f"The images share a strip only {pixels:.0f} px wide; {THINNEST} are needed.")
 
 
 def judge_views(views: Views) -> Rejection | None:
@@ -52,21 +61,28 @@ def judge_views(views: Views) -> Rejection | None:
     return None
 
 
-def judge_survey(pair: Pair, views: Views, found: Survey | None) -> Rejection | None:
-    if found and found.pose.score >= found.threshold and found.support >= found.threshold - _SUPPORT_SLACK:
-        if found.rival > max(found.threshold, _RIVAL_SHARE * found.pose.score):
-            return Rejection("ambiguous", "Two different positions match about equally well.")
+def is_convincing(found: Finding) -> bool:
+    return found.pose.margin >= 0 and found.support >= _LEAST_SUPPORT * found.pose.threshold
+
+
+def judge_search(pair: Pair, views: Views, found: Finding | None) -> Rejection | None:
+    if found and is_convincing(found):
+        if found.rival > min(found.pose.score - _RIVAL_GAP, _RIVAL_SHARE * found.pose.score):
+            scores = f"{found.pose.score:.1f} and {found.rival:.1f}"
+            return Rejection("ambiguous", f"Two different positions match about equally well, at {scores}.")
         return None
     if pair.max_shift is not None and (poor := _judge_overlap(pair, views)):
         return poor
     for role, view in (("target", views.target), ("reference", views.reference)):
         if texture(view.image) < 1:
             return Rejection("no_texture", f"The {role} shows nothing but water or speckle where the images overlap.")
+    if found is None and pair.max_shift is None:
+        return Rejection("no_match", "No position, turn or scale comes near to matching.")
     if found is None:
         return Rejection("small_overlap", "The images share too few valid pixels to be matched.")
-    if found.pose.score >= found.threshold:
+    if found.pose.margin >= 0:
         return Rejection("no_match", "The best match rests on a single spot, which may be chance.")
-    scores = f"the best scores {found.pose.score:.1f}, and {found.threshold:.1f} is needed"
+    scores = f"the best scores {found.pose.score:.1f}, and {found.pose.threshold:.1f} is needed"
     return Rejection("no_match", f"No position matches better than chance: {scores}.")
 
 
@@ -75,38 +91,33 @@ def _judge_overlap(pair: Pair, views: Views) -> Rejection | None:
     shared = pair.reference_box & pair.target_box
     if not shared.area:
         return Rejection("no_overlap", "The two images do not overlap.")
-    if shared.size.min() < _THINNEST:
-        return _too_thin(shared.size.min())
+    if too_thin := _judge_width(shared.size.min()):
+        return too_thin
     target = views.target
     both = np.isfinite(target.image) & np.isfinite(views.reference.sample(target.to_grid, target.image.shape))
     if not both.any():
         return Rejection("no_data", "Wherever one image has data, the other has none.")
-    if (pixels := both.sum() * target.step**2) < 4 * _THINNEST**2:
-        return Rejection("small_overlap", f"The images share only {pixels:,.0f} valid pixels.")
-    return None
+    return _judge_width(_width(both) * target.step)
 
 
-def judge_matching(pair: Pair, views: Views, matching: Matching) -> Rejection | None:
-    found = matching.found
-    if matching.box.size.min() < _THINNEST + matching.plan.radius:
-        return _too_thin(max(matching.box.size.min() - matching.plan.radius, 0))
+def _width(valid: Array) -> float:
+    """Of the widest part of a mask, once stripes and specks of nodata are closed."""
+    closed = cv2.morphologyEx(valid.view(np.uint8), cv2.MORPH_CLOSE, np.ones((15, 15), np.uint8))
+    return 2 * float(cv2.distanceTransform(np.pad(closed, 1), cv2.DIST_L2, 5).max())
+
+
+def judge_matching(pair: Pair, views: Views, found: Finding, matching: Matching) -> Rejection | None:
+    if too_thin := _judge_width(matching.overlap.size.min()):
+        return too_thin
     if matching.fit is None:
-        return Rejection("few_matches", f"Only {found.use.sum()} precise matches agree; {FEWEST} are needed.")
-    if pair.max_shift is not None and stretch(matching.fit.linear.part, np.eye(2)) > _LOCAL_STRETCH:
+        few = Rejection("few_matches", f"Only {matching.found.use.sum()} precise matches agree; {FEWEST} are needed.")
+        return (_judge_overlap(pair, views) if found.found_by == "near" else None) or few
+    if found.found_by == "near" and stretch(matching.fit.linear.part, np.eye(2)) > _LOCAL_STRETCH:
         return Rejection("poor_fit", "The fitted scale is past what a local search allows.")
-    sure = found.score > SURE_SCORE
-    if np.count_nonzero(sure & ~found.use) > max(int(found.use.sum()), FEWEST):
-        return Rejection("poor_fit", "Most of the clear matches disagree with the model.")
-    # A model that is too simple can settle on the part of the scene that it fits, and look good there.
-    sure &= np.array([tile.status == "ok" for tile in matching.tiles])[found.tile]
-    misses = np.linalg.norm(found.reference[sure, :, 2] - matching.fit.warp(found.target[sure, :, 2]), axis=1)
-    if (far := np.count_nonzero(misses > _FAR * matching.fit.linear.scale)) > max(_MOST_FAR * len(misses), 10):
-        return Rejection(
-            "poor_fit", f"The model misses {far / len(misses):.0%} of the clear matches by over {_FAR} px."
-        )
-    shift = remainder_shift(views, matching.fit.warp, found.target[sure & found.use, :, 2], matching.plan.spacing)
-    if shift > _FAR:
-        return Rejection("poor_fit", f"A part of the target matches about {shift:.0f} px off the rest.")
+    places, pose = matching.found.used().target, found.pose
+    drift = np.median(np.linalg.norm(matching.fit.warp(places) - found.warp(places), axis=1)) / pose.transform.scale
+    if not found.beyond_doubt and drift > _MOST_DRIFT * pose.step:
+        return Rejection("poor_fit", f"The matches settle {drift:.0f} px from the position that the search found.")
     return None
 
 
@@ -119,21 +130,23 @@ def judge_fit(fit: Fit, matches: Matches) -> Rejection | None:
     return None
 
 
-def coverage(points: Points, outline: Points) -> float:
-    """The share of an outline's area inside the points' convex hull."""
-    hull, whole = (
-        cv2.contourArea(cv2.convexHull((each - outline[0]).astype(np.float32))) for each in (points, outline)
-    )
-    return float(min(hull / whole, 1.0))
+def judge_result(pair: Pair, record: Record, table: MatchTable) -> Rejection | None:
+    """What a fitted model still has to pass, unless a person has edited its matches."""
+    assert record.offset and record.accuracy
+    if (missed := share_missed(record, table, FAR)) > _MOST_MISSED:
+        return Rejection("poor_fit", f"The model misses {missed:.0%} of the high-scoring matches by over {FAR:g} px.")
+    if sum(part.share for part in record.displaced) > _MOST_DISPLACED:
+        return Rejection("poor_fit", describe_displaced(record))
+    if (bound := record.accuracy.uncertainty_px or 0) > _WORST_UNCERTAINTY:
+        said = distance(record.accuracy.uncertainty_m, bound)
+        return Rejection("uncertain", f"The matches fix the correction only to within {said} over the target.")
+    if pair.settings.max_shift and pair.shift_limit and record.offset.distance_px > pair.shift_limit + bound:
+        said = distance(record.offset.distance_m, record.offset.distance_px)
+        return Rejection("too_far", f"The target matches {said} away, past the limit of {pair.settings.max_shift}.")
+    return None
 
 
-def has_structure(residuals: Points, places: Points, window: float) -> bool:
-    """Whether residuals are alike in neighbouring blocks, which share few pixels, and large enough to matter."""
-    cells = block_numbers(places, 1.5 * window)
-    means, counts = np.zeros((*cells.max(axis=0) + 1, 2)), np.zeros(cells.max(axis=0) + 1)
-    np.add.at(means, tuple(cells.T), residuals)
-    np.add.at(counts, tuple(cells.T), 1)
-    means /= np.where(counts, counts, np.nan)[:, :, None]
-    products = np.concatenate([(means[1:] * means[:-1]).sum(2).ravel(), (means[:, 1:] * means[:, :-1]).sum(2).ravel()])
-    products = products[np.isfinite(products)]
-    return bool(len(products) >= 12 and products.mean() > max(0.4**2, 3 * products.std() / np.sqrt(len(products))))
+def describe_displaced(record: Record) -> str:
+    largest = max(record.displaced, key=lambda part: part.share)
+    share, shift = sum(part.share for part in record.displaced), np.hypot(largest.x_px, largest.y_px)
+    return f"About {share:.0%} of the target matches {shift:.0f} px off the rest; the layer `displaced` shows where."

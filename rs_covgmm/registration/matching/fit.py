@@ -1,21 +1,36 @@
 """One model for the scene from weighted matches, chosen and measured on held-out blocks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import fdtri
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
+from rs_covgmm.gmm.linear import Linear, LinearModel
+from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
 from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
-from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, frames_at
+from rs_covgmm.gmm.warp import frames_at
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import lattice
+from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches, Solution
 from rs_covgmm.results.record import ModelKind
 from rs_covgmm.settings import Model
 
-FEWEST_MATCHES: dict[Model, int] = {"auto": 1, "translation": 1, "rigid": 2, "affine": 3, "nonrigid": 12}
+FEWEST_MATCHES: dict[Model, int] = {
+    "auto": 1,
+    "translation": 1,
+    "rigid": 2,
+    "affine": 3,
+    "projective": 4,
+    "nonrigid": 12,
+}
 FIELD_ORDER = 3
 
+_BY_CHANCE = 0.003  # how often noise alone may give a well-placed target a turn or a shear
+_CLEARLY_BETTER = (
+    0.6  # of the held-out squares: a tilt takes out most of them, and relief that it happens to follow a part
+)
+_NEGLIGIBLE = 0.007  # pixels
 _FOLDS = 5
 _BLOCKS = 30
 _MOST_CELLS = 1600
@@ -24,28 +39,16 @@ _LINEAR: tuple[LinearModel, ...] = ("translation", "rigid", "affine")
 
 
 @dataclass(frozen=True)
-class Matches:
-    """Both ends of each match in grid pixels, and its weight."""
-
-    target: Points
-    reference: Points
-    weight: Array
-
-    def pull(self, used: Array | float = 1.0) -> Pull:
-        return Pull(frames_at(self.reference), self.weight / self.weight.mean() * used, CENTRES_ONLY)
-
-
-@dataclass(frozen=True)
 class Fit:
     kind: ModelKind
-    warp: Linear | Spline
+    warp: Linear | Projective | Spline
     held_out: Points | None
     """Each match's residual under the model that was fitted without its block; None if there are too few."""
     stiffness: float | None = None
 
     @property
     def linear(self) -> Linear:
-        return self.warp.linear if isinstance(self.warp, Spline) else self.warp
+        return self.warp if isinstance(self.warp, Linear) else self.warp.linear
 
 
 def block_numbers(points: Points, side: float) -> Array:
@@ -53,20 +56,36 @@ def block_numbers(points: Points, side: float) -> Array:
     return ((points - points.min(axis=0)) // side).astype(int)
 
 
-def fit_scene(matches: Matches, model: Model, box: Box, window: float) -> Fit:
-    """Fit a model over ``box``. Matches closer than ``window`` share pixels, so they are held out together."""
+def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: bool = False) -> Fit:
+    """Fit a model over ``box``. Matches closer than ``window`` share pixels, so they are held out together.
+
+    ``auto`` goes as far as a projective model only for a view that may be ``tilted``.
+    """
     if model == "nonrigid":
         return _fit_field(matches, box, window)
-    blocks, folds = _blocks(matches.target, max(np.sqrt(np.ptp(matches.target, axis=0).prod() / _BLOCKS), window))
+    blocks, folds = _blocks(matches.target, _block_side(matches.target, window))
+    problem = LeastSquares(matches, window)
+    if model == "projective":
+        return _fit_projective(matches, folds, box) or _fit_linear("affine", problem, matches, folds)
     if model != "auto":
-        return _fit_linear(model, matches, folds)[0]
-    best, _ = _fit_linear("translation", matches, folds)
-    marks = lattice(box.low, box.high, 3)
+        return _fit_linear(model, problem, matches, folds)
+    best, solution = _fit_linear("translation", problem, matches, folds), problem.solve("translation")
+    marks = problem.design(lattice(box.low, box.high, 3))
     for kind in _LINEAR[1:]:
-        if len(matches.weight) > FEWEST_MATCHES[kind]:
-            richer, refits = _fit_linear(kind, matches, folds)
-            best = richer if _supported(richer, refits, best, matches, blocks, marks) else best
+        if len(matches.weight) > FEWEST_MATCHES[kind] and _is_fixed(richer := problem.solve(kind), solution, marks):
+            fit = _fit_linear(kind, problem, matches, folds)
+            if _predicts_better(fit, best, matches, blocks):
+                best, solution = fit, richer
+    if tilted and blocks.max() >= _FOLDS and (oblique := _fit_projective(matches, folds, box)):
+        clearly = _mean_square(oblique, matches) < _CLEARLY_BETTER * _mean_square(best, matches)
+        return oblique if clearly and _predicts_better(oblique, best, matches, blocks) else best
     return best
+
+
+def _block_side(points: Points, window: float) -> float:
+    """A window or more, unless the matches would then all be in one block, and none could be held out."""
+    extent = np.ptp(points, axis=0)
+    return float(max(np.sqrt(extent.prod() / _BLOCKS), min(window, 0.51 * extent.max()), 1))
 
 
 def _blocks(points: Points, side: float) -> tuple[Array, Array]:
@@ -76,26 +95,50 @@ def _blocks(points: Points, side: float) -> tuple[Array, Array]:
     return blocks, folds if blocks.max() >= 3 * _FOLDS else blocks
 
 
-def _fit_linear(kind: LinearModel, matches: Matches, folds: Array) -> tuple[Fit, list[Linear]]:
-    frames, pull = frames_at(matches.target), matches.pull()
-    whole = fit_linear(kind, frames, pull, Linear.identity())
+def _fit_linear(kind: LinearModel, problem: LeastSquares, matches: Matches, folds: Array) -> Fit:
+    whole = problem.transform(problem.terms(kind))
     if len(folds) - np.bincount(folds).max() < FEWEST_MATCHES[kind]:
-        return Fit(kind, whole, None), []
-    held_out, refits = np.empty_like(matches.target), []
+        return Fit(kind, whole, None)
+    held_out = np.empty_like(matches.target)
     for out in (folds == fold for fold in np.unique(folds)):
-        refits.append(fit_linear(kind, frames, replace(pull, weight=pull.weight * ~out), Linear.identity()))
-        held_out[out] = matches.reference[out] - refits[-1](matches.target[out])
-    return Fit(kind, whole, held_out), refits
+        held_out[out] = matches.reference[out] - problem.transform(problem.terms(kind, ~out))(matches.target[out])
+    return Fit(kind, whole, held_out)
 
 
-def _supported(richer: Fit, refits: list[Linear], simpler: Fit, matches: Matches, blocks: Array, marks: Points) -> bool:
-    """Whether a model predicts held-out blocks clearly better, and what it adds at the edges is not guesswork."""
-    if richer.held_out is None or simpler.held_out is None:
-        return False
+def _fit_projective(matches: Matches, folds: Array, box: Box) -> Fit | None:
+    """None if the horizon would cross the target."""
+    family = ProjectiveFamily(frames_at(matches.target))
+    whole = family.fit(matches.pull(), Projective(Linear.identity(), box.centre, np.zeros(2)))
+    if not whole.is_clear_of_horizon(lattice(box.low, box.high, 2)):
+        return None
+    if len(folds) - np.bincount(folds).max() < FEWEST_MATCHES["projective"]:
+        return Fit("projective", whole, None)
+    held_out = np.empty_like(matches.target)
+    for out in (folds == fold for fold in np.unique(folds)):
+        held_out[out] = matches.reference[out] - family.fit(matches.pull(~out), whole).move(family.frames[out])[:, :, 2]
+    return Fit("projective", whole, held_out)
+
+
+def _mean_square(fit: Fit, matches: Matches) -> float:
+    return np.inf if fit.held_out is None else float(matches.weight @ (fit.held_out**2).sum(axis=1))
+
+
+def _is_fixed(richer: Solution, simpler: Solution, marks: Array) -> bool:
+    """Whether what a model adds, at marks all over the target, stands out from its own error there: an F-test."""
+    marks = marks[:, :, : len(richer.terms)]
+    added = marks @ (richer.terms - np.pad(simpler.terms, (0, len(richer.terms) - len(simpler.terms))))
+    error = np.einsum("nik,kl,nil->n", marks, richer.covariance * richer.variance, marks)
+    return bool(
+        (added**2).sum(axis=1).mean() > max(fdtri(2, richer.freedom, 1 - _BY_CHANCE) * error.mean(), _NEGLIGIBLE**2)
+    )
+
+
+def _predicts_better(richer: Fit, simpler: Fit, matches: Matches, blocks: Array) -> bool:
+    """On held-out blocks, where there are enough to tell. Relief bends a scene in ways that no covariance knows of."""
+    if richer.held_out is None or simpler.held_out is None or blocks.max() < _FOLDS:
+        return True
     saved = np.bincount(blocks, matches.weight * ((simpler.held_out**2).sum(axis=1) - (richer.held_out**2).sum(axis=1)))
-    added = np.mean((richer.warp(marks) - simpler.warp(marks)) ** 2)
-    jackknife = (len(refits) - 1) * np.var([refit(marks) for refit in refits], axis=0).mean()
-    return bool(saved.mean() > saved.std() / np.sqrt(len(saved)) and added > max(2 * jackknife, 0.005**2))
+    return bool(saved.mean() > saved.std() / np.sqrt(len(saved)))
 
 
 def _fit_field(matches: Matches, box: Box, window: float) -> Fit:

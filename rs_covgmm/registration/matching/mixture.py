@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rs_covgmm._types import Array, Frames
+from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.features.partners import PEAKS, Partners
 from rs_covgmm.gmm.em import Mixture
 from rs_covgmm.gmm.pairing import ListedPairs
@@ -16,6 +16,11 @@ _LEAST_SIGMA = 0.05  # pixels
 def spreads(partners: Partners) -> Array:
     """(K, PEAKS): each partner's variance over the usual one. Half of it is taken to be relief, which all share."""
     return 0.5 + 0.5 * np.minimum(partners.noise / np.median(partners.noise[:, 0]), 12)
+
+
+def spans_windows(places: Points, window: float) -> bool:
+    """Whether matches lie far enough apart both ways to fix an affine."""
+    return bool(len(places) >= 10 and np.linalg.eigvalsh(np.cov(places.T))[0] > (window / 3) ** 2)
 
 
 def mixture_of(partners: Partners, start: Warp, window: float, radius: float) -> tuple[Mixture, Frames, Array]:

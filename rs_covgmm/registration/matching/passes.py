@@ -1,29 +1,34 @@
 """From the survey's pose to precise matches: passes over the tiles, each guided by the last one's model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 
 from rs_covgmm.gmm.linear import PARAMETERS, Linear
+from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import ring
 from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, fit_scene
 from rs_covgmm.registration.matching.neighbours import mark_disagreeing
-from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, combine
+from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool
 from rs_covgmm.registration.matching.tiles import Pass, Tile, match_tile, match_tiles
 from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.poses import Pose
 
 _WINDOW = 64
+_WIDTHS = (24, 32, 48, 64, 96, 128, 192)
+_FIRST_WINDOWS = 2.5  # across a small image, unless its evidence is too weak for that
+_WIDEST_WINDOW = 0.8  # of a small image's side
 _RADIUS = 12
 _SAFE_STEP = 4  # a pose known to pixels this wide is well within the radius
 _WIDEST_SPACING = 80
 _GOOD_SCORE = 6.0
+_THOROUGH_AREA = 1200**2  # a larger image has matches enough without the costlier field
 _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about it
 _TASK_TILES = 6, 3  # across, down
 
@@ -32,7 +37,8 @@ _TASK_TILES = 6, 3  # across, down
 class Matching:
     """The last pass's findings."""
 
-    box: Box
+    overlap: Box
+    """The part of the target that lies on the reference."""
     plan: Pass
     tiles: list[Tile]
     found: Correspondences
@@ -40,11 +46,12 @@ class Matching:
     """Non-rigid if that was asked for, and otherwise the simplest model that is supported."""
 
 
-def refine(pair: Pair, views: Views, pose: Pose, runner: Runner) -> Matching:
+def refine(pair: Pair, views: Views, found: Finding, runner: Runner) -> Matching:
     """Match coarsely while the pose is too rough for full resolution, then at full resolution until it settles."""
-    nonrigid = pair.settings.model == "nonrigid"
-    box = _overlap(pair, pose.transform)
-    guide: Warp = pose.transform
+    nonrigid, pose = pair.settings.model == "nonrigid", found.pose
+    box = _overlap(pair, found.warp)
+    first_window = _fitting(_WINDOW, _side(box) / _FIRST_WINDOWS)
+    guide: Warp = found.warp
     # A pose from a probe is sharp but local, so the first pass is over the whole views all the same.
     step = max(pose.step, views.target.step + 1) if pose.step > _SAFE_STEP else pose.step
     while step > _SAFE_STEP:
@@ -56,13 +63,13 @@ def refine(pair: Pair, views: Views, pose: Pose, runner: Runner) -> Matching:
         if coarse.fit and (step <= 2 * _SAFE_STEP or (step == views.target.step and _is_sure(coarse.fit))):
             break
 
-    window, previous = _WINDOW, None
+    window, previous = first_window, None
     for count in range(1, 6):
         plan = _plan(pair, box, guide, 1.0, window, 2500 if nonrigid else 300)
         matching = _run_pass(pair, views, box, plan, runner)
         if previous and previous.fit and not matching.fit:
             return previous
-        window = _window_for(matching, nonrigid)
+        window = _window_for(matching, first_window, nonrigid)
         if matching.fit:
             places = matching.found.used().target
             moved = float(np.quantile(np.linalg.norm(matching.fit.warp(places) - guide(places), axis=1), 0.9))
@@ -86,41 +93,48 @@ def _is_sure(fit: Fit) -> bool:
 def _settled(matching: Matching, moved: float, count: int, nonrigid: bool, window: int) -> bool:
     """Whether another pass would change the answer by more than its own noise, or than it is worth."""
     assert matching.fit
-    if matching.box.area > _CHEAP_AREA and (count > 1 or not nonrigid):
+    if matching.overlap.area > _CHEAP_AREA and (count > 1 or not nonrigid):
         return moved < _RADIUS / 3
     noise = 1.0 if matching.fit.held_out is None else float(np.median(np.linalg.norm(matching.fit.held_out, axis=1)))
     return (moved < 0.7 * noise and window == matching.plan.window) or count >= (4 if nonrigid else 3)
 
 
-def _overlap(pair: Pair, pose: Linear) -> Box:
-    """The part of the target that lies on the reference, with room for the pose to be a little off."""
+def _overlap(pair: Pair, pose: Linear | Projective) -> Box:
+    """The part of the target that lies on the reference."""
     reference = pair.reference_box
-    return pair.target_box & Box.around(pose.inverse()(ring(reference.low, reference.high, 1))).grown(_RADIUS)
+    outline = pose.inverse()(ring(reference.low, reference.high, 1))
+    return pair.target_box & Box.around(outline) if np.isfinite(outline).all() else pair.target_box
 
 
 def _plan(pair: Pair, box: Box, guide: Warp, step: float, window: int, frames: int) -> Pass:
-    side = np.sqrt(box.area) / step
-    window = _fitting(window, side)
+    side = _side(box) / step
+    window = _fitting(window, side / _FIRST_WINDOWS) if step > 1 else window
     spacing = float(np.clip(side / np.sqrt(frames), window / 4, _WIDEST_SPACING))
-    return Pass(guide, step, window, _RADIUS, spacing, pair.settings.detector)
+    return Pass(guide, step, window, _RADIUS, spacing, pair.settings.detector, thorough=side**2 <= _THOROUGH_AREA)
 
 
-def _fitting(window: int, side: float) -> int:
-    """The window, or a narrower one of which a few fit across a small image."""
-    return int(np.clip(side / 2.5 // 8 * 8, 24, window))
+def _side(box: Box) -> float:
+    return float(np.sqrt(box.area))
 
 
-def _window_for(matching: Matching, nonrigid: bool) -> int:
+def _fitting(window: int, room: float) -> int:
+    """The window, or the widest that there is room for."""
+    return int(np.clip(room // 8 * 8, _WIDTHS[0], window))
+
+
+def _window_for(matching: Matching, first: int, nonrigid: bool) -> int:
     """Wider where the images have little in common; narrower, for a field, where they have much."""
-    scores = matching.found.score[matching.found.use] if matching.fit else matching.found.score
-    wanted = matching.plan.window * _GOOD_SCORE / max(float(np.median(scores)) if len(scores) else 0, 1)
-    widths = (32, 48, 64, 96) if nonrigid else (64, 96)
-    side = np.sqrt(matching.box.area)
-    return _fitting(min(widths, key=lambda width: abs(np.log(width / wanted))), side)
+    score = float(np.median(matching.found.score[matching.found.use])) if matching.fit else _GOOD_SCORE / 2
+    wanted = matching.plan.window * _GOOD_SCORE / score
+    widest = 96 if nonrigid or matching.overlap.area > _CHEAP_AREA else _WIDTHS[-1]
+    widths = [width for width in (first, *_WIDTHS) if min(first, 32 if nonrigid else first) <= width <= widest]
+    return _fitting(
+        min(widths, key=lambda width: abs(np.log(width / wanted))), _WIDEST_WINDOW * _side(matching.overlap)
+    )
 
 
 def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) -> Matching:
-    boxes = box.split(pair.settings.tile_size * plan.step)
+    boxes = (box.grown(_RADIUS) & pair.target_box).split(pair.settings.tile_size * plan.step)
     if plan.step >= max(views.reference.step, views.target.step, 2):
         local, samplers = runner.on_threads, (views.reference.sample, views.target.sample)
         done = iter(local.run("Aligning", [partial(match_tile, *samplers, plan, part) for part in chain(*boxes)]))
@@ -130,13 +144,23 @@ def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) ->
     runner.report("Fitting")
     nonrigid = pair.settings.model == "nonrigid"
     tiles = mark_disagreeing(rows, plan)
-    found = combine(tiles, plan, pair.footprint, nonrigid)
-    count = found.use.sum()
+    found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted)
+    count, counts = found.use.sum(), np.bincount(found.tile, found.use, len(tiles))
+    tiles = [_as_heard(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)]
     if count < FEWEST:
         return Matching(box, plan, tiles, found, None)
     bend = nonrigid and count >= FEWEST_MATCHES["nonrigid"]
-    fit = fit_scene(found.used(), "nonrigid" if bend else "auto", pair.footprint, plan.window * plan.step)
+    fit = fit_scene(
+        found.used(), "nonrigid" if bend else "auto", pair.footprint, plan.window * plan.step, pair.may_be_tilted
+    )
     return Matching(box, plan, tiles, found, fit)
+
+
+def _as_heard(tile: Tile, matches: int) -> Tile:
+    """A tile's status follows its matches' own evidence, however well its windows agreed among themselves."""
+    if tile.status == "ok" and not matches:
+        return replace(tile, status="unmatched", transform=None)
+    return replace(tile, status="ok") if matches >= FEWEST else tile
 
 
 def _match_from_files(pair: Pair, plan: Pass, boxes: list[list[Box]], runner: Runner) -> list[list[Tile]]:

@@ -1,4 +1,4 @@
-"""Combine tiles: one mixture, under one transform for the scene, chooses among all their partners."""
+"""Pool the tiles: one mixture, under one transform for the scene, chooses among all their partners."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,15 +8,23 @@ import numpy as np
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.partners import PEAKS, Partners
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
-from rs_covgmm.gmm.linear import Linear, LinearFamily
+from rs_covgmm.gmm.linear import LinearFamily
+from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
 from rs_covgmm.gmm.spline import Spline, SplineFamily
+from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.raster.grid import Box
-from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, FIELD_ORDER, Matches, fit_scene
-from rs_covgmm.registration.matching.mixture import mixture_of, spreads
+from rs_covgmm.raster.placement import best_affine, lattice
+from rs_covgmm.registration.matching.evidence import weigh_evidence
+from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, FIELD_ORDER, Fit, fit_scene
+from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows, spreads
 from rs_covgmm.registration.matching.tiles import Pass, Tile
+from rs_covgmm.settings import Model
 
-FEWEST = 6
+FEWEST = 3
 """Fewer matches than this make no model."""
+_HARMLESS = 0.03  # false matches for each true one
+_GUIDE_SIGMA = 1.5  # pixels: how well a search places a pair in which no tile finds a transform of its own
 
 
 @dataclass(frozen=True)
@@ -26,50 +34,83 @@ class Correspondences:
     reference: Frames
     target: Frames
     score: Array
+    covariance: Array
     posterior: Array
     weight: Array
     tile: Array
-    use: Array
+
+    @property
+    def use(self) -> Array:
+        return self.posterior > CONFIDENT
 
     def used(self) -> Matches:
-        return Matches(self.target[self.use, :, 2], self.reference[self.use, :, 2], self.weight[self.use])
+        use = self.use
+        return Matches(self.target[use, :, 2], self.reference[use, :, 2], self.weight[use], self.covariance[use])
 
 
-def combine(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool) -> Correspondences:
-    """Pool the accepted tiles' partners, and run EM on them under one transform for the scene."""
+def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) -> Correspondences:
+    """Start from the tiles that have a transform, and then hear every window, since cloud may spare only a few."""
     every = Partners.join([tile.partners for tile in tiles])
     number = np.repeat(np.arange(len(tiles)), [len(tile.partners.reference) for tile in tiles])
-    accepted = [tile for tile in tiles if tile.status == "ok"]
-    pooled = np.array([tile.status == "ok" for tile in tiles])[number]
-    chosen, posterior, spread = np.zeros(len(number), int), np.zeros(len(number)), np.ones((len(number), PEAKS))
-    if accepted:
-        partners = Partners.join([tile.partners for tile in accepted])
-        spread[pooled] = spreads(partners)
-        chosen[pooled] = np.concatenate([tile.chosen for tile in accepted])
-        posterior[pooled] = np.concatenate([tile.posterior for tile in accepted])
+    chosen, posterior = np.zeros(len(number), int), np.zeros(len(number))
+    spread = spreads(every) if len(number) else np.ones((0, PEAKS))
+    for index, tile in enumerate(tiles):
+        if tile.status == "ok":
+            rows = slice(*np.searchsorted(number, [index, index + 1]))
+            chosen[rows], posterior[rows] = tile.chosen, tile.posterior
 
     def gather() -> Correspondences:
         at = np.arange(len(number)), chosen
-        weight, use = posterior / spread[at], posterior > CONFIDENT
-        return Correspondences(every.reference, every.target[at], every.score[at], posterior, weight, number, use)
+        columns = every.reference, every.target[at], every.score[at], every.covariance[at]
+        return Correspondences(*columns, posterior, posterior / spread[at], number)
 
-    if np.count_nonzero(posterior > CONFIDENT) >= FEWEST:
-        estimate = _scene_estimate(partners, gather().used(), plan, box, nonrigid)
-        chosen[pooled], posterior[pooled] = estimate.partner % PEAKS, estimate.posterior
+    heard = np.array([tile.status != "disagrees" for tile in tiles])[number]
+    for _ in range(2):
+        if heard.sum() < FEWEST:
+            break
+        estimate = _scene_estimate(every.select(heard), gather().used(), plan, box, nonrigid, tilted)
+        chosen[heard], posterior[heard] = estimate.partner % PEAKS, estimate.posterior
+        own, on_ground = _evidence(gather(), estimate.warp, plan, box)
+        strays = np.count_nonzero((posterior > CONFIDENT) & ~on_ground)
+        posterior *= own & heard
+        # False peaks far from the true matches have leverage: they bend the transform towards themselves.
+        if strays <= _HARMLESS * np.count_nonzero(posterior > CONFIDENT):
+            break
+        heard &= on_ground
     return gather()
 
 
-def _scene_estimate(partners: Partners, matches: Matches, plan: Pass, box: Box, nonrigid: bool) -> Estimate[Any]:
-    bend = nonrigid and len(matches.weight) >= FEWEST_MATCHES["nonrigid"]
-    first = fit_scene(matches, "nonrigid" if bend else "affine", box, plan.window * plan.step)
+def _evidence(found: Correspondences, warp: Warp, plan: Pass, box: Box) -> tuple[Array, Array]:
+    marks, places = lattice(box.low, box.high, 3), found.target[:, :, 2]
+    unit = plan.step * best_affine(marks, warp(marks))[0].scale
+    residual = np.linalg.norm(found.reference[:, :, 2] - warp(places), axis=1) / unit
+    return weigh_evidence(places / plan.step, found.score, residual, plan.window, plan.spacing)
+
+
+def _scene_estimate(
+    partners: Partners, matches: Matches, plan: Pass, box: Box, nonrigid: bool, tilted: bool
+) -> Estimate[Any]:
+    window = plan.window * plan.step
+    spanning = spans_windows(matches.target, window)
+    if len(matches.weight) >= 2 * FEWEST:
+        bend = nonrigid and len(matches.weight) >= FEWEST_MATCHES["nonrigid"]
+        richest: Model = "projective" if tilted else "affine"
+        first = fit_scene(matches, "nonrigid" if bend else richest if spanning else "auto", box, window, tilted)
+        residuals = matches.reference - first.warp(matches.target) if first.held_out is None else first.held_out
+        variance = float(np.median((residuals**2).sum(axis=1)))
+    else:
+        marks = lattice(box.low, box.high, 3)
+        first = Fit("affine", best_affine(marks, plan.guide(marks))[0], None)
+        variance = (_GUIDE_SIGMA * plan.step * first.linear.scale) ** 2
     unit = plan.step * first.linear.scale
     mixture, target, variances = mixture_of(partners, first.warp, plan.window * unit, plan.radius * unit)
-    residuals = matches.reference - first.warp(matches.target) if first.held_out is None else first.held_out
-    variances[2] = max(np.median((residuals**2).sum(axis=1)), mixture.least_variances[2])
+    variances[2] = max(variance, mixture.least_variances[2])
     # Relief gives residuals long tails. A variance that shrinks to their core would cast good matches out.
     mixture = replace(mixture, least_variances=np.array([*mixture.least_variances[:2], variances[2]]))
     if isinstance(first.warp, Spline) and first.stiffness:
         field = SplineFamily(target, first.warp.lattice, first.stiffness / variances[2], FIELD_ORDER)
         return run_em(mixture, field, first.warp, variances, tolerance=1e-2, iterations=4)
-    start: Linear = first.linear
-    return run_em(mixture, LinearFamily("affine", target, start, 1.2), start, variances, tolerance=1e-2, iterations=30)
+    if isinstance(first.warp, Projective):
+        return run_em(mixture, ProjectiveFamily(target), first.warp, variances, tolerance=1e-2, iterations=10)
+    family = LinearFamily("affine" if spanning else "translation", target, first.linear, 1.2)
+    return run_em(mixture, family, first.linear, variances, tolerance=1e-2, iterations=30)

@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap
+from rs_covgmm.features.correlation import planes_of
 from rs_covgmm.features.detect import spread_frames
 from rs_covgmm.features.partners import PEAKS, Partners, measure_partners
 from rs_covgmm.features.structure import structure, texture
+from rs_covgmm.features.tensor import tensor_field
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.gmm.linear import Linear, LinearFamily, LinearModel
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import best_affine, lattice
 from rs_covgmm.raster.source import Source, open_reader
-from rs_covgmm.registration.matching.mixture import mixture_of
+from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows
 from rs_covgmm.results.record import TileStatus
 from rs_covgmm.settings import Detector
 
@@ -36,6 +38,8 @@ class Pass:
     radius: int
     spacing: float
     detector: Detector
+    thorough: bool
+    """Whether to correlate the tensor field, which takes twice as long as the structure field and finds more."""
 
 
 @dataclass(frozen=True)
@@ -68,15 +72,18 @@ def match_tile(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Til
     inner = slice(margin, -margin), slice(margin, -margin)
     moving = target(to_grid, shape)
     fixed = reference(lambda patch: plan.guide(to_grid(patch)), shape) if np.isfinite(moving[inner]).any() else moving
-    if np.count_nonzero(np.isfinite(fixed[inner]) & np.isfinite(moving[inner])) < plan.window**2 / 4:
+    if np.count_nonzero(np.isfinite(fixed[inner]) & np.isfinite(moving[inner])) < plan.window**2 / 5:
         return Tile(box, "empty", Partners.join([]))
 
     frames = spread_frames(fixed, plan.detector, plan.spacing, core.low, core.high)
-    fields = structure(fixed, fine_only=True), structure(moving, fine_only=True)
-    found = measure_partners(*fields, frames, plan.window, plan.radius)
+    fields = [planes_of(tensor_field(image)) if plan.thorough else structure(image) for image in (fixed, moving)]
+    found = measure_partners(fields[0], fields[1], frames, plan.window, plan.radius)
+    on_reference = plan.guide.move(to_grid.move(found.reference))
+    jacobian = (on_reference[:, :, :2] @ np.linalg.inv(found.reference[:, :, :2]))[:, None]
     partners = replace(
         found,
-        reference=plan.guide.move(to_grid.move(found.reference)),
+        reference=on_reference,
+        covariance=jacobian @ found.covariance @ jacobian.swapaxes(2, 3),
         target=to_grid.move(found.target.reshape(-1, 2, 3)).reshape(found.target.shape),
     )
     estimate = _estimate(found, plan) if len(found.reference) >= 3 else None
@@ -105,10 +112,8 @@ def _estimate(partners: Partners, plan: Pass) -> Estimate[Linear]:
     apart = np.linalg.norm(shifts[:, None] - shifts[:: len(shifts) // 200 + 1], axis=2)
     votes = np.exp(-(apart**2) / 8) @ partners.score[:: len(shifts) // 200 + 1, 0]
     start = Linear.scaling(1, shifts[votes.argmax()])
-    # An affine needs agreeing frames that span several windows both ways.
     agreeing = partners.reference[np.linalg.norm(shifts - start.shift, axis=1) < plan.radius / 3, :, 2]
-    spanning = len(agreeing) >= 10 and np.linalg.eigvalsh(np.cov(agreeing.T))[0] > (plan.window / 3) ** 2
-    model: LinearModel = "affine" if spanning else "translation"
+    model: LinearModel = "affine" if spans_windows(agreeing, plan.window) else "translation"
     mixture, target, variances = mixture_of(partners, start, plan.window, plan.radius)
     family = LinearFamily(model, target, start, bound=1.15)
     return run_em(mixture, family, start, variances, outlier_weight=0.3, tolerance=1e-3, iterations=50)

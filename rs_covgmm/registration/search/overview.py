@@ -22,11 +22,6 @@ class Views:
     reference: View
     target: View
 
-    def regridded(self, factor: float) -> "Views":
-        return Views(
-            *(View(view.image, view.low / factor, view.step / factor) for view in (self.reference, self.target))
-        )
-
 
 def read_view(sources: Sequence[Source], grid: Grid, box: Box, step: float) -> View:
     with open_reader(sources, grid) as reader:

@@ -1,45 +1,30 @@
-"""Score whole-image poses: sweep many turns, scales and shifts coarsely, then climb from the best."""
+"""Score whole-image poses: sweep turns, scales and shifts coarsely, then climb from the best."""
 
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
-from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from rs_covgmm._types import Array
-from rs_covgmm.features.correlation import LAGS, NearbyShifts, Spectrum, fast_size, score_offsets
-from rs_covgmm.features.structure import energy, pull_field, structure, whitened
+from rs_covgmm.features.correlation import LAGS, LEAST_OVERLAP, NearbyShifts, Spectrum, fast_size, score_offsets
+from rs_covgmm.features.filters import blur
+from rs_covgmm.features.tensor import energy_of, product_of, pull_tensor, tensor_field
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.placement import lattice
 from rs_covgmm.raster.resample import View, view_of
+from rs_covgmm.registration.search.prior import TYPICAL_RADIUS, Prior
 
-PEAK_AREA = 6.0
-"""Pixels: shifts closer than this are one hypothesis."""
-_SPOT = 33  # pixels: the side of the one area that a match must be able to do without
+_SPOT = 33  # pixels: the side of the one area that a match must be able to do without; a third of a small image
 _LEAST_LEFT = 0.05  # of the variance: a spot that is nearly the whole image must not magnify the rest without bound
 _NUDGE = 1.3  # pixels, at a typical point: far enough to feel a peak's curvature, and still on its flank
-_TYPICAL_RADIUS = 0.41  # of a square's side: the RMS distance of its points from its middle, 1 / sqrt(6)
 _LONGEST_STEP = 1.5  # nudges: a parabola through three samples is not to be trusted much past them
 _SETTLED_STEP = 0.4  # nudges: about half a pixel, which the tiles' matching takes care of
 _PEAK_RADIUS = 5  # pixels: a second peak closer than this is the first one's shoulder
-_RIGID_MOVES = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]]])
-_SHEAR_MOVES = np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]]])
-
-
-class _Overlap(NamedTuple):
-    """How much two images must overlap for a shift to be tried."""
-
-    side: float
-    """Of the smaller image, along each axis."""
-    energy: float
-    """Of the most that any shift gives: a sliver's score is too noisy to rank."""
-    peaks: int
-    """How many of the best shifts to keep at each angle."""
-
-
-# Near its claimed place, a target may well hang over the reference's edge. Anywhere else, that is mostly chance.
-_NEAR, _ANYWHERE = _Overlap(side=0.1, energy=0.15, peaks=3), _Overlap(side=0.5, energy=0.35, peaks=1)
+_PEAKS = 3  # shifts kept at each angle
+_LEAST_SIDE = 0.1  # of the smaller image, along each axis, that must lie on the other
+_MOVES = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])  # turn, scale, shears
 
 
 @dataclass(frozen=True)
@@ -49,6 +34,13 @@ class Pose:
     transform: Linear
     score: float
     step: float
+    freedom: int
+    """Pairs of parameters searched: 1 for a shift, 2 with a turn and a scale, 3 with shear, 4 with tilt."""
+    threshold: float
+
+    @property
+    def margin(self) -> float:
+        return self.score - self.threshold
 
 
 def trimmed(view: View) -> View:
@@ -62,108 +54,149 @@ def side_of(view: View) -> float:
     return float(np.sqrt(np.isfinite(view.image).sum()) * view.step)
 
 
-class PoseScorer:
-    """Two views, with their whitened structure fields cached at each pixel size that has been asked for."""
+class Pyramid:
+    """A view, with its tensor field cached at each pixel size that has been asked for."""
 
-    def __init__(self, fixed: View, moving: View) -> None:
-        self.fixed, self.moving = trimmed(fixed), trimmed(moving)
-        self.sides = side_of(fixed), side_of(moving)
-        self.centre = self.moving.box.centre
-        self._fields = cache(self._make_field)
+    def __init__(self, view: View, side: float | None = None) -> None:
+        """``side`` stands for the view's own, where holes in it should not change how it is sampled."""
+        self.view, self.side = trimmed(view), side or side_of(view)
+        self._level = cache(self._make_level)
 
-    def step_for(self, side: float, scale: float) -> float:
-        """The pixel size, in the moving image, at which the smaller image is about ``side`` pixels wide."""
-        return max(min(self.sides[0] / scale, self.sides[1]) / side, self.moving.step, self.fixed.step / scale)
+    def field(self, step: float) -> View:
+        return self._level(max(round(4 * np.log2(step / self.view.step)), 0))
 
-    def _make_field(self, fixed: bool, quarter_octaves: int) -> View:
-        view = self.fixed if fixed else self.moving
+    def _make_level(self, quarter_octaves: int) -> View:
+        view = self.view
         reduced = view_of(view.sample, view.box, view.step * 2 ** (quarter_octaves / 4)) if quarter_octaves else view
-        return replace(reduced, image=whitened(structure(reduced.image)))
+        return replace(reduced, image=tensor_field(reduced.image))
 
-    def _field(self, fixed: bool, step: float) -> View:
-        return self._fields(fixed, max(round(4 * np.log2(step / (self.fixed if fixed else self.moving).step)), 0))
 
-    def sweep(self, side: float, scale: float, angles: Array, max_shift: float | None) -> tuple[list[Pose], float]:
-        """The best shifts at each angle, and the number of hypotheses among them.
+@dataclass(frozen=True)
+class PoseScorer:
+    fixed: Pyramid
+    moving: Pyramid
+    prior: Prior
+    base: Linear | None = None
+    """The map that the fixed image has already been resampled through."""
 
-        Without ``max_shift`` every shift that overlaps well is tried, and each angle's opposite too.
-        """
-        step = self.step_for(side, scale)
-        fixed, moving = self._field(True, step * scale), self._field(False, step)
+    def smaller_side(self, scale: float = 1.0) -> float:
+        """Of the smaller image, as measured in the moving one."""
+        return min(self.fixed.side / scale, self.moving.side)
+
+    def step_for(self, side: float, scale: float = 1.0) -> float:
+        """The pixel size, in the moving image, at which the smaller image is about ``side`` pixels wide."""
+        return max(self.smaller_side(scale) / side, self.moving.view.step, self.fixed.view.step / scale)
+
+    def pose(self, transform: Linear, score: float, step: float, freedom: int) -> Pose:
+        whole = self.base @ transform if self.base else transform
+        return Pose(transform, score, step, freedom, float(self.prior.needed(whole, step, freedom)))
+
+    def sweep(self, side: float, scale: float, angles: Array, max_shift: float) -> list[Pose]:
+        """At each angle, the shifts whose scores stand highest against what they need."""
+        step, middle = self.step_for(side, scale), self.moving.view.box.centre
+        fixed, moving = self.fixed.field(step), self.moving.field(step)
         spectra = lru_cache(maxsize=4)(lambda size: Spectrum.of(fixed.image, size))
-        needed, hull = _ANYWHERE if max_shift is None else _NEAR, moving.to_grid(_hull(moving.image)) - self.centre
-        poses, hypotheses = [], 0.0
+        hull, poses = moving.to_grid(_hull(moving.image)) - middle, []
         for angle in angles:
             # Turn and scale the moving field onto a canvas that has the fixed field's pixels.
             part = similarity(angle, scale / fixed.step)
             canvas = Box.around(hull @ part.T)
-            to_canvas = Linear.about(part, self.centre, -canvas.low)
-            offsets = self._offsets(fixed, canvas, needed, max_shift)
+            to_canvas = Linear.about(part, middle, -canvas.low)
+            claimed = fixed.to_grid.inverse()(middle) + canvas.low
+            offsets = _overlapping(fixed, canvas) & Box.around(claimed[None]).grown(np.ceil(max_shift / fixed.step))
             if not offsets.area:
                 continue
-            size = _size_without_wrapping(np.array(fixed.image.shape[::-1]), canvas.size, offsets)
-            spectrum = Spectrum.of(pull_field(moving.image, (to_canvas @ moving.to_grid).inverse(), canvas.shape), size)
             # Slide the canvas over the fixed field.
-            for turned in (False, True) if max_shift is None else (False,):
-                scores, overlap = score_offsets(
-                    spectra(size), spectrum, offsets.low.astype(int), offsets.high.astype(int), turned
-                )
-                eligible = overlap > needed.energy * overlap.max()
-                hypotheses += np.count_nonzero(eligible) / PEAK_AREA
-                placed = Linear.scaling(-1, canvas.size) @ to_canvas if turned else to_canvas
-                for score, offset in _peaks(scores * eligible, needed.peaks):
-                    transform = fixed.to_grid @ Linear.scaling(1, offsets.low + offset) @ placed
-                    poses.append(Pose(transform, score, step))
-        return poses, hypotheses
+            size = _size_without_wrapping(np.array(fixed.image.shape[1::-1]), canvas.size, offsets)
+            turned = pull_tensor(moving.image, (to_canvas @ moving.to_grid).inverse(), canvas.shape)
+            scores, overlap, _ = score_offsets(spectra(size), Spectrum.of(turned, size), offsets.low, offsets.high)
+            scores *= overlap > LEAST_OVERLAP * overlap.max()
+            # Weigh each shift by its distance from the claimed place.
+            freedom, at_origin = 1 if (angle, scale) == (0, 1) else 2, fixed.to_grid @ to_canvas
+            distances = _distances(scores.shape, claimed - offsets.low) * fixed.step
+            for x, y in _peaks(scores - self.prior.needed_at(distances, at_origin, step, freedom), _PEAKS):
+                transform = Linear.scaling(1, (offsets.low + np.array([x, y])) * fixed.step) @ at_origin
+                poses.append(self.pose(transform, float(scores[y, x]), step, freedom))
+        return poses
 
-    def _offsets(self, fixed: View, canvas: Box, needed: _Overlap, max_shift: float | None) -> Box:
-        """Where the canvas's corner may lie on the fixed field."""
-        fixed_size = np.array(fixed.image.shape[::-1])
-        inset = np.minimum(fixed_size, canvas.size) * needed.side
-        offsets = Box(np.ceil(inset - canvas.size), np.floor(fixed_size - inset))
-        if max_shift is None:
-            return offsets
-        claimed = fixed.to_grid.inverse()(self.centre) + canvas.low
-        return offsets & Box.around(claimed[None]).grown(np.ceil(max_shift / fixed.step) + 1)
-
-    def climb(self, pose: Pose, side: float, rounds: int, shear: bool = False) -> Pose:
+    def climb(self, pose: Pose, side: float, rounds: int, freedom: int | None = None) -> Pose:
         """The best pose near this one, at a given resolution: a parabola's top along each way that it can move."""
-        step = self.step_for(side, pose.transform.scale)
-        scorer = _ShiftScorer(self._field(True, step * pose.transform.scale), self._field(False, step))
-        moves = np.concatenate([_RIGID_MOVES, _SHEAR_MOVES]) if shear else _RIGID_MOVES
-        best = scorer.best_shift(pose.transform)
-        nudge = _NUDGE * step / (_TYPICAL_RADIUS * min(self.sides[0] / pose.transform.scale, self.sides[1]))
-        for _ in range(rounds):
-            middle = scorer.middle(best.transform)
+        step, freedom = self.step_for(side, pose.transform.scale), freedom or pose.freedom
+        scorer = _ShiftScorer(self.fixed.field(step * pose.transform.scale), self.moving.field(step))
+        moves, best = _MOVES[: 2 * (freedom - 1)], scorer.best_shift(pose.transform)
+        nudge = _NUDGE * step / (TYPICAL_RADIUS * self.smaller_side(pose.transform.scale))
+        for _ in range(rounds if len(moves) else 0):
+            middle = scorer.middle(best[1])
 
-            def nudged(change: Array, base: Linear = best.transform, middle: Array = middle) -> Pose:
+            def nudged(change: Array, base: Linear = best[1], middle: Array = middle) -> tuple[float, Linear]:
                 return scorer.best_shift(base @ Linear.about(np.eye(2) + change, middle, middle))
 
             tried = [(nudged(-nudge * move), nudged(nudge * move)) for move in moves]
-            back, forth = np.array([[side.score for side in both] for both in tried]).T
-            tops = (forth - back) / np.maximum(2 * (2 * best.score - back - forth), 1e-6)
+            back, forth = np.array([[score for score, _ in both] for both in tried]).T
+            tops = (forth - back) / np.maximum(2 * (2 * best[0] - back - forth), 1e-6)
             steps = np.clip(tops, -_LONGEST_STEP, _LONGEST_STEP)
             joint = nudged(nudge * np.tensordot(steps, moves, 1))
-            best = max([best, joint, *(side for both in tried for side in both)], key=lambda pose: pose.score)
+            best = max([best, joint, *(side for both in tried for side in both)], key=lambda found: found[0])
             if np.abs(steps).max() < _SETTLED_STEP:
                 break
-        return best
+        return self.pose(best[1], best[0], step, freedom)
+
+    def distinct(self, poses: list[Pose], count: int) -> list[Pose]:
+        """The poses with the widest margins, less any that is within a peak's width of a better one."""
+        box = self.moving.view.box
+        marks = lattice(box.centre - box.size / 4, box.centre + box.size / 4, 2)
+        kept: list[Pose] = []
+        places = np.zeros((0, 4, 2))
+        for pose in sorted(poses, key=lambda pose: -pose.margin):
+            place = pose.transform(marks)
+            apart = np.linalg.norm(places - place, axis=2).mean(axis=1) / (pose.step * pose.transform.scale)
+            if (apart > _PEAK_RADIUS).all():
+                kept.append(pose)
+                places = np.concatenate([places, place[None]])
+                if len(kept) == count:
+                    break
+        return kept
 
     def support(self, pose: Pose) -> float:
         """The pose's score once its best spot is left out. One blob that happens to fit another is no match."""
-        fixed, moving = self._field(True, pose.step * pose.transform.scale), self._field(False, pose.step)
-        pulled = pull_field(fixed.image, fixed.to_grid.inverse() @ pose.transform @ moving.to_grid, moving.image.shape)
-        product, variance = (pulled * moving.image.conj()).real, energy(pulled) * energy(moving.image)
-        spots = cv2.boxFilter(product, -1, (_SPOT, _SPOT), normalize=False, borderType=cv2.BORDER_CONSTANT)
+        moving, pulled = self._overlaid(pose, 0)
+        product = product_of(pulled, moving)
+        variance = energy_of(pulled) * energy_of(moving)
+        half = int(min(_SPOT, self.smaller_side(pose.transform.scale) / pose.step / 3)) // 2
+        spots = cv2.boxFilter(product, -1, (2 * half + 1,) * 2, normalize=False, borderType=cv2.BORDER_CONSTANT)
         y, x = np.unravel_index(spots.argmax(), spots.shape)
-        spot = variance[max(y - _SPOT // 2, 0) : y + _SPOT // 2 + 1, max(x - _SPOT // 2, 0) : x + _SPOT // 2 + 1]
+        spot = variance[max(y - half, 0) : y + half + 1, max(x - half, 0) : x + half + 1]
         kept, left = 1 - spots.max() / max(product.sum(), 1e-12), 1 - spot.sum() / max(variance.sum(), 1e-12)
         return float(pose.score * max(kept, 0) / np.sqrt(max(left, _LEAST_LEFT)))
 
+    def differ(self, best: Pose, other: Pose) -> bool:
+        """Whether two poses part ways on the ground that matches. Round a small island, many turns say the same."""
+        weights = np.maximum(blur(product_of(*self._overlaid(best, 0)), _SPOT / 4), 0) ** 2
+        moments = cv2.moments(weights)
+        total = moments["m00"] + 1e-30
+        middle, spread = (
+            np.array([[moments[name] for name in each] for each in (("m10", "m01"), ("mu20", "mu02"))]) / total
+        )
+        marks = self.moving.field(best.step).to_grid(lattice(middle - np.sqrt(spread), middle + np.sqrt(spread), 2))
+        apart = np.linalg.norm(best.transform(marks) - other.transform(marks), axis=1).mean()
+        return bool(apart > _PEAK_RADIUS * best.step * best.transform.scale)
 
-def _size_without_wrapping(fixed: Array, canvas: Array, offsets: Box) -> tuple[int, int]:
-    """An FFT's correlation is circular. This size keeps the wanted offsets clear of the others."""
-    return fast_size(np.max([offsets.high + canvas, fixed - offsets.low, canvas, fixed], 0))
+    def shoulder(self, pose: Pose) -> float:
+        """The best score just outside the pose's own peak. Along a straight shore or road, it is nearly as high."""
+        reach = 3 * _PEAK_RADIUS
+        moving, pulled = self._overlaid(pose, reach)
+        size = fast_size(np.array(pulled.shape[1::-1]))
+        ends = np.zeros(2), np.full(2, 2 * reach)
+        scores = score_offsets(Spectrum.of(pulled, size), Spectrum.of(moving, size), *ends)[0]
+        apart = _distances(scores.shape, np.full(2, reach))
+        return float(pose.score * scores[apart > _PEAK_RADIUS].max() / max(scores[apart < 2].max(), 1e-6))
+
+    def _overlaid(self, pose: Pose, margin: int) -> tuple[Array, Array]:
+        """The moving field, and the fixed one laid under it with a margin."""
+        fixed, moving = self.fixed.field(pose.step * pose.transform.scale), self.moving.field(pose.step)
+        to_fixed = fixed.to_grid.inverse() @ pose.transform @ moving.to_grid @ Linear.scaling(1, (-margin, -margin))
+        rows, columns = (side + 2 * margin for side in moving.image.shape[:2])
+        return moving.image, pull_tensor(fixed.image, to_fixed, (rows, columns))
 
 
 class _ShiftScorer:
@@ -177,22 +210,40 @@ class _ShiftScorer:
         corners = self._fixed.box.low + self._fixed.box.size * np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
         return (Box.around(transform.inverse()(corners)) & self._moving.box).centre
 
-    def best_shift(self, transform: Linear) -> Pose:
+    def best_shift(self, transform: Linear) -> tuple[float, Linear]:
         to_fixed = self._fixed.to_grid.inverse() @ transform @ self._moving.to_grid
-        pulled = pull_field(self._fixed.image, to_fixed @ Linear.scaling(1, (-LAGS, -LAGS)), self._near.size)
+        pulled = pull_tensor(self._fixed.image, to_fixed @ Linear.scaling(1, (-LAGS, -LAGS)), self._near.size)
         shift, score = self._near.best(pulled)
-        return Pose(transform @ Linear.scaling(1, shift * self._moving.step), score, self._moving.step)
+        return score, transform @ Linear.scaling(1, shift * self._moving.step)
+
+
+def _overlapping(fixed: View, canvas: Box) -> Box:
+    """Where the canvas's corner may lie on the fixed field."""
+    fixed_size = np.array(fixed.image.shape[1::-1])
+    inset = np.minimum(fixed_size, canvas.size) * _LEAST_SIDE
+    return Box(np.ceil(inset - canvas.size), np.floor(fixed_size - inset))
+
+
+def _size_without_wrapping(fixed: Array, canvas: Array, offsets: Box) -> tuple[int, int]:
+    """An FFT's correlation is circular. This size keeps the wanted offsets clear of the others."""
+    return fast_size(np.max([offsets.high + canvas, fixed - offsets.low, canvas, fixed], 0))
 
 
 def _hull(field: Array) -> Array:
-    points = cv2.findNonZero((field != 0).view(np.uint8))
-    return np.array([(0, 0), field.shape[::-1]]) if points is None else cv2.convexHull(points).reshape(-1, 2) + 0.5
+    points = cv2.findNonZero((field[..., 2] != 0).view(np.uint8))
+    return np.array([(0, 0), field.shape[1::-1]]) if points is None else cv2.convexHull(points).reshape(-1, 2) + 0.5
 
 
-def _peaks(scores: Array, count: int) -> list[tuple[float, Array]]:
+def _distances(shape: tuple[int, ...], origin: Array) -> Array:
+    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    return np.sqrt(((columns - origin[0]) ** 2).astype(np.float32) + ((rows - origin[1]) ** 2).astype(np.float32))
+
+
+def _peaks(heights: Array, count: int) -> list[tuple[int, int]]:
+    """The (x, y) of the highest places that are not each other's shoulders. ``heights`` is used up."""
     found = []
     for _ in range(count):
-        y, x = divmod(int(scores.argmax()), scores.shape[1])
-        found.append((float(scores[y, x]), np.array([x, y])))
-        scores[max(y - _PEAK_RADIUS, 0) : y + _PEAK_RADIUS + 1, max(x - _PEAK_RADIUS, 0) : x + _PEAK_RADIUS + 1] = 0
+        y, x = divmod(int(heights.argmax()), heights.shape[1])
+        found.append((x, y))
+        heights[max(y - _PEAK_RADIUS, 0) : y + _PEAK_RADIUS + 1, max(x - _PEAK_RADIUS, 0) : x + _PEAK_RADIUS + 1] = -99
     return found

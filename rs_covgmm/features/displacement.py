@@ -1,0 +1,127 @@
+"""Find parts of an image that match another at some other shift than none, as ground past a mosaic's seam does.
+
+Under cloud, ground matches nowhere. Past a seam it matches elsewhere, and no better where the rest does.
+"""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from rs_covgmm._types import Array, Image
+from rs_covgmm.features.chance import score_needed
+from rs_covgmm.features.correlation import Spectrum, fast_size, score_offsets
+from rs_covgmm.features.tensor import energy_of, product_of, tensor_field
+
+_BLOCKS = 20  # along the image's longer side, which resolves a strip of 8% of it
+_LEAST_BLOCK = 12  # pixels
+_USUAL_NULL = 4.0  # the variance of a correlation over its overlap, until it is measured: pixels of a field correlate
+_REACH = 100  # pixels
+_CANDIDATES = 8
+_PEAK_RADIUS = 5
+_REGIONS = 1000  # about as many independent tries as the rectangles of blocks offer chance
+_FALSE_ALARMS = 1e-4  # lower than a pose's: this test is run on good pairs, of which there are far more
+_EXPLAINED = 4.0  # the score of three by three blocks at no shift, past which they need no other
+_LEAST_GAIN = 4.0  # over the same ground's score at no shift: straight edges and street grids match at many
+_IN_PART = 2.5  # the score of three by three blocks at which they are drawn into a part
+
+
+@dataclass(frozen=True)
+class Part:
+    blocks: Array
+    """Booleans, one for each square of ``side`` pixels."""
+    side: int
+    shift: Array
+    """From where the part lies to where it matches."""
+    share: float
+    """Of the ground that both images show."""
+
+
+def displaced_parts(reference: Image, target: Image, least_shift: float) -> list[Part]:
+    """The parts of ``target`` that match ``reference``, which has its shape, at least so many pixels away."""
+    blocks = _Blocks(tensor_field(reference), tensor_field(target))
+    if not blocks.overlap.any():
+        return []
+    reach = min(_REACH, max(target.shape) // 2)
+    needed, parts = score_needed(_FALSE_ALARMS / _REGIONS, [(2 * reach) ** 2]), list[Part]()
+    taken = np.zeros(blocks.overlap.shape, bool)
+    for shift in blocks.candidate_shifts(least_shift, reach):
+        sums, variances = (each * ~taken for each in blocks.at(shift))
+        rectangle, score, gain = _best_rectangle(sums, variances, blocks.unshifted * ~taken)
+        if score > needed and gain > _LEAST_GAIN:
+            region = _grown_from(rectangle, sums, variances, blocks.unshifted) & ~taken
+            parts.append(Part(region, blocks.side, shift, float(blocks.shown[region].sum() / blocks.shown.sum())))
+            taken |= region
+    return parts
+
+
+class _Blocks:
+    """Two fields, and the sums of their products over square blocks."""
+
+    def __init__(self, fixed: Array, moving: Array) -> None:
+        self._fixed, self._moving, self._energies = fixed, moving, (energy_of(fixed), energy_of(moving))
+        self.side = max(-(-max(moving.shape[:2]) // _BLOCKS), _LEAST_BLOCK)
+        self.shown = self._summed((self._energies[0] * self._energies[1] > 0).astype(np.float32))
+        self._null = 1.0
+        self.unshifted, self.overlap = self.at(np.zeros(2, int))
+
+    def at(self, shift: Array) -> tuple[Array, Array]:
+        """Each block's correlation at a shift, and its variance under the null."""
+        (rows, columns), (x, y) = self._energies[0].shape, shift
+        mine = np.s_[max(-y, 0) : rows - max(y, 0), max(-x, 0) : columns - max(x, 0)]
+        theirs = np.s_[max(y, 0) : rows - max(-y, 0), max(x, 0) : columns - max(-x, 0)]
+        product, overlap = np.zeros((2, rows, columns), np.float32)
+        product[mine] = product_of(self._moving[mine], self._fixed[theirs])
+        overlap[mine] = self._energies[1][mine] * self._energies[0][theirs]
+        return self._summed(product), self._summed(overlap) * self._null
+
+    def candidate_shifts(self, least: float, reach: int) -> list[Array]:
+        """The best shifts of the ground that does not match as it lies. This measures the null too."""
+        rows, columns = self._energies[0].shape
+        size = fast_size(np.array([columns, rows]) + reach)
+        fixed, ends = Spectrum.of(self._fixed, size), (np.full(2, -reach), np.full(2, reach))
+        explained = _around(self.unshifted) > _EXPLAINED * np.sqrt(_USUAL_NULL * np.abs(_around(self.overlap)))
+        explained &= self.unshifted > _EXPLAINED / 3 * np.sqrt(_USUAL_NULL * self.overlap)
+        rest = (~explained).repeat(self.side, 0).repeat(self.side, 1)[:rows, :columns, None]
+        if not (self.shown * ~explained).any():
+            return []
+        scores, _, self._null = score_offsets(fixed, Spectrum.of(self._moving * rest, size), *ends)
+        peaks = np.argwhere(scores >= cv2.dilate(scores, np.ones((2 * _PEAK_RADIUS + 1,) * 2, np.uint8)))
+        peaks = peaks[np.hypot(*(peaks - reach).T) >= least]
+        return list(peaks[np.argsort(-scores[tuple(peaks.T)])[:_CANDIDATES], ::-1] - reach)
+
+    def _summed(self, plane: Array) -> Array:
+        padded = np.pad(plane, [(0, -length % self.side) for length in plane.shape])
+        shape = (padded.shape[1] // self.side, padded.shape[0] // self.side)
+        return cv2.resize(padded, shape, interpolation=cv2.INTER_AREA).astype(float) * self.side**2
+
+
+def _around(blocks: Array) -> Array:
+    return cv2.boxFilter(blocks, -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)
+
+
+def _best_rectangle(sums: Array, variances: Array, unshifted: Array) -> tuple[tuple[slice, slice], float, float]:
+    """The blocks that gain most by a shift; their score there; and how much of it they lack unshifted."""
+
+    def over_rectangles(blocks: Array) -> Array:
+        """[top, bottom, left, right]."""
+        integral = np.pad(blocks.cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0)))
+        rows = integral[None] - integral[:, None]
+        return rows[:, :, None] - rows[:, :, :, None]
+
+    variance = over_rectangles(variances)
+    upright = np.triu(np.ones(variance.shape[:2], bool))[:, :, None, None] & (variance > 1e-6 * variances.max())
+    spread = np.sqrt(np.where(upright, variance, np.inf))
+    score = over_rectangles(sums) / spread
+    gain = score - np.maximum(over_rectangles(unshifted) / spread, 0)
+    top, bottom, left, right = best = np.unravel_index(gain.argmax(), gain.shape)
+    return np.s_[top:bottom, left:right], float(score[best]), float(gain[best])
+
+
+def _grown_from(rectangle: tuple[slice, slice], sums: Array, variances: Array, unshifted: Array) -> Array:
+    """A seam need not be upright: add the blocks round about that gain too, and drop those that lose."""
+    gain, spread = sums - np.maximum(unshifted, 0), np.sqrt(np.maximum(variances, 1e-12))
+    region = (_around(gain) > _IN_PART * np.sqrt(np.maximum(_around(variances), 1e-12))) & (gain > 0)
+    region[rectangle] |= (gain > -_IN_PART * spread)[rectangle]
+    labels = cv2.connectedComponents(region.view(np.uint8))[1]
+    return region & np.isin(labels, labels[rectangle])

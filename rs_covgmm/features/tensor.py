@@ -1,0 +1,63 @@
+"""The tensor field, which whole images are searched by: where edges are, as well as which way they run.
+
+It is the structure tensor, divided by the local contrast. Two channels hold its direction, as the structure field
+does, and the third its trace: how strong the edges are. Across optical and SAR the trace adds about 0.7 standard
+deviations to a small chip's score, since towns and hedges are rough in both, whichever way their edges run.
+"""
+
+import cv2
+import numpy as np
+from scipy import fft
+
+from rs_covgmm._types import Array, Image
+from rs_covgmm.features.filters import blur, pull
+from rs_covgmm.features.structure import CALM, POOLING, doubled_gradients
+from rs_covgmm.gmm.linear import Linear, similarity
+
+_CONTRAST_SIGMA = 3.0  # pixels: wider than the pooling, or the trace would be divided by itself
+_TRACE_WEIGHT = 0.6  # against 1 for the two channels of direction together; 0.5 to 0.8 do about as well
+_WHITENING_FLOOR = 8.0  # times the mean power: weaker frequencies are noise, and are left alone
+
+
+def tensor_field(image: Image) -> Array:
+    """(rows, columns, 3) float32: zero-mean, whitened, and zero near the image's gaps."""
+    cosine, sine, length, valid = doubled_gradients(image)
+    if not valid.any():
+        return np.zeros((*image.shape, 3), np.float32)
+    mask = valid.astype(np.float32)
+    length *= mask
+
+    # Means are of valid pixels only. Or the trace would fall towards every gap, and gaps would match each other.
+    contrast = blur(length, _CONTRAST_SIGMA) / (blur(mask, _CONTRAST_SIGMA) + np.float32(1e-6))
+    contrast += np.float32(CALM * length[valid].mean() + 1e-3)
+    divisor = contrast * (blur(mask, POOLING) + np.float32(1e-6))
+    planes = [blur(plane, POOLING) / divisor for plane in (cosine * mask, sine * mask, length)]
+    cosine, sine, trace = ((plane - np.float32(plane[valid].mean())) * mask for plane in planes)
+    direction, trace = _whitened(cosine + 1j * sine, mask), _whitened(trace, mask).real
+    return cv2.merge([direction.real.copy(), direction.imag.copy(), trace * np.float32(_TRACE_WEIGHT)])
+
+
+def _whitened(plane: Array, mask: Array) -> Array:
+    """Flatten the spectrum, at unit power. Long lines and regular patterns, which match by chance, then weigh less."""
+    spectrum = fft.fft2(plane, [fft.next_fast_len(side + 8) for side in plane.shape])
+    power = fft.ifftshift(blur(fft.fftshift(spectrum.real**2 + spectrum.imag**2), 1.5))
+    spectrum /= np.sqrt(power / (power.mean() + np.float32(1e-30)) + np.float32(_WHITENING_FLOOR))
+    flat = fft.ifft2(spectrum, overwrite_x=True)[: plane.shape[0], : plane.shape[1]] * mask
+    return flat / np.float32(np.sqrt(np.vdot(flat, flat).real / mask.sum()) + 1e-6)
+
+
+def product_of(one: Array, other: Array) -> Array:
+    """The dot product of two fields, pixel by pixel."""
+    return cv2.transform(one * other, np.ones((1, 3), np.float32))
+
+
+def energy_of(field: Array) -> Array:
+    return product_of(field, field)
+
+
+def pull_tensor(field: Array, to_source: Linear, shape: tuple[int, int]) -> Array:
+    """The field of the turned, scaled or mirrored image, from the field of the image."""
+    mix, mirrored = np.eye(3), np.linalg.det(to_source.part) < 0
+    flip = np.diag([1.0, -1.0 if mirrored else 1.0])
+    mix[:2, :2] = flip @ similarity(-2 * Linear(to_source.part @ flip, to_source.shift).angle)
+    return cv2.transform(pull(field, to_source, shape, 0.0), mix)

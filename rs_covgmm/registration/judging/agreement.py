@@ -1,0 +1,60 @@
+"""How well a table of matches agrees with its model, and how much of the target it speaks for."""
+
+import cv2
+import numpy as np
+
+from rs_covgmm._types import Points
+from rs_covgmm.gmm.em import CONFIDENT
+from rs_covgmm.raster.grid import Box
+from rs_covgmm.registration.matching.fit import block_numbers
+from rs_covgmm.registration.matching.tiles import SURE_SCORE
+from rs_covgmm.results.correction import grid_pixel
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.record import Record
+
+_FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
+_CANVAS = 256  # pixels, at which areas are measured
+_LEAST_PATTERN = 0.4  # pixels: a smaller pattern is not worth a non-rigid model
+
+
+def share_missed(record: Record, table: MatchTable, beyond: float) -> float:
+    """The share of high-scoring matches that the mixture cast out, and that lie over ``beyond`` pixels off.
+
+    One that has only slid along a shore or a road is not missed.
+    """
+    sure, residual = table.score > SURE_SCORE, table.residual / grid_pixel(record) * (1, -1 if record.crs else 1)
+    length = np.linalg.norm(residual, axis=1)
+    along = (
+        np.einsum("ni,nij,nj->n", residual, np.nan_to_num(table.covariance), residual) / np.maximum(length, 1e-9) ** 2
+    )
+    missed = sure & (table.posterior <= CONFIDENT) & (length > np.maximum(beyond, 3 * np.sqrt(np.abs(along))))
+    return float(missed.sum() / max(sure.sum(), _FEWEST_SURE))
+
+
+def coverage(used: Points, measured: Points, outline: Points, window: float) -> float:
+    """The share of an outline that is both among the matches in use and near one."""
+    from scipy.spatial import KDTree
+
+    spacing = float(np.median(KDTree(measured).query(measured, 2)[0][:, 1])) if len(measured) > 1 else 0.0
+    box = Box.around(outline)
+    unit = box.size.max() / _CANVAS
+    inside, among, near = np.zeros((3, *Box(np.zeros(2), box.size / unit).shape), np.uint8)
+    for canvas, points in ((inside, outline), (among, used)):
+        cv2.fillConvexPoly(canvas, cv2.convexHull(((points - box.low) / unit).astype(np.int32)), (1,))
+    near[tuple(((used - box.low) / unit).astype(int).clip(0, np.array(near.shape[::-1]) - 1).T[::-1])] = 1
+    near = cv2.distanceTransform(1 - near, cv2.DIST_L2, 5) * unit <= max(window / 2, 1.5 * spacing) + unit
+    return float((inside & among & near).sum() / inside.sum())
+
+
+def has_pattern(residuals: Points, places: Points, window: float) -> bool:
+    """Whether residuals are alike in neighbouring blocks, which share few pixels, and large enough to matter."""
+    cells = block_numbers(places, 1.5 * window)
+    means, counts = np.zeros((*cells.max(axis=0) + 1, 2)), np.zeros(cells.max(axis=0) + 1)
+    np.add.at(means, tuple(cells.T), residuals)
+    np.add.at(counts, tuple(cells.T), 1)
+    means /= np.where(counts, counts, np.nan)[:, :, None]
+    products = np.concatenate([(means[1:] * means[:-1]).sum(2).ravel(), (means[:, 1:] * means[:, :-1]).sum(2).ravel()])
+    products = products[np.isfinite(products)]
+    if len(products) < 12:
+        return False
+    return bool(products.mean() > max(_LEAST_PATTERN**2, 3 * products.std() / np.sqrt(len(products))))

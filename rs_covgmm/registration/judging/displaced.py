@@ -1,0 +1,82 @@
+"""Look for parts of the target that lie elsewhere than the model puts them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rs_covgmm.features.displacement import Part, displaced_parts
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.warp import Warp
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.resample import View, view_of
+from rs_covgmm.raster.source import Source, open_reader
+from rs_covgmm.registration.matching.passes import Matching
+from rs_covgmm.registration.matching.tiles import Sampler
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.results.record import DisplacedPart
+
+FAR = 6.0
+"""Pixels: nearer than this, a part is left to the matches' own residuals."""
+_LEAST_SHARE = 0.03  # of the target: a third of what must be noticed, and more than a few tall buildings
+_FINEST_VIEW_SHIFT = 3.0  # pixels of a view: a smaller shift is the flank of the model's own peak
+_SAMPLED_TILES = 12
+
+
+def find_displaced(pair: Pair, views: Views, matching: Matching, runner: Runner) -> tuple[DisplacedPart, ...]:
+    """On the views; and where those are too coarse to show a shift of a few pixels, in the tiles that did not match."""
+    assert matching.fit
+    if matching.found.use.mean() > 1 - _LEAST_SHARE:
+        return ()
+    view, model = views.target, matching.fit.warp
+    parts = _parts_in(views.reference.sample, view, model, pair.grid)
+    if not parts and _FINEST_VIEW_SHIFT * view.step > FAR:
+        parts = _in_unmatched_tiles(pair, matching, runner)
+    return tuple(parts) if sum(part.share for part in parts) >= _LEAST_SHARE else ()
+
+
+def _parts_in(reference: Sampler, view: View, model: Warp, grid: Grid) -> list[DisplacedPart]:
+    under = reference(lambda patch: model(view.to_grid(patch)), view.image.shape)
+    parts = displaced_parts(under, view.image, max(FAR / view.step, _FINEST_VIEW_SHIFT))
+    return [_described(part, view, grid) for part in parts]
+
+
+def _described(part: Part, view: View, grid: Grid) -> DisplacedPart:
+    to_grid, boxes = view.to_grid @ Linear.scaling(part.side), []
+    for row, blocks in enumerate(part.blocks):
+        for left, right in np.flatnonzero(np.diff(blocks, prepend=False, append=False)).reshape(-1, 2):
+            run = Box(*to_grid(np.array([(left, row), (right, row + 1)]))) & view.box
+            boxes.append(grid.bounds(run))
+    x, y = (part.shift * view.step).tolist()
+    return DisplacedPart(share=part.share, x_px=x, y_px=y, boxes=tuple(boxes))
+
+
+def _in_unmatched_tiles(pair: Pair, matching: Matching, runner: Runner) -> list[DisplacedPart]:
+    """A sample first, since unmatched tiles are most often cloud."""
+    assert matching.fit
+    boxes = [tile.box for tile in matching.tiles if tile.status in ("unmatched", "disagrees")]
+    shown = sum(tile.status != "empty" for tile in matching.tiles)
+    if len(boxes) < _LEAST_SHARE * shown:
+        return []
+    search = partial(_parts_in_tile, pair.references, pair.target, pair.grid, matching.fit.warp)
+    found = runner.run("Checking", [partial(search, box) for box in boxes[:: -(-len(boxes) // _SAMPLED_TILES)]])
+    if any(found) and len(found) < len(boxes):
+        found = runner.run("Checking", [partial(search, box) for box in boxes])
+    merged: list[DisplacedPart] = []
+    for part in (replace(part, share=part.share / shown) for parts in found for part in parts):
+        alike = [each for each in merged if np.hypot(each.x_px - part.x_px, each.y_px - part.y_px) < FAR]
+        if alike:
+            merged.remove(alike[0])
+            part = replace(alike[0], share=alike[0].share + part.share, boxes=alike[0].boxes + part.boxes)
+        merged.append(part)
+    return merged
+
+
+def _parts_in_tile(
+    references: Sequence[Source], target: Source, grid: Grid, model: Warp, box: Box
+) -> list[DisplacedPart]:
+    with open_reader(references, grid) as reference, open_reader([target], grid) as moving:
+        return _parts_in(reference.sample, view_of(moving.sample, box, 1.0), model, grid)

@@ -1,0 +1,53 @@
+"""How far the correction itself may be off, over the whole target.
+
+Three errors add up at each place: that of the fitted terms, and of those that the model leaves out; distortion that the
+model does not follow; and what all matches share. docs/accuracy.md sets the sum against true errors.
+"""
+
+import numpy as np
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.registration.matching.fit import Fit
+from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
+
+_TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors, over their RMS
+_FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2}
+_USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
+_RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
+_SHARED_NOISE = 0.25  # of a match's own variance: two sensors do not see an edge in quite the same place
+
+
+def uncertainty(fit: Fit, matches: Matches, places: Points, window: float) -> float:
+    """The radius, in grid pixels, that holds 90% of the correction's errors at these places of the target."""
+    noise = float(np.median(matches.spreads[0].sum(axis=1)))
+    residuals = matches.reference - fit.warp(matches.target) if fit.held_out is None else fit.held_out
+    unfollowed = max(float(np.average((residuals**2).sum(axis=1), weights=matches.weight)) - noise, 0)
+    bent = fit.warp(matches.target) - fit.linear(matches.target)
+    straightened = Matches(matches.target, matches.reference - bent, matches.weight, matches.covariance)
+    problem = LeastSquares(straightened, window)
+    squared = _of_linear_terms(fit, problem, places) + unfollowed + _SHARED_NOISE * noise + _RESAMPLING**2
+    if fit.kind == "nonrigid":
+        squared += _of_field(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
+    if fit.kind == "projective":  # its two further terms are quadratic, and so worse again away from the matches
+        squared *= np.maximum(((places - matches.target.mean(axis=0)) ** 2).sum(axis=1) / problem.radius**2 / 2, 1)
+    return float(_TO_90_PERCENT * np.sqrt(squared.mean()))
+
+
+def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:
+    """The mean squared distance from the model to the affine that is true, given the matches and what is usual."""
+    affine, design = problem.solve("affine"), problem.design(places)
+    measured = affine.covariance * affine.variance
+    fitted = np.linalg.lstsq(design.reshape(-1, 6), (fit.linear(places) - places).ravel(), rcond=None)[0]
+    # A term that the model lacks is expected near 0, unless the matches hint at more. One that it has is free.
+    usual = (_USUAL_TERM * problem.radius) ** 2 + np.maximum((affine.terms - fitted) ** 2 - np.diag(measured), 0)
+    usual[: _FREE_TERMS[fit.kind]] = problem.radius**2
+    gain = np.diag(usual) @ np.linalg.inv(np.diag(usual) + measured)
+    bias, covariance = gain @ (affine.terms - fitted), (np.eye(6) - gain) @ np.diag(usual)
+    return ((design @ bias) ** 2).sum(axis=1) + np.einsum("nik,kl,nil->n", design, covariance, design)
+
+
+def _of_field(variance: float, matched: Points, places: Points, window: float) -> Array:
+    """A field is known only near its matches. Two windows away, it could be anything that it is elsewhere."""
+    from scipy.spatial import KDTree
+
+    return 2 * variance * (1 - np.exp(-((KDTree(matched).query(places)[0] / (2 * window)) ** 2))) ** 2

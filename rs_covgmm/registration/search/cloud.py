@@ -1,0 +1,50 @@
+"""Leave out cloud that no mask marks, wherever that makes a pair match better."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rs_covgmm.features.clouds import find_cloud, shadow_of
+from rs_covgmm.raster.resample import View
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.overview import Views
+
+
+class Clouds(NamedTuple):
+    """For each image, a view that is 1 under cloud and its shadow; None where nothing is left out."""
+
+    reference: View | None = None
+    target: View | None = None
+
+    def hide_in_views(self, views: Views) -> Views:
+        return Views(_hidden(views.reference, self.reference), _hidden(views.target, self.target))
+
+    def hide_in_files(self, pair: Pair) -> Pair:
+        references = tuple(replace(source, cloud=self.reference) for source in pair.references)
+        return replace(pair, references=references, target=replace(pair.target, cloud=self.target))
+
+
+NO_CLOUDS = Clouds()
+
+
+def cloud_hypotheses(pair: Pair, views: Views) -> list[Clouds]:
+    """Cloud in the target, in the reference, and in both, as far as each has bright areas."""
+    kinds = [source.values for source in (pair.references[0], pair.target)]
+    # Broken cloud can be rough enough to be taken for speckle, so a guess that both images are SAR is doubted.
+    doubted = all(values.kind == "sar" for values in kinds)
+    reference, target = (
+        _guess(view) if values.kind == "optical" or (doubted and values.kind_from == "statistics") else None
+        for values, view in zip(kinds, (views.reference, views.target), strict=True)
+    )
+    alone = [each for each in (Clouds(target=target), Clouds(reference=reference)) if any(each)]
+    return [*alone, Clouds(reference, target)] if len(alone) == 2 else alone
+
+
+def _guess(view: View) -> View | None:
+    cloud = find_cloud(view.image)
+    return None if cloud is None else replace(view, image=(cloud | shadow_of(view.image, cloud)).view(np.uint8))
+
+
+def _hidden(view: View, cloud: View | None) -> View:
+    return replace(view, image=np.where(cloud.image, np.float32(np.nan), view.image)) if cloud else view

@@ -1,0 +1,132 @@
+"""Score the poses that a wide search proposes, as any other is scored: by correlating the two images under them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rs_covgmm._types import Image, PointMap
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.projective import Projective
+from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.placement import ring
+from rs_covgmm.raster.resample import view_of
+from rs_covgmm.raster.source import Reader, open_reader
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.finding import Finding, Search, follow
+from rs_covgmm.registration.search.near import LEAST_SIDE
+from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.poses import Pose, PoseScorer, Pyramid, side_of
+from rs_covgmm.registration.search.prior import Prior
+
+_MARGIN = 0.08  # of the side: room for a proposal to be off
+_LAST_SIDE = 384
+_FINALISTS = 3
+_WORTH_A_LOOK = -2.5  # standard deviations from the threshold, at the last resolution but one
+_SAME_PLACE = 0.06  # of the side
+
+
+@dataclass(frozen=True)
+class Proposal:
+    warp: Linear | Projective
+    freedom: int
+
+    @property
+    def linear(self) -> Linear:
+        return self.warp.linear if isinstance(self.warp, Projective) else self.warp
+
+    def after(self, first: Linear) -> "Proposal":
+        if isinstance(self.warp, Projective):
+            return replace(self, warp=self.warp.between(first, Linear.identity()))
+        return replace(self, warp=self.warp @ first)
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Samples from the views where those are fine enough, and otherwise from the files."""
+
+    views: Views
+    reference: Reader
+    target: Reader
+    prior: Prior
+    finest: tuple[float, float]
+    """The reference's and the target's own pixels, in the grid's."""
+
+    def best_of(self, proposals: Sequence[Proposal], sides: Sequence[int], found_by: Search) -> Finding | None:
+        """At each resolution in turn, keep the best sixth; then look closely at the few that are left."""
+        for side in sides:
+            climbed = [found for each in self.distinct(proposals) if (found := self._climbed(each, side))]
+            climbed.sort(key=lambda found: -found[1].margin)
+            climbed = climbed[: max(len(climbed) // 6, _FINALISTS)]
+            proposals = [each for each, _ in climbed]
+        if sides:
+            proposals = [each for each, pose in climbed if pose.margin > _WORTH_A_LOOK]
+        findings = list(filter(None, (self._close(each, found_by) for each in self.distinct(proposals)[:_FINALISTS])))
+        if not findings:
+            return None
+        best = max(findings, key=lambda found: found.pose.margin)
+        others = [each for each in findings if not self._same(each.warp, best.warp)]
+        return replace(best, rival=max([best.rival, *(best.pose.threshold + each.pose.margin for each in others)]))
+
+    def distinct(self, proposals: Sequence[Proposal]) -> list[Proposal]:
+        """Less any that an earlier one stands for."""
+        kept: list[Proposal] = []
+        for proposal in proposals:
+            if not any(self._same(proposal.warp, each.warp) for each in kept):
+                kept.append(proposal)
+        return kept
+
+    def _same(self, one: PointMap, other: PointMap) -> bool:
+        box = self.views.target.box
+        marks = box.centre + box.size / 4 * np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)])
+        mine, theirs = one(marks), other(marks)
+        return bool(
+            np.abs(mine - theirs).mean() < _SAME_PLACE * min(np.ptp(mine), self.views.reference.box.size.max()) / 2
+        )
+
+    def _climbed(self, proposal: Proposal, side: int) -> tuple[Proposal, Pose] | None:
+        if not (scorer := self._scorer(proposal, side)):
+            return None
+        pose = scorer.climb(scorer.pose(Linear.identity(), 0, 1, proposal.freedom), np.inf, rounds=1)
+        return proposal.after(pose.transform), pose
+
+    def _close(self, proposal: Proposal, found_by: Search) -> Finding | None:
+        if not (scorer := self._scorer(proposal, _LAST_SIDE)):
+            return None
+        start, side = scorer.pose(Linear.identity(), 0, 1, proposal.freedom), _LAST_SIDE / 2
+        side = min(side, scorer.smaller_side() / scorer.step_for(np.inf))
+        found = follow(scorer, [scorer.climb(start, side, rounds=2)], side, 1, found_by)
+        assert found
+        moved = proposal.after(found.pose.transform)
+        guide = moved.warp if isinstance(moved.warp, Projective) else None
+        return replace(found, pose=replace(found.pose, transform=moved.linear), guide=guide)
+
+    def _scorer(self, proposal: Proposal, side: int) -> PoseScorer | None:
+        """Of the target against the reference as the proposal lays it under the target."""
+        reference, scale = self.views.reference, proposal.linear.scale
+        box = self.views.target.box
+        if isinstance(proposal.warp, Linear):
+            box &= Box.around(proposal.warp.inverse()(ring(reference.box.low, reference.box.high, 1)))
+        step = max(np.sqrt(box.area) / side, self.finest[0] / scale, self.finest[1])
+        if box.size.min() < LEAST_SIDE * step:
+            return None
+        under = reference.sample if step * scale >= reference.step * 0.99 else self.reference.sample
+        over = self.views.target.sample if step >= self.views.target.step * 0.99 else self.target.sample
+
+        def laid_under(to_grid: PointMap, shape: tuple[int, int]) -> Image:
+            return under(lambda patch: proposal.warp(to_grid(patch)), shape)
+
+        margin = np.ceil(_MARGIN * np.sqrt(box.area) / step) * step
+        fixed, moving = view_of(laid_under, box.grown(margin), step), view_of(over, box, step)
+        if min(side_of(fixed), side_of(moving)) < LEAST_SIDE * step:
+            return None
+        prior = replace(self.prior, side=min(side_of(fixed), side_of(moving)))
+        return PoseScorer(Pyramid(fixed), Pyramid(moving), prior, proposal.linear)
+
+
+@contextmanager
+def open_judge(pair: Pair, views: Views, prior: Prior) -> Iterator[Judge]:
+    finest = pair.reference_metres / pair.pixel_metres, pair.target.placement.pixel_metres / pair.pixel_metres
+    with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
+        yield Judge(views, reference, target, prior, finest)

@@ -1,0 +1,73 @@
+"""What a search has found, and how to follow rough poses to that."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.projective import Projective
+from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
+from rs_covgmm.registration.search.poses import Pose, PoseScorer
+
+Search = Literal["near", "frames", "sweep"]
+
+_BEYOND_DOUBT = 3.5  # standard deviations over the threshold: chance is then a hundred billion times rarer still
+_FAR_BEHIND = 0.6  # of a score that is beyond doubt: such a pose is no rival, and needs no second look
+_HOPELESS = -3.0  # standard deviations under the threshold: more than turning and shearing can make up
+_FINEST_SIDE = 512  # pixels: a finer look costs more than the tiles' matching does
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The best pose, from target to reference, and what it has to beat."""
+
+    pose: Pose
+    support: float
+    """Its score without its best spot."""
+    rival: float
+    """The best score of any clearly different pose, less what that needs more than this one."""
+    found_by: Search
+    clouds: Clouds = NO_CLOUDS
+    guide: Projective | None = None
+    """For a tilted view, of which the pose holds only the linear part."""
+
+    @property
+    def warp(self) -> Linear | Projective:
+        return self.guide or self.pose.transform
+
+    @property
+    def beyond_doubt(self) -> bool:
+        return min(self.pose.score, self.support) > self.pose.threshold + _BEYOND_DOUBT
+
+
+def follow(scorer: PoseScorer, poses: list[Pose], side: float, keep: int, found_by: Search) -> Finding | None:
+    """Climb from the best ``keep`` poses, found with the image ``side`` pixels wide, to ever finer resolutions."""
+    poses = scorer.distinct(poses, keep)
+    if not poses:
+        return None
+    finest = scorer.smaller_side(poses[0].transform.scale) / scorer.step_for(_FINEST_SIDE, poses[0].transform.scale)
+    levels = [(side, poses)]
+    while side < 0.9 * finest and poses[0].margin < _BEYOND_DOUBT:
+        side = min(2 * side, finest)
+        poses = scorer.distinct([scorer.climb(pose, side, rounds=1) for pose in poses], max(len(poses) // 4, 2))
+        levels.append((side, poses))
+    side, poses = max(levels, key=lambda level: level[1][0].margin)  # a blurred image matches best when reduced
+    if poses[0].margin > _HOPELESS:
+        near = [pose for pose in poses[:3] if pose.margin < _BEYOND_DOUBT or pose.score > _FAR_BEHIND * poses[0].score]
+        poses = scorer.distinct([_freed(scorer, pose, side) for pose in near], 2)
+    best = poses[0]
+    rivals = [
+        scorer.shoulder(best),
+        *(best.threshold + pose.margin for pose in poses[1:2] if scorer.differ(best, pose)),
+    ]
+    return Finding(best, scorer.support(best), max(rivals), found_by)
+
+
+def _freed(scorer: PoseScorer, pose: Pose, side: float) -> Pose:
+    """Let a pose turn, and then shear, for as long as that gains more than it costs."""
+    best = scorer.climb(pose, side, rounds=4)
+    for freedom in range(pose.freedom + 1, 4):
+        if best.margin < _HOPELESS / 2:
+            break
+        freer = scorer.climb(best, side, rounds=2 * freedom, freedom=freedom)
+        best = freer if freer.margin > best.margin else best
+    return best

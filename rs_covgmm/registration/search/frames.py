@@ -1,0 +1,132 @@
+"""Search everywhere by covariant frames. One true pair implies a whole transform, so nothing has to be swept.
+
+The target's frames are described once. The reference is then read from coarse to fine, tile by tile, and each task
+returns only every target frame's two best matches in its tile. So memory does not grow with the reference.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from rs_covgmm._types import Array, Frames
+from rs_covgmm.features.describe import describe, inverted, mirrored
+from rs_covgmm.features.detect import frames_by_octave
+from rs_covgmm.gmm.methods import from_candidates
+from rs_covgmm.gmm.projective import Projective
+from rs_covgmm.gmm.warp import sizes
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.resample import View
+from rs_covgmm.raster.source import Source
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.confirm import Judge, Proposal
+from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.overview import read_view
+from rs_covgmm.settings import Detector
+
+_TILE = 1024  # pixels of a level
+_RIM = 48  # pixels round a tile, which its largest frames' patches reach into
+_OCTAVES = 2  # that each level covers; the coarsest takes all above too
+_TARGET_FRAMES = 500  # in each octave, so that the coarse ones are heard when the reference is the coarser image
+_TILE_FRAMES = 3500  # likewise: about all that textured ground has
+_TILES_AT_ONCE = 16  # after which the best poses are looked at
+_MOST_TILES: dict[Detector, int] = {
+    "dog": 160,
+    "hessian-affine": 4,
+}  # a Sentinel-2 tile; adaptation is five times slower
+_CANDIDATES = 400
+
+
+@dataclass(frozen=True)
+class _Nearest:
+    """For each of the target's descriptors, its best match in the reference so far."""
+
+    frames: Frames
+    likeness: Array
+    """(N, 2): the dot products with the best descriptor and with the next."""
+
+    def merged(self, other: "_Nearest") -> "_Nearest":
+        better = other.likeness[:, 0] > self.likeness[:, 0]
+        likeness = np.sort(np.hstack([self.likeness, other.likeness]))[:, :1:-1]
+        return _Nearest(np.where(better[:, None, None], other.frames, self.frames), likeness)
+
+    @property
+    def ratio(self) -> Array:
+        """Lowe's: the distance to the best over that to the next."""
+        return np.sqrt(np.divide(*np.maximum(1 - self.likeness, 1e-6).T))
+
+
+def search_by_frames(
+    pair: Pair, judge: Judge, runner: Runner, detector: Detector, most_tiles: int | None = None
+) -> Iterator[Finding | None]:
+    view = judge.views.target
+    frames, descriptors = _described(view, detector, 8, _TARGET_FRAMES)
+    if len(frames) < 3:
+        return
+    forms = [(frames, descriptors), inverted(frames, descriptors)]
+    forms += [mirrored(frames, descriptors)] if pair.may_be_mirrored else []
+    search = partial(_search_tile, pair.references, pair.grid, detector, np.concatenate([each for _, each in forms]))
+    finest = max(view.step * pair.scales[0], judge.finest[0])
+    nearest = None
+    for tiles in _tiles(pair.reference_box, finest, min(most_tiles or np.inf, _MOST_TILES[detector])):
+        for found in runner.run("Detecting", [partial(search, *tile) for tile in tiles]):
+            nearest = nearest.merged(found) if nearest else found
+        assert nearest
+        own = np.split(np.arange(len(nearest.frames)), len(forms))
+        proposals = (
+            _proposals(pair, nearest.frames[at], nearest.ratio[at], form[0])
+            for form, at in zip(forms, own, strict=True)
+        )
+        ranked = sorted(chain(*proposals), key=lambda each: -each[0])
+        yield judge.best_of([proposal for _, proposal in ranked], (), "frames")
+
+
+def _tiles(box: Box, finest: float, most: float) -> Iterator[list[tuple[Box, float, int]]]:
+    """Groups of tiles, each with its pixel size and its number of octaves. A level that does not fit is left out."""
+    levels = max(int(np.ceil(np.log2(box.size.max() / finest / _TILE) / _OCTAVES)), 0)
+    for level in range(levels, -1, -1):
+        step = finest * 2 ** (_OCTAVES * level)
+        tiles = [(part, step, 8 if level == levels else _OCTAVES) for part in chain(*box.split(_TILE * step))]
+        if (most := most - len(tiles)) < 0:
+            return
+        yield from (tiles[start : start + _TILES_AT_ONCE] for start in range(0, len(tiles), _TILES_AT_ONCE))
+
+
+def _described(view: View, detector: Detector, octaves: int, most: int) -> tuple[Frames, Array]:
+    """In grid pixels."""
+    sampler, frames = frames_by_octave(view.image, detector, octaves, most)
+    return view.to_grid.move(frames), describe(sampler, frames)
+
+
+def _search_tile(
+    sources: Sequence[Source], grid: Grid, detector: Detector, wanted: Array, box: Box, step: float, octaves: int
+) -> _Nearest:
+    """One Dask task."""
+    view = read_view(sources, grid, box.grown(_RIM * step), step)
+    frames, descriptors = _described(view, detector, octaves, _TILE_FRAMES)
+    own = box.holds(frames[:, :, 2])
+    if own.sum() < 2:
+        return _Nearest(np.tile(np.eye(2, 3), (len(wanted), 1, 1)), np.zeros((len(wanted), 2)))
+    best, likeness = [], []
+    for part in np.array_split(wanted, len(wanted) // 1000 + 1):
+        products, rows = part @ descriptors[own].T, np.arange(len(part))
+        best.append(products.argmax(axis=1))
+        first, products[rows, best[-1]] = products[rows, best[-1]], 0
+        likeness.append(np.column_stack([first, products.max(axis=1)]))
+    return _Nearest(frames[own][np.concatenate(best)], np.concatenate(likeness))
+
+
+def _proposals(pair: Pair, reference: Frames, ratio: Array, target: Frames) -> Iterator[tuple[float, Proposal]]:
+    """The transforms that the mixture finds among the most distinct matches, each with its evidence."""
+    scale = sizes(reference) / sizes(target)
+    plausible = np.flatnonzero((scale > pair.scales[0] / 2) & (scale < pair.scales[1] * 2) & (ratio < 1))
+    kept = plausible[np.argsort(ratio[plausible], kind="stable")[:_CANDIDATES]]
+    for evidence, warp in from_candidates(reference[kept], target[kept], pair.may_be_tilted):
+        proposal = Proposal(warp, 4 if isinstance(warp, Projective) else 3)
+        corners = np.array([pair.target_box.low, pair.target_box.high])[[[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1]]
+        seen = not isinstance(warp, Projective) or warp.is_clear_of_horizon(corners)
+        if seen and pair.scales[0] / 1.5 < proposal.linear.scale < pair.scales[1] * 1.5:
+            yield evidence, proposal

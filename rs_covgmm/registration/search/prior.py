@@ -1,0 +1,88 @@
+"""Where a target is expected to lie, and so how much evidence each pose needs.
+
+All poses together may raise ``FALSE_ALARMS``, and each gets its share of that by the prior: a weighted Bonferroni
+correction. Most products are a few pixels off and not turned, so such a pose needs a score of about 5.3. One that is
+far off, turned and scaled is one among billions, and needs about 8.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rs_covgmm._types import Array
+from rs_covgmm.features.chance import log_chance_peaks, score_needed
+from rs_covgmm.gmm.linear import Linear
+
+FALSE_ALARMS = 1e-3
+"""For each pair of unrelated images."""
+TYPICAL_RADIUS = 0.41
+"""Of a square's side: the RMS distance of its points from its middle, 1 / sqrt(6)."""
+
+_LOOKS = 2.0  # a pair is scored at several resolutions, whose scores are not independent
+_TAIL = 1.04  # real scores spread this much wider than a Gaussian field's, as measured on unrelated crops
+_USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12
+_USUAL_TURN = 0.02  # likewise in radians, or in scale
+_FINEST = 2.0  # pixels: no prior is narrower than a peak
+_NEAR_SHARES = (0.5, 0.2, 0.05)  # of the prior, for poses near the claimed one: shifted; turned too; sheared too
+_MOST_SHEAR = 0.3  # that of a view tilted by 55°
+
+
+class Anywhere(NamedTuple):
+    """The poses that a wide search covers, all equally likely."""
+
+    area: float
+    """Of the reference, in grid pixels."""
+    log_scales: float
+    """The logarithm of the largest scale over the smallest, doubled if mirror images are tried too."""
+    after_near: bool
+    """A near search has had its share of the false alarms."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    middle: Array
+    side: float
+    """Of the part of the target that is scored, in grid pixels."""
+    reach: float | None
+    """How far a near search looks."""
+    anywhere: Anywhere | None
+    """For a wide search, which takes no account of the claimed place."""
+    share: float = 1.0
+    """Of the false alarms, for one of several ways to look at a pair."""
+
+    def needed(self, transform: Linear, step: float, freedom: int, distance: Array | None = None) -> Array:
+        """The score for a pose with ``freedom`` pairs of parameters, found with pixels ``step`` wide.
+
+        With ``distance``, the scores for its linear part at many distances from the claimed place.
+        """
+        radius = TYPICAL_RADIUS * self.side / step
+        if self.anywhere:
+            share = 1 - sum(_NEAR_SHARES) if self.anywhere.after_near else 1.0
+            areas: list[Array | float] = [self.anywhere.area / (step * transform.scale) ** 2]
+            areas += [2 * np.pi * self.anywhere.log_scales * radius**2, *[np.pi * (_MOST_SHEAR * radius) ** 2] * 2]
+        else:
+            shift = np.linalg.norm(transform(self.middle) - self.middle) if distance is None else distance
+            (a, b), (c, d) = transform.part
+            turn, shear = np.hypot(a + d - 2, c - b) / 2, np.hypot(a - d, c + b) / 2
+            share = _NEAR_SHARES[freedom - 1]
+            areas = [_cauchy_area(shift / step, _USUAL_SHIFT / step, (self.reach or np.inf) / step)]
+            areas += [_cauchy_area(move * radius, _USUAL_TURN * radius) for move in (turn, shear)]
+        return _TAIL * score_needed(FALSE_ALARMS * self.share * share / _LOOKS, areas[:freedom])
+
+    def needed_at(self, distances: Array, transform: Linear, step: float, freedom: int) -> Array:
+        """For a whole surface of shifts, by interpolation."""
+        samples = np.geomspace(1, 2 + float(distances.max()), 24) - 1
+        return np.interp(distances, samples, self.needed(transform, step, freedom, samples))
+
+
+def _cauchy_area(distance: Array | float, usual: float, reach: float = np.inf) -> Array | float:
+    """One over the density of a two-dimensional Cauchy distribution that is cut off at ``reach``."""
+    usual = max(usual, _FINEST)
+    within = 1 - usual / np.hypot(usual, reach + _FINEST)
+    return 2 * np.pi * usual**2 * (1 + (distance / usual) ** 2) ** 1.5 * within
+
+
+def hypotheses_for(threshold: float) -> float:
+    """How many independent tries it would take chance to reach a threshold as often as the prior allows."""
+    return float(FALSE_ALARMS / np.exp(log_chance_peaks(threshold / _TAIL, [])))

@@ -1,0 +1,124 @@
+"""Search everywhere by correlation: every shift and turn, scale by scale. It finds what frames cannot, such as SAR.
+
+The smaller image is reduced to a few dozen pixels, but its gradients are taken at two to four times that resolution,
+where optical and SAR have far more in common. The likeliest scales come first, and the first sure pose ends the search.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+
+from rs_covgmm.features.correlation import planes_of
+from rs_covgmm.features.filters import blur, pull
+from rs_covgmm.features.rotations import Canvas
+from rs_covgmm.features.tensor import pull_tensor, tensor_field
+from rs_covgmm.gmm.linear import Linear, similarity
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.resample import View, view_of
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.confirm import Judge, Proposal
+from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.poses import side_of, trimmed
+
+_SIDES = (32, 64)  # pixels: the smaller image's, in the first round and in the second
+_POSE_SPACING = 3.6  # over that side: neighbouring turns and scales then move a typical point by 1.5 pixels
+_POOLING = 0.45  # pixels of the sweep: the blur that lets a pose be that far off
+_LEAST_DETAIL = 1.4  # times the side, in pixels of the coarser image: with less, chance wins
+_MOST_WORK = (9e8, 6e8)  # poses times pixels, in each round: about ten and seven seconds of one core
+_BATCH_WORK = 1.2e8  # after which the best poses are looked at
+_MIRROR_DOUBT = np.log(2)  # a mirror image is as likely as a scale of 2
+_PROPOSALS = 36  # from each batch
+_MIRROR = np.diag([-1.0, 1.0])
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """One scale of the target, as it is or mirrored."""
+
+    scale: float
+    mirror: bool
+    side: int
+    work: float
+
+
+def search_by_sweep(pair: Pair, judge: Judge, runner: Runner) -> Iterator[Finding | None]:
+    sweeper = _Sweeper(trimmed(judge.views.reference), trimmed(judge.views.target))
+    for side, most in zip(_SIDES, _MOST_WORK, strict=True):
+        for batch in _batches(sweeper.trials(side, pair.scales, pair.may_be_mirrored), most):
+            found = runner.on_threads.run("Sweeping", [partial(sweeper.sweep, trial) for trial in batch])
+            ranked = sorted((each for proposals in found for each in proposals), key=lambda each: -each[0])
+            proposals = judge.distinct([proposal for _, proposal in ranked[: 2 * _PROPOSALS]])[:_PROPOSALS]
+            yield judge.best_of(proposals, (96, 160), "sweep")
+
+
+def _batches(trials: list[_Trial], most: float) -> Iterator[list[_Trial]]:
+    """The trials that fit the budget, in groups. One that is too costly leaves room for cheaper ones after it."""
+    batch: list[_Trial] = []
+    for trial in trials:
+        if trial.work <= most:
+            most -= trial.work
+            batch.append(trial)
+        if sum(each.work for each in batch) > _BATCH_WORK:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
+
+
+class _Sweeper:
+    def __init__(self, reference: View, target: View) -> None:
+        self._reference, self._target = reference, target
+        self._sides = side_of(reference), side_of(target)
+        self._field = lru_cache(maxsize=4)(_field_of)
+
+    def trials(self, side: int, scales: tuple[float, float], mirrors: bool) -> list[_Trial]:
+        """The likeliest first. The second round leaves out what is unlikely."""
+        spacing, trials = _POSE_SPACING / side, []
+        for index in range(round(np.log(scales[0]) / spacing), round(np.log(scales[1]) / spacing) + 1):
+            scale = float(np.exp(index * spacing))
+            small, large = np.sort([self._sides[0], self._sides[1] * scale])
+            if small / max(self._reference.step, self._target.step * scale) >= _LEAST_DETAIL * side:
+                work = 2 * np.pi / spacing * (side * (large / small + 1.4)) ** 2
+                trials += [_Trial(scale, mirror, side, work) for mirror in (False, True)[: 1 + mirrors]]
+        doubts = {trial: abs(np.log(trial.scale)) + _MIRROR_DOUBT * trial.mirror for trial in trials}
+        return sorted(
+            (each for each in trials if side == _SIDES[0] or doubts[each] <= _MIRROR_DOUBT), key=doubts.__getitem__
+        )
+
+    def sweep(self, trial: _Trial) -> list[tuple[float, Proposal]]:
+        """The best poses at one scale, each with its score."""
+        swapped = self._sides[1] * trial.scale > self._sides[0]  # turning the smaller image is cheaper
+        large, small = (self._target, self._reference) if swapped else (self._reference, self._target)
+        scale, mirror = 1 / trial.scale if swapped else trial.scale, _MIRROR if trial.mirror else np.eye(2)
+        step = self._sides[not swapped] * scale / trial.side  # in the large image, as the next is
+        detail = large.step * 2 ** max(np.floor(np.log2(step / 2 / large.step)), 0)
+        detail *= 2 ** max(np.round(np.log2(small.step * scale / detail)), 0)
+        fixed, moving = self._field(large, detail), _field_of(small, detail / scale)
+        pooled = [blur(each.image, _POOLING * step / detail) for each in (fixed, moving)]
+
+        to_large = Linear.scaling(step, large.box.low)
+        field = pull(pooled[0], fixed.to_grid.inverse() @ to_large, Box(np.zeros(2), large.box.size / step).shape, 0.0)
+        width = int(np.hypot(*small.box.size) * scale / step) | 1
+        angles = np.linspace(0, np.pi, round(np.pi * trial.side / _POSE_SPACING), endpoint=False)
+
+        def to_template(angle: float) -> Linear:
+            return Linear.about(similarity(angle, scale / step) @ mirror, small.box.centre, np.full(2, width / 2))
+
+        turned = (
+            pull_tensor(pooled[1], (to_template(each) @ moving.to_grid).inverse(), (width, width)) for each in angles
+        )
+        peaks = sorted(Canvas(field, width, trial.side).peaks(np.stack([*map(planes_of, turned)])), reverse=True)
+        found = []
+        for peak in peaks[:_PROPOSALS]:
+            corner = np.array([peak.x, peak.y]) - width // 2
+            transform = to_large @ Linear.scaling(1, corner) @ to_template(peak.turn * np.pi / len(angles))
+            found.append((peak.score, Proposal(transform.inverse() if swapped else transform, 2)))
+        return found
+
+
+def _field_of(view: View, step: float) -> View:
+    reduced = view if step == view.step else view_of(view.sample, view.box, step)
+    return View(tensor_field(reduced.image), reduced.low, reduced.step)
