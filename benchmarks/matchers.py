@@ -1,4 +1,4 @@
-"""Frames with known partners, and the four matchers that the paper's experiments compare."""
+"""Frames with known partners, and the matchers that the paper's experiments compare."""
 
 import time
 from dataclasses import dataclass
@@ -7,13 +7,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import rs_covgmm
-from rs_covgmm.features.filters import blur, pull_at
 from rs_covgmm.gmm.match import as_match
 from rs_covgmm.gmm.methods import printed
 from rs_covgmm.gmm.pairing import AllPairs
 from rs_covgmm.gmm.warp import frames_at, sizes
 
-METHODS = ("CPD", "NGMM", "paper", "default")
+METHODS = ("CPD", "NGMM", "paper", "frames alone", "default")
 _NEAR, _FAR = 2.0, 4.0  # pixels: a true partner is nearer than the first; an outlier has none within the second
 
 
@@ -27,13 +26,8 @@ class Side:
 
 
 def describe(image, detector):
-    """Frames, each with the normalised 9 × 9 patch under it for NGMM's prior."""
     frames = rs_covgmm.detect_frames(image, detector=detector, max_frames=4000)
-    x, y = np.meshgrid(*[np.linspace(-4, 4, 9)] * 2)
-    places = np.stack([x.ravel(), y.ravel(), np.ones(81)], axis=1) @ frames.transpose(0, 2, 1)
-    patches = pull_at(blur(image, 1.0), places)
-    patches -= patches.mean(axis=1, keepdims=True)
-    return Side(frames, patches / (np.linalg.norm(patches, axis=1, keepdims=True) + 1e-9))
+    return Side(frames, rs_covgmm.describe_frames(image, frames))
 
 
 @dataclass(frozen=True)
@@ -91,8 +85,11 @@ def run(method, model, reference, target, count):
     if method == "NGMM":
         match = as_match(printed(WeightedPairs(reference, target), target.frames, model, None, shapes=False))
     else:
-        name = {"CPD": "cpd", "paper": "paper", "default": "covariant"}[method]
-        match = rs_covgmm.match_frames(reference.frames, target.frames, model=model, method=name)
+        name = {"CPD": "cpd", "paper": "paper"}.get(method, "covariant")
+        descriptors = (reference.descriptors, target.descriptors) if method == "default" else None
+        match = rs_covgmm.match_frames(
+            reference.frames, target.frames, model=model, method=name, descriptors=descriptors
+        )
     seconds = time.perf_counter() - started
     right = np.count_nonzero((match.pairs[:, 0] == match.pairs[:, 1]) & (match.pairs[:, 0] < count))
     found = len(match.pairs)

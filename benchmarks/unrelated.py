@@ -1,9 +1,9 @@
-"""How often are two unrelated crops, which claim the same ground, accepted?"""
+"""How often are two crops from separate parts of one landscape, which claim the same ground, accepted?"""
 
 import argparse
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,48 +11,50 @@ import numpy as np
 import rs_covgmm
 from benchmarks.pairs import add_folders, find_pairs, print_table, write_image
 
-
-def crop(image, side, rng):
-    rows, columns = (min(side, length) for length in image.shape)
-    top, left = rng.integers(image.shape[0] - rows + 1), rng.integers(image.shape[1] - columns + 1)
-    return np.rot90(image[top : top + rows, left : left + columns], rng.integers(4))
+SIDES = (64, 96, 128, 128, 192, 256, 384)
+ROLES = {"like": ("reference", "reference"), "unlike": ("reference", "target")}
+SEARCHES = {"local": 2600, "auto": 200, "global": 200}
+image_of = cache(lambda pair, role: pair.image(role))
 
 
 def trial(pairs, search, seed, number):
-    """Two thirds of the trials set a reference against a target; the rest, images of one kind."""
-    rng = np.random.default_rng([seed, number])
-    one, other = (pairs[index] for index in rng.choice(len(pairs), 2, replace=False))
-    roles = [("reference", "target"), ("reference", "reference"), ("target", "target")][rng.choice([0, 0, 0, 0, 1, 2])]
-    side = int(rng.choice([128, 192, 256, 384, 512]))
+    """Whether it was accepted, and its score less its threshold. The two crops come from the two halves of a scene."""
+    rng = np.random.default_rng([seed, list(SEARCHES).index(search), number])
+    pair, roles = pairs[number // 2 % len(pairs)], list(ROLES.values())[number % 2]
+    images = [image_of(pair, role) for role in roles]
+    rows, columns = np.min([image.shape for image in images], axis=0)
+    side = min(rng.choice(SIDES), rows, columns // 2)
+    tops = rng.integers(rows - side + 1, size=2)
+    lefts = rng.integers(columns // 2 - side + 1, size=2) + rng.permutation([0, columns // 2])
     with tempfile.TemporaryDirectory() as scratch:
         paths = [
-            write_image(Path(scratch, f"{name}.tif"), crop(pair.image(role), side, rng))
-            for name, pair, role in zip("ab", (one, other), roles, strict=True)
+            write_image(Path(scratch, f"{name}.tif"), image[top : top + side, left : left + side])
+            for name, image, top, left in zip("ab", images, tops, lefts, strict=True)
         ]
         result = rs_covgmm.register(*paths, search=search, workers=1)
     evidence = result.to_dict()["evidence"]
     if result.registered:
-        print(f"accepted: trial {number}, {one.folder} against {other.folder}, {side} px: {evidence}", flush=True)
-    return result.registered, evidence["score"] - evidence["threshold"] if evidence else np.nan
+        print(f"accepted: {search} trial {number}, {pair.folder}, {side} px: {evidence}", flush=True)
+    return result.registered, evidence["score"] - evidence["threshold"] if evidence else -np.inf
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add_folders(parser)
-    parser.add_argument("--local", type=int, default=600, help="trials with a local search")
-    parser.add_argument("--global", type=int, default=100, help="trials with a global search")
+    for search, count in SEARCHES.items():
+        parser.add_argument(f"--{search}", type=int, default=count, help=f"trials with --search {search}")
     options = parser.parse_args()
     rows = []
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(options.jobs) as pool:
         pairs = find_pairs(options.folders, Path(scratch))
-        for search in ("local", "global"):
-            if count := getattr(options, search):
-                accepted, margins = np.array(
-                    list(pool.map(partial(trial, pairs, search, options.seed), range(count)))
-                ).T
-                quantiles = [f"{margin:+.2f}" for margin in np.nanquantile(margins, [0.5, 0.99, 1])]
-                rows.append([search, count, int(accepted.sum()), *quantiles])
-    print_table(["Search", "Pairs", "Accepted", "Score less threshold: median", "99th percentile", "highest"], rows)
+        for search in (search for search in SEARCHES if getattr(options, search)):
+            trials = range(getattr(options, search))
+            figures = np.array(list(pool.map(partial(trial, pairs, search, options.seed), trials)))
+            for index, sensors in enumerate(ROLES):
+                accepted, margins = figures[index::2].T
+                highest = [f"{margin:+.2f}" for margin in np.quantile(margins, [0.9, 0.99, 1], method="higher")]
+                rows.append([search, sensors, len(accepted), int(accepted.sum()), *highest])
+    print_table(["Search", "Sensors", "Pairs", "Accepted", "Score less threshold: 90%", "99%", "highest"], rows)
 
 
 if __name__ == "__main__":

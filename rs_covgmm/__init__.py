@@ -13,13 +13,24 @@ from rs_covgmm._version import __version__
 
 if TYPE_CHECKING:
     from rs_covgmm.errors import CovgmmError
+    from rs_covgmm.features.describe import describe_frames
     from rs_covgmm.features.detect import detect_frames
     from rs_covgmm.gmm.match import Match, match_frames
     from rs_covgmm.registration.pipeline import register
     from rs_covgmm.registration.result import Result
     from rs_covgmm.settings import Settings
 
-__all__ = ["CovgmmError", "Match", "Result", "Settings", "__version__", "detect_frames", "match_frames", "register"]
+__all__ = [
+    "CovgmmError",
+    "Match",
+    "Result",
+    "Settings",
+    "__version__",
+    "describe_frames",
+    "detect_frames",
+    "match_frames",
+    "register",
+]
 
 # Loaded on first use, so that `rs-covgmm --help` does not wait for NumPy and GDAL.
 _HOMES = {
@@ -27,6 +38,7 @@ _HOMES = {
     "Match": "gmm.match",
     "Result": "registration.result",
     "Settings": "settings",
+    "describe_frames": "features.describe",
     "detect_frames": "features.detect",
     "match_frames": "gmm.match",
     "register": "registration.pipeline",

@@ -11,9 +11,7 @@ from rs_covgmm.gmm.linear import Linear, fit_linear
 from rs_covgmm.gmm.warp import Pull, sizes
 
 _MOST_VOTERS = 1000
-_UNLIKE = (
-    0.6  # between two pairs' linear parts, relative: 25° and 35% of scale together, or a round frame's missing shear
-)
+_UNLIKE = 0.6  # between two pairs' linear parts, relative: errors of 25° and 35% of scale, or a missing shear
 _ASTRAY = 0.35  # of the distance between two pairs, by which the one's transform may miss the other
 _FEWEST_VOTES = 2
 _SHAPES_AND_CENTRES = np.array([1.0, 1.0, 1.0])

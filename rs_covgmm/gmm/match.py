@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from rs_covgmm._types import Array, Frames, PointMap
 from rs_covgmm.errors import ArgumentError, check_choice
 from rs_covgmm.gmm import methods
+from rs_covgmm.gmm.descriptors import BestMatches
 from rs_covgmm.gmm.em import CONFIDENT, Estimate
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.methods import FrameModel
 from rs_covgmm.gmm.pairing import AllPairs, ListedPairs, Pairing
+from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.warp import determinants
 
 Method = Literal["covariant", "paper", "cpd"]
@@ -45,6 +47,7 @@ def match_frames(
     candidates: ArrayLike | None = None,
     priors: ArrayLike | None = None,
     start: ArrayLike | None = None,
+    descriptors: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Match:
     """Match two sets of frames by position, shape and orientation together.
 
@@ -53,7 +56,7 @@ def match_frames(
     reference_frames, target_frames
         (N, 2, 3) and (M, 2, 3) arrays of ``[A | centre]``, in any units.
     model
-        ``"rigid"`` is the paper's: a rotation, one scale and a shift.
+        ``"rigid"`` is the paper's: a rotation, one scale and a shift. ``"projective"`` is a homography.
     method
         ``"covariant"`` finds any rotation and bears many outliers. The other two are baselines: ``"paper"`` is
         Shen et al. with the slips in its formulas mended, and ``"cpd"`` uses centres alone.
@@ -63,6 +66,9 @@ def match_frames(
         (K,) positive weights, relative among the candidates of one reference frame.
     start
         A 2 × 3 or 3 × 3 matrix from target to reference, to start from instead of searching.
+    descriptors
+        Those of the reference's frames and of the target's, (N, D) and (M, D), as from ``describe_frames``. They are
+        compared by Euclidean distance. Their best matches propose starts and weigh pairs, but exclude none.
 
     Raises
     ------
@@ -76,13 +82,18 @@ def match_frames(
     if candidates is None and priors is not None:
         raise ArgumentError("priors weigh candidates; pass candidates too")
     listed = None if candidates is None else _candidates(candidates, len(reference), len(target))
-    first = None if start is None else _start(start)
+    first = None if start is None else _start(start, target if model == "projective" else None)
+    if descriptors is not None and (candidates is not None or method != "covariant"):
+        raise ArgumentError("descriptors choose their own candidates, for the covariant method; pass them alone")
+    described = None if descriptors is None else _descriptors(descriptors, len(reference), len(target))
     if min(len(reference), len(target)) < 3 or (listed is not None and not len(listed)):
         return as_match(None)
     pairing: Pairing
     pairing = AllPairs(reference) if listed is None else ListedPairs(reference, listed, _priors(priors, len(listed)))
     if method == "covariant":
-        return as_match(methods.covariant(pairing, target, model, first, listed))
+        return as_match(
+            methods.covariant(pairing, target, model, first, listed, described and BestMatches.of(*described))
+        )
     return as_match(methods.printed(pairing, target, model, first, shapes=method == "paper"))
 
 
@@ -148,8 +159,19 @@ def _priors(values: ArrayLike | None, count: int) -> Array:
     return priors
 
 
-def _start(values: ArrayLike) -> Linear:
+def _descriptors(both: tuple[ArrayLike, ArrayLike], rows: int, columns: int) -> tuple[Array, Array]:
+    arrays = [_finite("descriptors", each) for each in both] if isinstance(both, tuple | list) else []
+    shapes = [each.shape for each in arrays]
+    if len(shapes) != 2 or len(shapes[0]) != 2 or shapes != [(rows, shapes[0][1]), (columns, shapes[0][1])]:
+        raise ArgumentError("descriptors must be two arrays of one width, with a row for each frame of each set")
+    return arrays[0], arrays[1]
+
+
+def _start(values: ArrayLike, tilted: Frames | None) -> Linear:
+    """For ``tilted`` frames, a 3 × 3 matrix is a homography, and the start is its linear part in their middle."""
     matrix = _finite("start", values)
     if matrix.shape not in ((2, 3), (3, 3)) or not np.linalg.det(matrix[:2, :2]):
         raise ArgumentError("start must be an invertible 2 × 3 or 3 × 3 matrix from target to reference")
+    if tilted is not None and len(tilted) and len(matrix) == 3 and matrix[2].any():
+        return Projective.from_matrix(matrix, tilted[:, :, 2].mean(axis=0)).linear
     return Linear.from_matrix(matrix)

@@ -7,17 +7,18 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.gmm.consensus import agreed_starts
+from rs_covgmm.gmm.descriptors import BestMatches, weighed_mixture
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, Mixture, run_em
 from rs_covgmm.gmm.kernel import KernelFamily
-from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearFamily, LinearModel
+from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearFamily, LinearModel, similarity, stretch
 from rs_covgmm.gmm.outliers import FINEST_SHAPE, counted_blocks, estimated_density, printed_density
 from rs_covgmm.gmm.pairing import AllPairs, ListedPairs, Pairing
 from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
 from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
 from rs_covgmm.gmm.votes import ballots, glance, largest_first, vote
-from rs_covgmm.gmm.warp import radius, sizes
+from rs_covgmm.gmm.warp import Family, radius, sizes
 
-FrameModel = Literal["translation", "rigid", "affine", "nonrigid"]
+FrameModel = Literal["translation", "rigid", "affine", "projective", "nonrigid"]
 
 _STARTS = 12
 _TRIAL_FRAMES = 1000
@@ -58,39 +59,66 @@ def printed(pairing: Pairing, target: Frames, model: FrameModel, start: Linear |
     if model == "nonrigid":
         family = KernelFamily(target, start, radius(reference))
         return run_em(mixture, family, family.start, variances)
+    if model == "projective":
+        return run_em(
+            mixture, ProjectiveFamily(target), Projective(start, target[:, :, 2].mean(axis=0), np.zeros(2)), variances
+        )
     return run_em(mixture, LinearFamily(model, target, start), start, variances)
 
 
 def covariant(
-    pairing: Pairing, target: Frames, model: FrameModel, start: Linear | None, candidates: Array | None
+    pairing: Pairing,
+    target: Frames,
+    model: FrameModel,
+    start: Linear | None,
+    candidates: Array | None,
+    best_matches: BestMatches | None = None,
 ) -> Estimate[Any] | None:
     """Our default: a true outlier density and voted starts. None if no start does better than chance."""
     reference = pairing.reference
     blocks = counted_blocks(reference, target)
     mixture = Mixture(pairing, blocks, estimated_density(reference, blocks), _least_variances(reference))
-    linear: LinearModel = "affine" if model == "nonrigid" else model
+    linear: LinearModel = "affine" if model in ("nonrigid", "projective") else model
     if start:
         trials = _try_starts(mixture, target, linear, [(start, radius(reference) / 10)])
     elif candidates is not None:
         trials = _try_starts(mixture, target, linear, vote(reference, target, iter([candidates]), _STARTS))
     else:
-        trials = _search(mixture, target, linear)
+        trials = _search(mixture, target, linear, best_matches)
     if not trials:
         return None
     best = max(trials, key=lambda trial: _evidence(trial, reference, linear))
     family = LinearFamily(linear, target, best.warp)
     found: Estimate[Any] = run_em(mixture, family, best.warp, best.variances, outlier_weight=best.outlier_weight)
     spent = best.iterations
-    if model == "nonrigid":
+    if model in ("nonrigid", "projective"):
         spent += found.iterations
-        found = _bend(mixture, target, found)
+        found = (_bend if model == "nonrigid" else _tilt)(mixture, target, found)
+    if best_matches:
+        spent += found.iterations
+        found = _weigh_descriptors(mixture, target, found, best_matches, family)
     if _evidence(found, reference, linear) <= 0 or not (found.posterior > CONFIDENT).any():
         return None
     return replace(found, earlier_iterations=spent)
 
 
+def _weigh_descriptors(
+    mixture: Mixture, target: Frames, found: Estimate[Any], best: BestMatches, linear: LinearFamily
+) -> Estimate[Any]:
+    """Twice, since pairs that come in reach move the warp, which brings others near."""
+    family: Family[Any] = linear
+    if not isinstance(found.warp, Linear):
+        family = ProjectiveFamily(target) if isinstance(found.warp, Projective) else _splines(target, linear.anchor)
+    shapes = found.variances[:2]
+    for _ in range(2):
+        weighed = weighed_mixture(mixture, target, found, best)
+        found = run_em(weighed, family, found.warp, found.variances, outlier_weight=found.outlier_weight)
+        found = replace(found, variances=np.array([*shapes, found.variances[2]]))
+    return found
+
+
 def from_candidates(reference: Frames, target: Frames, tilted: bool) -> list[tuple[float, Linear | Projective]]:
-    """Frame k of each set may be a pair, likelier ones first. Gives the transforms that beat chance, and by how much."""
+    """Frame k of each set may be a pair, likelier ones first. Gives each transform that beats chance, and its gain."""
     if len(reference) < 3:
         return []
     pairs, blocks = np.tile(np.arange(len(reference))[:, None], 2), counted_blocks(reference, target)
@@ -107,10 +135,13 @@ def from_candidates(reference: Frames, target: Frames, tilted: bool) -> list[tup
     return [each for each in found if each[0] > 0]
 
 
-def _search(mixture: Mixture, target: Frames, model: LinearModel) -> list[Estimate[Linear]]:
-    """Take ever wider votes among all pairs, until a start is beyond doubt."""
+def _search(mixture: Mixture, target: Frames, model: LinearModel, best: BestMatches | None) -> list[Estimate[Linear]]:
+    """Take ever wider votes, from the best descriptor matches to all pairs, until a start is beyond doubt."""
     reference = mixture.pairing.reference
-    trials = _try_starts(mixture, target, model, vote(reference, target, glance(reference, target), 1))
+    agreed = agreed_starts(reference, target, best.ranked, _AGREED_STARTS) if best else []
+    trials = _try_starts(mixture, target, model, agreed)
+    if not any(_is_sharp(trial, reference, model) for trial in trials):
+        trials += _try_starts(mixture, target, model, vote(reference, target, glance(reference, target), 1))
     if any(_is_sharp(trial, reference, model) for trial in trials):
         return trials
     for ballot in ballots(reference, target):
@@ -138,9 +169,12 @@ def _try_starts(
     shape = 0.2 * float(np.median(sizes(mixture.pairing.reference)))
     trials = []
     for start, known_to in starts:
-        if model == "translation":
+        if model == "translation" or (
+            model == "rigid" and stretch(start.part, similarity(start.angle, start.scale)) > 1 + 1e-9
+        ):
             middle = target[:, :, 2].mean(axis=0)
-            start = Linear.about(np.eye(2), middle, start(middle))
+            part = np.eye(2) if model == "translation" else similarity(start.angle, start.scale)
+            start = Linear.about(part, middle, start(middle))
         family, variances = LinearFamily(model, target, start), np.array([shape, shape, 0.7 * known_to]) ** 2
         trial = run_em(mixture, family, start, variances, outlier_weight=0.5, iterations=_TRIAL_ITERATIONS)
         trials.append(trial)
@@ -164,10 +198,13 @@ def _tilt(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimat
 
 
 def _bend(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimate[Spline]:
+    family = _splines(target, affine.warp)
+    start, variances = Spline.flat(affine.warp, family.lattice), affine.variances * _LOOSENING
+    return run_em(mixture, family, start, variances, outlier_weight=affine.outlier_weight)
+
+
+def _splines(target: Frames, affine: Linear) -> SplineFamily:
     low, high = target[:, :, 2].min(axis=0), target[:, :, 2].max(axis=0)
     spacing = max(float((high - low).max()), radius(target)) / _CELLS
-    lattice = Lattice.covering(low, high, spacing)
     # Second differences over the cell size in the reference approximate the bending energy, which has no units.
-    family = SplineFamily(target, lattice, _BENDING / (spacing * affine.warp.scale) ** 2)
-    variances = affine.variances * _LOOSENING
-    return run_em(mixture, family, Spline.flat(affine.warp, lattice), variances, outlier_weight=affine.outlier_weight)
+    return SplineFamily(target, Lattice.covering(low, high, spacing), _BENDING / (spacing * affine.scale) ** 2)

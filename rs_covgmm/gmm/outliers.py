@@ -16,20 +16,24 @@ def counted_blocks(reference: Frames, target: Frames) -> Array:
     return np.array([True, bool((np.abs(both[:, :, 1] - turned).max(axis=1) > 1e-5 * sizes(both)).any()), True])
 
 
+def log_extent(frames: Frames) -> float:
+    """Of the box round a set's centres."""
+    return float(np.log(np.maximum(np.ptp(frames[:, :, 2], axis=0), radius(frames) / 2)).sum())
+
+
 def estimated_density(frames: Frames, blocks: Array) -> Array:
     """The log density of each frame: uniform over the set's extent, times an estimate over its shapes.
 
     Shapes fill only a thin part of their space, and an estimate that blurs it makes any two frames look like a pair.
     So size, orientation and the second column as seen from the first are each estimated on their own.
     """
-    log_area = np.log(np.maximum(np.ptp(frames[:, :, 2], axis=0), radius(frames) / 2)).sum()
     first, second = (frames[:, 0, :2] + 1j * frames[:, 1, :2]).T
     log_length, turn = np.log(np.abs(first)), np.angle(first)
     round_and_round = np.concatenate([turn - 2 * np.pi, turn, turn + 2 * np.pi])
     shares = [_line_density(log_length), 3 * _line_density(round_and_round)[len(turn) : 2 * len(turn)]]
     if blocks[1]:
         shares += [_line_density((second / first).real), _line_density((second / first).imag)]
-    return np.log(shares).sum(axis=0) - len(shares) * log_length - log_area
+    return np.log(shares).sum(axis=0) - len(shares) * log_length - log_extent(frames)
 
 
 def _line_density(values: Array) -> Array:

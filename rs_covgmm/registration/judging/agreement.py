@@ -14,7 +14,7 @@ from rs_covgmm.results.record import Record
 
 _FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
 _CANVAS = 256  # pixels, at which areas are measured
-_LEAST_PATTERN = 0.4  # pixels: a smaller pattern is not worth a non-rigid model
+_LEAST_PATTERN = 1.0  # pixels: a smaller pattern is left to the stated uncertainty
 
 
 def share_missed(record: Record, table: MatchTable, beyond: float) -> float:

@@ -27,9 +27,7 @@ FEWEST_MATCHES: dict[Model, int] = {
 FIELD_ORDER = 3
 
 _BY_CHANCE = 0.003  # how often noise alone may give a well-placed target a turn or a shear
-_CLEARLY_BETTER = (
-    0.6  # of the held-out squares: a tilt takes out most of them, and relief that it happens to follow a part
-)
+_CLEARLY_BETTER = 0.35  # of the held-out squares: a tilt takes out most of them, and a fit to relief only a part
 _NEGLIGIBLE = 0.007  # pixels
 _FOLDS = 5
 _BLOCKS = 30

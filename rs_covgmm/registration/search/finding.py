@@ -10,8 +10,7 @@ from rs_covgmm.registration.search.poses import Pose, PoseScorer
 
 Search = Literal["near", "frames", "sweep"]
 
-_BEYOND_DOUBT = 3.5  # standard deviations over the threshold: chance is then a hundred billion times rarer still
-_FAR_BEHIND = 0.6  # of a score that is beyond doubt: such a pose is no rival, and needs no second look
+_FAR_BEHIND = 0.6  # of the best score: such a pose is no rival, and needs no second look
 _HOPELESS = -3.0  # standard deviations under the threshold: more than turning and shearing can make up
 _FINEST_SIDE = 512  # pixels: a finer look costs more than the tiles' matching does
 
@@ -36,7 +35,7 @@ class Finding:
 
     @property
     def beyond_doubt(self) -> bool:
-        return min(self.pose.score, self.support) > self.pose.threshold + _BEYOND_DOUBT
+        return min(self.pose.score, self.support) > self.pose.beyond_doubt
 
 
 def follow(scorer: PoseScorer, poses: list[Pose], side: float, keep: int, found_by: Search) -> Finding | None:
@@ -46,13 +45,13 @@ def follow(scorer: PoseScorer, poses: list[Pose], side: float, keep: int, found_
         return None
     finest = scorer.smaller_side(poses[0].transform.scale) / scorer.step_for(_FINEST_SIDE, poses[0].transform.scale)
     levels = [(side, poses)]
-    while side < 0.9 * finest and poses[0].margin < _BEYOND_DOUBT:
+    while side < 0.9 * finest and poses[0].score < poses[0].beyond_doubt:
         side = min(2 * side, finest)
         poses = scorer.distinct([scorer.climb(pose, side, rounds=1) for pose in poses], max(len(poses) // 4, 2))
         levels.append((side, poses))
     side, poses = max(levels, key=lambda level: level[1][0].margin)  # a blurred image matches best when reduced
     if poses[0].margin > _HOPELESS:
-        near = [pose for pose in poses[:3] if pose.margin < _BEYOND_DOUBT or pose.score > _FAR_BEHIND * poses[0].score]
+        near = [pose for pose in poses[:3] if pose is poses[0] or pose.score > _FAR_BEHIND * poses[0].score]
         poses = scorer.distinct([_freed(scorer, pose, side) for pose in near], 2)
     best = poses[0]
     rivals = [

@@ -42,6 +42,11 @@ class Pose:
     def margin(self) -> float:
         return self.score - self.threshold
 
+    @property
+    def beyond_doubt(self) -> float:
+        """The score at which a search may stop: chance reaches it a billion times less often than the threshold."""
+        return float(np.sqrt(self.threshold**2 + 2 * np.log(1e9)))
+
 
 def trimmed(view: View) -> View:
     """A view without its empty rim."""

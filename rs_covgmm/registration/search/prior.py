@@ -19,22 +19,25 @@ FALSE_ALARMS = 1e-3
 TYPICAL_RADIUS = 0.41
 """Of a square's side: the RMS distance of its points from its middle, 1 / sqrt(6)."""
 
-_LOOKS = 2.0  # a pair is scored at several resolutions, whose scores are not independent
+_FIRST_LOOK = 128  # pixels: a larger image is looked at again for each doubling, and so gives chance more tries
+_LOOKS = 1.5, 3.0
 _TAIL = 1.04  # real scores spread this much wider than a Gaussian field's, as measured on unrelated crops
 _USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12
 _USUAL_TURN = 0.02  # likewise in radians, or in scale
 _FINEST = 2.0  # pixels: no prior is narrower than a peak
 _NEAR_SHARES = (0.5, 0.2, 0.05)  # of the prior, for poses near the claimed one: shifted; turned too; sheared too
+_USUAL_LOST_SCALE = 0.5  # likewise in the logarithm, where nothing is known: users pair images of like resolution
+_MIRRORED = 0.15
 _MOST_SHEAR = 0.3  # that of a view tilted by 55°
 
 
 class Anywhere(NamedTuple):
-    """The poses that a wide search covers, all equally likely."""
+    """The poses that a wide search covers. All its places and turns are equally likely."""
 
     area: float
     """Of the reference, in grid pixels."""
-    log_scales: float
-    """The logarithm of the largest scale over the smallest, doubled if mirror images are tried too."""
+    lost: bool
+    """Whether the target's scale is unknown too, and it may be a mirror image."""
     after_near: bool
     """A near search has had its share of the false alarms."""
 
@@ -60,7 +63,10 @@ class Prior:
         if self.anywhere:
             share = 1 - sum(_NEAR_SHARES) if self.anywhere.after_near else 1.0
             areas: list[Array | float] = [self.anywhere.area / (step * transform.scale) ** 2]
-            areas += [2 * np.pi * self.anywhere.log_scales * radius**2, *[np.pi * (_MOST_SHEAR * radius) ** 2] * 2]
+            areas += [
+                2 * np.pi * _log_scales(transform, self.anywhere.lost) * radius**2,
+                *[np.pi * (_MOST_SHEAR * radius) ** 2] * 2,
+            ]
         else:
             shift = np.linalg.norm(transform(self.middle) - self.middle) if distance is None else distance
             (a, b), (c, d) = transform.part
@@ -68,12 +74,20 @@ class Prior:
             share = _NEAR_SHARES[freedom - 1]
             areas = [_cauchy_area(shift / step, _USUAL_SHIFT / step, (self.reach or np.inf) / step)]
             areas += [_cauchy_area(move * radius, _USUAL_TURN * radius) for move in (turn, shear)]
-        return _TAIL * score_needed(FALSE_ALARMS * self.share * share / _LOOKS, areas[:freedom])
+        looks = np.clip(1 + np.log2(self.side / _FIRST_LOOK), *_LOOKS)
+        return _TAIL * score_needed(FALSE_ALARMS * self.share * share / looks, areas[:freedom])
 
     def needed_at(self, distances: Array, transform: Linear, step: float, freedom: int) -> Array:
         """For a whole surface of shifts, by interpolation."""
         samples = np.geomspace(1, 2 + float(distances.max()), 24) - 1
         return np.interp(distances, samples, self.needed(transform, step, freedom, samples))
+
+
+def _log_scales(transform: Linear, lost: bool) -> float:
+    """One over the density of a pose's scale, in logarithms, and of its being mirrored or not."""
+    usual = _USUAL_LOST_SCALE if lost else 2 * _USUAL_TURN
+    share = _MIRRORED if np.linalg.det(transform.part) < 0 else 1 - _MIRRORED
+    return float(np.pi * usual * (1 + (np.log(transform.scale) / usual) ** 2) / share)
 
 
 def _cauchy_area(distance: Array | float, usual: float, reach: float = np.inf) -> Array | float:

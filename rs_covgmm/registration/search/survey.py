@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
@@ -19,7 +17,6 @@ from rs_covgmm.registration.search.sweep import search_by_sweep
 
 _CLOUD_SIDE = 256  # pixels, at which guesses at cloud are compared
 _CLOUD_GAIN = 1.15  # times the score: less than this is no reason to give up ground
-_LEAST_LOG_SCALES = 0.2  # what climbing from a single scale covers
 _UNLIKE_TILES = 1  # across sensors hardly a frame repeats, so only the coarsest level is worth its time
 
 
@@ -30,10 +27,7 @@ def survey_near(pair: Pair, views: Views) -> Finding | None:
 
 def survey_wide(pair: Pair, views: Views, runner: Runner) -> Finding | None:
     """None if nothing comes near to matching."""
-    log_scales = max(np.log(pair.scales[1] / pair.scales[0]), _LEAST_LOG_SCALES) * (1 + pair.may_be_mirrored)
-    anywhere = Anywhere(
-        pair.reference_box.area, log_scales, after_near=pair.settings.search == "auto" and not pair.assumed
-    )
+    anywhere = Anywhere(pair.reference_box.area, pair.is_lost, after_near=not pair.is_lost)
     with open_judge(pair, views, _prior(views, None, anywhere)) as judge:
         return _best(_wide_searches(pair, judge, runner))
 

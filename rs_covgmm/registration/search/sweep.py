@@ -4,6 +4,7 @@ The smaller image is reduced to a few dozen pixels, but its gradients are taken 
 where optical and SAR have far more in common. The likeliest scales come first, and the first sure pose ends the search.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -71,7 +72,7 @@ def _batches(trials: list[_Trial], most: float) -> Iterator[list[_Trial]]:
 class _Sweeper:
     def __init__(self, reference: View, target: View) -> None:
         self._reference, self._target = reference, target
-        self._sides = side_of(reference), side_of(target)
+        self._sides: tuple[float, float] = side_of(reference), side_of(target)
         self._field = lru_cache(maxsize=4)(_field_of)
 
     def trials(self, side: int, scales: tuple[float, float], mirrors: bool) -> list[_Trial]:
@@ -79,7 +80,7 @@ class _Sweeper:
         spacing, trials = _POSE_SPACING / side, []
         for index in range(round(np.log(scales[0]) / spacing), round(np.log(scales[1]) / spacing) + 1):
             scale = float(np.exp(index * spacing))
-            small, large = np.sort([self._sides[0], self._sides[1] * scale])
+            small, large = sorted([self._sides[0], self._sides[1] * scale])
             if small / max(self._reference.step, self._target.step * scale) >= _LEAST_DETAIL * side:
                 work = 2 * np.pi / spacing * (side * (large / small + 1.4)) ** 2
                 trials += [_Trial(scale, mirror, side, work) for mirror in (False, True)[: 1 + mirrors]]
@@ -94,8 +95,8 @@ class _Sweeper:
         large, small = (self._target, self._reference) if swapped else (self._reference, self._target)
         scale, mirror = 1 / trial.scale if swapped else trial.scale, _MIRROR if trial.mirror else np.eye(2)
         step = self._sides[not swapped] * scale / trial.side  # in the large image, as the next is
-        detail = large.step * 2 ** max(np.floor(np.log2(step / 2 / large.step)), 0)
-        detail *= 2 ** max(np.round(np.log2(small.step * scale / detail)), 0)
+        detail = large.step * 2 ** max(math.floor(math.log2(step / 2 / large.step)), 0)
+        detail *= 2 ** max(round(math.log2(small.step * scale / detail)), 0)
         fixed, moving = self._field(large, detail), _field_of(small, detail / scale)
         pooled = [blur(each.image, _POOLING * step / detail) for each in (fixed, moving)]
 
