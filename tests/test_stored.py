@@ -28,9 +28,15 @@ def stored(tmp_path):
     return shutil.copytree(ROOT / "tests/stored/v1", tmp_path / "v1")
 
 
+def holds(now, then):
+    if isinstance(then, dict):
+        return all(holds(now[key], value) for key, value in then.items())
+    return len(now) == len(then) and all(map(holds, now, then)) if isinstance(then, list) else now == then
+
+
 @pytest.mark.parametrize("name", ["bent.json", "far.json"])
 def test_a_result_loses_nothing(stored, name):
-    assert json.loads(to_json(read_record(stored / name))).items() >= json.loads((stored / name).read_text()).items()
+    assert holds(json.loads(to_json(read_record(stored / name))), json.loads((stored / name).read_text()))
 
 
 def test_an_undo_record_restores_and_a_result_corrects(stored):
@@ -87,3 +93,13 @@ def test_formats_from_a_later_release_are_refused(stored):
         ["refit", stored / "bent.gpkg", "--out", stored / "out"],
     ):
         assert "has format version 99" in refused(*words)
+
+
+def test_a_job_that_names_the_former_default_search_stays_finished(scenes, archive):
+    archive.add("a.tif", scenes.optical), archive.write("report = false")
+    archive.run()
+    archive.write("report = false", 'search = "local"')
+    assert archive.plan()["a.tif"]["why"] == "changed"
+    with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger, ledger:
+        ledger.execute("UPDATE scenes SET facts = json_remove(facts, '$.release')")
+    assert archive.plan()["a.tif"]["why"] is None

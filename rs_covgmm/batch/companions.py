@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from rs_covgmm.batch.acquisition import SENTINEL_1_IMAGE, owner_of, taken_apart
+from rs_covgmm.batch.acquisition import SENTINEL_1_IMAGE, has_closer_twin, owner_of, taken_apart
 from rs_covgmm.batch.job import STEM, Job
 from rs_covgmm.batch.patterns import absolute_pattern, has_wildcard, matches
 from rs_covgmm.errors import redact
@@ -27,11 +27,12 @@ def beside(target: str, pattern: str, quote: Callable[[str], str] = str) -> str:
 def _matched(target: str, pattern: str, out: Path) -> list[str]:
     filled = beside(target, pattern, glob.escape if is_local(target) or subdataset(target) else str)
     image = SENTINEL_1_IMAGE.match(stem(target))
-    if image and any(part[1] for part in STEM.finditer(pattern)):  # another polarisation has another number
+    if image and any(part[1] for part in STEM.finditer(pattern)):  # another polarisation, by another number
         # A server cannot be searched. A GRD product, at least, has only the numbers 001 and 002.
         numbers = "[0-9]" * 3 if is_local(target) else {"001": "002", "002": "001"}.get(image[2], image[2])
         folder, separator, name = filled.rpartition(os.sep if is_local(target) else "/")
         filled = folder + separator + SENTINEL_1_IMAGE.sub(rf"\1-{numbers}", name)
+        filled += "f" * (filled.endswith(".tif") and redact(target).endswith(".tiff"))
     return [name for name in matches(filled, out) if name != target]
 
 
@@ -41,15 +42,18 @@ class Claims:
     def __init__(self, job: Job, targets: Iterable[str], trusted: set[str]) -> None:
         """A pattern may match a ``trusted`` file, which must never be moved."""
         self.of: dict[str, list[str]] = {}
+        self.matched: dict[str, list[str]] = defaultdict(list)
         self._unmatched: dict[str, list[str]] = defaultdict(list)
-        self._other_dates: set[str] = set()
+        self._strangers: set[str] = set()
         for target in targets:
             own = []
             for pattern in job.companions:
                 found = [name for name in _matched(target, pattern, job.out) if name not in trusted]
                 # A file that is named outright is meant, whatever its date.
-                strangers = {name for name in found if has_wildcard(pattern) and taken_apart(target, name)}
-                self._other_dates |= strangers
+                dated = [name for name in found if not (has_wildcard(pattern) and taken_apart(target, name))]
+                strangers = set(found) - {name for name in dated if not has_closer_twin(name, target, dated)}
+                self.matched[target] += [name for name in found if name not in self.matched[target]]
+                self._strangers |= strangers
                 own += [name for name in found if name not in strangers]
                 if len(found) == len(strangers):
                     self._unmatched[pattern].append(target)
@@ -70,8 +74,8 @@ class Claims:
                 f"companions: {_some(unclear)} could belong to {len(claimants[unclear[0]])} scenes, and is left "
                 "untouched; put {stem} in the pattern, or give each acquisition a folder"
             )
-        if orphans := sorted(self._other_dates - owners.keys() - scenes):
-            warn(f"companions: {_some(orphans)} has the date of no target, and is left untouched")
+        if orphans := sorted(self._strangers - owners.keys() - scenes):
+            warn(f"companions: {_some(orphans)} is of no target's acquisition, and is left untouched")
         return {target: [name for name in self.of[target] if owners[name] == target] for target in targets}
 
 

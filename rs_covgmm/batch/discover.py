@@ -69,7 +69,9 @@ def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: s
         key = mirrored(target, root) or parts_of(target)[-1]
         folders = {name: (job.out / (mirrored(name, root) or key)).parent for name in companions}
         scene = job.scene(key, target, (job.out / key).parent)
-        scenes.append(replace(scene, companions=folders, settings=settings[target]))
+        scenes.append(
+            replace(scene, companions=folders, matched=tuple(claims.matched[target]), settings=settings[target])
+        )
     return scenes
 
 

@@ -10,7 +10,7 @@ from rs_covgmm.raster.names import full_name, is_local, subdataset
 from rs_covgmm.writeback.history import UNDO_SUFFIX
 
 _RASTERS = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".ntf")
-_SIDECARS = (".aux.xml", ".ovr", ".msk", UNDO_SUFFIX, *PLACING_SIDECARS)
+_SIDECARS = (".aux.xml", ".tif.xml", ".tiff.xml", ".ovr", ".msk", UNDO_SUFFIX, *PLACING_SIDECARS)
 _WILDCARD = re.compile(r"[*?[]")
 _ESCAPED = re.compile(r"\[([*?[])\]")
 

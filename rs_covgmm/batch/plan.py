@@ -3,7 +3,9 @@
 import hashlib
 import math
 import os
-from collections.abc import Iterable
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -13,11 +15,12 @@ from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.batch.pairing import Extent, References, read_extent
-from rs_covgmm.batch.scene import Scene, file_state, scene_fingerprint
+from rs_covgmm.batch.scene import Outcome, Scene, file_state, scene_fingerprint
 from rs_covgmm.errors import redact
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.raster.names import is_remote, subdataset
+from rs_covgmm.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -52,11 +55,13 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
         why = _why(job, scene, entries.get(key), fingerprint, retry_failed)
         return Planned(replace(scene, key=key), states, fingerprint, entries.get(key), why)
 
-    planned, by_target = [], {entry.outcome.facts["target"]: entry for entry in entries.values()}
-    for first, *others in choices:
-        each = compared(first)
-        if each.why in ("new", "changed"):  # unless an earlier release has finished it, in its own way
-            former = [*others, *_as_named_before(job, [first, *others], by_target.get(redact(first.target)))]
+    planned, released = [], defaultdict(list)
+    for entry in (entry for entry in entries.values() if "release" not in entry.outcome.facts):
+        released[entry.outcome.facts["target"]].append(entry)
+    for options in choices:
+        each = compared(options[0])
+        if each.why in ("new", "changed"):  # unless release 1.0 has finished it, in its own way
+            former = (old for entry in released[redact(each.scene.target)] for old in _as_released(job, options, entry))
             each = next((old for old in map(compared, former) if _is_finished(old)), each)
         planned.append(each)
     keys = {each.scene.key for each in planned}
@@ -68,11 +73,16 @@ def _is_finished(each: Planned) -> bool:
     return each.why is None and each.earlier is not None and each.earlier.outcome.verdict != "failed"
 
 
-def _as_named_before(job: Job, scenes: list[Scene], entry: Entry | None) -> list[Scene]:
-    """Release 1.0 gave subdatasets, and STAC items with odd ids, other keys and folders."""
-    if not (entry and entry.outcome.outputs and (scenes[0].item or subdataset(scenes[0].target))):
-        return []
-    return [replace(scene, key=entry.key, folder=(job.out / entry.outcome.outputs[0]).parent) for scene in scenes]
+def _as_released(job: Job, options: list[Scene], entry: Entry) -> Iterator[Scene]:
+    """The ways in which release 1.0 may have seen the same job and the same files."""
+    for scene in options:
+        if entry.outcome.outputs and (scene.item or subdataset(scene.target)):  # these had other keys and folders
+            scene = replace(scene, key=entry.key, folder=(job.out / entry.outcome.outputs[0]).parent)
+        if scene.settings.search == "local":  # then the default, and so no part of a fingerprint
+            scene = replace(scene, settings=replace(scene.settings, search=Settings.search))
+        yield scene
+        if scene.matched:  # every match was a companion
+            yield replace(scene, companions=dict.fromkeys(scene.matched, scene.folder))
 
 
 def _held_back(scene: Scene, entry: Entry | None, unreadable: dict[str, Failure]) -> Scene:
@@ -91,13 +101,16 @@ def _why(job: Job, scene: Scene, entry: Entry | None, fingerprint: str, retry_fa
     if entry.fingerprint != fingerprint:
         return "changed"
     if entry.outcome.verdict == "failed":
-        return "retry" if retry_failed or _may_have_passed(scene, entry.outcome.reason) else None
+        return "retry" if retry_failed or _may_have_passed(scene, entry.outcome) else None
     return None if all(os.path.lexists(f"{job.out}/{name}") for name in entry.outcome.outputs) else "missing"
 
 
-def _may_have_passed(scene: Scene, reason: str | None) -> bool:
+def _may_have_passed(scene: Scene, outcome: Outcome) -> bool:
     """Neither a server's health nor a signature is part of a fingerprint."""
-    return reason in ("unavailable", "denied") or (reason == "time_limit" and any(map(is_remote, scene.inputs)))
+    if "release" not in outcome.facts and re.search(r"HTTP response code|CURL error|free some space", outcome.message):
+        return True  # release 1.0 had no reasons for these
+    remote = any(map(is_remote, scene.inputs))
+    return outcome.reason in ("unavailable", "denied") or (outcome.reason == "time_limit" and remote)
 
 
 def _extents(

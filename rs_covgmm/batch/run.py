@@ -3,7 +3,6 @@
 import os
 import shutil
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -11,12 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
+from rs_covgmm._version import __version__
 from rs_covgmm.atomic import cannot_write
 from rs_covgmm.batch.job import Job
-from rs_covgmm.batch.ledger import Ledger, locked, open_ledger
+from rs_covgmm.batch.ledger import Entry, Ledger, locked, open_ledger
 from rs_covgmm.batch.plan import Planned, plan_job
 from rs_covgmm.batch.scene import RETRY_PAUSES, Outcome, file_state
 from rs_covgmm.batch.summary import write_summary
+from rs_covgmm.batch.undo import rasters_of
 from rs_covgmm.batch.work import is_outdated, process
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.parallel.runner import Runner, open_runner
@@ -43,7 +44,7 @@ def dry_run(job: Job, retry_failed: bool, warn: Callable[[str], None]) -> list[P
         return plan_job(job, ledger, runner, retry_failed, warn)
 
 
-def run_job(job: Job, retry_failed: bool, log: Log) -> Counter[str]:
+def run_job(job: Job, retry_failed: bool, log: Log) -> list[Entry]:
     """Returns how all the job's scenes stand, those of earlier runs included."""
     with locked(job.out), open_ledger(job.out) as ledger, ExitStack() as at_the_end:
         with _open_runner(job, job.scheduler) as runner:
@@ -54,7 +55,7 @@ def run_job(job: Job, retry_failed: bool, log: Log) -> Counter[str]:
             at_the_end.callback(lambda: write_summary(job.out, ledger.current()))  # however the run ends
             log.planned(len(planned), len(due))
             _process(job, due, ledger, runner, log)
-        return Counter(entry.outcome.verdict for entry in ledger.current())
+        return ledger.current()
 
 
 def _process(job: Job, due: list[Planned], ledger: Ledger, runner: Runner, log: Log) -> None:
@@ -128,8 +129,10 @@ def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome
     if each.earlier and (outcome.verdict == "pending" or (outcome.verdict == "failed" and not is_outdated(scene))):
         outputs = each.earlier.outcome.outputs
     facts: dict[str, Any] = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
-    if scene.in_place:  # for `undo`
-        facts |= {"in_place": True, "companions": [redact(name) for name in scene.companions]}
+    facts["release"] = __version__
+    if scene.in_place or (each.earlier and each.earlier.outcome.facts.get("in_place")):  # for `undo`
+        earlier = rasters_of(job.out, each.earlier) if each.earlier else []
+        facts |= {"in_place": True, "companions": sorted({*earlier, *map(redact, scene.companions)})}
     report = outcome.facts.get("report")
     known = {"footprint": scene.footprint, **outcome.facts, "report": report and below_out(report)}
     return scene.key, each.fingerprint, replace(outcome, outputs=outputs, facts=facts | known)

@@ -28,6 +28,8 @@ class Scene:
     settings: Settings
     companions: dict[str, Path] = field(default_factory=dict)
     """Each with the folder for its outputs."""
+    matched: tuple[str, ...] = ()
+    """All that the patterns for companions match, whoever it belongs to."""
     references: tuple[str, ...] = ()
     apply: ApplySettings | None = None
     report: bool = True

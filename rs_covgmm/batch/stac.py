@@ -12,7 +12,7 @@ import pystac
 
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.scene import RETRY_PAUSES, Scene
-from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.errors import CovgmmError, PassingError, redact
 from rs_covgmm.raster.names import full_name
 
 _RASTER = re.compile(r"tiff?\b|jp2\b|\.vrt\b", re.IGNORECASE)
@@ -55,6 +55,8 @@ def catalogue_scenes(job: Job, name: str) -> Iterator[Scene]:
     try:
         root = _read(full_name(name))
     except _UNREADABLE as error:
+        if _may_pass(error):
+            raise PassingError(_busy(name, error)) from None
         raise CovgmmError(f"{name}: is not a STAC catalogue ({error!r}); give its catalog.json") from None
     waiting, seen = [root], {name}
     while waiting:
@@ -74,8 +76,14 @@ def catalogue_scenes(job: Job, name: str) -> Iterator[Scene]:
 
 
 def _broken(job: Job, href: str, error: Exception) -> Scene:
-    problem = f"{href}: is not a readable STAC object ({error!r}); mend it, or the link to it"
-    return replace(job.scene(redact(href), href, job.out / _safe(redact(href))), problem=problem)
+    scene = job.scene(redact(href), href, job.out / _safe(redact(href)))
+    if _may_pass(error):
+        return replace(scene, problem=_busy(href, error), problem_reason="unavailable")
+    return replace(scene, problem=f"{href}: is not a readable STAC object ({error!r}); mend it, or the link to it")
+
+
+def _busy(href: str, error: Exception) -> str:
+    return f"{href}: its server is busy or silent ({error.__cause__ or error}); try again later"
 
 
 def _is_raster(asset: pystac.Asset) -> bool:

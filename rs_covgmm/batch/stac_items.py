@@ -28,7 +28,8 @@ _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
 _DESCRIPTION = "Scenes co-registered by rs-covgmm"
 _MEDIA_TYPES = {".vrt": "application/xml", ".tif": pystac.MediaType.GEOTIFF}
 _CREDENTIAL = re.compile(
-    r"sig|token|secret|passw|credential|auth|(api|access).?key|^key|^x-(amz|goog)-|^policy$|^expires$"
+    r"(^|[_-])(sig|key|auth\w*tion|auth|policy|expires)$|signature|token|secret|passw|credential|(api|access).?key"
+    r"|^x-(amz|goog)-|^key-pair-id$"
 )
 _AZURE_SIGNATURE = re.compile(r"s[tepvris]|s(pr|ip|rt|dd|es)|sk[a-z]{1,4}|rsc[a-z]")  # the fields that go with `sig`
 

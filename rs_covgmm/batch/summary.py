@@ -2,6 +2,7 @@
 
 import csv
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -13,14 +14,26 @@ from rs_covgmm.report import wording
 from rs_covgmm.report.page import render
 from rs_covgmm.results.styles import summary_styles
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERDICTS = ("failed", "rejected", "pending", "registered")
 """Worst first."""
 
-_TEXTS = ("scene", "verdict", "reason", "message", "warnings", "model", "target", "references", "report", "updated")
+_TEXTS = (
+    "scene",
+    "verdict",
+    "reason",
+    "message",
+    "warnings",
+    "model",
+    "target",
+    "references",
+    "report",
+    "updated",
+    "edits",
+)
 _FIGURES = (
     *("east_m", "north_m", "distance_m", "distance_px", "rotation_deg", "scale"),
-    *("rmse_m", "ce90_m", "rmse_px", "ce90_px", "coverage", "matches"),
+    *("rmse_m", "ce90_m", "rmse_px", "ce90_px", "coverage", "matches", "uncertainty_m", "uncertainty_px"),
 )
 _COLUMNS = (*_TEXTS[:3], *_FIGURES, *_TEXTS[3:])
 _MOST_LISTED = 5000
@@ -41,10 +54,14 @@ def worst_first(entries: list[Entry]) -> list[Entry]:
     return sorted(entries, key=rank)
 
 
-def tally(counts: dict[str, int]) -> str:
+def tally(counts: Mapping[Any, int], warned: int = 0) -> str:
     said = ", ".join(f"{counts[verdict]:,} {verdict}" for verdict in VERDICTS[::-1] if counts.get(verdict))
     total = sum(counts.values())
-    return f"{total:,} scene{'s' * (total != 1)}" + (said and f": {said}")
+    return (
+        f"{total:,} scene{'s' * (total != 1)}"
+        + (said and f": {said}")
+        + (f"; {warned:,} with a warning" if warned else "")
+    )
 
 
 def write_summary(out: Path, entries: list[Entry]) -> None:
@@ -98,9 +115,12 @@ def _index(rows: list[dict[str, Any]]) -> str:
             "verdict": row["verdict"],
             "offset": wording.distance(row["distance_m"], row["distance_px"]) if row["model"] else "",
             "ce90": wording.distance(row["ce90_m"], row["ce90_px"]) if row["model"] else "",
-            "notes": (row["warnings"] or "") if row["model"] else row["message"][:400],
+            "notes": " ".join(filter(None, [row["warnings"], row["edits"]])) if row["model"] else row["message"][:400],
         }
         for row in rows[:_MOST_LISTED]
     ]
-    title = tally({verdict: sum(row["verdict"] == verdict for row in rows) for verdict in VERDICTS})
+    title = tally(
+        {verdict: sum(row["verdict"] == verdict for row in rows) for verdict in VERDICTS},
+        sum(bool(row["warnings"]) for row in rows),
+    )
     return render("index.html", title=title, scenes=scenes, more=len(rows) - len(scenes))

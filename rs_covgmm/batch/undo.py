@@ -17,13 +17,13 @@ def corrected_by(out: Path) -> Iterator[str]:
     with locked(out), open_ledger(out) as ledger:
         for entry in ledger.entries().values():
             result_id = _result_id(out, entry)
-            if names := [name for name in _rasters(out, entry) if _is_ours(name, entry, result_id)]:
+            if names := [name for name in rasters_of(out, entry) if _is_ours(name, entry, result_id)]:
                 ledger.record([(entry.key, entry.fingerprint, replace(entry.outcome, verdict="pending"))])
                 ledger.set_in_job({entry.key: entry.in_job})
                 yield from names
 
 
-def _rasters(out: Path, entry: Entry) -> list[str]:
+def rasters_of(out: Path, entry: Entry) -> list[str]:
     """A scene's target and companions. A version 1 ledger names companions only through their VRTs."""
     names = [entry.outcome.facts["target"], *entry.outcome.facts.get("companions", ())]
     for path in (out / name for name in entry.outcome.outputs if name.endswith(".vrt")):

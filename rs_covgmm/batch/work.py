@@ -1,5 +1,6 @@
 """Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,9 +18,10 @@ from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.recording import stated_settings
 from rs_covgmm.registration.pipeline import register_placed
 from rs_covgmm.registration.result import result_paths
+from rs_covgmm.report.wording import edits_made
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record, read_record
-from rs_covgmm.settings import ApplySettings, Role
+from rs_covgmm.settings import ApplySettings, Role, Settings
 from rs_covgmm.writeback.apply import apply_result, output_path
 from rs_covgmm.writeback.history import fitting_undo, input_fingerprint, own_fingerprint
 from rs_covgmm.writeback.in_place import withdraw
@@ -34,6 +36,7 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
             if file_state(name, scene.trusts(name)) != state:
                 raise _Changed(name)
 
+    warnings: list[str] = []
     try:
         try:
             check_unchanged()
@@ -46,7 +49,7 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
             record = read_record(paths[".json"])
             outputs = _wanted(scene, record, paths)
             if record.model:
-                outputs += _apply(scene, record, paths)
+                outputs += _apply(scene, record, paths, warnings.append)
             elif scene.in_place:  # a rejection replaces an earlier result too
                 for name in (scene.target, *scene.companions):
                     withdraw(name)
@@ -54,7 +57,9 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
             check_unchanged()
     except _Changed as changed:
         return Outcome("pending", "changed", redact(f"{changed}: changed while it was read; left for the next run"))
-    facts = _facts(record) | {"report": str(paths[".html"]) if scene.report else None}
+    facts = _facts(replace(record, warnings=(*record.warnings, *warnings))) | {
+        "report": str(paths[".html"]) if scene.report else None
+    }
     return Outcome(record.verdict, record.reason, record.message, tuple(dict.fromkeys(map(str, outputs))), facts)
 
 
@@ -90,26 +95,32 @@ def _already_written(scene: Scene, paths: dict[str, Path]) -> bool:
         inputs = [(redact(name), input_fingerprint(name, scene.settings, role)) for name, role in roles]
         return (
             [(each.path, each.fingerprint) for each in (record.target, *record.references)] == inputs
-            and record.settings == stated_settings(scene.settings)
+            and _same_settings(record, stated_settings(scene.settings))
             and all(path.exists() for path in _wanted(scene, record, paths))
         )
     return False
 
 
-def _apply(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
+def _same_settings(record: Record, stated: dict[str, Any]) -> bool:
+    """What version 1's default search has registered, today's would."""
+    then = {"search": "local"} if record.format_version == 1 and stated["search"] == "auto" and record.model else {}
+    return stated_settings(Settings()) | record.settings == stated | then
+
+
+def _apply(scene: Scene, record: Record, paths: dict[str, Path], warn: Callable[[str], None]) -> list[Path]:
     """A VRT for each companion; then what ``[apply]`` asks, for the target too; then the STAC item."""
     source, asked = paths[".json"], scene.apply
     corrected = {scene.target: paths[".vrt"]}
     for name, folder in scene.companions.items():
-        (corrected[name],) = filter(None, apply_result(record, source, [name], folder, ApplySettings(), True))
+        (corrected[name],) = filter(None, apply_result(record, source, [name], folder, ApplySettings(), True, warn))
     outputs = list(corrected.values())
     if asked and asked.in_place:
-        apply_result(record, source, list(corrected), None, asked, True)
+        apply_result(record, source, list(corrected), None, asked, True, warn)
         corrected = {name: Path(name) for name in corrected}
     elif asked:
         for name, folder in {scene.target: scene.folder, **scene.companions}.items():
             _check_own(output_path(name, folder, asked))
-            (path,) = filter(None, apply_result(record, source, [name], folder, asked, True))
+            (path,) = filter(None, apply_result(record, source, [name], folder, asked, True, warn))
             outputs.append(path)
             corrected[name] = corrected[name] if asked.tiles else path
     if scene.item:
@@ -131,6 +142,7 @@ def _facts(record: Record) -> dict[str, Any]:
     facts: dict[str, Any] = {"warnings": " ".join(record.warnings) or None}
     if record.model and record.offset and record.accuracy:
         facts |= {"model": record.model.kind, **vars(record.offset), **vars(record.accuracy)}
+        facts["edits"] = edits_made(record)
     if is_on_earth(record.crs) and (record.model or not record.assumed_transform):
         outline = Correction.of(record).warp(np.array(record.footprint))
         outline = convert(outline, record.crs, LON_LAT, near=convert(outline[:1], record.crs, LON_LAT, near=0)[0, 0])

@@ -37,11 +37,11 @@ def apply(
         from rs_covgmm.writeback.history import modified_since
 
         names, record = list(dict.fromkeys(map(full_name, rasters))), read_record(result)
-        warning = modified_since(record) if record.target.path in names else None
+        warnings = list(filter(None, [modified_since(record)])) if record.target.path in names else []
         with gdal_environment(), terminal.progress_bar() as progress:
             progress("Applying", 0, 1)
-            written = apply_result(record, result, names, out, settings, overwrite)
-        if warning:
+            written = apply_result(record, result, names, out, settings, overwrite, warnings.append)
+        for warning in warnings:
             terminal.say(f"Warning: {warning}", error=True)
         for name, path in zip(names, written, strict=True):
             terminal.say(

@@ -95,8 +95,12 @@ def batch(
                 for each in run.dry_run(job, retry_failed, log.warning):
                     _show_plan(each, as_json)
                 return
-            counts = run.run_job(job, retry_failed, log)
-        log.event("finished", f"{tally(counts)}; see {job.out / 'index.html'}", counts=counts)
+            outcomes = [entry.outcome for entry in run.run_job(job, retry_failed, log)]
+        counts, warned = (
+            Counter(each.verdict for each in outcomes),
+            sum(bool(each.facts.get("warnings")) for each in outcomes),
+        )
+        log.event("finished", f"{tally(counts, warned)}; see {job.out / 'index.html'}", counts=counts, warned=warned)
         raise typer.Exit(terminal.FAILED if counts["failed"] else terminal.REJECTED if counts["rejected"] else 0)
 
 
@@ -117,7 +121,7 @@ def status(
         if as_json:
             typer.echo(json.dumps({"counts": counts, "scenes": rows}, indent=1))
             return
-        terminal.say(tally(counts))
+        terminal.say(tally(counts, sum(bool(row["warnings"]) for row in rows)))
         for row in rows:
             if row["reason"]:
                 terminal.say(f"  {row['verdict']:<9}{row['scene']}: {row['message']} ({row['reason']})")

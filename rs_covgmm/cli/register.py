@@ -19,12 +19,15 @@ def register(
     reference: Annotated[str, Argument(metavar="REFERENCE", help="The raster whose georeferencing is trusted.")],
     target: Annotated[str, Argument(metavar="TARGET", help="The raster to correct. It is never changed.")],
     out: terminal.Out,
-    model: Annotated[Model, Option(help="auto takes the simplest linear model that is supported.")] = Settings.model,
+    model: Annotated[
+        Model, Option(help="auto takes the simplest that the matches fix. rigid includes a scale.")
+    ] = Settings.model,
     search: Annotated[
-        Search, Option(help="global tries any rotation and offset, and scales 0.5 to 2.")
+        Search,
+        Option(help="local stays near the claimed place; global tries any pose; auto tries near, then wider."),
     ] = Settings.search,
     max_shift: Annotated[
-        str | None, Option(metavar="500m|50px", help="How far to search.  [default: 256px, or 5% of the scene]")
+        str | None, Option(metavar="500m|50px", help="The farthest that the target may be off.  [default: no limit]")
     ] = None,
     detector: Annotated[
         Detector, Option(help="The keypoint detector: difference of Gaussians, or Hessian-affine.")

@@ -22,7 +22,7 @@ _PEAK_RADIUS = 5
 _REGIONS = 1000  # about as many independent tries as the rectangles of blocks offer chance
 _FALSE_ALARMS = 1e-4  # lower than a pose's: this test is run on good pairs, of which there are far more
 _EXPLAINED = 4.0  # the score of three by three blocks at no shift, past which they need no other
-_LEAST_GAIN = 4.0  # over the same ground's score at no shift: straight edges and street grids match at many
+_TAIL = 1.07  # a small part's score has longer tails than a whole image's
 _IN_PART = 2.5  # the score of three by three blocks at which they are drawn into a part
 
 
@@ -43,12 +43,12 @@ def displaced_parts(reference: Image, target: Image, least_shift: float) -> list
     if not blocks.overlap.any():
         return []
     reach = min(_REACH, max(target.shape) // 2)
-    needed, parts = score_needed(_FALSE_ALARMS / _REGIONS, [(2 * reach) ** 2]), list[Part]()
+    needed, parts = _TAIL * score_needed(_FALSE_ALARMS / _REGIONS, [(2 * reach) ** 2]), list[Part]()
     taken = np.zeros(blocks.overlap.shape, bool)
     for shift in blocks.candidate_shifts(least_shift, reach):
         sums, variances = (each * ~taken for each in blocks.at(shift))
-        rectangle, score, gain = _best_rectangle(sums, variances, blocks.unshifted * ~taken)
-        if score > needed and gain > _LEAST_GAIN:
+        rectangle, gain = _best_rectangle(sums, variances, blocks.unshifted * ~taken)
+        if gain > needed:
             region = _grown_from(rectangle, sums, variances, blocks.unshifted) & ~taken
             parts.append(Part(region, blocks.side, shift, float(blocks.shown[region].sum() / blocks.shown.sum())))
             taken |= region
@@ -87,7 +87,7 @@ class _Blocks:
             return []
         scores, _, self._null = score_offsets(fixed, Spectrum.of(self._moving * rest, size), *ends)
         peaks = np.argwhere(scores >= cv2.dilate(scores, np.ones((2 * _PEAK_RADIUS + 1,) * 2, np.uint8)))
-        peaks = peaks[np.hypot(*(peaks - reach).T) >= least]
+        peaks = peaks[(np.hypot(*(peaks - reach).T) >= least) & (np.abs(peaks - reach).max(axis=1) < reach)]
         return list(peaks[np.argsort(-scores[tuple(peaks.T)])[:_CANDIDATES], ::-1] - reach)
 
     def _summed(self, plane: Array) -> Array:
@@ -100,8 +100,8 @@ def _around(blocks: Array) -> Array:
     return cv2.boxFilter(blocks, -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)
 
 
-def _best_rectangle(sums: Array, variances: Array, unshifted: Array) -> tuple[tuple[slice, slice], float, float]:
-    """The blocks that gain most by a shift; their score there; and how much of it they lack unshifted."""
+def _best_rectangle(sums: Array, variances: Array, unshifted: Array) -> tuple[tuple[slice, slice], float]:
+    """The blocks that gain most by a shift, and that gain: straight edges and street grids score at no shift too."""
 
     def over_rectangles(blocks: Array) -> Array:
         """[top, bottom, left, right]."""
@@ -115,7 +115,7 @@ def _best_rectangle(sums: Array, variances: Array, unshifted: Array) -> tuple[tu
     score = over_rectangles(sums) / spread
     gain = score - np.maximum(over_rectangles(unshifted) / spread, 0)
     top, bottom, left, right = best = np.unravel_index(gain.argmax(), gain.shape)
-    return np.s_[top:bottom, left:right], float(score[best]), float(gain[best])
+    return np.s_[top:bottom, left:right], float(gain[best])
 
 
 def _grown_from(rectangle: tuple[slice, slice], sums: Array, variances: Array, unshifted: Array) -> Array:

@@ -25,7 +25,7 @@ _LEAST_COVER = 0.8  # of the fullest band's data: a gap in one band is a gap in 
 
 class _Content(NamedTuple):
     cover: float
-    """The share of sampled pixels that have data; 0 for a band of one value."""
+    """The share of sampled pixels that have data; 0 for a band of one or two values, such as a mask."""
     correlation: float
     """Between neighbouring pixels, along the axis where it is lower: stripes correlate along one only."""
 
@@ -53,13 +53,16 @@ def choose_bands(dataset: Dataset, windows_of: Callable[[int], list[Image]]) -> 
     if filled := _filled(polarisations[:_MOST_SPARES], content):  # speckle looks like noise, and is not
         return tuple(filled[:_MOST_MATCHED])
     recommended = _recommended(dataset, candidates)
-    if all(each.cover > _LEAST_COVER and each.correlation > _PLAINLY_A_PICTURE for each in map(content, recommended)):
-        return tuple(recommended)
+    if all(each.cover and each.correlation > _PLAINLY_A_PICTURE for each in map(content, recommended)):
+        return tuple(_filled(recommended, content))
     others = [band for band in candidates if band not in recommended]
-    spares = others[:: -(-len(others) // _MOST_SPARES) or 1]
-    usable = _without_noise(_filled(recommended + spares, content), content)
-    chosen = [band for band in usable if band in recommended] or usable
-    return tuple(chosen[:_MOST_MATCHED] or recommended)
+    stride = -(-len(others) // _MOST_SPARES) or 1
+    for first in range(stride):  # one spread dozen after another, for as long as all are empty
+        shown = [band for band in recommended + others[first::stride] if content(band).cover]
+        if usable := _without_noise(shown, content):
+            chosen = [band for band in usable if band in recommended] or usable
+            return tuple(_filled(chosen, content)[:_MOST_MATCHED])
+    return tuple(recommended)
 
 
 def _candidates(dataset: Dataset) -> list[int]:
@@ -107,7 +110,7 @@ def _without_noise(bands: list[int], content: Callable[[int], _Content]) -> list
 def _content(windows: list[Image]) -> _Content:
     values = np.stack(windows).astype(float)
     known = values[np.isfinite(values)]
-    if not len(known) or known.min() == known.max():
+    if not len(known) or np.isin(known, (known.min(), known.max())).all():
         return _Content(0, 0)
     low, high = np.quantile(known, [0.02, 0.98])  # a few bright targets would be all of the variance
     values = np.clip(values, low, high) if high > low else values

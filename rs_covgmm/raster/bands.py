@@ -90,9 +90,9 @@ def _solid_zeros(bands: Array) -> Array:
 def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     """Add the fill values that the samples show but the file does not declare."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
-    if is_binary(values):
-        return bands
     fills: list[float] = [fill for fill in _FILL_VALUES if (values == np.float32(fill)).any()]
+    if is_binary(values[~np.isin(values, np.array(fills, np.float32))]):
+        return replace(bands, nodata=(*bands.nodata, *fills), guessed=tuple(fills))
     rest = values[~np.isin(values, np.array([0, *fills], np.float32))]
     if len(rest):  # a fill value lies far outside the data
         low, high = np.quantile(rest, [0.001, 0.999])

@@ -64,6 +64,10 @@ class Pair:
         return Box.around(self.grid.outline(self.target.placement))
 
     @property
+    def like_sensors(self) -> bool:
+        return self.references[0].values.kind == self.target.values.kind
+
+    @property
     def is_lost(self) -> bool:
         """Whether the target's georeferencing says nothing, not even of its pixels' size."""
         return self.settings.search == "global" or self.assumed

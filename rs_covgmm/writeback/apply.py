@@ -1,5 +1,6 @@
 """Give a result to rasters: as a VRT, a copy, a resampled image or tiles, or in place."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,8 +20,8 @@ from rs_covgmm.results.record import Record, check_registered
 from rs_covgmm.settings import ApplySettings, Format
 from rs_covgmm.writeback import geotiff
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
-from rs_covgmm.writeback.history import own_fingerprint
-from rs_covgmm.writeback.in_place import correct_in_place, plan_in_place
+from rs_covgmm.writeback.history import UndoRecord, own_fingerprint
+from rs_covgmm.writeback.in_place import as_storable, correct_in_place, plan_in_place
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.resampled import Warping, write_warped
 from rs_covgmm.writeback.subject import Subject, subject_of
@@ -36,7 +37,13 @@ def output_path(name: str, folder: Path, settings: ApplySettings) -> Path:
 
 
 def apply_result(
-    record: Record, source: object, names: list[str], folder: Path | None, settings: ApplySettings, overwrite: bool
+    record: Record,
+    source: object,
+    names: list[str],
+    folder: Path | None,
+    settings: ApplySettings,
+    overwrite: bool,
+    warn: Callable[[str], None],
 ) -> list[Path | None]:
     """Check every raster, then correct each. Returns what was written: None where a raster needed no change."""
     check_registered(record, source)
@@ -45,10 +52,7 @@ def apply_result(
     _check_not_trusted(record, [name for name in names if folder is None or redact(name) != record.target.path])
     if folder is None:
         plans = [None if each.done else plan_in_place(each.name, each.georef) for each in subjects]
-        return [
-            correct_in_place(each.name, plan, each.georef, each.corrections) if plan else None
-            for each, plan in zip(subjects, plans, strict=True)
-        ]
+        return [_in_place(each, plan, warn) if plan else None for each, plan in zip(subjects, plans, strict=True)]
     paths = [output_path(each.name, folder, settings) for each in subjects]
     check_outputs(paths, [*(file for each in subjects for file in _files(each.name)), *inputs_of(record)], overwrite)
     # A sidecar left from an earlier output would override the new one.
@@ -57,6 +61,12 @@ def apply_result(
             with open_raster(subject.name) as dataset:
                 _write(record, subject, dataset, stage / path.name, folder, settings)
     return list(paths)
+
+
+def _in_place(subject: Subject, plan: UndoRecord, warn: Callable[[str], None]) -> Path:
+    if (georef := as_storable(subject.name, plan, subject.georef)) != subject.georef:
+        warn(f"{subject.name} is corrected in a sidecar, where GDAL ignores RPCs; a copy by --out has them right.")
+    return correct_in_place(subject.name, plan, georef, subject.corrections)
 
 
 def _check_not_trusted(record: Record, names: list[str]) -> None:

@@ -38,7 +38,7 @@ def plan_in_place(name: str, georef: Georef) -> UndoRecord:
     if not is_local(name):
         raise CovgmmError(f"{name}: is not a local file; {_COPY_INSTEAD}")
     with open_raster(name) as dataset:
-        present, driver = states(name, dataset)[0], dataset.driver
+        present = states(name, dataset)[0]
         if not (record := fitting_undo(name, Georef.of(dataset))):
             method = _method(name, dataset)
             text = None if method == "header" else _text(_changed_file(name, method))
@@ -47,16 +47,18 @@ def plan_in_place(name: str, georef: Georef) -> UndoRecord:
         raise CovgmmError(f"{name}: would need control points, and cannot take them safely; {_COPY_INSTEAD}")
     if record.method != "vrt" and drops_rpcs(present.georef, georef):
         raise CovgmmError(f"{name}: has RPCs that put it elsewhere, and that cannot be taken out; {_COPY_INSTEAD}")
-    if record.method == "sidecar" and driver == "GTiff" and _has_own_rpcs(name):
-        raise CovgmmError(f"{name}: may only be corrected in a sidecar, where GDAL ignores RPCs; {_COPY_INSTEAD}")
     if record.method == "vrt" and "subClass=" in (record.original_text or "").partition("<VRTRasterBand")[0]:
         raise CovgmmError(f"{name}: is a VRT that computes its pixels from its georeferencing; {_COPY_INSTEAD}")
     return record
 
 
-def _has_own_rpcs(name: str) -> bool:
-    with rasterio.Env(GDAL_PAM_ENABLED="NO"):
-        return any(form.rpcs for form in _georef(name).forms)
+def as_storable(name: str, record: UndoRecord, georef: Georef) -> Georef:
+    """GDAL ignores a sidecar's RPCs where a GeoTIFF has its own. Beside another form, those stay as they are."""
+    if record.method != "sidecar":
+        return georef
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), open_raster(name) as dataset:
+        own = next((form for form in Georef.of(dataset).forms if form.rpcs and dataset.driver == "GTiff"), None)
+    return replace(georef, beside=tuple(own if own and form.rpcs else form for form in georef.beside))
 
 
 def correct_in_place(name: str, record: UndoRecord, georef: Georef, corrections: tuple[str, ...]) -> Path:

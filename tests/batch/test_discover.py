@@ -47,7 +47,7 @@ def test_a_companion_of_no_one_scene_is_left_alone_and_named(archive):
 def test_a_lone_target_does_not_take_another_dates_companion(archive):
     scenes, warned = planned(archive, ["20200101.tif", "20200101.img", "20200113.img"], 'companions = "*.img"')
     assert scenes == {"20200101.tif": ["20200101.img"]}
-    assert "20200113.img has the date of no target" in warned
+    assert "20200113.img is of no target's acquisition" in warned
 
 
 def test_the_shipped_pattern_finds_sentinel_1s_other_polarisation(archive):
@@ -88,3 +88,15 @@ def test_windows_folders_are_mirrored(roots, keys):
 
 def test_in_a_windows_path_the_files_date_outranks_its_folders():
     assert day_in(*parts_of(r"C:\2019-01-01\b_20240615.tif")[::-1]) == day_in("2024-06-15")
+
+
+def test_a_lone_target_does_not_take_a_missing_neighbours_companion(archive):
+    names = ["north_vv.tif", "north_vh.tif", "south_vh.tif", "north_scl_10m.tif", "north_scl_20m.tif"]
+    scenes, warned = planned(archive, names, 'companions = ["*_vh.tif", "*_scl_*"]', targets='"archive/*_vv.tif"')
+    assert scenes == {"north_vv.tif": ["north_vh.tif", "north_scl_10m.tif", "north_scl_20m.tif"]}
+    assert "south_vh.tif" in warned
+
+
+def test_a_number_names_a_scene_only_after_the_same_word(archive):
+    scenes, _ = planned(archive, ["plot_1.tif", "plot_2.tif", "plot_3_band_1.img"], 'companions = "*.img"')
+    assert scenes == {"plot_1.tif": [], "plot_2.tif": []}

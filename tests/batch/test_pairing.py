@@ -1,4 +1,6 @@
 import json
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -67,4 +69,6 @@ def test_a_scene_that_was_finished_against_a_coarser_reference_stays_finished(sc
     with monkeypatch.context() as as_released:
         as_released.setattr("rs_covgmm.batch.pairing._SAME_RESOLUTION", 1e9)
         archive.run()
+    with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger, ledger:
+        ledger.execute("UPDATE scenes SET facts = json_remove(facts, '$.release')")
     assert archive.plan()["scene.tif"]["why"] is None

@@ -191,3 +191,12 @@ def test_a_raster_that_the_job_did_not_write_is_not_replaced(scenes, archive):
     archive.write("[apply]", 'format = "gtiff"')
     assert "did not write it" in archive.run(status=1)["a.tif"]["message"]
     assert theirs.read_bytes() == scenes.sar.read_bytes()
+
+
+def test_undo_restores_a_companion_that_the_job_no_longer_names(scenes, archive):
+    paths = [archive.add(name, scenes.optical) for name in ("a.tif", "a.mask")]
+    for companions in ('companions = "*.mask"', ""):
+        archive.write("report = false", companions, "[apply]", "in_place = true")
+        archive.run()
+    cli("undo", archive.home / "out")
+    assert {transform_of(path) for path in paths} == {OPTICAL.claimed}

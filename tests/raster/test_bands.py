@@ -18,12 +18,35 @@ def chosen(scenes, target):
     return bands
 
 
-@pytest.mark.parametrize("spoilt", ["nodata", "zeros", "half", "noise", "stripes"])
+@pytest.mark.parametrize("spoilt", ["nodata", "zeros", "noise", "stripes"])
 def test_bands_with_no_picture_are_passed_over(scenes, cube, tmp_path, spoilt):
     noise = np.random.default_rng(0).integers(1, 255, cube[:5].shape)
-    half = np.where(np.arange(256) < 128, -32768, cube[:5])
-    cube[:5] = {"nodata": -32768, "zeros": 0, "half": half, "noise": noise, "stripes": noise[:, :1]}[spoilt]
+    cube[:5] = {"nodata": -32768, "zeros": 0, "noise": noise, "stripes": noise[:, :1]}[spoilt]
     assert min(chosen(scenes, rewrite(scenes.optical, tmp_path / "b.tif", cube, nodata=-32768))) > 5
+
+
+def test_the_one_band_with_data_is_found_among_many(scenes, tmp_path):
+    cube = np.zeros((30, *OPTICAL.shape), "uint8")
+    cube[5] = read(scenes.optical)[0]
+    assert chosen(scenes, rewrite(scenes.optical, tmp_path / "b.tif", cube, nodata=0)) == [6]
+
+
+def test_a_full_mask_band_does_not_displace_bands_with_a_gap(scenes, tmp_path):
+    pixels = np.where(np.arange(256) < 90, np.nan, read(scenes.optical)).astype("float32")
+    pixels = np.concatenate([pixels, np.isfinite(pixels[:1])])
+    assert chosen(scenes, rewrite(scenes.optical, tmp_path / "b.tif", pixels)) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("role", ["target", "reference"])
+def test_bands_that_disagree_are_named_and_the_rest_are_matched(scenes, tmp_path, role):
+    paths = {"reference": scenes.reference, "target": scenes.optical}
+    pixels = read(paths[role])
+    pixels[0] = np.roll(pixels[0], (3, -4), (0, 1))
+    with rasterio.open(path := rewrite(paths[role], tmp_path / "optical.tif", pixels), "r+") as dataset:
+        dataset.descriptions = "May", "June", "July"
+    (warning,) = register(*(paths | {role: path}).values(), tmp_path / "out")["warnings"]
+    assert f"The {role}'s bands" in warning and "band 1 (May) by 5.0 px" in warning
+    assert error_px(tmp_path / "out/optical.vrt", OPTICAL) < 0.05
 
 
 def test_an_empty_polarisation_is_passed_over(scenes, tmp_path):

@@ -11,7 +11,17 @@ from tests.support import OPTICAL, camera, files_in, rms_px
 
 
 def test_the_public_names():
-    names = ["CovgmmError", "Match", "Result", "Settings", "__version__", "detect_frames", "match_frames", "register"]
+    names = [
+        "CovgmmError",
+        "Match",
+        "Result",
+        "Settings",
+        "__version__",
+        "describe_frames",
+        "detect_frames",
+        "match_frames",
+        "register",
+    ]
     assert rs_covgmm.__all__ == names
     assert all(getattr(rs_covgmm, name) for name in names)
 

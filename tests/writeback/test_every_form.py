@@ -10,7 +10,7 @@ from rasterio.transform import GCPTransformer, RPCTransformer
 
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.simulate.scenes import CRS
-from tests.support import BENT, SAR, cli, control_points, error_px, refused, reproject, rewrite, rms_px, rpcs
+from tests.support import BENT, SAR, cli, control_points, error_px, reproject, rewrite, rms_px, rpcs
 
 OUTPUTS = {"vrt": "out/a.vrt", "gtiff": "out/a.tif", "cog": "out/a.tif", "header": "a.tif", "sidecar": "a.tif"}
 
@@ -67,11 +67,10 @@ def test_rpcs_beside_another_form_are_corrected_too(scenes, registered, tmp_path
         assert georef(path) == before
 
 
-def test_rpcs_that_a_sidecar_cannot_correct_are_not_left_behind(scenes, registered, tmp_path):
-    before = georef(path := rewrite(scenes.sar, tmp_path / "a.tif", rpcs=rpcs(SAR)["rpcs"]))
-    path.chmod(0o444)
-    assert "GDAL ignores RPCs" in refused("apply", registered / "sar.json", path, "--in-place")
-    assert georef(path) == before
+def test_rpcs_that_a_sidecar_cannot_correct_are_warned_of(scenes, registered, tmp_path):
+    (path := rewrite(scenes.sar, tmp_path / "a.tif", rpcs=rpcs(SAR)["rpcs"])).chmod(0o444)
+    assert "GDAL ignores RPCs" in cli("apply", registered / "sar.json", path, "--in-place")
+    assert error_px(path, SAR) < 0.25
 
 
 def test_rpcs_follow_a_field_as_far_as_they_can_and_come_back(scenes, bent, tmp_path):

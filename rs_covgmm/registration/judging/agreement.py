@@ -14,7 +14,8 @@ from rs_covgmm.results.record import Record
 
 _FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
 _CANVAS = 256  # pixels, at which areas are measured
-_LEAST_PATTERN = 1.0  # pixels: a smaller pattern is left to the stated uncertainty
+_PATTERNS = 0.4, 1.0  # pixels: under the first a pattern is left to the stated uncertainty, and over the second never
+_MOSTLY = 0.3  # of the residuals' variance: in between, a pattern counts if a field would take out this much
 
 
 def share_missed(record: Record, table: MatchTable, beyond: float) -> float:
@@ -57,4 +58,5 @@ def has_pattern(residuals: Points, places: Points, window: float) -> bool:
     products = products[np.isfinite(products)]
     if len(products) < 12:
         return False
-    return bool(products.mean() > max(_LEAST_PATTERN**2, 3 * products.std() / np.sqrt(len(products))))
+    least = np.clip(_MOSTLY * (residuals**2).sum(axis=1).mean(), *np.square(_PATTERNS))
+    return bool(products.mean() > max(least, 3 * products.std() / np.sqrt(len(products))))

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from rs_covgmm.features.displacement import Part, displaced_parts
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.grid import Box, Grid
@@ -23,18 +23,24 @@ FAR = 6.0
 """Pixels: nearer than this, a part is left to the matches' own residuals."""
 _LEAST_SHARE = 0.03  # of the target: a third of what must be noticed, and more than a few tall buildings
 _FINEST_VIEW_SHIFT = 3.0  # pixels of a view: a smaller shift is the flank of the model's own peak
+_STRADDLING = 2.5  # pixels of RMS: what a model leaves that splits the difference over a seam of ten or more
 _SAMPLED_TILES = 12
 
 
 def find_displaced(pair: Pair, views: Views, matching: Matching, runner: Runner) -> tuple[DisplacedPart, ...]:
     """On the views; and where those are too coarse to show a shift of a few pixels, in the tiles that did not match."""
     assert matching.fit
-    if matching.found.use.mean() > 1 - _LEAST_SHARE:
-        return ()
-    view, model = views.target, matching.fit.warp
-    parts = _parts_in(views.reference.sample, view, model, pair.grid)
-    if not parts and _FINEST_VIEW_SHIFT * view.step > FAR:
-        parts = _in_unmatched_tiles(pair, matching, runner)
+    fit, parts = matching.fit, list[DisplacedPart]()
+    if matching.found.use.mean() < 1 - _LEAST_SHARE:
+        parts = _parts_in(views.reference.sample, views.target, fit.warp, pair.grid)
+        if not parts and _FINEST_VIEW_SHIFT * views.target.step > FAR:
+            parts = _in_unmatched_tiles(pair, matching, runner)
+    scatter = 0.0 if fit.held_out is None else np.sqrt((fit.held_out**2).sum(axis=1).mean()) / fit.linear.scale
+    if not parts and fit.kind == "affine" and scatter > _STRADDLING:
+        # A shear can straddle a seam, and miss both sides by less than FAR. Without it, they part.
+        middle, linear = views.target.box.centre, fit.linear
+        unsheared = Linear.about(similarity(linear.angle, linear.scale), middle, linear(middle))
+        parts = _parts_in(views.reference.sample, views.target, unsheared, pair.grid)
     return tuple(parts) if sum(part.share for part in parts) >= _LEAST_SHARE else ()
 
 

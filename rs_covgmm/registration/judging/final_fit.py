@@ -25,8 +25,9 @@ from rs_covgmm.results.record import Accuracy, Offset, Record
 from rs_covgmm.settings import Model
 
 _USUAL_WINDOW = 64
-_HIGH_UNCERTAINTY = 5.0  # pixels
+_HIGH_UNCERTAINTY = 4.0  # pixels
 _NOTABLE_UNCERTAINTY, _UNDERSTATED = 2.5, 1.5  # pixels, and times the CE90, which then says too little
+_LOW_COVERAGE = 0.25
 _MANY_MISSED = 0.1
 _CORRECTED = "The target matches the reference, and its georeferencing has been corrected."
 _ALIGNED = "The target was already aligned with the reference, to within the correction's uncertainty."
@@ -59,7 +60,7 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     pixel = fit.linear.scale * float(np.sqrt(np.abs(np.diag(to_map.part) * ground_scale(record)).prod()))
     metres = pixel if record.crs else None
     places = _places_in(outline)
-    bound = uncertainty(fit, matches, places, window) / fit.linear.scale
+    bound = uncertainty(fit, matches, table.score[use], places, window) / fit.linear.scale
     covered = coverage(matches.target, to_grid(table.target), outline, window)
     moved = np.sqrt(((fit.warp(places) - places) ** 2).sum(axis=1).mean())
     significant = bool(record.assumed_transform or moved > bound)
@@ -137,6 +138,13 @@ def disagrees_much(record: Record, table: MatchTable) -> float:
     return missed if missed > _MANY_MISSED else 0.0
 
 
+def _is_clustered(record: Record, matches: Matches, window: float) -> bool:
+    """Whether the matches keep to one part of a target that has room for windows elsewhere."""
+    outline = Linear.from_matrix(record.grid.transform).inverse()(np.array(record.footprint))
+    roomy = Box.around(outline).size.max() > 4 * window
+    return bool(roomy and coverage(matches.target, matches.target, outline, np.inf) < _LOW_COVERAGE)
+
+
 def _warnings(record: Record, table: MatchTable, model: Model, fit: Fit, matches: Matches) -> Iterator[str]:
     assert record.accuracy
     accuracy, window = record.accuracy, record.grid.window_px or _USUAL_WINDOW
@@ -144,6 +152,8 @@ def _warnings(record: Record, table: MatchTable, model: Model, fit: Fit, matches
     if (accuracy.uncertainty_px or 0) > min(_HIGH_UNCERTAINTY, understated):
         bound = distance(accuracy.uncertainty_m, accuracy.uncertainty_px)
         yield f"The correction is known only to within {bound}; matches cover {accuracy.coverage:.0%} of the target."
+    elif _is_clustered(record, matches, window):
+        yield f"Matches cover {accuracy.coverage:.0%} of the target; elsewhere the correction is extrapolated."
     if model == "nonrigid" and fit.kind != "nonrigid":
         yield "The matches do not support a non-rigid field, so the model is affine."
     if model == "projective" and fit.kind != "projective":

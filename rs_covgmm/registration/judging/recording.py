@@ -146,7 +146,7 @@ def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[R
         target=to_map(found.target[:, :, 2]),
         reference=to_map(found.reference[:, :, 2]),
         shape=to_map.part @ found.reference[:, :, :2],
-        covariance=found.covariance,
+        covariance=(found.covariance + found.covariance.swapaxes(1, 2)) / 2,  # exactly as a GeoPackage holds it
         origin=np.full(len(found.use), MEASURED),
         residual=np.full((len(found.use), 2), np.nan),
         score=found.score,

@@ -14,10 +14,12 @@ _TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors,
 _FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2}
 _USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
 _RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
-_SHARED_NOISE = 0.25  # of a match's own variance: two sensors do not see an edge in quite the same place
+_SHARED_NOISE = 0.25  # of a match's own variance
+_UNLIKE_BIAS = 1.3  # pixels: how far apart two sensors that have nothing else in common see the same edge
+_PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of its side
 
 
-def uncertainty(fit: Fit, matches: Matches, places: Points, window: float) -> float:
+def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, window: float) -> float:
     """The radius, in grid pixels, that holds 90% of the correction's errors at these places of the target."""
     noise = float(np.median(matches.spreads[0].sum(axis=1)))
     residuals = matches.reference - fit.warp(matches.target) if fit.held_out is None else fit.held_out
@@ -25,12 +27,19 @@ def uncertainty(fit: Fit, matches: Matches, places: Points, window: float) -> fl
     bent = fit.warp(matches.target) - fit.linear(matches.target)
     straightened = Matches(matches.target, matches.reference - bent, matches.weight, matches.covariance)
     problem = LeastSquares(straightened, window)
-    squared = _of_linear_terms(fit, problem, places) + unfollowed + _SHARED_NOISE * noise + _RESAMPLING**2
+    squared = _of_linear_terms(fit, problem, places) + unfollowed + _shared(scores, window) + _SHARED_NOISE * noise
     if fit.kind == "nonrigid":
         squared += _of_field(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
     if fit.kind == "projective":  # its two further terms are quadratic, and so worse again away from the matches
         squared *= np.maximum(((places - matches.target.mean(axis=0)) ** 2).sum(axis=1) / problem.radius**2 / 2, 1)
     return float(_TO_90_PERCENT * np.sqrt(squared.mean()))
+
+
+def _shared(scores: Array, window: float) -> float:
+    """The squared error that no number of matches averages away. It grows as the two images' correlation falls."""
+    known = scores[np.isfinite(scores)]
+    correlation = min(float(np.median(known)) * _PIXELS_A_SCORE / window, 1) if len(known) else 1.0
+    return (_UNLIKE_BIAS * (1 - correlation) ** 2) ** 2 + _RESAMPLING**2
 
 
 def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:

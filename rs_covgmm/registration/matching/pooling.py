@@ -23,6 +23,7 @@ from rs_covgmm.settings import Model
 
 FEWEST = 3
 """Fewer matches than this make no model."""
+_TAIL_START = 1.7  # median residuals, at which a match counts half: Student's t with four degrees of freedom
 _HARMLESS = 0.03  # false matches for each true one
 _GUIDE_SIGMA = 1.5  # pixels: how well a search places a pair in which no tile finds a transform of its own
 
@@ -53,6 +54,7 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) 
     every = Partners.join([tile.partners for tile in tiles])
     number = np.repeat(np.arange(len(tiles)), [len(tile.partners.reference) for tile in tiles])
     chosen, posterior = np.zeros(len(number), int), np.zeros(len(number))
+    trust = np.ones(len(number))
     spread = spreads(every) if len(number) else np.ones((0, PEAKS))
     for index, tile in enumerate(tiles):
         if tile.status == "ok":
@@ -62,7 +64,7 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) 
     def gather() -> Correspondences:
         at = np.arange(len(number)), chosen
         columns = every.reference, every.target[at], every.score[at], every.covariance[at]
-        return Correspondences(*columns, posterior, posterior / spread[at], number)
+        return Correspondences(*columns, posterior, trust * posterior / spread[at], number)
 
     heard = np.array([tile.status != "disagrees" for tile in tiles])[number]
     for _ in range(2):
@@ -70,7 +72,11 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) 
             break
         estimate = _scene_estimate(every.select(heard), gather().used(), plan, box, nonrigid, tilted)
         chosen[heard], posterior[heard] = estimate.partner % PEAKS, estimate.posterior
-        own, on_ground = _evidence(gather(), estimate.warp, plan, box)
+        found = gather()
+        residual = _residuals(found, estimate.warp, plan, box)
+        places = found.target[:, :, 2] / plan.step
+        own, on_ground = weigh_evidence(places, found.score, residual, plan.window, plan.spacing)
+        trust = _trust(residual, own & found.use) if not nonrigid else trust
         strays = np.count_nonzero((posterior > CONFIDENT) & ~on_ground)
         posterior *= own & heard
         # False peaks far from the true matches have leverage: they bend the transform towards themselves.
@@ -80,11 +86,17 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) 
     return gather()
 
 
-def _evidence(found: Correspondences, warp: Warp, plan: Pass, box: Box) -> tuple[Array, Array]:
-    marks, places = lattice(box.low, box.high, 3), found.target[:, :, 2]
+def _residuals(found: Correspondences, warp: Warp, plan: Pass, box: Box) -> Array:
+    """In the pass's pixels."""
+    marks = lattice(box.low, box.high, 3)
     unit = plan.step * best_affine(marks, warp(marks))[0].scale
-    residual = np.linalg.norm(found.reference[:, :, 2] - warp(places), axis=1) / unit
-    return weigh_evidence(places / plan.step, found.score, residual, plan.window, plan.spacing)
+    return np.linalg.norm(found.reference[:, :, 2] - warp(found.target[:, :, 2]), axis=1) / unit
+
+
+def _trust(residual: Array, used: Array) -> Array:
+    """Student's weights. Roofs and trees stand off the ground by more than a Gaussian allows."""
+    usual = float(np.median(residual[used])) if used.any() else 1.0
+    return 1 / (1 + (residual / max(_TAIL_START * usual, 1e-6)) ** 2)
 
 
 def _scene_estimate(

@@ -1,6 +1,6 @@
 """What a search has found, and how to follow rough poses to that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from rs_covgmm.gmm.linear import Linear
@@ -54,10 +54,12 @@ def follow(scorer: PoseScorer, poses: list[Pose], side: float, keep: int, found_
         near = [pose for pose in poses[:3] if pose is poses[0] or pose.score > _FAR_BEHIND * poses[0].score]
         poses = scorer.distinct([_freed(scorer, pose, side) for pose in near], 2)
     best = poses[0]
+    shoulder, tail = scorer.surroundings(best)
     rivals = [
-        scorer.shoulder(best),
+        shoulder,
         *(best.threshold + pose.margin for pose in poses[1:2] if scorer.differ(best, pose)),
     ]
+    best = replace(best, threshold=best.threshold * scorer.prior.widening(tail))
     return Finding(best, scorer.support(best), max(rivals), found_by)
 
 

@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 
 import cv2
 import numpy as np
+from scipy.special import ndtri
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.correlation import LAGS, LEAST_OVERLAP, NearbyShifts, Spectrum, fast_size, score_offsets
@@ -22,6 +23,8 @@ _NUDGE = 1.3  # pixels, at a typical point: far enough to feel a peak's curvatur
 _LONGEST_STEP = 1.5  # nudges: a parabola through three samples is not to be trusted much past them
 _SETTLED_STEP = 0.4  # nudges: about half a pixel, which the tiles' matching takes care of
 _PEAK_RADIUS = 5  # pixels: a second peak closer than this is the first one's shoulder
+_SHOULDER, _TAIL_REACH = 20, 64  # pixels
+_TAIL_QUANTILE = 0.997  # as far out as those shifts can tell
 _PEAKS = 3  # shifts kept at each angle
 _LEAST_SIDE = 0.1  # of the smaller image, along each axis, that must lie on the other
 _MOVES = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])  # turn, scale, shears
@@ -186,15 +189,21 @@ class PoseScorer:
         apart = np.linalg.norm(best.transform(marks) - other.transform(marks), axis=1).mean()
         return bool(apart > _PEAK_RADIUS * best.step * best.transform.scale)
 
-    def shoulder(self, pose: Pose) -> float:
-        """The best score just outside the pose's own peak. Along a straight shore or road, it is nearly as high."""
-        reach = 3 * _PEAK_RADIUS
+    def surroundings(self, pose: Pose) -> tuple[float, float]:
+        """Two things that the pose's other shifts show.
+
+        Its shoulder: the best score just outside its own peak, which along a straight shore is nearly as high. And how
+        much further the tail of chance scores reaches than a Gaussian's.
+        """
+        reach = int(np.clip(self.smaller_side(pose.transform.scale) / pose.step / 2, _SHOULDER, _TAIL_REACH))
         moving, pulled = self._overlaid(pose, reach)
-        size = fast_size(np.array(pulled.shape[1::-1]))
-        ends = np.zeros(2), np.full(2, 2 * reach)
-        scores = score_offsets(Spectrum.of(pulled, size), Spectrum.of(moving, size), *ends)[0]
+        size, ends = fast_size(np.array(pulled.shape[1::-1])), (np.zeros(2), np.full(2, 2 * reach))
+        scores, overlap, _ = score_offsets(Spectrum.of(pulled, size), Spectrum.of(moving, size), *ends)
         apart = _distances(scores.shape, np.full(2, reach))
-        return float(pose.score * scores[apart > _PEAK_RADIUS].max() / max(scores[apart < 2].max(), 1e-6))
+        others = np.where(overlap > 2 * LEAST_OVERLAP * overlap.max(), scores, 0)
+        shoulder = others[(apart > _PEAK_RADIUS) & (apart < _SHOULDER)].max() / max(scores[apart < 2].max(), 1e-6)
+        tail = np.quantile(others[apart > _PEAK_RADIUS], _TAIL_QUANTILE) / ndtri(_TAIL_QUANTILE)
+        return float(pose.score * shoulder), float(tail)
 
     def _overlaid(self, pose: Pose, margin: int) -> tuple[Array, Array]:
         """The moving field, and the fixed one laid under it with a margin."""

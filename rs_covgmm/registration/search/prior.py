@@ -21,7 +21,10 @@ TYPICAL_RADIUS = 0.41
 
 _FIRST_LOOK = 128  # pixels: a larger image is looked at again for each doubling, and so gives chance more tries
 _LOOKS = 1.5, 3.0
-_TAIL = 1.04  # real scores spread this much wider than a Gaussian field's, as measured on unrelated crops
+# Real scores spread wider than a Gaussian field's, as measured on unrelated crops: most where one sensor sees two
+# street grids. Each is (the least factor, what is taken off the factor that a pair's own other shifts show).
+_LIKE_TAIL, _UNLIKE_TAIL = (1.09, 0.0), (1.02, 0.12)
+_HEAVIEST_TAIL = 1.5  # past this, what is measured is a true match's own side lobes
 _USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12
 _USUAL_TURN = 0.02  # likewise in radians, or in scale
 _FINEST = 2.0  # pixels: no prior is narrower than a peak
@@ -51,8 +54,18 @@ class Prior:
     """How far a near search looks."""
     anywhere: Anywhere | None
     """For a wide search, which takes no account of the claimed place."""
+    like_sensors: bool
     share: float = 1.0
     """Of the false alarms, for one of several ways to look at a pair."""
+
+    @property
+    def _tail(self) -> tuple[float, float]:
+        return _LIKE_TAIL if self.like_sensors else _UNLIKE_TAIL
+
+    def widening(self, own_tail: float) -> float:
+        """The factor on a threshold, for a pair whose chance scores spread this much wider than a Gaussian's."""
+        least, slack = self._tail
+        return max(min(own_tail - slack, _HEAVIEST_TAIL) / least, 1.0)
 
     def needed(self, transform: Linear, step: float, freedom: int, distance: Array | None = None) -> Array:
         """The score for a pose with ``freedom`` pairs of parameters, found with pixels ``step`` wide.
@@ -75,7 +88,7 @@ class Prior:
             areas = [_cauchy_area(shift / step, _USUAL_SHIFT / step, (self.reach or np.inf) / step)]
             areas += [_cauchy_area(move * radius, _USUAL_TURN * radius) for move in (turn, shear)]
         looks = np.clip(1 + np.log2(self.side / _FIRST_LOOK), *_LOOKS)
-        return _TAIL * score_needed(FALSE_ALARMS * self.share * share / looks, areas[:freedom])
+        return self._tail[0] * score_needed(FALSE_ALARMS * self.share * share / looks, areas[:freedom])
 
     def needed_at(self, distances: Array, transform: Linear, step: float, freedom: int) -> Array:
         """For a whole surface of shifts, by interpolation."""
@@ -98,5 +111,5 @@ def _cauchy_area(distance: Array | float, usual: float, reach: float = np.inf) -
 
 
 def hypotheses_for(threshold: float) -> float:
-    """How many independent tries it would take chance to reach a threshold as often as the prior allows."""
-    return float(FALSE_ALARMS / np.exp(log_chance_peaks(threshold / _TAIL, [])))
+    """How many independent tries it would take a Gaussian to reach a threshold as often as the prior allows."""
+    return float(FALSE_ALARMS / np.exp(log_chance_peaks(threshold, [])))

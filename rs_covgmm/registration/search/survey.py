@@ -22,18 +22,18 @@ _UNLIKE_TILES = 1  # across sensors hardly a frame repeats, so only the coarsest
 
 def survey_near(pair: Pair, views: Views) -> Finding | None:
     """None if the images are too small to try."""
-    return _best(search_near(pair, views, _prior(views, pair.max_shift, None)))
+    return _best(search_near(pair, views, _prior(pair, views, pair.max_shift, None)))
 
 
 def survey_wide(pair: Pair, views: Views, runner: Runner) -> Finding | None:
     """None if nothing comes near to matching."""
     anywhere = Anywhere(pair.reference_box.area, pair.is_lost, after_near=not pair.is_lost)
-    with open_judge(pair, views, _prior(views, None, anywhere)) as judge:
+    with open_judge(pair, views, _prior(pair, views, None, anywhere)) as judge:
         return _best(_wide_searches(pair, judge, runner))
 
 
 def _wide_searches(pair: Pair, judge: Judge, runner: Runner) -> Iterator[Finding | None]:
-    if pair.references[0].values.kind != pair.target.values.kind:
+    if not pair.like_sensors:
         yield from search_by_sweep(pair, judge, runner)
         yield from search_by_frames(pair, judge, runner, "dog", _UNLIKE_TILES)
         return
@@ -43,8 +43,14 @@ def _wide_searches(pair: Pair, judge: Judge, runner: Runner) -> Iterator[Finding
     yield from search_by_sweep(pair, judge, runner)
 
 
-def _prior(views: Views, reach: float | None, anywhere: Anywhere | None) -> Prior:
-    return Prior(views.target.box.centre, min(side_of(views.reference), side_of(views.target)), reach, anywhere)
+def _prior(pair: Pair, views: Views, reach: float | None, anywhere: Anywhere | None) -> Prior:
+    return Prior(
+        views.target.box.centre,
+        min(side_of(views.reference), side_of(views.target)),
+        reach,
+        anywhere,
+        pair.like_sensors,
+    )
 
 
 def _best(findings: Iterable[Finding | None]) -> Finding | None:
@@ -61,7 +67,7 @@ def clouds_at(pair: Pair, views: Views, found: Finding) -> Clouds:
     too_small = min(side_of(view) / view.step for view in (views.reference, views.target)) < LEAST_SIDE
     if any(found.clouds) or found.guide or too_small:
         return found.clouds
-    plain = PoseScorer(Pyramid(views.reference), Pyramid(views.target), _prior(views, None, None))
+    plain = PoseScorer(Pyramid(views.reference), Pyramid(views.target), _prior(pair, views, None, None))
     pose = replace(found.pose, freedom=1)
     guesses = [
         (each.climb(pose, _CLOUD_SIDE, 0).score, clouds) for clouds, each in cloudless_scorers(pair, views, plain)

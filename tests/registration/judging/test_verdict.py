@@ -87,13 +87,13 @@ def test_a_model_that_cannot_fit_is_rejected(scenes, tmp_path):
 
 def test_a_model_that_misses_much_of_the_scene_by_far_is_rejected(tmp_path):
     record = register(*partly_displaced(tmp_path, lambda x: 9 * (abs(x - 270) < 70)), tmp_path, status=3)
-    assert (record["reason"], "by over 6 px" in record["message"]) == ("poor_fit", True)
+    assert (record["reason"], "9 px off the rest" in record["message"]) == ("poor_fit", True)
 
 
 def test_a_model_that_fits_one_part_closely_warns_of_the_rest(tmp_path):
     record = register(*partly_displaced(tmp_path, lambda x: 4 * (abs(x - 270) < 50)), tmp_path)
     assert record["accuracy"]["ce90_px"] < 0.5
-    assert "of the clear matches" in record["warnings"][-1]
+    assert "of the high-scoring matches" in record["warnings"][-1]
 
 
 @pytest.mark.parametrize("pixels", [20, 60])

@@ -23,14 +23,14 @@ def unplaced(tmp_path):
     return write_scene(tmp_path / "target.tif", camera(), TURNED, 0, crs=None, transform=None)
 
 
-def test_a_target_with_no_georeferencing_is_told_the_remedy(scenes, unplaced, tmp_path):
-    line = refused("register", scenes.reference, unplaced, "--out", tmp_path / "out")
+def test_a_local_search_of_a_target_with_no_georeferencing_is_told_the_remedy(scenes, unplaced, tmp_path):
+    line = refused("register", scenes.reference, unplaced, "--out", tmp_path / "out", "--search", "local")
     assert "target.tif: has no georeferencing" in line
     assert "--search global" in line
 
 
 def test_a_target_with_no_georeferencing_receives_one(scenes, unplaced, tmp_path):
-    record = register(scenes.reference, unplaced, tmp_path, "--search", "global")
+    record = register(scenes.reference, unplaced, tmp_path)
     assert error_px(tmp_path / "target.vrt", TURNED) < 0.05
     assert record["offset"]["distance_m"] is None
     cli("apply", tmp_path / "target.json", unplaced, "--in-place")
