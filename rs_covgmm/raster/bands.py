@@ -11,6 +11,7 @@ from rs_covgmm._types import Array
 from rs_covgmm.raster.files import Dataset
 from rs_covgmm.raster.grid import Box
 
+_SPRINKLED = 0.005  # of the pixels: far more than a sensor's own dropouts
 _FILL_VALUES = (-9999, -32768, -32767, -99999, 65535, -3.4028234663852886e38, 3.4028234663852886e38)
 
 
@@ -87,6 +88,14 @@ def _solid_zeros(bands: Array) -> Array:
     return cv2.morphologyEx(zero.view(np.uint8), cv2.MORPH_OPEN, np.ones((5, 5), np.uint8)).view(bool)
 
 
+def _fades_into_zero(samples: list[Array]) -> bool:
+    """Whether lone zeros are sprinkled through the data. Areas of zero are then dark water, with a true shore."""
+    zeros = [(sample[0] == 0).view(np.uint8) for sample in samples]
+    sizes = [cv2.connectedComponentsWithStats(zero, connectivity=4)[2][1:, cv2.CC_STAT_AREA] for zero in zeros]
+    lone = sum(np.count_nonzero(size == 1) for size in sizes)
+    return bool(lone > _SPRINKLED * sum(zero.size - np.count_nonzero(zero) for zero in zeros))
+
+
 def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     """Add the fill values that the samples show but the file does not declare."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
@@ -99,8 +108,9 @@ def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
         fills = [fill for fill in fills if not 2 * low - high <= fill <= 2 * high - low]
     # Clipped dark pixels come with nearly dark ones. Zeros that do not are fill, even in one-pixel stripes.
     nearly = np.count_nonzero(np.abs(rest) < 0.1 * np.median(np.abs(rest))) if len(rest) else 0
-    if np.count_nonzero(values == 0) > 20 * (nearly + 1):
+    clipped = _fades_into_zero(samples)
+    if np.count_nonzero(values == 0) > 20 * (nearly + 1) and not clipped:
         fills.append(0.0)
-    solid = not (bands.nodata or 0 in fills)
+    solid = not (bands.nodata or 0 in fills or clipped)
     seen = [0.0] if solid and any(_solid_zeros(sample).any() for sample in samples) else []
     return replace(bands, nodata=(*bands.nodata, *fills), guessed=(*fills, *seen), solid_zeros=solid)
