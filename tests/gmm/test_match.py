@@ -1,9 +1,12 @@
+import cv2
 import numpy as np
 import pytest
 
+import rs_covgmm
 from rs_covgmm import CovgmmError, match_frames
 from rs_covgmm.gmm.linear import Linear, similarity
 from tests.gmm.frames import TRUTHS, Wave, f1, random_frames, two_sets
+from tests.support import camera
 
 MODELS = ["translation", "rigid", "affine", "nonrigid"]
 METHODS = ["covariant", "paper", "cpd"]
@@ -115,3 +118,15 @@ GOOD = random_frames(5, np.random.default_rng(0))
 def test_nonsense_is_refused(frames, options, said):
     with pytest.raises(CovgmmError, match=said):
         match_frames(frames, GOOD, **options)
+
+
+def test_descriptors_and_the_projective_model_follow_a_tilted_image():
+    image = camera()(np.moveaxis(np.indices((400, 400))[::-1] + 0.5, 0, -1), np.random.default_rng(0))[0]
+    matrix = np.array([[0.9, 0.3, 10], [-0.1, 1.2, 30], [0, 0.001, 1]])
+    images = image, cv2.warpPerspective(image, matrix, (400, 400), flags=cv2.WARP_INVERSE_MAP | cv2.INTER_CUBIC)
+    frames = [rs_covgmm.detect_frames(each, detector="hessian-affine") for each in images]
+    descriptors = tuple(map(rs_covgmm.describe_frames, images, frames))
+    match = rs_covgmm.match_frames(*frames, model="projective", descriptors=descriptors)
+    points = np.array([[60.0, 60], [300, 80], [200, 320]])
+    true = cv2.perspectiveTransform(points[None] - 0.5, matrix)[0] + 0.5
+    assert np.abs(match.transform(points) - true).max() < 0.5

@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 import rasterio
@@ -61,3 +63,45 @@ def test_plain_images_are_matched_in_pixels(scenes, unplaced, tmp_path, driver, 
     cli("apply", tmp_path / "out/b.json", target, "--resample", "cubic", "--out", tmp_path / "stack")
     difference = read(tmp_path / "stack/b.tif").astype(float) - read(reference)
     assert np.abs(difference[:, 150:250, 150:250]).mean() < 4
+
+
+def test_a_target_that_is_far_off_needs_no_flag(tmp_path):
+    reference = write_scene(tmp_path / "a.tif", camera(size=640), Pose((640, 640)), 0)
+    pose = Pose((160, 160), (10, 20), (420, 390))
+    record = register(reference, write_scene(tmp_path / "b.tif", camera(size=640), pose, 1), tmp_path)
+    assert record["evidence"]["found_by"] == "frames"
+    assert error_px(tmp_path / "b.vrt", pose) < 0.1
+
+
+@dataclass(frozen=True)
+class Seen(Pose):
+    """Through a homography from pixels to the ground."""
+
+    matrix: tuple = ()
+
+    def ground(self, pixels):
+        projected = pixels @ np.array(self.matrix)[:, :2].T + np.array(self.matrix)[:, 2]
+        return projected[..., :2] / projected[..., 2:]
+
+
+@pytest.mark.parametrize(
+    "matrix", [((-0.8, 0.3, 250), (0.3, 0.8, 60), (0, 0, 1)), ((0, 0.25, 150), (-0.25, 0, 260), (0, 0, 1))]
+)
+def test_a_mirrored_or_fine_scan_needs_no_flag(scenes, tmp_path, matrix):
+    pose = Seen((280, 280), matrix=matrix)
+    target = write_scene(tmp_path / "b.tif", camera(), pose, 0, crs=None, transform=None)
+    register(scenes.reference, target, tmp_path)
+    assert error_px(tmp_path / "b.vrt", pose) < 0.3
+
+
+def test_a_tilted_view_gets_a_projective_model_that_resampling_follows(scenes, tmp_path):
+    pose = Seen((280, 280), matrix=((1.3, 0.5, 20), (-0.1, 1.9, 70), (0, 0.0022, 1)))
+    target = write_scene(tmp_path / "b.tif", camera(), pose, 0, crs=None, transform=None)
+    assert register(scenes.reference, target, tmp_path)["model"]["kind"] == "projective"
+    assert error_px(tmp_path / "b.vrt", pose) < 0.3
+    places = rewrite(
+        target, tmp_path / "places.tif", np.indices((280, 280), "float32")[::-1] + 0.5, nodata=np.nan, transform=None
+    )
+    cli("apply", tmp_path / "b.json", places, "--resample", "bilinear", "--out", tmp_path / "out")
+    landed = pose.ground(np.moveaxis(read(tmp_path / "out/places.tif"), 0, -1))
+    assert np.nanmedian(np.abs(landed - np.moveaxis(np.indices((400, 400))[::-1] + 0.5, 0, -1))) < 0.15

@@ -1,0 +1,80 @@
+"""Small, cloudy, watery and seamed pairs: the answer is right, or its limits are stated."""
+
+import numpy as np
+import pyogrio
+import pytest
+from scipy.ndimage import gaussian_filter
+
+from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
+from tests.support import OPTICAL, SAR, camera, cli, error_px, partly_displaced, read, register, rewrite, sar
+
+
+def speckle(shape, level):
+    return level * np.sqrt(np.random.default_rng(0).gamma(4, 0.25, shape))
+
+
+def test_cloud_with_no_mask_is_found_and_left_out(scenes, tmp_path):
+    pixels, haze = read(scenes.optical), gaussian_filter(np.random.default_rng(1).normal(size=(256, 256)), 14)
+    opacity = np.clip((haze - np.quantile(haze, 0.4)) / haze.std() * 4, 0, 1)
+    shaded = pixels * (1 - 0.6 * np.roll(opacity, (9, 14), axis=(0, 1)))
+    target = rewrite(scenes.optical, tmp_path / "b.tif", (shaded + opacity * (250 - shaded)).astype("uint8"))
+    record = register(scenes.reference, target, tmp_path)
+    assert error_px(tmp_path / "b.vrt", OPTICAL) < 0.3
+    assert 0.5 < record["target"]["cloud"] < 0.9
+
+
+def test_speckle_gives_no_matches_and_no_coverage(scenes, tmp_path):
+    pixels = read(scenes.sar)
+    pixels[:, :, 150:] = speckle((320, 170), 0.4 * pixels.mean())
+    record = register(scenes.reference, rewrite(scenes.sar, tmp_path / "b.tif", pixels), tmp_path)
+    matches = pyogrio.read_dataframe(tmp_path / "b.gpkg", layer="matches").query("use")
+    columns = (matches["target_x"] - SAR.claimed.c) / GROUND.a
+    assert columns.max() < 150 + record["grid"]["window_px"] / 2
+    assert record["accuracy"]["coverage"] < 0.55
+
+
+def test_a_straight_shore_alone_fixes_nothing(scenes, tmp_path):
+    land = 1 + 3 * (np.arange(200) > 90)[None, :, None]
+    reference = rewrite(
+        scenes.sar, tmp_path / "a.tif", (40 * land + np.random.default_rng(1).normal(0, 2, (1, 200, 200)))
+    )
+    target = rewrite(scenes.sar, tmp_path / "b.tif", np.roll(land, 4, axis=1) * speckle((1, 200, 200), 30))
+    assert register(reference, target, tmp_path, status=3)["model"] is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_well_placed_chip_is_neither_turned_nor_moved(scenes, tmp_path, seed):
+    pose = Pose((128, 128), (40 + 90 * seed, 150))
+    record = register(scenes.reference, write_scene(tmp_path / "b.tif", sar(), pose, seed), tmp_path)
+    assert (record["model"]["kind"], record["offset"]["significant"]) == ("translation", False)
+    assert "already aligned" in record["message"]
+    assert error_px(tmp_path / "b.vrt", pose) < record["accuracy"]["uncertainty_px"] < 2
+
+
+def test_a_small_part_that_lies_elsewhere_is_shown(tmp_path):
+    record = register(*partly_displaced(tmp_path, lambda x: 20 * (x > 475)), tmp_path)
+    (part,) = record["displaced"]
+    assert (part["x_px"], part["y_px"]) == pytest.approx((0, 20), abs=1)
+    assert "off the rest" in " ".join(record["warnings"])
+    west, *_ = pyogrio.read_dataframe(tmp_path / "b.gpkg", layer="displaced").total_bounds
+    assert (west - GROUND.c) / GROUND.a > 400
+
+
+def test_the_least_overlap_is_as_stated(scenes, tmp_path):
+    wide, narrow = (Pose((side, side), (150, 150), (1.5, -1)) for side in (50, 44))
+    register(scenes.reference, write_scene(tmp_path / "wide.tif", camera(), wide, 0), tmp_path)
+    assert error_px(tmp_path / "wide.vrt", wide) < 0.3
+    target = write_scene(tmp_path / "narrow.tif", camera(), narrow, 0)
+    assert register(scenes.reference, target, tmp_path, status=3)["reason"] == "small_overlap"
+
+
+def test_a_thin_strip_of_data_is_called_that(scenes, tmp_path):
+    pixels = read(scenes.unrelated).astype("float32")
+    pixels[:, 20:] = np.nan
+    target = rewrite(scenes.unrelated, tmp_path / "b.tif", pixels)
+    assert register(scenes.reference, target, tmp_path, status=3)["reason"] == "small_overlap"
+
+
+def test_no_move_passes_max_shift(scenes, tmp_path):
+    said = cli("register", scenes.reference, scenes.optical, "--out", tmp_path, "--max-shift", "80m", status=3)
+    assert "past the limit of 80m" in said
