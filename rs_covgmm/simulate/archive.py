@@ -11,10 +11,12 @@ import pystac
 from rasterio.warp import transform_bounds
 
 from rs_covgmm.atomic import check_free, staging
+from rs_covgmm.simulate.hills import SidePose, write_dem
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.scenes import CRS, Pose, Sensor, through, write_scene
 
-_ENTRIES = ("reference.tif", "archive", "optical", "stac", "truth.json", "check_points.csv")
+_ENTRIES = ("reference.tif", "archive", "optical", "hills", "stac", "truth.json", "check_points.csv")
+_HILLY_SIDE = 384
 _YEARS = (2024, 2025)
 _LARGEST_LANDSCAPE = 4096
 
@@ -47,6 +49,9 @@ def write_archive(folder: Path, size: int, seed: int, overwrite: bool) -> list[P
                 target(f"archive/{year}/sar_{name}.tif", partial(radar, land.backscatter(date, cross)), pose)
             target(f"optical/{year}-06-15.tif", partial(photograph, land.reflectance(date, 0.1)), misplaced(0))
         _write_catalogue(stage, pose)
+        hilly = SidePose((min(size, _HILLY_SIDE),) * 2, (margin, margin), (0.2 * margin, -0.1 * margin))
+        target("hills/sar.tif", partial(hilly.shaded, partial(radar, land.backscatter(1))), hilly)
+        write_dem(stage / "hills/dem.tif", (hilly.shape[0] + 2 * margin,) * 2)
         scenes = ",\n".join(f"  {json.dumps(name)}: {json.dumps(facts)}" for name, facts in truth.items())
         (stage / "truth.json").write_text(f'{{"crs": "{CRS}", "scenes": {{\n{scenes}\n}}}}\n')
         first = next(iter(truth.values()))
