@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 
 from rs_covgmm.errors import ArgumentError, check_choice
 
-Model = Literal["auto", "translation", "rigid", "affine", "projective", "nonrigid"]
+Model = Literal["auto", "translation", "rigid", "affine", "projective", "nonrigid", "relief"]
 Search = Literal["auto", "local", "global"]
 Detector = Literal["dog", "hessian-affine"]
 SpeckleFilter = Literal["lee", "refined-lee", "frost", "none"]
@@ -60,7 +60,7 @@ class Settings:
     speckle_filter: SpeckleFilter = "lee"
     looks: float | None = None
     height: float | None = None
-    dem: PathLike | None = None
+    dem: PathLike | tuple[PathLike, ...] | list[PathLike] | None = None
     reference_band: int | str | None = None
     target_band: int | str | None = None
     reference_kind: Kind = "auto"
@@ -94,6 +94,8 @@ class Settings:
             raise ArgumentError(f"height is {self.height}; give metres above the ellipsoid")
         if self.height is not None and self.dem is not None:
             raise ArgumentError("height and dem both say how high the ground is; give one of them")
+        if self.model == "relief" and not self.dem:
+            raise ArgumentError("the model relief needs heights; give a DEM")
         if self.workers is not None and self.workers < 1:
             raise ArgumentError(f"workers is {self.workers}; give at least 1")
         check_scheduler(self.scheduler)
@@ -105,10 +107,19 @@ def masks_of(settings: Settings, role: Role) -> tuple[PathLike, ...]:
     return tuple(given) if isinstance(given, tuple | list) else (given,)
 
 
+def dems_of(settings: Settings) -> tuple[PathLike, ...]:
+    """The DEM's files and folders, whether one or several were given."""
+    return tuple(settings.dem) if isinstance(settings.dem, tuple | list) else (settings.dem,) if settings.dem else ()
+
+
+def one_or_all(names: list[str]) -> str | tuple[str, ...] | None:
+    return names[0] if len(names) == 1 else tuple(names) or None
+
+
 def aids_of(settings: Settings, *roles: Role) -> list[str]:
     """The other files that are read to match these images: their masks, and the DEM."""
     masks = [mask for role in roles for mask in masks_of(settings, role)]
-    return [os.fspath(name) for name in (*masks, settings.dem) if name]
+    return [os.fspath(name) for name in (*masks, *dems_of(settings))]
 
 
 @dataclass(frozen=True, kw_only=True)

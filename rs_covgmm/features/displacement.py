@@ -10,7 +10,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.chance import score_needed
-from rs_covgmm.features.correlation import Spectrum, fast_size, score_offsets
+from rs_covgmm.features.correlation import LEAST_OVERLAP, Spectrum, fast_size, score_offsets
 from rs_covgmm.features.tensor import energy_of, product_of, tensor_field
 
 _BLOCKS = 20  # along the image's longer side, which resolves a strip of 8% of it
@@ -85,7 +85,8 @@ class _Blocks:
         rest = (~explained).repeat(self.side, 0).repeat(self.side, 1)[:rows, :columns, None]
         if not (self.shown * ~explained).any():
             return []
-        scores, _, self._null = score_offsets(fixed, Spectrum.of(self._moving * rest, size), *ends)
+        scores, overlap, self._null = score_offsets(fixed, Spectrum.of(self._moving * rest, size), *ends)
+        scores *= overlap > LEAST_OVERLAP * overlap.max()
         peaks = np.argwhere(scores >= cv2.dilate(scores, np.ones((2 * _PEAK_RADIUS + 1,) * 2, np.uint8)))
         peaks = peaks[(np.hypot(*(peaks - reach).T) >= least) & (np.abs(peaks - reach).max(axis=1) < reach)]
         return list(peaks[np.argsort(-scores[tuple(peaks.T)])[:_CANDIDATES], ::-1] - reach)

@@ -1,20 +1,24 @@
 """Where a raster's pixels lie on the ground, whatever kind of georeferencing says so."""
 
 import threading
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from typing import Any, Protocol
 
 import numpy as np
 from rasterio.control import GroundControlPoint
-from rasterio.rpc import RPC
-from rasterio.transform import GCPTransformer, RPCTransformer
+from rasterio.transform import GCPTransformer
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.crs import LON_LAT, convert, is_geographic, local_projection, metres_per_unit
 from rs_covgmm.raster.georef import Georef
+from rs_covgmm.raster.sensor import RpcSensor, Sensor, sensor_of
+
+HEIGHTS_ON_EARTH = -500.0, 9000.0
+_BISECTIONS = 19  # which leave 2 cm of those
 
 
 def lattice(low: Any, high: Any, count: int) -> Points:
@@ -45,6 +49,20 @@ def _spline(gcps: tuple[tuple[float, ...], ...], thread: int) -> Any:
     return GCPTransformer([GroundControlPoint(row, column, x, y) for column, row, x, y in gcps], tps=True)
 
 
+class Heights(Protocol):
+    def at(self, points: Points, crs: str | None) -> Array: ...
+
+
+def meet_ground(along_ray: Callable[[Array], Points], heights: Callable[[Points], Array], count: int) -> Points:
+    """Where rays meet the ground, by bisection. ``along_ray`` gives each one's place at a height."""
+    low, high = (np.full(count, end) for end in HEIGHTS_ON_EARTH)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        under = heights(along_ray(middle)) > middle
+        low, high = np.where(under, middle, low), np.where(under, high, middle)
+    return along_ray((low + high) / 2)
+
+
 @dataclass(frozen=True)
 class Placement:
     """Maps between one raster's pixels and any CRS. With no georeferencing, pixels are the map."""
@@ -53,7 +71,10 @@ class Placement:
     width: int
     height: int
     ground_height: float | None = None
-    dem: str | None = None
+    dem: Heights | None = None
+    """The ground that RPCs are followed onto. Where it has no height, ``ground_height`` stands in."""
+    levelled: bool = False
+    """Placed on level ground by the best sensor model that it carries, whichever form GDAL would use."""
 
     def check(self, name: str) -> None:
         """Refuse georeferencing that places nothing."""
@@ -63,8 +84,7 @@ class Placement:
         if georef.transform and not (np.isfinite(georef.transform).all() and self._affine.scale):
             raise CovgmmError(f"{name}: its geotransform has no area; repair it, or remove it and use --search global")
         if not 0 < self.pixel_metres < np.inf:
-            remedy = "give a --dem that covers it" if georef.rpcs and self.dem else "assign the right CRS"
-            raise CovgmmError(f"{name}: its georeferencing puts it nowhere on Earth; {remedy}")
+            raise CovgmmError(f"{name}: its georeferencing puts it nowhere on Earth; assign the right CRS")
 
     @property
     def size(self) -> Array:
@@ -85,7 +105,7 @@ class Placement:
     @cached_property
     def pixel_metres(self) -> float:
         """The side of the square with the ground area of the middle pixel."""
-        origin, *steps = self._forward(self.size / 2 + np.array([(0, 0), (1, 0), (0, 1)]))
+        origin, *steps = replace(self, dem=None)._forward(self.size / 2 + np.array([(0, 0), (1, 0), (0, 1)]))
         if not np.isfinite([origin, *steps]).all():
             return np.nan
         (a, b), (c, d) = (np.array(steps) - origin) * metres_per_unit(self.georef.crs, origin)
@@ -96,11 +116,13 @@ class Placement:
 
     def to_pixels(self, points: Points, crs: str | None) -> Points:
         points = convert(points, crs, self.georef.crs, near=self.centre[0])
-        if not (self.georef.gcps or self.georef.rpcs):
+        if self.sensor:
+            return self.sensor.to_pixels(points, self._heights(points))
+        if not self.georef.gcps:
             return self._affine.inverse()(points)
         pixels, known = np.full(points.shape, np.nan), np.isfinite(points).all(axis=1)
         if known.any():
-            rows, columns = self._transformer().rowcol(*points[known].T, zs=self._z, op=lambda value: value)
+            rows, columns = self._transformer().rowcol(*points[known].T, op=lambda value: value)
             pixels[known] = np.column_stack([columns, rows])
         return np.where(np.isfinite(pixels), pixels, np.nan)
 
@@ -112,9 +134,13 @@ class Placement:
         return points[np.isfinite(points).all(axis=1)]
 
     def _forward(self, pixels: Points) -> Points:
-        if not (self.georef.gcps or self.georef.rpcs):
+        if self.sensor and self.dem:
+            return meet_ground(partial(self.sensor.to_ground, pixels), self._heights, len(pixels))
+        if self.sensor:
+            return self.sensor.to_ground(pixels, self.level)
+        if not self.georef.gcps:
             return self._affine(pixels)
-        points = np.column_stack(self._transformer().xy(pixels[:, 1], pixels[:, 0], zs=self._z, offset="ul"))
+        points = np.column_stack(self._transformer().xy(pixels[:, 1], pixels[:, 0], offset="ul"))
         return np.where(np.isfinite(points), points, np.nan)
 
     @cached_property
@@ -122,11 +148,19 @@ class Placement:
         return Linear.from_matrix(self.georef.transform) if self.georef.transform else Linear.identity()
 
     @cached_property
-    def _z(self) -> float:
-        """What is added to the DEM's height, or stands for it."""
-        if not self.georef.rpcs or self.dem:
-            return 0.0
-        return float(RPC.from_gdal(self.georef.rpcs).height_off if self.ground_height is None else self.ground_height)
+    def sensor(self) -> Sensor | None:
+        return sensor_of(self.georef) if self.levelled or self.georef.rpcs else None
+
+    @property
+    def level(self) -> float:
+        """The height of the ground, where no DEM gives it."""
+        if self.ground_height is None:
+            return float(self.sensor.model.height_off) if isinstance(self.sensor, RpcSensor) else 0.0
+        return self.ground_height
+
+    def _heights(self, points: Points) -> Array:
+        heights = self.dem.at(points, self.georef.crs) if self.dem else np.full(len(points), np.nan)
+        return np.nan_to_num(heights, nan=self.level)
 
     @cached_property
     def _control_points(self) -> tuple[tuple[float, ...], ...]:
@@ -135,8 +169,4 @@ class Placement:
         return tuple(map(tuple, table.tolist()))
 
     def _transformer(self) -> Any:
-        if not self.georef.rpcs:
-            return _spline(self._control_points, threading.get_ident())
-        rpcs = RPC.from_gdal(self.georef.rpcs)
-        terrain = {"RPC_DEM": self.dem, "RPC_DEM_MISSING_VALUE": rpcs.height_off} if self.dem else {}
-        return RPCTransformer(rpcs, RPC_PIXEL_ERROR_THRESHOLD=0.001, RPC_MAX_ITERATIONS=40, **terrain)
+        return _spline(self._control_points, threading.get_ident())

@@ -1,12 +1,12 @@
 """Sample a patch from any image under any smooth map, reading only the window that it needs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
-from rs_covgmm._types import Array, Image, PointMap
+from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.features.filters import antialias, pull, pull_at, shrink
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.grid import Box
@@ -15,8 +15,8 @@ from rs_covgmm.raster.placement import best_affine
 ReadWindow = Callable[[Box, tuple[int, int]], Image]
 """Reads a box of an image, averaged over blocks of (across, down) pixels."""
 
+NODE_SPACING, NODE_SPACING_ON_A_DEM = 16, 4
 _STRIP_PIXELS = 1_000_000
-_NODE_SPACING = 16
 _AFFINE_ENOUGH = 0.005  # pixels
 
 
@@ -29,9 +29,11 @@ class Mapping:
     spacing: int
     affine: Linear
     misfit: float
+    upper: "tuple[Mapping, Array] | None" = None
+    """Over relief, this is the map of the lowest ground. Then that of the highest, and each pixel's way up to it."""
 
     @classmethod
-    def trace(cls, to_image: PointMap, shape: tuple[int, int], spacing: int = _NODE_SPACING) -> "Mapping | None":
+    def trace(cls, to_image: PointMap, shape: tuple[int, int], spacing: int = NODE_SPACING) -> "Mapping | None":
         """None if the patch has no place in the image's coordinate system."""
         y, x = ((np.arange(-(-side // spacing) + 2) - 0.5) * spacing for side in shape)
         patch = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
@@ -42,6 +44,19 @@ class Mapping:
         affine, misfit = best_affine(patch[known], nodes[known])
         return cls(shape, nodes.reshape(len(y), len(x), 2), spacing, affine, misfit if known.all() else np.inf)
 
+    @classmethod
+    def over_relief(cls, at_height: Callable[[Points, float], Points], heights: Image) -> "Mapping | None":
+        """For a map that is smooth at any one height, and as good as linear between them."""
+        if np.isnan(heights).all():
+            return None
+        low, high = float(np.nanmin(heights)), float(np.nanmax(heights)) + 1
+        lower, upper = (cls.trace(lambda patch, at=at: at_height(patch, at), heights.shape) for at in (low, high))  # type: ignore[misc]
+        return (
+            lower
+            and upper
+            and replace(lower, misfit=np.inf, upper=(upper, np.nan_to_num(heights - low) / (high - low)))
+        )
+
     @property
     def steps(self) -> Array:
         """Image pixels (across, down) to one of the patch's."""
@@ -50,15 +65,17 @@ class Mapping:
     def window(self, size: Array, factors: Array, margin: int) -> Box:
         """The whole blocks of an image of this size that the patch needs."""
         corners = self.affine(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * self.shape[::-1])
-        needed = Box.around((corners if self.misfit < _AFFINE_ENOUGH else self.nodes.reshape(-1, 2)) / factors)
+        nodes = np.stack([self.nodes, self.upper[0].nodes]) if self.upper else self.nodes
+        needed = Box.around((corners if self.misfit < _AFFINE_ENOUGH else nodes.reshape(-1, 2)) / factors)
         needed = needed.grown(margin)
         return Box(needed.low * factors, needed.high * factors) & Box(np.zeros(2), size)
 
-    def places(self, to_window: Linear) -> Array:
+    def places(self, to_window: Linear | None = None) -> Array:
         """(rows, columns, 2): where each pixel of the patch falls; far outside, where it falls nowhere."""
-        nodes = np.nan_to_num(to_window(self.nodes), nan=-1e7).astype(np.float32)
+        nodes = np.nan_to_num(to_window(self.nodes) if to_window else self.nodes, nan=-1e7).astype(np.float32)
         dense = cv2.resize(nodes, None, fx=self.spacing, fy=self.spacing, interpolation=cv2.INTER_LINEAR)
-        return dense[self.spacing : self.spacing + self.shape[0], self.spacing : self.spacing + self.shape[1]]
+        dense = dense[self.spacing : self.spacing + self.shape[0], self.spacing : self.spacing + self.shape[1]]
+        return dense + self.upper[1][:, :, None] * (self.upper[0].places(to_window) - dense) if self.upper else dense
 
 
 def to_window(window: Box, factors: Array) -> Linear:
@@ -82,7 +99,10 @@ def empty(shape: tuple[int, int]) -> Image:
 
 def sample(read: ReadWindow, size: Array, to_image: PointMap, shape: tuple[int, int]) -> Image:
     """A patch of an image: block averages down to about the patch's pixel size, then bilinear interpolation."""
-    mapping = Mapping.trace(to_image, shape)
+    return sample_mapped(read, size, Mapping.trace(to_image, shape), shape)
+
+
+def sample_mapped(read: ReadWindow, size: Array, mapping: Mapping | None, shape: tuple[int, int]) -> Image:
     if mapping is None:
         return empty(shape)
     factors = np.maximum(np.floor(mapping.steps + 0.05), 1)
@@ -127,9 +147,9 @@ class View:
     def sample(self, to_grid: PointMap, shape: tuple[int, int]) -> Image:
         """The patch whose pixels ``to_grid`` sends to the grid."""
         from_grid = self.to_grid.inverse()
-        return sample(self._read, np.array(self.image.shape[::-1]), lambda patch: from_grid(to_grid(patch)), shape)
+        return sample(self.read, np.array(self.image.shape[::-1]), lambda patch: from_grid(to_grid(patch)), shape)
 
-    def _read(self, window: Box, factors: tuple[int, int]) -> Image:
+    def read(self, window: Box, factors: tuple[int, int]) -> Image:
         return shrink(self.image[window.slices].astype(np.float32, copy=False), *factors)
 
 

@@ -20,7 +20,17 @@ from rs_covgmm.raster.masks import Mask, open_mask
 from rs_covgmm.raster.names import full_name
 from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
-from rs_covgmm.raster.resample import View, empty, read_in_strips, sample, to_window
+from rs_covgmm.raster.relief import Draping
+from rs_covgmm.raster.resample import (
+    NODE_SPACING,
+    NODE_SPACING_ON_A_DEM,
+    Mapping,
+    View,
+    empty,
+    read_in_strips,
+    sample_mapped,
+    to_window,
+)
 from rs_covgmm.settings import Role, Settings, masks_of
 
 _SAMPLE_SIDE = 160
@@ -42,17 +52,14 @@ class Source:
     strays: tuple[Stray, ...]
     cloud: View | None = None
     """On the matching grid: 1 where cloud that we have found is to be left out."""
+    draping: Draping | None = None
 
 
 def place(name: str, settings: Settings) -> Placement:
     """Where a raster says it lies. No pixels are read."""
     with open_raster(name) as dataset:
         georef, (height, width) = Georef.of(dataset), dataset.shape
-    dem = full_name(settings.dem) if settings.dem and georef.rpcs else None
-    if dem:
-        with open_raster(dem):
-            pass
-    placement = Placement(georef, width, height, settings.height, dem)
+    placement = Placement(georef, width, height, settings.height)
     placement.check(name)
     return placement
 
@@ -132,10 +139,14 @@ class Reader:
     def _sample_one(
         self, source: Source, dataset: Dataset, masks: list[Mask], to_grid: PointMap, shape: tuple[int, int]
     ) -> Image:
-        def to_image(patch: Array) -> Array:
-            return self.grid.pixels_of(source.placement, to_grid(patch))
-
-        patch = sample(partial(_read, source, dataset, masks), source.placement.size, to_image, shape)
+        placement, read = source.placement, partial(_read, source, dataset, masks)
+        to_image = partial(self.grid.pixels_of, placement)
+        if source.draping:
+            patch = source.draping.sample(read, placement.size, to_image, to_grid, shape)
+        else:
+            spacing = NODE_SPACING_ON_A_DEM if placement.dem else NODE_SPACING
+            mapping = Mapping.trace(lambda pixels: to_image(to_grid(pixels)), shape, spacing)
+            patch = sample_mapped(read, placement.size, mapping, shape)
         if source.cloud:
             patch[source.cloud.sample(to_grid, shape) > 0.25] = np.nan
         return patch

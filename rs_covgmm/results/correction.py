@@ -1,10 +1,10 @@
 """A result's model as a map, and the georeferencing that it gives any raster."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
-from rasterio.rpc import RPC
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.gmm.linear import Linear
@@ -12,14 +12,24 @@ from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.spline import Lattice, Spline
 from rs_covgmm.gmm.warp import invert
 from rs_covgmm.raster.crs import LON_LAT, convert, is_geographic, metres_per_unit
+from rs_covgmm.raster.dem import Dem
 from rs_covgmm.raster.georef import Georef, matrix_of
-from rs_covgmm.raster.placement import Placement, best_affine, lattice
-from rs_covgmm.results.record import FieldRecord, ModelKind, ModelRecord, Perspective, Record
+from rs_covgmm.raster.placement import Placement, best_affine, lattice, meet_ground
+from rs_covgmm.raster.relief import Relief
+from rs_covgmm.raster.sensor import RpcSensor, blank_rpcs
+from rs_covgmm.results.record import (
+    FieldRecord,
+    ModelKind,
+    ModelRecord,
+    Perspective,
+    Record,
+    ReliefRecord,
+    TerrainRecord,
+)
 
 _CLOSE_ENOUGH = 0.02  # pixels
 _CONTROL_POINTS = (25, 100, 300, 650, 1200, 2400)  # GDAL's spline takes time with the cube of their number
-# The powers of (longitude, latitude, height) in the 20 terms of an RPC polynomial.
-_RPC_TERMS = "000 100 010 001 110 101 011 200 020 002 111 300 120 102 210 030 012 201 021 003"
+_LEAST_RANGE = 100.0  # metres above and below the DEM's own heights, over which new RPCs hold
 
 
 def model_record(kind: ModelKind, warp: Linear | Projective | Spline, to_map: Linear) -> ModelRecord:
@@ -39,6 +49,18 @@ def model_record(kind: ModelKind, warp: Linear | Projective | Spline, to_map: Li
     if kind == "translation":  # exactly, so that the corrected raster keeps its pixel size to the last digit
         mapped = Linear.scaling(1, to_map.part @ linear.shift)
     return ModelRecord(kind=kind, matrix=matrix_of(mapped), field=field)
+
+
+def relief_record(relief: Relief, to_map: Linear) -> ReliefRecord:
+    mapped = relief.through(to_map)
+    (x, y), (across, down), (dx, dy) = mapped.origin.tolist(), mapped.scale.tolist(), mapped.coefficients.T.tolist()
+    return ReliefRecord(origin=(x, y), scale=(across, down), level_m=relief.level, dx=(*dx,), dy=(*dy,))
+
+
+def relief_of(stored: ReliefRecord) -> Relief:
+    return Relief(
+        np.array(stored.origin), np.array(stored.scale), stored.level_m, np.column_stack([stored.dx, stored.dy])
+    )
 
 
 def warp_of(model: ModelRecord) -> Linear | Projective | Spline:
@@ -80,20 +102,42 @@ class Correction:
     warp: Linear | Projective | Spline
     near: float
     """The target's middle x, which says on which side of the antimeridian longitudes are meant."""
+    relief: Relief | None = None
+    """With it, ``warp`` leads to where ground appears, and so holds as it is only at the relief's level."""
+    terrain: TerrainRecord | None = None
 
     @classmethod
     def of(cls, record: Record) -> Self:
         warp = warp_of(record.model) if record.model else Linear.identity()
-        return cls(record.crs, warp, float(np.mean(record.footprint, axis=0)[0]))
+        relief = relief_of(record.model.relief) if record.model and record.model.relief else None
+        return cls(record.crs, warp, float(np.mean(record.footprint, axis=0)[0]), relief, record.terrain)
 
-    def forward(self, points: Points, crs: str | None) -> Points:
+    @cached_property
+    def dem(self) -> Dem:
+        return Dem.open(self.terrain.dem if self.terrain else ())
+
+    def place(self, points: Points) -> Points:
+        """The whole correction, relief included. Where the DEM has no height, the ground is taken to be level."""
+        shown, relief = self.warp(points), self.relief
+        if not relief:
+            return shown
+
+        def heights(ground: Points) -> Array:
+            return np.nan_to_num(self.dem.at(ground, self.crs), nan=relief.level)
+
+        return meet_ground(partial(relief.ground, shown), heights, len(shown))
+
+    def forward(self, points: Points, crs: str | None, heights: Array | None = None) -> Points:
         """Correct points of any CRS. Longitudes stay on their own side of the antimeridian."""
         moved = self.warp(convert(points, crs, self.crs, self.near))
+        if self.relief and heights is not None:
+            moved = self.relief.ground(moved, heights)
         return convert(moved, self.crs, crs, near=points[:, :1])
 
-    def backward(self, points: Points, crs: str | None) -> Points:
+    def backward(self, points: Points, crs: str | None, height: float | None = None) -> Points:
         """Where the target's file puts true points, in the correction's own CRS."""
         points = convert(points, crs, self.crs, self.near)
+        points = self.relief(points, height) if self.relief and height is not None else points
         known = np.isfinite(points).all(axis=1)
         claimed = np.full(points.shape, np.nan)
         claimed[known] = invert(self.warp, points[known])
@@ -101,18 +145,22 @@ class Correction:
 
     def georef(self, placement: Placement) -> Georef:
         """A raster's corrected georeferencing, in every form that it carries."""
-        first = self._form_in_use(placement)
+        first, added = self._form_in_use(placement), []
         # Control points that stand in for a geotransform replace it, and any that lay beside it.
         others = [form for form in placement.georef.forms if not form.transform and form.kind != first.kind]
-        return replace(first, beside=tuple(self._moved(replace(placement, georef=form)) for form in others))
+        if self.relief and not first.rpcs:
+            others = [form for form in others if not form.rpcs]
+            added = [Georef(LON_LAT, rpcs=self.rpcs(placement)[0].rpcs)]
+        return replace(first, beside=(*(self._moved(replace(placement, georef=form)) for form in others), *added))
 
     def _moved(self, placement: Placement) -> Georef:
         """Control points or RPCs, moved as the ground under them is. Those that place nothing stay as they are."""
         own = placement.georef
         if own.rpcs:
-            return self._rpcs(placement)
+            return replace(own, rpcs=self.rpcs(placement)[0].rpcs)
         table = np.array(own.gcps)
-        table[:, 2:4] = self.forward(table[:, 2:4], own.crs)
+        claimed = placement.to_map(table[:, :2], own.crs) if placement.levelled else table[:, 2:4]
+        table[:, 2:4] = self.forward(claimed, own.crs, table[:, 4] if table[:, 4].any() else None)
         return Georef.from_table(own.crs, table) if np.isfinite(table).all() else own
 
     def _form_in_use(self, placement: Placement) -> Georef:
@@ -158,25 +206,25 @@ class Correction:
             crs, np.column_stack([pixels, ground, np.r_[own[:, 4], np.zeros(len(pixels) - len(own))]])
         )
 
-    def _rpcs(self, placement: Placement) -> Georef:
-        """Refit the numerators, so that at every height each true place leads to the pixel that shows it."""
-        assert placement.georef.rpcs
-        rpc = RPC.from_gdal(placement.georef.rpcs)
-        pixels = lattice(-0.2 * placement.size, 1.2 * placement.size, 9)
-        heights = np.linspace(-1, 1, 5)
-        layers = [replace(placement, dem=None, ground_height=rpc.height_off + h * rpc.height_scale) for h in heights]
-        claimed = np.concatenate([layer.to_map(pixels, LON_LAT, near=rpc.long_off) for layer in layers])
-        offset, scale = np.array([rpc.long_off, rpc.lat_off]), np.array([rpc.long_scale, rpc.lat_scale])
-        powers = np.array([[int(digit) for digit in term] for term in _RPC_TERMS.split()])
-        before, after = (
-            (np.column_stack([(points - offset) / scale, np.repeat(heights, len(pixels))])[:, None] ** powers).prod(2)
-            for points in (claimed, self.forward(claimed, LON_LAT))
+    def rpcs(self, placement: Placement) -> tuple[RpcSensor, float]:
+        """RPCs that lead each true place, at every height, to the pixel that shows it; and their RMS misfit in pixels.
+
+        A raster's own keep all but their numerators.
+        """
+        own = placement.sensor if isinstance(placement.sensor, RpcSensor) else None
+        if own:
+            middle, reach = own.model.height_off, own.model.height_scale
+        else:
+            assert self.terrain
+            middle, reach = np.mean(self.terrain.span_m), np.ptp(self.terrain.span_m) / 2 + _LEAST_RANGE
+        pixels, levels = (
+            lattice(-0.1 * placement.size, 1.1 * placement.size, 13),
+            middle + reach * np.linspace(-1, 1, 5),
         )
-        placed = np.isfinite(after).all(axis=1)
-        before, after, changed = before[placed], after[placed], {}
-        for axis in ("line", "samp"):
-            top, bottom = (np.array(getattr(rpc, f"{axis}_{part}_coeff")) for part in ("num", "den"))
-            wanted = before @ top / (before @ bottom) * (after @ bottom)
-            top += np.linalg.lstsq(after, wanted - after @ top, rcond=1e-9)[0]
-            changed[f"{axis.upper()}_NUM_COEFF"] = " ".join(map(repr, top.tolist()))
-        return replace(placement.georef, rpcs=placement.georef.rpcs | changed)
+        near = own.model.long_off if own else placement.to_map(placement.size[None] / 2, LON_LAT)[0, 0]
+        layers = [placement if self.relief else replace(placement, dem=None, ground_height=level) for level in levels]
+        claimed = np.concatenate([layer.to_map(pixels, LON_LAT, near) for layer in layers])
+        heights, pixels = levels.repeat(len(pixels)), np.tile(pixels, (len(levels), 1))
+        true = self.forward(claimed, LON_LAT, heights)
+        sensor = (own or blank_rpcs(true, heights, placement.size)).refitted(true, heights, pixels)
+        return sensor, float(np.sqrt(np.nanmean(((sensor.to_pixels(true, heights) - pixels) ** 2).sum(axis=1))))

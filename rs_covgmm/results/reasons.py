@@ -20,10 +20,10 @@ REMEDIES: dict[Reason, str] = {
     "small_overlap": "Choose a reference that covers more of the target, or one with finer pixels.",
     "no_data": "Check the nodata values, the band, and that masks are non-zero only where pixels are to be left out.",
     "no_texture": "Choose images that share some land: water and speckle alone cannot be matched.",
-    "no_match": "Try another band or another reference; or, if the target may be far off, --search global.",
+    "no_match": "Try another band or reference; a --dem, for SAR in hills; or --search global, if it may be far off.",
     "ambiguous": "The ground repeats itself, or is one straight edge. Lower --max-shift, or give larger images.",
     "few_matches": "Mask clouds and water, try another band, or add matches in a GIS and run refit.",
-    "poor_fit": "Try a richer --model, mask a part that is displaced from the rest, or add matches and run refit.",
+    "poor_fit": "In hills, give a --dem. Or try a richer --model, mask a displaced part, or add matches and run refit.",
     "uncertain": "Crop the target to the ground that matches, give a simpler --model, or add matches and run refit.",
     "too_far": "Raise --max-shift, if the target can be that far off.",
 }

@@ -16,7 +16,7 @@ from rs_covgmm.results.stored import from_json, read_bytes
 
 FORMAT_VERSION = 2
 
-ModelKind = Literal["translation", "rigid", "affine", "projective", "nonrigid"]
+ModelKind = Literal["translation", "rigid", "affine", "projective", "nonrigid", "relief"]
 TileStatus = Literal["ok", "empty", "unmatched", "disagrees"]
 XY = tuple[float, float]
 Bounds = tuple[float, float, float, float]
@@ -49,6 +49,38 @@ class Perspective:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ReliefRecord:
+    """How far ground appears from its place: a polynomial, whose terms docs/outputs.md lists."""
+
+    origin: XY
+    scale: XY
+    level_m: float
+    dx: tuple[float, ...]
+    dy: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if not len(self.dx) == len(self.dy) == 10 or not all(self.scale):
+            raise ValueError("the relief needs ten dx, ten dy and a scale")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TerrainRecord:
+    dem: tuple[str, ...]
+    span_m: XY
+    """The least and the greatest height under the target."""
+    cover: float
+    start: ReliefRecord
+    """What the target's sensor model says; zero if it has none."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Look:
+    azimuth_deg: float
+    """Clockwise from the map's north, the way that the sensor looks."""
+    incidence_deg: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class ModelRecord:
     """From where the target's file puts a point to where it belongs, in map coordinates."""
 
@@ -56,6 +88,9 @@ class ModelRecord:
     matrix: Matrix
     field: FieldRecord | None
     perspective: Perspective | None = None
+    relief: ReliefRecord | None = None
+    """With it, the matrix leads to where ground appears."""
+    look: Look | None = None
 
     def __post_init__(self) -> None:
         if not np.linalg.det(np.reshape(self.matrix, (2, 3))[:, :2]) > 0:
@@ -202,6 +237,7 @@ class Record:
     tiles: tuple[TileRecord, ...]
     displaced: tuple[DisplacedPart, ...] = ()
     edits: Edits | None = None
+    terrain: TerrainRecord | None = None
 
     def __post_init__(self) -> None:
         if (self.verdict == "registered") != (self.model is not None) or not self.references or len(self.footprint) < 4:

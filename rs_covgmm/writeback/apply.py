@@ -16,6 +16,7 @@ from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.names import is_local, stem
 from rs_covgmm.raster.placement import ring
+from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record, check_registered
 from rs_covgmm.settings import ApplySettings, Format
 from rs_covgmm.writeback import geotiff
@@ -24,7 +25,7 @@ from rs_covgmm.writeback.history import UndoRecord, own_fingerprint
 from rs_covgmm.writeback.in_place import as_storable, correct_in_place, plan_in_place
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.resampled import Warping, write_warped
-from rs_covgmm.writeback.subject import Subject, subject_of
+from rs_covgmm.writeback.subject import Subject, measured_placement, subject_of
 from rs_covgmm.writeback.vrt import vrt_text
 
 _ALWAYS_WHOLE = 2**27  # pixels: a Sentinel-2 tile and more, so that all that is resampled onto one stacks
@@ -101,6 +102,10 @@ def _write(
     if settings.tiles:
         _write_tiles(record, subject, dataset, path, folder / path.name, form)
     elif settings.resample:
+        if subject.done and record.model and record.model.relief:  # its geotransform holds only on level ground
+            subject = replace(
+                subject, placement=measured_placement(record, subject.name), correction=Correction.of(record)
+            )
         grid, shape = _output_grid(record, subject, settings)
         nodata = _fill(record, subject.name, dataset)
         warping = Warping(
@@ -134,6 +139,8 @@ def _write_view(
 def _write_tiles(record: Record, subject: Subject, dataset: Dataset, stage: Path, folder: Path, form: Format) -> None:
     if subject.done:
         raise CovgmmError(f"{subject.name}: carries the scene's correction already; cut tiles from the original")
+    if subject.correction.relief:
+        raise CovgmmError(f"{subject.name}: tiles under affine transforms cannot follow relief; use --resample")
     stage.mkdir()
     placement = subject.placement
     for tile in record.tiles:
@@ -149,16 +156,24 @@ def _write_tiles(record: Record, subject: Subject, dataset: Dataset, stage: Path
 def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> tuple[Grid, tuple[int, int]]:
     """The reference's grid, or the part of it that the raster reaches; or a north-up one at the raster's resolution."""
     corrected = replace(subject.placement, georef=subject.georef)
+    correction = subject.correction
+
+    def reached(grid: Grid) -> Box:
+        if not correction.relief:
+            return Box.around(grid.outline(corrected))
+        edge = subject.placement.to_map(ring((0, 0), subject.placement.size, 200), correction.crs, correction.near)
+        return Box.around(grid.from_crs(correction.place(edge), correction.crs))
+
     if settings.grid == "own":
         grid = Grid.over(corrected, corrected.pixel_metres)
-        box = Box.around(grid.outline(corrected))
+        box = reached(grid)
     else:
         first = record.references[0]
         if first.georeferencing in ("gcps", "rpcs"):
             raise CovgmmError(f"{first.path}: has no geotransform, and so no grid to resample onto; use --grid own")
         grid = Grid(first.crs, Linear.from_matrix(first.transform or np.eye(3)))
         whole = Box(np.zeros(2), np.array([first.width, first.height]))
-        box = Box.around(grid.outline(corrected))
+        box = reached(grid)
         if len(record.references) == 1 and whole.area <= min(max(_ALWAYS_WHOLE, _MOST_EMPTY * box.area), MOST_PIXELS):
             box = whole
         elif len(record.references) == 1 and (box & whole).area:

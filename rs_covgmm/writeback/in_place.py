@@ -47,6 +47,8 @@ def plan_in_place(name: str, georef: Georef) -> UndoRecord:
         raise CovgmmError(f"{name}: would need control points, and cannot take them safely; {_COPY_INSTEAD}")
     if record.method != "vrt" and drops_rpcs(present.georef, georef):
         raise CovgmmError(f"{name}: has RPCs that put it elsewhere, and that cannot be taken out; {_COPY_INSTEAD}")
+    if record.method == "header" and drops_rpcs(georef, record.original.georef):
+        raise CovgmmError(f"{name}: would need RPCs, which undo could not take out again; {_COPY_INSTEAD}")
     if record.method == "vrt" and "subClass=" in (record.original_text or "").partition("<VRTRasterBand")[0]:
         raise CovgmmError(f"{name}: is a VRT that computes its pixels from its georeferencing; {_COPY_INSTEAD}")
     return record

@@ -14,11 +14,12 @@ from rasterio.transform import Affine
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.features.filters import pull_at
+from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.bands import as_window
 from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain, reading
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import Placement
-from rs_covgmm.raster.resample import Mapping, to_window
+from rs_covgmm.raster.resample import NODE_SPACING_ON_A_DEM, Mapping, to_window
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.settings import Resampling
 from rs_covgmm.writeback.geotiff import LOSSLESS
@@ -42,16 +43,26 @@ class Warping:
     method: Resampling
     nodata: float | None
 
-    def to_source(self, pixels: Points) -> Points:
-        claimed = self.correction.backward(self.grid.to_map(pixels), self.grid.crs)
-        return self.placement.to_pixels(claimed, self.correction.crs)
+    def mapping(self, chunk: Box) -> Mapping | None:
+        """From a chunk's pixels to the raster's."""
+        correction, to_map = self.correction, self.grid.to_map @ Linear.scaling(1, chunk.low)
+
+        def to_source(pixels: Points, height: float | None = None) -> Points:
+            return self.placement.to_pixels(correction.backward(to_map(pixels), self.grid.crs, height), correction.crs)
+
+        if not correction.relief:
+            return Mapping.trace(to_source, chunk.shape, NODE_SPACING_ON_A_DEM if self.placement.dem else 8)
+        heights = correction.dem.sample(to_map, chunk.shape, self.grid.crs)
+        return Mapping.over_relief(to_source, np.nan_to_num(heights, nan=correction.relief.level))
 
     def covered(self) -> Box:
         """The output pixels that the raster may reach."""
         crs = self.correction.crs
-        outline = self.correction.warp(self.placement.outline(crs, self.correction.near))
+        outline = self.correction.place(self.placement.outline(crs, self.correction.near))
         corrected = Box.around(self.grid.from_crs(outline, crs))
-        return corrected.grown(0.02 * corrected.size.max() + 32) & Box(np.zeros(2), np.array(self.shape[::-1]))
+        return corrected.grown((0.2 if self.correction.relief else 0.02) * corrected.size.max() + 32) & Box(
+            np.zeros(2), np.array(self.shape[::-1])
+        )
 
 
 def write_warped(warping: Warping, path: Path, corrections: tuple[str, ...]) -> None:
@@ -96,7 +107,7 @@ def _copy_description(source: Dataset, sink: Dataset, corrections: tuple[str, ..
 
 
 def _write_chunk(warping: Warping, sink: Dataset, chunk: Box, fill: float, masked: bool) -> None:
-    mapping = Mapping.trace(lambda pixels: warping.to_source(pixels + chunk.low), chunk.shape, spacing=8)
+    mapping = warping.mapping(chunk)
     if mapping is None:
         return
     window = mapping.window(warping.placement.size, np.ones(2), _MARGIN + int(mapping.steps.max()))

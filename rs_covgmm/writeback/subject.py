@@ -7,6 +7,7 @@ import numpy as np
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.dem import Dem
 from rs_covgmm.raster.files import open_raster
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box
@@ -38,7 +39,12 @@ def subject_of(record: Record, name: str) -> Subject:
     corrections, placement = _placements(record, name)[0]
     if record.id in corrections:
         return Subject(
-            name, placement, placement.georef, replace(correction, warp=Linear.identity()), corrections, True
+            name,
+            placement,
+            placement.georef,
+            replace(correction, warp=Linear.identity(), relief=None),
+            corrections,
+            True,
         )
     placement = assumed_placement(record, measured_placement(record, name))
     corrections = (*record.target.corrections, record.id)
@@ -60,8 +66,16 @@ def measured_placement(record: Record, name: str) -> Placement:
 def _placements(record: Record, name: str) -> list[tuple[tuple[str, ...], Placement]]:
     with open_raster(name) as dataset:
         known, (height, width) = states(name, dataset), dataset.shape
-    terrain = record.settings.get("height"), record.settings.get("dem")
-    return [(state.corrections, Placement(state.georef, width, height, *terrain)) for state in known]
+    return [(state.corrections, _on_ground(record, Placement(state.georef, width, height))) for state in known]
+
+
+def _on_ground(record: Record, placement: Placement) -> Placement:
+    """On the ground that the target was placed on."""
+    if record.terrain:
+        return replace(placement, ground_height=record.terrain.start.level_m, levelled=not record.assumed_transform)
+    if placement.georef.rpcs and (names := record.settings.get("dem")):
+        return replace(placement, dem=Dem.open([names] if isinstance(names, str) else names))
+    return replace(placement, ground_height=record.settings.get("height"))
 
 
 def _check_place(record: Record, name: str, placement: Placement) -> None:
@@ -83,7 +97,11 @@ def _check_place(record: Record, name: str, placement: Placement) -> None:
     theirs = Box.around(to_grid(np.array(record.footprint)))
     outline = to_grid(placement.outline(record.crs, Correction.of(record).near))
     mine, measured = Box.around(outline), to_grid(np.array(record.footprint))
-    if name == target.path and (outline.shape != measured.shape or np.abs(outline - measured).max() > 0.05):
+    if (
+        name == target.path
+        and not placement.dem
+        and (outline.shape != measured.shape or np.abs(outline - measured).max() > 0.05)
+    ):
         raise CovgmmError(f"{name}: its georeferencing has changed since it was registered; register it again")
     if not mine.area or (mine & theirs).area < 0.5 * min(mine.area, theirs.area):
         raise CovgmmError(f"{name}: lies elsewhere than {Path(target.path).name}; {elsewhere}")

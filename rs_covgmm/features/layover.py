@@ -1,0 +1,57 @@
+"""What a slanted look makes of hills: which ground it hides, and how it shades the rest."""
+
+import cv2
+import numpy as np
+
+from rs_covgmm._types import Array, Image
+from rs_covgmm.features.filters import pull
+from rs_covgmm.gmm.linear import Linear
+
+LAYOVER, SHADOW = 1, 2
+_SLACK = 0.5  # pixels: a smaller fold is the DEM's noise
+_LEAST_RADAR_LEAN = 0.3  # cot 73°: a smaller lean is what a terrain correction left, and no look casts its shadows
+_SQUEEZES = 0.2, 5.0  # past these a slope is in layover or shadow, and no brighter or darker for it
+
+
+def hidden_ground(heights: Image, lean: Array, pixel_metres: float, radar: bool) -> Array:
+    """0, LAYOVER or SHADOW for each pixel. ``lean`` is the image's displacement in pixels for each metre of height.
+
+    Along the look, ground must appear in its own order. A radar folds slopes that face it, and a camera's view is
+    blocked by them.
+    """
+    hidden, length = np.zeros(heights.shape, np.uint8), float(np.hypot(*lean))
+    if not length or np.isnan(heights).all():
+        return hidden
+    way, heights = lean / length, np.nan_to_num(heights, nan=float(np.nanmean(heights)))
+    folded = _overtaken(length * heights, way)
+    if not radar:
+        return folded.view(np.uint8) * np.uint8(SHADOW)
+    if length * pixel_metres > _LEAST_RADAR_LEAN:
+        hidden[_overtaken(heights / (length * pixel_metres**2), -way)] = SHADOW
+    if folded.any():
+        hidden[folded | _overtaken(-length * heights, -way)] = LAYOVER
+    return hidden
+
+
+def _overtaken(lead: Array, way: Array) -> Array:
+    """Where some pixel further back along ``way`` leads by more than its distance. The reach doubles at each step."""
+    lead = lead.astype(np.float32)
+    if _slope(lead, way).min() > -1:
+        return np.zeros(lead.shape, bool)
+    best, distance = lead, 1
+    while distance < min(np.ptp(lead), max(lead.shape)):
+        behind = pull(best, Linear.scaling(1, -distance * way), lead.shape)
+        best, distance = np.fmax(best, behind - distance), 2 * distance
+    return np.asarray(best > lead + _SLACK)
+
+
+def _slope(image: Array, way: Array) -> Array:
+    x, y = (
+        cv2.Sobel(image, cv2.CV_32F, *order, scale=1 / 8, borderType=cv2.BORDER_REPLICATE) for order in ((1, 0), (0, 1))
+    )
+    return x * np.float32(way[0]) + y * np.float32(way[1])
+
+
+def radar_shading(heights: Image, lean: Array) -> Image:
+    """In logarithms of amplitude: a slope that faces the radar puts more ground into each pixel."""
+    return -0.5 * np.log(np.clip(1 + _slope(heights, lean), *_SQUEEZES))

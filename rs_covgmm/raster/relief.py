@@ -1,0 +1,104 @@
+"""How relief displaces an image.
+
+A radar moves a point towards itself by its height times the cotangent of the incidence angle; a camera moves it away
+by the tangent. So ground at ``g`` appears at ``g + D(g, height)``, where D is a low-order polynomial.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rs_covgmm._types import Array, Image, PointMap, Points
+from rs_covgmm.features.layover import hidden_ground
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.dem import Dem
+from rs_covgmm.raster.grid import Grid
+from rs_covgmm.raster.resample import Mapping, ReadWindow, sample_mapped
+
+TERMS = ("h", "xx", "xy", "yy", "hx", "hy", "hxx", "hxy", "hyy", "hh")
+_KILOMETRE = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Relief:
+    """D. Its x and y are ``(g - origin) / scale``, and its h is kilometres above ``level``."""
+
+    origin: Array
+    scale: Array
+    level: float
+    coefficients: Array
+    """(len(TERMS), 2)."""
+
+    def __bool__(self) -> bool:
+        return bool(self.coefficients.any())
+
+    def terms(self, points: Points, heights: Array | float) -> Array:
+        (x, y), h = ((points - self.origin) / self.scale).T, (heights - self.level) / _KILOMETRE
+        factors = {"x": x, "y": y, "h": np.broadcast_to(h, x.shape)}
+        return np.column_stack([np.prod([factors[letter] for letter in term], axis=0) for term in TERMS])
+
+    def __call__(self, points: Points, heights: Array | float) -> Points:
+        """Where ground appears."""
+        return points + self.terms(points, heights) @ self.coefficients
+
+    def ground(self, shown: Points, heights: Array | float) -> Points:
+        """The ground that appears at these points, if it is this high."""
+        points = shown
+        for _ in range(5):  # D changes little with place
+            points = points + shown - self(points, heights)
+        return points
+
+    def lean(self, point: Array | None = None) -> Array:
+        """The displacement for each metre of height, at a point or in the middle."""
+        place = (self.origin if point is None else point)[None]
+        return (self(place, self.level + 1) - self(place, self.level))[0]
+
+    def leaning(self, lean: Array) -> Self:
+        """With this lean everywhere, and no more."""
+        return replace(self, coefficients=np.vstack([lean * _KILOMETRE, np.zeros((len(TERMS) - 1, 2))]))
+
+    def through(self, upright: Linear) -> Self:
+        """In other coordinates, such as the map's instead of the grid's."""
+        step = np.diag(upright.part)
+        return replace(
+            self, origin=upright(self.origin), scale=self.scale * step, coefficients=self.coefficients * step
+        )
+
+
+@dataclass(frozen=True)
+class Draping:
+    """Takes relief out of a target as it is sampled. It stays as misplaced as it was, by ``linear``."""
+
+    dem: Dem
+    grid: Grid
+    pixel_metres: float
+    relief: Relief
+    linear: Linear
+    radar: bool
+
+    def displaced(self, points: Points, ground: Points, heights: Array | float) -> Points:
+        """Where the target's file has what the draped target has at these points, on this ground."""
+        return points + (self.relief(ground, heights) - ground) @ self.linear.inverse().part.T
+
+    def sample(
+        self, read: ReadWindow, size: Array, to_image: PointMap, to_grid: PointMap, shape: tuple[int, int]
+    ) -> Image:
+        """Ground with no height, in layover or in shadow is left out."""
+
+        def to_ground(patch: Points) -> Points:
+            return self.linear(to_grid(patch))
+
+        def at_height(patch: Points, height: float) -> Points:
+            return to_image(self.displaced(to_grid(patch), to_ground(patch), height))
+
+        heights = self.dem.sample(lambda patch: self.grid.to_map(to_ground(patch)), shape, self.grid.crs)
+        patch = sample_mapped(read, size, Mapping.over_relief(at_height, heights), shape)
+        middle, *steps = to_ground(np.array(shape[::-1]) / 2 + np.array([(0, 0), (1, 0), (0, 1)]))
+        part = (np.array(steps) - middle).T
+        lean, metres = (
+            np.linalg.solve(part, self.relief.lean(middle)),
+            np.sqrt(abs(np.linalg.det(part))) * self.pixel_metres,
+        )
+        patch[np.isnan(heights) | (hidden_ground(heights, lean, metres, self.radar) > 0)] = np.nan
+        return patch
