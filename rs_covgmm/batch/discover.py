@@ -11,8 +11,9 @@ from rs_covgmm.batch.layout import kept_apart, mirrored, shared_folder
 from rs_covgmm.batch.patterns import literal, matches, root_of
 from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.raster.names import full_name, is_local, parts_of, subdataset
-from rs_covgmm.settings import Settings, aids_of, masks_of
+from rs_covgmm.settings import Settings, aids_of, dems_of, masks_of
 
 
 def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn) -> list[str]:
@@ -39,7 +40,7 @@ def find_scenes(job: Job, references: list[str], warn: Warn) -> list[Scene]:
     warnings: list[str] = []
     catalogues = [pattern for pattern in job.targets if redact(pattern).lower().endswith(".json")]
     patterns = [pattern for pattern in job.targets if pattern not in catalogues]
-    trusted = {*references, *aids_of(job.settings, "reference")}
+    trusted = {*references, *aids_of(job.settings, "reference"), *dem_files(dems_of(job.settings))}
     left_out = {*trusted, *aids_of(job.settings, "target"), *_files(job, "exclude", job.exclude, warnings.append)}
     targets = [name for name in _files(job, "targets", patterns, warnings.append) if name not in left_out]
     scenes = _file_scenes(job, targets, _archive_root(job, patterns), trusted, warnings.append)

@@ -15,7 +15,7 @@ from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.raster.names import full_name, is_local
 from rs_covgmm.results.stored import check_version
-from rs_covgmm.settings import ApplySettings, Settings, masks_of
+from rs_covgmm.settings import ApplySettings, Settings, dems_of, masks_of, one_or_all
 from rs_covgmm.text import read_text
 
 FORMAT_VERSION = 1
@@ -108,7 +108,7 @@ def read_job(path: Path) -> Job:
             settings,
             workers=None,
             scheduler=None,
-            dem=absolute(settings.dem) if settings.dem else None,
+            dem=one_or_all([*map(absolute, dems_of(settings))]),
             reference_mask=tuple(map(absolute, masks_of(settings, "reference"))),
             target_mask=tuple(map(absolute, masks_of(settings, "target"))),
         ),

@@ -40,7 +40,7 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
     try:
         try:
             check_unchanged()
-            paths = {path.suffix: path for path in result_paths(scene.target, scene.folder, write_points=False)}
+            paths = result_paths(scene.target, scene.folder, write_points=False)
             if not _already_written(scene, paths):
                 settings = replace(scene.settings, workers=workers)
                 result = register_placed(scene.references, scene.target, _as_delivered(scene), settings, None)
@@ -83,7 +83,11 @@ def is_outdated(scene: Scene) -> bool:
 
 
 def _wanted(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
-    unwanted = {".vrt": not record.model, ".html": not scene.report}
+    unwanted = {
+        ".vrt": not record.model,
+        ".html": not scene.report,
+        ".layover.tif": not (record.model and record.model.relief),
+    }
     return [path for suffix, path in paths.items() if not unwanted.get(suffix)]
 
 

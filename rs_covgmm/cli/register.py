@@ -38,7 +38,10 @@ def register(
     height: Annotated[
         float | None, Option(metavar="METRES", help="Of the ground above the ellipsoid, for RPCs.")
     ] = None,
-    dem: Annotated[str | None, Option(metavar="FILE", help="Heights above the ellipsoid, for RPCs.")] = None,
+    dem: Annotated[
+        list[str] | None,
+        Option(metavar="FILE", help="Heights, to correct for relief; or a folder of tiles. Repeatable."),
+    ] = None,
     reference_band: _Band = None,
     target_band: _Band = None,
     reference_kind: _Kind = Settings.reference_kind,
@@ -72,7 +75,11 @@ def register(
             from rs_covgmm.registration.result import result_paths
             from rs_covgmm.writeback.guard import check_outputs
 
-            check_outputs(result_paths(target, out, write_points), [full_name(reference), full_name(target)], overwrite)
+            check_outputs(
+                [*result_paths(target, out, write_points).values()],
+                [full_name(reference), full_name(target)],
+                overwrite,
+            )
             check_writable(out)
             result = pipeline.register(reference, target, settings, progress=progress)
             progress("Writing", 0, 1)

@@ -117,6 +117,7 @@ def show_result(result: "Result", written: list[Path], as_json: bool) -> None:
         say(wording.headline(record))
         notes = [("Warning", warning) for warning in record.warnings]
         files = [("" if index else "Wrote", str(path)) for index, path in enumerate(written)]
-        for label, text in (*wording.findings(record), *notes, *files):
+        command = wording.warp_command(record, written[0])
+        for label, text in (*wording.findings(record), *notes, *files, *([("To warp", command)] if command else [])):
             say(f"  {label:<9}{text}")
     raise typer.Exit(0 if result.registered else REJECTED)

@@ -50,5 +50,5 @@ def assess(result: Path, check_points: Path, crs: str | None) -> Assessment:
     if not table.use.any():
         raise CovgmmError(f"{check_points}: all its points are disabled; enable at least one")
     claimed, true, scale = table.target[table.use], table.reference[table.use], ground_scale(record)
-    before, after = (Errors.of((placed - true) * scale) for placed in (claimed, Correction.of(record).warp(claimed)))
+    before, after = (Errors.of((placed - true) * scale) for placed in (claimed, Correction.of(record).place(claimed)))
     return Assessment(len(true), "m" if record.crs else "px", before, after)

@@ -1,11 +1,14 @@
 """The report's pictures. The target stays as it is, and the reference is laid under it before and after."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
+from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import lattice
-from rs_covgmm.raster.resample import View, view_of
+from rs_covgmm.raster.resample import Mapping, View, sample_mapped, view_of
 from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
@@ -17,6 +20,7 @@ from rs_covgmm.results.record import Record
 
 _SIDE = 1100
 _CHIP = 240
+_NODES = 120  # across a picture, at which rays are followed to the ground
 
 
 def take_pictures(pair: Pair, views: Views | None, record: Record, table: MatchTable) -> Pictures:
@@ -28,7 +32,20 @@ def take_pictures(pair: Pair, views: Views | None, record: Record, table: MatchT
 
     def compare(reference: Sampler, target: Sampler, box: Box, step: float) -> Comparison:
         def corrected(to_grid: PointMap, shape: tuple[int, int]) -> Image:
-            return reference(lambda patch: to_map.inverse()(correction.warp(to_map(to_grid(patch)))), shape)
+            def to_reference(patch: Points) -> Points:
+                return to_map.inverse()(correction.place(to_map(to_grid(patch))))
+
+            if not correction.relief:
+                return reference(to_reference, shape)
+            mapping = Mapping.trace(to_reference, shape, max(max(shape) // _NODES, 2))
+            assert mapping
+            under = view_of(reference, Box.around(mapping.nodes.reshape(-1, 2)), step)
+            return sample_mapped(
+                under.read,
+                under.box.size / step,
+                replace(mapping, nodes=under.to_grid.inverse()(mapping.nodes), affine=Linear.identity(), misfit=np.inf),
+                shape,
+            )
 
         return Comparison(*(view_of(sampler, box, step).image for sampler in (target, reference, corrected)))
 

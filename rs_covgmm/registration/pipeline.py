@@ -27,13 +27,19 @@ from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair, widens
 from rs_covgmm.registration.result import Result
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.overview import Views, read_overviews
+from rs_covgmm.registration.search.lean import survey_relief
+from rs_covgmm.registration.search.overview import Views, as_matched, read_overviews
 from rs_covgmm.registration.search.settle import settled
 from rs_covgmm.registration.search.survey import clouds_at, survey_near, survey_wide
+from rs_covgmm.registration.terrain import height_that_fits
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
 from rs_covgmm.settings import PathLike, Settings, aids_of
 
+_FITTED_HEIGHT = (
+    "With no DEM, a shift along the line of sight cannot be told from the ground's height, so none is written into the "
+    "RPCs. They fit at a height of {:.0f} m; give --dem or --height to correct them fully."
+)
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
@@ -79,6 +85,19 @@ def register_placed(
     references: Sequence[str], target: str, claimed: Placement | None, settings: Settings, progress: Progress | None
 ) -> Result:
     """``claimed`` overrides where the target says it lies."""
+    result = _register(references, target, claimed, settings, progress)
+    height = height_that_fits(result._record, result._target.placement)
+    if height is None:
+        return result
+    claimed = claimed and replace(claimed, ground_height=height)
+    result = _register(references, target, claimed, replace(settings, height=height), progress)
+    said = _FITTED_HEIGHT.format(height)
+    return replace(result, _record=replace(result._record, warnings=(said, *result.warnings)))
+
+
+def _register(
+    references: Sequence[str], target: str, claimed: Placement | None, settings: Settings, progress: Progress | None
+) -> Result:
     plan = partial(plan_pair, references, target, settings, claimed)
     with open_runner(settings.workers, settings.scheduler, progress) as threads, ExitStack() as stack:
         pair = plan()
@@ -118,22 +137,28 @@ def _search(pair: Pair, threads: Runner, runner: Runner) -> _Search:
         return _Search(pair, views, None, rejection)
     runner.report("Searching")
     found = survey_near(pair, views) if pair.max_shift else survey_wide(pair, views, runner)
+    if pair.terrain and pair.max_shift:
+        found, relief = survey_relief(pair, views, found)
+        pair = pair.draped(relief, found.pose.transform) if found else pair
     if (rejection := verdict.judge_search(pair, views, found)) or pair.max_shift:
         return _Search(pair, views, found, rejection)
     assert found
     pair, found = settled(pair, found)
+    pair = pair.draped(pair.terrain.start, found.pose.transform) if pair.terrain else pair
     return _Search(pair, read_overviews(pair, threads), found, None)
 
 
 def _match(pair: Pair, views: Views, found: Finding, record: Record, runner: Runner) -> Result:
-    clouds = clouds_at(pair, views, found)
-    record = describe_clouds(record, views, clouds)
-    clear = clouds.hide_in_files(pair), clouds.hide_in_views(views)
-    matching = refine(*clear, found, runner)
+    draped = as_matched(pair, views)
+    clouds = clouds_at(pair, draped, found)
+    record = describe_clouds(record, draped, clouds)
+    matching = refine(clouds.hide_in_files(pair), views, found, runner)
     record, table = describe_matching(record, pair, matching)
     if rejection := verdict.judge_matching(pair, views, found, matching):
         return result_of(pair, views, reject(record, rejection), table)
-    record = replace(record, displaced=find_displaced(*clear, matching, runner))
+    record = replace(
+        record, displaced=find_displaced(matching.pair, as_matched(matching.pair, views), matching, runner)
+    )
     record, table = conclude(record, table, pair.settings.model)
     if record.model and (rejection := verdict.judge_result(pair, record, table)):
         record = reject(record, rejection)
@@ -142,5 +167,6 @@ def _match(pair: Pair, views: Views, found: Finding, record: Record, runner: Run
 
 def result_of(pair: Pair, views: Views | None, record: Record, table: MatchTable | None = None) -> Result:
     table = table or MatchTable.empty()
+    pair = replace(pair, target=replace(pair.target, draping=None))
     record = replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *input_warnings(pair, record)])))
     return Result(record, table, pair.target, partial(take_pictures, pair, views, record, table))

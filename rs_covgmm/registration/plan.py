@@ -12,7 +12,9 @@ from rs_covgmm.raster.crs import is_on_earth
 from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import Placement, lattice, ring
+from rs_covgmm.raster.relief import Draping, Relief
 from rs_covgmm.raster.source import Source, inspect, place
+from rs_covgmm.registration.terrain import Terrain, ground_under, terrain_of, wants_relief
 from rs_covgmm.settings import Model, Role, Settings, parse_distance
 
 MOST_SHIFT = 4096
@@ -41,6 +43,7 @@ class Pair:
     max_shift: float | None
     """None in a wide search."""
     settings: Settings
+    terrain: Terrain | None = None
 
     @property
     def assumed(self) -> bool:
@@ -85,6 +88,13 @@ class Pair:
     def may_be_tilted(self) -> bool:
         return may_tilt(self.settings.model, self.claimed.georef.crs)
 
+    def draped(self, relief: Relief, linear: Linear) -> "Pair":
+        """The pair with this relief taken out of its target, which ``linear`` lays on the reference."""
+        assert self.terrain
+        radar = self.target.values.kind == "sar"
+        draping = Draping(self.terrain.ground.dem, self.grid, self.pixel_metres, relief, linear, radar)
+        return replace(self, target=replace(self.target, draping=draping if relief else None))
+
     def placed(self, placement: Placement, grid: Grid, warp: PointMap, searched: Box) -> "Pair":
         """The pair on another grid, with only that part of the reference which ``warp`` lays the target on."""
         target_box = Box.around(grid.outline(placement))
@@ -97,6 +107,7 @@ class Pair:
             reference_box=on_reference.grown(np.ceil(0.1 * on_reference.size.max())) & searched,
             target_box=target_box,
             max_shift=None,
+            terrain=self.terrain and terrain_of(self.terrain.ground, placement, grid),
         )
 
 
@@ -115,7 +126,16 @@ def plan_pair(
     placements, claimed = [place(name, settings) for name in references], claimed or place(target, settings)
     lost = settings.search == "global" or (widens(settings) and not claimed.georef.crs)
     _check_crs(references, placements, target, claimed, lost)
-    placement = _assume_place(claimed, placements[0]) if lost else claimed
+    placements = [_on_dem(name, each, settings) for name, each in zip(references, placements, strict=True)]
+    placement, ground = _assume_place(claimed, placements[0]) if lost else claimed, None
+    if wants_relief(settings) and placement.georef.crs:
+        ground = ground_under(
+            *((target, claimed) if placement is claimed else (references[0], placements[0])), settings
+        )
+        if placement is claimed:
+            placement = claimed = replace(claimed, ground_height=ground.level, dem=None, levelled=True)
+    elif placement is claimed:
+        placement = claimed = _on_dem(target, claimed, settings)
     metres = max(placement.pixel_metres, placements[0].pixel_metres)
     grid = Grid.over(placement, metres)
     target_box = Box.around(grid.outline(placement))
@@ -133,7 +153,16 @@ def plan_pair(
 
     sources = [source(name, at, "reference", reference_box) for name, at in zip(references, placements, strict=True)]
     moving, max_shift = source(target, placement, "target", target_box), None if wider else reach
-    return Pair(tuple(sources), moving, claimed, grid, metres, reference_box, target_box, max_shift, settings)
+    terrain = terrain_of(ground, placement, grid) if ground else None
+    return Pair(tuple(sources), moving, claimed, grid, metres, reference_box, target_box, max_shift, settings, terrain)
+
+
+def _on_dem(name: str, placement: Placement, settings: Settings) -> Placement:
+    """RPCs follow a DEM as they are."""
+    if not (placement.georef.rpcs and settings.dem):
+        return placement
+    ground = ground_under(name, replace(placement, dem=None), settings)
+    return replace(placement, dem=ground.dem, ground_height=ground.level)
 
 
 def widens(settings: Settings) -> bool:

@@ -37,7 +37,10 @@ def refit(path: Path, points: Path | None, model: Model | None, report: bool, pr
         raise CovgmmError(f"{path}: its settings are damaged ({error}); register the pair again") from None
     with open_runner(None, None, progress) as runner:
         claimed = measured_placement(record, record.target.path)
-        pair = plan_pair([each.path for each in record.references], record.target.path, settings, claimed)
+        if settings.model == "relief" and not record.terrain:
+            raise CovgmmError(f"{path}: was matched with no regard to relief; register the pair again with --dem")
+        as_matched = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
+        pair = plan_pair([each.path for each in record.references], record.target.path, as_matched, claimed)
         pair = _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair
         if points:
             table = _with_weights(read_points(points, record, lambda: pair.target.placement), table)

@@ -25,15 +25,17 @@ from rs_covgmm.results.record import Record
 from rs_covgmm.results.stored import to_json
 from rs_covgmm.settings import PathLike
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
+from rs_covgmm.writeback.layover import write_layover
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.vrt import vrt_text
 
-_SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points")
+_SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points", ".layover.tif")
 
 
-def result_paths(target: str, folder: Path, write_points: bool) -> list[Path]:
-    """Every file that a result for this target may replace."""
-    return [folder / (stem(full_name(target)) + suffix) for suffix in _SUFFIXES if write_points or suffix != ".points"]
+def result_paths(target: str, folder: Path, write_points: bool) -> dict[str, Path]:
+    """Every file that a result for this target may replace, by its suffix."""
+    suffixes = [suffix for suffix in _SUFFIXES if write_points or suffix != ".points"]
+    return {suffix: folder / (stem(full_name(target)) + suffix) for suffix in suffixes}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +75,7 @@ class Result:
         """Move (N, 2) map points from where the target's file puts them to where they belong."""
         if not self.registered:
             raise CovgmmError(f"{self._record.target.path}: was rejected ({self.reason}); check `registered` first")
-        return Correction.of(self._record).warp(np.asarray(points, dtype=float))
+        return Correction.of(self._record).place(np.asarray(points, dtype=float))
 
     def to_dict(self) -> dict[str, Any]:
         """All that STEM.json holds: offset, accuracy, model, what was assumed, and more."""
@@ -84,12 +86,12 @@ class Result:
     ) -> list[Path]:
         """Write STEM.vrt (unless rejected), STEM.json, STEM.gpkg, STEM.html and, if asked, STEM.points.
 
-        All are written or none. Returns their paths.
+        A relief model adds STEM.layover.tif. All are written or none. Returns their paths.
         """
         from rs_covgmm.results.geopackage import write_geopackage
 
         record, name, folder = self._record, self._target.name, Path(folder)
-        paths = {path.suffix: path for path in result_paths(name, folder, write_points)}
+        paths = result_paths(name, folder, write_points)
         check_outputs(list(paths.values()), inputs_of(record), overwrite)
         with gdal_environment(), single_threaded():
             texts = {".json": to_json(record)}
@@ -102,11 +104,15 @@ class Result:
                 texts[".html"] = report_html(record, self._matches, self._pictures())
             if write_points:
                 texts[".points"] = points_text(record, self._matches, self._target.placement)
-        written = [path for suffix, path in paths.items() if suffix in texts or suffix == ".gpkg"]
+        over_relief = bool(record.model and record.model.relief)
+        suffixes = {*texts, ".gpkg", *[".layover.tif"] * over_relief}
+        written = [path for suffix, path in paths.items() if suffix in suffixes]
         with staging(folder, last=paths[".json"].name, stale=paths.values()) as stage:
             for suffix, text in texts.items():
                 (stage / paths[suffix].name).write_text(text, encoding="utf-8", errors="replace")
             write_geopackage(stage / paths[".gpkg"].name, record, self._matches)
+            if over_relief:
+                write_layover(record, stage / paths[".layover.tif"].name)
             if self.registered:
                 check_header(stage / paths[".vrt"].name, georef, corrections)
         return written

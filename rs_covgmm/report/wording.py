@@ -1,9 +1,10 @@
 """A result in plain words, for the terminal and the report alike."""
 
+import shlex
 from pathlib import PurePath
 
 from rs_covgmm.results.reasons import REMEDIES
-from rs_covgmm.results.record import InputRecord, Record
+from rs_covgmm.results.record import InputRecord, Look, Record
 
 _BASES = {
     "given": "as specified",
@@ -52,11 +53,43 @@ def findings(record: Record) -> list[tuple[str, str]]:
     return [
         *([("Placed", "by its content alone")] if record.assumed_transform and record.crs else placed),
         ("Model", model),
+        *([("Look", _look(record.model.look))] if record.model.look else []),
         ("Fit", "too few matches to hold any out" if accuracy.rmse_px is None else f"{fit} on held-out blocks"),
         *_bound(record),
         ("Matches", f"{accuracy.matches:,} over {accuracy.coverage:.0%} of the target; {tiles}"),
         *([("By hand", edits)] if (edits := edits_made(record)) else []),
     ]
+
+
+def _look(look: Look) -> str:
+    return f"towards {look.azimuth_deg:.1f}° from north, at an incidence of {look.incidence_deg:.1f}°"
+
+
+def warp_command(record: Record, vrt: PurePath) -> str | None:
+    """What makes a map of a VRT that a viewer would show wrongly."""
+    if not record.model or record.model.kind not in ("relief", "nonrigid", "projective"):
+        return None
+    words, first = ["gdalwarp", "-tps"], ""
+    if record.model.relief and record.terrain:
+        dem, *more = record.terrain.dem
+        if more:
+            dem = str(vrt.with_suffix(".dem.vrt"))
+            first = shlex.join(["gdalbuildvrt", dem, *record.terrain.dem]) + " && "
+        options = (
+            f"RPC_DEM={dem}",
+            f"RPC_DEM_MISSING_VALUE={record.model.relief.level_m:.0f}",
+            "RPC_DEM_APPLY_VDATUM_SHIFT=NO",
+        )
+        words = [
+            "gdalwarp",
+            "-rpc",
+            *(word for option in options for word in ("-to", option)),
+            "-et",
+            "0",
+            "-t_srs",
+            record.crs or "",
+        ]
+    return first + shlex.join([*words, "-r", "cubic", str(vrt), str(vrt.with_suffix(".warped.tif"))])
 
 
 def _bound(record: Record) -> list[tuple[str, str]]:

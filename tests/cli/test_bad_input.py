@@ -53,7 +53,9 @@ FAULTS = {
 def test_an_unusable_raster(scenes, tmp_path, role, cause):
     paths = {"reference": scenes.reference, "target": scenes.optical}
     FAULTS[cause](paths[role], tmp_path / "bad.tif")
-    line = refused("register", *(paths | {role: tmp_path / "bad.tif"}).values(), "--out", tmp_path / "out")
+    line = refused(
+        "register", *(paths | {role: tmp_path / "bad.tif"}).values(), "--out", tmp_path / "out", "--search", "local"
+    )
     assert line.startswith(f"rs-covgmm: {tmp_path / 'bad.tif'}: ")
     assert cause in line
     assert "; " in line

@@ -13,6 +13,7 @@ from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
 
 _FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
+_ONE_WAY, _NOTABLE = 2.2, 1.2  # times as long as wide, and pixels of RMS: noise on a street grid is neither
 _CANVAS = 256  # pixels, at which areas are measured
 _PATTERNS = 0.4, 1.0  # pixels: under the first a pattern is left to the stated uncertainty, and over the second never
 _MOSTLY = 0.3  # of the residuals' variance: in between, a pattern counts if a field would take out this much
@@ -60,3 +61,9 @@ def has_pattern(residuals: Points, places: Points, window: float) -> bool:
         return False
     least = np.clip(_MOSTLY * (residuals**2).sum(axis=1).mean(), *np.square(_PATTERNS))
     return bool(products.mean() > max(least, 3 * products.std() / np.sqrt(len(products))))
+
+
+def runs_one_way(residuals: Points) -> bool:
+    """Whether residuals keep to one direction, as relief's do, and are large enough to matter."""
+    across, along = np.linalg.eigvalsh(residuals.T @ residuals / len(residuals))
+    return bool(len(residuals) >= 2 * _FEWEST_SURE and along > max(_ONE_WAY**2 * across, _NOTABLE**2))

@@ -6,22 +6,24 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from rs_covgmm._types import Points
+from rs_covgmm._types import Array, Points
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.crs import metres_per_unit
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import lattice
-from rs_covgmm.registration.judging.agreement import coverage, has_pattern, share_missed
+from rs_covgmm.raster.relief import Relief
+from rs_covgmm.registration.judging.agreement import coverage, has_pattern, runs_one_way, share_missed
 from rs_covgmm.registration.judging.recording import with_id
 from rs_covgmm.registration.judging.uncertainty import uncertainty
 from rs_covgmm.registration.judging.verdict import Rejection, describe_displaced, judge_fit
 from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, fit_scene
 from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.matching.relief import fit_relief
 from rs_covgmm.registration.plan import may_tilt
 from rs_covgmm.report.wording import distance
-from rs_covgmm.results.correction import ground_scale, model_record
+from rs_covgmm.results.correction import Correction, ground_scale, model_record, relief_of, relief_record
 from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Accuracy, Offset, Record
+from rs_covgmm.results.record import Accuracy, Look, Offset, Record
 from rs_covgmm.settings import Model
 
 _USUAL_WINDOW = 64
@@ -49,21 +51,32 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     matches = Matches(to_grid(table.target[use]), to_grid(table.reference[use]), weight, table.covariance[use])
     if too_few := _judge_count(matches, model, placed=record.assumed_transform is None):
         return reject(record, too_few), table
-    fit = fit_scene(matches, model, Box.around(outline), window, may_tilt(model, record.target.crs))
+    relief, shown = _fit_over_relief(record, table, matches, model)
+    matches = replace(matches, reference=shown[use])
+    fit = (
+        relief[1]
+        if relief
+        else fit_scene(matches, model, Box.around(outline), window, may_tilt(model, record.target.crs))
+    )
     if rejection := judge_fit(fit, matches):
         return reject(record, rejection), table
 
-    residual = to_grid(table.reference) - fit.warp(to_grid(table.target))
+    residual = shown - fit.warp(to_grid(table.target))
     if fit.held_out is not None:
         residual[use] = fit.held_out
     record = replace(record, verdict="registered", reason=None, model=model_record(fit.kind, fit.warp, to_map))
     pixel = fit.linear.scale * float(np.sqrt(np.abs(np.diag(to_map.part) * ground_scale(record)).prod()))
+    if relief and record.model:
+        look = _look(relief[0].lean() * pixel, record.target.kind == "sar")
+        record = replace(
+            record, model=replace(record.model, kind="relief", relief=relief_record(relief[0], to_map), look=look)
+        )
     metres = pixel if record.crs else None
     places = _places_in(outline)
     bound = uncertainty(fit, matches, table.score[use], places, window) / fit.linear.scale
     covered = coverage(matches.target, to_grid(table.target), outline, window)
     moved = np.sqrt(((fit.warp(places) - places) ** 2).sum(axis=1).mean())
-    significant = bool(record.assumed_transform or moved > bound)
+    significant = bool(record.assumed_transform or moved > bound or (relief and not _has_sensor_model(record)))
     record = replace(
         record,
         message=_CORRECTED if significant else _ALIGNED,
@@ -73,6 +86,30 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     )
     table = replace(table, residual=residual @ to_map.part.T)
     return with_id(replace(record, warnings=tuple(_warnings(record, table, model, fit, matches)))), table
+
+
+def _fit_over_relief(
+    record: Record, table: MatchTable, matches: Matches, model: Model
+) -> tuple[tuple[Relief, Fit] | None, Points]:
+    """The relief and its fit, if the matches or a sensor model call for one; and where each match's ground appears."""
+    to_grid, window = Linear.from_matrix(record.grid.transform).inverse(), record.grid.window_px or _USUAL_WINDOW
+    ground = to_grid(table.reference)
+    if not (record.terrain and model in ("auto", "relief")):
+        return None, ground
+    start, box = relief_of(record.terrain.start).through(to_grid), Box.around(to_grid(np.array(record.footprint)))
+    heights = np.nan_to_num(Correction.of(record).dem.at(table.reference, record.crs), nan=start.level)
+    relief, fit = fit_relief(matches, heights[table.use], start, box, window, forced=model == "relief")
+    return ((relief, fit), relief(ground, heights)) if relief else (None, ground)
+
+
+def _has_sensor_model(record: Record) -> bool:
+    return bool(record.terrain and relief_of(record.terrain.start))
+
+
+def _look(lean: Array, radar: bool) -> Look:
+    """From the displacement in metres for each metre of height, with y running down."""
+    (x, y), slant = -lean if radar else lean, float(np.degrees(np.arctan(np.hypot(*lean))))
+    return Look(azimuth_deg=float(np.degrees(np.arctan2(x, -y)) % 360), incidence_deg=90 - slant if radar else slant)
 
 
 def _places_in(outline: Points) -> Points:
@@ -158,14 +195,23 @@ def _warnings(record: Record, table: MatchTable, model: Model, fit: Fit, matches
         yield "The matches do not support a non-rigid field, so the model is affine."
     if model == "projective" and fit.kind != "projective":
         yield "A projective model would put the horizon inside the target, so the model is affine."
-    if fit.kind != "nonrigid" and fit.held_out is not None and has_pattern(fit.held_out, matches.target, window):
-        yield "The residuals form a pattern, as relief leaves one; --model nonrigid may fit better."
+    if fit.kind != "nonrigid" and fit.held_out is not None:
+        if not record.settings.get("dem") and runs_one_way(fit.held_out / fit.linear.scale):
+            yield "The residuals keep to one direction, as relief leaves them; give a DEM with --dem."
+        elif has_pattern(fit.held_out, matches.target, window):
+            remedy = "a finer DEM" if record.terrain else "a --dem, or --model nonrigid,"
+            yield f"The residuals form a pattern, as relief leaves one; {remedy} may fit better."
     if missed := disagrees_much(record, table):
-        remedy = "" if model == "nonrigid" else ", or try --model nonrigid"
+        remedy = "" if model == "nonrigid" or record.terrain else ", or try --model nonrigid or --dem"
         yield f"{missed:.0%} of the high-scoring matches disagree and are left out; inspect them{remedy}."
     if record.displaced:
         yield describe_displaced(record)
     for role, image in (("target", record.target), ("reference", record.references[0])):
-        if image.georeferencing in ("gcps", "rpcs"):
+        on_dem = (
+            record.settings.get("dem") and image.georeferencing == "rpcs" and not (record.terrain and role == "target")
+        )
+        if image.georeferencing in ("gcps", "rpcs") and not (
+            on_dem or (role == "target" and record.model and record.model.relief)
+        ):
             means = "control points" if image.georeferencing == "gcps" else "RPCs"
             yield f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains."

@@ -25,16 +25,21 @@ from rs_covgmm.registration.search.cloud import Clouds
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.prior import hypotheses_for
+from rs_covgmm.registration.terrain import Terrain
+from rs_covgmm.results.correction import Correction, relief_record
 from rs_covgmm.results.match_table import MEASURED, MatchTable
-from rs_covgmm.results.record import Evidence, GridRecord, InputRecord, Record, TileRecord
-from rs_covgmm.settings import Role, Settings, masks_of
+from rs_covgmm.results.record import Evidence, GridRecord, InputRecord, Record, TerrainRecord, TileRecord
+from rs_covgmm.settings import Role, Settings, dems_of, masks_of, one_or_all
 from rs_covgmm.writeback.history import input_fingerprint, states
+
+_WHOLE_COVER = 0.9
+_POOR_RPCS = 0.5  # pixels of RMS
 
 
 def stated_settings(settings: Settings) -> dict[str, Any]:
     """The settings that can change a result, as JSON holds them."""
     stated = {name: value for name, value in asdict(settings).items() if name not in ("workers", "scheduler")}
-    stated["dem"] = settings.dem and redact(full_name(settings.dem))
+    stated["dem"] = one_or_all([redact(full_name(name)) for name in dems_of(settings)])
     for role in ("reference", "target"):
         stated[f"{role}_mask"] = [redact(full_name(mask)) for mask in masks_of(settings, role)]
         nodata = stated[f"{role}_nodata"]
@@ -67,7 +72,13 @@ def describe_pair(pair: Pair) -> Record:
         settings=stated_settings(pair.settings),
         versions={"rs-covgmm": __version__, "gdal": rasterio.__gdal_version__, "numpy": np.__version__},
         tiles=(),
+        terrain=_describe_terrain(pair.terrain, pair.grid.to_map) if pair.terrain else None,
     )
+
+
+def _describe_terrain(terrain: Terrain, to_map: Linear) -> TerrainRecord:
+    ground, start = terrain.ground, relief_record(terrain.start, to_map)
+    return TerrainRecord(dem=tuple(map(redact, ground.dem.names)), span_m=ground.span, cover=ground.cover, start=start)
 
 
 def _describe_input(source: Source, placement: Placement, settings: Settings, role: Role) -> InputRecord:
@@ -106,6 +117,11 @@ def input_warnings(pair: Pair, record: Record) -> Iterator[str]:
             named = ", ".join(f"band {stray.name} by {stray.pixels:.1f} px" for stray in strays)
             matched = ", ".join(map(str, sources[0].bands.indexes))
             yield f"The {role}'s bands or dates disagree. Band {matched} was matched; off it lie {named}."
+    if record.model and record.model.relief and record.terrain:
+        if record.terrain.cover < _WHOLE_COVER:
+            yield f"The DEM covers {record.terrain.cover:.0%} of the target; elsewhere the ground is taken to be level."
+        if (misfit := Correction.of(record).rpcs(pair.target.placement)[1]) > _POOR_RPCS:
+            yield f"The VRT's RPCs follow the model only to {misfit:.1f} px; apply --resample follows it exactly."
     if record.model and redact(pair.target.name) != pair.target.name:
         yield "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."
 
@@ -133,7 +149,7 @@ def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
 
 def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[Record, MatchTable]:
     """Add the tiles, and list the matches in map coordinates."""
-    found, to_map = matching.found, pair.grid.to_map
+    found, to_map = matching.undraped(), pair.grid.to_map
     counts = np.bincount(found.tile, found.use, len(matching.tiles)).astype(int)
     scene = matching.fit.warp if matching.fit else matching.plan.guide
     columns = len({tile.box.low[0] for tile in matching.tiles})

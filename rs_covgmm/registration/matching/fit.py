@@ -23,6 +23,7 @@ FEWEST_MATCHES: dict[Model, int] = {
     "affine": 3,
     "projective": 4,
     "nonrigid": 12,
+    "relief": 4,
 }
 FIELD_ORDER = 3
 
@@ -61,11 +62,11 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: b
     """
     if model == "nonrigid":
         return _fit_field(matches, box, window)
-    blocks, folds = _blocks(matches.target, _block_side(matches.target, window))
+    blocks, folds = held_out_blocks(matches.target, window)
     problem = LeastSquares(matches, window)
     if model == "projective":
         return _fit_projective(matches, folds, box) or _fit_linear("affine", problem, matches, folds)
-    if model != "auto":
+    if model not in ("auto", "relief"):
         return _fit_linear(model, problem, matches, folds)
     best, solution = _fit_linear("translation", problem, matches, folds), problem.solve("translation")
     marks = problem.design(lattice(box.low, box.high, 3))
@@ -78,6 +79,11 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: b
         clearly = _mean_square(oblique, matches) < _CLEARLY_BETTER * _mean_square(best, matches)
         return oblique if clearly and _predicts_better(oblique, best, matches, blocks) else best
     return best
+
+
+def held_out_blocks(points: Points, window: float) -> tuple[Array, Array]:
+    """Each point's block, and the fold that it is held out with."""
+    return _blocks(points, _block_side(points, window))
 
 
 def _block_side(points: Points, window: float) -> float:

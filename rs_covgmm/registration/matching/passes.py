@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from rs_covgmm._types import Array, Points
 from rs_covgmm.gmm.linear import PARAMETERS, Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.warp import Warp
@@ -15,10 +16,11 @@ from rs_covgmm.raster.placement import ring
 from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, fit_scene
 from rs_covgmm.registration.matching.neighbours import mark_disagreeing
 from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool
+from rs_covgmm.registration.matching.relief import fit_relief
 from rs_covgmm.registration.matching.tiles import Pass, Tile, match_tile, match_tiles
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.overview import Views, as_matched
 
 _WINDOW = 64
 _WIDTHS = (24, 32, 48, 64, 96, 128, 192)
@@ -44,6 +46,17 @@ class Matching:
     found: Correspondences
     fit: Fit | None
     """Non-rigid if that was asked for, and otherwise the simplest model that is supported."""
+    pair: Pair
+    """As it was matched. Over relief, all of the above is of the draped target."""
+
+    def undraped(self) -> Correspondences:
+        """The matches, from where the target's file puts them."""
+        draping, found = self.pair.target.draping, self.found
+        if not draping:
+            return found
+        ground, target = found.reference[:, :, 2], found.target.copy()
+        target[:, :, 2] = draping.displaced(target[:, :, 2], ground, _heights(self.pair, ground))
+        return replace(found, target=target)
 
 
 def refine(pair: Pair, views: Views, found: Finding, runner: Runner) -> Matching:
@@ -59,7 +72,7 @@ def refine(pair: Pair, views: Views, found: Finding, runner: Runner) -> Matching
         views_serve = step > views.target.step > finer / 1.5  # and they leave the files unread
         step = views.target.step if views_serve else finer
         coarse = _run_pass(pair, views, box, _plan(pair, box, guide, step, _WINDOW, 200), runner)
-        guide = coarse.fit.warp if coarse.fit else guide
+        pair, guide, _ = _next_guide(coarse) if coarse.fit else (pair, guide, 0)
         if coarse.fit and (step <= 2 * _SAFE_STEP or (step == views.target.step and _is_sure(coarse.fit))):
             break
 
@@ -71,15 +84,33 @@ def refine(pair: Pair, views: Views, found: Finding, runner: Runner) -> Matching
             return previous
         window = _window_for(matching, first_window, nonrigid)
         if matching.fit:
-            places = matching.found.used().target
-            moved = float(np.quantile(np.linalg.norm(matching.fit.warp(places) - guide(places), axis=1), 0.9))
+            pair, guide, moved = _next_guide(matching)
             if _settled(matching, moved, count, nonrigid, window):
                 break
-            guide = matching.fit.warp
         elif window <= plan.window:
             break
         previous = matching
     return matching
+
+
+def _next_guide(matching: Matching) -> tuple[Pair, Warp, float]:
+    """The pair and the guide for another pass, and how far they move the matches from where this pass looked."""
+    assert matching.fit
+    pair, matches, guide = matching.pair, matching.found.used(), matching.fit.warp
+    before, after = (matches.reference - warp(matches.target) for warp in (matching.plan.guide, guide))
+    if pair.terrain and isinstance(guide, Linear):
+        matches, heights = matching.undraped().used(), _heights(pair, matches.reference)
+        window, forced = matching.plan.window * matching.plan.step, pair.settings.model == "relief"
+        relief, fit = fit_relief(matches, heights, pair.terrain.start, pair.footprint, window, forced)
+        pair, guide = pair.draped(relief, fit.linear), fit.linear
+        after = relief(matches.reference, heights) - guide(matches.target)
+    return pair, guide, float(np.quantile(np.linalg.norm(after - before, axis=1), 0.9))
+
+
+def _heights(pair: Pair, points: Points) -> Array:
+    assert pair.terrain
+    ground = pair.terrain.ground
+    return np.nan_to_num(ground.dem.at(pair.grid.to_map(points), pair.grid.crs), nan=ground.level)
 
 
 def _is_sure(fit: Fit) -> bool:
@@ -96,7 +127,9 @@ def _settled(matching: Matching, moved: float, count: int, nonrigid: bool, windo
     if matching.overlap.area > _CHEAP_AREA and (count > 1 or not nonrigid):
         return moved < _RADIUS / 3
     noise = 1.0 if matching.fit.held_out is None else float(np.median(np.linalg.norm(matching.fit.held_out, axis=1)))
-    return (moved < 0.7 * noise and window == matching.plan.window) or count >= (4 if nonrigid else 3)
+    return (moved < 0.7 * noise and window == matching.plan.window) or count >= (
+        4 if nonrigid or matching.pair.terrain else 3
+    )
 
 
 def _overlap(pair: Pair, pose: Linear | Projective) -> Box:
@@ -136,6 +169,7 @@ def _window_for(matching: Matching, first: int, nonrigid: bool) -> int:
 def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) -> Matching:
     boxes = (box.grown(_RADIUS) & pair.target_box).split(pair.settings.tile_size * plan.step)
     if plan.step >= max(views.reference.step, views.target.step, 2):
+        views = as_matched(pair, views)
         local, samplers = runner.on_threads, (views.reference.sample, views.target.sample)
         done = iter(local.run("Aligning", [partial(match_tile, *samplers, plan, part) for part in chain(*boxes)]))
         rows = [[next(done) for _ in row] for row in boxes]
@@ -148,12 +182,12 @@ def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) ->
     count, counts = found.use.sum(), np.bincount(found.tile, found.use, len(tiles))
     tiles = [_as_heard(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)]
     if count < FEWEST:
-        return Matching(box, plan, tiles, found, None)
+        return Matching(box, plan, tiles, found, None, pair)
     bend = nonrigid and count >= FEWEST_MATCHES["nonrigid"]
     fit = fit_scene(
         found.used(), "nonrigid" if bend else "auto", pair.footprint, plan.window * plan.step, pair.may_be_tilted
     )
-    return Matching(box, plan, tiles, found, fit)
+    return Matching(box, plan, tiles, found, fit, pair)
 
 
 def _as_heard(tile: Tile, matches: int) -> Tile:

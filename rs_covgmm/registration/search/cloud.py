@@ -8,7 +8,7 @@ import numpy as np
 from rs_covgmm.features.clouds import find_cloud, shadow_of
 from rs_covgmm.raster.resample import View
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.overview import Views, without
 
 
 class Clouds(NamedTuple):
@@ -18,7 +18,7 @@ class Clouds(NamedTuple):
     target: View | None = None
 
     def hide_in_views(self, views: Views) -> Views:
-        return Views(_hidden(views.reference, self.reference), _hidden(views.target, self.target))
+        return Views(without(views.reference, self.reference), without(views.target, self.target))
 
     def hide_in_files(self, pair: Pair) -> Pair:
         references = tuple(replace(source, cloud=self.reference) for source in pair.references)
@@ -44,7 +44,3 @@ def cloud_hypotheses(pair: Pair, views: Views) -> list[Clouds]:
 def _guess(view: View) -> View | None:
     cloud = find_cloud(view.image)
     return None if cloud is None else replace(view, image=(cloud | shadow_of(view.image, cloud)).view(np.uint8))
-
-
-def _hidden(view: View, cloud: View | None) -> View:
-    return replace(view, image=np.where(cloud.image, np.float32(np.nan), view.image)) if cloud else view

@@ -34,6 +34,11 @@ _MOST_PROBE_REACH = 1024  # pixels of a probe
 
 def search_near(pair: Pair, views: Views, prior: Prior) -> Iterator[Finding | None]:
     """Ever costlier looks: coarse, then fine, then without cloud, then at small parts in full detail."""
+    yield from search_views(pair, views, prior)
+    yield from _probes(pair, views, prior)
+
+
+def search_views(pair: Pair, views: Views, prior: Prior) -> Iterator[Finding | None]:
     assert prior.reach is not None
     if min(side_of(view) / view.step for view in (views.reference, views.target)) >= LEAST_SIDE:
         scorer = PoseScorer(Pyramid(views.reference), Pyramid(views.target), prior)
@@ -44,7 +49,6 @@ def search_near(pair: Pair, views: Views, prior: Prior) -> Iterator[Finding | No
         if finest > 1.5 * 256:
             yield _look(scorer, 512, _SMALL_TURN, 0, keep=2)
         yield from _without_cloud(pair, views, scorer, finest)
-    yield from _probes(pair, views, prior)
 
 
 def _ladder(reach: float, side: float) -> Array:
@@ -59,7 +63,7 @@ def _look(scorer: PoseScorer, side: float, turn: float, zoom: float, keep: int) 
 
 
 def _without_cloud(pair: Pair, views: Views, plain: PoseScorer, finest: float) -> Iterator[Finding | None]:
-    prior = replace(plain.prior, share=_CLOUDY_SHARE)
+    prior = replace(plain.prior, share=_CLOUDY_SHARE * plain.prior.share)
     for clouds, scorer in cloudless_scorers(pair, views, replace(plain, prior=prior)):
         looks = [(256, _TURN, _ZOOM)] * (finest > 512) + [(512, _SMALL_TURN, 0.0)]
         for found in (_look(scorer, *look, keep=2) for look in looks):

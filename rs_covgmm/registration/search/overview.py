@@ -1,7 +1,7 @@
 """Decimated views of both images, small enough to hold, for the survey and the report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +21,19 @@ _CHUNK_SIDE = 4096  # grid pixels
 class Views:
     reference: View
     target: View
+
+
+def as_matched(pair: Pair, views: Views) -> Views:
+    """The views as the files are sampled: with the target's relief taken out, and without cloud."""
+    target, draping = views.target, pair.target.draping
+    if draping:
+        size = np.array(target.image.shape[::-1])
+        target = view_of(partial(draping.sample, target.read, size, target.to_grid.inverse()), target.box, target.step)
+    return Views(without(views.reference, pair.references[0].cloud), without(target, pair.target.cloud))
+
+
+def without(view: View, cloud: View | None) -> View:
+    return replace(view, image=np.where(cloud.image > 0, np.float32(np.nan), view.image)) if cloud else view
 
 
 def read_view(sources: Sequence[Source], grid: Grid, box: Box, step: float) -> View:

@@ -22,14 +22,18 @@ _UNLIKE_TILES = 1  # across sensors hardly a frame repeats, so only the coarsest
 
 def survey_near(pair: Pair, views: Views) -> Finding | None:
     """None if the images are too small to try."""
-    return _best(search_near(pair, views, _prior(pair, views, pair.max_shift, None)))
+    return best_of(search_near(pair, views, near_prior(pair, views)))
+
+
+def near_prior(pair: Pair, views: Views) -> Prior:
+    return _prior(pair, views, pair.max_shift, None)
 
 
 def survey_wide(pair: Pair, views: Views, runner: Runner) -> Finding | None:
     """None if nothing comes near to matching."""
     anywhere = Anywhere(pair.reference_box.area, pair.is_lost, after_near=not pair.is_lost)
     with open_judge(pair, views, _prior(pair, views, None, anywhere)) as judge:
-        return _best(_wide_searches(pair, judge, runner))
+        return best_of(_wide_searches(pair, judge, runner))
 
 
 def _wide_searches(pair: Pair, judge: Judge, runner: Runner) -> Iterator[Finding | None]:
@@ -53,7 +57,7 @@ def _prior(pair: Pair, views: Views, reach: float | None, anywhere: Anywhere | N
     )
 
 
-def _best(findings: Iterable[Finding | None]) -> Finding | None:
+def best_of(findings: Iterable[Finding | None]) -> Finding | None:
     best = None
     for found in filter(None, findings):
         best = found if best is None or found.pose.margin > best.pose.margin else best

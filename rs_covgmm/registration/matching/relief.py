@@ -1,0 +1,66 @@
+"""Fit relief to matches: an affine of the target's place must equal where relief displaces the reference's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rs_covgmm._types import Array
+from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.relief import TERMS, Relief
+from rs_covgmm.registration.matching.fit import Fit, fit_scene, held_out_blocks
+from rs_covgmm.registration.matching.least_squares import Matches
+
+# A lean; a curved swath; and a lean that changes across it, as the incidence angle does.
+_GROUPS = (("h",), ("xx", "xy", "yy"), ("hx", "hy"), ("hxx", "hxy", "hyy"))
+_BLOCKS_A_TERM = 1.5  # fewer blocks than this cannot vouch for a model
+_CLEARLY_BETTER = 0.9  # of the held-out squares
+_STANDARD_ERRORS = 1.5
+
+
+def fit_relief(
+    matches: Matches, heights: Array, start: Relief, box: Box, window: float, forced: bool
+) -> tuple[Relief, Fit]:
+    """Add terms to ``start`` while they predict held-out blocks better. The fit leads to where ground appears.
+
+    The first, the lean, needs no such support if it is ``forced``.
+    """
+    blocks, folds = held_out_blocks(matches.target, window)
+    place = np.column_stack([np.ones(len(heights)), (matches.target - start.origin) / start.scale])
+    terms, shown, root = (
+        start.terms(matches.reference, heights),
+        start(matches.reference, heights),
+        np.sqrt(matches.weight),
+    )
+
+    def solve(columns: list[int], rows: Array) -> tuple[Array, Array]:
+        design = np.hstack([place, -terms[:, columns]])
+        solution = np.linalg.lstsq((design * root[:, None])[rows], (shown * root[:, None])[rows], rcond=1e-7)[0]
+        return solution[3:], shown - design @ solution
+
+    def held_out(columns: list[int]) -> Array:
+        residuals = np.zeros_like(shown)
+        for out in (folds == fold for fold in np.unique(folds)):
+            residuals[out] = solve(columns, ~out)[1][out]
+        return residuals
+
+    def by_block(residuals: Array) -> Array:
+        return np.bincount(blocks, matches.weight * (residuals**2).sum(axis=1))
+
+    chosen, best = list[int](), held_out([])
+    for group in _GROUPS:
+        columns = chosen + [TERMS.index(term) for term in group]
+        richer = held_out(columns)
+        saved = by_block(best) - by_block(richer)
+        clear = saved.mean() > _STANDARD_ERRORS * saved.std() / np.sqrt(len(saved))
+        clear &= by_block(richer).sum() < _CLEARLY_BETTER * by_block(best).sum()
+        needed = not (chosen or start)
+        if (clear and len(saved) >= _BLOCKS_A_TERM * (3 + len(columns))) or (needed and forced and len(heights) > 3):
+            chosen, best = columns, richer
+        elif needed:
+            break
+    coefficients = start.coefficients.copy()
+    coefficients[chosen] += solve(chosen, np.ones(len(heights), bool))[0]
+    relief = replace(start, coefficients=coefficients)
+    level = replace(matches, reference=relief(matches.reference, heights))
+    fit = fit_scene(level, "affine" if chosen else "auto", box, window)
+    return relief, replace(fit, held_out=best) if chosen and fit.held_out is not None else fit
