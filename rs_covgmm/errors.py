@@ -31,6 +31,10 @@ class ArgumentError(CovgmmError, ValueError):
     """A setting or an array that makes no sense."""
 
 
+class WrongTypeError(ArgumentError, TypeError):
+    """An argument of a type that cannot be used."""
+
+
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     """Refuse a value that is not among the choices."""
     if value not in choices:

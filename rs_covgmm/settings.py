@@ -4,9 +4,11 @@ import math
 import os
 import re
 from dataclasses import dataclass, fields
+from numbers import Real
+from pathlib import Path
 from typing import Any, Literal, get_args
 
-from rs_covgmm.errors import ArgumentError, check_choice
+from rs_covgmm.errors import ArgumentError, WrongTypeError, check_choice
 
 Model = Literal["auto", "translation", "rigid", "affine", "projective", "nonrigid", "relief"]
 Search = Literal["auto", "local", "global"]
@@ -20,6 +22,7 @@ Resampling = Literal["nearest", "bilinear", "cubic", "lanczos", "average"]
 OutputGrid = Literal["reference", "own"]
 PathLike = str | os.PathLike[str]
 
+_LAST_BIT = 31
 TILE_SIZES = range(128, 4097)
 _DISTANCE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(px|m|km)\s*", re.IGNORECASE)
 _SCHEDULER = re.compile(r"(?:(?:tcp|tls|ucxx?|wss?)://)?(?:[\w.-]+|\[[\da-fA-F:.]+\]):(?P<port>\d{1,5})/?|inproc://\S+")
@@ -32,6 +35,26 @@ def parse_distance(text: str) -> tuple[float, Literal["px", "m"]]:
         raise ArgumentError(f"max_shift is {text!r}; give a positive distance with its unit, such as 500m or 50px")
     unit = found[2].lower()
     return float(found[1]) * (1000 if unit == "km" else 1), "px" if unit == "px" else "m"
+
+
+def parse_codes(given: str | int | list[int] | tuple[int, ...] | None) -> tuple[int, ...]:
+    """Read ``"3,8,9"``, a number, or a list of them."""
+    parts = (
+        re.split(r"[,\s]+", given.strip())
+        if isinstance(given, str)
+        else given
+        if isinstance(given, list | tuple)
+        else [given]
+    )
+    if given is not None and not all(str(part).isdecimal() for part in parts):
+        raise ArgumentError(f"{given!r} is no list of a mask's classes or bits; give whole numbers, such as 3,8,9")
+    return () if given is None else tuple(int(str(part)) for part in parts)
+
+
+def as_path(given: PathLike, name: str) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise WrongTypeError(f"{name} is of type {type(given).__name__}; give a path")
+    return Path(given)
 
 
 def check_scheduler(address: str | None) -> None:
@@ -71,6 +94,11 @@ class Settings:
     target_nodata: float | None = None
     reference_mask: PathLike | tuple[PathLike, ...] | list[PathLike] = ()
     target_mask: PathLike | tuple[PathLike, ...] | list[PathLike] = ()
+    per_layer: bool = False
+    reference_mask_classes: str | int | list[int] | tuple[int, ...] | None = None
+    reference_mask_bits: str | int | list[int] | tuple[int, ...] | None = None
+    target_mask_classes: str | int | list[int] | tuple[int, ...] | None = None
+    target_mask_bits: str | int | list[int] | tuple[int, ...] | None = None
     workers: int | None = None
     scheduler: str | None = None
 
@@ -79,7 +107,13 @@ class Settings:
             object.__setattr__(self, field.name, _plain(field.name, getattr(self, field.name)))
             if field.type in (Model, Search, Detector, SpeckleFilter, Kind, Radiometry):
                 check_choice(field.name, getattr(self, field.name), get_args(field.type))
+        self._check_types()
         for role in get_args(Role):
+            classes, bits = (parse_codes(getattr(self, f"{role}_mask_{kind}")) for kind in ("classes", "bits"))
+            if max(bits, default=0) > _LAST_BIT:
+                raise ArgumentError(f"{role}_mask_bits holds {max(bits)}; bits are numbered from 0 to {_LAST_BIT}")
+            if (classes or bits) and not masks_of(self, role):
+                raise ArgumentError(f"classes and bits say what a mask means; give {role}_mask too")
             if getattr(self, f"{role}_kind") == "optical" and getattr(self, f"{role}_radiometry") != "auto":
                 raise ArgumentError(f"{role}_radiometry is for SAR, and {role}_kind is optical; give one of them")
         if self.max_shift is not None:
@@ -94,22 +128,46 @@ class Settings:
             raise ArgumentError(f"height is {self.height}; give metres above the ellipsoid")
         if self.height is not None and self.dem is not None:
             raise ArgumentError("height and dem both say how high the ground is; give one of them")
-        if self.model == "relief" and not self.dem:
+        if self.model == "relief" and not dems_of(self):
             raise ArgumentError("the model relief needs heights; give a DEM")
+        if self.per_layer:
+            check_joint(self, "per_layer")
+            if self.target_band is not None:
+                raise ArgumentError("per_layer matches every band; leave target_band out")
         if self.workers is not None and self.workers < 1:
             raise ArgumentError(f"workers is {self.workers}; give at least 1")
         check_scheduler(self.scheduler)
+
+    def _check_types(self) -> None:
+        for name in ("looks", "height", "reference_nodata", "target_nodata", "workers"):
+            if not isinstance(value := getattr(self, name), Real | None):
+                raise WrongTypeError(f"{name} is of type {type(value).__name__}; give a number")
+        for value in (*masks_of(self, "reference"), *masks_of(self, "target"), *dems_of(self)):
+            if not isinstance(value, str | os.PathLike):
+                raise WrongTypeError(f"a mask or the DEM is of type {type(value).__name__}; give a path")
+
+
+def check_joint(settings: Settings, key: str) -> None:
+    """A joint adjustment solves for linear corrections of images that are roughly in place."""
+    if settings.model not in ("auto", "translation", "rigid", "affine") or settings.dem or settings.search == "global":
+        raise ArgumentError(f"{key} goes up to an affine model, with no DEM and no global search; leave those out")
 
 
 def masks_of(settings: Settings, role: Role) -> tuple[PathLike, ...]:
     """One image's masks, whether one or several were given."""
     given = getattr(settings, f"{role}_mask")
-    return tuple(given) if isinstance(given, tuple | list) else (given,)
+    return tuple(given) if isinstance(given, tuple | list) else () if given is None else (given,)
 
 
 def dems_of(settings: Settings) -> tuple[PathLike, ...]:
     """The DEM's files and folders, whether one or several were given."""
-    return tuple(settings.dem) if isinstance(settings.dem, tuple | list) else (settings.dem,) if settings.dem else ()
+    return (
+        tuple(settings.dem)
+        if isinstance(settings.dem, tuple | list)
+        else ()
+        if settings.dem is None or str(settings.dem) == ""
+        else (settings.dem,)
+    )
 
 
 def one_or_all(names: list[str]) -> str | tuple[str, ...] | None:

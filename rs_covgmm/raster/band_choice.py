@@ -10,6 +10,7 @@ from rasterio.enums import ColorInterp
 
 from rs_covgmm._types import Image
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.products.product import CLASSES_TAG, MATCHED_TAG
 from rs_covgmm.raster.files import Dataset
 
 _MOST_MATCHED = 4
@@ -66,8 +67,15 @@ def choose_bands(dataset: Dataset, windows_of: Callable[[int], list[Image]]) -> 
 
 
 def _candidates(dataset: Dataset) -> list[int]:
-    """All but alpha, and those that ENVI's bad-band list marks with a 0."""
-    bands = [band for band in dataset.indexes if dataset.colorinterp[band - 1] != ColorInterp.alpha] or [1]
+    """Those that a product's reader has marked; or all but alpha, classes, and those that ENVI marks as bad."""
+    if marked := [band for band in dataset.indexes if MATCHED_TAG in dataset.tags(band)]:
+        return marked
+    colours = dataset.colorinterp
+    bands = [
+        band
+        for band in dataset.indexes
+        if colours[band - 1] != ColorInterp.alpha and CLASSES_TAG not in dataset.tags(band)
+    ] or [1]
     marks = re.findall(r"[\d.]+(?:e[+-]?\d+)?", dataset.tags(ns="ENVI").get("bbl", ""), re.IGNORECASE)
     bad = {band for band, mark in enumerate(marks, 1) if re.fullmatch(r"0+\.?0*(e.*)?", mark, re.IGNORECASE)}
     return [band for band in bands if band not in bad and dataset.tags(band).get("bbl") != "0"] or bands
@@ -117,3 +125,13 @@ def _content(windows: list[Image]) -> _Content:
     steps = (np.diff(values, axis=axis) for axis in (1, 2))
     roughness = max(float(np.nansum(step**2) / max(np.isfinite(step).sum(), 1)) for step in steps)
     return _Content(float(np.isfinite(values).mean()), 1 - roughness / (2 * float(np.nanvar(values))))
+
+
+def layer_names(dataset: Dataset) -> dict[int, str]:
+    """For each band but alpha: its description, its place along a cube's dimensions, or its number."""
+    names = {}
+    for band, description, colour in zip(dataset.indexes, dataset.descriptions, dataset.colorinterp, strict=True):
+        along = [f"{key.split('_DIM_')[1]} {value}" for key, value in dataset.tags(band).items() if "_DIM_" in key]
+        if colour != ColorInterp.alpha:
+            names[band] = description or ", ".join(along) or f"band {band}"
+    return names

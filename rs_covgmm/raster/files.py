@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,6 +15,10 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.products.container import ARCHIVES
+from rs_covgmm.products.product import Product
+from rs_covgmm.products.recognise import product_at, product_stem
+from rs_covgmm.products.stack import stack_text
 from rs_covgmm.raster.names import full_name, is_local
 from rs_covgmm.raster.servers import server_fault
 
@@ -42,6 +47,12 @@ def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | No
     if not is_local(name) or not os.path.exists(name):
         return None
     files = [name, f"{name}.msk", *(os.path.splitext(name)[0] + suffix for suffix in PLACING_SIDECARS)]
+    if os.path.isdir(folder := name.removesuffix(".dim") + ".data" if name.endswith(".dim") else name):
+        files = [name] * (folder != name) + sorted(
+            str(path) for path in Path(folder).rglob("*") if path.is_file() and not path.name.endswith(".aux.xml")
+        )
+    elif product_stem(name) and not name.lower().endswith(ARCHIVES):  # it leads files that lie beside it
+        files += [layer.file for layer in (product_at(name) or Product(())).layers]
     digest, staged = hashlib.sha256(), replacing or {}
     for index, file in enumerate(files):
         with suppress(OSError):
@@ -61,14 +72,24 @@ def open_raster(name: str) -> Iterator[Dataset]:
         raise CovgmmError(f"{name}: no such file; check the path")
     try:
         # A Path keeps rasterio from reading "a!b.tif" or "a?b.tif" as parts of a URL.
-        dataset = rasterio.open(Path(name) if is_local(name) else name)
+        product = product_at(name) if is_local(name) else None
+        dataset = rasterio.open(
+            _stacked(product, fingerprint(name)) if product else Path(name) if is_local(name) else name
+        )
     except (*GDAL_ERRORS, UnicodeError) as error:
         remedy = "give a complete GeoTIFF or another raster that GDAL reads" if is_local(name) else "check the name"
+        remedy = "give a raster in it, or a whole product" if os.path.isdir(name) else remedy
         unreadable = CovgmmError(f"{name}: cannot be opened as a raster ({explain(error, name)}); {remedy}")
         raise server_fault(name, error) or unreadable from None
     with dataset:
         _check_limits(name, dataset)
         yield dataset
+
+
+@lru_cache(maxsize=8)
+def _stacked(product: Product, version: str | None) -> str:
+    """Opening all of a product's files takes a while, and every task opens it."""
+    return stack_text(product)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The user's masks. A pixel is left out where a raster mask is not zero, or inside a vector mask's polygons."""
+"""Masks. A pixel is left out where a raster's values say so, or inside a vector file's polygons."""
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -12,17 +12,21 @@ from rs_covgmm._types import Array, Image
 from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
 from rs_covgmm.features.filters import shrink
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.bands import Bands
 from rs_covgmm.raster.environment import NETWORK_DEFAULTS
 from rs_covgmm.raster.files import Dataset, open_raster, reading
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.names import is_local
 from rs_covgmm.raster.placement import Placement, lattice
+from rs_covgmm.raster.quality import NON_ZERO, Meaning, meaning_of
 from rs_covgmm.raster.resample import read_in_strips, sample
+from rs_covgmm.raster.vectors import cut_to_image
 
 
 class Mask(Protocol):
+    @property
+    def meaning(self) -> Meaning: ...
+
     @property
     def meets_image(self) -> bool: ...
 
@@ -30,8 +34,8 @@ class Mask(Protocol):
         """Which pixels of a window to leave out, given the map from them to the masked image's pixels."""
 
 
-def open_mask(name: str, image: Placement, stack: ExitStack) -> Mask:
-    """Open a raster or vector mask for an image. The stack closes it."""
+def open_mask(name: str, image: Placement, stack: ExitStack, meaning: Meaning | None = None) -> Mask:
+    """Open a raster or vector mask for an image. The stack closes it. A raster with no ``meaning`` is recognised."""
     try:
         dataset = stack.enter_context(open_raster(name))
     except CovgmmError as not_a_raster:
@@ -39,13 +43,17 @@ def open_mask(name: str, image: Placement, stack: ExitStack) -> Mask:
             raise
         return _vector_mask(name, image, not_a_raster)
     georef = Georef.of(dataset)
+    with reading(name):
+        meaning = meaning_of(name, dataset) if meaning is None else meaning
     if georef.kind == "none" or georef == image.georef:
         if georef.kind == "none" and dataset.shape != (image.height, image.width):
             raise CovgmmError(f"{name}: has neither georeferencing nor its image's size; give it one of the two")
-        return _RasterMask(name, dataset, None, image)
+        return _RasterMask(name, dataset, None, image, meaning)
     if bool(georef.crs) != bool(image.georef.crs):
         raise CovgmmError(f"{name}: only one of this mask and its image has a CRS; give a mask of the image's size")
-    return _RasterMask(name, dataset, replace(image, georef=georef, width=dataset.width, height=dataset.height), image)
+    return _RasterMask(
+        name, dataset, replace(image, georef=georef, width=dataset.width, height=dataset.height), image, meaning
+    )
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,7 @@ class _RasterMask:
     own: Placement | None
     """None if its pixels are the image's."""
     image: Placement
+    meaning: Meaning
 
     @property
     def meets_image(self) -> bool:
@@ -76,10 +85,8 @@ class _RasterMask:
         return sample(self._read, np.array(self.dataset.shape[::-1]), to_mask, shape) > 0.25
 
     def _read(self, window: Box, factors: tuple[int, int]) -> Image:
-        band = Bands((1,), () if self.dataset.nodata is None else (self.dataset.nodata,))
-
         def strip(box: Box) -> Image:
-            return shrink((np.abs(band.read(self.dataset, box)[0]) > 0).astype(np.float32), *factors)
+            return shrink(self.meaning.excluded(self.dataset, box).astype(np.float32), *factors)
 
         with reading(self.name):
             return read_in_strips(strip, window, factors)
@@ -90,6 +97,7 @@ class _VectorMask:
     polygons: Any
     """A tree of them, in the image's pixel coordinates."""
     meets_image: bool
+    meaning: Meaning = NON_ZERO
 
     def excluded(self, to_image: Linear, shape: tuple[int, int]) -> Array:
         import shapely
@@ -125,13 +133,7 @@ def _vector_mask(name: str, image: Placement, not_a_raster: CovgmmError) -> _Vec
         shapes = layer.geometry.dropna().make_valid().explode()
         if len(shapes) and not shapely.area(shapes.to_numpy()).any():
             raise CovgmmError(f"{name}: holds no polygons; buffer its points or lines")
-        # Cut to the image's surroundings first: far from it, another projection means nothing.
-        outline = image.outline(crs)
-        for turn in (-360, 0, 360) if crs and layer.crs.is_geographic else (0,):
-            low, high = outline.min(axis=0) + np.array([turn, 0]), outline.max(axis=0) + np.array([turn, 0])
-            margin = 0.05 * float((high - low).max())
-            near = shapely.intersection(shapes.to_numpy(), shapely.box(*(low - margin), *(high + margin)))
-            near = shapely.segmentize(near[shapely.area(near) > 0], margin)
-            found.extend(shapely.transform(near, lambda points, crs=crs: image.to_pixels(points, crs)))
+        near = cut_to_image(shapes.to_numpy(), crs, bool(crs and layer.crs.is_geographic), image)
+        found += [shape for shape in near if shape.area]
     tree = shapely.STRtree(found)
     return _VectorMask(tree, len(tree.query(shapely.box(0, 0, *image.size))) > 0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from rs_covgmm.errors import redact
+from rs_covgmm.products.recognise import product_stem
 from rs_covgmm.settings import PathLike
 
 # rasterio lists subdatasets with their driver in lower case, which GDAL's own programs do not all accept.
@@ -87,7 +88,7 @@ def parts_of(name: str) -> list[str]:
 def stem(name: str) -> str:
     """What outputs are named after. A subdataset's includes its variable, to keep it apart from its siblings."""
     if is_local(name):
-        return Path(name).stem
+        return product_stem(name) or Path(name).stem
     if inner := subdataset(name):
         index = inner.driver.split(":")[1:]  # as in GTIFF_DIR:2:a.tif
         return "_".join([stem(inner.file), *re.findall(r"[\w.-]+", " ".join([*index, inner.part]))])

@@ -10,6 +10,7 @@ import numpy as np
 from rs_covgmm._types import Array, Image, PointMap
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import erode, shrink
+from rs_covgmm.products.recognise import own_masks
 from rs_covgmm.raster.band_choice import choose_bands, named_band
 from rs_covgmm.raster.band_offsets import Stray, aligned_bands
 from rs_covgmm.raster.bands import Bands, guess_nodata, has_palette, is_encoded
@@ -19,18 +20,21 @@ from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.masks import Mask, open_mask
 from rs_covgmm.raster.names import full_name
 from rs_covgmm.raster.placement import Placement, lattice
+from rs_covgmm.raster.quality import Meaning, given_meaning
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
 from rs_covgmm.raster.relief import Draping
 from rs_covgmm.raster.resample import (
     NODE_SPACING,
     NODE_SPACING_ON_A_DEM,
     Mapping,
+    ReadWindow,
     View,
     empty,
     read_in_strips,
     sample_mapped,
     to_window,
 )
+from rs_covgmm.raster.vectors import Drawing, read_drawing
 from rs_covgmm.settings import Role, Settings, masks_of
 
 _SAMPLE_SIDE = 160
@@ -45,7 +49,7 @@ class Source:
     placement: Placement
     bands: Bands
     values: Values
-    masks: tuple[str, ...]
+    masks: dict[str, Meaning]
     in_strips: bool
     idle_masks: tuple[str, ...]
     """Those that lie off it, and so leave nothing out."""
@@ -53,6 +57,8 @@ class Source:
     cloud: View | None = None
     """On the matching grid: 1 where cloud that we have found is to be left out."""
     draping: Draping | None = None
+    drawing: Drawing | None = None
+    """What a vector file shows."""
 
 
 def place(name: str, settings: Settings) -> Placement:
@@ -74,9 +80,13 @@ def inspect(name: str, placement: Placement, role: Role, settings: Settings, wan
             "crop it, or give a coarser copy"
         )
     band, nodata = getattr(settings, f"{role}_band"), getattr(settings, f"{role}_nodata")
-    masks = tuple(map(full_name, masks_of(settings, role)))
     with open_raster(name) as dataset, reading(name), ExitStack() as stack:
-        idle = tuple(mask for mask in masks if not open_mask(mask, placement, stack).meets_image)
+        meanings = dict.fromkeys(own_masks(name)) | dict.fromkeys(
+            map(full_name, masks_of(settings, role)), given_meaning(settings, role) or None
+        )
+        opened = {mask: open_mask(mask, placement, stack, meaning) for mask, meaning in meanings.items()}
+        masks = {name: mask.meaning for name, mask in opened.items()}
+        idle = tuple(name for name, mask in opened.items() if not mask.meets_image)
         sampled = cache(partial(_sample, dataset, part := part if part.area else whole, nodata))
         if band is None:
             indexes = choose_bands(dataset, lambda index: [window[0] for window in sampled((index,))[1]])
@@ -88,6 +98,13 @@ def inspect(name: str, placement: Placement, role: Role, settings: Settings, wan
         values = recognise(name, dataset, indexes, samples, kind, radiometry)
         values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
         return Source(name, placement, bands, values, masks, dataset.block_shapes[0][1] == dataset.width, idle, strays)
+
+
+def drawn(name: str, sheet: Placement) -> Source:
+    """A vector file as an image with a sheet's pixels."""
+    return Source(
+        name, sheet, Bands(()), Values("optical", "given"), {}, False, (), (), drawing=read_drawing(name, sheet)
+    )
 
 
 def _wide_windows(dataset: Dataset, part: Box, nodata: float | None, band: int) -> list[Image]:
@@ -124,7 +141,7 @@ class Reader:
     """Samples sources on a grid. Where several overlap, the first with data wins."""
 
     grid: Grid
-    opened: list[tuple[Source, Dataset, list[Mask]]]
+    opened: list[tuple[Source, ReadWindow]]
 
     def sample(self, to_grid: PointMap, shape: tuple[int, int]) -> Image:
         """The patch whose pixels ``to_grid`` sends to the grid, despeckled and in logarithms."""
@@ -136,10 +153,8 @@ class Reader:
             np.copyto(patch, more, where=erode(gaps, 2))  # the gap left along the seam keeps it from being an edge
         return patch
 
-    def _sample_one(
-        self, source: Source, dataset: Dataset, masks: list[Mask], to_grid: PointMap, shape: tuple[int, int]
-    ) -> Image:
-        placement, read = source.placement, partial(_read, source, dataset, masks)
+    def _sample_one(self, source: Source, read: ReadWindow, to_grid: PointMap, shape: tuple[int, int]) -> Image:
+        placement = source.placement
         to_image = partial(self.grid.pixels_of, placement)
         if source.draping:
             patch = source.draping.sample(read, placement.size, to_image, to_grid, shape)
@@ -167,12 +182,11 @@ def _read(source: Source, dataset: Dataset, masks: list[Mask], window: Box, fact
 def open_reader(sources: Sequence[Source], grid: Grid) -> Iterator[Reader]:
     """Open sources for one task. Handles are neither shared between threads nor sent to workers."""
     with ExitStack() as stack:
-        opened = [
-            (
-                source,
-                stack.enter_context(open_raster(source.name)),
-                [open_mask(mask, source.placement, stack) for mask in source.masks],
-            )
-            for source in sources
-        ]
-        yield Reader(grid, opened)
+        yield Reader(grid, [(source, _open(source, stack)) for source in sources])
+
+
+def _open(source: Source, stack: ExitStack) -> ReadWindow:
+    if source.drawing:
+        return source.drawing.read
+    masks = [open_mask(mask, source.placement, stack, meaning) for mask, meaning in source.masks.items()]
+    return partial(_read, source, stack.enter_context(open_raster(source.name)), masks)
