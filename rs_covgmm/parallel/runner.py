@@ -49,6 +49,12 @@ class Runner:
         with closing(Pool(preload, 0 if self.client else start)) as pool:
             yield replace(self, pool=pool, preload=preload)
 
+    def as_part(self, number: int, count: int) -> "Runner":
+        """A runner whose progress is that of one among so many equal parts."""
+        return replace(
+            self, progress=lambda stage, done, total: self.report(stage, number * total + done, count * total)
+        )
+
     def report(self, stage: str, done: int = 0, total: int = 1) -> None:
         if self.progress:
             self.progress(stage, done, total)

@@ -228,3 +228,22 @@ class Correction:
         true = self.forward(claimed, LON_LAT, heights)
         sensor = (own or blank_rpcs(true, heights, placement.size)).refitted(true, heights, pixels)
         return sensor, float(np.sqrt(np.nanmean(((sensor.to_pixels(true, heights) - pixels) ** 2).sum(axis=1))))
+
+
+def layer_corrections(record: Record) -> dict[int, Correction | None]:
+    """By band. None for one that was rejected."""
+    whole = Correction.of(record)
+    return {
+        layer.band: replace(whole, warp=Linear.from_matrix(layer.matrix)) if layer.matrix else None
+        for layer in record.layers
+    }
+
+
+def layer_shifts(record: Record, placement: Placement) -> dict[int, Array | None]:
+    """The pixels by which each band's middle lies off that of the band that the result's own model is for."""
+    middle = placement.size[None] / 2
+    true = Correction.of(record).warp(placement.to_map(middle, record.crs))
+    return {
+        band: (placement.to_pixels(own.backward(true, record.crs), record.crs) - middle)[0] if own else None
+        for band, own in layer_corrections(record).items()
+    }

@@ -16,15 +16,27 @@ from rs_covgmm.results.layers import Layer, write_layers
 from rs_covgmm.results.match_table import ADDED, MEASURED, MOVED, ORIGINS, MatchTable
 from rs_covgmm.results.record import Record, parse_record
 from rs_covgmm.results.stored import check_version, to_json
-from rs_covgmm.results.styles import result_styles
+from rs_covgmm.results.styles import GAINS, result_styles
 
 FORMAT_VERSION = 2
 _COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
+_USUAL_ARROW = 1 / 25  # of the target's side
 _ELLIPSE_SIGMAS = 3
 _ELLIPSE_CORNERS = 12
 
 
 def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
+    write_layers(path, record.crs, result_layers(record, table), result_styles(_arrow_gain(record, table)))
+
+
+def _arrow_gain(record: Record, table: MatchTable) -> int:
+    """The exaggeration at which a usual shift shows when the whole target is in view."""
+    shifts = np.hypot(*(table.reference - table.target)[table.use].T)
+    longest = _USUAL_ARROW * np.ptp(record.footprint, axis=0).max()
+    return max(gain for gain in GAINS if gain == 1 or (len(shifts) and gain * np.median(shifts) <= longest))
+
+
+def result_layers(record: Record, table: MatchTable) -> dict[str, Layer]:
     number = np.arange(1, len(table.use) + 1)
     scale = ground_scale(record) if record.crs else np.full(2, np.nan)
     shift, used = (table.reference - table.target) * scale, table.use
@@ -37,6 +49,8 @@ def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
         "reference_y": table.reference[:, 1],
         "shift_east_m": shift[:, 0],
         "shift_north_m": shift[:, 1],
+        "residual_x": table.residual[:, 0],
+        "residual_y": table.residual[:, 1],
         "residual_m": np.hypot(*(table.residual * scale).T),
         "residual_px": np.hypot(*(table.residual / grid_pixel(record)).T),
         "posterior": table.posterior,
@@ -51,7 +65,7 @@ def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
     turn = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS + 1)[np.r_[:_ELLIPSE_CORNERS, 0]]
     rims = _ELLIPSE_SIGMAS * (table.shape[shaped] @ [np.cos(turn), np.sin(turn)]).transpose(0, 2, 1)
     ellipses = shapely.polygons(rims + table.reference[shaped, None])
-    layers = {
+    return {
         "matches": Layer(matches, shapely.points(table.reference), "Point"),
         "vectors": Layer({"match_id": number[used], "use": used[used]}, lines, "LineString"),
         "frames": Layer({"match_id": number[shaped]}, ellipses, "Polygon"),
@@ -60,7 +74,6 @@ def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
         "footprint": _footprint(record),
         "result": Layer({"format_version": [FORMAT_VERSION], "json": [to_json(record)]}),
     }
-    write_layers(path, record.crs, layers, result_styles())
 
 
 def _tiles(record: Record) -> Layer:
@@ -143,9 +156,8 @@ def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
     covariance[origin != MEASURED], numbers["score"] = np.nan, np.where(origin == MEASURED, numbers["score"], np.nan)
     columns = {"target": target, "reference": reference, "shape": shape, "use": use, **numbers}
     columns |= {"covariance": covariance, "origin": origin}
-    return MatchTable(
-        residual=np.full((known.sum(), 2), np.nan), **{name: each[known] for name, each in columns.items()}
-    )
+    residual = matches.reindex(columns=["residual_x", "residual_y"]).to_numpy(float, na_value=np.nan)
+    return MatchTable(residual=residual[known], **{name: each[known] for name, each in columns.items()})
 
 
 def _origins(matches: Any, target: Points, reference: Points, use: Array, vectors: Any) -> Array:

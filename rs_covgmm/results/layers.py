@@ -18,6 +18,12 @@ class Layer:
     geometry: Any = None
     kind: str | None = None
 
+    def frame(self, crs: str | None) -> Any:
+        frame = pandas.DataFrame(self.columns)
+        return (
+            geopandas.GeoDataFrame(frame, geometry=geopandas.GeoSeries(self.geometry, crs=crs)) if self.kind else frame
+        )
+
 
 def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: dict[str, str]) -> None:
     # QGIS looks a style up by all of these; an empty schema is not the same as none.
@@ -27,9 +33,7 @@ def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         for name, layer in (layers | {"layer_styles": table}).items():
-            frame = pandas.DataFrame(layer.columns)
-            if layer.kind:
-                frame = geopandas.GeoDataFrame(frame, geometry=geopandas.GeoSeries(layer.geometry, crs=crs))
+            frame = layer.frame(crs)
             try:
                 pyogrio.write_dataframe(
                     frame, path, layer=name, driver="GPKG", geometry_type=layer.kind, dataset_options={"VERSION": "1.2"}

@@ -13,6 +13,7 @@ Reason = Literal[
     "poor_fit",
     "uncertain",
     "too_far",
+    "untied",
 ]
 
 REMEDIES: dict[Reason, str] = {
@@ -25,5 +26,6 @@ REMEDIES: dict[Reason, str] = {
     "few_matches": "Mask clouds and water, try another band, or add matches in a GIS and run refit.",
     "poor_fit": "In hills, give a --dem. Or try a richer --model, mask a displaced part, or add matches and run refit.",
     "uncertain": "Crop the target to the ground that matches, give a simpler --model, or add matches and run refit.",
+    "untied": "Add a scene or a reference that matches both this group and the rest.",
     "too_far": "Raise --max-shift, if the target can be that far off.",
 }

@@ -165,6 +165,40 @@ class Edits:
 
 
 @dataclass(frozen=True, kw_only=True)
+class StackGrid:
+    crs: str | None
+    transform: Matrix
+    width: int
+    height: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesRecord:
+    """How a joint adjustment ties the target in."""
+
+    pairs: int
+    dropped: int
+    closure_px: float | None
+    """The RMS by which its pairs miss the joint solution."""
+    stack: StackGrid
+    """What every member is resampled onto."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerRecord:
+    """One band's own correction."""
+
+    band: int
+    name: str
+    reason: Reason | None = None
+    matrix: Matrix | None = None
+    east_m: float | None = None
+    north_m: float | None = None
+    uncertainty_px: float | None = None
+    closure_px: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class GridRecord:
     """The matching grid."""
 
@@ -238,6 +272,8 @@ class Record:
     displaced: tuple[DisplacedPart, ...] = ()
     edits: Edits | None = None
     terrain: TerrainRecord | None = None
+    series: SeriesRecord | None = None
+    layers: tuple[LayerRecord, ...] = ()
 
     def __post_init__(self) -> None:
         if (self.verdict == "registered") != (self.model is not None) or not self.references or len(self.footprint) < 4:

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from xml.etree import ElementTree as xml
 
-GOOD, FAIR, BAD, IDLE, PLAIN = "#1a9850", "#f5a800", "#d73027", "#9e9e9e", "#2166ac"
+GOOD, FAIR, BAD, IDLE, PLAIN = "#1a9850", "#f5a800", "#d73027", "#9e9e9e", "#22d3ff"
+_HALO = "#111111"
+GAINS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
+"""By which short arrows may be exaggerated."""
 TILE_COLOURS = {"ok": GOOD, "unmatched": FAIR, "disagrees": BAD, "empty": IDLE}
 VERDICT_COLOURS = {"registered": GOOD, "rejected": FAIR, "failed": BAD, "pending": IDLE}
 
@@ -28,20 +31,52 @@ def _layer(kind: str, inner: xml.Element | None = None, **properties: str) -> xm
     return layer
 
 
-def _dot(colour: str, shape: str = "circle") -> xml.Element:
-    outline = _rgba("#222222" if shape == "circle" else colour)
-    return _symbol("marker", _layer("SimpleMarker", name=shape, color=_rgba(colour), outline_color=outline, size="2"))
+def _dot(colour: str) -> xml.Element:
+    return _symbol(
+        "marker",
+        _layer(
+            "SimpleMarker",
+            name="circle",
+            color=_rgba(colour),
+            outline_color=_rgba(_HALO),
+            outline_width="0.3",
+            size="2.2",
+        ),
+    )
 
 
-def _area(colour: str, opacity: int, line: str = "solid") -> xml.Element:
-    outline = {"outline_color": _rgba(colour), "outline_width": "0.4", "outline_style": line}
-    return _symbol("fill", _layer("SimpleFill", None, color=_rgba(colour, opacity), **outline))
+def _strokes(colour: str, width: float) -> list[tuple[str, str]]:
+    """A dark halo and then the line itself, which shows on snow and on water alike."""
+    return [(_rgba(_HALO), str(width + 0.5)), (_rgba(colour), str(width))]
 
 
-def _arrow(colour: str) -> xml.Element:
-    head = _symbol("marker", _layer("SimpleMarker", name="arrowhead", outline_color=_rgba(colour), size="2"))
-    shaft = _layer("SimpleLine", line_color=_rgba(colour), line_width="0.3")
-    return _symbol("line", shaft, _layer("MarkerLine", head, placement="lastvertex", rotate="1"))
+def _outlined(shape: str, colour: str) -> xml.Element:
+    marks = (
+        _layer("SimpleMarker", name=shape, outline_color=ink, outline_width=width, size="2.4")
+        for ink, width in _strokes(colour, 0.35)
+    )
+    return _symbol("marker", *marks)
+
+
+def _area(colour: str, opacity: int = 0, line: str = "solid", inset: float = 0) -> xml.Element:
+    """``inset``, in millimetres, keeps neighbouring tiles' outlines apart."""
+    edges = (
+        _layer("SimpleLine", line_color=ink, line_width=width, line_style=line, offset=str(inset))
+        for ink, width in _strokes(colour, 0.45)
+    )
+    return _symbol("fill", _layer("SimpleFill", color=_rgba(colour, opacity), outline_style="no"), *edges)
+
+
+def _line(colour: str, *more: xml.Element) -> xml.Element:
+    return _symbol(
+        "line", *(_layer("SimpleLine", line_color=ink, line_width=width) for ink, width in _strokes(colour, 0.4)), *more
+    )
+
+
+def _arrow(colour: str, drawn: str) -> xml.Element:
+    """``drawn`` is an expression for the line to show."""
+    arrow = _line(colour, _layer("MarkerLine", _outlined("arrowhead", colour), placement="lastvertex", rotate="1"))
+    return _symbol("line", _layer("GeometryGenerator", arrow, SymbolType="Line", geometryModifier=drawn))
 
 
 def _style(rules: Sequence[tuple[str, str, xml.Element]]) -> str:
@@ -51,28 +86,38 @@ def _style(rules: Sequence[tuple[str, str, xml.Element]]) -> str:
     listed, symbols = xml.SubElement(renderer, "rules", key="rules"), xml.SubElement(renderer, "symbols")
     for number, (label, condition, symbol) in enumerate(rules):
         xml.SubElement(listed, "rule", key=f"rule{number}", label=label, filter=condition, symbol=str(number))
-        for inner in symbol.iter("symbol"):
-            inner.set("name", str(number) if inner is symbol else f"@{number}@1")
+        _name(symbol, str(number))
         symbols.append(symbol)
     return xml.tostring(root, encoding="unicode")
 
 
+def _name(symbol: xml.Element, name: str) -> None:
+    symbol.set("name", name)
+    for number, layer in enumerate(symbol):
+        for inner in layer.findall("symbol"):
+            _name(inner, f"@{name}@{number}")
+
+
 def _by_value(field: str, colours: dict[str, str]) -> str:
-    return _style([(value, f"\"{field}\" = '{value}'", _area(colour, 60)) for value, colour in colours.items()])
+    return _style([(value, f"\"{field}\" = '{value}'", _area(colour, inset=0.5)) for value, colour in colours.items()])
 
 
-def result_styles() -> dict[str, str]:
+def result_styles(gain: int) -> dict[str, str]:
+    """Arrows are drawn ``gain`` times their length, from their true start."""
+    drawn = f"extend($geometry, 0, {gain - 1} * length($geometry))"
     used, residual = 'coalesce("use", true)', 'coalesce("residual_px", 0)'
     matches = [
         ("under 1 px", f"{used} AND {residual} < 1", _dot(GOOD)),
         ("1 to 3 px", f"{used} AND {residual} >= 1 AND {residual} < 3", _dot(FAIR)),
         ("over 3 px", f"{used} AND {residual} >= 3", _dot(BAD)),
-        ("not used", f"NOT {used}", _dot(IDLE, "cross2")),
+        ("not used", f"NOT {used}", _outlined("cross2", "#ffffff")),
     ]
     footprint = [("before", "\"state\" = 'before'", _area(BAD, 0, "dash")), ("after", "ELSE", _area(GOOD, 0))]
     return {
         "matches": _style(matches),
-        "vectors": _style([("shift", used, _arrow(PLAIN))]),
+        "vectors": _style(
+            [(f"shift, drawn {gain} times as long" if gain > 1 else "shift", used, _arrow(PLAIN, drawn))]
+        ),
         "frames": _style([("frame", "", _area(PLAIN, 0))]),
         "tiles": _by_value("status", TILE_COLOURS),
         "displaced": _style([("lies elsewhere", "", _area(BAD, 70))]),
@@ -81,4 +126,7 @@ def result_styles() -> dict[str, str]:
 
 
 def summary_styles() -> dict[str, str]:
-    return {"scenes": _by_value("verdict", VERDICT_COLOURS)}
+    pairs = [
+        (status, f"\"status\" = '{status}'", _line(colour)) for status, colour in (("kept", PLAIN), ("dropped", BAD))
+    ]
+    return {"scenes": _by_value("verdict", VERDICT_COLOURS), "pairs": _style(pairs)}

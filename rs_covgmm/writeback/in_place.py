@@ -12,6 +12,7 @@ import rasterio
 
 from rs_covgmm.atomic import cannot_write, staging, write_text
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.products.recognise import product_at
 from rs_covgmm.raster.files import Dataset, fingerprint, open_raster
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.names import is_local
@@ -37,6 +38,8 @@ def plan_in_place(name: str, georef: Georef) -> UndoRecord:
     """The undo record to add to, if the raster can safely take this georeferencing. Nothing is written."""
     if not is_local(name):
         raise CovgmmError(f"{name}: is not a local file; {_COPY_INSTEAD}")
+    if product_at(name):
+        raise CovgmmError(f"{name}: is a product as its provider made it, which is never changed; {_COPY_INSTEAD}")
     with open_raster(name) as dataset:
         present = states(name, dataset)[0]
         if not (record := fitting_undo(name, Georef.of(dataset))):

@@ -46,7 +46,13 @@ def subject_of(record: Record, name: str) -> Subject:
             corrections,
             True,
         )
-    placement = assumed_placement(record, measured_placement(record, name))
+    return subject_at(record, name, measured_placement(record, name))
+
+
+def subject_at(record: Record, name: str, measured: Placement) -> Subject:
+    """For an image that lies as the target did when it was measured."""
+    _check_place(record, name, measured)
+    placement, correction = assumed_placement(record, measured), Correction.of(record)
     corrections = (*record.target.corrections, record.id)
     return Subject(name, placement, correction.georef(placement), correction, corrections, False)
 
@@ -66,10 +72,10 @@ def measured_placement(record: Record, name: str) -> Placement:
 def _placements(record: Record, name: str) -> list[tuple[tuple[str, ...], Placement]]:
     with open_raster(name) as dataset:
         known, (height, width) = states(name, dataset), dataset.shape
-    return [(state.corrections, _on_ground(record, Placement(state.georef, width, height))) for state in known]
+    return [(state.corrections, on_ground(record, Placement(state.georef, width, height))) for state in known]
 
 
-def _on_ground(record: Record, placement: Placement) -> Placement:
+def on_ground(record: Record, placement: Placement) -> Placement:
     """On the ground that the target was placed on."""
     if record.terrain:
         return replace(placement, ground_height=record.terrain.start.level_m, levelled=not record.assumed_transform)

@@ -1,6 +1,7 @@
 """A VRT that shows a raster's pixels, untouched, under other georeferencing."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
@@ -9,8 +10,12 @@ from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
+from rs_covgmm._types import Array
 from rs_covgmm.errors import redact
-from rs_covgmm.raster.files import Dataset
+from rs_covgmm.products.product import Layer
+from rs_covgmm.products.recognise import product_at
+from rs_covgmm.products.stack import PRODUCT_TAG
+from rs_covgmm.raster.files import Dataset, open_raster
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.names import is_local
 
@@ -28,21 +33,30 @@ def vrt_text(
     corrections: tuple[str, ...],
     folder: Path | None,
     window: Window | None = None,
+    shifts: Mapping[int, Array | None] | None = None,
 ) -> str:
     """The VRT of a raster or of a window of it, for a file in ``folder``.
 
-    With no folder it is for use in memory, and only then keeps the credentials of a URL.
+    With no folder it is for use in memory, and only then keeps the credentials of a URL. ``shifts`` gives the
+    pixels from which each band is fetched; a band with None is left empty.
     """
     part = window or Window(0, 0, dataset.width, dataset.height)
     root = xml.Element("VRTDataset", rasterXSize=str(part.width), rasterYSize=str(part.height))
     _add_metadata(root, dataset, 0, {CORRECTIONS_TAG: ",".join(corrections)})
     set_georef(root, georef)
+    product = product_at(name) if PRODUCT_TAG in dataset.tags() else None
     for band in dataset.indexes:
         element = _add(
             root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[dataset.dtypes[band - 1]]], band=str(band)
         )
         _describe_band(element, dataset, band)
-        _add_source(element, name, folder, str(band), part)
+        if (shift := (shifts or {}).get(band, (0, 0))) is None:
+            continue
+        moved = Window(part.col_off + shift[0], part.row_off + shift[1], part.width, part.height)
+        if product:
+            _add_layer(element, product.layers[band - 1], folder, moved, dataset.shape)
+        else:
+            _add_source(element, name, folder, str(band), moved)
     if dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]:
         _add_source(_add(_add(root, "MaskBand"), "VRTRasterBand", dataType="Byte"), name, folder, "mask,1", part)
     return to_text(root)
@@ -128,7 +142,7 @@ def domains_sidecar(dataset: Dataset) -> str | None:
 
 
 def _add_metadata(parent: xml.Element, dataset: Dataset, band: int, extra: dict[str, str]) -> None:
-    _add_items(parent, None, dataset.tags(band) | extra)
+    _add_items(parent, None, {key: value for key, value in (dataset.tags(band) | extra).items() if key != PRODUCT_TAG})
     for domain in content_domains(dataset, band):
         _add_items(parent, domain, dataset.tags(band, ns=domain))
 
@@ -162,13 +176,22 @@ def _gdal_name(name: str) -> str:
     return f"/vsi{scheme}/{rest}" if scheme in ("s3", "gs", "az") else name
 
 
-def _add_source(element: xml.Element, name: str, folder: Path | None, band: str, window: Window) -> None:
-    source = _add(element, "SimpleSource")
+def _add_source(
+    element: xml.Element, name: str, folder: Path | None, band: str, window: Window, scale: tuple[float, float] = (1, 1)
+) -> None:
+    between = window.col_off % 1 or window.row_off % 1
+    source = _add(element, "SimpleSource", None, **{"resampling": "bilinear"} if between else {})
     if folder and is_local(name) and Path(name).is_relative_to(folder.absolute()):
         _add(source, "SourceFilename", Path(name).relative_to(folder.absolute()).as_posix(), relativeToVRT="1")
     else:
         _add(source, "SourceFilename", _gdal_name(redact(name) if folder else name), relativeToVRT="0")
     _add(source, "SourceBand", band)
-    size = {"xSize": str(window.width), "ySize": str(window.height)}
-    _add(source, "SrcRect", xOff=str(window.col_off), yOff=str(window.row_off), **size)
-    _add(source, "DstRect", xOff="0", yOff="0", **size)
+    sides = zip(("xOff", "yOff", "xSize", "ySize"), window.flatten(), scale * 2, strict=True)
+    _add(source, "SrcRect", None, **{key: f"{value * factor:.12g}" for key, value, factor in sides})
+    _add(source, "DstRect", xOff="0", yOff="0", xSize=str(window.width), ySize=str(window.height))
+
+
+def _add_layer(element: xml.Element, layer: Layer, folder: Path | None, window: Window, shape: tuple[int, int]) -> None:
+    """GDAL does not know a product by its name, so the VRT names its files. Some have coarser pixels."""
+    with open_raster(layer.file) as own:
+        _add_source(element, layer.file, folder, str(layer.band), window, (own.width / shape[1], own.height / shape[0]))

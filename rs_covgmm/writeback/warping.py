@@ -1,0 +1,148 @@
+"""A raster's way through a correction onto a new grid, piece by piece.
+
+GDAL's warper is not used, since rasterio 1.4 lets it stray an eighth of a pixel from a non-rigid field.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from rasterio.enums import ColorInterp, MaskFlags
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.features.filters import pull_at
+from rs_covgmm.features.interpolation import interpolate
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.products.product import CLASSES_TAG
+from rs_covgmm.raster.bands import as_window
+from rs_covgmm.raster.files import Dataset
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.placement import Placement
+from rs_covgmm.raster.resample import NODE_SPACING_ON_A_DEM, Mapping, to_window
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.settings import Resampling
+
+BLOCK = 512
+_MARGIN = 10  # source pixels: where a cubic spline's ripple from a window's edge has died down
+_MOST_WINDOW = 16 * BLOCK**2
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A box of the output, and the window of the raster that it is made from."""
+
+    box: Box
+    window: Box
+    places: Array
+    steps: Array
+
+    def resampled(self, values: Array, valid: Array, method: Resampling, nodata: float | None) -> tuple[Array, Array]:
+        """The box's pixels, and which of them hold data."""
+        whole = np.floor(self.places).astype(np.int16)
+        kept = cv2.remap(valid.view(np.uint8), whole, None, cv2.INTER_NEAREST).view(bool)
+
+        def nearest(where: Array | slice = slice(None)) -> Array:
+            columns, rows = np.moveaxis(whole[where], -1, 0)
+            return values[rows.clip(0, len(values) - 1), columns.clip(0, values.shape[1] - 1)]
+
+        if method == "nearest" or not kept.any():
+            return nearest(), kept
+        out = self._interpolated(values, valid, method)
+        if values.dtype.kind in "iu":
+            out = np.clip(np.rint(out, out=out), np.iinfo(values.dtype).min, np.iinfo(values.dtype).max, out=out)
+        out = out.astype(values.dtype, copy=False)
+        if nodata is not None and (lost := kept & (out == nodata)).any():  # rounding must not make data into nodata
+            out[lost] = nearest(lost)
+        return out, kept
+
+    def _interpolated(self, values: Array, valid: Array, method: Resampling) -> Array:
+        if values.dtype.kind == "c":
+            real, imaginary = (self._interpolated(part, valid, method) for part in (values.real, values.imag))
+            return real + 1j * imaginary
+        if not valid.all():  # gaps take their nearest value, so that no fill value leaks into the data
+            labels = cv2.distanceTransformWithLabels(
+                (~valid).view(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
+            )[1]
+            values = values[valid][labels.astype(int) - 1]
+        values = values.astype(np.result_type(values.dtype, np.float32))
+        if self.steps.max() > 1.2:  # going coarser: average over what one output pixel covers
+            across, down = (
+                np.clip(step / 2 + 0.5 - np.abs(np.arange(-int(step), int(step) + 1)), 0, 1) for step in self.steps
+            )
+            values = cv2.sepFilter2D(
+                values, -1, across / across.sum(), down / down.sum(), borderType=cv2.BORDER_REPLICATE
+            )
+        if method == "lanczos":
+            return pull_at(values, self.places, cv2.INTER_LANCZOS4)
+        return interpolate(values, self.places, cubic=method == "cubic")
+
+
+@dataclass(frozen=True)
+class Warping:
+    placement: Placement
+    correction: Correction
+    grid: Grid
+    shape: tuple[int, int]
+
+    def covered(self) -> Box:
+        """The output pixels that the raster may reach."""
+        crs = self.correction.crs
+        outline = self.correction.place(self.placement.outline(crs, self.correction.near))
+        corrected = Box.around(self.grid.from_crs(outline, crs))
+        slack = (0.2 if self.correction.relief else 0.02) * corrected.size.max() + 32
+        return corrected.grown(slack) & Box(np.zeros(2), np.array(self.shape[::-1]))
+
+    def window(self, box: Box) -> Box | None:
+        """The part of the raster that a box of the output needs."""
+        mapping = self._mapping(box)
+        return self._window(mapping) if mapping else None
+
+    def pieces(self, box: Box) -> Iterator[Piece]:
+        """A box in as many pieces as keeps their windows small, where the raster is much the finer."""
+        mapping = self._mapping(box)
+        if mapping is None or (window := self._window(mapping)) is None:
+            return
+        if window.area > _MOST_WINDOW and box.size.max() > 8:
+            yield from (piece for row in box.split(box.size.max() / 2) for part in row for piece in self.pieces(part))
+        else:
+            places = mapping.places(to_window(window, np.ones(2))).clip(-2, 2**15 - 1)
+            yield Piece(box, window, places, mapping.steps)
+
+    def _window(self, mapping: Mapping) -> Box | None:
+        window = mapping.window(self.placement.size, np.ones(2), _MARGIN + int(mapping.steps.max()))
+        return window if window.area else None
+
+    def _mapping(self, box: Box) -> Mapping | None:
+        correction, to_map = self.correction, self.grid.to_map @ Linear.scaling(1, box.low)
+
+        def to_source(pixels: Points, height: float | None = None) -> Points:
+            return self.placement.to_pixels(correction.backward(to_map(pixels), self.grid.crs, height), correction.crs)
+
+        if correction.relief:
+            heights = correction.dem.sample(to_map, box.shape, self.grid.crs)
+            return Mapping.over_relief(to_source, np.nan_to_num(heights, nan=correction.relief.level))
+        smooth = isinstance(correction.warp, Linear) and self.placement.georef.transform
+        return Mapping.trace(to_source, box.shape, NODE_SPACING_ON_A_DEM if self.placement.dem else 32 if smooth else 8)
+
+
+def read_band(dataset: Dataset, band: int, window: Box, nodata: float | None) -> tuple[Array, Array]:
+    """Stored values, and which of them are data."""
+    values = dataset.read(band, window=as_window(window))
+    valid = is_data(values, nodata)
+    if MaskFlags.per_dataset in dataset.mask_flag_enums[band - 1]:
+        valid &= dataset.read_masks(band, window=as_window(window)) > 0
+    return values, valid
+
+
+def is_data(values: Array, nodata: float | None) -> Array:
+    valid = np.isfinite(values) if values.dtype.kind in "fc" else np.ones(values.shape, bool)
+    return valid if nodata is None else valid & (values != nodata)
+
+
+def method_for(dataset: Dataset, band: int, asked: Resampling) -> Resampling:
+    """Classes and flags are never blended."""
+    coded = dataset.colorinterp[band - 1] in (ColorInterp.alpha, ColorInterp.palette) or CLASSES_TAG in dataset.tags(
+        band
+    )
+    return "nearest" if coded else asked
