@@ -1,7 +1,7 @@
 """STEM.html: one self-contained page. Every picture and plot has a fixed budget, so scene size does not matter."""
 
 import base64
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -10,17 +10,16 @@ import numpy as np
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.report import wording
-from rs_covgmm.results.correction import grid_pixel
+from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
+from rs_covgmm.report import figures, wording
+from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
 from rs_covgmm.results.styles import TILE_COLOURS, VERDICT_COLOURS
 
-_PLOT = 400
-_ARROWS_ACROSS = 16
-_MOST_DOTS = 1500
+_TILE_MAP = 400
 _SQUARE = 40
+_MOST_MAGNIFIED = 8  # times full resolution
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,7 @@ class Comparison:
     target: Image
     before: Image
     after: Image | None
+    to_grid: Linear = field(default_factory=Linear.identity)
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,11 @@ def render(template: str, **values: Any) -> str:
 
 
 def report_html(record: Record, table: MatchTable, pictures: Pictures) -> str:
-    whole = pictures.whole
-    images = {"target": whole.target, "before": whole.before, "after": whole.after}
+    whole, to_map = pictures.whole, Linear.from_matrix(record.grid.transform)
+    named = {"whole": whole} | {f"chip{number}": chip for number, chip in enumerate(pictures.chips, 1)}
+    images = {
+        f"{name}-{role}": getattr(each, role) for name, each in named.items() for role in ("target", "before", "after")
+    }
     return render(
         "report.html",
         record=record,
@@ -60,16 +63,42 @@ def report_html(record: Record, table: MatchTable, pictures: Pictures) -> str:
         findings=wording.findings(record),
         images={name: _embed(_grey(image)) for name, image in images.items() if image is not None},
         aspect=whole.target.shape[1] / whole.target.shape[0],
-        chips=[
-            [_embed(_checkered(chip.target, side)) for side in (chip.before, chip.after)] for chip in pictures.chips
-        ],
-        field=_shift_field(record, table) if record.model else None,
-        residuals=_residuals(record, table),
+        chips=[_chip(record, chip, to_map) for chip in pictures.chips],
+        data=_viewer(record, table, pictures, to_map) if record.model else None,
+        statistics=figures.statistics(record, table),
         tile_map=_tile_map(record),
         tile_colours=TILE_COLOURS,
-        inputs=[("Target", wording.assumptions(record.target))]
-        + [("Reference", wording.assumptions(each)) for each in record.references[:20]],
+        inputs=[
+            ("Target", wording.assumptions(record.target)),
+            *(("Reference", wording.assumptions(each)) for each in record.references[:20]),
+            ("Settings", wording.settings(record)),
+        ],
     )
+
+
+def _viewer(record: Record, table: MatchTable, pictures: Pictures, to_map: Linear) -> dict[str, Any]:
+    whole, to_picture = pictures.whole, pictures.whole.to_grid.inverse()
+    chips = [
+        [*to_picture(chip.to_grid.shift), *np.array(chip.target.shape[::-1]) * to_picture.scale]
+        for chip in pictures.chips
+    ]
+    return {
+        "size": whole.target.shape[::-1],
+        "chips": np.round(chips, 3).tolist(),
+        "mostZoom": _MOST_MAGNIFIED * whole.to_grid.scale * max(max(whole.target.shape) / 500, 1),
+        **figures.overlays(record, table, to_picture @ to_map.inverse(), max(whole.target.shape)),
+        **figures.plots(record, table),
+    }
+
+
+def _chip(record: Record, chip: Comparison, to_map: Linear) -> dict[str, str]:
+    middle = Correction.of(record).warp((to_map @ chip.to_grid)(np.array([chip.target.shape[::-1]]) / 2))
+    place = "x {:.0f}, y {:.0f}".format(*middle[0])
+    if is_on_earth(record.crs):
+        place = "latitude {1:.5f}°, longitude {0:.5f}°".format(*convert(middle, record.crs, LON_LAT, near=0)[0])
+    return {role: _embed(_checkered(chip.target, getattr(chip, role))) for role in ("before", "after")} | {
+        "place": place
+    }
 
 
 def _grey(image: Image) -> Array:
@@ -91,41 +120,6 @@ def _embed(pixels: Array, form: str = "jpeg") -> str:
     )
 
 
-def _shift_field(record: Record, table: MatchTable) -> dict[str, Any]:
-    """The mean shift in each cell, less that of the whole: what a plain shift would leave."""
-    to_grid = Linear.from_matrix(record.grid.transform).inverse()
-    outline, places = to_grid(np.array(record.footprint)), to_grid(table.target[table.use])
-    shifts = to_grid(table.reference[table.use]) - places
-    box = Box.around(outline)
-    to_plot = Linear.about(np.eye(2) * 0.9 * _PLOT / box.size.max(), box.centre, np.full(2, _PLOT / 2))
-    cells = np.unique(to_plot(places) // (_PLOT / _ARROWS_ACROSS), axis=0, return_inverse=True)[1].ravel()
-    starts, means = (
-        np.column_stack([np.bincount(cells, axis) / np.bincount(cells) for axis in values.T])
-        for values in (to_plot(places), shifts - shifts.mean(axis=0))
-    )
-    longest = max(float(np.quantile(np.hypot(*means.T), 0.95)), 0.05)
-    ends = starts + means * (_PLOT / _ARROWS_ACROSS / longest)
-    return {
-        "outline": " ".join(f"{x:.0f},{y:.0f}" for x, y in to_plot(outline)),
-        "arrows": np.hstack([starts, ends]).round(1).tolist(),
-        "cell": wording.figure(longest),
-    }
-
-
-def _residuals(record: Record, table: MatchTable) -> dict[str, Any] | None:
-    if not record.accuracy or record.accuracy.ce90_px is None:
-        return None
-    used = table.residual[table.use] / grid_pixel(record) * (1, -1)
-    scale = _PLOT / 4 / max(record.accuracy.ce90_px, 1e-6)
-    return {
-        "dots": np.clip(used[:: len(used) // _MOST_DOTS + 1] * scale + _PLOT / 2, 0, _PLOT)
-        .round()
-        .astype(int)
-        .tolist(),
-        "ce90": wording.distance(record.accuracy.ce90_m, record.accuracy.ce90_px),
-    }
-
-
 def _tile_map(record: Record) -> str | None:
     if not record.tiles:
         return None
@@ -133,7 +127,7 @@ def _tile_map(record: Record) -> str | None:
     pixels = np.full((last.row + 1, last.column + 1, 3), 255, np.uint8)
     for tile in record.tiles:
         pixels[tile.row, tile.column] = tuple(bytes.fromhex(TILE_COLOURS[tile.status][1:])[::-1])
-    zoom = max(_PLOT // max(pixels.shape[:2]), 1)
+    zoom = max(_TILE_MAP // max(pixels.shape[:2]), 1)
     pixels = pixels.repeat(zoom, axis=0).repeat(zoom, axis=1)
     if zoom > 3:
         pixels[::zoom] = pixels[:, ::zoom] = 255

@@ -56,9 +56,27 @@ def findings(record: Record) -> list[tuple[str, str]]:
         *([("Look", _look(record.model.look))] if record.model.look else []),
         ("Fit", "too few matches to hold any out" if accuracy.rmse_px is None else f"{fit} on held-out blocks"),
         *_bound(record),
+        *_series(record),
         ("Matches", f"{accuracy.matches:,} over {accuracy.coverage:.0%} of the target; {tiles}"),
         *([("By hand", edits)] if (edits := edits_made(record)) else []),
     ]
+
+
+def _series(record: Record) -> list[tuple[str, str]]:
+    lines, series = [], record.series
+    if series:
+        closing = f", which close to {figure(series.closure_px)} px" if series.closure_px is not None else ""
+        lines.append(
+            ("Series", f"tied by {series.pairs} pair{'s' * (series.pairs != 1)}{closing}; {series.dropped} dropped")
+        )
+    for index, layer in enumerate(record.layers):
+        moved = (
+            f"rejected ({layer.reason})"
+            if layer.reason
+            else f"{layer.east_m:+.2f} m east, {layer.north_m:+.2f} m north"
+        )
+        lines.append(("" if index else "Layers", f"{layer.name}: {moved}"))
+    return lines
 
 
 def _look(look: Look) -> str:
@@ -120,3 +138,14 @@ def assumptions(image: InputRecord) -> list[tuple[str, str]]:
         ("Masks", ", ".join(image.masks)),
     ]
     return [(label, text) for label, text in lines if text]
+
+
+def settings(record: Record) -> list[tuple[str, str]]:
+    """Those that have a value."""
+    given = {
+        name: value for name, value in record.settings.items() if value is not False and value not in (None, [], ())
+    }
+    return [
+        (name, ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value))
+        for name, value in given.items()
+    ]
