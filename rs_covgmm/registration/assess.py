@@ -11,7 +11,7 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.raster.environment import gdal_environment
 from rs_covgmm.results.correction import Correction, assumed_placement, ground_scale
 from rs_covgmm.results.points import read_points
-from rs_covgmm.results.record import check_registered, read_record
+from rs_covgmm.results.record import Record, check_registered
 from rs_covgmm.writeback.subject import measured_placement
 
 
@@ -40,9 +40,8 @@ class Assessment:
     after: Errors
 
 
-def assess(result: Path, check_points: Path, crs: str | None) -> Assessment:
-    record = read_record(result)
-    check_registered(record, result)
+def assess(record: Record, source: object, check_points: Path, crs: str | None) -> Assessment:
+    check_registered(record, source)
     with gdal_environment():
         table = read_points(
             check_points, record, lambda: assumed_placement(record, measured_placement(record, record.target.path)), crs

@@ -47,7 +47,8 @@ def take_pictures(pair: Pair, views: Views | None, record: Record, table: MatchT
                 shape,
             )
 
-        return Comparison(*(view_of(sampler, box, step).image for sampler in (target, reference, corrected)))
+        moving, before, after = (view_of(sampler, box, step).image for sampler in (target, reference, corrected))
+        return Comparison(moving, before, after, Linear.scaling(step, box.low))
 
     box = views.target.box
     whole = compare(views.reference.sample, views.target.sample, box, _step(views.target))
@@ -68,6 +69,8 @@ def _fitted(view: View) -> Image:
 
 def _chip_places(places: Points, scores: Array) -> Points:
     """The clearest match in each quarter of the matched area."""
+    if not len(places):
+        return places
     box = Box.around(places)
     quarters = lattice(box.centre - box.size / 4, box.centre + box.size / 4, 2)
     nearest = np.linalg.norm(places[:, None] - quarters, axis=2).argmin(axis=1)

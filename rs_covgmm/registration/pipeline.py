@@ -1,13 +1,11 @@
-"""``register``: the whole job, as a recipe."""
+"""One pair, from its names to its result, as a recipe."""
 
-import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from rs_covgmm.errors import ArgumentError
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
 from rs_covgmm.raster.names import full_name
 from rs_covgmm.raster.placement import Placement
@@ -34,7 +32,7 @@ from rs_covgmm.registration.search.survey import clouds_at, survey_near, survey_
 from rs_covgmm.registration.terrain import height_that_fits
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
-from rs_covgmm.settings import PathLike, Settings, aids_of
+from rs_covgmm.settings import Settings, aids_of
 
 _FITTED_HEIGHT = (
     "With no DEM, a shift along the line of sight cannot be told from the ground's height, so none is written into the "
@@ -43,62 +41,34 @@ _FITTED_HEIGHT = (
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
-def register(
-    reference: PathLike | Sequence[PathLike],
-    target: PathLike,
-    settings: Settings | None = None,
-    *,
-    progress: Progress | None = None,
-    **changes: Any,
-) -> Result:
-    """Estimate the correction that puts a target where a reference says it belongs. Nothing is written.
-
-    Parameters
-    ----------
-    reference
-        A raster whose georeferencing is trusted, or several to be used as one mosaic, the first on top.
-    target
-        The raster to correct. Paths, URLs and GDAL's /vsi names all serve.
-    settings, **changes
-        A ``Settings``, or its fields as keywords, such as ``model="affine"``. Keywords win.
-    progress
-        Called with a stage's name, how many of its tasks are done, and how many there are.
-
-    Returns
-    -------
-    Result
-        Check ``registered``: a pair that cannot be matched is a result with a reason, not an error.
-
-    Raises
-    ------
-    CovgmmError
-        If an input cannot be used or a setting makes no sense.
-    """
-    settings = replace(settings or Settings(), **changes)
-    references = [reference] if isinstance(reference, str | os.PathLike) else list(reference)
-    if not references:
-        raise ArgumentError("reference is empty; give at least one raster")
-    return register_placed([full_name(each) for each in references], full_name(target), None, settings, progress)
-
-
 def register_placed(
-    references: Sequence[str], target: str, claimed: Placement | None, settings: Settings, progress: Progress | None
+    references: Sequence[str],
+    target: str,
+    claimed: Placement | None,
+    settings: Settings,
+    progress: Progress | None,
+    lying: Sequence[Placement] = (),
 ) -> Result:
-    """``claimed`` overrides where the target says it lies."""
-    result = _register(references, target, claimed, settings, progress)
+    """``claimed`` overrides where the target says it lies, and ``lying`` where the references do."""
+    result = _register(references, target, claimed, settings, progress, lying)
     height = height_that_fits(result._record, result._target.placement)
     if height is None:
         return result
     claimed = claimed and replace(claimed, ground_height=height)
-    result = _register(references, target, claimed, replace(settings, height=height), progress)
+    result = _register(references, target, claimed, replace(settings, height=height), progress, lying)
     said = _FITTED_HEIGHT.format(height)
     return replace(result, _record=replace(result._record, warnings=(said, *result.warnings)))
 
 
 def _register(
-    references: Sequence[str], target: str, claimed: Placement | None, settings: Settings, progress: Progress | None
+    references: Sequence[str],
+    target: str,
+    claimed: Placement | None,
+    settings: Settings,
+    progress: Progress | None,
+    lying: Sequence[Placement] = (),
 ) -> Result:
-    plan = partial(plan_pair, references, target, settings, claimed)
+    plan = partial(plan_pair, references, target, settings, claimed, lying)
     with open_runner(settings.workers, settings.scheduler, progress) as threads, ExitStack() as stack:
         pair = plan()
         threads.check_access([*references, target, *map(full_name, aids_of(settings, "reference", "target"))])
@@ -169,4 +139,4 @@ def result_of(pair: Pair, views: Views | None, record: Record, table: MatchTable
     table = table or MatchTable.empty()
     pair = replace(pair, target=replace(pair.target, draping=None))
     record = replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *input_warnings(pair, record)])))
-    return Result(record, table, pair.target, partial(take_pictures, pair, views, record, table))
+    return Result(record, table, pair.target, partial(take_pictures, pair, views))

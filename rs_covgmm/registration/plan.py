@@ -13,7 +13,8 @@ from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import Placement, lattice, ring
 from rs_covgmm.raster.relief import Draping, Relief
-from rs_covgmm.raster.source import Source, inspect, place
+from rs_covgmm.raster.source import Source, drawn, inspect, place
+from rs_covgmm.raster.vectors import is_vector
 from rs_covgmm.registration.terrain import Terrain, ground_under, terrain_of, wants_relief
 from rs_covgmm.settings import Model, Role, Settings, parse_distance
 
@@ -117,13 +118,22 @@ def may_tilt(model: Model, target_crs: str | None) -> bool:
 
 
 def plan_pair(
-    references: Sequence[str], target: str, settings: Settings, claimed: Placement | None = None, wider: bool = False
+    references: Sequence[str],
+    target: str,
+    settings: Settings,
+    claimed: Placement | None = None,
+    lying: Sequence[Placement] = (),
+    wider: bool = False,
 ) -> Pair:
     """Open both images, and refuse what cannot be matched.
 
-    ``claimed`` overrides where the target says it lies. ``wider`` plans the second step of ``--search auto``.
+    ``claimed`` overrides where the target says it lies, and ``lying`` where the references do.
+    ``wider`` plans the second step of ``--search auto``.
     """
-    placements, claimed = [place(name, settings) for name in references], claimed or place(target, settings)
+    claimed = claimed or place(target, settings)
+    placements = [*lying] or [
+        _sheet(name, claimed, settings) if is_vector(name) else place(name, settings) for name in references
+    ]
     lost = settings.search == "global" or (widens(settings) and not claimed.georef.crs)
     _check_crs(references, placements, target, claimed, lost)
     placements = [_on_dem(name, each, settings) for name, each in zip(references, placements, strict=True)]
@@ -148,6 +158,8 @@ def plan_pair(
         target_box &= reference_box.grown(reach) if reference_box.area else reference_box
 
     def source(name: str, where: Placement, role: Role, area: Box) -> Source:
+        if role == "reference" and is_vector(name):
+            return drawn(name, where)
         wanted = Box.around(grid.pixels_of(where, lattice(area.low, area.high, 9))) if area.area else area
         return inspect(name, where, role, settings, wanted)
 
@@ -155,6 +167,16 @@ def plan_pair(
     moving, max_shift = source(target, placement, "target", target_box), None if wider else reach
     terrain = terrain_of(ground, placement, grid) if ground else None
     return Pair(tuple(sources), moving, claimed, grid, metres, reference_box, target_box, max_shift, settings, terrain)
+
+
+def _sheet(name: str, target: Placement, settings: Settings) -> Placement:
+    """The pixels that a vector reference is drawn on: the target's, and as far round it as a near search goes."""
+    if not target.georef.crs:
+        raise CovgmmError(f"{name}: is a vector file, which can correct only a target that has a CRS; assign one")
+    grid = Grid.over(target, target.pixel_metres)
+    box = Box.around(grid.outline(target))
+    box = box.grown(_max_shift(name, settings, target.pixel_metres, box))
+    return Placement(Georef(grid.crs, matrix_of(grid.to_map @ Linear.scaling(1, box.low))), *box.shape[::-1])
 
 
 def _on_dem(name: str, placement: Placement, settings: Settings) -> Placement:

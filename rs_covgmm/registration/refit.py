@@ -1,6 +1,7 @@
-"""``refit``: a fresh result from matches that the user has edited or brought."""
+"""Stored results: loading one, and fitting it again to matches that the user has edited or brought."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -8,18 +9,22 @@ import numpy as np
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.parallel.runner import Progress, open_runner
+from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.placement import Placement
 from rs_covgmm.registration.judging.final_fit import conclude, disagrees_much
 from rs_covgmm.registration.judging.verdict import judge_footprints
+from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.pipeline import result_of
 from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.result import Result
 from rs_covgmm.registration.search.overview import read_overviews
+from rs_covgmm.report.page import Pictures
 from rs_covgmm.results.correction import Correction, assumed_placement
 from rs_covgmm.results.geopackage import read_geopackage
 from rs_covgmm.results.match_table import ADDED, MatchTable
 from rs_covgmm.results.points import read_points
-from rs_covgmm.results.record import Edits, Record
+from rs_covgmm.results.record import Edits, InputRecord, Record, read_record
 from rs_covgmm.settings import Model, Settings
 from rs_covgmm.writeback.history import modified_since
 from rs_covgmm.writeback.subject import measured_placement
@@ -28,28 +33,91 @@ _BY_HAND = "The correction rests on matches that were placed by hand."
 _UNCHECKED = "nothing has checked them against the images"
 
 
-def refit(path: Path, points: Path | None, model: Model | None, report: bool, progress: Progress) -> Result:
+@dataclass(frozen=True)
+class _Stored:
+    """A stored result's inputs, which are opened only when something needs them."""
+
+    path: Path
+    record: Record
+
+    @property
+    def name(self) -> str:
+        return self.record.target.path
+
+    @property
+    def placement(self) -> Placement:
+        return assumed_placement(self.record, measured_placement(self.record, self.name))
+
+    @cached_property
+    def settings(self) -> Settings:
+        try:
+            return Settings(**self.record.settings)
+        except (KeyError, TypeError, CovgmmError) as error:
+            raise CovgmmError(f"{self.path}: its settings are damaged ({error}); register the pair again") from None
+
+    def pair(self) -> Pair:
+        record, settings = self.record, self.settings
+        settings = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
+        lying = [_as_adjusted(each) for each in record.references if record.series and each.transform]
+        claimed = measured_placement(record, self.name)
+        pair = plan_pair([each.path for each in record.references], self.name, settings, claimed, lying)
+        return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair
+
+    def pictures(self, record: Record, table: MatchTable) -> Pictures:
+        with open_runner(None, None, None) as runner:
+            pair = self.pair()
+            return take_pictures(pair, None if judge_footprints(pair) else read_overviews(pair, runner), record, table)
+
+
+def load(path: Path) -> Result:
+    """From STEM.json or STEM.gpkg. The matches are the GeoPackage's, if it is there."""
+    layers = path.with_suffix(".gpkg")
+    record, table = read_geopackage(layers) if path == layers else (read_record(path), MatchTable.empty())
+    if path != layers and layers.exists():
+        table = read_geopackage(layers)[1]
+    stored = _Stored(path, record)
+    return Result(record, table, stored, stored.pictures)
+
+
+def refit(
+    given: Path | Result, points: Path | None, model: Model | None, report: bool, progress: Progress | None
+) -> Result:
     """Fit again. With no edits and no other model, the transform is the same."""
-    record, table = read_geopackage(path)
-    try:
-        settings = replace(Settings(**record.settings), model=model or record.settings["model"])
-    except (KeyError, TypeError, CovgmmError) as error:
-        raise CovgmmError(f"{path}: its settings are damaged ({error}); register the pair again") from None
+    if isinstance(given, Result):
+        path, record, table = Path(given._record.target.path), given._record, given._matches
+    else:
+        path, points = _beside(given) if given.suffix.lower() == ".points" and not points else (given, points)
+        record, table = read_geopackage(path.with_suffix(".gpkg") if path.suffix == ".json" else path)
+    stored = _Stored(path, record)
+    model = model or stored.settings.model
+    if record.layers:
+        raise CovgmmError(
+            f"{path}: holds the matches of one layer only; register that with --target-band, and refit it"
+        )
+    if model == "relief" and not record.terrain:
+        raise CovgmmError(f"{path}: was matched with no regard to relief; register the pair again with --dem")
     with open_runner(None, None, progress) as runner:
-        claimed = measured_placement(record, record.target.path)
-        if settings.model == "relief" and not record.terrain:
-            raise CovgmmError(f"{path}: was matched with no regard to relief; register the pair again with --dem")
-        as_matched = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
-        pair = plan_pair([each.path for each in record.references], record.target.path, as_matched, claimed)
-        pair = _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair
+        pair = stored.pair()
         if points:
             table = _with_weights(read_points(points, record, lambda: pair.target.placement), table)
         views = read_overviews(pair, runner) if report and not judge_footprints(pair) else None
-        record, table = _judged_again(record, table, settings.model)
+        record, table = _judged_again(record, table, model)
     counts = np.bincount(table.tile[table.use & (table.tile >= 0)].astype(int), minlength=len(record.tiles))
     tiles = tuple(replace(tile, matches=int(count)) for tile, count in zip(record.tiles, counts, strict=False))
     warnings = (*record.warnings, *filter(None, [modified_since(record)]))
-    return result_of(pair, views, replace(record, tiles=tiles, warnings=warnings), table)
+    result = result_of(pair, views, replace(record, tiles=tiles, warnings=warnings), table)
+    return replace(result, _spool=given._spool) if isinstance(given, Result) else result
+
+
+def _beside(points: Path) -> tuple[Path, Path]:
+    result = points.with_name(points.stem.removesuffix(".tif").removesuffix(".tiff") + ".gpkg")
+    if not result.exists():
+        raise CovgmmError(f"{points}: has no {result.name} beside it; run refit RESULT.gpkg --points {points}")
+    return result, points
+
+
+def _as_adjusted(partner: InputRecord) -> Placement:
+    return Placement(Georef(partner.crs, partner.transform), partner.width, partner.height)
 
 
 def _as_recorded(pair: Pair, record: Record) -> Pair:

@@ -7,8 +7,9 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.linear import Linear, LinearModel
 from rs_covgmm.raster.crs import metres_per_unit
+from rs_covgmm.raster.georef import matrix_of
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import lattice
 from rs_covgmm.raster.relief import Relief
@@ -23,7 +24,7 @@ from rs_covgmm.registration.plan import may_tilt
 from rs_covgmm.report.wording import distance
 from rs_covgmm.results.correction import Correction, ground_scale, model_record, relief_of, relief_record
 from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Accuracy, Look, Offset, Record
+from rs_covgmm.results.record import Accuracy, Look, ModelRecord, Offset, Record
 from rs_covgmm.settings import Model
 
 _USUAL_WINDOW = 64
@@ -86,6 +87,31 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     )
     table = replace(table, residual=residual @ to_map.part.T)
     return with_id(replace(record, warnings=tuple(_warnings(record, table, model, fit, matches)))), table
+
+
+def impose(
+    record: Record, table: MatchTable, kind: LinearModel, correction: Linear, bound: float
+) -> tuple[Record, MatchTable]:
+    """Give a record a correction that was solved for elsewhere, and measure its matches against that."""
+    to_map = Linear.from_matrix(record.grid.transform)
+    to_grid, use = to_map.inverse(), table.use & (record.model is not None)
+    table = replace(table, residual=table.reference - correction(table.target), use=use)
+    fit = Fit(kind, to_grid @ correction @ to_map, table.residual[use] @ to_grid.part.T if use.any() else None)
+    model = ModelRecord(kind=kind, matrix=matrix_of(correction), field=None)
+    record = replace(record, verdict="registered", reason=None, model=model)
+    metres = float(np.sqrt(np.abs(np.diag(to_map.part) * ground_scale(record)).prod()))
+    places = _places_in(to_grid(np.array(record.footprint)))
+    significant = bool(np.sqrt(((fit.warp(places) - places) ** 2).sum(axis=1).mean()) > bound)
+    record = replace(
+        record,
+        message="The target has been aligned with its series."
+        if significant
+        else "The target was already aligned with its series, to within the correction's uncertainty.",
+        offset=replace(_offset(record, fit, to_map), significant=significant),
+        accuracy=_accuracy(fit, metres, record.accuracy.coverage if record.accuracy else 0.0, int(use.sum()), bound),
+        grid=replace(record.grid, pixel_m=metres),
+    )
+    return with_id(record), table
 
 
 def _fit_over_relief(
@@ -213,5 +239,5 @@ def _warnings(record: Record, table: MatchTable, model: Model, fit: Fit, matches
         if image.georeferencing in ("gcps", "rpcs") and not (
             on_dem or (role == "target" and record.model and record.model.relief)
         ):
-            means = "control points" if image.georeferencing == "gcps" else "RPCs"
+            means = "control points" if image.georeferencing == "gcps" else "RPCs at one height"
             yield f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains."

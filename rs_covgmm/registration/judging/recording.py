@@ -29,7 +29,7 @@ from rs_covgmm.registration.terrain import Terrain
 from rs_covgmm.results.correction import Correction, relief_record
 from rs_covgmm.results.match_table import MEASURED, MatchTable
 from rs_covgmm.results.record import Evidence, GridRecord, InputRecord, Record, TerrainRecord, TileRecord
-from rs_covgmm.settings import Role, Settings, dems_of, masks_of, one_or_all
+from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
 from rs_covgmm.writeback.history import input_fingerprint, states
 
 _WHOLE_COVER = 0.9
@@ -39,9 +39,12 @@ _POOR_RPCS = 0.5  # pixels of RMS
 def stated_settings(settings: Settings) -> dict[str, Any]:
     """The settings that can change a result, as JSON holds them."""
     stated = {name: value for name, value in asdict(settings).items() if name not in ("workers", "scheduler")}
-    stated["dem"] = one_or_all([redact(full_name(name)) for name in dems_of(settings)])
+    dems = [redact(full_name(name)) for name in dems_of(settings)]
+    stated["dem"] = dems[0] if len(dems) == 1 else dems or None
     for role in ("reference", "target"):
         stated[f"{role}_mask"] = [redact(full_name(mask)) for mask in masks_of(settings, role)]
+        for key in (f"{role}_mask_classes", f"{role}_mask_bits"):
+            stated[key] = list(parse_codes(stated[key])) or None
         nodata = stated[f"{role}_nodata"]
         stated[f"{role}_nodata"] = nodata if nodata is not None and np.isfinite(nodata) else None
     return stated
@@ -82,9 +85,6 @@ def _describe_terrain(terrain: Terrain, to_map: Linear) -> TerrainRecord:
 
 
 def _describe_input(source: Source, placement: Placement, settings: Settings, role: Role) -> InputRecord:
-    with open_raster(source.name) as dataset:
-        known = states(source.name, dataset)
-    corrections = next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
     values, bands = source.values, source.bands
     return InputRecord(
         path=redact(source.name),
@@ -103,8 +103,15 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
         nodata=tuple(float(fill) for fill in sorted({*bands.nodata, *bands.guessed}) if np.isfinite(fill)),
         assumed_nodata=tuple(map(float, bands.guessed)),
         masks=tuple(map(redact, source.masks)),
-        corrections=corrections,
+        corrections=() if source.drawing else _carried(source.name, placement),
     )
+
+
+def _carried(name: str, placement: Placement) -> tuple[str, ...]:
+    """The results that had been applied to a raster when it lay like this."""
+    with open_raster(name) as dataset:
+        known = states(name, dataset)
+    return next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
 
 
 def input_warnings(pair: Pair, record: Record) -> Iterator[str]:
@@ -202,5 +209,7 @@ def _nearest(model: LinearModel, transform: Linear, tile: Tile) -> Linear:
 
 def with_id(record: Record) -> Record:
     """Name a result by its content, so that a raster can tell whether it has received it."""
-    content = repr((stem(record.target.path), record.target.corrections, record.footprint, record.model))
+    content = repr(
+        (stem(record.target.path), record.target.corrections, record.footprint, record.model, *record.layers)
+    )
     return replace(record, id=hashlib.sha256(content.encode(errors="replace")).hexdigest()[:16])

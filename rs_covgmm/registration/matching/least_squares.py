@@ -19,7 +19,7 @@ HAND_SIGMA = 1.0
 _REAL_NOISE = 2.0  # real matches scatter with about this many times the variance that their peaks promise
 _PRIOR_MATCHES = 2.0  # how many independent residuals the peaks' own estimate of their noise is worth
 # The four linear terms, in pairs: turn and scale; then the two shears.
-_TERMS = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], float)
+LINEAR_TERMS = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], float)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Matches:
 @dataclass(frozen=True)
 class Solution:
     terms: Array
-    """The shift, and then ``_TERMS`` as far as the model has them, each in pixels at a typical point."""
+    """The shift, and then ``LINEAR_TERMS`` as far as the model has them, each in pixels at a typical point."""
     covariance: Array
     """Of the terms, if each match is as noisy as its weight says. Multiply by ``variance``."""
     variance: float
@@ -70,11 +70,11 @@ class LeastSquares:
 
     def design(self, points: Points) -> Array:
         """(N, 2, 6): how each term moves each point."""
-        linear = np.einsum("kij,nj->nik", _TERMS, (points - self._middle) / self.radius)
+        linear = np.einsum("kij,nj->nik", LINEAR_TERMS, (points - self._middle) / self.radius)
         return np.concatenate([np.broadcast_to(np.eye(2), (len(points), 2, 2)), linear], axis=2)
 
     def transform(self, terms: Array) -> Linear:
-        part = np.eye(2) + np.tensordot(terms[2:], _TERMS[: len(terms) - 2], 1) / self.radius
+        part = np.eye(2) + np.tensordot(terms[2:], LINEAR_TERMS[: len(terms) - 2], 1) / self.radius
         return Linear.about(part, self._middle, self._middle + terms[:2])
 
     def terms(self, model: LinearModel, used: Array | slice = slice(None)) -> Array:

@@ -37,6 +37,7 @@ def cloud_hypotheses(pair: Pair, views: Views) -> list[Clouds]:
         _guess(view) if values.kind == "optical" or (doubted and values.kind_from == "statistics") else None
         for values, view in zip(kinds, (views.reference, views.target), strict=True)
     )
+    reference = None if pair.references[0].drawing else reference
     alone = [each for each in (Clouds(target=target), Clouds(reference=reference)) if any(each)]
     return [*alone, Clouds(reference, target)] if len(alone) == 2 else alone
 

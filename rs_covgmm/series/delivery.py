@@ -1,0 +1,79 @@
+"""Turn a member's place in a series into a result like any other.
+
+It is matched once more, to its best partner where that now lies. This gives the matches and the pictures, and the model
+is then the series' own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearModel
+from rs_covgmm.raster.georef import matrix_of
+from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.placement import Placement
+from rs_covgmm.raster.source import place
+from rs_covgmm.registration.judging.final_fit import impose
+from rs_covgmm.registration.result import Result
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.record import SeriesRecord, StackGrid
+from rs_covgmm.series.links import Frame, Member, match
+from rs_covgmm.series.solving import Solved
+
+_NEGLIGIBLE = 0.1  # pixels at a member's edge: a smaller turn or shear is not worth a rotated geotransform
+_APART = "Nothing ties its group to the other scenes, so the group is held at its own median place."
+
+
+@dataclass(frozen=True)
+class Delivery:
+    member: Member
+    solved: Solved
+    partners: Sequence[tuple[Member, Solved] | None]
+    """None stands for the references."""
+    anchor: Member | None
+
+    def result(self) -> Result:
+        for partner in self.partners:
+            result = match(self.member, partner[0], corrected(*partner)) if partner else match(self.member, None)
+            if result.registered:
+                break
+        solved, (kind, correction) = self.solved, correction_of(self.member, self.solved)
+        record, table = impose(result._record, result._matches, kind, correction, solved.uncertainty_px)
+        series = SeriesRecord(
+            pairs=solved.pairs, dropped=solved.dropped, closure_px=solved.closure_px, stack=self._stack()
+        )
+        return result._revised(
+            replace(record, series=series, warnings=(*record.warnings, *[_APART] * solved.apart)), table
+        )
+
+    def _stack(self) -> StackGrid:
+        """The grid that all members of its group are resampled onto, so that they stack."""
+        if self.member.references:
+            placement = place(self.member.references[0], self.member.settings)
+        else:
+            placement = (self.anchor or self.member).delivered()
+        if transform := placement.georef.transform:
+            return StackGrid(
+                crs=placement.georef.crs, transform=transform, width=placement.width, height=placement.height
+            )
+        grid = Grid.over(placement, placement.pixel_metres)
+        height, width = Box.around(grid.outline(placement)).shape
+        return StackGrid(crs=grid.crs, transform=matrix_of(grid.to_map), width=width, height=height)
+
+
+def correction_of(member: Member, solved: Solved) -> tuple[LinearModel, Linear]:
+    """The simplest model that is as good as the solved one."""
+    placement, terms = member.delivered(), np.array(solved.terms)
+    kinds: tuple[LinearModel, ...] = ("translation", "rigid", "affine")
+    kind = next(
+        kind for kind in kinds if np.linalg.norm(terms[PARAMETERS[kind] :]) < _NEGLIGIBLE * placement.pixel_metres
+    )
+    return kind, Frame.of(placement).correction(terms * (np.arange(6) < PARAMETERS[kind]))
+
+
+def corrected(member: Member, solved: Solved) -> Placement:
+    placement = member.delivered()
+    frame = Frame.of(placement)
+    correction = Correction(frame.crs, correction_of(member, solved)[1], frame.middle[0])
+    return replace(placement, georef=correction.georef(placement))

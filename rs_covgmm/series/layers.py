@@ -1,0 +1,95 @@
+"""``register --per-layer``: the bands or dates of one file as a series."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.parallel.runner import Progress, open_runner
+from rs_covgmm.raster.band_choice import layer_names, named_band
+from rs_covgmm.raster.files import open_raster
+from rs_covgmm.raster.georef import matrix_of
+from rs_covgmm.raster.source import place
+from rs_covgmm.registration.judging.final_fit import reject
+from rs_covgmm.registration.judging.recording import with_id
+from rs_covgmm.registration.judging.verdict import Rejection
+from rs_covgmm.registration.result import Result
+from rs_covgmm.results.record import LayerRecord
+from rs_covgmm.series.delivery import Delivery, correction_of
+from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, match, measure
+from rs_covgmm.series.neighbours import Neighbours, Whereabouts
+from rs_covgmm.series.solving import Solved, solve_series
+from rs_covgmm.settings import Settings
+
+_SQUARE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]  # all layers share one footprint
+_MOST_NAMED = 8
+
+
+def register_layers(references: Sequence[str], target: str, settings: Settings, progress: Progress | None) -> Result:
+    """A file that is its own reference is held at its ``reference_band``, or else at its layers' median place."""
+    with (
+        open_runner(settings.workers, settings.scheduler, progress) as threads,
+        threads.with_processes(__name__) as runner,
+    ):
+        with open_raster(target) as dataset:
+            names = layer_names(dataset)
+            own = list(references) == [target]
+            held = named_band(target, dataset, settings.reference_band) if own and settings.reference_band else None
+        if len(names) < 2 or not place(target, settings).georef.crs:
+            raise CovgmmError(f"{target}: --per-layer needs several bands and a CRS; assign one, or leave the flag out")
+        runner.check_access([*references, target])
+        alone = replace(settings, per_layer=False, workers=1, scheduler=None)
+        keys = {f"band {band:04}": band for band in names}
+        members = {
+            key: Member(key, target, replace(alone, target_band=band), () if own else references)
+            for key, band in keys.items()
+        }
+
+        def measure_all(pairs: list[tuple[str, str]]) -> list[Link | Refusal]:
+            return runner.run(
+                "Matching layers", [partial(measure, members[key], members.get(other)) for key, other in pairs]
+            )
+
+        neighbours = Neighbours({key: Whereabouts(_SQUARE, band, "") for key, band in keys.items()})
+        fixed = {key: _held(key) for key, band in keys.items() if band == held}
+        standing = {**fixed, **solve_series(members, neighbours, members, fixed, [], measure_all, not own).standing}
+        solved = {key: each for key, each in standing.items() if isinstance(each, Solved)}
+        if not solved.keys() - fixed.keys():
+            first, second, *_ = members.values()
+            result = match(second, first if own else None)
+            return result._revised(
+                reject(result._record, Rejection("no_match", "No layer can be tied to the reference.")), result._matches
+            )
+        best = min(solved.keys() - fixed.keys(), key=lambda key: (-solved[key].pairs, key))
+        partners = [None if key == REFERENCE else (members[key], solved[key]) for key in solved[best].partners]
+        result = Delivery(members[best], solved[best], partners, None).result()
+        layers = tuple(_describe(members[key], band, names[band], standing[key]) for key, band in keys.items())
+    lost = [layer.name for layer in layers if layer.reason]
+    said = f"{len(lost)} of {len(layers)} layers match nothing, and are left empty: {', '.join(lost[:_MOST_NAMED])}."
+    record = replace(
+        result._record,
+        layers=layers,
+        message=f"{len(layers) - len(lost)} layers are each corrected. The figures are those of {names[keys[best]]}.",
+        warnings=(*[said] * bool(lost), *result.warnings),
+    )
+    return result._revised(with_id(record), result._matches)
+
+
+def _held(key: str) -> Solved:
+    return Solved(
+        terms=[0.0] * 6, partners=[], pairs=0, dropped=0, closure_px=None, uncertainty_px=0, anchor=key, apart=False
+    )
+
+
+def _describe(member: Member, band: int, name: str, standing: Solved | Rejection) -> LayerRecord:
+    if isinstance(standing, Rejection):
+        return LayerRecord(band=band, name=name, reason=standing.reason)
+    return LayerRecord(
+        band=band,
+        name=name,
+        matrix=matrix_of(correction_of(member, standing)[1]),
+        east_m=standing.terms[0],
+        north_m=standing.terms[1],
+        uncertainty_px=standing.uncertainty_px,
+        closure_px=standing.closure_px,
+    )

@@ -1,0 +1,159 @@
+"""A link is what matching one pair says of its two members, in a few numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.gmm.linear import Linear, LinearModel
+from rs_covgmm.raster.crs import convert, metres_per_unit
+from rs_covgmm.raster.placement import Placement, lattice
+from rs_covgmm.raster.source import place
+from rs_covgmm.registration.matching.least_squares import LINEAR_TERMS
+from rs_covgmm.registration.pipeline import register_placed
+from rs_covgmm.registration.result import Result
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.reasons import Reason
+from rs_covgmm.settings import Settings, parse_distance
+from rs_covgmm.writeback.history import fitting_undo
+
+REFERENCE = ""
+"""The name of the one member that never moves."""
+_MARK = 0.58  # of a member's half side: four marks this far out have the spread of its whole area
+_SIGMA = 1 / 1.52  # of a 90% bound: the RMS
+_UNLIKE = 3.0  # times the sigma: what two sensors disagree on is the same on every date, and does not average out
+_OWN_SETTINGS = ("band", "kind", "radiometry", "nodata", "mask", "mask_classes", "mask_bits")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One image of a series: a scene, or a layer of a file."""
+
+    key: str
+    name: str
+    settings: Settings
+    """With which it is a target."""
+    references: Sequence[str] = ()
+    in_place: bool = False
+
+    def delivered(self) -> Placement:
+        """A job in place measures from where an image first lay, so that a new result replaces the last."""
+        placement = place(self.name, self.settings)
+        undo = fitting_undo(self.name, placement.georef) if self.in_place else None
+        return replace(placement, georef=undo.original.georef) if undo else placement
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A member's own coordinates: metres east and north of its middle, over half its side."""
+
+    crs: str | None
+    middle: Array
+    metres: Array
+    """In one map unit, along x and y."""
+    radius: float
+
+    @classmethod
+    def of(cls, placement: Placement) -> Self:
+        crs = placement.working_crs
+        middle = placement.to_map(placement.size[None] / 2, crs)[0]
+        return cls(
+            crs,
+            middle,
+            metres_per_unit(crs, middle),
+            float(np.sqrt(placement.size.prod())) / 2 * placement.pixel_metres,
+        )
+
+    def places(self, points: Points) -> Points:
+        return (points - self.middle) * self.metres / self.radius
+
+    def correction(self, terms: Array) -> Linear:
+        """On the map."""
+        part = np.tensordot(terms[2:], LINEAR_TERMS, 1) / self.radius * self.metres / self.metres[:, None]
+        return Linear(np.eye(2) + part, terms[:2] / self.metres - part @ self.middle)
+
+
+def design(places: Array) -> Array:
+    """(..., 2, 6): how each term moves each place."""
+    linear = np.einsum("kij,...j->...ik", LINEAR_TERMS, places)
+    return np.concatenate([np.broadcast_to(np.eye(2), (*places.shape, 2)), linear], axis=-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Link:
+    target: str
+    partner: str
+    kind: LinearModel
+    marks: list[list[float]]
+    """Four rows: a place in the target's frame and in the partner's, and the gap from it to its match, in metres."""
+    turn: list[float]
+    """From the partner's east and north to the target's, row by row."""
+    partner_radius_m: float
+    sigma_m: float
+    pixel_m: float
+    uncertainty_px: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refusal:
+    """A pair that did not match."""
+
+    target: str
+    partner: str
+    reason: Reason
+    message: str
+
+
+def match(member: Member, partner: Member | None, lying: Placement | None = None) -> Result:
+    """Against its references if there is no partner. That is taken as delivered, unless ``lying`` elsewhere."""
+    if partner is None:
+        return register_placed(member.references, member.name, member.delivered(), member.settings, None)
+    settings = replace(
+        member.settings, **{f"reference_{name}": getattr(partner.settings, f"target_{name}") for name in _OWN_SETTINGS}
+    )
+    if settings.max_shift:  # both may be off, in opposite directions
+        distance, unit = parse_distance(settings.max_shift)
+        settings = replace(settings, max_shift=f"{2 * distance:f}{unit}")
+    settings = replace(settings, search="local")  # a wide search of every pair that cloud spoils would take hours
+    return register_placed(
+        [partner.name], member.name, member.delivered(), settings, None, [lying or partner.delivered()]
+    )
+
+
+def measure(member: Member, partner: Member | None) -> Link | Refusal:
+    result, key = match(member, partner), partner.key if partner else REFERENCE
+    record, table = result._record, result._matches
+    if record.reason or record.assumed_transform:
+        message = record.message if record.reason else "It matches only if its georeferencing is set aside."
+        return Refusal(target=member.key, partner=key, reason=record.reason or "too_far", message=message)
+    assert (
+        record.model
+        and record.accuracy
+        and record.accuracy.uncertainty_px
+        and record.model.kind in ("translation", "rigid", "affine")
+    )
+    mine = Frame.of(result._target.placement)
+    theirs = Frame.of(partner.delivered()) if partner else mine
+    claimed = (
+        table.target[table.use].mean(axis=0) + lattice((-_MARK, -_MARK), (_MARK, _MARK), 2) * mine.radius / mine.metres
+    )
+    shown = Correction.of(record).warp(claimed)
+    there = convert(claimed, mine.crs, theirs.crs, theirs.middle[0])
+    origin, *steps = convert(
+        there[0] + np.array([(0, 0), (1, 0), (0, 1)]) / theirs.metres, theirs.crs, mine.crs, mine.middle[0]
+    )
+    pixel = float(np.sqrt(abs(np.linalg.det(Linear.from_matrix(record.grid.transform).part)) * mine.metres.prod()))
+    unlike = record.target.kind != record.references[0].kind
+    return Link(
+        target=member.key,
+        partner=key,
+        kind=record.model.kind,
+        marks=np.hstack([mine.places(claimed), theirs.places(there), (shown - claimed) * mine.metres]).tolist(),
+        turn=((np.array(steps) - origin) * mine.metres).T.ravel().tolist(),
+        partner_radius_m=theirs.radius,
+        sigma_m=_SIGMA * record.accuracy.uncertainty_px * pixel * (_UNLIKE if unlike else 1),
+        pixel_m=pixel,
+        uncertainty_px=record.accuracy.uncertainty_px,
+    )

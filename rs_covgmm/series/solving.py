@@ -1,0 +1,156 @@
+"""A series from end to end: measure the pairs that new members need, adjust, and say where each member stands."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rs_covgmm.registration.judging.verdict import Rejection
+from rs_covgmm.series.adjustment import Adjustment, adjust
+from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal
+from rs_covgmm.series.neighbours import Neighbours
+
+Measure = Callable[[list[tuple[str, str]]], Iterable[Link | Refusal]]
+"""Matches (target, partner) pairs. One that fails for a fault is left out."""
+
+_WELL_TIED = 3  # links: with fewer, a wrong one cannot be outvoted
+_PARTNERS_KEPT = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solved:
+    """A member's place in the series."""
+
+    terms: list[float]
+    partners: list[str]
+    """Its best few."""
+    pairs: int
+    dropped: int
+    closure_px: float | None
+    uncertainty_px: float
+    anchor: str
+    """The member that names its group and lends it a grid, or ``REFERENCE``."""
+    apart: bool
+    """Whether its group is a series of its own, that nothing ties to a larger one."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    standing: dict[str, Solved | Rejection]
+    """For each member that was not solved before, and that has been in a pair or has no neighbours."""
+    links: list[tuple[Link, float, bool]]
+    """Each with its misclosure in pixels, and whether it is kept."""
+
+
+def solve_series(
+    members: Mapping[str, Member],
+    neighbours: Neighbours,
+    new: Collection[str],
+    solved: Mapping[str, Solved],
+    known: Sequence[Link | Refusal],
+    measure: Measure,
+    has_reference: bool,
+) -> Solution:
+    """Only ``new`` members choose pairs. Those that are ``solved`` stay where they are."""
+    pairs = _measure_network(members, neighbours, new, known, measure)
+    links = [pair for pair in pairs if isinstance(pair, Link)]
+    found = adjust(links, {key: np.array(each.terms) for key, each in solved.items()})
+    standing: dict[str, Solved | Rejection] = {key: _ALONE for key in members if key not in solved}
+    for pair in sorted(
+        (pair for pair in pairs if isinstance(pair, Refusal)), key=lambda pair: pair.partner == REFERENCE
+    ):
+        for key in {pair.target, pair.partner} & standing.keys():
+            blamed = pair.reason if pair.partner == REFERENCE else "no_match"
+            standing[key] = Rejection(
+                blamed, f"It matches nothing in the series. {pair.message * (pair.partner == REFERENCE)}".strip()
+            )
+    standing |= dict.fromkeys(found.disputed, Rejection("ambiguous", "Its pairs disagree on where it lies."))
+    standing |= _tied(found, links, neighbours, solved, has_reference)
+    return Solution(standing, list(zip(links, found.misclosures.tolist(), found.kept.tolist(), strict=True)))
+
+
+_ALONE = Rejection("no_overlap", "No other scene and no reference overlaps it.")
+
+
+def _measure_network(
+    members: Mapping[str, Member],
+    neighbours: Neighbours,
+    new: Collection[str],
+    known: Sequence[Link | Refusal],
+    measure: Measure,
+) -> list[Link | Refusal]:
+    pairs, tried = list(known), defaultdict[str, set[str]](set)
+
+    def is_fresh(key: str, other: str) -> bool:
+        fresh = other not in tried[key]
+        tried[key].add(other)
+        tried[other].add(key)
+        return fresh
+
+    for pair in known:
+        is_fresh(pair.target, pair.partner)
+    first = {key: [REFERENCE] * bool(members[key].references) + neighbours.first_choice(key) for key in sorted(new)}
+    pairs += measure([(key, other) for key, others in first.items() for other in others if is_fresh(key, other)])
+    merit = Counter(end for pair in pairs if isinstance(pair, Link) for end in (pair.target, pair.partner))
+    # One that has had more tries than its first choice has had its rescue, in a run that was stopped.
+    lonely = [key for key in first if merit[key] < _WELL_TIED and len(tried[key]) <= len(first[key]) + _WELL_TIED]
+    return pairs + list(
+        measure(
+            [
+                (key, other)
+                for key in lonely
+                for other in neighbours.rescue(key, tried[key], merit)
+                if is_fresh(key, other)
+            ]
+        )
+    )
+
+
+def _tied(
+    found: Adjustment, links: list[Link], neighbours: Neighbours, solved: Mapping[str, Solved], has_reference: bool
+) -> dict[str, Solved | Rejection]:
+    """A group stands if it is tied to the reference or to solved members; with neither, if it has its ground alone."""
+    own = defaultdict(list)
+    for number, link in enumerate(links):
+        own[link.target].append(number)
+        own[link.partner].append(number)
+    to_reference = [links[number].uncertainty_px for number in own[REFERENCE] if found.kept[number]]
+    held = float(np.median(to_reference)) if to_reference else 0.0
+    standing: dict[str, Solved | Rejection] = {}
+    placed = set(solved)
+    for group in (group for group in found.groups if len(group) > 1):
+        earlier, fresh = sorted(group & solved.keys()), group - solved.keys() - {REFERENCE}
+        if earlier:
+            anchor, apart = solved[earlier[0]].anchor, solved[earlier[0]].apart
+        elif REFERENCE in group:
+            anchor, apart = REFERENCE, False
+        elif has_reference or neighbours.overlap(group, placed):
+            said = f"Its group of {len(group):,}, with {min(group)}, is consistent, but nothing ties it to the rest."
+            standing |= dict.fromkeys(group, Rejection("untied", said))
+            continue
+        else:
+            anchor, apart = min(group), bool(placed)
+        placed |= fresh
+        for key in fresh:
+            kept = sorted(
+                (number for number in own[key] if found.kept[number]), key=lambda number: links[number].sigma_m
+            )
+            # The solution has been fitted to these very links, which uses up one of them.
+            closure = float(np.sqrt((found.misclosures[kept] ** 2).sum() / (len(kept) - 1))) if len(kept) > 1 else None
+            partners = [
+                links[number].partner if links[number].target == key else links[number].target for number in kept
+            ]
+            standing[key] = Solved(
+                terms=found.terms[key].tolist(),
+                partners=partners[:_PARTNERS_KEPT],
+                pairs=len(kept),
+                dropped=len(own[key]) - len(kept),
+                closure_px=closure,
+                uncertainty_px=float(
+                    np.hypot.reduce([links[kept[0]].uncertainty_px, closure or 0, held * (partners[0] != REFERENCE)])
+                ),
+                anchor=anchor,
+                apart=apart,
+            )
+    return standing
