@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 from rs_covgmm._version import __version__
 
 if TYPE_CHECKING:
+    from rs_covgmm.api import apply, assess, load, refit, register, run_batch
     from rs_covgmm.errors import CovgmmError
     from rs_covgmm.features.describe import describe_frames
     from rs_covgmm.features.detect import detect_frames
     from rs_covgmm.gmm.match import Match, match_frames
-    from rs_covgmm.registration.pipeline import register
     from rs_covgmm.registration.result import Result
     from rs_covgmm.settings import Settings
 
@@ -26,10 +26,15 @@ __all__ = [
     "Result",
     "Settings",
     "__version__",
+    "apply",
+    "assess",
     "describe_frames",
     "detect_frames",
+    "load",
     "match_frames",
+    "refit",
     "register",
+    "run_batch",
 ]
 
 # Loaded on first use, so that `rs-covgmm --help` does not wait for NumPy and GDAL.
@@ -41,7 +46,7 @@ _HOMES = {
     "describe_frames": "features.describe",
     "detect_frames": "features.detect",
     "match_frames": "gmm.match",
-    "register": "registration.pipeline",
+    **dict.fromkeys(("apply", "assess", "load", "refit", "register", "run_batch"), "api"),
 }
 
 if not TYPE_CHECKING:

@@ -5,6 +5,7 @@ import pyogrio
 import pytest
 
 from rs_covgmm.atomic import staging
+from rs_covgmm.batch.ledger import open_ledger
 from rs_covgmm.batch.summary import write_summary
 from rs_covgmm.errors import CovgmmError
 from tests.support import cli, refused
@@ -38,8 +39,12 @@ def test_a_result_survives_a_geopackage_that_cannot_be_replaced(scenes, tmp_path
 
 
 def test_a_summary_that_a_gis_has_open_is_replaced_whole(tmp_path):
-    write_summary(tmp_path, [])
+    def summarise():
+        with open_ledger(tmp_path) as ledger:
+            write_summary(tmp_path, ledger)
+
+    summarise()
     with closing(sqlite3.connect(tmp_path / "summary.gpkg")) as gis:
         gis.executescript("PRAGMA journal_mode = WAL; DELETE FROM summary")
-        write_summary(tmp_path, [])
+        summarise()
         assert len(pyogrio.read_dataframe(tmp_path / "summary.gpkg", layer="summary")) == 1

@@ -1,10 +1,10 @@
 """What a file's name says of when, and in which acquisition, it was taken."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from itertools import dropwhile, pairwise, zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rs_covgmm.raster.names import parts_of
 
@@ -12,6 +12,8 @@ _MOMENT = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_:/]?(0[1-9]|1[0-2])[-_:/]?([0-3]\d)(?=\d{6}(?!\d)|\D|$)"
     r"(?:[Tt]?(\d{6})(?!\d)|[Tt ](\d\d[-:]\d\d[-:]\d\d))?"
 )
+_ORBIT_KEY = re.compile(r"orbit_?(direction|state|pass)|relative_?orbit|track_?number|^pass$", re.IGNORECASE)
+_ORBIT_WORD = re.compile(r"(?<![^\W_])(asc|desc?|ascending|descending|R\d{3}|T\d{3})(?![^\W_])", re.IGNORECASE)
 SENTINEL_1_IMAGE = re.compile(r"(s1[a-z]-[\w-]+)-(\d{3})(?=(-cog)?(\.|$))", re.IGNORECASE)
 """Sentinel-1 numbers the images of one product, so its VV ends in -001 and its VH in -002."""
 
@@ -36,6 +38,12 @@ def moment_in(*texts: str) -> Moment | None:
 def day_in(*texts: str) -> int | None:
     moment = moment_in(*texts)
     return moment.day if moment else None
+
+
+def orbit_in(tags: Mapping[str, Any], name: str = "") -> str:
+    """The direction and the relative orbit, as far as tags, STAC properties or a name give them."""
+    stated = [str(value) for key, value in sorted(tags.items()) if _ORBIT_KEY.search(key)]
+    return " ".join(stated or _ORBIT_WORD.findall("/".join(parts_of(name)[-2:]))).lower()
 
 
 def taken_apart(one: str, other: str) -> bool:

@@ -1,12 +1,13 @@
 """Find a job's references, and its scenes: each a target with its masks, its companions and a place under ``out``."""
 
+import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 
 from rs_covgmm.batch.companions import Claims, Warn, beside
-from rs_covgmm.batch.job import STEM, Job
+from rs_covgmm.batch.job import STEM, Job, StacSearch
 from rs_covgmm.batch.layout import kept_apart, mirrored, shared_folder
 from rs_covgmm.batch.patterns import literal, matches, root_of
 from rs_covgmm.batch.scene import Scene
@@ -15,50 +16,75 @@ from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.raster.names import full_name, is_local, parts_of, subdataset
 from rs_covgmm.settings import Settings, aids_of, dems_of, masks_of
 
+_PAGES = re.compile(r"\.json$|://.*/(search|items)/?$", re.IGNORECASE)
 
-def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn) -> list[str]:
+
+def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn, loose: Sequence[str] = ()) -> list[str]:
     """All that the patterns of one key match."""
-    found = {pattern: matches(pattern, job.out) for pattern in patterns}
+    found = {pattern: matches(pattern, job.out, loose) for pattern in patterns}
     for pattern in (pattern for pattern, names in found.items() if not names):
         warn(f"{key} {literal(pattern)} matches no file; check the pattern")
     return list(dict.fromkeys(name for names in found.values() for name in names))
 
 
-def find_references(job: Job, warn: Warn) -> list[str]:
+def _sorted_out(job: Job, key: str, warn: Warn) -> tuple[list[str], list[str | StacSearch]]:
+    """A key's patterns of images, and its STAC sources."""
+    given = getattr(job, key)
+    named = [each for each in given if isinstance(each, str)]
+    catalogues = [pattern for pattern in named if _PAGES.search(redact(pattern))]
+    searches = [each for each in given if isinstance(each, StacSearch)]
+    return [pattern for pattern in named if pattern not in catalogues], [*_files(job, key, catalogues, warn), *searches]
+
+
+def _nothing(job: Job, key: str) -> CovgmmError:
+    first, verb = getattr(job, key)[0], "match" if key == "targets" else "matches"
+    if isinstance(first, StacSearch):
+        return CovgmmError(f"{job.path}: the search for {key} finds no item at {first.api}; widen it")
+    return CovgmmError(f"{job.path}: {key} {verb} no file outside out ({literal(first)}); check the path")
+
+
+def find_references(job: Job, warn: Warn, loose: Sequence[str]) -> list[str]:
     warnings: list[str] = []
-    if not (found := _files(job, "reference", job.reference, warnings.append)):
-        raise CovgmmError(
-            f"{job.path}: reference matches no file outside out ({literal(job.reference[0])}); check the path"
-        )
+    patterns, catalogues = _sorted_out(job, "reference", warnings.append)
+    found = _files(job, "reference", patterns, warnings.append, loose)
+    if catalogues:
+        from rs_covgmm.batch.stac import catalogue_references
+
+        found += [name for each in catalogues for name in catalogue_references(job, each, warnings.append)]
+    if job.reference and not found:
+        raise _nothing(job, "reference")
     for warning in warnings:
         warn(warning)
-    return found
+    return list(dict.fromkeys(found))
 
 
-def find_scenes(job: Job, references: list[str], warn: Warn) -> list[Scene]:
-    """Every scene of the job, still without its references."""
+def find_scenes(job: Job, references: list[str], warn: Warn, loose: Sequence[str]) -> list[Scene]:
+    """Every scene of the job, still without its references. ``loose`` files stay scenes, even inside a product."""
     warnings: list[str] = []
-    catalogues = [pattern for pattern in job.targets if redact(pattern).lower().endswith(".json")]
-    patterns = [pattern for pattern in job.targets if pattern not in catalogues]
+    patterns, catalogues = _sorted_out(job, "targets", warnings.append)
     trusted = {*references, *aids_of(job.settings, "reference"), *dem_files(dems_of(job.settings))}
-    left_out = {*trusted, *aids_of(job.settings, "target"), *_files(job, "exclude", job.exclude, warnings.append)}
-    targets = [name for name in _files(job, "targets", patterns, warnings.append) if name not in left_out]
-    scenes = _file_scenes(job, targets, _archive_root(job, patterns), trusted, warnings.append)
+    left_out = {
+        *trusted,
+        *aids_of(job.settings, "target"),
+        *_files(job, "exclude", job.exclude, warnings.append, loose),
+    }
+    targets = [name for name in _files(job, "targets", patterns, warnings.append, loose) if name not in left_out]
+    scenes = _file_scenes(job, targets, _archive_root(job, patterns, targets), trusted, warnings.append)
     if catalogues:
-        names = _files(job, "targets", catalogues, warnings.append)
-        scenes += _item_scenes(job, names, left_out, trusted, warnings.append)
+        scenes += _item_scenes(job, catalogues, left_out, trusted, warnings.append)
     if not scenes:
-        raise CovgmmError(f"{job.path}: targets match no file outside out ({literal(job.targets[0])}); check the path")
+        raise _nothing(job, "targets")
     for warning in warnings:
         warn(warning)
     return kept_apart(scenes, job.out)
 
 
-def _archive_root(job: Job, patterns: list[str]) -> PurePath | None:
+def _archive_root(job: Job, patterns: list[str], targets: list[str]) -> PurePath | None:
     """The folder that ``out`` mirrors. Subdatasets count only where there are no plain files."""
     files = [pattern for pattern in patterns if is_local(pattern)]
     containers = [inner.file for inner in map(subdataset, patterns) if inner and is_local(inner.file)]
     roots = [root_of(pattern) for pattern in files or containers]
+    roots = [root.parent if str(root) in targets else root for root in roots]  # a product that is a folder
     return shared_folder(roots) if roots else Path(full_name(job.path)).parent
 
 
@@ -76,7 +102,9 @@ def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: s
     return scenes
 
 
-def _item_scenes(job: Job, catalogues: list[str], left_out: set[str], trusted: set[str], warn: Warn) -> list[Scene]:
+def _item_scenes(
+    job: Job, catalogues: list[str | StacSearch], left_out: set[str], trusted: set[str], warn: Warn
+) -> list[Scene]:
     from rs_covgmm.batch.stac import catalogue_scenes
 
     found = [scene for name in catalogues for scene in catalogue_scenes(job, name) if scene.target not in left_out]

@@ -15,7 +15,7 @@ from rs_covgmm.batch.scene import Scene
 from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.raster.names import full_name, is_local
 from rs_covgmm.results.stored import check_version
-from rs_covgmm.settings import ApplySettings, Settings, dems_of, masks_of, one_or_all
+from rs_covgmm.settings import ApplySettings, Settings, check_joint, dems_of, masks_of, one_or_all
 from rs_covgmm.text import read_text
 
 FORMAT_VERSION = 1
@@ -28,23 +28,43 @@ _PATH_KEYS = ("reference", "targets", "out", "exclude", "companions", "dem", "re
 
 
 @dataclass(frozen=True, kw_only=True)
+class StacSearch:
+    """What ``targets`` or ``reference`` holds when it is a table."""
+
+    api: str
+    collections: list[str] | None = None
+    bbox: list[float] | None = None
+    datetime: str | None = None
+    max_cloud: float | None = None
+
+    def __post_init__(self) -> None:
+        if not re.match(r"https?://[^/\s]+", self.api):
+            raise ArgumentError(f"api is {self.api!r}; give the address of a STAC API, starting with https://")
+        if self.bbox is not None and len(self.bbox) != 4:
+            raise ArgumentError(f"bbox is {self.bbox}; give [west, south, east, north] in degrees")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Keys:
     """The keys that only a job has, as written."""
 
-    reference: str | list[str]
-    targets: str | list[str]
+    reference: str | list[str] | dict[str, Any] | None = None
+    targets: str | list[str] | dict[str, Any]
     out: str
     format_version: Literal[1] = 1
     exclude: str | list[str] | None = None
     companions: str | list[str] | None = None
     stac_asset: str | None = None
+    stac_companions: list[str] | None = None
+    reference_asset: str | None = None
     time_limit: float = 3600
     report: bool = True
+    joint: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.time_limit < 1e6:
             raise ArgumentError(f"time_limit is {self.time_limit}; give seconds, above 0 and below a million")
-        if empty := [key for key in ("reference", "targets", "out") if not getattr(self, key)]:
+        if empty := [key for key in ("reference", "targets", "out") if getattr(self, key) in ("", [])]:
             raise ArgumentError(f"{empty[0]} is empty; give a path")
 
 
@@ -53,14 +73,17 @@ class Job:
     """A job, with its paths made absolute. Patterns are for ``glob``."""
 
     path: Path
-    reference: tuple[str, ...]
-    targets: tuple[str, ...]
+    reference: tuple[str | StacSearch, ...]
+    targets: tuple[str | StacSearch, ...]
     exclude: tuple[str, ...]
     companions: tuple[str, ...]
     out: Path
     stac_asset: str | None
+    stac_companions: list[str] | None
+    reference_asset: str | None
     time_limit: float
     report: bool
+    joint: bool
     settings: Settings
     apply: ApplySettings | None
     workers: int | None
@@ -68,7 +91,13 @@ class Job:
 
     def scene(self, key: str, target: str, folder: Path) -> Scene:
         return Scene(
-            key=key, target=target, folder=folder, settings=self.settings, apply=self.apply, report=self.report
+            key=key,
+            target=target,
+            folder=folder,
+            settings=self.settings,
+            apply=self.apply,
+            report=self.report,
+            joint=self.joint,
         )
 
 
@@ -80,10 +109,17 @@ def read_job(path: Path) -> Job:
         raise CovgmmError(f"{path}: apply is not a table; write [apply] on a line of its own, and its keys below")
     _check_keys(path, wanted, _names(ApplySettings), "[apply]")
     for key in ("reference", "targets", "out"):
-        if key not in table:
-            raise CovgmmError(f"{path}: has no {key}; every job needs reference, targets and out")
+        if key not in table and not (key == "reference" and table.get("joint") is True):
+            raise CovgmmError(f"{path}: has no {key}; a job needs targets, out, and a reference or joint = true")
     table |= {key: _portable(path, key, table[key]) for key in _PATH_KEYS if key in table}
     keys, settings = _build(path, Keys, table), _build(path, Settings, table)
+    try:
+        if keys.joint:
+            check_joint(settings, "joint")
+        if keys.joint and settings.per_layer:
+            raise ArgumentError("joint aligns scenes, and per_layer the bands of each; give one of them")
+    except ArgumentError as error:
+        raise CovgmmError(f"{path}: {error}") from None
     home = Path(full_name(path)).parent
 
     def absolute(name: Any) -> str:
@@ -92,18 +128,29 @@ def read_job(path: Path) -> Job:
     def patterns(given: str | list[str] | None) -> tuple[str, ...]:
         return tuple(absolute_pattern(home, name) for name in _listed(given))
 
+    def sources(key: str, given: str | list[str] | dict[str, Any] | None) -> tuple[str | StacSearch, ...]:
+        if not isinstance(given, dict):
+            return patterns(given)
+        _check_keys(path, given, _names(StacSearch), f"[{key}]")
+        if "api" not in given:
+            raise CovgmmError(f"{path}: {key} is a table with no api; give the address of the STAC API to search")
+        return (_build(path, StacSearch, given),)
+
     if not is_local(absolute(keys.out)):
         raise CovgmmError(f"{path}: out is not a local folder; give one, or mount the store")
     return Job(
         path=path,
-        reference=patterns(keys.reference),
-        targets=patterns(keys.targets),
+        reference=sources("reference", keys.reference),
+        targets=sources("targets", keys.targets),
         exclude=patterns(keys.exclude),
         companions=tuple(_listed(keys.companions)),
         out=Path(absolute(keys.out)),
         stac_asset=keys.stac_asset,
+        stac_companions=keys.stac_companions,
+        reference_asset=keys.reference_asset,
         time_limit=keys.time_limit,
         report=keys.report,
+        joint=keys.joint,
         settings=replace(
             settings,
             workers=None,

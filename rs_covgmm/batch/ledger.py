@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -19,8 +20,15 @@ from rs_covgmm.results.stored import check_version
 FORMAT_VERSION = 2
 LEDGER_NAME = "ledger.sqlite"
 
+_SERIES = """
+CREATE TABLE pairs (
+    target TEXT, partner TEXT, stamp TEXT NOT NULL, link TEXT NOT NULL, misclosure REAL, kept INTEGER,
+    PRIMARY KEY (target, partner)
+);
+CREATE TABLE solved (key TEXT PRIMARY KEY, stamp TEXT NOT NULL, place TEXT NOT NULL);
+"""
 _SCHEMA = f"""
-BEGIN;
+BEGIN;{_SERIES}
 CREATE TABLE scenes (
     key TEXT PRIMARY KEY,
     in_job INTEGER NOT NULL,
@@ -37,7 +45,7 @@ PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
 # Extents are a cache, and version 1's lack the pixel size.
-_FROM_VERSION_1 = "BEGIN; DELETE FROM extents; PRAGMA user_version = 2; COMMIT;"
+_FROM_VERSION_1 = f"BEGIN; DELETE FROM extents; {_SERIES} PRAGMA user_version = 2; COMMIT;"
 
 
 @dataclass(frozen=True)
@@ -108,6 +116,42 @@ class Ledger:
         rows = ((*key, json.dumps(asdict(extent))) for key, extent in extents.items())
         with self._database:
             self._database.executemany("INSERT OR REPLACE INTO extents VALUES (?, ?, ?)", rows)
+
+    def pairs(self) -> Iterator[tuple[str, str, str, dict[str, Any], float | None, bool]]:
+        """Each with its stamp, what was measured, its misclosure, and whether the last adjustment kept it."""
+        query = "SELECT target, partner, stamp, link, misclosure, kept FROM pairs ORDER BY target, partner"
+        for target, partner, stamp, link, misclosure, kept in self._database.execute(query):
+            yield target, partner, stamp, json.loads(link), misclosure, bool(kept)
+
+    def store_pair(self, target: str, partner: str, stamp: str, link: dict[str, Any]) -> None:
+        with self._database:
+            self._database.execute("DELETE FROM pairs WHERE target = ? AND partner = ?", (partner, target))
+            self._database.execute(
+                "INSERT OR REPLACE INTO pairs VALUES (?, ?, ?, ?, NULL, NULL)",
+                (target, partner, stamp, json.dumps(link)),
+            )
+
+    def solved(self) -> list[tuple[str, str, dict[str, Any]]]:
+        return [(key, stamp, json.loads(place)) for key, stamp, place in self._database.execute("SELECT * FROM solved")]
+
+    def store_solution(
+        self, solved: list[tuple[str, str, dict[str, Any]]], links: list[tuple[float, bool, str, str]]
+    ) -> None:
+        with self._database:
+            self._database.executemany(
+                "INSERT OR REPLACE INTO solved VALUES (?, ?, ?)",
+                ((key, stamp, json.dumps(place)) for key, stamp, place in solved),
+            )
+            self._database.execute("UPDATE pairs SET misclosure = NULL, kept = NULL")
+            self._database.executemany(
+                "UPDATE pairs SET misclosure = ?, kept = ? WHERE target = ? AND partner = ?", links
+            )
+
+    def unsolve(self) -> None:
+        """Forget where a series was solved to lie, and make its scenes due. Its pairs stay."""
+        with self._database:
+            self._database.execute("DELETE FROM solved")
+            self._database.execute("UPDATE scenes SET verdict = 'pending', reason = NULL, message = ''")
 
 
 @contextmanager

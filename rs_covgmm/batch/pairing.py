@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import shapely
 
-from rs_covgmm.batch.acquisition import day_in
+from rs_covgmm.batch.acquisition import day_in, orbit_in
 from rs_covgmm.batch.scene import footprint_fact
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.raster.crs import LON_LAT, is_on_earth
 from rs_covgmm.raster.files import open_raster
+from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.names import parts_of
-from rs_covgmm.raster.source import place
+from rs_covgmm.raster.source import inspect, place
 from rs_covgmm.settings import Settings
 
 _DATE_TAG = re.compile(r"acqui|sensing|start_?time|^date", re.IGNORECASE)
@@ -32,9 +33,12 @@ class Extent:
     """Longitudes and latitudes."""
     day: int | None
     pixel_metres: float = 0.0
+    kind: str | None = None
+    """Optical or SAR, where a joint job has asked."""
+    orbit: str = ""
 
 
-def read_extent(name: str) -> Extent:
+def read_extent(name: str, with_kind: bool = False) -> Extent:
     placement = place(name, Settings())
     if not is_on_earth(placement.georef.crs):
         raise CovgmmError(f"{name}: has no CRS, so it cannot be paired by overlap; assign one, or name one reference")
@@ -43,7 +47,12 @@ def read_extent(name: str) -> Extent:
     acquired = [value for key, value in tags.items() if _DATE_TAG.search(key)]
     # TIFFTAG_DATETIME comes last: it is often the day of processing.
     day = day_in(*acquired, *parts_of(name)[::-1], tags.get("TIFFTAG_DATETIME", ""))
-    return Extent(footprint_fact(placement.outline(LON_LAT)), day, placement.pixel_metres)
+    kind = (
+        inspect(name, placement, "target", Settings(), Box(np.zeros(2), placement.size)).values.kind
+        if with_kind
+        else None
+    )
+    return Extent(footprint_fact(placement.outline(LON_LAT)), day, placement.pixel_metres, kind, orbit_in(tags, name))
 
 
 class References:

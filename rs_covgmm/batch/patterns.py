@@ -3,8 +3,12 @@
 import glob
 import os
 import re
+from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import islice, takewhile
 from pathlib import Path
 
+from rs_covgmm.products.recognise import looks_like_product, parts_start
 from rs_covgmm.raster.files import PLACING_SIDECARS
 from rs_covgmm.raster.names import full_name, is_local, subdataset
 from rs_covgmm.writeback.history import UNDO_SUFFIX
@@ -31,22 +35,53 @@ def absolute_pattern(home: Path, given: str) -> str:
     return os.path.normpath(pattern)
 
 
-def matches(pattern: str, out: Path) -> list[str]:
-    """The files that a pattern or a folder stands for, apart from sidecars and the job's own outputs."""
+def matches(pattern: str, out: Path | None, loose: Sequence[str] = ()) -> list[str]:
+    """The files and products that a pattern or a folder stands for, apart from sidecars and the job's own outputs.
+
+    A product that holds any of the ``loose`` files, which are sorted, is not taken whole: they have been scenes.
+    """
     if (inner := subdataset(pattern)) and is_local(inner.file):
         return [inner.driver + file + inner.part for file in matches(inner.file, out)]
     if not is_local(pattern):
         return [pattern]
-    found, inside_out = [], os.path.realpath(out) + os.sep
+    found, inside_out = [], os.path.realpath(out) + os.sep if out else ()
     for name in glob.glob(pattern, recursive=True):
-        if not os.path.isdir(name):
+        if not os.path.isdir(name) or _is_whole(name, loose):
             found.append(name)
         elif "**" not in pattern:
-            below = matches(os.path.join(glob.escape(name), "**", "*"), out)
-            found += [each for each in below if each.lower().endswith(_RASTERS)]
+            below = glob.glob(os.path.join(glob.escape(name), "**", "*"), recursive=True)
+            found += [
+                each
+                for each in below
+                if _is_whole(each, loose) or (each.lower().endswith(_RASTERS) and not os.path.isdir(each))
+            ]
     folders = {folder: os.path.realpath(folder) + os.sep for folder in set(map(os.path.dirname, found))}
-    kept = (name for name in found if not folders[os.path.dirname(name)].startswith(inside_out))
-    return sorted(name for name in kept if not name.endswith(_SIDECARS))
+    kept = sorted(
+        name
+        for name in found
+        if not (folders[os.path.dirname(name)].startswith(inside_out) or name.endswith(_SIDECARS))
+    )
+    parts = {
+        name
+        for product in kept
+        if _is_whole(product, loose)
+        for name in _starting(kept, parts_start(product))
+        if name != product
+    }
+    return [name for name in kept if name not in parts]
+
+
+def _is_whole(name: str, loose: Sequence[str]) -> bool:
+    return looks_like_product(Path(name)) and not _starting(loose, parts_start(name), but=name)
+
+
+def _starting(names: Sequence[str], start: str, but: str = "") -> list[str]:
+    """``names`` are sorted."""
+    return [
+        name
+        for name in takewhile(lambda name: name.startswith(start), islice(names, bisect_left(names, start), None))
+        if name != but
+    ]
 
 
 def has_wildcard(pattern: str) -> bool:

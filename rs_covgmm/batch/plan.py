@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
-from rs_covgmm.batch.acquisition import day_in
+from rs_covgmm.batch.acquisition import day_in, orbit_in
 from rs_covgmm.batch.companions import Warn
 from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
@@ -20,6 +20,7 @@ from rs_covgmm.errors import redact
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.raster.names import is_remote, subdataset
+from rs_covgmm.series.neighbours import Whereabouts
 from rs_covgmm.settings import Settings
 
 
@@ -35,14 +36,22 @@ class Planned:
 
 
 def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn: Warn) -> list[Planned]:
-    references, state_of = find_references(job, warn), cache(file_state)
-    scenes, entries = find_scenes(job, references, warn), ledger.entries()
-    if len(references) == 1:
+    entries, state_of = ledger.entries(), cache(file_state)
+    loose = sorted(
+        {
+            name
+            for each in entries.values()
+            for name in (each.outcome.facts["target"], *each.outcome.facts["references"])
+        }
+    )
+    references = find_references(job, warn, loose)
+    scenes = find_scenes(job, references, warn, loose)
+    if len(references) == 1 and not job.joint:
         choices = [[replace(scene, references=(references[0],))] for scene in scenes]
     else:
         targets = [scene.target for scene in scenes if not scene.problem]
         states = {name: state_of(name, True) for name in references} | {name: state_of(name, False) for name in targets}
-        extents = _extents(states, job.time_limit, ledger, runner)
+        extents = _extents(states, job, ledger, runner)
         unreadable = {redact(name): failure for name in references if isinstance(failure := extents[name], Failure)}
         choices = [
             [_held_back(first, entries.get(storable(first.key)), unreadable), *others]
@@ -61,7 +70,11 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
     for options in choices:
         each = compared(options[0])
         if each.why in ("new", "changed"):  # unless release 1.0 has finished it, in its own way
-            former = (old for entry in released[redact(each.scene.target)] for old in _as_released(job, options, entry))
+            former = (
+                old
+                for entry in released[redact((each.scene.formerly or each.scene).target)]
+                for old in _as_released(job, options, entry)
+            )
             each = next((old for old in map(compared, former) if _is_finished(old)), each)
         planned.append(each)
     keys = {each.scene.key for each in planned}
@@ -76,6 +89,8 @@ def _is_finished(each: Planned) -> bool:
 def _as_released(job: Job, options: list[Scene], entry: Entry) -> Iterator[Scene]:
     """The ways in which release 1.0 may have seen the same job and the same files."""
     for scene in options:
+        if old := scene.formerly:
+            scene = replace(scene, target=old.target, companions=old.companions, settings=old.settings)
         if entry.outcome.outputs and (scene.item or subdataset(scene.target)):  # these had other keys and folders
             scene = replace(scene, key=entry.key, folder=(job.out / entry.outcome.outputs[0]).parent)
         if scene.settings.search == "local":  # then the default, and so no part of a fingerprint
@@ -113,18 +128,18 @@ def _may_have_passed(scene: Scene, outcome: Outcome) -> bool:
     return outcome.reason in ("unavailable", "denied") or (outcome.reason == "time_limit" and remote)
 
 
-def _extents(
-    states: dict[str, str | None], seconds: float, ledger: Ledger, runner: Runner
-) -> dict[str, Extent | Failure]:
+def _extents(states: dict[str, str | None], job: Job, ledger: Ledger, runner: Runner) -> dict[str, Extent | Failure]:
     """From the ledger, or else read in a child process: even opening a file can hang."""
     keys: dict[str, tuple[str, str | None]]
     keys = {name: (storable(redact(name)), state or _digest(name)) for name, state in states.items()}
     known = ledger.extents()
-    extents: dict[str, Extent | Failure] = {name: known[key] for name, key in keys.items() if key in known}
+    extents: dict[str, Extent | Failure] = {
+        name: known[key] for name, key in keys.items() if key in known and (known[key].kind or not job.joint)
+    }
     unknown = [name for name in keys if name not in extents]
     runner.check_access(unknown)
-    tasks = [(name, partial(read_extent, name)) for name in unknown]
-    runner.run_isolated(tasks, seconds, lambda number, found: extents.update({unknown[number]: found}))
+    tasks = [(name, partial(read_extent, name, job.joint)) for name in unknown]
+    runner.run_isolated(tasks, job.time_limit, lambda number, found: extents.update({unknown[number]: found}))
     ledger.store_extents({keys[name]: found for name in unknown if isinstance(found := extents[name], Extent)})
     return extents
 
@@ -140,7 +155,7 @@ def _paired(
     """Each scene with its references; then with those of release 1.0, which did not weigh resolution."""
     usable = {name: extent for name in references if isinstance(extent := extents[name], Extent)}
     failures = [failure for name in references if isinstance(failure := extents[name], Failure)]
-    if not usable:
+    if failures and not usable:
         raise failures[0].error()
     for failure in failures:
         warn(f"reference left out: {failure.message}")
@@ -152,5 +167,8 @@ def _paired(
             continue
         stated = scene.item["properties"] if scene.item else {}
         day = day_in(str(stated.get("datetime")), str(stated.get("start_datetime"))) or found.day
+        scene = replace(
+            scene, whereabouts=Whereabouts(found.outline, day or 0, found.kind or "", orbit_in(stated) or found.orbit)
+        )
         wanted = (replace(found, day=day, pixel_metres=pixel) for pixel in (found.pixel_metres, math.inf))
         yield [replace(scene, references=index.choose(each), footprint=found.outline) for each in wanted]

@@ -3,7 +3,7 @@
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -13,9 +13,10 @@ from typing import Any, Protocol
 from rs_covgmm._version import __version__
 from rs_covgmm.atomic import cannot_write
 from rs_covgmm.batch.job import Job
+from rs_covgmm.batch.joint import solve_job
 from rs_covgmm.batch.ledger import Entry, Ledger, locked, open_ledger
 from rs_covgmm.batch.plan import Planned, plan_job
-from rs_covgmm.batch.scene import RETRY_PAUSES, Outcome, file_state
+from rs_covgmm.batch.scene import RETRY_PAUSES, Outcome, date_of, file_state
 from rs_covgmm.batch.summary import write_summary
 from rs_covgmm.batch.undo import rasters_of
 from rs_covgmm.batch.work import is_outdated, process
@@ -26,6 +27,8 @@ from rs_covgmm.parallel.tasks import Failure
 
 class Log(Protocol):
     def planned(self, scenes: int, due: int) -> None: ...
+
+    def pairs(self, done: int, total: int) -> None: ...
 
     def scene(self, key: str, outcome: Outcome) -> None: ...
 
@@ -38,27 +41,39 @@ def _open_runner(job: Job, scheduler: str | None) -> Iterator[Runner]:
         yield isolating
 
 
-def dry_run(job: Job, retry_failed: bool, warn: Callable[[str], None]) -> list[Planned]:
+def _check_afresh(job: Job, afresh: bool) -> None:
+    if afresh and not job.joint:
+        raise CovgmmError(f"{job.path}: is not joint, so there is nothing to solve afresh; leave --afresh out")
+
+
+def dry_run(job: Job, retry_failed: bool, warn: Callable[[str], None], afresh: bool = False) -> list[Planned]:
     """What a run would do. Nothing is written."""
+    _check_afresh(job, afresh)
     with open_ledger(job.out, scratch=True) as ledger, _open_runner(job, None) as runner:
+        if afresh:
+            ledger.unsolve()
         return plan_job(job, ledger, runner, retry_failed, warn)
 
 
-def run_job(job: Job, retry_failed: bool, log: Log) -> list[Entry]:
+def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> list[Entry]:
     """Returns how all the job's scenes stand, those of earlier runs included."""
+    _check_afresh(job, afresh)
     with locked(job.out), open_ledger(job.out) as ledger, ExitStack() as at_the_end:
         with _open_runner(job, job.scheduler) as runner:
+            if afresh:
+                ledger.unsolve()
             planned = plan_job(job, ledger, runner, retry_failed, log.warning)
             due = [each for each in planned if each.why]
             runner.check_access((name for each in due for name in each.scene.inputs), job.out)
             ledger.record([_entry(job, each, Outcome("pending")) for each in due])
-            at_the_end.callback(lambda: write_summary(job.out, ledger.current()))  # however the run ends
+            at_the_end.callback(lambda: write_summary(job.out, ledger))  # however the run ends
             log.planned(len(planned), len(due))
-            _process(job, due, ledger, runner, log)
+            work = solve_job(job, planned, ledger, runner, log.pairs) if job.joint else ((each, None) for each in due)
+            _process(job, work, ledger, runner, log)
         return ledger.current()
 
 
-def _process(job: Job, due: list[Planned], ledger: Ledger, runner: Runner, log: Log) -> None:
+def _process(job: Job, due: Iterable[tuple[Planned, Outcome | None]], ledger: Ledger, runner: Runner, log: Log) -> None:
     """Do the scenes, and after a pause those again whose fault may pass."""
 
     def finish(each: Planned, outcome: Outcome) -> None:
@@ -72,10 +87,12 @@ def _process(job: Job, due: list[Planned], ledger: Ledger, runner: Runner, log: 
         log.scene(key, stored)
 
     waiting = []
-    for each in due:
-        if each.scene.problem:
+    for each, outcome in due:
+        if outcome:
+            finish(each, outcome)
+        elif each.scene.problem:
             finish(each, Outcome("failed", each.scene.problem_reason, redact(each.scene.problem)))
-        elif not each.scene.references:
+        elif not (each.scene.references or each.scene.joint):
             finish(each, Outcome("rejected", "no_overlap", "No reference overlaps it."))
         else:
             waiting.append(each)
@@ -129,7 +146,7 @@ def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome
     if each.earlier and (outcome.verdict == "pending" or (outcome.verdict == "failed" and not is_outdated(scene))):
         outputs = each.earlier.outcome.outputs
     facts: dict[str, Any] = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
-    facts["release"] = __version__
+    facts |= {"release": __version__, "date": date_of(scene)}
     if scene.in_place or (each.earlier and each.earlier.outcome.facts.get("in_place")):  # for `undo`
         earlier = rasters_of(job.out, each.earlier) if each.earlier else []
         facts |= {"in_place": True, "companions": sorted({*earlier, *map(redact, scene.companions)})}

@@ -2,12 +2,18 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import Any, Literal
 
 from rs_covgmm._types import Points
+from rs_covgmm.batch.acquisition import day_in
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.raster.files import fingerprint
+from rs_covgmm.raster.names import parts_of
+from rs_covgmm.registration.judging.verdict import Rejection
+from rs_covgmm.series.delivery import Delivery
+from rs_covgmm.series.neighbours import Whereabouts
 from rs_covgmm.settings import ApplySettings, Settings, aids_of
 from rs_covgmm.writeback.history import content_fingerprint
 
@@ -40,6 +46,13 @@ class Scene:
     problem: str | None = None
     """Why it cannot be processed, where that is known beforehand."""
     problem_reason: str = "error"
+    formerly: "Scene | None" = None
+    """The assets that release 1.0 chose from its item."""
+    joint: bool = False
+    whereabouts: Whereabouts | None = None
+    """Where pairing has had to read them."""
+    delivery: Delivery | Rejection | None = None
+    """What a joint adjustment has made of it."""
 
     @property
     def inputs(self) -> list[str]:
@@ -72,7 +85,7 @@ def scene_fingerprint(scene: Scene, states: dict[str, str | None]) -> str:
         if given
     ]
     inputs = [(redact(name), states[name]) for name in scene.inputs]
-    content = inputs, chosen, str(scene.folder), scene.report, scene.item, scene.problem
+    content = inputs, chosen, str(scene.folder), scene.report, scene.item, scene.problem, *["joint"] * scene.joint
     return hashlib.sha256(redact(repr(content)).encode(errors="replace")).hexdigest()[:32]
 
 
@@ -88,3 +101,10 @@ class Outcome:
 
 def footprint_fact(outline: Points) -> list[list[float]]:
     return outline[:: max(len(outline) // 16, 1)].round(7).tolist()
+
+
+def date_of(scene: Scene) -> str | None:
+    stated = scene.item["properties"] if scene.item else {}
+    day = int(scene.whereabouts.order) if scene.whereabouts else None
+    day = day or day_in(str(stated.get("datetime")), str(stated.get("start_datetime")), *parts_of(scene.target)[::-1])
+    return date.fromordinal(day).isoformat() if day else None

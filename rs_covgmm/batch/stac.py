@@ -1,22 +1,32 @@
-"""Read a static STAC catalogue: each of its items is a scene."""
+"""Read STAC: static catalogues, item collections in pages, and API searches. Each item is a scene."""
 
 import re
 import socket
 import time
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 from urllib.error import HTTPError, URLError
 
 import pystac
+from pystac.utils import make_absolute_href
 
-from rs_covgmm.batch.job import Job
+from rs_covgmm.batch import stac_assets
+from rs_covgmm.batch.job import Job, StacSearch
 from rs_covgmm.batch.scene import RETRY_PAUSES, Scene
 from rs_covgmm.errors import CovgmmError, PassingError, redact
 from rs_covgmm.raster.names import full_name
+from rs_covgmm.settings import masks_of
 
-_RASTER = re.compile(r"tiff?\b|jp2\b|\.vrt\b", re.IGNORECASE)
+T = TypeVar("T")
+Found = tuple[str, pystac.Item | Exception]
+"""An address, and the item there or why there is none."""
+
 _UNREADABLE = Exception  # pystac lets out whatever its reader, or a missing key, raises
+_TIMEOUT = 60  # seconds
 
 
 def _safe(identifier: str) -> str:
@@ -25,54 +35,114 @@ def _safe(identifier: str) -> str:
     return plain if plain == identifier != "" else f"{plain}-{zlib.crc32(identifier.encode(errors='replace')):08x}"
 
 
-def _read(href: str) -> pystac.STACObject:
+def _patiently(read: Callable[[], T]) -> T:
     """pystac has no timeout of its own, and a silent server would hold the job's lock for ever."""
     before = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(60)
+    socket.setdefaulttimeout(_TIMEOUT)
     try:
         for pause in RETRY_PAUSES:
             try:
-                return pystac.read_file(href)
+                return read()
             except _UNREADABLE as error:
                 if not _may_pass(error):
                     raise
                 time.sleep(pause)
-        return pystac.read_file(href)
+        return read()
     finally:
         socket.setdefaulttimeout(before)
 
 
 def _may_pass(error: BaseException | None) -> bool:
     """Whether a busy or silent server is at the root of an error."""
-    if isinstance(error, HTTPError):
-        return error.code in (408, 429) or error.code >= 500
+    if status := error.code if isinstance(error, HTTPError) else getattr(error, "status_code", None):
+        return bool(status in (408, 429) or status >= 500)
     passing = isinstance(error, URLError | TimeoutError | ConnectionError)
-    return passing or bool(error and (re.search(r"HTTP (408|429|5\d\d)", str(error)) or _may_pass(error.__cause__)))
+    said = r"HTTP (408|429|5\d\d)|Max retries exceeded|timed out"
+    return passing or bool(error and (re.search(said, str(error)) or _may_pass(error.__cause__)))
 
 
-def catalogue_scenes(job: Job, name: str) -> Iterator[Scene]:
-    """A scene for each item. A link that cannot be followed becomes a scene that fails."""
+def _items(source: str | StacSearch) -> Iterator[Found]:
+    """A source that cannot be read at all stops the job. So does a lost page, whose scenes would seem to be gone."""
+    name = source if isinstance(source, str) else source.api
     try:
-        root = _read(full_name(name))
+        if isinstance(source, StacSearch):
+            yield from (_item(each, name) for each in _patiently(partial(_search, source)))
+        else:
+            yield from _below(full_name(source), {full_name(source)})
     except _UNREADABLE as error:
         if _may_pass(error):
             raise PassingError(_busy(name, error)) from None
-        raise CovgmmError(f"{name}: is not a STAC catalogue ({error!r}); give its catalog.json") from None
-    waiting, seen = [root], {name}
+        remedy = "give its catalog.json" if isinstance(source, str) else "check the address and the search"
+        raise CovgmmError(f"{name}: is not a STAC catalogue ({str(error)[:200]!r}); {remedy}") from None
+
+
+def _search(search: StacSearch) -> list[dict[str, Any]]:
+    from pystac_client import Client
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of what the server does not conform to
+        client = Client.open(search.api, timeout=_TIMEOUT)
+        query = (
+            {"eo:cloud_cover": {"lte": search.max_cloud}}
+            if search.max_cloud is not None and client.conforms_to("QUERY")
+            else None
+        )
+        found = client.search(
+            method="GET", collections=search.collections, bbox=search.bbox, datetime=search.datetime, query=query
+        )
+        most = 100 if search.max_cloud is None else search.max_cloud
+        return [item for item in found.items_as_dicts() if (item["properties"].get("eo:cloud_cover") or 0) <= most]
+
+
+def _item(stated: dict[str, Any], page: str) -> Found:
+    links = stated.get("links") or ()
+    href = make_absolute_href(next((link["href"] for link in links if link.get("rel") == "self"), page), page)
+    try:
+        return href, pystac.Item.from_dict(stated, href=href, migrate=True)
+    except _UNREADABLE as error:
+        return f"{page}#{stated.get('id')}", error
+
+
+def _below(href: str, seen: set[str]) -> Iterator[Found]:
+    """The items in a document and in all that it leads to."""
+    waiting = [(href, True)]
     while waiting:
-        node = waiting.pop(0)
-        if isinstance(node, pystac.Item):
-            try:
-                yield _item_scene(job, node)
-            except _UNREADABLE as error:
-                yield _broken(job, str(node.get_self_href()), error)
-        links = [link.absolute_href for link in node.links if link.rel in ("child", "item")]
-        for href in (href for href in dict.fromkeys(links) if href not in seen):
-            seen.add(href)
-            try:
-                waiting.append(_read(full_name(href)))
-            except _UNREADABLE as error:
-                yield _broken(job, href, error)
+        href, essential = waiting.pop(0)
+        try:
+            stated = _patiently(partial(pystac.StacIO.default().read_json, href))
+            paged = stated.get("type") == "FeatureCollection"
+            node = None if paged else pystac.read_dict(stated, href)
+        except _UNREADABLE as error:
+            if essential:
+                raise
+            yield href, error
+            continue
+        yield from (_item(each, href) for each in stated["features"]) if paged else ()
+        yield from [(href, node)] if isinstance(node, pystac.Item) else ()
+        for link in stated.get("links") or ():
+            if link.get("rel") in (("next",) if paged else ("child", "item")):
+                if link.get("method", "GET") != "GET":
+                    raise ValueError("its next page needs a POST; give the search as a table")
+                if (linked := full_name(make_absolute_href(link["href"], href))) not in seen:
+                    seen.add(linked)
+                    waiting.append((linked, paged))
+
+
+def catalogue_scenes(job: Job, source: str | StacSearch) -> Iterator[Scene]:
+    """A scene for each item. A link that cannot be followed becomes a scene that fails."""
+    for href, found in _items(source):
+        try:
+            yield _broken(job, href, found) if isinstance(found, Exception) else _item_scene(job, found)
+        except _UNREADABLE as error:
+            yield _broken(job, href, error)
+
+
+def catalogue_references(job: Job, source: str | StacSearch, warn: Callable[[str], None]) -> Iterator[str]:
+    for href, found in _items(source):
+        if isinstance(found, Exception):
+            warn(redact(f"reference left out: {_broken(job, href, found).problem}"))
+        elif key := stac_assets.choose(found.make_asset_hrefs_absolute(), job.reference_asset):  # type: ignore[arg-type]
+            yield stac_assets.rasters_of(found)[key]
 
 
 def _broken(job: Job, href: str, error: Exception) -> Scene:
@@ -86,27 +156,23 @@ def _busy(href: str, error: Exception) -> str:
     return f"{href}: its server is busy or silent ({error.__cause__ or error}); try again later"
 
 
-def _is_raster(asset: pystac.Asset) -> bool:
-    """A VRT has no media type of its own."""
-    return bool(_RASTER.search(asset.media_type or asset.href)) or redact(asset.href).lower().endswith(".vrt")
-
-
 def _item_scene(job: Job, item: pystac.Item) -> Scene:
     """The chosen asset is the target, and the item's other rasters are its companions."""
     key = "/".join(_safe(part) for part in (item.collection_id, item.id) if part)
     item.make_asset_hrefs_absolute()
-    rasters = {
-        name: full_name(asset.href)
-        for name, asset in sorted(item.assets.items(), key=lambda named: not named[1].has_role("data"))
-        if _is_raster(asset) and not {"thumbnail", "overview"} & set(asset.roles or ())
-    }
-    target = rasters.get(job.stac_asset or next(iter(rasters), ""))
-    source, folder = str(item.get_self_href()), job.out / key
-    if target is None:
+    rasters, source, folder = stac_assets.rasters_of(item), str(item.get_self_href()), job.out / key
+    if (chosen := stac_assets.choose(item, job.stac_asset)) is None:
         choices = f"set stac_asset to one of {', '.join(rasters)}" if rasters else "add one"
         problem = f"{source}: has no raster asset {job.stac_asset or ''}".rstrip() + f"; {choices}"
         return replace(job.scene(key, source, folder), problem=problem)
     stated = item.to_dict(include_self_link=False, transform_hrefs=False)
     stated["links"] = [{"rel": "derived_from", "href": source, "type": "application/geo+json"}]
-    companions = {href: folder for href in rasters.values() if href != target}
-    return replace(job.scene(key, target, folder), item=stated, companions=companions)
+    scene = replace(job.scene(key, rasters[chosen], folder), item=stated)
+    first = scene.target if job.stac_asset else next(iter(rasters.values()))
+    masks = masks_of(scene.settings, "target")
+    return replace(
+        scene,
+        companions=dict.fromkeys(stac_assets.companions(item, scene.target, job.stac_companions), folder),
+        settings=replace(scene.settings, target_mask=masks or stac_assets.quality(item)),
+        formerly=replace(scene, target=first, companions={href: folder for href in rasters.values() if href != first}),
+    )

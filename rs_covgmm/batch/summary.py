@@ -2,16 +2,15 @@
 
 import csv
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from rs_covgmm.atomic import staging
-from rs_covgmm.batch.ledger import Entry, storable
+from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.raster.crs import LON_LAT
-from rs_covgmm.report import wording
-from rs_covgmm.report.page import render
+from rs_covgmm.report.index import index_html
 from rs_covgmm.results.styles import summary_styles
 
 FORMAT_VERSION = 2
@@ -30,13 +29,21 @@ _TEXTS = (
     "report",
     "updated",
     "edits",
+    "date",
 )
 _FIGURES = (
     *("east_m", "north_m", "distance_m", "distance_px", "rotation_deg", "scale"),
     *("rmse_m", "ce90_m", "rmse_px", "ce90_px", "coverage", "matches", "uncertainty_m", "uncertainty_px"),
+    *("pairs", "closure_px"),
 )
 _COLUMNS = (*_TEXTS[:3], *_FIGURES, *_TEXTS[3:])
-_MOST_LISTED = 5000
+_PAIR_COLUMNS = {
+    "scene": "string",
+    "partner": "string",
+    "status": "string",
+    "reason": "string",
+    "misclosure_px": "Float64",
+}
 
 
 def summary_row(entry: Entry) -> dict[str, Any]:
@@ -64,19 +71,32 @@ def tally(counts: Mapping[Any, int], warned: int = 0) -> str:
     )
 
 
-def write_summary(out: Path, entries: list[Entry]) -> None:
-    entries = worst_first(entries)
+def write_summary(out: Path, ledger: Ledger) -> None:
+    entries = worst_first(ledger.current())
     rows = [summary_row(entry) for entry in entries]
+    footprints = {entry.key: entry.outcome.facts.get("footprint") for entry in entries}
+    pairs = list(_pairs(ledger, footprints))
+    title = tally(Counter(row["verdict"] for row in rows), sum(bool(row["warnings"]) for row in rows))
     with staging(out) as stage:
         _write_csv(stage / "summary.csv", rows)
-        _write_layer(stage / "summary.gpkg", rows, [entry.outcome.facts.get("footprint") for entry in entries])
-        (stage / "index.html").write_text(_index(rows), encoding="utf-8")
+        _write_layers(stage / "summary.gpkg", rows, footprints, pairs)
+        (stage / "index.html").write_text(index_html(title, rows, footprints, pairs), encoding="utf-8")
     done = (entry.outcome.outputs for entry in entries if entry.outcome.verdict == "registered")
     items = sorted(name for outputs in done for name in outputs if name.endswith(".stac.json"))
     if items or (out / "catalog.json").exists():
         from rs_covgmm.batch.stac_items import write_catalogue
 
         write_catalogue(out, items)
+
+
+def _pairs(ledger: Ledger, keys: Container[str]) -> Iterator[dict[str, Any]]:
+    """Among these scenes. A pair with the references has no partner."""
+    for target, partner, _, link, misclosure, kept in ledger.pairs():
+        if target in keys and (not partner or partner in keys) and ("reason" in link or misclosure is not None):
+            status = "unmatched" if "reason" in link else "kept" if kept else "dropped"
+            yield dict(
+                zip(_PAIR_COLUMNS, (target, partner or None, status, link.get("reason"), misclosure), strict=True)
+            )
 
 
 def _cell(value: Any) -> Any:
@@ -94,33 +114,27 @@ def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
         writer.writerows([_cell(value) for value in row.values()] for row in rows)
 
 
-def _write_layer(path: Path, rows: list[dict[str, Any]], footprints: list[Any]) -> None:
+def _write_layers(
+    path: Path, rows: list[dict[str, Any]], footprints: dict[str, Any], pairs: list[dict[str, Any]]
+) -> None:
     import pandas
     import shapely
 
     from rs_covgmm.results.layers import Layer, write_layers
 
-    kinds = dict.fromkeys(_TEXTS, "string") | dict.fromkeys(_FIGURES, "Float64") | {"matches": "Int64"}
-    columns = {name: pandas.array([row[name] for row in rows], dtype=kinds[name]) for name in _COLUMNS}
-    outlines = [shapely.Polygon(points) if points and len(points) > 3 else None for points in footprints]
-    layers = {"scenes": Layer(columns, outlines, "Polygon"), "summary": Layer({"format_version": [FORMAT_VERSION]})}
-    write_layers(path, LON_LAT, layers, summary_styles())
-
-
-def _index(rows: list[dict[str, Any]]) -> str:
-    scenes = [
-        {
-            "name": row["scene"],
-            "link": row["report"] and f"./{quote(row['report'])}",
-            "verdict": row["verdict"],
-            "offset": wording.distance(row["distance_m"], row["distance_px"]) if row["model"] else "",
-            "ce90": wording.distance(row["ce90_m"], row["ce90_px"]) if row["model"] else "",
-            "notes": " ".join(filter(None, [row["warnings"], row["edits"]])) if row["model"] else row["message"][:400],
-        }
-        for row in rows[:_MOST_LISTED]
-    ]
-    title = tally(
-        {verdict: sum(row["verdict"] == verdict for row in rows) for verdict in VERDICTS},
-        sum(bool(row["warnings"]) for row in rows),
+    kinds = (
+        dict.fromkeys(_TEXTS, "string") | dict.fromkeys(_FIGURES, "Float64") | {"matches": "Int64", "pairs": "Int64"}
     )
-    return render("index.html", title=title, scenes=scenes, more=len(rows) - len(scenes))
+    columns = {name: pandas.array([row[name] for row in rows], dtype=kinds[name]) for name in _COLUMNS}
+    outlines = [shapely.Polygon(points) if points and len(points) > 3 else None for points in footprints.values()]
+    layers = {"scenes": Layer(columns, outlines, "Polygon"), "summary": Layer({"format_version": [FORMAT_VERSION]})}
+    if pairs:
+        middles = {key: outline.centroid for key, outline in zip(footprints, outlines, strict=True) if outline}
+        ends = [[middles.get(key or pair["scene"]) for key in (pair["scene"], pair["partner"])] for pair in pairs]
+        columns = {
+            name: pandas.array([pair[name] for pair in pairs], dtype=kind) for name, kind in _PAIR_COLUMNS.items()
+        }
+        layers["pairs"] = Layer(
+            columns, [shapely.LineString(both) if all(both) else None for both in ends], "LineString"
+        )
+    write_layers(path, LON_LAT, layers, {name: style for name, style in summary_styles().items() if name in layers})

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from rs_covgmm.batch.scene import Outcome, Scene, file_state, footprint_fact
-from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.errors import CovgmmError, DeniedError, PassingError, redact
 from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
 from rs_covgmm.raster.files import open_raster
 from rs_covgmm.raster.names import stem
-from rs_covgmm.raster.placement import Placement
-from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.recording import stated_settings
-from rs_covgmm.registration.pipeline import register_placed
-from rs_covgmm.registration.result import result_paths
+from rs_covgmm.registration.judging.verdict import Rejection
+from rs_covgmm.registration.result import Result, pan_of, result_paths
 from rs_covgmm.report.wording import edits_made
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record, read_record
+from rs_covgmm.series.layers import register_layers
+from rs_covgmm.series.links import Member, match
 from rs_covgmm.settings import ApplySettings, Role, Settings
 from rs_covgmm.writeback.apply import apply_result, output_path
-from rs_covgmm.writeback.history import fitting_undo, input_fingerprint, own_fingerprint
+from rs_covgmm.writeback.history import input_fingerprint, own_fingerprint
 from rs_covgmm.writeback.in_place import withdraw
 from rs_covgmm.writeback.vrt import CORRECTIONS_TAG
 
@@ -41,18 +41,19 @@ def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcom
         try:
             check_unchanged()
             paths = result_paths(scene.target, scene.folder, write_points=False)
-            if not _already_written(scene, paths):
-                settings = replace(scene.settings, workers=workers)
-                result = register_placed(scene.references, scene.target, _as_delivered(scene), settings, None)
+            if isinstance(scene.delivery, Rejection):
+                _withdraw(scene)
+                return Outcome("rejected", scene.delivery.reason, scene.delivery.message)
+            if scene.delivery or not _already_written(scene, paths):
+                result = scene.delivery.result() if scene.delivery else _register(scene, workers)
                 check_unchanged()
                 result.write(scene.folder, overwrite=True, report=scene.report)
             record = read_record(paths[".json"])
             outputs = _wanted(scene, record, paths)
             if record.model:
                 outputs += _apply(scene, record, paths, warnings.append)
-            elif scene.in_place:  # a rejection replaces an earlier result too
-                for name in (scene.target, *scene.companions):
-                    withdraw(name)
+            else:
+                _withdraw(scene)
         finally:  # a failure to read a file that was changing is no failure of the scene
             check_unchanged()
     except _Changed as changed:
@@ -67,11 +68,17 @@ class _Changed(Exception):
     pass
 
 
-def _as_delivered(scene: Scene) -> Placement:
-    """A job in place measures from where a target first lay, so that a new result replaces the last."""
-    placement = place(scene.target, scene.settings)
-    undo = fitting_undo(scene.target, placement.georef) if scene.in_place else None
-    return replace(placement, georef=undo.original.georef) if undo else placement
+def _register(scene: Scene, workers: int) -> Result:
+    settings = replace(scene.settings, workers=workers)
+    if settings.per_layer:
+        return register_layers(scene.references, scene.target, settings, None)
+    return match(Member(scene.key, scene.target, settings, scene.references, scene.in_place), None)
+
+
+def _withdraw(scene: Scene) -> None:
+    """A rejection replaces an earlier result too."""
+    for name in (scene.target, *scene.companions) if scene.in_place else ():
+        withdraw(name)
 
 
 def is_outdated(scene: Scene) -> bool:
@@ -84,6 +91,7 @@ def is_outdated(scene: Scene) -> bool:
 
 def _wanted(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
     unwanted = {
+        ".pan.vrt": not (record.model and pan_of(scene.target)),
         ".vrt": not record.model,
         ".html": not scene.report,
         ".layover.tif": not (record.model and record.model.relief),
@@ -99,6 +107,7 @@ def _already_written(scene: Scene, paths: dict[str, Path]) -> bool:
         inputs = [(redact(name), input_fingerprint(name, scene.settings, role)) for name, role in roles]
         return (
             [(each.path, each.fingerprint) for each in (record.target, *record.references)] == inputs
+            and not record.series
             and _same_settings(record, stated_settings(scene.settings))
             and all(path.exists() for path in _wanted(scene, record, paths))
         )
@@ -116,13 +125,20 @@ def _apply(scene: Scene, record: Record, paths: dict[str, Path], warn: Callable[
     source, asked = paths[".json"], scene.apply
     corrected = {scene.target: paths[".vrt"]}
     for name, folder in scene.companions.items():
-        (corrected[name],) = filter(None, apply_result(record, source, [name], folder, ApplySettings(), True, warn))
+        try:
+            (corrected[name],) = filter(None, apply_result(record, source, [name], folder, ApplySettings(), True, warn))
+        except CovgmmError as error:  # an item may list bands that were never downloaded, and other swaths
+            if not scene.item or isinstance(error, PassingError | DeniedError):
+                raise
+            warn(f"An asset is left uncorrected: {error}.")
     outputs = list(corrected.values())
     if asked and asked.in_place:
         apply_result(record, source, list(corrected), None, asked, True, warn)
         corrected = {name: Path(name) for name in corrected}
     elif asked:
         for name, folder in {scene.target: scene.folder, **scene.companions}.items():
+            if name not in corrected:
+                continue
             _check_own(output_path(name, folder, asked))
             (path,) = filter(None, apply_result(record, source, [name], folder, asked, True, warn))
             outputs.append(path)
@@ -147,6 +163,8 @@ def _facts(record: Record) -> dict[str, Any]:
     if record.model and record.offset and record.accuracy:
         facts |= {"model": record.model.kind, **vars(record.offset), **vars(record.accuracy)}
         facts["edits"] = edits_made(record)
+    if record.series:
+        facts |= {"pairs": record.series.pairs, "closure_px": record.series.closure_px}
     if is_on_earth(record.crs) and (record.model or not record.assumed_transform):
         outline = Correction.of(record).warp(np.array(record.footprint))
         outline = convert(outline, record.crs, LON_LAT, near=convert(outline[:1], record.crs, LON_LAT, near=0)[0, 0])

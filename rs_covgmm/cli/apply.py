@@ -1,5 +1,6 @@
 """``rs-covgmm apply`` and ``rs-covgmm undo``."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,8 +15,10 @@ from rs_covgmm.settings import ApplySettings, Format, OutputGrid, Resampling
 
 def apply(
     result: Annotated[Path, Argument(metavar="RESULT.json", help="What register or refit wrote.")],
-    rasters: Annotated[list[str], Argument(metavar="RASTER...", help="The target, or rasters that share its error.")],
-    out: Annotated[Path | None, Option(metavar="DIR", help="The folder to write to.")] = None,
+    rasters: Annotated[
+        list[str], Argument(metavar="FILE...", help="The target, or rasters and vector files that share its error.")
+    ],
+    out: Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="The folder to write to.")] = None,
     format: Annotated[Format | None, Option(help="Pixels stay exact.  [default: vrt; gtiff with --resample]")] = None,
     resample: Annotated[Resampling | None, Option(help="Warp onto a new grid, for stacking.")] = None,
     grid: Annotated[
@@ -23,6 +26,8 @@ def apply(
     ] = None,
     tiles: Annotated[bool, Option("--tiles", help="Write each accepted tile under its own transform.")] = False,
     in_place: Annotated[bool, Option("--in-place", help="Change the rasters' own georeferencing; see undo.")] = False,
+    workers: terminal.Workers = None,
+    as_json: terminal.Json = False,
     overwrite: terminal.Overwrite = False,
 ) -> None:
     """Give a result's correction to bands, masks and copies."""
@@ -30,7 +35,7 @@ def apply(
         settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place)
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
-        from rs_covgmm.raster.environment import gdal_environment
+        from rs_covgmm.parallel.runner import open_runner
         from rs_covgmm.raster.names import full_name
         from rs_covgmm.results.record import read_record
         from rs_covgmm.writeback.apply import apply_result
@@ -38,9 +43,14 @@ def apply(
 
         names, record = list(dict.fromkeys(map(full_name, rasters))), read_record(result)
         warnings = list(filter(None, [modified_since(record)])) if record.target.path in names else []
-        with gdal_environment(), terminal.progress_bar() as progress:
-            progress("Applying", 0, 1)
-            written = apply_result(record, result, names, out, settings, overwrite, warnings.append)
+        with terminal.progress_bar() as progress, open_runner(workers, None, progress) as runner:
+            written = apply_result(record, result, names, out, settings, overwrite, warnings.append, runner)
+        if as_json:
+            files = [
+                {"input": redact(name), "output": path and str(path)} for name, path in zip(names, written, strict=True)
+            ]
+            terminal.say(json.dumps({"files": files, "warnings": warnings}))
+            return
         for warning in warnings:
             terminal.say(f"Warning: {warning}", error=True)
         for name, path in zip(names, written, strict=True):
@@ -54,6 +64,7 @@ def undo(
         list[str],
         Argument(metavar="RASTER...", help="Rasters corrected in place, their folder, or a batch's out folder."),
     ],
+    as_json: terminal.Json = False,
 ) -> None:
     """Take back `apply --in-place`. A raster that cannot be restored is named, and the rest are done."""
     with terminal.one_line_failures():
@@ -61,7 +72,7 @@ def undo(
         from rs_covgmm.raster.names import full_name
         from rs_covgmm.writeback import in_place
 
-        seen, failures = set(), list[CovgmmError]()
+        seen, restored, failures = set(), [], list[CovgmmError]()
 
         @contextmanager
         def going_on() -> Iterator[None]:
@@ -77,7 +88,11 @@ def undo(
                     seen.add(name)
                     with going_on():
                         in_place.restore(name, in_place.undo_record(name))
-                        terminal.say(f"Restored {name}")
+                        restored.append(name)
+                        if not as_json:
+                            terminal.say(f"Restored {name}")
+        if as_json:
+            terminal.say(json.dumps({"restored": restored, "failed": list(map(str, failures))}))
         raise Exit(terminal.FAILED if failures else 0)
 
 

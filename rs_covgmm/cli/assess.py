@@ -24,13 +24,14 @@ def assess(
     """
     with terminal.one_line_failures():
         from rs_covgmm.registration import assess
+        from rs_covgmm.results.record import read_record
         from rs_covgmm.results.stored import to_json
 
-        found = assess.assess(result, check_points, crs)
+        found = assess.assess(read_record(result), result, check_points, crs)
         if as_json:
             typer.echo(to_json(found), nl=False)
             return
         terminal.say(f"{found.points} check points, errors in {'metres' if found.unit == 'm' else 'pixels'}")
-        terminal.say(" " * 8 + "".join(f"{heading:>12}" for heading in ("RMSE", "bias east", "bias north", "CE90")))
+        terminal.say(" " * 8 + "".join(f"{heading:>12}" for heading in ("RMSE", "mean east", "mean north", "CE90")))
         for label, errors in (("before", found.before), ("after", found.after)):
             terminal.say(f"  {label:<6}" + "".join(f"{value:12.2f}" for value in vars(errors).values()))

@@ -38,6 +38,9 @@ class _Log:
         self.progress("Scenes", 0, due)
         self.event("planned", f"{due:,} of {scenes:,} scenes to do", scenes=scenes, due=due)
 
+    def pairs(self, done: int, total: int) -> None:
+        self.progress("Pairs", done, total)
+
     def scene(self, key: str, outcome: "Outcome") -> None:
         from rs_covgmm.report.wording import distance
 
@@ -64,7 +67,7 @@ def _show_plan(planned: "Planned", as_json: bool) -> None:
         facts = {"scene": scene.key, "why": planned.why, "references": references, "companions": companions}
         terminal.say(json.dumps(facts))
         return
-    paired = redact(scene.problem or "") or ", ".join(references) or "no reference"
+    paired = redact(scene.problem or "") or ", ".join(references) or ("the series" if scene.joint else "no reference")
     beside = "".join(f" + {Path(name).name}" for name in companions)
     terminal.say(f"{planned.why or 'done':<11}{scene.key}{beside} <- {paired}")
 
@@ -73,6 +76,7 @@ def batch(
     job_file: Annotated[Path, Argument(metavar="JOB.toml", help="Names the reference, the targets and out.")],
     dry_run: Annotated[bool, Option("--dry-run", help="Print the pairing, and write nothing.")] = False,
     retry_failed: Annotated[bool, Option("--retry-failed", help="Also redo scenes that failed.")] = False,
+    afresh: Annotated[bool, Option("--afresh", help="Solve a joint job anew, moving delivered scenes too.")] = False,
     workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
     as_json: Annotated[bool, Option("--json", help="Log JSON lines instead of text.")] = False,
@@ -92,10 +96,10 @@ def batch(
         with terminal.progress_bar() as progress:
             log = _Log(as_json, progress)
             if dry_run:
-                for each in run.dry_run(job, retry_failed, log.warning):
+                for each in run.dry_run(job, retry_failed, log.warning, afresh):
                     _show_plan(each, as_json)
                 return
-            outcomes = [entry.outcome for entry in run.run_job(job, retry_failed, log)]
+            outcomes = [entry.outcome for entry in run.run_job(job, retry_failed, log, afresh)]
         counts, warned = (
             Counter(each.verdict for each in outcomes),
             sum(bool(each.facts.get("warnings")) for each in outcomes),

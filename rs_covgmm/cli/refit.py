@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
-from rs_covgmm.errors import CovgmmError
 from rs_covgmm.settings import Model
 
 
@@ -28,10 +27,6 @@ def refit(
     target shows a feature to where the reference does.
     """
     with terminal.one_line_failures():
-        if result.suffix.lower() == ".points" and points is None:
-            points, result = result, result.with_name(result.stem.removesuffix(".tif").removesuffix(".tiff") + ".gpkg")
-            if not result.exists():
-                raise CovgmmError(f"{points}: has no {result.name} beside it; run refit RESULT.gpkg --points {points}")
         with terminal.progress_bar() as progress:
             from rs_covgmm.registration import refit
 

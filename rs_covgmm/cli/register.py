@@ -12,12 +12,22 @@ _Band = Annotated[str | None, Option(metavar="BAND", help="A number or descripti
 _Kind = Annotated[Kind, Option(help="Overrides what tags, name and statistics suggest.")]
 _Radiometry = Annotated[Radiometry, Option(help="What SAR values are.")]
 _Nodata = Annotated[float | None, Option(metavar="VALUE", help="A fill value, instead of guessing undeclared ones.")]
-_Mask = Annotated[list[str] | None, Option(metavar="FILE", help="Leave out non-zero pixels, or polygons. Repeatable.")]
+_Mask = Annotated[
+    list[str] | None,
+    Option(metavar="FILE", help="Leave out non-zero pixels, polygons, or cloud by SCL, QA_PIXEL or UDM2. Repeatable."),
+]
+_Classes = Annotated[str | None, Option(metavar="N,N", help="The mask's values to leave out.")]
+_Bits = Annotated[str | None, Option(metavar="N,N", help="The mask's bits to leave out, from 0.")]
 
 
 def register(
-    reference: Annotated[str, Argument(metavar="REFERENCE", help="The raster whose georeferencing is trusted.")],
-    target: Annotated[str, Argument(metavar="TARGET", help="The raster to correct. It is never changed.")],
+    references: Annotated[
+        list[str],
+        Argument(
+            metavar="REFERENCE...", help="What is trusted: rasters, a product, a folder, a pattern or a vector file."
+        ),
+    ],
+    target: Annotated[str, Argument(metavar="TARGET", help="The raster or product to correct. It is never changed.")],
     out: terminal.Out,
     model: Annotated[
         Model, Option(help="auto takes the simplest that the matches fix. rigid includes a scale.")
@@ -52,6 +62,13 @@ def register(
     target_nodata: _Nodata = None,
     reference_mask: _Mask = None,
     target_mask: _Mask = None,
+    reference_mask_classes: _Classes = None,
+    target_mask_classes: _Classes = None,
+    reference_mask_bits: _Bits = None,
+    target_mask_bits: _Bits = None,
+    per_layer: Annotated[
+        bool, Option("--per-layer", help="Give each band or date of the target its own correction.")
+    ] = False,
     workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
     report: terminal.Report = True,
@@ -69,19 +86,19 @@ def register(
             **{each.name: given[each.name] for each in fields(Settings) if given[each.name] is not None}
         )
         with terminal.progress_bar() as progress:
+            from rs_covgmm import api
             from rs_covgmm.atomic import check_writable
             from rs_covgmm.raster.names import full_name
-            from rs_covgmm.registration import pipeline
             from rs_covgmm.registration.result import result_paths
             from rs_covgmm.writeback.guard import check_outputs
 
             check_outputs(
                 [*result_paths(target, out, write_points).values()],
-                [full_name(reference), full_name(target)],
+                [*map(full_name, [*references, target])],
                 overwrite,
             )
             check_writable(out)
-            result = pipeline.register(reference, target, settings, progress=progress)
+            result = api.register(references, target, settings, progress=progress)
             progress("Writing", 0, 1)
             written = result.write(out, overwrite=overwrite, report=report, write_points=write_points)
         terminal.show_result(result, written, as_json)

@@ -246,13 +246,13 @@ def test_control_points_are_moved_not_flattened(scenes, tmp_path):
 
 @pytest.mark.parametrize("ground", ["--height", "--dem", None])
 def test_rpcs_are_corrected_at_the_height_of_the_ground(scenes, tmp_path, ground):
-    target = rewrite(scenes.optical, tmp_path / "b.tif", **rpcs(OPTICAL, lean=0.02 if ground else -0.02))
+    target = rewrite(scenes.optical, tmp_path / "b.tif", **rpcs(OPTICAL, lean=0.04))
     heights = np.full((1, 60, 60), 300, "float32")
     dem = rewrite(scenes.reference, tmp_path / "dem.tif", heights, transform=GROUND * Affine(10, 0, -99, 0, 10, -99))
     record = register(
         scenes.reference, target, tmp_path, *{"--height": [ground, 300], "--dem": [ground, dem]}.get(ground, [])
     )
-    assert record["offset"]["east_m"] == pytest.approx(-64 if ground else 0, abs=1 if ground else 5)
+    assert record["offset"]["east_m"] == pytest.approx(-64 if ground else 0, abs=1)
     assert error_px(tmp_path / "b.vrt", OPTICAL, height=300 if ground else record["settings"]["height"]) < 0.06
     assert ("relief remains" in " ".join(record["warnings"])) == (ground != "--dem")
     assert ("fit at a height" in " ".join(record["warnings"])) == (ground is None)

@@ -1,0 +1,196 @@
+"""What the commands do, as functions."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any, get_args
+
+from rs_covgmm.errors import ArgumentError, CovgmmError, WrongTypeError, check_choice
+from rs_covgmm.parallel.runner import Progress, open_runner
+from rs_covgmm.products.recognise import looks_like_product, product_at
+from rs_covgmm.raster.arrays import Spool, is_xarray
+from rs_covgmm.raster.environment import gdal_environment
+from rs_covgmm.raster.names import full_name, is_local
+from rs_covgmm.raster.source import place
+from rs_covgmm.registration.pipeline import register_placed
+from rs_covgmm.registration.result import Result
+from rs_covgmm.results.record import Record, read_record
+from rs_covgmm.settings import ApplySettings, Format, Model, OutputGrid, PathLike, Resampling, Settings, as_path
+
+
+def register(
+    reference: Any,
+    target: Any,
+    settings: Settings | None = None,
+    *,
+    progress: Progress | None = None,
+    **changes: Any,
+) -> Result:
+    """Estimate the correction that puts a target where a reference says it belongs. Nothing is written.
+
+    Parameters
+    ----------
+    reference
+        An image whose georeferencing is trusted; or a folder, a pattern or a list of them, as one mosaic with
+        the first on top; or a vector file.
+    target
+        The image to correct: a path, a URL, a provider's product, an open rasterio dataset or an xarray object.
+    settings, **changes
+        A ``Settings``, or its fields as keywords, such as ``model="affine"``. Keywords win.
+    progress
+        Called with a stage's name, how many of its tasks are done, and how many there are.
+
+    Returns
+    -------
+    Result
+        Check ``registered``: a pair that cannot be matched is a result with a reason, not an error.
+
+    Raises
+    ------
+    CovgmmError
+        If an input cannot be used or a setting makes no sense.
+    """
+    spool = Spool()
+    settings = _settings(settings, changes, spool)
+    given = list(reference) if isinstance(reference, Iterable) and not _is_one_image(reference) else [reference]
+    if not given:
+        raise ArgumentError("reference is empty; give at least one raster")
+    with gdal_environment():
+        name = spool.name_of(target, "target")
+        references = [
+            found
+            for each in given
+            for found in _references(name if each is target else spool.name_of(each, "reference"), name)
+        ]
+    if settings.per_layer:
+        from rs_covgmm.series.layers import register_layers
+
+        return replace(register_layers(references, name, settings, progress), _spool=spool)
+    return replace(register_placed(references, name, None, settings, progress), _spool=spool)
+
+
+def load(path: PathLike) -> Result:
+    """A result that was written before, from its STEM.json or STEM.gpkg."""
+    from rs_covgmm.registration import refit as stored
+
+    return stored.load(as_path(path, "path"))
+
+
+def apply(
+    result: Result | PathLike,
+    files: PathLike | Sequence[PathLike],
+    out: PathLike | None = None,
+    *,
+    format: Format | None = None,
+    resample: Resampling | None = None,
+    grid: OutputGrid | None = None,
+    tiles: bool = False,
+    in_place: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+) -> list[Path | None]:
+    """Give a result to rasters or vector files, as ``rs-covgmm apply`` does.
+
+    Returns what was written for each: None for one that had been corrected in place already.
+    """
+    from rs_covgmm.writeback.apply import apply_result
+
+    settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place)
+    if in_place == (out is not None):
+        raise ArgumentError("give either out or in_place")
+    given = files if isinstance(files, list | tuple) else [files]
+    names = [full_name(each if isinstance(each, str) else as_path(each, "a file")) for each in given]  # type: ignore[arg-type]
+    folder = None if out is None else as_path(out, "out")
+    with open_runner(workers, None, None) as runner:
+        return apply_result(*_record_of(result), names, folder, settings, overwrite, warnings.warn, runner)
+
+
+def refit(result: Result | PathLike, *, points: PathLike | None = None, model: Model | None = None) -> Result:
+    """Fit again, to the matches of an edited STEM.gpkg or to your own points. Nothing is written."""
+    from rs_covgmm.registration import refit as stored
+
+    check_choice("model", model or "auto", get_args(Model))
+    given = result if isinstance(result, Result) else as_path(result, "result")
+    return stored.refit(given, None if points is None else as_path(points, "points"), model, True, None)
+
+
+def assess(result: Result | PathLike, check_points: PathLike, *, crs: str | None = None) -> dict[str, Any]:
+    """The errors at your own check points, before and after, as ``rs-covgmm assess --json`` prints them."""
+    from rs_covgmm.registration import assess as checking
+
+    return asdict(checking.assess(*_record_of(result), as_path(check_points, "check_points"), crs))
+
+
+def run_batch(
+    job: PathLike,
+    *,
+    retry_failed: bool = False,
+    afresh: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Any:
+    """Run a job file, as ``rs-covgmm batch`` does. Returns a pandas DataFrame with the rows of summary.csv."""
+    import pandas
+
+    from rs_covgmm.batch import run
+    from rs_covgmm.batch.job import read_job
+    from rs_covgmm.batch.summary import summary_row
+
+    Settings(workers=workers, scheduler=scheduler)
+    read = read_job(as_path(job, "job"))
+    read = replace(read, workers=workers or read.workers, scheduler=scheduler or read.scheduler)
+    return pandas.DataFrame(map(summary_row, run.run_job(read, retry_failed, _Warnings(), afresh)))
+
+
+class _Warnings:
+    """A batch's log that passes on only what is said of the job as a whole."""
+
+    def planned(self, scenes: int, due: int) -> None: ...
+
+    def pairs(self, done: int, total: int) -> None: ...
+
+    def scene(self, key: str, outcome: object) -> None: ...
+
+    def warning(self, message: str) -> None:
+        warnings.warn(message, stacklevel=2)
+
+
+def _record_of(result: Result | PathLike) -> tuple[Record, object]:
+    if isinstance(result, Result):
+        return result._record, result._record.target.path
+    return read_record(as_path(result, "result")), result
+
+
+def _is_one_image(given: object) -> bool:
+    return isinstance(given, str | bytes) or is_xarray(given) or getattr(given, "ndim", 1) > 1
+
+
+def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) -> Settings:
+    if not isinstance(settings, Settings | None):
+        raise WrongTypeError(f"settings is of type {type(settings).__name__}; give a Settings, or keywords")
+    for key in changes.keys() - {field.name for field in fields(Settings)}:
+        raise WrongTypeError(f"{key} is no setting; see the fields of Settings")
+    images = {key: value for key, value in changes.items() if key in ("reference_mask", "target_mask", "dem")}
+    spooled: dict[str, Any] = {
+        key: spool.name_of(image, key) for key, image in images.items() if is_xarray(image) or hasattr(image, "read")
+    }
+    return replace(settings or Settings(), **changes | spooled)
+
+
+def _references(name: str, target: str) -> Sequence[str]:
+    """A folder or a pattern stands for those of its images that cover the target best."""
+    is_folder = os.path.isdir(name) and not looks_like_product(Path(name)) and not product_at(name)
+    if not (is_folder or (is_local(name) and not os.path.lexists(name) and re.search(r"[*?[]", name))):
+        return [name]
+    from rs_covgmm.batch.pairing import References, read_extent
+    from rs_covgmm.batch.patterns import absolute_pattern, matches
+
+    found = [each for each in matches(absolute_pattern(Path.cwd(), name), None) if each != target]
+    if not found:
+        raise CovgmmError(f"{name}: holds or matches no raster; check the path")
+    if len(found) == 1 or not place(target, Settings()).georef.crs:
+        return found
+    return References({each: read_extent(each) for each in found}).choose(read_extent(target)) or found[:1]

@@ -1,0 +1,143 @@
+"""A joint job's first half: measure the pairs, solve the series, and store both in the ledger."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+
+from rs_covgmm.batch.job import Job
+from rs_covgmm.batch.ledger import Ledger
+from rs_covgmm.batch.plan import Planned
+from rs_covgmm.batch.scene import Outcome, Scene, scene_fingerprint
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.parallel.tasks import Failure
+from rs_covgmm.registration.judging.verdict import Rejection
+from rs_covgmm.series.delivery import Delivery
+from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, measure
+from rs_covgmm.series.neighbours import Neighbours
+from rs_covgmm.series.solving import Solution, Solved, solve_series
+
+
+@dataclass(frozen=True)
+class _Series:
+    """A job's scenes as members. What the ledger holds of one counts only while its stamp is the same."""
+
+    ledger: Ledger
+    members: dict[str, Member]
+    stamps: dict[str, str]
+
+    def stamp(self, target: str, partner: str) -> str | None:
+        stamps = [self.stamps.get(key) for key in (target, partner) if key != REFERENCE]
+        return hashlib.sha256(repr(stamps).encode()).hexdigest()[:16] if all(stamps) else None
+
+    def pairs(self) -> Iterator[Link | Refusal]:
+        for target, partner, stamp, stored, _, _ in self.ledger.pairs():
+            if stamp == self.stamp(target, partner):
+                yield (Refusal if "reason" in stored else Link)(**stored)
+
+    def solved(self) -> dict[str, Solved]:
+        return {key: Solved(**stored) for key, stamp, stored in self.ledger.solved() if stamp == self.stamps.get(key)}
+
+
+def solve_job(
+    job: Job, planned: list[Planned], ledger: Ledger, runner: Runner, report: Callable[[int, int], None]
+) -> Iterator[tuple[Planned, Outcome | None]]:
+    """The scenes to finish: each with its outcome if it has no place in the series, and else ready to be delivered.
+
+    A scene that was rejected before is among them if a new one has tied it in.
+    """
+    usable = {each.scene.key: each for each in planned if not each.scene.problem}
+    members = {key: _member(each.scene) for key, each in usable.items()}
+    series = _Series(ledger, members, {key: _stamp(each) for key, each in usable.items()})
+    solved, failures = series.solved(), dict[str, Failure]()
+    standing: dict[str, Solved | Rejection] = {}
+    if new := [key for key, each in usable.items() if each.why and key not in solved]:
+        neighbours = Neighbours({key: each.scene.whereabouts for key, each in usable.items() if each.scene.whereabouts})
+        measure_all = partial(_measure, job, series, runner, failures, report)
+        solution = solve_series(
+            members, neighbours, new, solved, list(series.pairs()), measure_all, bool(job.reference)
+        )
+        standing = solution.standing
+        solved |= _store(series, solution)
+    for key, each in usable.items():
+        if key in solved and (each.why or key in standing or not _is_delivered(each)):
+            partners = [
+                (members[other], solved[other]) if other else None
+                for other in solved[key].partners
+                if not other or other in solved
+            ]
+            delivery = Delivery(
+                members[key],
+                solved[key],
+                partners or _any_partner(series, key, solved),
+                members.get(solved[key].anchor),
+            )
+            yield replace(each, scene=replace(each.scene, delivery=delivery)), None
+        elif each.why and key in failures:
+            yield each, Outcome("failed", failures[key].reason, failures[key].message)
+        elif each.why and isinstance(rejection := standing[key], Rejection):
+            yield replace(each, scene=replace(each.scene, delivery=rejection)), None
+    yield from ((each, None) for each in planned if each.why and each.scene.problem)
+
+
+def _is_delivered(each: Planned) -> bool:
+    return each.earlier is not None and each.earlier.outcome.verdict != "rejected"
+
+
+def _any_partner(series: _Series, key: str, solved: dict[str, Solved]) -> list[tuple[Member, Solved] | None]:
+    """Its own partners have left the job, and it keeps its place all the same."""
+    other = next((other for other in solved if other != key and solved[other].anchor == solved[key].anchor), key)
+    return [(series.members[other], solved[other])]
+
+
+def _member(scene: Scene) -> Member:
+    return Member(scene.key, scene.target, replace(scene.settings, workers=1), scene.references, scene.in_place)
+
+
+def _stamp(each: Planned) -> str:
+    """Of what is matched, and not of what is written."""
+    matched = Scene(
+        key="",
+        target=each.scene.target,
+        folder=each.scene.folder,
+        settings=each.scene.settings,
+        references=each.scene.references,
+    )
+    return scene_fingerprint(matched, each.states)
+
+
+def _measure(
+    job: Job,
+    series: _Series,
+    runner: Runner,
+    failures: dict[str, Failure],
+    report: Callable[[int, int], None],
+    pairs: list[tuple[str, str]],
+) -> list[Link | Refusal]:
+    """Each pair is stored as it is done, so a kill costs only those in progress."""
+    answers: dict[int, Link | Refusal | Failure] = {}
+
+    def done(number: int, answer: Link | Refusal | Failure) -> None:
+        answers[number] = answer
+        if isinstance(answer, Failure):
+            names = {key: series.members[key].name for key in pairs[number] if key != REFERENCE}
+            blamed = [key for key, name in names.items() if name in answer.message] or names
+            failures.update(dict.fromkeys(blamed, answer))
+        else:
+            series.ledger.store_pair(*pairs[number], series.stamp(*pairs[number]) or "", asdict(answer))
+        report(len(answers), len(pairs))
+
+    members = series.members
+    runner.check_access(members[other].name for _, other in pairs if other != REFERENCE)
+    tasks = [(members[key].name, partial(measure, members[key], members.get(other))) for key, other in pairs]
+    runner.run_isolated(tasks, job.time_limit, done)
+    return [answer for _, answer in sorted(answers.items()) if not isinstance(answer, Failure)]
+
+
+def _store(series: _Series, solution: Solution) -> dict[str, Solved]:
+    solved = {key: each for key, each in solution.standing.items() if isinstance(each, Solved)}
+    series.ledger.store_solution(
+        [(key, series.stamps[key], asdict(each)) for key, each in solved.items()],
+        [(misclosure, kept, link.target, link.partner) for link, misclosure, kept in solution.links],
+    )
+    return solved

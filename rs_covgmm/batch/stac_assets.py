@@ -1,0 +1,101 @@
+"""Which of a STAC item's assets to match, and which to correct with it."""
+
+import os
+import re
+from collections.abc import Sequence
+
+import pystac
+
+from rs_covgmm.errors import redact
+from rs_covgmm.raster.names import full_name, is_local, stem
+
+_RASTER = re.compile(r"tiff?\b|jp2\b|\.vrt\b", re.IGNORECASE)
+_PREFERRED = (
+    "vv",
+    "hh",
+    "vh",
+    "hv",
+    "red",
+    "b04",
+    "nir",
+    "nir08",
+    "b08",
+    "green",
+    "b03",
+    "blue",
+    "b02",
+    "pan",
+    "visual",
+)
+_AUXILIARY = re.compile(
+    r"aot|wvp|scl|qa|mask|cloud|snow|angle|dem|udm|aerosol|vapou?r|preview|atran|cdist|emis", re.IGNORECASE
+)
+_QUALITY = ("scl", "qa_pixel", "udm2")
+
+
+def rasters_of(item: pystac.Item) -> dict[str, str]:
+    """By key, those with the role ``data`` first. A VRT has no media type of its own."""
+    return {
+        key: full_name(asset.href)
+        for key, asset in sorted(item.assets.items(), key=lambda named: not named[1].has_role("data"))
+        if (_RASTER.search(asset.media_type or asset.href) or redact(asset.href).lower().endswith(".vrt"))
+        and not {"thumbnail", "overview"} & set(asset.roles or ())
+    }
+
+
+def _names(item: pystac.Item, key: str) -> set[str]:
+    """All that an asset goes by: its key, and the common name or polarisation of its only band."""
+    fields = item.assets[key].extra_fields
+    bands, polarisations = fields.get("eo:bands") or fields.get("bands") or [], fields.get("sar:polarizations") or []
+    names = [key, key.removesuffix("-jp2"), *polarisations[: len(polarisations) == 1]]
+    names += [bands[0].get(field) for field in ("common_name", "eo:common_name", "name")] if len(bands) == 1 else []
+    names += [fields.get("eo:common_name"), *re.findall(r"(?<![a-z])[vh]{2}(?![a-z])|^b\d\d(?=_)", key.lower())]
+    return {str(name).lower() for name in names if name}
+
+
+def _is_absent(name: str) -> bool:
+    return is_local(name) and not os.path.exists(name)
+
+
+def _is_jpeg(name: str) -> bool:
+    return redact(name).lower().endswith(".jp2")
+
+
+def choose(item: pystac.Item, wanted: str | None) -> str | None:
+    """The key of the asset to match: one that is there, by its name's rank, and a GeoTIFF before its twin."""
+    rasters = rasters_of(item)
+    if wanted in rasters:
+        return wanted
+
+    def rank(key: str) -> tuple[bool, bool, int, bool]:
+        known = [_PREFERRED.index(name) for name in _names(item, key) if name in _PREFERRED]
+        return (
+            bool(_AUXILIARY.search(key)),
+            _is_absent(rasters[key]),
+            min(known, default=len(_PREFERRED)),
+            _is_jpeg(rasters[key]),
+        )
+
+    return min((key for key in rasters if not wanted or wanted.lower() in _names(item, key)), key=rank, default=None)
+
+
+def companions(item: pystac.Item, target: str, wanted: Sequence[str] | None) -> list[str]:
+    """The other rasters, or those that are ``wanted``. Of twins in two formats, whose outputs would clash, one."""
+    rasters, asked = rasters_of(item), {name.lower() for name in wanted or ()}
+    named = [name for key, name in rasters.items() if wanted is None or _names(item, key) & asked]
+    by_stem = {stem(target): target}
+    for name in sorted(named, key=_is_jpeg):
+        twin = by_stem.setdefault(stem(name), name)
+        if _is_jpeg(twin) == _is_jpeg(name):
+            by_stem[name] = name
+    return [name for name in dict.fromkeys(named) if name != target and name in by_stem.values()]
+
+
+def quality(item: pystac.Item) -> tuple[str, ...]:
+    """The item's own quality layer, if its name says what it is."""
+    named = [
+        name
+        for name in rasters_of(item).values()
+        if re.search(rf"(?<![a-z0-9])({'|'.join(_QUALITY)})(?![a-z0-9])", stem(name).lower())
+    ]
+    return tuple(sorted((name for name in named if not _is_absent(name)), key=_is_jpeg)[:1])
