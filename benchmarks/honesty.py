@@ -1,4 +1,4 @@
-"""Is the stated CE90 honest? Set it against the true error over many simulated scenes."""
+"""Is the stated uncertainty honest? Set it against the true error over many simulated scenes."""
 
 import argparse
 import tempfile
@@ -25,7 +25,7 @@ CASES = {
 
 
 def measure(case, seed):
-    """The stated and the true CE90 over the whole target, in pixels."""
+    """The stated uncertainty and the true CE90 over the whole target, in pixels."""
     sar, waves, model, blank = CASES[case]
     rng = np.random.default_rng(seed)
     side = int(rng.integers(300, 700))
@@ -48,7 +48,7 @@ def measure(case, seed):
         return np.nan, np.nan
     pixels = lattice((0, 0), (side, side), 20)
     errors = result.transform(through(pose.claimed, pixels)) - through(GROUND, pose.ground(pixels))
-    return result.to_dict()["accuracy"]["ce90_px"], np.quantile(np.hypot(*errors.T), 0.9) / GROUND.a
+    return result.to_dict()["accuracy"]["uncertainty_px"], np.quantile(np.hypot(*errors.T), 0.9) / GROUND.a
 
 
 def main():
@@ -64,7 +64,7 @@ def main():
             medians = (f"{np.median(values):.2f}" for values in (stated, true))
             rows.append([case, len(stated), *medians, np.count_nonzero(true <= stated), f"{(true / stated).max():.2f}"])
     print_table(
-        ["Target", "Registered", "Stated CE90, px", "True CE90, px", "True within stated", "Worst true / stated"], rows
+        ["Target", "Registered", "Uncertainty, px", "True CE90, px", "True within stated", "Worst true / stated"], rows
     )
 
 

@@ -8,16 +8,20 @@ import tempfile
 import time
 from functools import cache, partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 
 import rs_covgmm
 from benchmarks.pairs import print_table
 from benchmarks.processes import COMMAND, timed
+from benchmarks.transfer import serving
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.gmm.warp import frames_at
+from rs_covgmm.simulate.hills import SidePose, write_dem
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.scenes import Pose, write_scene
 
@@ -28,6 +32,15 @@ PEERS = {
 }
 
 
+WARP = """
+import sys, rasterio, rasterio.warp
+source, like = map(rasterio.open, sys.argv[1:3])
+with rasterio.open(sys.argv[3], "w", **like.profile | {"zlevel": 1}) as sink:
+    rasterio.warp.reproject(rasterio.band(source, 1), rasterio.band(sink, 1), resampling=2)
+"""
+TILE, SWATH = (10_980, 10_980), (17_000, 25_000)
+
+
 @cache
 def sensors():
     land = Landscape.generate(3000, 0)
@@ -35,7 +48,9 @@ def sensors():
     return lambda places, rng: photograph(red, places, rng).astype("uint16") * 40, partial(radar, land.backscatter(1))
 
 
+@cache
 def make_pair(folder, shape, layout):
+    folder, layout = folder / f"{shape[1]}-{layout}", {"tiled": TILED, "strips": STRIPS}[layout]
     poses = Pose(shape), Pose(shape, shift=(31.4, -22.7), degrees=0.05)
     return [
         write_scene(folder / f"{name}.tif", sensor, pose, seed, **layout)
@@ -67,16 +82,11 @@ def peer(name, paths, python):
 
 def scenes(scratch, options):
     rows = []
-    for (height, width), layout in [
-        ((10_980, 10_980), TILED),
-        ((10_980, 10_980), STRIPS),
-        ((17_000, 25_000), TILED),
-        ((17_000, 25_000), STRIPS),
-    ]:
-        paths = make_pair(scratch, (int(height * options.scale), int(width * options.scale)), layout)
+    for shape, layout in product((TILE, SWATH), ("tiled", "strips")):
+        paths = make_pair(scratch, scaled(shape, options), layout)
         decoding, (run, record) = min(decode(paths), decode(paths)), register(paths, "--workers", 2)
         tiles = f"{sum(tile['status'] == 'ok' for tile in record['tiles'])} of {len(record['tiles'])}"
-        name = "{width:,} × {height:,}, ".format(**record["target"]) + ("tiled" if layout is TILED else "strips")
+        name = "{width:,} × {height:,}, ".format(**record["target"]) + layout
         figures = f"{run.seconds:.1f}", f"{run.seconds / decoding:.1f}", f"{run.megabytes:.0f}"
         rows.append([name, *figures, tiles, f"{record['accuracy']['matches']:,}"])
         if len(rows) == 1:
@@ -88,8 +98,58 @@ def scenes(scratch, options):
     print_table(["Scene", "Seconds", "Times decoding", "MB, all processes", "Tiles ok", "Matches"], rows)
 
 
+def scaled(shape, options):
+    return tuple(int(side * options.scale) for side in shape)
+
+
+def resampling(scratch, options):
+    """Beside GDAL's warper, writing the same layout. Its cubic is a 4 × 4 convolution, and ours a spline."""
+    paths = make_pair(scratch, scaled(TILE, options), "tiled")
+    out = paths[0].parent / "out"
+    if not (out / "sar.json").exists():
+        register(paths)
+    theirs = timed(sys.executable, "-c", WARP, out / "sar.vrt", paths[0], out / "gdal.tif").seconds
+    for workers in (1, 2):
+        run = timed(
+            *COMMAND,
+            "apply",
+            out / "sar.json",
+            paths[1],
+            "--resample",
+            "cubic",
+            "-o",
+            out,
+            "--overwrite",
+            "--workers",
+            workers,
+        )
+        print(f"Workers {workers}: {run.seconds:.1f} s, {run.seconds / theirs:.2f} of GDAL's, {run.megabytes:.0f} MB")
+
+
+def download(scratch, options):
+    paths = make_pair(scratch, scaled(TILE, options), "tiled")
+    cogs = [scratch / path.name for path in paths]
+    for path, cog in zip(paths, cogs, strict=True):
+        rasterio.shutil.copy(path, cog, driver="COG", compress="deflate", level=1)
+    with serving(scratch) as (address, counts):
+        run = timed(*COMMAND, "register", *(f"{address}/{cog.name}" for cog in cogs), "-o", scratch / "served")
+    share = counts["bytes"] / sum(cog.stat().st_size for cog in cogs)
+    print(f"Over HTTP: {share:.2f} times the COGs' size in {counts['requests']:,} requests; {run.seconds:.1f} s")
+
+
+def relief(scratch, options):
+    shape = scaled(SWATH, options)
+    flat, pose = make_pair(scratch, shape, "tiled"), SidePose(shape, shift=(31.4, -22.7), degrees=0.05)
+    hilly = write_scene(scratch / "hills/sar.tif", partial(pose.shaded, sensors()[1]), pose, 1, **TILED)
+    level, (run, record) = register(flat)[0], register([flat[0], hilly], "--dem", write_dem(scratch / "dem.tif", shape))
+    print(f"Flat: {level.seconds:.1f} s, {level.seconds / decode(flat):.1f} times decoding, {level.megabytes:.0f} MB")
+    print(
+        f"Over relief: {run.seconds / level.seconds:.2f} times that, {run.megabytes:.0f} MB; {record['model']['look']}"
+    )
+
+
 def start_up(scratch, options):
-    paths = make_pair(scratch, (1024, 1024), TILED)
+    paths = make_pair(scratch, (1024, 1024), "tiled")
     ours, theirs = min(register(paths)[0].seconds for _ in range(3)), peer("coregix", paths, options.peers)
     print(
         f"1,024 px pair: {ours:.1f} s; coregix "
@@ -148,7 +208,7 @@ def core(scratch, options):
 
 
 def main():
-    parts = {part.__name__: part for part in (scenes, start_up, core)}
+    parts = {part.__name__: part for part in (scenes, resampling, download, relief, start_up, core)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument(

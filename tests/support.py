@@ -119,6 +119,15 @@ def program(name, *words):
     return run.stdout
 
 
+def in_qgis(script, home, *words):
+    """The JSON that a script prints in QGIS's own Python. Skips the test where that is not installed."""
+    python = "/usr/bin/python3"
+    if not Path(python).exists() or subprocess.run([python, "-c", "import qgis"], stderr=-3, check=False).returncode:
+        pytest.skip("QGIS is not installed")
+    environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "HOME": str(home)}
+    return json.loads(subprocess.check_output([python, script, home, *words], env=environment).splitlines()[-1])
+
+
 def read(path):
     with rasterio.open(path) as dataset:
         return dataset.read()

@@ -1,25 +1,36 @@
 """The command line: arguments in, text out. Each command imports what it needs only when it runs."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from rs_covgmm._version import __version__
-from rs_covgmm.cli import apply, assess, batch, refit, register, simulate, terminal
+from rs_covgmm.cli import apply, assess, batch, qgis_plugin, refit, register, simulate, terminal
 from rs_covgmm.parallel.tuning import tune_process
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (
-    register.register,
-    apply.apply,
-    apply.undo,
-    batch.batch,
-    batch.status,
-    refit.refit,
-    assess.assess,
-    simulate.simulate,
-):
-    app.command()(command)
+_EXAMPLES: dict[Callable[..., None], str] = {
+    register.register: "register reference.tif target.tif -o out",
+    apply.apply: "apply out/target.json target.tif --resample cubic -o stack",
+    apply.undo: "undo target.tif",
+    batch.batch: "batch job.toml --dry-run",
+    batch.status: "status out",
+    refit.refit: "refit out/target.gpkg --model affine -o mended",
+    assess.assess: "assess out/target.json --check-points points.csv",
+    simulate.simulate: "simulate scenes --size 512",
+    qgis_plugin.qgis_plugin: "qgis-plugin -o plugin",
+}
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Example, to try it out: rs-covgmm simulate scenes",
+)
+for command, example in _EXAMPLES.items():
+    app.command(epilog=f"\b\nExample: rs-covgmm {example}")(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -9,6 +9,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from rs_covgmm.cli import terminal
+from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.errors import ArgumentError, CovgmmError, redact
 from rs_covgmm.settings import ApplySettings, Format, OutputGrid, Resampling
 
@@ -43,7 +44,7 @@ def apply(
 
         names, record = list(dict.fromkeys(map(full_name, rasters))), read_record(result)
         warnings = list(filter(None, [modified_since(record)])) if record.target.path in names else []
-        with terminal.progress_bar() as progress, open_runner(workers, None, progress) as runner:
+        with progress_bar() as progress, open_runner(workers, None, progress) as runner:
             written = apply_result(record, result, names, out, settings, overwrite, warnings.append, runner)
         if as_json:
             files = [

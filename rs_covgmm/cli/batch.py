@@ -12,6 +12,7 @@ import typer
 from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
+from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.settings import check_scheduler
 
@@ -93,7 +94,7 @@ def batch(
 
         job = read_job(job_file)
         job = replace(job, workers=workers or job.workers, scheduler=scheduler or job.scheduler)
-        with terminal.progress_bar() as progress:
+        with progress_bar() as progress:
             log = _Log(as_json, progress)
             if dry_run:
                 for each in run.dry_run(job, retry_failed, log.warning, afresh):

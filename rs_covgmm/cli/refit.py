@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
+from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.settings import Model
 
 
@@ -27,7 +28,7 @@ def refit(
     target shows a feature to where the reference does.
     """
     with terminal.one_line_failures():
-        with terminal.progress_bar() as progress:
+        with progress_bar() as progress:
             from rs_covgmm.registration import refit
 
             fitted = refit.refit(result, points, model, report, progress)

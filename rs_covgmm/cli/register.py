@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
+from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.settings import Detector, Kind, Model, Radiometry, Search, Settings, SpeckleFilter
 
 _Band = Annotated[str | None, Option(metavar="BAND", help="A number or description.  [default: a mean of bands]")]
@@ -85,7 +86,7 @@ def register(
         settings = Settings(
             **{each.name: given[each.name] for each in fields(Settings) if given[each.name] is not None}
         )
-        with terminal.progress_bar() as progress:
+        with progress_bar() as progress:
             from rs_covgmm import api
             from rs_covgmm.atomic import check_writable
             from rs_covgmm.raster.names import full_name

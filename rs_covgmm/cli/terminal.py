@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 FAILED, USAGE, REJECTED = 1, 2, 3
 
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+Out = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Report = Annotated[bool, typer.Option("--report/--no-report", help="Write STEM.html.")]
@@ -87,22 +87,6 @@ def one_line_failures() -> Iterator[None]:
     finally:
         if before is not None:
             signal.signal(signal.SIGTERM, before)
-
-
-@contextmanager
-def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
-    """A function of (stage, done, total) that draws a bar on a terminal, and does nothing elsewhere."""
-    if not sys.stderr.isatty():
-        yield lambda stage, done, total: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-        task = bar.add_task("Opening", total=None)
-        # A task that reaches its total stops the clock, and more stages follow.
-        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total + 1e-6)
 
 
 def show_result(result: "Result", written: list[Path], as_json: bool) -> None:

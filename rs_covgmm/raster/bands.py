@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags, Resampling
 from rasterio.windows import Window
 
 from rs_covgmm._types import Array
@@ -32,10 +32,13 @@ class Bands:
     decoded: bool = False
     """Stored numbers become what they stand for, by the file's scale and offset or its colour table."""
 
-    def read(self, dataset: Dataset, box: Box) -> Array:
-        """(bands, rows, columns) float32: magnitudes if complex, and NaN for each kind of missing pixel."""
-        window = as_window(box)
-        layers = [dataset.read(band, window=window) for band in self.indexes]  # a VRT's bands may differ in type
+    def read(self, dataset: Dataset, box: Box, shape: tuple[int, int] | None = None) -> Array:
+        """(bands, rows, columns) float32: magnitudes if complex, and NaN for each kind of missing pixel.
+
+        With a smaller ``shape``, GDAL averages them from the file's overviews.
+        """
+        where = {"window": as_window(box)} | ({"out_shape": shape, "resampling": Resampling.average} if shape else {})
+        layers = [dataset.read(band, **where) for band in self.indexes]  # a VRT's bands may differ in type
         raw = layers[0][None] if len(layers) == 1 else np.stack(layers)
         with np.errstate(over="ignore"):
             values = (np.abs(raw) if raw.dtype.kind == "c" else raw).astype(np.float32, copy=False)
@@ -45,9 +48,9 @@ class Bands:
         if self.solid_zeros and not raw.all():
             gaps.append(_solid_zeros(raw))
         if ColorInterp.alpha in dataset.colorinterp:
-            gaps.append(dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, window=window) == 0)
+            gaps.append(dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, **where) == 0)
         if dataset.mask_flag_enums[self.indexes[0] - 1] == [MaskFlags.per_dataset]:
-            gaps.append(dataset.read_masks(self.indexes[0], window=window) == 0)
+            gaps.append(dataset.read_masks(self.indexes[0], **where) == 0)
         for gap in gaps:
             if gap.any():
                 np.copyto(values, np.nan, where=gap)

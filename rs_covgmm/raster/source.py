@@ -11,6 +11,7 @@ from rs_covgmm._types import Array, Image, PointMap
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import erode, shrink
 from rs_covgmm.products.recognise import own_masks
+from rs_covgmm.products.stack import PRODUCT_TAG
 from rs_covgmm.raster.band_choice import choose_bands, named_band
 from rs_covgmm.raster.band_offsets import Stray, aligned_bands
 from rs_covgmm.raster.bands import Bands, guess_nodata, has_palette, is_encoded
@@ -18,7 +19,7 @@ from rs_covgmm.raster.files import MOST_PIXELS, Dataset, open_raster, reading
 from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.masks import Mask, open_mask
-from rs_covgmm.raster.names import full_name
+from rs_covgmm.raster.names import full_name, is_remote
 from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.quality import Meaning, given_meaning
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
@@ -167,26 +168,39 @@ class Reader:
         return patch
 
 
-def _read(source: Source, dataset: Dataset, masks: list[Mask], window: Box, factors: tuple[int, int]) -> Image:
+def _read(
+    source: Source, dataset: Dataset, masks: list[Mask], rough: bool, window: Box, factors: tuple[int, int]
+) -> Image:
     def strip(box: Box) -> Image:
         return shrink(source.values.brightness(source.bands.read(dataset, box)), *factors)
 
     with reading(source.name):
-        brightness = read_in_strips(strip, window, factors)
+        shape = int(window.size[1] // factors[1]), int(window.size[0] // factors[0])
+        if rough and min(factors) > 1 and min(shape) > 0:
+            whole = Box(window.low, window.low + np.multiply(shape[::-1], factors))
+            brightness = source.values.brightness(source.bands.read(dataset, whole, shape))
+        else:
+            brightness = read_in_strips(strip, window, factors)
     for mask in masks:
         brightness[mask.excluded(to_window(window, np.array(factors)).inverse(), brightness.shape)] = np.nan
     return source.values.finish(brightness, factors[0] * factors[1])
 
 
 @contextmanager
-def open_reader(sources: Sequence[Source], grid: Grid) -> Iterator[Reader]:
-    """Open sources for one task. Handles are neither shared between threads nor sent to workers."""
+def open_reader(sources: Sequence[Source], grid: Grid, rough: bool = False) -> Iterator[Reader]:
+    """Open sources for one task. Handles are neither shared between threads nor sent to workers.
+
+    A ``rough`` reader takes overviews where the full pixels are slow to get. Those may be off by half their own pixel.
+    """
     with ExitStack() as stack:
-        yield Reader(grid, [(source, _open(source, stack)) for source in sources])
+        yield Reader(grid, [(source, _open(source, stack, rough)) for source in sources])
 
 
-def _open(source: Source, stack: ExitStack) -> ReadWindow:
+def _open(source: Source, stack: ExitStack, rough: bool) -> ReadWindow:
     if source.drawing:
         return source.drawing.read
     masks = [open_mask(mask, source.placement, stack, meaning) for mask, meaning in source.masks.items()]
-    return partial(_read, source, stack.enter_context(open_raster(source.name)), masks)
+    dataset = stack.enter_context(open_raster(source.name))
+    slow = rough and (is_remote(source.name) or any(name.lower().endswith(".jp2") for name in dataset.files))
+    reduced = slow and (PRODUCT_TAG in dataset.tags() or dataset.overviews(1))
+    return partial(_read, source, dataset, masks, bool(reduced and "complex" not in dataset.dtypes[0]))

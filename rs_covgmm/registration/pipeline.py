@@ -73,7 +73,8 @@ def _register(
         pair = plan()
         threads.check_access([*references, target, *map(full_name, aids_of(settings, "reference", "target"))])
         runner = threads
-        if max(pair.target_box.area, 0 if pair.max_shift else pair.reference_box.area) > _WORTH_PROCESSES:
+        large = max(pair.target_box.area, 0 if pair.max_shift else pair.reference_box.area) > _WORTH_PROCESSES
+        if large and not pair.is_remote:  # threads share what has been downloaded
             runner = stack.enter_context(threads.with_processes(refine.__module__, start=threads.workers - 1))
         search = _search(pair, threads, runner)
         if widens(settings) and not pair.assumed and search.may_lie_further:

@@ -11,6 +11,7 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.crs import is_on_earth
 from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.names import is_remote
 from rs_covgmm.raster.placement import Placement, lattice, ring
 from rs_covgmm.raster.relief import Draping, Relief
 from rs_covgmm.raster.source import Source, drawn, inspect, place
@@ -66,6 +67,10 @@ class Pair:
     def footprint(self) -> Box:
         """All of the target."""
         return Box.around(self.grid.outline(self.target.placement))
+
+    @property
+    def is_remote(self) -> bool:
+        return any(is_remote(source.name) for source in (*self.references, self.target))
 
     @property
     def like_sensors(self) -> bool:

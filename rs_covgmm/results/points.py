@@ -14,6 +14,7 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.crs import LON_LAT, convert, crs_text
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.placement import Placement
+from rs_covgmm.raster.shown import pixels_shown_at, where_shown
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
@@ -50,6 +51,8 @@ def read_points(path: Path, record: Record, target: Callable[[], Placement], crs
         claimed = convert(shown, shown_crs, record.crs, near)
     elif names in _GEOREFERENCER and _shown_on_map(record) and _on_target(record, shown).mean() > 0.5:
         claimed = shown
+    elif names in _GEOREFERENCER and (pixels := _warped_pixels(record, target, shown)) is not None:
+        claimed = target().to_map(pixels, record.crs, near)
     else:  # the Georeferencer counts rows upwards
         claimed = target().to_map(shown * (1, -1 if names in _GEOREFERENCER else 1), record.crs, near)
     _check_on_target(path, record, claimed[use], reference[use])
@@ -66,6 +69,18 @@ def parse_crs(text: str, source: object) -> str | None:
 def _shown_on_map(record: Record) -> bool:
     """Whether the Georeferencer gives places in this target as map coordinates, not as pixels."""
     return record.target.georeferencing == "geotransform" and record.assumed_transform is None
+
+
+def _shown_warped(record: Record) -> bool:
+    return record.target.georeferencing in ("gcps", "rpcs") and record.assumed_transform is None
+
+
+def _warped_pixels(record: Record, target: Callable[[], Placement], shown: Points) -> Points | None:
+    """None unless these are places on a target that QGIS shows warped."""
+    if not _shown_warped(record):
+        return None
+    pixels = pixels_shown_at(placement := target(), shown)
+    return pixels if Box(np.zeros(2), placement.size).holds(pixels).mean() > 0.5 else None
 
 
 def _on_target(record: Record, points: Points, margin: float = 0.05, corrected: bool = False) -> Array:
@@ -146,7 +161,10 @@ def _read_vectors(path: Path) -> _Read:
 
 def points_text(record: Record, table: MatchTable, target: Placement) -> str:
     """The matches as the QGIS Georeferencer saves its own."""
-    source = table.target if _shown_on_map(record) else target.to_pixels(table.target, record.crs) * (1, -1)
+    source = table.target
+    if not _shown_on_map(record):
+        pixels = target.to_pixels(table.target, record.crs)
+        source = where_shown(target, pixels) if _shown_warped(record) else pixels * (1, -1)
     residual = np.nan_to_num(table.residual)
     rows = np.column_stack([table.reference, source, table.use, residual, np.hypot(*residual.T)])
     head = [f"#CRS: {CRS.from_user_input(record.crs).to_wkt(version='WKT2_2019')}"] if record.crs else []

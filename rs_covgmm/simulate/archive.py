@@ -1,6 +1,7 @@
 """A small archive to try everything on: a reference, SAR and optical targets, a STAC catalogue, and the truth."""
 
 import json
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -15,13 +16,20 @@ from rs_covgmm.simulate.hills import SidePose, write_dem
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.scenes import CRS, Pose, Sensor, through, write_scene
 
-_ENTRIES = ("reference.tif", "archive", "optical", "hills", "stac", "truth.json", "check_points.csv")
+_ENTRIES = ("reference.tif", "archive", "optical", "hills", "stac", "truth.json", "check_points.csv", "job.toml")
+_JOB = """reference = "reference.tif"
+targets = ["archive/**/*_vv.tif", "optical"]
+companions = ["{stem:vv=vh}.tif"]
+out = "out"
+"""
 _HILLY_SIDE = 384
 _YEARS = (2024, 2025)
 _LARGEST_LANDSCAPE = 4096
 
 
-def write_archive(folder: Path, size: int, seed: int, overwrite: bool) -> list[Path]:
+def write_archive(
+    folder: Path, size: int, seed: int, overwrite: bool, progress: Callable[[int, int], None] | None = None
+) -> list[Path]:
     """Targets are ``size`` pixels wide, and the reference a little wider."""
     check_free([folder / name for name in _ENTRIES], overwrite)
     margin = min(size // 8, 128)
@@ -37,6 +45,8 @@ def write_archive(folder: Path, size: int, seed: int, overwrite: bool) -> list[P
 
         def target(name: str, sensor: Sensor, pose: Pose) -> None:
             write_scene(stage / name, sensor, pose, int(rng.integers(2**31)))
+            if progress:
+                progress(len(truth) + 2, 3 * len(_YEARS) + 2)
             pixels, true = pose.check_points()
             east, north = (true - through(pose.claimed, pixels)).mean(axis=0).round(3).tolist()
             points = {"pixels": pixels.round(3).tolist(), "true": true.round(3).tolist()}
@@ -49,6 +59,7 @@ def write_archive(folder: Path, size: int, seed: int, overwrite: bool) -> list[P
                 target(f"archive/{year}/sar_{name}.tif", partial(radar, land.backscatter(date, cross)), pose)
             target(f"optical/{year}-06-15.tif", partial(photograph, land.reflectance(date, 0.1)), misplaced(0))
         _write_catalogue(stage, pose)
+        (stage / "job.toml").write_text(_JOB)
         hilly = SidePose((min(size, _HILLY_SIDE),) * 2, (margin, margin), (0.2 * margin, -0.1 * margin))
         target("hills/sar.tif", partial(hilly.shaded, partial(radar, land.backscatter(1))), hilly)
         write_dem(stage / "hills/dem.tif", (hilly.shape[0] + 2 * margin,) * 2)

@@ -29,7 +29,14 @@ def screenshot(html, folder, name):
 def test_the_page_leads_with_the_verdict_and_needs_no_network(registered):
     html = (registered / "sar.html").read_text()
     body = html.partition("<body>")[2]
-    parts = "Registered sar.tif", "Before and after", "At full resolution", "Shift field", "circle is CE90", "assumed"
+    parts = (
+        "Registered sar.tif",
+        "Before and after",
+        "At full resolution",
+        "circle is CE90",
+        "Profile across",
+        "Settings",
+    )
     assert [body.index(part) for part in parts] == sorted(body.index(part) for part in parts)
     assert all(address.startswith("data:") for address in re.findall(r'(?:src|href)="([^"]*)', html))
 
@@ -45,9 +52,9 @@ def test_the_controls_change_the_picture_in_chromium(registered, tmp_path):
     html = (registered / "sar.html").read_text()
     shown = screenshot(html, tmp_path, "after")
     assert ((shown > 30) & (shown < 220)).mean() > 0.2
-    for choice in ("before", "checker"):
-        click = f"<script>document.querySelector('[value={choice}]').click()</script>"
-        assert (np.abs(screenshot(html + click, tmp_path, choice) - shown) > 20).mean() > 0.02
+    for choice in ("[value=before]", "[value=checker]", "#in"):
+        click = f"<script>addEventListener('load', () => document.querySelector('{choice}').click())</script>"
+        assert (np.abs(screenshot(html + click, tmp_path, choice.strip("#[]")) - shown) > 20).mean() > 0.02
 
 
 def test_file_names_stay_text(scenes, tmp_path):

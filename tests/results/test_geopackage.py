@@ -1,6 +1,4 @@
 import json
-import os
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +8,9 @@ from skimage.io import imread
 
 from rs_covgmm.results.styles import GOOD, PLAIN
 from rs_covgmm.simulate.scenes import GROUND, through
-from tests.support import SAR, cli, program
+from tests.support import SAR, cli, in_qgis, program
 
 LAYERS = ["matches", "vectors", "frames", "tiles", "footprint"]
-SYSTEM_PYTHON = "/usr/bin/python3"
 
 
 def test_the_layers_hold_the_matches_where_they_belong(registered):
@@ -45,14 +42,10 @@ def share_in(picture, colour):
 
 
 def test_qgis_picks_up_every_style_and_draws_it(registered, checkout):
-    if not Path(SYSTEM_PYTHON).exists() or subprocess.run([SYSTEM_PYTHON, "-c", "import qgis"], stderr=-3).returncode:
-        pytest.skip("QGIS is not installed")
     cli("batch", "pipelines/sar_archive.toml")
     sources = [f"{registered}/sar.gpkg|layername={name}" for name in LAYERS]
     sources.append(f"{checkout}/pipelines/out/sar/summary.gpkg|layername=scenes")
-    words = [SYSTEM_PYTHON, Path(__file__).with_name("draw_in_qgis.py"), checkout, *sources]
-    environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "HOME": str(checkout)}
-    legends = json.loads(subprocess.check_output(words, env=environment))
+    legends = in_qgis(Path(__file__).with_name("draw_in_qgis.py"), checkout, *sources)
     assert legends == {
         "matches": ["under 1 px", "1 to 3 px", "over 3 px", "not used"],
         "vectors": ["shift"],

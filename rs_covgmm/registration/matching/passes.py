@@ -207,7 +207,8 @@ def _match_from_files(pair: Pair, plan: Pass, boxes: list[list[Box]], runner: Ru
         for top in range(0, rows, down)
         for left in range(0, columns, across)
     ]
-    groups.sort(key=len, reverse=True)  # short tasks last, so that workers finish together
+    if not pair.is_remote:  # where neighbours follow each other, so that no block is downloaded twice
+        groups.sort(key=len, reverse=True)  # short tasks last, so that workers finish together
     task = partial(match_tiles, pair.references, pair.target, pair.grid, plan)
     done = runner.run("Matching", [partial(task, [boxes[j][i] for j, i in group]) for group in groups])
     tiles = dict(zip(chain(*groups), chain(*done), strict=True))

@@ -37,7 +37,7 @@ def without(view: View, cloud: View | None) -> View:
 
 
 def read_view(sources: Sequence[Source], grid: Grid, box: Box, step: float) -> View:
-    with open_reader(sources, grid) as reader:
+    with open_reader(sources, grid, rough=step > 1) as reader:
         return view_of(reader.sample, box, step)
 
 

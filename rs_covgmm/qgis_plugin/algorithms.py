@@ -1,0 +1,215 @@
+"""The toolbox's algorithms. Each turns its parameters into one command, and loads what that wrote."""
+
+from __future__ import annotations
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from qgis.core import (
+    QgsProcessing,
+    QgsProcessingAlgorithm,
+    QgsProcessingContext,
+    QgsProcessingException,
+    QgsProcessingOutputFile,
+    QgsProcessingOutputHtml,
+    QgsProcessingOutputNumber,
+    QgsProcessingOutputRasterLayer,
+    QgsProcessingParameterBoolean,
+    QgsProcessingParameterEnum,
+    QgsProcessingParameterFile,
+    QgsProcessingParameterFolderDestination,
+    QgsProcessingParameterMapLayer,
+    QgsProcessingParameterMultipleLayers,
+    QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterString,
+)
+
+from .command import run
+
+Values = dict[str, Any]
+
+_MODELS = ["auto", "translation", "rigid", "affine", "projective", "nonrigid", "relief"]
+_METHODS = ["none", "nearest", "bilinear", "cubic", "lanczos"]
+_FORMATS = ["default", "vrt", "gtiff", "cog"]
+_SHOWN = ("footprint", "tiles", "vectors", "matches")
+_FIGURES = {"rmse": "RMSE", "ce90": "CE90"}
+
+
+class _Algorithm(QgsProcessingAlgorithm):
+    title = ""
+
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def displayName(self) -> str:
+        return self.title
+
+    def shortHelpString(self) -> str:
+        return self.__doc__ or ""
+
+    def createInstance(self) -> _Algorithm:
+        return type(self)()
+
+    def add_destination(self) -> None:
+        self.addParameter(QgsProcessingParameterBoolean("OVERWRITE", "Replace outputs that exist", False))
+        self.addParameter(QgsProcessingParameterFolderDestination("OUTPUT", "Output folder"))
+
+    def destination(self, parameters: Values, context: Any) -> tuple[Path, list[str]]:
+        folder = Path(self.parameterAsString(parameters, "OUTPUT", context))
+        return folder, [f"--out={folder}", *["--overwrite"] * self.parameterAsBool(parameters, "OVERWRITE", context)]
+
+    def choice(self, parameters: Values, context: Any, name: str, choices: list[str]) -> list[str]:
+        """No flag for the first, which is the default."""
+        index = self.parameterAsEnum(parameters, name, context)
+        return [f"--{name.lower()}={choices[index]}"] if index else []
+
+    def source(self, parameters: Values, context: Any, name: str) -> str:
+        layer = self.parameterAsLayer(parameters, name, context)
+        return _file_of(layer) if layer else ""
+
+
+class _Registering(_Algorithm):
+    def add_results(self) -> None:
+        self.add_destination()
+        self.addOutput(QgsProcessingOutputRasterLayer("CORRECTED", "Corrected raster"))
+        self.addOutput(QgsProcessingOutputFile("RESULT", "Result"))
+        self.addOutput(QgsProcessingOutputHtml("REPORT", "Report"))
+
+    def finish(self, record: Values | None, folder: Path, context: Any, feedback: Any) -> Values:
+        if record is None:
+            return {}
+        written = max(
+            (path for path in folder.glob("*.json") if record["id"] in path.read_text("utf-8", "replace")),
+            key=lambda path: path.stat().st_mtime,
+        )
+        vrt, layers, report = (written.with_suffix(suffix) for suffix in (".vrt", ".gpkg", ".html"))
+        if not record["model"]:
+            raise QgsProcessingException(f"Rejected ({record['reason']}): {record['message']} See {report}")
+        feedback.pushInfo(record["message"])
+        for warning in record["warnings"]:
+            feedback.pushWarning(warning)
+        if record["model"]["kind"] in ("projective", "nonrigid", "relief"):
+            feedback.pushWarning(
+                "QGIS shows this model only roughly. Apply the result with resampling to see it exactly."
+            )
+        _load(context, str(vrt), f"{written.stem} corrected", 0)
+        for order, layer in enumerate((*_SHOWN, *["displaced"] * bool(record["displaced"])), 1):
+            _load(context, f"{layers}|layername={layer}", f"{written.stem} {layer}", order)
+        return {"OUTPUT": str(folder), "CORRECTED": str(vrt), "RESULT": str(written), "REPORT": str(report)}
+
+
+class Register(_Registering):
+    """Corrects the target's georeferencing against the reference, or says why it cannot. The target is not changed."""
+
+    title = "Register"
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterMapLayer("REFERENCE", "Reference, raster or vector"))
+        self.addParameter(QgsProcessingParameterRasterLayer("TARGET", "Target"))
+        self.addParameter(QgsProcessingParameterEnum("MODEL", "Model", _MODELS, defaultValue=0))
+        self.addParameter(QgsProcessingParameterRasterLayer("DEM", "DEM, to correct for relief", optional=True))
+        self.addParameter(QgsProcessingParameterMapLayer("TARGET_MASK", "Mask of the target", optional=True))
+        self.addParameter(QgsProcessingParameterString("EXTRA", "Further options of rs-covgmm register", optional=True))
+        self.add_results()
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        folder, words = self.destination(parameters, context)
+        words += self.choice(parameters, context, "MODEL", _MODELS)
+        for name, flag in (("DEM", "--dem"), ("TARGET_MASK", "--target-mask")):
+            words += [f"{flag}={file}" for file in [self.source(parameters, context, name)] if file]
+        words += shlex.split(self.parameterAsString(parameters, "EXTRA", context).replace("\\", "/"))
+        images = [self.source(parameters, context, name) for name in ("REFERENCE", "TARGET")]
+        return self.finish(run(["register", *words, "--", *images], feedback), folder, context, feedback)
+
+
+class Refit(_Registering):
+    """Fits again, after you have edited and saved the layers `matches` or `vectors` of a result."""
+
+    title = "Refit to edited matches"
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterFile("INPUT", "The result's GeoPackage", extension="gpkg"))
+        self.addParameter(QgsProcessingParameterEnum("MODEL", "Model", ["as before", *_MODELS], defaultValue=0))
+        self.add_results()
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        folder, words = self.destination(parameters, context)
+        words += [
+            *self.choice(parameters, context, "MODEL", ["", *_MODELS]),
+            "--",
+            self.parameterAsFile(parameters, "INPUT", context),
+        ]
+        return self.finish(run(["refit", *words], feedback), folder, context, feedback)
+
+
+class Apply(_Algorithm):
+    """Gives a result to its target, to other bands and masks, or to shapes that were traced on the target."""
+
+    title = "Apply a result"
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterFile("RESULT", "The result's JSON", extension="json"))
+        self.addParameter(
+            QgsProcessingParameterMultipleLayers("LAYERS", "Layers", QgsProcessing.SourceType.TypeMapLayer)
+        )
+        self.addParameter(
+            QgsProcessingParameterEnum("RESAMPLE", "Resample onto the reference", _METHODS, defaultValue=0)
+        )
+        self.addParameter(QgsProcessingParameterEnum("FORMAT", "Format", _FORMATS, defaultValue=0))
+        self.add_destination()
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        folder, words = self.destination(parameters, context)
+        words += self.choice(parameters, context, "RESAMPLE", _METHODS) + self.choice(
+            parameters, context, "FORMAT", _FORMATS
+        )
+        files = map(_file_of, self.parameterAsLayerList(parameters, "LAYERS", context))
+        done = run(["apply", *words, "--", self.parameterAsFile(parameters, "RESULT", context), *files], feedback)
+        if done is None:
+            return {}
+        for warning in done["warnings"]:
+            feedback.pushWarning(warning)
+        for order, each in enumerate(done["files"]):
+            _load(context, each["output"], f"{Path(each['output']).stem} corrected", order)
+        return {"OUTPUT": str(folder)}
+
+
+class Assess(_Algorithm):
+    """Measures a result at your own check points: a CSV, a Georeferencer's .points file or a vector file."""
+
+    title = "Assess at check points"
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterFile("RESULT", "The result's JSON", extension="json"))
+        self.addParameter(QgsProcessingParameterFile("CHECK_POINTS", "Check points"))
+        for label in _FIGURES.values():
+            for when in ("before", "after"):
+                self.addOutput(QgsProcessingOutputNumber(f"{label}_{when.upper()}", f"{label} {when} correction"))
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        result, points = (self.parameterAsFile(parameters, name, context) for name in ("RESULT", "CHECK_POINTS"))
+        found = run(["assess", f"--check-points={points}", "--", result], feedback)
+        if found is None:
+            return {}
+        for key, label in _FIGURES.items():
+            feedback.pushInfo(
+                f"{label}: {found['before'][key]:.2f} before, {found['after'][key]:.2f} {found['unit']} after"
+            )
+        return {
+            f"{label}_{when.upper()}": found[when][key]
+            for key, label in _FIGURES.items()
+            for when in ("before", "after")
+        }
+
+
+def _file_of(layer: Any) -> str:
+    if layer.providerType() not in ("gdal", "ogr"):
+        raise QgsProcessingException(f"{layer.name()} is not a file; export it to GeoTIFF or GeoPackage first.")
+    return str(layer.source().partition("|")[0])
+
+
+def _load(context: Any, source: str, name: str, order: int) -> None:
+    details = QgsProcessingContext.LayerDetails(name, context.project(), name)
+    details.forceName, details.layerSortKey = True, order
+    context.addLayerToLoadOnCompletion(source, details)
