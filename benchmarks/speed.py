@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 
+import cv2
 import numpy as np
 import rasterio
 import rasterio.shutil
@@ -137,10 +138,19 @@ def download(scratch, options):
     print(f"Over HTTP: {share:.2f} times the COGs' size in {counts['requests']:,} requests; {run.seconds:.1f} s")
 
 
+class VastHills(SidePose):
+    """Solved for every fifth pixel and interpolated, which saves a quarter of an hour."""
+
+    def ground(self, pixels):
+        rows, columns = pixels.shape[:2]
+        sparse = cv2.resize(pixels, (columns // 5, max(rows // 5, 1)))
+        return pixels + cv2.resize(super().ground(sparse) - sparse, (columns, rows), interpolation=cv2.INTER_CUBIC)
+
+
 def relief(scratch, options):
     shape = scaled(SWATH, options)
-    flat, pose = make_pair(scratch, shape, "tiled"), SidePose(shape, shift=(31.4, -22.7), degrees=0.05)
-    hilly = write_scene(scratch / "hills/sar.tif", partial(pose.shaded, sensors()[1]), pose, 1, **TILED)
+    flat, pose = make_pair(scratch, shape, "tiled"), VastHills(shape, shift=(31.4, -22.7), degrees=0.05)
+    hilly = write_scene(scratch / "hills/sar.tif", sensors()[1], pose, 1, **TILED)
     level, (run, record) = register(flat)[0], register([flat[0], hilly], "--dem", write_dem(scratch / "dem.tif", shape))
     print(f"Flat: {level.seconds:.1f} s, {level.seconds / decode(flat):.1f} times decoding, {level.megabytes:.0f} MB")
     print(

@@ -190,7 +190,7 @@ def _references(name: str, target: str) -> Sequence[str]:
 
     found = [each for each in matches(absolute_pattern(Path.cwd(), name), None) if each != target]
     if not found:
-        raise CovgmmError(f"{name}: holds or matches no raster; check the path")
+        raise CovgmmError(f"{name}: cannot be opened as a raster, and holds or matches none; check the path")
     if len(found) == 1 or not place(target, Settings()).georef.crs:
         return found
     return References({each: read_extent(each) for each in found}).choose(read_extent(target)) or found[:1]

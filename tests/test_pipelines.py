@@ -20,7 +20,12 @@ def error_px(path, name):
 
 
 def test_every_job_file_is_tested_here():
-    assert sorted(path.stem for path in ROOT.glob("pipelines/*.toml")) == ["optical_series", "sar_archive", "stac"]
+    assert sorted(path.stem for path in ROOT.glob("pipelines/*.toml")) == [
+        "joint_series",
+        "optical_series",
+        "sar_archive",
+        "stac",
+    ]
 
 
 def test_sar_archive(checkout):
@@ -35,6 +40,12 @@ def test_optical_series(checkout):
     for path in (f"pipelines/out/optical/{year}-06-15.tif" for year in (2024, 2025)):
         assert transform_of(path) == transform_of("example_scenes/reference.tif")
         assert np.median(np.abs(read(path)[0, 150:500, 150:500].astype(int) - reference)) <= 2
+
+
+def test_joint_series(checkout):
+    assert "4 scenes: 4 registered" in cli("batch", "pipelines/joint_series.toml")
+    for name in ("archive/2024/sar_vv", "optical/2025-06-15"):
+        assert error_px(f"pipelines/out/joint/{name}.vrt", f"{name}.tif") < 0.25
 
 
 def test_stac(checkout):

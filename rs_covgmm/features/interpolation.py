@@ -1,4 +1,6 @@
-"""Interpolate an image at any places, exactly: OpenCV's own warps round a place to 1/32 px in most of its versions."""
+"""Interpolate an image at any places, exactly, and quickly where OpenCV's own bilinear warp is exact."""
+
+from functools import cache
 
 import cv2
 import numpy as np
@@ -6,48 +8,61 @@ import numpy as np
 from rs_covgmm._types import Array
 
 _POLE = np.sqrt(3) - 2
-_PREFILTER = np.sqrt(3) * _POLE ** np.abs(np.arange(-12, 13))  # from samples to B-spline coefficients, to 1e-7
-_RUN = 32_768  # places at a time, so that every temporary stays in the processor's cache
-_RIM = 3
+_TAPS = _POLE ** np.abs(np.arange(-10, 11))  # from samples to B-spline coefficients, to 1e-6
+_ROWS = 64  # at a time, so that every temporary stays in the processor's cache
 
 
 def interpolate(image: Array, places: Array, cubic: bool) -> Array:
     """Bilinearly, or by a cubic spline through the samples. Past the edge, the edge's values go on.
 
-    ``places`` is (rows, columns, 2), with the first pixel's centre at (0.5, 0.5). ``image`` is float32 or float64.
+    ``places`` is float32 (rows, columns, 2), with the first pixel's centre at (0.5, 0.5).
     """
-    padded = cv2.copyMakeBorder(image, _RIM, _RIM, _RIM, _RIM, cv2.BORDER_REPLICATE)
-    if cubic:
-        kernel = _PREFILTER / _PREFILTER.sum()
-        padded = cv2.sepFilter2D(padded, -1, kernel, kernel, borderType=cv2.BORDER_REPLICATE)
-    flat, width, weigh = padded.ravel(), padded.shape[1], _cubic if cubic else _linear
-    columns, rows = (
-        np.clip(along.ravel() + np.float32(_RIM - 0.5 - cubic), 1, side + 2)
-        for along, side in zip(cv2.split(places), image.shape[::-1], strict=True)
+    if image.dtype != np.float32 or not _opencv_is_exact():
+        from scipy.ndimage import map_coordinates
+
+        at = (places.transpose(2, 0, 1)[::-1] - 0.5).clip(-1, max(image.shape))
+        return map_coordinates(image, at, order=3 if cubic else 1, mode="nearest")
+    if not cubic:
+        return _bilinear(image, *cv2.split(places - np.float32(0.5)))
+    kernel = _TAPS / _TAPS.sum()
+    padded = cv2.copyMakeBorder(image, 2, 2, 2, 2, cv2.BORDER_REPLICATE)
+    coefficients = cv2.sepFilter2D(padded, -1, kernel, kernel, borderType=cv2.BORDER_REPLICATE)
+    strips = (places[top : top + _ROWS] + np.float32(1.5) for top in range(0, len(places), _ROWS))
+    return np.concatenate([_spline(coefficients, *cv2.split(strip)) for strip in strips])
+
+
+@cache
+def _opencv_is_exact() -> bool:
+    """Before version 5, it rounds a place to 1/32 px."""
+    place = np.full((1, 1), 0.01, np.float32)
+    return bool(abs(_bilinear(np.array([[0, 1], [0, 1]], np.float32), place, place)[0, 0] - 0.01) < 1e-5)
+
+
+def _bilinear(image: Array, x: Array, y: Array) -> Array:
+    return cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def _spline(coefficients: Array, x: Array, y: Array) -> Array:
+    """A B-spline's sixteen taps are four bilinear samples, as graphics cards take them."""
+    (left, right, across), (top, bottom, down) = _paired_taps(x), _paired_taps(y)
+    upper, lower = (
+        _blend(_bilinear(coefficients, left, row), _bilinear(coefficients, right, row), across) for row in (top, bottom)
     )
-    values = np.zeros(len(rows), image.dtype)
-    for run in (slice(start, start + _RUN) for start in range(0, len(rows), _RUN)):
-        left, top = np.floor(columns[run]), np.floor(rows[run])
-        index = top.astype(np.intp) * width + left.astype(np.intp)
-        across, down = (
-            weigh((along[run] - whole).astype(image.dtype, copy=False))
-            for along, whole in ((columns, left), (rows, top))
-        )
-        for j, row_weight in enumerate(down):
-            row = np.zeros_like(row_weight)
-            for i, weight in enumerate(across):
-                cv2.accumulateProduct(flat[j * width + i :].take(index, mode="wrap"), weight, row)
-            cv2.accumulateProduct(row, row_weight, values[run])
-    return values.reshape(places.shape[:2])
+    return _blend(upper, lower, down)
 
 
-def _linear(fraction: Array) -> list[Array]:
-    return [1 - fraction, fraction]
-
-
-def _cubic(fraction: Array) -> list[Array]:
-    """The B-spline's four weights."""
+def _paired_taps(along: Array) -> tuple[Array, Array, Array]:
+    """The places that stand for the first two taps and for the last two, and the weight of the last two."""
+    whole = np.floor(along)
+    fraction = along - whole
     rest, square = 1 - fraction, fraction * fraction
-    first, last = rest * rest * rest / 6, square * fraction / 6
-    second = 3 * last - square + 2 / 3
-    return [first, second, 1 - first - second - last, last]
+    first, last = rest * rest * rest, square * fraction  # six times their weights
+    later = 1 + 3 * (fraction + square) - 2 * last
+    return whole - first / (6 - later), whole + 1 + last / later, later / 6
+
+
+def _blend(one: Array, other: Array, share: Array) -> Array:
+    other -= one
+    other *= share
+    other += one
+    return other

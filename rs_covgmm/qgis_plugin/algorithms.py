@@ -23,6 +23,8 @@ from qgis.core import (
     QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
+    QgsRasterLayer,
+    QgsVectorLayer,
 )
 
 from .command import run
@@ -210,6 +212,13 @@ def _file_of(layer: Any) -> str:
 
 
 def _load(context: Any, source: str, name: str, order: int) -> None:
+    """Processing would open a source without its stored style, so it gets a layer that is already made."""
+    layer = (
+        QgsVectorLayer(source, name, "ogr")
+        if not source.lower().endswith((".vrt", ".tif"))
+        else QgsRasterLayer(source, name)
+    )
+    context.temporaryLayerStore().addMapLayer(layer)
     details = QgsProcessingContext.LayerDetails(name, context.project(), name)
     details.forceName, details.layerSortKey = True, order
-    context.addLayerToLoadOnCompletion(source, details)
+    context.addLayerToLoadOnCompletion(layer.id(), details)

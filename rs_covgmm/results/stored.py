@@ -1,7 +1,6 @@
 """Versioned JSON documents, to and from frozen dataclasses."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,7 +10,7 @@ T = TypeVar("T")
 
 
 def to_json(document: Any) -> str:
-    return json.dumps(asdict(document), indent=1, allow_nan=False) + "\n"
+    return json.dumps(document, default=vars, indent=1, allow_nan=False) + "\n"
 
 
 def read_bytes(path: Path) -> bytes:

@@ -18,7 +18,7 @@ from rs_covgmm.simulate.scenes import CRS, Pose, Sensor, through, write_scene
 
 _ENTRIES = ("reference.tif", "archive", "optical", "hills", "stac", "truth.json", "check_points.csv", "job.toml")
 _JOB = """reference = "reference.tif"
-targets = ["archive/**/*_vv.tif", "optical"]
+targets = "archive/**/*_vv.tif"
 companions = ["{stem:vv=vh}.tif"]
 out = "out"
 """

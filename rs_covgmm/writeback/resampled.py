@@ -52,7 +52,9 @@ def write_resampled(job: Resampler, source: Dataset, path: Path, corrections: tu
     try:
         with (
             rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"),
-            rasterio.open(path, "w", driver="GTiff", **profile, **layout, **LOSSLESS, **_QUICK) as sink,
+            rasterio.open(
+                path, "w", driver="GTiff", **profile, **layout, **LOSSLESS, **_QUICK, num_threads=runner.workers
+            ) as sink,
         ):
             _copy_description(source, sink, corrections)
             if masked:  # made here, where the option holds

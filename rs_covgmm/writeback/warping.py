@@ -106,7 +106,8 @@ class Warping:
         if window.area > _MOST_WINDOW and box.size.max() > 8:
             yield from (piece for row in box.split(box.size.max() / 2) for part in row for piece in self.pieces(part))
         else:
-            places = mapping.places(to_window(window, np.ones(2))).clip(-2, 2**15 - 1)
+            places = mapping.places(to_window(window, np.ones(2)))
+            places = places if np.isfinite(mapping.misfit) else places.clip(-2, 2**15 - 1)
             yield Piece(box, window, places, mapping.steps)
 
     def _window(self, mapping: Mapping) -> Box | None:

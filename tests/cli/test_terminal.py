@@ -60,4 +60,4 @@ def test_progress_never_restarts(scenes, tmp_path, monkeypatch):
 
 def test_what_simulate_says_to_run_next_works(tmp_path):
     following = json.loads(cli("simulate", tmp_path / "a b", "--size", 160, "--json"))["next"]
-    assert len(cli(*shlex.split(following)[1:], "--dry-run").splitlines()) == 4
+    assert len(cli(*shlex.split(following)[1:], "--dry-run").splitlines()) == 2

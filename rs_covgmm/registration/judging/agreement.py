@@ -14,6 +14,7 @@ from rs_covgmm.results.record import Record
 
 _FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
 _ONE_WAY, _NOTABLE = 2.2, 1.2  # times as long as wide, and pixels of RMS: noise on a street grid is neither
+_NEAR = 0.025  # of the target's side: in a vast scene, matches keep to the middles of tiles
 _CANVAS = 256  # pixels, at which areas are measured
 _PATTERNS = 0.4, 1.0  # pixels: under the first a pattern is left to the stated uncertainty, and over the second never
 _MOSTLY = 0.3  # of the residuals' variance: in between, a pattern counts if a field would take out this much
@@ -44,7 +45,10 @@ def coverage(used: Points, measured: Points, outline: Points, window: float) -> 
     for canvas, points in ((inside, outline), (among, used)):
         cv2.fillConvexPoly(canvas, cv2.convexHull(((points - box.low) / unit).astype(np.int32)), (1,))
     near[tuple(((used - box.low) / unit).astype(int).clip(0, np.array(near.shape[::-1]) - 1).T[::-1])] = 1
-    near = cv2.distanceTransform(1 - near, cv2.DIST_L2, 5) * unit <= max(window / 2, 1.5 * spacing) + unit
+    near = (
+        cv2.distanceTransform(1 - near, cv2.DIST_L2, 5) * unit
+        <= max(window / 2, 1.5 * spacing, _NEAR * box.size.max()) + unit
+    )
     return float((inside & among & near).sum() / inside.sum())
 
 

@@ -32,6 +32,8 @@ _WIDEST_SPACING = 80
 _GOOD_SCORE = 6.0
 _THOROUGH_AREA = 1200**2  # a larger image has matches enough without the costlier field
 _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about it
+_VAST_AREA = 5000**2  # past this, the middles of a hundred tiles fix a model as well as all their ground does
+_CORE, _CORE_FRAMES = 240, 4  # pixels and frames, each way
 _TASK_TILES = 6, 3  # across, down
 
 
@@ -143,7 +145,10 @@ def _plan(pair: Pair, box: Box, guide: Warp, step: float, window: int, frames: i
     side = _side(box) / step
     window = _fitting(window, side / _FIRST_WINDOWS) if step > 1 else window
     spacing = float(np.clip(side / np.sqrt(frames), window / 4, _WIDEST_SPACING))
-    return Pass(guide, step, window, _RADIUS, spacing, pair.settings.detector, thorough=side**2 <= _THOROUGH_AREA)
+    plan = Pass(guide, step, window, _RADIUS, spacing, pair.settings.detector, thorough=side**2 <= _THOROUGH_AREA)
+    if side**2 > _VAST_AREA and pair.settings.model != "nonrigid":
+        return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, pair.settings.tile_size / 2))
+    return plan
 
 
 def _side(box: Box) -> float:

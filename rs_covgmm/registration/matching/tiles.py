@@ -23,6 +23,7 @@ from rs_covgmm.settings import Detector
 
 Sampler = Callable[[PointMap, tuple[int, int]], Image]
 
+_ENOUGH_IN_CORE = 10  # matches: what fixes an affine
 SURE_SCORE = 5.5
 """A window's score that chance hardly ever reaches."""
 
@@ -40,6 +41,8 @@ class Pass:
     detector: Detector
     thorough: bool
     """Whether to correlate the tensor field, which takes twice as long as the structure field and finds more."""
+    core: float | None = None
+    """The side of a tile's middle that is tried first, where a scene has matches to spare."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,14 @@ def match_tiles(references: Sequence[Source], target: Source, grid: Grid, plan: 
 
 
 def match_tile(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Tile:
+    if plan.core:
+        middle = _match_box(reference, target, plan, Box.around(np.round(box.centre)[None]).grown(plan.core // 2) & box)
+        if middle.posterior is not None and np.count_nonzero(middle.posterior > CONFIDENT) >= _ENOUGH_IN_CORE:
+            return replace(middle, box=box)
+    return _match_box(reference, target, plan, box)
+
+
+def _match_box(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Tile:
     margin = plan.window // 2 + plan.radius + 1
     to_grid = Linear.scaling(plan.step, box.low - margin * plan.step)
     core = Box(np.full(2, margin), margin + box.size / plan.step)

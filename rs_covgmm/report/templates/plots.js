@@ -19,7 +19,7 @@ function span(values, least = 1e-3) {
 
 function plot(canvas, {across, up, xLabel, yLabel, xText, aspect}, draw) {
   const width = canvas.clientWidth, height = canvas.clientHeight, pen = canvas.getContext("2d");
-  const left = 62, right = width - 12, top = 8, bottom = height - 38;
+  const left = 62, right = width - (xText ? 34 : 12), top = 8, bottom = height - 38;
   canvas.width = width * devicePixelRatio;
   canvas.height = height * devicePixelRatio;
   pen.scale(devicePixelRatio, devicePixelRatio);
