@@ -1,5 +1,6 @@
 """The documented examples run, and the reference pages leave nothing out."""
 
+import glob
 import json
 import re
 import shlex
@@ -15,7 +16,8 @@ from rs_covgmm.batch.job import Keys, read_job
 from rs_covgmm.cli import app
 from rs_covgmm.results.reasons import Reason
 from rs_covgmm.settings import ApplySettings
-from tests.support import ON_PATH, ROOT, cli
+from tests.providers import packed, sentinel_1, sentinel_2, serve_api, stac_item
+from tests.support import ON_PATH, ROOT, cli, copy
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -32,12 +34,16 @@ def unmentioned(names, *pages):
     return [name for name in names if not re.search(rf"`[^`]*(?<![\w-]){name}\b", "".join(map(page, pages)))]
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/commands.md", "docs/batch.md"])
-def test_the_commands_run(checkout, name):
+@pytest.mark.parametrize(
+    "name", ["README.md", *(f"docs/{topic}.md" for topic in ("commands", "batch", "relief", "series", "recipes"))]
+)
+def test_the_commands_run(scenes, checkout, name):
+    for make in (sentinel_1, sentinel_2) if "recipes" in name else ():
+        packed(make, "zip")(scenes, checkout / "downloads")
     commands = [shlex.split(line, comments=True) for block in blocks(name, "sh") for line in block.splitlines()]
     for program, *words in filter(None, commands):
         if program == "rs-covgmm":
-            cli(*words)
+            cli(*(found for word in words for found in glob.glob(word) or [word]))
         elif program in ("cp", "rio"):
             subprocess.run([program, *words], env=ON_PATH, check=True)
     assert list(checkout.rglob("*.vrt"))
@@ -53,6 +59,19 @@ def test_the_readme_shows_what_the_demo_prints(checkout):
 def test_the_python_examples_run(checkout):
     exec("".join(blocks("docs/api.md", "python")), {})
     assert (checkout / "out/api/sar_vv.vrt").exists()
+
+
+def test_the_notebook_recipe_runs(checkout):
+    exec(*blocks("docs/recipes.md", "python"), names := {})
+    assert float(names["change"].median()) < 5
+
+
+def test_the_stac_recipe_runs(checkout, served):
+    red = copy(checkout / "example_scenes/optical/2024-06-15.tif", checkout / "served/red.tif")
+    serve_api(red.parent, f"http://{served}", [stac_item("a", red=f"http://{served}/red.tif")])
+    (job,) = blocks("docs/recipes.md", "toml")
+    (checkout / "job.toml").write_text(job.replace("https://stac.example.org/v1", f"http://{served}/api"))
+    assert "1 scene: 1 registered" in cli("batch", checkout / "job.toml")
 
 
 def test_the_smallest_job_is_one(tmp_path):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    QgsContrastEnhancement,
     QgsProcessing,
     QgsProcessingAlgorithm,
     QgsProcessingContext,
@@ -24,6 +25,7 @@ from qgis.core import (
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
     QgsRasterLayer,
+    QgsRasterMinMaxOrigin,
     QgsVectorLayer,
 )
 
@@ -218,6 +220,10 @@ def _load(context: Any, source: str, name: str, order: int) -> None:
         if not source.lower().endswith((".vrt", ".tif"))
         else QgsRasterLayer(source, name)
     )
+    if isinstance(layer, QgsRasterLayer):  # a few bright scatterers would leave the rest of a radar image black
+        layer.setContrastEnhancement(
+            QgsContrastEnhancement.StretchToMinimumMaximum, QgsRasterMinMaxOrigin.CumulativeCut
+        )
     context.temporaryLayerStore().addMapLayer(layer)
     details = QgsProcessingContext.LayerDetails(name, context.project(), name)
     details.forceName, details.layerSortKey = True, order

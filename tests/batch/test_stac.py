@@ -5,6 +5,7 @@ import numpy as np
 import pystac
 from rasterio.crs import CRS
 
+from tests.providers import serve_api, serve_page, stac_item
 from tests.support import OPTICAL, copy, error_px, rewrite
 
 PREVIEW = "https://example.invalid/preview.png?collection=c&item=a%2Fb"
@@ -36,26 +37,12 @@ def test_written_items_are_valid_and_serve_as_targets(scenes, archive):
     assert again["distance_px"] < 0.05
 
 
-def listed(name, cloud=0, **hrefs):
-    assets = {key: {"href": href, "type": "image/tiff", "roles": ["data"]} for key, href in hrefs.items()}
-    properties = {"datetime": "2020-01-01T00:00:00Z", "eo:cloud_cover": cloud}
-    return {
-        "type": "Feature",
-        "stac_version": "1.0.0",
-        "id": name,
-        "geometry": None,
-        "links": [],
-        "assets": assets,
-        "properties": properties,
-    }
-
-
 def test_the_right_asset_is_matched_and_a_missing_band_fails_nothing(scenes, archive):
     rewrite(scenes.optical, archive.home / "AOT.tif", np.full((1, 256, 256), 90, "uint8"))
     rewrite(scenes.optical, archive.home / "B04.jp2", driver="JP2OpenJPEG")
     for name in ("B02", "B04"):
         copy(scenes.optical, archive.home / f"{name}.tif")
-    item = listed("a", aot="AOT.tif", blue="B02.tif", red="B04.tif", swir16="B11.tif", **{"red-jp2": "B04.jp2"})
+    item = stac_item("a", aot="AOT.tif", blue="B02.tif", red="B04.tif", swir16="B11.tif", **{"red-jp2": "B04.jp2"})
     (archive.home / "item.json").write_text(json.dumps(item))
     archive.write("report = false", targets='"item.json"')
     archive.run()
@@ -71,28 +58,10 @@ def test_an_api_is_searched_page_by_page_for_targets_and_pages_give_references(s
     home, at = archive.home / "served", f"http://{served}"
     copy(scenes.optical, home / "b.tif")
     copy(scenes.reference, home / "a.tif")
-    conforms = [f"https://api.stacspec.org/v1.0.0/{part}" for part in ("core", "item-search")]
-    search = {"rel": "search", "type": "application/geo+json", "href": f"{at}/search", "method": "GET"}
-    root = {
-        "type": "Catalog",
-        "stac_version": "1.0.0",
-        "id": "c",
-        "description": "c",
-        "conformsTo": conforms,
-        "links": [search],
-    }
-    pages = {
-        "search": (
-            [listed("one", red=f"{at}/b.tif"), listed("cloudy", 80, red=f"{at}/b.tif")],
-            [{"rel": "next", "href": f"{at}/more"}],
-        ),
-        "more": ([listed("two", red=f"{at}/b.tif")], []),
-        "base.json": ([], [{"rel": "next", "href": "rest.json"}]),
-        "rest.json": ([listed("base", red="a.tif")], []),
-    }
-    (home / "api").write_text(json.dumps(root))
-    for name, (features, links) in pages.items():
-        (home / name).write_text(json.dumps({"type": "FeatureCollection", "features": features, "links": links}))
+    serve_api(home, at, [stac_item("one", red=f"{at}/b.tif"), stac_item("cloudy", 80, red=f"{at}/b.tif")], f"{at}/more")
+    serve_page(home / "more", [stac_item("two", red=f"{at}/b.tif")])
+    serve_page(home / "base.json", [], "rest.json")
+    serve_page(home / "rest.json", [stac_item("base", red="a.tif")])
     table = f'{{ api = "{at}/api", collections = ["c"], bbox = [14, 45, 16, 46], datetime = "2020", max_cloud = 30 }}'
     archive.write("report = false", targets=table, reference=f'"{at}/base.json"')
     assert sorted(archive.run()) == ["one", "two"]
