@@ -17,6 +17,8 @@ from rs_covgmm.registration.judging.final_fit import conclude
 from rs_covgmm.results.geopackage import read_geopackage
 from rs_covgmm.results.record import read_record
 from rs_covgmm.results.stored import to_json
+from rs_covgmm.series.links import Link
+from rs_covgmm.series.solving import Solved
 from rs_covgmm.simulate.scenes import Pose
 from tests.support import ROOT, cli, error_px, refused, transform_of
 
@@ -103,3 +105,23 @@ def test_a_job_that_names_the_former_default_search_stays_finished(scenes, archi
     with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger, ledger:
         ledger.execute("UPDATE scenes SET facts = json_remove(facts, '$.release')")
     assert archive.plan()["a.tif"]["why"] is None
+
+
+@pytest.mark.parametrize("name", ["hills", "joint", "layers"])
+def test_version_2_results_lose_nothing(name):
+    path = ROOT / f"tests/stored/v2/{name}.json"
+    assert holds(json.loads(to_json(read_record(path))), json.loads(path.read_text()))
+
+
+def test_version_2_layers_ledgers_and_undo_records_open(tmp_path):
+    stored = shutil.copytree(ROOT / "tests/stored/v2", tmp_path / "v2")
+    record, table = read_geopackage(stored / "joint.gpkg")
+    assert (record, table.use.sum()) == (read_record(stored / "joint.json"), record.accuracy.matches)
+    assert read_job(stored / "job.toml").joint
+    assert json.loads(cli("status", stored, "--json"))["counts"] == {"registered": 3}
+    with open_ledger(stored) as ledger:
+        assert len([Solved(**place) for _, _, place in ledger.solved()]) == 3
+        links = [Link(**pair[3]) for pair in ledger.pairs()]
+    assert len(links) == len(pyogrio.read_dataframe(stored / "summary.gpkg", layer="pairs")) == 3
+    cli("undo", stored / "joint.tif")
+    assert transform_of(stored / "joint.tif") == Pose((96, 96), (100, 100)).claimed

@@ -21,6 +21,9 @@ _CANDIDATES = 8
 _PEAK_RADIUS = 5
 _REGIONS = 1000  # about as many independent tries as the rectangles of blocks offer chance
 _FALSE_ALARMS = 1e-4  # lower than a pose's: this test is run on good pairs, of which there are far more
+_SEAM = 0.2, 0.33  # of the image: the widest and the shortest strip, which is then only ever warned of
+_SEAMS, _SEAM_ALARMS = 40, 0.02  # independent strips, and their false alarms together
+_USUAL_SLIP = 15.0  # pixels: the scale of a Cauchy distribution
 _EXPLAINED = 4.0  # the score of three by three blocks at no shift, past which they need no other
 _TAIL = 1.07  # a small part's score has longer tails than a whole image's
 _IN_PART = 2.5  # the score of three by three blocks at which they are drawn into a part
@@ -43,16 +46,31 @@ def displaced_parts(reference: Image, target: Image, least_shift: float) -> list
     if not blocks.overlap.any():
         return []
     reach = min(_REACH, max(target.shape) // 2)
-    needed, parts = _TAIL * score_needed(_FALSE_ALARMS / _REGIONS, [(2 * reach) ** 2]), list[Part]()
+    needed, parts = _TAIL * float(score_needed(_FALSE_ALARMS / _REGIONS, [(2 * reach) ** 2])), list[Part]()
     taken = np.zeros(blocks.overlap.shape, bool)
     for shift in blocks.candidate_shifts(least_shift, reach):
         sums, variances = (each * ~taken for each in blocks.at(shift))
         rectangle, gain = _best_rectangle(sums, variances, blocks.unshifted * ~taken)
-        if gain > needed:
+        if gain > (min(needed, _needed_for_seam(shift)) if _is_seam(rectangle, taken.shape) else needed):
             region = _grown_from(rectangle, sums, variances, blocks.unshifted) & ~taken
             parts.append(Part(region, blocks.side, shift, float(blocks.shown[region].sum() / blocks.shown.sum())))
             taken |= region
     return parts
+
+
+def _is_seam(rectangle: tuple[slice, slice], shape: tuple[int, ...]) -> bool:
+    """Whether it is a long, thin strip along an edge."""
+    spans = [
+        ((side.stop - side.start) / length, side.start == 0 or side.stop == length)
+        for side, length in zip(rectangle, shape, strict=True)
+    ]
+    return any(outer and wide <= _SEAM[0] and long >= _SEAM[1] for (wide, outer), (long, _) in (spans, spans[::-1]))
+
+
+def _needed_for_seam(shift: Array) -> float:
+    """Most displaced parts are such strips, a few pixels off, so the prior gives these far more of the false alarms."""
+    area = 2 * np.pi * _USUAL_SLIP**2 * (1 + shift @ shift / _USUAL_SLIP**2) ** 1.5
+    return float(score_needed(_SEAM_ALARMS / _SEAMS, [area]))
 
 
 class _Blocks:

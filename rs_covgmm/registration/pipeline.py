@@ -19,6 +19,7 @@ from rs_covgmm.registration.judging.recording import (
     describe_search,
     input_warnings,
 )
+from rs_covgmm.registration.judging.rescoring import judge_model
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.matching.passes import refine
 from rs_covgmm.registration.pictures import take_pictures
@@ -125,7 +126,7 @@ def _match(pair: Pair, views: Views, found: Finding, record: Record, runner: Run
     record = describe_clouds(record, draped, clouds)
     matching = refine(clouds.hide_in_files(pair), views, found, runner)
     record, table = describe_matching(record, pair, matching)
-    if rejection := verdict.judge_matching(pair, views, found, matching):
+    if rejection := verdict.judge_matching(pair, views, found, matching) or judge_model(views, found, matching):
         return result_of(pair, views, reject(record, rejection), table)
     record = replace(
         record, displaced=find_displaced(matching.pair, as_matched(matching.pair, views), matching, runner)

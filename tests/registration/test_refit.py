@@ -8,6 +8,7 @@ import shapely
 
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
 from tests.support import (
+    OPTICAL,
     SAR,
     cli,
     control_points,
@@ -17,6 +18,7 @@ from tests.support import (
     partly_displaced,
     refused,
     register,
+    reproject,
     rewrite,
     sar,
 )
@@ -120,3 +122,24 @@ def test_a_rejection_stands_without_edits_unless_another_model_mends_it(scenes, 
     register(scenes.reference, turned, tmp_path, "--model", "translation", status=3)
     refit(tmp_path / "turned.gpkg", tmp_path / "rigid", "--model", "rigid")
     assert error_px(tmp_path / "rigid/turned.vrt", pose) < 0.3
+
+
+def test_edits_are_counted_and_points_of_ones_own_are_not_called_a_match(rejected, tmp_path):
+    rows = [f"{col},{row},{501_000 + 10 * col},{4_999_000 - 10 * row}" for col in (20, 150) for row in (30, 170)]
+    (tmp_path / "points.csv").write_text("\n".join(["col,row,x,y", *rows]))
+    said = cli("refit", rejected / "unrelated.gpkg", "--points", tmp_path / "points.csv", "-o", tmp_path)
+    for text in (said, (tmp_path / "unrelated.html").read_text()):
+        assert "4 matches added, 0 moved, 0 dropped" in text
+        assert "nothing has checked them" in text
+        assert "The target matches the reference" not in text
+
+
+def test_points_of_a_target_with_control_points_lie_where_qgis_shows_it(scenes, tmp_path):
+    target = rewrite(scenes.optical, tmp_path / "b.tif", **control_points(OPTICAL))
+    first = register(scenes.reference, target, tmp_path, "--write-points")
+    table = np.loadtxt(tmp_path / "b.points", delimiter=",", skiprows=2)
+    table = table[table[:, 4] > 0]
+    shifts = table[:, :2] - reproject(table[:, 2:4], "EPSG:4326", first["crs"])
+    assert np.median(shifts, axis=0) == pytest.approx((-64, -92.5), abs=1)
+    again = json.loads(cli("refit", tmp_path / "b.points", "-o", tmp_path / "again", "--json", "--no-report"))
+    assert (again["edits"], again["offset"]["x_px"]) == (None, pytest.approx(first["offset"]["x_px"], abs=1e-3))
