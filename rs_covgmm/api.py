@@ -10,15 +10,29 @@ from typing import Any, get_args
 
 from rs_covgmm.errors import ArgumentError, CovgmmError, WrongTypeError, check_choice
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.products.recognise import looks_like_product, product_at
+from rs_covgmm.products.recognise import looks_like_product
 from rs_covgmm.raster.arrays import Spool, is_xarray
+from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.raster.environment import gdal_environment
-from rs_covgmm.raster.names import full_name, is_local
+from rs_covgmm.raster.files import open_raster
+from rs_covgmm.raster.names import full_name, is_local, stem
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.pipeline import register_placed
 from rs_covgmm.registration.result import Result
 from rs_covgmm.results.record import Record, read_record
-from rs_covgmm.settings import ApplySettings, Format, Model, OutputGrid, PathLike, Resampling, Settings, as_path
+from rs_covgmm.settings import (
+    ApplySettings,
+    Format,
+    Model,
+    OutputGrid,
+    PathLike,
+    Resampling,
+    Settings,
+    aids_of,
+    as_path,
+    dems_of,
+)
+from rs_covgmm.writeback.vrt import corrections_of
 
 
 def register(
@@ -63,7 +77,7 @@ def register(
         references = [
             found
             for each in given
-            for found in _references(name if each is target else spool.name_of(each, "reference"), name)
+            for found in _references(name if each is target else spool.name_of(each, "reference"), name, settings)
         ]
     if settings.per_layer:
         from rs_covgmm.series.layers import register_layers
@@ -168,6 +182,16 @@ def _is_one_image(given: object) -> bool:
     return isinstance(given, str | bytes) or is_xarray(given) or getattr(given, "ndim", 1) > 1
 
 
+def _is_made_from(name: str, target: str) -> bool:
+    """Whether it is an earlier output for this target, which would only confirm itself."""
+    if not stem(name).startswith(stem(target)):
+        return False
+    with open_raster(name) as dataset:
+        return name.endswith((".layover.tif", ".source.tif")) or (
+            bool(corrections_of(dataset)) and stem(name) == stem(target)
+        )
+
+
 def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) -> Settings:
     if not isinstance(settings, Settings | None):
         raise WrongTypeError(f"settings is of type {type(settings).__name__}; give a Settings, or keywords")
@@ -180,15 +204,17 @@ def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) 
     return replace(settings or Settings(), **changes | spooled)
 
 
-def _references(name: str, target: str) -> Sequence[str]:
+def _references(name: str, target: str, settings: Settings) -> Sequence[str]:
     """A folder or a pattern stands for those of its images that cover the target best."""
-    is_folder = os.path.isdir(name) and not looks_like_product(Path(name)) and not product_at(name)
+    is_folder = os.path.isdir(name) and not looks_like_product(Path(name))
     if not (is_folder or (is_local(name) and not os.path.lexists(name) and re.search(r"[*?[]", name))):
         return [name]
     from rs_covgmm.batch.pairing import References, read_extent
     from rs_covgmm.batch.patterns import absolute_pattern, matches
 
-    found = [each for each in matches(absolute_pattern(Path.cwd(), name), None) if each != target]
+    aids = {*map(full_name, aids_of(settings, "reference", "target")), *dem_files(dems_of(settings))}
+    listed = matches(absolute_pattern(Path.cwd(), name), None)
+    found = [each for each in listed if each != target and each not in aids and not _is_made_from(each, target)]
     if not found:
         raise CovgmmError(f"{name}: cannot be opened as a raster, and holds or matches none; check the path")
     if len(found) == 1 or not place(target, Settings()).georef.crs:

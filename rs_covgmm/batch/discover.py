@@ -19,7 +19,7 @@ from rs_covgmm.settings import Settings, aids_of, dems_of, masks_of
 _PAGES = re.compile(r"\.json$|://.*/(search|items)/?$", re.IGNORECASE)
 
 
-def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn, loose: Sequence[str] = ()) -> list[str]:
+def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn, loose: Sequence[str] | None = ()) -> list[str]:
     """All that the patterns of one key match."""
     found = {pattern: matches(pattern, job.out, loose) for pattern in patterns}
     for pattern in (pattern for pattern, names in found.items() if not names):
@@ -58,7 +58,7 @@ def find_references(job: Job, warn: Warn, loose: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def find_scenes(job: Job, references: list[str], warn: Warn, loose: Sequence[str]) -> list[Scene]:
+def find_scenes(job: Job, references: list[str], warn: Warn, loose: Sequence[str] | None) -> list[Scene]:
     """Every scene of the job, still without its references. ``loose`` files stay scenes, even inside a product."""
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "targets", warnings.append)

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Ledger
@@ -12,7 +13,7 @@ from rs_covgmm.batch.scene import Outcome, Scene, scene_fingerprint
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.judging.verdict import Rejection
-from rs_covgmm.series.delivery import Delivery
+from rs_covgmm.series.delivery import Delivery, stack_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, measure
 from rs_covgmm.series.neighbours import Neighbours
 from rs_covgmm.series.solving import Solution, Solved, solve_series
@@ -25,15 +26,25 @@ class _Series:
     ledger: Ledger
     members: dict[str, Member]
     stamps: dict[str, str]
+    """Of the scene itself and of its references, with a plus between."""
 
     def stamp(self, target: str, partner: str) -> str | None:
-        stamps = [self.stamps.get(key) for key in (target, partner) if key != REFERENCE]
+        stamps = (
+            [self.stamps.get(key, "").partition("+")[0] for key in (target, partner)]
+            if partner
+            else [self.stamps.get(target, "")]
+        )
         return hashlib.sha256(repr(stamps).encode()).hexdigest()[:16] if all(stamps) else None
 
     def pairs(self) -> Iterator[Link | Refusal]:
         for target, partner, stamp, stored, _, _ in self.ledger.pairs():
             if stamp == self.stamp(target, partner):
                 yield (Refusal if "reason" in stored else Link)(**stored)
+
+    def has_other_references(self) -> bool:
+        """Whether an unchanged scene was solved against other references, or none. Its neighbours rest on that."""
+        pairs = ((stamp, self.stamps.get(key, "")) for key, stamp, _ in self.ledger.solved())
+        return any(then != now and then.partition("+")[0] == now.partition("+")[0] for then, now in pairs)
 
     def solved(self) -> dict[str, Solved]:
         return {key: Solved(**stored) for key, stamp, stored in self.ledger.solved() if stamp == self.stamps.get(key)}
@@ -49,6 +60,10 @@ def solve_job(
     usable = {each.scene.key: each for each in planned if not each.scene.problem}
     members = {key: _member(each.scene) for key, each in usable.items()}
     series = _Series(ledger, members, {key: _stamp(each) for key, each in usable.items()})
+    if series.has_other_references():
+        ledger.unsolve()
+        planned = [replace(each, why=each.why or "changed") for each in planned]
+        usable = {each.scene.key: each for each in planned if not each.scene.problem}
     solved, failures = series.solved(), dict[str, Failure]()
     standing: dict[str, Solved | Rejection] = {}
     if new := [key for key, each in usable.items() if each.why and key not in solved]:
@@ -66,12 +81,7 @@ def solve_job(
                 for other in solved[key].partners
                 if not other or other in solved
             ]
-            delivery = Delivery(
-                members[key],
-                solved[key],
-                partners or _any_partner(series, key, solved),
-                members.get(solved[key].anchor),
-            )
+            delivery = Delivery(members[key], solved[key], partners or _any_partner(series, key, solved))
             yield replace(each, scene=replace(each.scene, delivery=delivery)), None
         elif each.why and key in failures:
             yield each, Outcome("failed", failures[key].reason, failures[key].message)
@@ -103,7 +113,7 @@ def _stamp(each: Planned) -> str:
         settings=each.scene.settings,
         references=each.scene.references,
     )
-    return scene_fingerprint(matched, each.states)
+    return "+".join(scene_fingerprint(scene, each.states) for scene in (replace(matched, references=()), matched))
 
 
 def _measure(
@@ -135,7 +145,14 @@ def _measure(
 
 
 def _store(series: _Series, solution: Solution) -> dict[str, Solved]:
+    """A group keeps its grid, even once the scene that lent it has left the job."""
     solved = {key: each for key, each in solution.standing.items() if isinstance(each, Solved)}
+    stacks = {stored["anchor"]: stored["stack"] for _, _, stored in series.ledger.solved()}
+    for key, each in solved.items():
+        if each.anchor not in stacks:
+            lender = series.members.get(each.anchor) or next(filter(attrgetter("references"), series.members.values()))
+            stacks[each.anchor] = vars(stack_of(lender))
+        solved[key] = replace(each, stack=stacks[each.anchor])
     series.ledger.store_solution(
         [(key, series.stamps[key], asdict(each)) for key, each in solved.items()],
         [(misclosure, kept, link.target, link.partner) for link, misclosure, kept in solution.links],

@@ -35,10 +35,11 @@ def absolute_pattern(home: Path, given: str) -> str:
     return os.path.normpath(pattern)
 
 
-def matches(pattern: str, out: Path | None, loose: Sequence[str] = ()) -> list[str]:
+def matches(pattern: str, out: Path | None, loose: Sequence[str] | None = ()) -> list[str]:
     """The files and products that a pattern or a folder stands for, apart from sidecars and the job's own outputs.
 
     A product that holds any of the ``loose`` files, which are sorted, is not taken whole: they have been scenes.
+    With None, no product is.
     """
     if (inner := subdataset(pattern)) and is_local(inner.file):
         return [inner.driver + file + inner.part for file in matches(inner.file, out)]
@@ -71,8 +72,8 @@ def matches(pattern: str, out: Path | None, loose: Sequence[str] = ()) -> list[s
     return [name for name in kept if name not in parts]
 
 
-def _is_whole(name: str, loose: Sequence[str]) -> bool:
-    return looks_like_product(Path(name)) and not _starting(loose, parts_start(name), but=name)
+def _is_whole(name: str, loose: Sequence[str] | None) -> bool:
+    return loose is not None and looks_like_product(Path(name)) and not _starting(loose, parts_start(name), but=name)
 
 
 def _starting(names: Sequence[str], start: str, but: str = "") -> list[str]:

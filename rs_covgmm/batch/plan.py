@@ -45,7 +45,7 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
         }
     )
     references = find_references(job, warn, loose)
-    scenes = find_scenes(job, references, warn, loose)
+    scenes = find_scenes(job, references, warn, None if job.apply and job.apply.in_place else loose)
     if len(references) == 1 and not job.joint:
         choices = [[replace(scene, references=(references[0],))] for scene in scenes]
     else:

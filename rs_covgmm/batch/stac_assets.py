@@ -8,6 +8,7 @@ import pystac
 
 from rs_covgmm.errors import redact
 from rs_covgmm.raster.names import full_name, is_local, stem
+from rs_covgmm.raster.quality import quality_kind
 
 _RASTER = re.compile(r"tiff?\b|jp2\b|\.vrt\b", re.IGNORECASE)
 _PREFERRED = (
@@ -30,7 +31,6 @@ _PREFERRED = (
 _AUXILIARY = re.compile(
     r"aot|wvp|scl|qa|mask|cloud|snow|angle|dem|udm|aerosol|vapou?r|preview|atran|cdist|emis", re.IGNORECASE
 )
-_QUALITY = ("scl", "qa_pixel", "udm2")
 
 
 def rasters_of(item: pystac.Item) -> dict[str, str]:
@@ -93,9 +93,5 @@ def companions(item: pystac.Item, target: str, wanted: Sequence[str] | None) -> 
 
 def quality(item: pystac.Item) -> tuple[str, ...]:
     """The item's own quality layer, if its name says what it is."""
-    named = [
-        name
-        for name in rasters_of(item).values()
-        if re.search(rf"(?<![a-z0-9])({'|'.join(_QUALITY)})(?![a-z0-9])", stem(name).lower())
-    ]
+    named = [name for name in rasters_of(item).values() if quality_kind(stem(name))]
     return tuple(sorted((name for name in named if not _is_absent(name)), key=_is_jpeg)[:1])

@@ -76,8 +76,9 @@ def _only_raster(container: Container) -> Product:
 def looks_like_product(path: Path) -> bool:
     """By names alone, for listing an archive. A damaged one is then a scene that fails, not one that goes unseen."""
     if path.is_dir():
-        named = path.suffix.lower() in (".safe", ".zarr")
-        return named or any(reader(Container.of_folder("", path, "*")) for reader in (landsat.read, rtc.read))
+        return path.suffix.lower() in (".safe", ".zarr") or bool(
+            re.fullmatch(f"{landsat.IDENTIFIER}|{rtc.IDENTIFIER}", path.name) and product_at(str(path))
+        )
     leads = bool(_LEADER.fullmatch(path.name)) and path.suffix.lower() in (".txt", ".h5")
     return (
         leads

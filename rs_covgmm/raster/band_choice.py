@@ -128,10 +128,10 @@ def _content(windows: list[Image]) -> _Content:
 
 
 def layer_names(dataset: Dataset) -> dict[int, str]:
-    """For each band but alpha: its description, its place along a cube's dimensions, or its number."""
+    """For each band but alpha and quality: its description, its place along a cube's dimensions, or its number."""
     names = {}
     for band, description, colour in zip(dataset.indexes, dataset.descriptions, dataset.colorinterp, strict=True):
         along = [f"{key.split('_DIM_')[1]} {value}" for key, value in dataset.tags(band).items() if "_DIM_" in key]
-        if colour != ColorInterp.alpha:
+        if colour != ColorInterp.alpha and CLASSES_TAG not in dataset.tags(band):
             names[band] = description or ", ".join(along) or f"band {band}"
     return names

@@ -31,7 +31,7 @@ class Meaning:
         if not self:
             nodata = () if dataset.nodata is None else (dataset.nodata,)
             return np.asarray((np.abs(Bands(self.bands, nodata).read(dataset, box)) > 0).any(axis=0))
-        codes = np.nan_to_num(dataset.read(1, window=as_window(box))).astype(np.int64)
+        codes = np.nan_to_num(dataset.read(self.bands[0], window=as_window(box))).astype(np.int64)
         return np.isin(codes, self.classes) | (codes & sum(1 << bit for bit in self.bits) > 0)
 
 
@@ -46,14 +46,18 @@ _KNOWN = {
 _LAST_SCL_CLASS = 11
 
 
+def quality_kind(said: str) -> str | None:
+    """The kind of quality layer that a name speaks of."""
+    return next((kind for kind in _KNOWN if re.search(rf"(?<![a-z0-9]){kind}(?![a-z0-9])", said.lower())), None)
+
+
 def given_meaning(settings: Settings, role: Role) -> Meaning:
     return Meaning(*(parse_codes(getattr(settings, f"{role}_mask_{kind}")) for kind in ("classes", "bits")))
 
 
 def meaning_of(name: str, dataset: Dataset) -> Meaning:
     """By the file's name or its band's description. A mask of 0 and one other value is plain, whatever it came from."""
-    said = f"{stem(name)} {dataset.descriptions[0] or ''}".lower()
-    kind = next((kind for kind in _KNOWN if re.search(rf"(?<![a-z0-9]){kind}(?![a-z0-9])", said)), None)
+    kind = quality_kind(f"{stem(name)} {dataset.descriptions[0] or ''}")
     if kind is None or dataset.count < max(_KNOWN[kind].bands):
         return NON_ZERO
     if kind in ("udm2", "ls_map"):

@@ -10,7 +10,7 @@ import numpy as np
 from rs_covgmm._types import Array, Image, PointMap
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import erode, shrink
-from rs_covgmm.products.recognise import own_masks
+from rs_covgmm.products.recognise import own_masks, product_at
 from rs_covgmm.products.stack import PRODUCT_TAG
 from rs_covgmm.raster.band_choice import choose_bands, named_band
 from rs_covgmm.raster.band_offsets import Stray, aligned_bands
@@ -94,6 +94,13 @@ def inspect(name: str, placement: Placement, role: Role, settings: Settings, wan
         else:
             indexes = (named_band(name, dataset, band),)
         indexes, strays = aligned_bands(dataset, indexes, partial(_wide_windows, dataset, part, nodata))
+        if product := product_at(name):  # a cube has a quality layer for each date
+            date = product.layers[indexes[0] - 1].band
+            masks |= {
+                each.file: replace(masks[each.file], bands=(date,))
+                for each in product.layers
+                if each.quality and each.band == date > 1
+            }
         bands, samples = sampled(indexes)
         kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
         values = recognise(name, dataset, indexes, samples, kind, radiometry)

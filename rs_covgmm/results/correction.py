@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.errors import CovgmmError
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.spline import Lattice, Spline
@@ -55,6 +56,10 @@ def relief_record(relief: Relief, to_map: Linear) -> ReliefRecord:
     mapped = relief.through(to_map)
     (x, y), (across, down), (dx, dy) = mapped.origin.tolist(), mapped.scale.tolist(), mapped.coefficients.T.tolist()
     return ReliefRecord(origin=(x, y), scale=(across, down), level_m=relief.level, dx=(*dx,), dy=(*dy,))
+
+
+def probe(dem: Dem, relief: ReliefRecord, crs: str | None) -> Array:
+    return dem.at(relief.origin + lattice((-0.6, -0.6), (0.6, 0.6), 4) * relief.scale, crs)
 
 
 def relief_of(stored: ReliefRecord) -> Relief:
@@ -114,7 +119,15 @@ class Correction:
 
     @cached_property
     def dem(self) -> Dem:
-        return Dem.open(self.terrain.dem if self.terrain else ())
+        assert self.terrain
+        dem, then = Dem.open(self.terrain.dem), np.array(self.terrain.probe_m, float)
+        if len(then) and not np.allclose(
+            probe(dem, self.terrain.start, self.crs), then, rtol=0, atol=1, equal_nan=True
+        ):
+            raise CovgmmError(
+                f"{dem.names[0]}: has other heights than when the result was made; register the pair again"
+            )
+        return dem
 
     def place(self, points: Points) -> Points:
         """The whole correction, relief included. Where the DEM has no height, the ground is taken to be level."""

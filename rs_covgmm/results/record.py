@@ -71,6 +71,8 @@ class TerrainRecord:
     cover: float
     start: ReliefRecord
     """What the target's sensor model says; zero if it has none."""
+    probe_m: tuple[float | None, ...] = ()
+    """A few of the DEM's heights, by which another DEM under the same name is noticed."""
 
 
 @dataclass(frozen=True, kw_only=True)

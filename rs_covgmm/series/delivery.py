@@ -14,6 +14,7 @@ from rs_covgmm.raster.georef import matrix_of
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.placement import Placement
 from rs_covgmm.raster.source import place
+from rs_covgmm.raster.vectors import is_vector
 from rs_covgmm.registration.judging.final_fit import impose
 from rs_covgmm.registration.result import Result
 from rs_covgmm.results.correction import Correction
@@ -22,6 +23,7 @@ from rs_covgmm.series.links import Frame, Member, match
 from rs_covgmm.series.solving import Solved
 
 _NEGLIGIBLE = 0.1  # pixels at a member's edge: a smaller turn or shear is not worth a rotated geotransform
+_OUTVOTED = "Its own match with the reference disagrees with the series, and was dropped."
 _APART = "Nothing ties its group to the other scenes, so the group is held at its own median place."
 
 
@@ -31,7 +33,6 @@ class Delivery:
     solved: Solved
     partners: Sequence[tuple[Member, Solved] | None]
     """None stands for the references."""
-    anchor: Member | None
 
     def result(self) -> Result:
         for partner in self.partners:
@@ -40,26 +41,21 @@ class Delivery:
                 break
         solved, (kind, correction) = self.solved, correction_of(self.member, self.solved)
         record, table = impose(result._record, result._matches, kind, correction, solved.uncertainty_px)
-        series = SeriesRecord(
-            pairs=solved.pairs, dropped=solved.dropped, closure_px=solved.closure_px, stack=self._stack()
-        )
-        return result._revised(
-            replace(record, series=series, warnings=(*record.warnings, *[_APART] * solved.apart)), table
-        )
+        stack = StackGrid(**solved.stack) if solved.stack and not self.member.references else stack_of(self.member)
+        cautions = (*[_APART] * solved.apart, *[_OUTVOTED] * solved.outvoted)
+        series = SeriesRecord(pairs=solved.pairs, dropped=solved.dropped, closure_px=solved.closure_px, stack=stack)
+        return result._revised(replace(record, series=series, warnings=(*record.warnings, *cautions)), table)
 
-    def _stack(self) -> StackGrid:
-        """The grid that all members of its group are resampled onto, so that they stack."""
-        if self.member.references:
-            placement = place(self.member.references[0], self.member.settings)
-        else:
-            placement = (self.anchor or self.member).delivered()
-        if transform := placement.georef.transform:
-            return StackGrid(
-                crs=placement.georef.crs, transform=transform, width=placement.width, height=placement.height
-            )
-        grid = Grid.over(placement, placement.pixel_metres)
-        height, width = Box.around(grid.outline(placement)).shape
-        return StackGrid(crs=grid.crs, transform=matrix_of(grid.to_map), width=width, height=height)
+
+def stack_of(member: Member) -> StackGrid:
+    """The grid of its first reference, or else its own."""
+    rasters = [name for name in member.references if not is_vector(name)]
+    placement = place(rasters[0], member.settings) if rasters else member.delivered()
+    if transform := placement.georef.transform:
+        return StackGrid(crs=placement.georef.crs, transform=transform, width=placement.width, height=placement.height)
+    grid = Grid.over(placement, placement.pixel_metres)
+    height, width = Box.around(grid.outline(placement)).shape
+    return StackGrid(crs=grid.crs, transform=matrix_of(grid.to_map), width=width, height=height)
 
 
 def correction_of(member: Member, solved: Solved) -> tuple[LinearModel, Linear]:

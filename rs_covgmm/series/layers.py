@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.parallel.runner import Progress, open_runner
+from rs_covgmm.products.recognise import product_at
 from rs_covgmm.raster.band_choice import layer_names, named_band
 from rs_covgmm.raster.files import open_raster
 from rs_covgmm.raster.georef import matrix_of
@@ -23,6 +26,8 @@ from rs_covgmm.settings import Settings
 
 _SQUARE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]  # all layers share one footprint
 _MOST_NAMED = 8
+_SHOWS = 0.3  # pixels at the edge
+_TURNED = "The layers are turned or scaled against each other, which the VRT cannot show; use apply --resample."
 
 
 def register_layers(references: Sequence[str], target: str, settings: Settings, progress: Progress | None) -> Result:
@@ -62,17 +67,42 @@ def register_layers(references: Sequence[str], target: str, settings: Settings, 
             )
         best = min(solved.keys() - fixed.keys(), key=lambda key: (-solved[key].pairs, key))
         partners = [None if key == REFERENCE else (members[key], solved[key]) for key in solved[best].partners]
-        result = Delivery(members[best], solved[best], partners, None).result()
+        result = Delivery(members[best], solved[best], [None] * (not own) + partners).result()
         layers = tuple(_describe(members[key], band, names[band], standing[key]) for key, band in keys.items())
+    turned = any(
+        np.linalg.norm(np.subtract(each.terms, solved[best].terms)[2:]) > _SHOWS * (result._record.grid.pixel_m or 1)
+        for each in solved.values()
+    )
     lost = [layer.name for layer in layers if layer.reason]
     said = f"{len(lost)} of {len(layers)} layers match nothing, and are left empty: {', '.join(lost[:_MOST_NAMED])}."
     record = replace(
         result._record,
-        layers=layers,
+        layers=_with_quality(target, layers),
         message=f"{len(layers) - len(lost)} layers are each corrected. The figures are those of {names[keys[best]]}.",
-        warnings=(*[said] * bool(lost), *result.warnings),
+        warnings=(
+            *[said] * bool(lost),
+            *[_TURNED] * turned,
+            *(text for text in result.warnings if "or dates disagree" not in text),
+        ),
     )
     return result._revised(with_id(record), result._matches)
+
+
+def _with_quality(target: str, layers: tuple[LayerRecord, ...]) -> tuple[LayerRecord, ...]:
+    """A product's quality layers move with the first band of their date."""
+    product = product_at(target)
+    if not product:
+        return layers
+    dated = {
+        product.layers[each.band - 1].band: each
+        for each in sorted(layers, key=lambda each: (bool(each.matrix), -each.band))
+    }
+    quality = [
+        replace(dated[each.band], band=band, name=each.name)
+        for band, each in enumerate(product.layers, 1)
+        if each.quality and each.band in dated
+    ]
+    return tuple(sorted([*layers, *quality], key=lambda each: each.band))
 
 
 def _held(key: str) -> Solved:

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class Solved:
     """The member that names its group and lends it a grid, or ``REFERENCE``."""
     apart: bool
     """Whether its group is a series of its own, that nothing ties to a larger one."""
+    outvoted: bool = False
+    """Whether its own match with the reference was dropped."""
+    stack: dict[str, Any] | None = None
+    """The group's grid, once it is stored."""
 
 
 @dataclass(frozen=True)
@@ -152,5 +157,6 @@ def _tied(
                 ),
                 anchor=anchor,
                 apart=apart,
+                outvoted=any(links[number].partner == REFERENCE and not found.kept[number] for number in own[key]),
             )
     return standing

@@ -16,9 +16,9 @@ from rs_covgmm.raster.files import MOST_PIXELS, Dataset, fingerprint, open_raste
 from rs_covgmm.raster.georef import Georef, matrix_of
 from rs_covgmm.raster.grid import Box, Grid
 from rs_covgmm.raster.names import is_local, parts_of, stem
-from rs_covgmm.raster.placement import ring
+from rs_covgmm.raster.placement import Placement, ring
 from rs_covgmm.raster.vectors import is_vector
-from rs_covgmm.results.correction import Correction, layer_corrections, layer_shifts
+from rs_covgmm.results.correction import layer_corrections, layer_shifts
 from rs_covgmm.results.record import InputRecord, Record, check_registered
 from rs_covgmm.settings import ApplySettings, Format
 from rs_covgmm.writeback import geotiff
@@ -27,7 +27,7 @@ from rs_covgmm.writeback.history import UndoRecord, own_fingerprint
 from rs_covgmm.writeback.in_place import as_storable, correct_in_place, plan_in_place
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.resampled import Resampler, write_resampled
-from rs_covgmm.writeback.subject import Subject, measured_placement, subject_of
+from rs_covgmm.writeback.subject import Subject, subject_of
 from rs_covgmm.writeback.vectors import write_moved
 from rs_covgmm.writeback.vrt import vrt_text
 from rs_covgmm.writeback.warping import Warping
@@ -165,8 +165,17 @@ def ways_of(
     record: Record, subject: Subject, bands: int, settings: ApplySettings
 ) -> list[tuple[Warping, tuple[int, ...]]]:
     """How a raster's bands get onto the output's grid."""
-    if subject.done and record.model and record.model.relief:  # its geotransform holds only on level ground
-        subject = replace(subject, placement=measured_placement(record, subject.name), correction=Correction.of(record))
+    if subject.done and record.model and record.model.relief:  # a geotransform holds only on level ground
+        rpcs = next((form for form in subject.georef.forms if form.rpcs), None)
+        if rpcs:
+            on_dem = Placement(
+                rpcs,
+                subject.placement.width,
+                subject.placement.height,
+                record.model.relief.level_m,
+                subject.correction.dem,
+            )
+            subject = replace(subject, placement=on_dem)
     way = Warping(subject.placement, subject.correction, *_output_grid(record, subject, settings))
     own = layer_corrections(record) if not subject.done else {}
     _check_layers(record, subject, bands)
@@ -198,8 +207,6 @@ def _write_view(
 def _write_tiles(record: Record, subject: Subject, dataset: Dataset, stage: Path, folder: Path, form: Format) -> None:
     if subject.done:
         raise CovgmmError(f"{subject.name}: carries the scene's correction already; cut tiles from the original")
-    if subject.correction.relief:
-        raise CovgmmError(f"{subject.name}: tiles under affine transforms cannot follow relief; use --resample")
     stage.mkdir()
     placement = subject.placement
     for tile in record.tiles:

@@ -31,7 +31,7 @@ from rs_covgmm.writeback.history import (
 from rs_covgmm.writeback.readback import misstored
 from rs_covgmm.writeback.vrt import remove_georef, set_corrections, set_georef, to_text
 
-_COPY_INSTEAD = "write a corrected copy with --out instead"
+_COPY_INSTEAD = "write a corrected copy with --out instead, or in a job leave in_place out"
 
 
 def plan_in_place(name: str, georef: Georef) -> UndoRecord:

@@ -12,6 +12,7 @@ from rs_covgmm.raster.arrays import Labelled
 from rs_covgmm.raster.environment import gdal_environment
 from rs_covgmm.raster.files import open_raster, reading
 from rs_covgmm.raster.grid import Box
+from rs_covgmm.raster.quality import quality_kind
 from rs_covgmm.results.record import Record
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.writeback.apply import fill_of, ways_of
@@ -80,7 +81,10 @@ def lazily_resampled(record: Record, raster: str | Labelled, method: Resampling,
             name: each for name, each in raster.array.coords.items() if each.dims and set(each.dims) <= set(leading)
         }
         shape, kinds, nodata = raster.array.shape[:-2], [raster.array.dtype], raster.nodata
-        methods, name, data = [method] * int(np.prod(shape)), None, dask.array.asarray(raster.array.data)
+        methods: list[Resampling] = [
+            "nearest" if quality_kind(f"{raster.array.name} {band}") else method for band in raster.band_names
+        ]
+        name, data = None, dask.array.asarray(raster.array.data)
         data = data.reshape(len(methods), *data.shape[-2:])
     else:
         subject, name, data = subject_of(record, raster), raster, None

@@ -20,35 +20,40 @@ def write_moved(record: Record, name: str, path: Path) -> None:
 
     if record.assumed_transform and not record.target.transform:
         raise CovgmmError(f"{name}: was traced on an image with no georeferencing; trace it on the corrected VRT")
-    meets = False
     try:
-        for layer, facts in list(vector_layers(name)):
-            frame = pyogrio.read_dataframe(name, layer=layer, fid_as_index=bool(facts["fid_column"]))
-            if facts["geometry_type"]:
-                if record.target.crs and not facts["crs"]:
-                    raise CovgmmError(f"{name}: has no CRS, so where it lies is unknown; assign one")
-                frame.geometry, near = (
-                    _moved(record, frame.geometry.to_numpy(), facts["crs"]),
-                    _meets(record, frame, facts["crs"]),
-                )
-                meets |= near
-            frame = frame.rename_axis(facts["fid_column"]).reset_index() if facts["fid_column"] else frame
-            pyogrio.write_dataframe(_as_typed(frame, facts), path, layer=layer, driver=facts["driver"])
+        meets = [_write_layer(record, name, layer, facts, path) for layer, facts in list(vector_layers(name))]
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise CovgmmError(f"{name}: cannot be rewritten in its format ({error}); convert it to GeoPackage") from None
-    if not meets:
+    if not any(meets):
         raise CovgmmError(f"{name}: lies elsewhere than {Path(record.target.path).name}; give shapes traced on that")
 
 
-def _as_typed(frame: Any, facts: dict[str, Any]) -> Any:
-    """Integers and booleans that have nulls are read as floats."""
-    kinds = dict(zip(facts["fields"], facts["dtypes"], strict=True))
-    nullable = {
-        field: "boolean" if kind == "bool" else kind.capitalize()
-        for field, kind in kinds.items()
-        if kind.startswith(("int", "bool"))
-    }
-    return frame.astype({field: kind for field, kind in nullable.items() if field in frame})
+def _write_layer(record: Record, name: str, layer: str, facts: dict[str, Any], path: Path) -> bool:
+    """Whether it meets the target. Attributes pass through as Arrow, which keeps their types, nulls and digits."""
+    import pyogrio
+    import shapely
+    from arro3.core import Array, ChunkedArray, Table
+
+    crs, is_json, meets = facts["crs"], facts["driver"] == "GeoJSON", False
+    with pyogrio.open_arrow(name, layer=layer, return_fids=bool(facts["fid_column"]) or is_json) as (meta, stream):
+        table = Table.from_arrow(stream)
+    options: dict[str, Any] = (
+        {"layer_options": {"FID": facts["fid_column"]}} if facts["fid_column"] and not is_json else {}
+    )
+    if is_json:  # GDAL counts from 0 where features have no id
+        ids, table = table.column(0), table.remove_column(0)
+        if ids.to_pylist() != list(range(len(ids))) and "id" not in facts["fields"]:
+            options, table = {"layer_options": {"ID_FIELD": "id"}}, table.append_column("id", ids)
+    if facts["geometry_type"]:
+        if record.target.crs and not crs:
+            raise CovgmmError(f"{name}: has no CRS, so where it lies is unknown; assign one")
+        index = table.column_names.index(column := meta["geometry_name"] or "wkb_geometry")
+        shapes, field = shapely.from_wkb(np.array(table.column(index).to_pylist(), object)), table.schema.field(index)
+        moved = shapely.to_wkb(_moved(record, shapes, crs), flavor="iso").tolist()
+        table, meets = table.set_column(index, field, ChunkedArray([Array(moved, field)])), _meets(record, shapes, crs)
+        options |= {"geometry_name": column, "geometry_type": facts["geometry_type"], "crs": crs}
+    pyogrio.write_arrow(table, path, layer=layer, driver=facts["driver"], **options)
+    return meets
 
 
 def _claimed(record: Record, points: Points, crs: str | None) -> Points:
@@ -59,12 +64,12 @@ def _claimed(record: Record, points: Points, crs: str | None) -> Points:
     return Linear.from_matrix(record.assumed_transform)(pixels)
 
 
-def _meets(record: Record, frame: Any, crs: str | None) -> bool:
+def _meets(record: Record, shapes: Any, crs: str | None) -> bool:
     import shapely
 
-    points = _claimed(record, shapely.get_coordinates(frame.geometry.to_numpy()), crs)
+    points = _claimed(record, shapely.get_coordinates(shapes), crs)
     points = points[np.isfinite(points).all(axis=1)]
-    return not len(frame) or (
+    return not len(shapes) or (
         len(points) > 0 and shapely.MultiPoint(points).envelope.intersects(shapely.Polygon(record.footprint).envelope)
     )
 

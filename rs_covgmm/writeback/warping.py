@@ -18,7 +18,9 @@ from rs_covgmm.products.product import CLASSES_TAG
 from rs_covgmm.raster.bands import as_window
 from rs_covgmm.raster.files import Dataset
 from rs_covgmm.raster.grid import Box, Grid
+from rs_covgmm.raster.names import stem
 from rs_covgmm.raster.placement import Placement
+from rs_covgmm.raster.quality import quality_kind
 from rs_covgmm.raster.resample import NODE_SPACING_ON_A_DEM, Mapping, to_window
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.settings import Resampling
@@ -146,4 +148,5 @@ def method_for(dataset: Dataset, band: int, asked: Resampling) -> Resampling:
     coded = dataset.colorinterp[band - 1] in (ColorInterp.alpha, ColorInterp.palette) or CLASSES_TAG in dataset.tags(
         band
     )
-    return "nearest" if coded else asked
+    named = quality_kind(f"{stem(dataset.name) if dataset.name[0] != '<' else ''} {dataset.descriptions[band - 1]}")
+    return "nearest" if coded or named else asked

@@ -35,6 +35,7 @@ from tests.support import (
     SAR,
     camera,
     cli,
+    copy,
     error_px,
     files_in,
     landscape,
@@ -146,3 +147,34 @@ def test_fields_serve_as_the_reference_and_traced_shapes_are_moved(scenes, tmp_p
         moved = geopandas.read_file(tmp_path / "moved" / name).to_crs(CRS)
         assert shapely.get_coordinates(moved.geometry) == pytest.approx(true, abs=4)
         assert pyogrio.read_info(tmp_path / "moved" / name)["dtypes"][0].startswith("int")
+
+
+def test_attributes_pass_through_unchanged(registered, tmp_path):
+    properties = [
+        {"big": 617700169958293503, "list": [1, 2], "day": "2024-01-02"},
+        dict.fromkeys(("big", "list", "day")),
+    ]
+    point = {"type": "Point", "coordinates": [15.02, 45.13]}
+    features = [
+        {"type": "Feature", "id": 7 + n, "properties": each, "geometry": point} for n, each in enumerate(properties)
+    ]
+    (tmp_path / "a.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    cli("apply", registered / "sar.json", tmp_path / "a.geojson", "-o", tmp_path / "out")
+    moved = json.loads((tmp_path / "out/a.geojson").read_text())["features"]
+    assert [(each["id"], each["properties"]) for each in moved] == [(7, properties[0]), (8, properties[1])]
+
+
+def test_a_products_loose_files_hide_no_other_scene(scenes, archive):
+    landsat(scenes, archive.home).rename(archive.home / "archive")
+    archive.add("other.tif", scenes.sar)
+    archive.write(targets='"archive"')
+    assert sorted(archive.plan()) == [f"{LANDSAT}_MTL.txt", "other.tif"]
+
+
+def test_an_earlier_output_is_no_reference(scenes, tmp_path):
+    copy(scenes.reference, tmp_path / "a.tif")
+    target = copy(scenes.optical, tmp_path / "b.tif")
+    for out in ("first", "second"):
+        assert [each["path"] for each in register(tmp_path, target, tmp_path / out)["references"]] == [
+            str(tmp_path / "a.tif")
+        ]

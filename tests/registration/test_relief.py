@@ -131,3 +131,15 @@ def test_with_no_dem_the_advice_is_to_give_one(scenes, tmp_path):
     gentle = SidePose((300, 300), (50, 50), incidence=62)
     target = write_scene(tmp_path / "b.tif", sar(), gentle, 0)
     assert "--dem" in cli("register", scenes.reference, target, "--out", tmp_path)
+
+
+def test_a_corrected_copy_is_resampled_by_its_rpcs_and_a_changed_dem_is_noticed(hills, tmp_path):
+    cli("apply", hills / "out/sar.json", hills / "places.tif", "--format", "gtiff", "-o", tmp_path)
+    cli("apply", hills / "out/sar.json", tmp_path / "places.tif", "--resample", "bilinear", "-o", tmp_path / "ortho")
+    assert misplacement(tmp_path / "ortho/places.tif") < 0.8
+    record = json.loads((hills / "out/sar.json").read_text())
+    record["terrain"]["dem"] = [str(rewrite(hills / "dem.tif", tmp_path / "dem.tif", read(hills / "dem.tif")[:, ::-1]))]
+    (tmp_path / "sar.json").write_text(json.dumps(record))
+    assert "has other heights" in refused(
+        "apply", tmp_path / "sar.json", hills / "sar.tif", "--resample", "cubic", "-o", tmp_path
+    )

@@ -39,11 +39,13 @@ def test_with_no_reference_dates_agree_and_a_new_one_moves_none(archive):
     before = (archive.home / "out/2024-01-01.vrt").read_bytes()
 
     add(archive, 3)
+    (archive.home / "archive/2024-01-01.tif").rename(archive.home / "first.tif")  # it lent the grid
     assert list(archive.run()) == ["2024-01-04.tif"]
     assert (archive.home / "out/2024-01-01.vrt").read_bytes() == before
     assert np.ptp(misplacements(archive, 4), axis=0).max() < 0.1
     assert len({transform_of(path) for path in archive.home.glob("out/*.tif")}) == 1
-    assert list(pyogrio.read_dataframe(archive.home / "out/summary.gpkg", layer="pairs")["status"]) == ["kept"] * 6
+    assert list(pyogrio.read_dataframe(archive.home / "out/summary.gpkg", layer="pairs")["status"]) == ["kept"] * 3
+    (archive.home / "first.tif").rename(archive.home / "archive/2024-01-01.tif")
     assert archive.run() == {}
 
     assert len(archive.run("--afresh")) == 4
@@ -118,3 +120,17 @@ def test_scenes_in_two_projections_are_tied(archive):
     rewrite(path, path, read(path), crs=shifted, transform=Affine.translation(-300_000, 0) * POSES[1].claimed)
     archive.run()
     assert np.ptp(misplacements(archive, 2), axis=0).max() < 0.1
+
+
+def test_a_mended_reference_moves_the_scenes_that_were_tied_through_others(scenes, archive):
+    strip = read(scenes.reference)[:, :, :110]
+    rewrite(scenes.reference, archive.home / "reference.tif", strip, transform=Pose((400, 110), (4, 0)).claimed)
+    add(archive, 0, Pose((100, 170), (30, 100), SHIFTS[0]))
+    beyond = [Pose((100, 100), (120, 100), shift) for shift in SHIFTS]
+    for number in (1, 2):
+        add(archive, number, beyond[number])
+    archive.write("joint = true", "report = false", "workers = 1")
+    archive.run()
+    rewrite(scenes.reference, archive.home / "reference.tif", strip)
+    assert len(archive.run()) == 3
+    assert error_px(archive.home / "out/2024-01-03.vrt", beyond[2]) < 0.15

@@ -14,6 +14,7 @@ from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
 from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, Warp, frames_at
 from rs_covgmm.raster.files import open_raster
 from rs_covgmm.raster.georef import matrix_of
+from rs_covgmm.raster.grid import Grid
 from rs_covgmm.raster.names import full_name, stem
 from rs_covgmm.raster.placement import Placement, best_affine, lattice
 from rs_covgmm.raster.resample import View
@@ -26,7 +27,7 @@ from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.prior import hypotheses_for
 from rs_covgmm.registration.terrain import Terrain
-from rs_covgmm.results.correction import Correction, relief_record
+from rs_covgmm.results.correction import Correction, probe, relief_record
 from rs_covgmm.results.match_table import MEASURED, MatchTable
 from rs_covgmm.results.record import Evidence, GridRecord, InputRecord, Record, TerrainRecord, TileRecord
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
@@ -75,13 +76,18 @@ def describe_pair(pair: Pair) -> Record:
         settings=stated_settings(pair.settings),
         versions={"rs-covgmm": __version__, "gdal": rasterio.__gdal_version__, "numpy": np.__version__},
         tiles=(),
-        terrain=_describe_terrain(pair.terrain, pair.grid.to_map) if pair.terrain else None,
+        terrain=_describe_terrain(pair.terrain, pair.grid) if pair.terrain else None,
     )
 
 
-def _describe_terrain(terrain: Terrain, to_map: Linear) -> TerrainRecord:
-    ground, start = terrain.ground, relief_record(terrain.start, to_map)
-    return TerrainRecord(dem=tuple(map(redact, ground.dem.names)), span_m=ground.span, cover=ground.cover, start=start)
+def _describe_terrain(terrain: Terrain, grid: Grid) -> TerrainRecord:
+    ground, start = terrain.ground, relief_record(terrain.start, grid.to_map)
+    heights = tuple(
+        None if np.isnan(height) else round(height, 1) for height in probe(ground.dem, start, grid.crs).tolist()
+    )
+    return TerrainRecord(
+        dem=tuple(map(redact, ground.dem.names)), span_m=ground.span, cover=ground.cover, start=start, probe_m=heights
+    )
 
 
 def _describe_input(source: Source, placement: Placement, settings: Settings, role: Role) -> InputRecord:

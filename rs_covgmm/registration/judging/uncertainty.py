@@ -27,7 +27,12 @@ def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, windo
     bent = fit.warp(matches.target) - fit.linear(matches.target)
     straightened = Matches(matches.target, matches.reference - bent, matches.weight, matches.covariance)
     problem = LeastSquares(straightened, window)
-    squared = _of_linear_terms(fit, problem, places) + unfollowed + _shared(scores, window) + _SHARED_NOISE * noise
+    squared = (
+        _of_linear_terms(fit, problem, places)
+        + unfollowed
+        + _shared(scores, window) * fit.linear.scale**2
+        + _SHARED_NOISE * noise
+    )
     if fit.kind == "nonrigid":
         squared += _of_field(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
     if fit.kind == "projective":  # its two further terms are quadratic, and so worse again away from the matches

@@ -25,6 +25,7 @@ _LOOKS = 1.5, 3.0
 # street grids. Each is (the least factor, what is taken off the factor that a pair's own other shifts show).
 _LIKE_TAIL, _UNLIKE_TAIL = (1.09, 0.0), (1.02, 0.12)
 _HEAVIEST_TAIL = 1.5  # past this, what is measured is a true match's own side lobes
+_HEAVIEST_WIDE_UNLIKE = 1.14  # likewise: a pose that is strong enough for a wide search has higher lobes
 _USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12
 _USUAL_TURN = 0.02  # likewise in radians, or in scale
 _FINEST = 2.0  # pixels: no prior is narrower than a peak
@@ -65,7 +66,8 @@ class Prior:
     def widening(self, own_tail: float) -> float:
         """The factor on a threshold, for a pair whose chance scores spread this much wider than a Gaussian's."""
         least, slack = self._tail
-        return max(min(own_tail - slack, _HEAVIEST_TAIL) / least, 1.0)
+        heaviest = _HEAVIEST_WIDE_UNLIKE if self.anywhere and not self.like_sensors else _HEAVIEST_TAIL
+        return max(min(own_tail - slack, heaviest) / least, 1.0)
 
     def needed(self, transform: Linear, step: float, freedom: int, distance: Array | None = None) -> Array:
         """The score for a pose with ``freedom`` pairs of parameters, found with pixels ``step`` wide.
