@@ -19,7 +19,7 @@ test: install
 # The tests again, on the lowest version of each dependency that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv --clear build/lowest
-	sed -n 's/^    "\([a-z-]*\)[^"]*>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/lowest/constraints.txt
+	sed -n 's/^    "\([a-z0-9-]*\)[^"]*>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/lowest/constraints.txt
 	build/lowest/bin/python -m pip install --quiet --only-binary :all: -c build/lowest/constraints.txt --editable '.[dev]'
 	build/lowest/bin/python -m pytest -q -n auto
 

@@ -107,6 +107,10 @@ class Spool:
     def __init__(self) -> None:
         self._folder: tempfile.TemporaryDirectory[str] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process owns nothing."""
+        return Spool, ()
+
     def holds(self, name: str) -> bool:
         return self._folder is not None and Path(name).is_relative_to(self._folder.name)
 

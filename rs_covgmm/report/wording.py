@@ -85,7 +85,8 @@ def _look(look: Look) -> str:
 
 def warp_command(record: Record, vrt: PurePath) -> str | None:
     """What makes a map of a VRT that a viewer would show wrongly."""
-    if not record.model or record.model.kind not in ("relief", "nonrigid", "projective"):
+    by_points = record.target.georeferencing == "gcps" and not record.assumed_transform
+    if not (record.model and (by_points or record.model.kind in ("relief", "nonrigid", "projective"))):
         return None
     words, first = ["gdalwarp", "-tps"], ""
     if record.model.relief and record.terrain:

@@ -25,7 +25,8 @@ _LOOKS = 1.5, 3.0
 # street grids. Each is (the least factor, what is taken off the factor that a pair's own other shifts show).
 _LIKE_TAIL, _UNLIKE_TAIL = (1.09, 0.0), (1.02, 0.12)
 _HEAVIEST_TAIL = 1.5  # past this, what is measured is a true match's own side lobes
-_HEAVIEST_WIDE_UNLIKE = 1.14  # likewise: a pose that is strong enough for a wide search has higher lobes
+_HEAVIEST_WIDE = {True: 1.3, False: 1.14}  # for like sensors and unlike: a pose that is this strong has higher lobes
+_PROPOSED = 1 / 8  # of chance's peaks: a wide search scores only what it proposes, as unrelated pairs bear out
 _USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12
 _USUAL_TURN = 0.02  # likewise in radians, or in scale
 _FINEST = 2.0  # pixels: no prior is narrower than a peak
@@ -66,7 +67,7 @@ class Prior:
     def widening(self, own_tail: float) -> float:
         """The factor on a threshold, for a pair whose chance scores spread this much wider than a Gaussian's."""
         least, slack = self._tail
-        heaviest = _HEAVIEST_WIDE_UNLIKE if self.anywhere and not self.like_sensors else _HEAVIEST_TAIL
+        heaviest = _HEAVIEST_WIDE[self.like_sensors] if self.anywhere else _HEAVIEST_TAIL
         return max(min(own_tail - slack, heaviest) / least, 1.0)
 
     def needed(self, transform: Linear, step: float, freedom: int, distance: Array | None = None) -> Array:
@@ -76,7 +77,7 @@ class Prior:
         """
         radius = TYPICAL_RADIUS * self.side / step
         if self.anywhere:
-            share = 1 - sum(_NEAR_SHARES) if self.anywhere.after_near else 1.0
+            share = (1 - sum(_NEAR_SHARES) if self.anywhere.after_near else 1.0) / _PROPOSED
             areas: list[Array | float] = [self.anywhere.area / (step * transform.scale) ** 2]
             areas += [
                 2 * np.pi * _log_scales(transform, self.anywhere.lost) * radius**2,
