@@ -4,7 +4,7 @@ from rasterio.crs import CRS
 from scipy.io import netcdf_file
 
 from rs_covgmm.raster.names import full_name, stem, subdataset
-from tests.support import OPTICAL, cli, error_px, read, refused, register
+from tests.support import OPTICAL, cli, error_px, read, register
 
 
 @pytest.fixture
@@ -23,8 +23,7 @@ def stack(scenes, tmp_path, monkeypatch):
 
 
 def test_subdatasets_open_by_any_name_and_keep_apart(scenes, stack, tmp_path, monkeypatch):
-    suggested = refused("register", scenes.reference, "stack.nc", "--out", "out").partition("such as ")[2]
-    register(scenes.reference, suggested, "out")
+    register(scenes.reference, f'NETCDF:"{tmp_path / "stack.nc"}":red', "out")
     register(scenes.reference, 'netcdf:"stack.nc":green', "out")
     targets = ["NETCDF:*.nc:red", 'NETCDF:"stack.nc":green']
     (tmp_path / "job.toml").write_text(f"reference = '{scenes.reference.as_uri()}'\ntargets = {targets}\nout = 'job'")

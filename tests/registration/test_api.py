@@ -17,10 +17,15 @@ def test_the_public_names():
         "Result",
         "Settings",
         "__version__",
+        "apply",
+        "assess",
         "describe_frames",
         "detect_frames",
+        "load",
         "match_frames",
+        "refit",
         "register",
+        "run_batch",
     ]
     assert rs_covgmm.__all__ == names
     assert all(getattr(rs_covgmm, name) for name in names)

@@ -79,21 +79,22 @@ def test_drawn_matches_rescue_a_rejected_pair(scenes, tmp_path):
     assert error_px(tmp_path / "out/b.vrt", pose) < 1e-6
 
 
-@pytest.mark.parametrize("placed_by", ["geotransform", "gcps"])
-def test_the_georeferencers_points_go_in_and_out(scenes, tmp_path, placed_by):
-    """It gives places in a georeferenced raster on the map, and in any other as (column, -row)."""
+@pytest.mark.parametrize(("placed_by", "given"), [("geotransform", "shown"), ("gcps", "shown"), ("gcps", "pixels")])
+def test_the_georeferencers_points_go_in_and_out(scenes, tmp_path, placed_by, given):
+    """It gives places as it shows them, in the raster's own CRS. Files that count (column, -row) are read too."""
     target = rewrite(scenes.sar, tmp_path / "sar.tif", **control_points(SAR) if placed_by == "gcps" else {})
     register(scenes.reference, target, tmp_path)
     pixels, true = SAR.check_points(3)
-    source = pixels * (1, -1) if placed_by == "gcps" else through(SAR.claimed, pixels)
-    rows = np.column_stack([true, source, np.arange(9) > 0, np.zeros((9, 3))])
+    shown = reproject(through(SAR.claimed, pixels), CRS, "EPSG:4326" if placed_by == "gcps" else CRS)
+    rows = np.column_stack([true, shown if given == "shown" else pixels * (1, -1), np.arange(9) > 0, np.zeros((9, 3))])
     rows[0, 0] += 500
     header = f"#CRS: {CRS}\nmapX,mapY,sourceX,sourceY,enable,dX,dY,residual"
     np.savetxt(tmp_path / "mine.points", rows, delimiter=",", header=header, comments="")
     refit(tmp_path / "sar.gpkg", tmp_path / "out", "--points", tmp_path / "mine.points", "--write-points")
     assert error_px(tmp_path / "out/sar.vrt", SAR) < 0.01
     written = np.loadtxt(tmp_path / "out/sar.points", delimiter=",", skiprows=2)
-    np.testing.assert_allclose(written[:, :5], rows[:, :5], rtol=0, atol=0.01)
+    np.testing.assert_allclose(written[:, [0, 1, 4]], rows[:, [0, 1, 4]], rtol=0, atol=0.01)
+    np.testing.assert_allclose(written[:, 2:4], shown, rtol=0, atol=1e-7 if placed_by == "gcps" else 0.01)
 
 
 def test_a_target_corrected_in_place_since_is_not_corrected_twice(scenes, tmp_path):
@@ -108,7 +109,8 @@ def test_what_cannot_be_refitted_is_refused(registered, tmp_path):
     point = geopandas.GeoDataFrame(geometry=[shapely.Point(GROUND * (99, 99))], crs=CRS)
     pyogrio.write_dataframe(point, path, layer="matches", append=True)
     assert "no target_x" in refused("refit", path, "--out", tmp_path / "out")
-    assert "not a whole result" in refused("refit", registered / "sar.json", "--out", tmp_path / "out")
+    alone = copy(registered / "sar.json", tmp_path / "alone/sar.json")
+    assert "sar.gpkg" in refused("refit", alone, "--out", tmp_path / "out")
 
 
 def test_a_rejection_stands_without_edits_unless_another_model_mends_it(scenes, tmp_path):
