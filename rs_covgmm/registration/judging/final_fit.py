@@ -201,6 +201,13 @@ def disagrees_much(record: Record, table: MatchTable) -> float:
     return missed if missed > _MANY_MISSED else 0.0
 
 
+def is_poorly_known(accuracy: Accuracy) -> bool:
+    """Whether the uncertainty is high, or notable while the matches' scatter is too low or too local to show it."""
+    bound = accuracy.uncertainty_px or 0
+    scatter_shows_it = bound <= _UNDERSTATED * (accuracy.ce90_px or 0) and accuracy.coverage >= _LOW_COVERAGE
+    return bound > (_HIGH_UNCERTAINTY if scatter_shows_it else _NOTABLE_UNCERTAINTY)
+
+
 def _is_clustered(record: Record, matches: Matches, window: float) -> bool:
     """Whether the matches keep to one part of a target that has room for windows elsewhere."""
     outline = Linear.from_matrix(record.grid.transform).inverse()(np.array(record.footprint))
@@ -211,8 +218,7 @@ def _is_clustered(record: Record, matches: Matches, window: float) -> bool:
 def _warnings(record: Record, table: MatchTable, model: Model, fit: Fit, matches: Matches) -> Iterator[str]:
     assert record.accuracy
     accuracy, window = record.accuracy, record.grid.window_px or _USUAL_WINDOW
-    understated = max(_NOTABLE_UNCERTAINTY, _UNDERSTATED * (accuracy.ce90_px or 0))
-    if (accuracy.uncertainty_px or 0) > min(_HIGH_UNCERTAINTY, understated):
+    if is_poorly_known(accuracy):
         bound = distance(accuracy.uncertainty_m, accuracy.uncertainty_px)
         yield f"The correction is known only to within {bound}; matches cover {accuracy.coverage:.0%} of the target."
     elif _is_clustered(record, matches, window):

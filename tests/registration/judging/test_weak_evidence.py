@@ -5,6 +5,8 @@ import pyogrio
 import pytest
 from scipy.ndimage import gaussian_filter
 
+from rs_covgmm.registration.judging.final_fit import is_poorly_known
+from rs_covgmm.results.record import Accuracy
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
 from tests.support import OPTICAL, SAR, camera, cli, error_px, partly_displaced, read, register, rewrite, sar
 
@@ -31,6 +33,15 @@ def test_speckle_gives_no_matches_and_no_coverage(scenes, tmp_path):
     columns = (matches["target_x"] - SAR.claimed.c) / GROUND.a
     assert columns.max() < 150 + record["grid"]["window_px"] / 2
     assert record["accuracy"]["coverage"] < 0.55
+
+
+@pytest.mark.parametrize(
+    ("bound", "scatter", "covered", "warned"),
+    [(2, 0.5, 0.1, False), (3, 2.8, 0.8, False), (3, 1, 0.8, True), (3, 2.8, 0.1, True), (4.5, 4.5, 0.8, True)],
+)
+def test_the_scatter_of_sparse_matches_excuses_no_uncertainty(bound, scatter, covered, warned):
+    rest = {"rmse_m": None, "ce90_m": None, "rmse_px": None, "matches": 20}
+    assert is_poorly_known(Accuracy(uncertainty_px=bound, ce90_px=scatter, coverage=covered, **rest)) == warned
 
 
 def test_a_straight_shore_alone_fixes_nothing(scenes, tmp_path):
