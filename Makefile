@@ -13,15 +13,17 @@ install: .venv/installed
 demo: install
 	$(BIN)/rs-covgmm register example_scenes/reference.tif example_scenes/archive/2024/sar_vv.tif --out out/demo --overwrite
 
+# The tests start hundreds of processes, which would each compile the package again if bytecode were not kept.
+TEST_ENV := env -u PYTHONDONTWRITEBYTECODE OPENBLAS_NUM_THREADS=1
 test: install
-	$(BIN)/python -m pytest -q -n auto
+	$(TEST_ENV) $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 # The tests again, on the lowest version of each dependency that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv --clear build/lowest
 	sed -n 's/^    "\([a-z0-9-]*\)[^"]*>=\(.*\)",$$/\1==\2/p' pyproject.toml > build/lowest/constraints.txt
 	build/lowest/bin/python -m pip install --quiet --only-binary :all: -c build/lowest/constraints.txt --editable '.[dev]'
-	build/lowest/bin/python -m pytest -q -n auto
+	$(TEST_ENV) build/lowest/bin/python -m pytest -q -n auto --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Seeded properties of the geometry: round trips, half pixels and changes of CRS."""
 
+import cv2
 import numpy as np
 import pytest
 from hypothesis import given
@@ -79,10 +80,11 @@ def test_sampling_adds_no_half_pixel(angle, step, shift, bent):
         return linear(points) + bent * 1e-3 * points**2
 
     expected = to_image(lattice((0.5, 0.5), (19.5, 19.5), 20))
+    rounding = step / 64 if cv2.getVersionMajor() < 5 else 0  # OpenCV 4 interpolates at 32nds of a pixel
     for axis, ramp in enumerate(np.meshgrid(*[np.arange(400, dtype="float32") + 0.5] * 2)):
         patch = View(ramp, np.zeros(2), 1).sample(to_image, (20, 20))
-        np.testing.assert_allclose(patch.ravel(), expected[:, axis], atol=0.12)
-        assert abs((patch.ravel() - expected[:, axis]).mean()) < (0.08 if bent else 0.04)
+        np.testing.assert_allclose(patch.ravel(), expected[:, axis], atol=0.12 + rounding)
+        assert abs((patch.ravel() - expected[:, axis]).mean()) < (0.08 if bent else 0.04) + rounding
 
 
 @given(st.integers(1, 3000), st.integers(1, 3000), st.integers(128, 1000))
