@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Self
 
@@ -34,6 +35,8 @@ _NOT_HEIGHTS = (
 )  # beside Copernicus, ALOS and ASTER tiles
 _VOID_REACH = 24  # pixels: a void is filled this far in from its edge
 _BLOCK = 512
+_KEPT_BLOCKS = 48
+_NEIGHBOURHOOD = 4 * _BLOCK  # with a rim of one block, this fits among those that are kept
 
 
 def dem_files(names: Sequence[PathLike]) -> list[str]:
@@ -97,6 +100,14 @@ class Dem:
 
         return Dem(tuple(filter(meets, self.tiles)))
 
+    def neighbourhoods(self, points: Points, crs: str | None) -> list[Array]:
+        """The points' indexes, in groups whose heights can be asked for again and again with no more reading."""
+        if not (self.tiles and len(points)):
+            return [np.arange(len(points))] * bool(len(points))
+        cells = np.nan_to_num(self.tiles[0].padded(points, crs), posinf=0, neginf=0) // _NEIGHBOURHOOD
+        groups = np.unique(cells @ (1, 1j), return_inverse=True)[1]
+        return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+
     def at(self, points: Points, crs: str | None) -> Array:
         """Bilinear, as GDAL's warper takes them."""
         from scipy.ndimage import map_coordinates
@@ -121,19 +132,33 @@ class Dem:
                 return tile.padded(to_map(pixels), crs)
 
             if (gaps := np.isnan(patch)).any():
-                np.copyto(
-                    patch, sample(partial(_reduced, tile.name), tile.placement.size + 2, to_tile, shape), where=gaps
-                )
+                np.copyto(patch, sample(partial(_reduced, tile), tile.placement.size + 2, to_tile, shape), where=gaps)
         return patch
 
 
-@lru_cache(maxsize=48)
+@lru_cache(maxsize=_KEPT_BLOCKS)
 def _block(name: str, version: str | None, corner: tuple[int, int]) -> Image:
     return _read(name, Box(np.array(corner), np.array(corner) + _BLOCK + 1))
 
 
-def _reduced(name: str, window: Box, factors: tuple[int, int]) -> Image:
-    return read_in_strips(lambda box: shrink(_read(name, box), *factors), window, factors)
+def _reduced(tile: _Tile, window: Box, factors: tuple[int, int]) -> Image:
+    if window.size.max() <= _BLOCK:  # opening the file again would cost more than matching the patch
+        return shrink(_from_blocks(tile, window), *factors)
+    return read_in_strips(lambda box: shrink(_read(tile.name, box), *factors), window, factors)
+
+
+def _from_blocks(tile: _Tile, window: Box) -> Image:
+    heights = empty(window.shape)
+    lefts, tops = (
+        range(int(low // _BLOCK * _BLOCK), int(high), _BLOCK) for low, high in zip(window.low, window.high, strict=True)
+    )
+    for corner in product(lefts, tops):
+        part = Box(np.array(corner), np.array(corner) + _BLOCK) & window
+        within = Box(part.low - corner, part.high - corner)
+        heights[Box(part.low - window.low, part.high - window.low).slices] = _block(tile.name, tile.version, corner)[
+            within.slices
+        ]
+    return heights
 
 
 def _read(name: str, padded: Box) -> Image:

@@ -138,7 +138,10 @@ class Correction:
         def heights(ground: Points) -> Array:
             return np.nan_to_num(self.dem.at(ground, self.crs), nan=relief.level)
 
-        return meet_ground(partial(relief.ground, shown), heights, len(shown))
+        placed = np.empty_like(shown)
+        for rows in self.dem.neighbourhoods(shown, self.crs):
+            placed[rows] = meet_ground(partial(relief.ground, shown[rows]), heights, len(rows))
+        return placed
 
     def forward(self, points: Points, crs: str | None, heights: Array | None = None) -> Points:
         """Correct points of any CRS. Longitudes stay on their own side of the antimeridian."""

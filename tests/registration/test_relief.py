@@ -48,6 +48,17 @@ def test_the_look_is_found_with_no_metadata_and_resampling_orthorectifies(hills,
     assert set(np.unique(read(hills / "out/sar.layover.tif"))) <= {0, LAYOVER, SHADOW}
 
 
+def test_a_large_scenes_lean_is_settled_on_a_sample_of_its_tiles(scenes, hills, tmp_path, monkeypatch):
+    """A vast scene's views are too coarse to show the lean, and its tiles are matched only once."""
+    monkeypatch.setattr("rs_covgmm.registration.matching.passes._CHEAP_AREA", 100**2)
+    monkeypatch.setattr("rs_covgmm.registration.matching.passes._SAMPLED_TILES", 2)
+    monkeypatch.setattr("rs_covgmm.registration.search.lean._best_lean", lambda pair, *_: (pair.terrain.start, 1))
+    pose = SidePose((384, 384), (8, 8), (3, -2), azimuth=260, incidence=55)
+    target = write_scene(tmp_path / "sar.tif", partial(pose.shaded, sar()), pose, 0)
+    record = register(scenes.reference, target, tmp_path, "--dem", hills / "dem.tif", "--tile-size", 128)
+    assert record["model"]["look"] == pytest.approx({"azimuth_deg": 260, "incidence_deg": 55}, abs=2.5)
+
+
 def test_the_printed_command_follows_the_rpcs(hills, tmp_path):
     cli("apply", hills / "out/sar.json", hills / "places.tif", "--out", tmp_path)
     name, *words, _, _ = shlex.split((hills / "said").read_text().split("To warp")[1])

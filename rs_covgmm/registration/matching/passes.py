@@ -1,12 +1,13 @@
 """From the survey's pose to precise matches: passes over the tiles, each guided by the last one's model."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 
-from rs_covgmm._types import Array, Points
+from rs_covgmm._types import Array
 from rs_covgmm.gmm.linear import PARAMETERS, Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.warp import Warp
@@ -22,6 +23,8 @@ from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views, as_matched
 
+T = TypeVar("T")
+
 _WINDOW = 64
 _WIDTHS = (24, 32, 48, 64, 96, 128, 192)
 _FIRST_WINDOWS = 2.5  # across a small image, unless its evidence is too weak for that
@@ -35,6 +38,8 @@ _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about
 _VAST_AREA = 5000**2  # past this, the middles of a hundred tiles fix a model as well as all their ground does
 _CORE, _CORE_FRAMES = 240, 4  # pixels and frames, each way
 _TASK_TILES = 6, 3  # across, down
+_SAMPLED_TILES = 6  # each way: enough to fix every term of a relief
+_LEAN_PASSES, _LEAN_SETTLED = 4, 0.4  # and pixels, by which the last of them may still move the matches
 
 
 @dataclass(frozen=True)
@@ -51,13 +56,20 @@ class Matching:
     pair: Pair
     """As it was matched. Over relief, all of the above is of the draped target."""
 
+    @cached_property
+    def heights(self) -> Array:
+        """Of the ground at every match."""
+        assert self.pair.terrain
+        grid, ground = self.pair.grid, self.pair.terrain.ground
+        return np.nan_to_num(ground.dem.at(grid.to_map(self.found.reference[:, :, 2]), grid.crs), nan=ground.level)
+
     def undraped(self) -> Correspondences:
         """The matches, from where the target's file puts them."""
         draping, found = self.pair.target.draping, self.found
         if not draping:
             return found
         ground, target = found.reference[:, :, 2], found.target.copy()
-        target[:, :, 2] = draping.displaced(target[:, :, 2], ground, _heights(self.pair, ground))
+        target[:, :, 2] = draping.displaced(target[:, :, 2], ground, self.heights)
         return replace(found, target=target)
 
 
@@ -78,6 +90,8 @@ def refine(pair: Pair, views: Views, found: Finding, runner: Runner) -> Matching
         if coarse.fit and (step <= 2 * _SAFE_STEP or (step == views.target.step and _is_sure(coarse.fit))):
             break
 
+    if pair.terrain and box.area > _CHEAP_AREA:
+        pair, guide = _settle_lean(pair, views, box, guide, runner)
     window, previous = first_window, None
     for count in range(1, 6):
         plan = _plan(pair, box, guide, 1.0, window, 2500 if nonrigid else 300)
@@ -95,24 +109,36 @@ def refine(pair: Pair, views: Views, found: Finding, runner: Runner) -> Matching
     return matching
 
 
+def _settle_lean(pair: Pair, views: Views, box: Box, guide: Warp, runner: Runner) -> tuple[Pair, Warp]:
+    """Repeat a pass over a sample of the tiles, so that all of them need matching only once.
+
+    A window averages over the hills in it, so each pass finds only a part of what the lean still lacks.
+    """
+    for _ in range(_LEAN_PASSES):
+        sampled = _run_pass(pair, views, box, _plan(pair, box, guide, 1.0, _WINDOW, 300), runner, _SAMPLED_TILES)
+        if (
+            not (sampled.fit and _is_sure(sampled.fit))
+            or np.mean([tile.status == "ok" for tile in sampled.tiles]) < 0.5
+        ):
+            break
+        pair, guide, moved = _next_guide(sampled)
+        if moved < _LEAN_SETTLED:
+            break
+    return pair, guide
+
+
 def _next_guide(matching: Matching) -> tuple[Pair, Warp, float]:
     """The pair and the guide for another pass, and how far they move the matches from where this pass looked."""
     assert matching.fit
     pair, matches, guide = matching.pair, matching.found.used(), matching.fit.warp
     before, after = (matches.reference - warp(matches.target) for warp in (matching.plan.guide, guide))
     if pair.terrain and isinstance(guide, Linear):
-        matches, heights = matching.undraped().used(), _heights(pair, matches.reference)
+        matches, heights = matching.undraped().used(), matching.heights[matching.found.use]
         window, forced = matching.plan.window * matching.plan.step, pair.settings.model == "relief"
         relief, fit = fit_relief(matches, heights, pair.terrain.start, pair.footprint, window, forced)
         pair, guide = pair.draped(relief, fit.linear), fit.linear
         after = relief(matches.reference, heights) - guide(matches.target)
     return pair, guide, float(np.quantile(np.linalg.norm(after - before, axis=1), 0.9))
-
-
-def _heights(pair: Pair, points: Points) -> Array:
-    assert pair.terrain
-    ground = pair.terrain.ground
-    return np.nan_to_num(ground.dem.at(pair.grid.to_map(points), pair.grid.crs), nan=ground.level)
 
 
 def _is_sure(fit: Fit) -> bool:
@@ -171,8 +197,16 @@ def _window_for(matching: Matching, first: int, nonrigid: bool) -> int:
     )
 
 
-def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner) -> Matching:
+def _spread(items: list[T], most: int) -> list[T]:
+    count = min(most, len(items))
+    return [items[int((index + 0.5) * len(items) / count)] for index in range(count)]
+
+
+def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner, sampled: int | None = None) -> Matching:
+    """Over all tiles, or over ``sampled`` of them each way."""
     boxes = (box.grown(_RADIUS) & pair.target_box).split(pair.settings.tile_size * plan.step)
+    if sampled:
+        boxes = [_spread(row, sampled) for row in _spread(boxes, sampled)]
     if plan.step >= max(views.reference.step, views.target.step, 2):
         views = as_matched(pair, views)
         local, samplers = runner.on_threads, (views.reference.sample, views.target.sample)
