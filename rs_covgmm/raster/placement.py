@@ -1,5 +1,6 @@
 """Where a raster's pixels lie on the ground, whatever kind of georeferencing says so."""
 
+import atexit
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -47,6 +48,9 @@ def best_affine(source: Points, image: Points) -> tuple[Linear, float]:
 def _spline(gcps: tuple[tuple[float, ...], ...], thread: int) -> Any:
     """GDAL's thin-plate spline, which is slow to build and not safe to share between threads."""
     return GCPTransformer([GroundControlPoint(row, column, x, y) for column, row, x, y in gcps], tps=True)
+
+
+atexit.register(_spline.cache_clear)  # one that is freed after rasterio's own modules prints an empty traceback
 
 
 class Heights(Protocol):
