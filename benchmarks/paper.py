@@ -95,7 +95,7 @@ def plot(curves, path):
             values = curves[model, detector][:, :, index, column]
             error = values.std(axis=1) / np.sqrt(values.shape[1])
             axis.errorbar(100 * np.array(SHARES), values.mean(axis=1), error, label=method, marker="os^vD"[index], ms=4)
-    axes[0, 0].legend()
+    axes[2, 1].legend()
     figure.savefig(path, dpi=80)
 
 

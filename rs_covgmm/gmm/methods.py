@@ -149,7 +149,11 @@ def _search(mixture: Mixture, target: Frames, model: LinearModel, best: BestMatc
         if any(_evidence(trial, reference, model) > _DECISIVE_GAIN for trial in trials):
             return trials
     # Where orientations do not repeat, votes say nothing. Places alone may still match, if the sets lie alike.
-    return trials + _try_starts(mixture, target, model, [(_overlay(reference, target, model), radius(reference) / 10)])
+    starts = [(_overlay(reference, target, model), radius(reference) / 10)]
+    if max(len(reference), len(target)) <= 2 * _TRIAL_FRAMES:  # CPD's broad start reaches further, but slowly
+        by_places = printed(mixture.pairing, target, model, None, shapes=False)
+        starts.append((by_places.warp, float(np.sqrt(2 * by_places.variances[2]))))
+    return trials + _try_starts(mixture, target, model, starts)
 
 
 def _is_sharp(trial: Estimate[Linear], reference: Frames, model: LinearModel) -> bool:

@@ -32,6 +32,13 @@ def test_finds_any_rotation_among_80_percent_outliers(model, degrees):
     assert f1(match_frames(*two_sets(truth, true=100, outliers=400, seed=degrees), model=model), 100) > 0.95
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_places_alone_serve_where_no_orientation_or_size_repeats(seed):
+    reference, target = two_sets(Linear(similarity(0.2, 1) @ np.diag([1.1, 1 / 1.1]), np.zeros(2)), 200, 10, seed=seed)
+    target[:, :, :2] = np.random.default_rng(seed).permutation(target[:, :, :2])
+    assert f1(match_frames(reference, target, model="affine"), 200) > 0.8
+
+
 def test_a_large_set_is_matched_from_a_sample_of_votes():
     assert f1(match_frames(*two_sets(TRUTHS["rigid"], true=3000, outliers=1500, noise=0.1)), 3000) > 0.99
 
