@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-lowest lint
+.PHONY: install demo test test-all test-lowest lint
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --only-binary :all: --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --only-binary :all: --editable '.[dev]'
 	touch $@
 
 demo: install
@@ -16,6 +16,9 @@ demo: install
 # The tests start hundreds of processes, which would each compile the package again if bytecode were not kept.
 TEST_ENV := env -u PYTHONDONTWRITEBYTECODE OPENBLAS_NUM_THREADS=1
 test: install
+	$(TEST_ENV) $(BIN)/python -m pytest -q -n auto --dist worksteal -m 'not slow'
+
+test-all: install
 	$(TEST_ENV) $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 # The tests again, on the lowest version of each dependency that pyproject.toml allows.

@@ -42,6 +42,7 @@ def test_optical_series(checkout):
         assert np.median(np.abs(read(path)[0, 150:500, 150:500].astype(int) - reference)) <= 2
 
 
+@pytest.mark.slow
 def test_joint_series(checkout):
     assert "4 scenes: 4 registered" in cli("batch", "pipelines/joint_series.toml")
     for name in ("archive/2024/sar_vv", "optical/2025-06-15"):
@@ -68,6 +69,7 @@ def test_a_broken_stac_item_fails_alone(checkout):
     assert "1 registered, 1 failed" in cli("batch", "pipelines/stac.toml", status=1)
 
 
+@pytest.mark.slow
 def test_the_cluster_recipe(checkout):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -76,6 +78,7 @@ def test_the_cluster_recipe(checkout):
     assert "2 registered" in subprocess.check_output(words, env=ON_PATH | place, text=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_the_cron_line_speaks_only_when_a_scene_has_failed(checkout):
     line = (checkout / "pipelines/crontab").read_text().splitlines()[-1].split(maxsplit=5)[5]
     line = line.replace("/opt/rs-covgmm/bin/", "").replace("/srv/imagery", "example_scenes")

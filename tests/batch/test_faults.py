@@ -26,6 +26,7 @@ def gone(processes):
     return not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in processes)
 
 
+@pytest.mark.slow
 def test_after_kill_9_nothing_is_lost_or_done_twice(scenes, archive):
     names, out, stamps = add_scenes(archive, scenes, 6), archive.home / "out", {}
     moments = [
@@ -62,6 +63,7 @@ def test_a_signal_stops_it_cleanly_and_a_second_run_is_turned_away_until_then(sc
     assert "pending" in (archive.home / "out/summary.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_scene_that_hangs_meets_its_time_limit(scenes, archive):
     archive.add("b.tif", scenes.optical)
     os.mkfifo(archive.home / "archive/a.tif")

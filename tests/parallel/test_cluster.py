@@ -41,6 +41,7 @@ def to_six_places(path):
     return json.loads(path.read_text(), parse_float=lambda text: round(float(text), 6)) | {"id": None}
 
 
+@pytest.mark.slow
 def test_results_equal_the_local_ones_though_a_worker_is_killed(scenes, archive, cluster):
     (address, workers), home = cluster, archive.home
     for number in range(6):

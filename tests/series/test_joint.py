@@ -70,6 +70,7 @@ def test_a_mosaic_is_tied_through_its_neighbour_and_a_loose_group_is_reported(sc
     assert error_px(archive.home / "out/beyond.vrt", beyond) < 0.15
 
 
+@pytest.mark.slow
 def test_a_killed_job_in_place_goes_on_and_a_first_lonely_scene_is_tied_in_later(archive):
     without_reference(archive, "report = false", "[apply]", "in_place = true")
     paths = [add(archive, 0)]

@@ -130,6 +130,7 @@ main()
 
 @pytest.mark.parametrize("command", ["apply", "undo"])
 @pytest.mark.parametrize("kind", ["GTiff", "COG"])
+@pytest.mark.slow
 def test_a_kill_at_any_step_leaves_the_raster_readable_and_undoable(scenes, registered, tmp_path, kind, command):
     path, pixels = make(kind, scenes.sar, tmp_path), read(scenes.sar)
     apply, corrected = ["apply", registered / "sar.json", path, "--in-place"], transform_of(registered / "sar.vrt")
