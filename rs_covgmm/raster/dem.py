@@ -19,7 +19,7 @@ from rs_covgmm.raster.georef import Georef
 from rs_covgmm.raster.grid import Box
 from rs_covgmm.raster.names import full_name, is_local
 from rs_covgmm.raster.placement import HEIGHTS_ON_EARTH, Placement
-from rs_covgmm.raster.resample import empty, read_in_strips, sample
+from rs_covgmm.raster.resample import cut, empty, read_in_strips, sample
 from rs_covgmm.settings import PathLike
 
 _SUFFIXES = (".tif", ".tiff", ".hgt", ".dt1", ".dt2", ".img", ".bil", ".asc", ".vrt")
@@ -102,8 +102,10 @@ class Dem:
 
     def neighbourhoods(self, points: Points, crs: str | None) -> list[Array]:
         """The points' indexes, in groups whose heights can be asked for again and again with no more reading."""
-        if not (self.tiles and len(points)):
-            return [np.arange(len(points))] * bool(len(points))
+        if not len(points):
+            return []
+        if not self.tiles:
+            return [np.arange(len(points))]
         cells = np.nan_to_num(self.tiles[0].padded(points, crs), posinf=0, neginf=0) // _NEIGHBOURHOOD
         groups = np.unique(cells @ (1, 1j), return_inverse=True)[1]
         return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
@@ -153,11 +155,8 @@ def _from_blocks(tile: _Tile, window: Box) -> Image:
         range(int(low // _BLOCK * _BLOCK), int(high), _BLOCK) for low, high in zip(window.low, window.high, strict=True)
     )
     for corner in product(lefts, tops):
-        part = Box(np.array(corner), np.array(corner) + _BLOCK) & window
-        within = Box(part.low - corner, part.high - corner)
-        heights[Box(part.low - window.low, part.high - window.low).slices] = _block(tile.name, tile.version, corner)[
-            within.slices
-        ]
+        block = _block(tile.name, tile.version, corner)[:_BLOCK, :_BLOCK]
+        heights = np.fmax(heights, cut(block, Box(window.low - corner, window.high - corner)))
     return heights
 
 

@@ -117,11 +117,12 @@ def sample_mapped(read: ReadWindow, size: Array, mapping: Mapping | None, shape:
     to_source = inside @ mapping.affine
     corner = np.round(to_source.shift)
     if np.abs(to_source.matrix - Linear.scaling(1, corner).matrix).max() < 1e-6:  # the image's own pixels
-        return _cut(image, Box(corner, corner + shape[::-1]))
+        return cut(image, Box(corner, corner + shape[::-1]))
     return pull(image, to_source, shape)
 
 
-def _cut(image: Image, box: Box) -> Image:
+def cut(image: Image, box: Box) -> Image:
+    """A box of an image, with NaN where it reaches past the edge."""
     patch, part = empty(box.shape), box & Box(np.zeros(2), np.array(image.shape[::-1]))
     if part.area:
         patch[Box(part.low - box.low, part.high - box.low).slices] = image[part.slices]
