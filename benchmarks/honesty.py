@@ -10,7 +10,7 @@ import numpy as np
 
 import rs_covgmm
 from benchmarks.pairs import print_table
-from rs_covgmm.raster.placement import lattice
+from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.scenes import GROUND, Pose, through, write_scene
 

@@ -16,8 +16,8 @@ import rasterio
 from rasterio.transform import Affine
 from scipy.interpolate import RBFInterpolator
 
+from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.placement import best_affine, lattice
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, write_scene
 

@@ -13,3 +13,7 @@ Frames: TypeAlias = Array
 Image: TypeAlias = Array
 """(rows, columns) float32, NaN where there is no data."""
 PointMap: TypeAlias = Callable[[Points], Points]
+
+
+Dataset: TypeAlias = Any
+"""An open rasterio dataset."""

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any, get_args
 
 from rs_covgmm.errors import ArgumentError, CovgmmError, WrongTypeError, check_choice
+from rs_covgmm.inputs.arrays import Spool, is_xarray
+from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.products.recognise import looks_like_product
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.products.recognise import looks_like_product
-from rs_covgmm.raster.arrays import Spool, is_xarray
 from rs_covgmm.raster.dem import dem_files
-from rs_covgmm.raster.environment import gdal_environment
-from rs_covgmm.raster.files import open_raster
-from rs_covgmm.raster.names import full_name, is_local, stem
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.pipeline import register_placed
 from rs_covgmm.registration.result import Result
@@ -32,6 +31,8 @@ from rs_covgmm.settings import (
     as_path,
     dems_of,
 )
+from rs_covgmm.storage.environment import gdal_environment
+from rs_covgmm.storage.names import full_name, is_local
 from rs_covgmm.writeback.vrt import corrections_of
 
 
@@ -210,7 +211,7 @@ def _references(name: str, target: str, settings: Settings) -> Sequence[str]:
     if not (is_folder or (is_local(name) and not os.path.lexists(name) and re.search(r"[*?[]", name))):
         return [name]
     from rs_covgmm.batch.pairing import References, read_extent
-    from rs_covgmm.batch.patterns import absolute_pattern, matches
+    from rs_covgmm.inputs.patterns import absolute_pattern, matches
 
     aids = {*map(full_name, aids_of(settings, "reference", "target")), *dem_files(dems_of(settings))}
     listed = matches(absolute_pattern(Path.cwd(), name), None)

@@ -4,10 +4,10 @@ from contextlib import closing
 import pyogrio
 import pytest
 
-from rs_covgmm.atomic import staging
 from rs_covgmm.batch.ledger import open_ledger
 from rs_covgmm.batch.summary import write_summary
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.storage.atomic import staging
 from tests.support import cli, refused
 
 

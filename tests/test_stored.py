@@ -12,7 +12,7 @@ import pytest
 
 from rs_covgmm.batch.job import read_job
 from rs_covgmm.batch.ledger import open_ledger
-from rs_covgmm.batch.scene import scene_fingerprint
+from rs_covgmm.batch.task import scene_fingerprint
 from rs_covgmm.registration.judging.final_fit import conclude
 from rs_covgmm.results.geopackage import read_geopackage
 from rs_covgmm.results.record import read_record

@@ -6,11 +6,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from rs_covgmm.batch.acquisition import SENTINEL_1_IMAGE, has_closer_twin, owner_of, taken_apart
 from rs_covgmm.batch.job import STEM, Job
-from rs_covgmm.batch.patterns import absolute_pattern, has_wildcard, matches
+from rs_covgmm.batch.ownership import SENTINEL_1_IMAGE, has_closer_twin, owner_of
 from rs_covgmm.errors import redact
-from rs_covgmm.raster.names import full_name, is_local, stem, subdataset
+from rs_covgmm.inputs.acquisition import taken_apart
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.patterns import absolute_pattern, has_wildcard, matches
+from rs_covgmm.storage.names import full_name, is_local, subdataset
 
 Warn = Callable[[str], None]
 

@@ -9,12 +9,12 @@ from pathlib import Path, PurePath
 from rs_covgmm.batch.companions import Claims, Warn, beside
 from rs_covgmm.batch.job import STEM, Job, StacSearch
 from rs_covgmm.batch.layout import kept_apart, mirrored, shared_folder
-from rs_covgmm.batch.patterns import literal, matches, root_of
-from rs_covgmm.batch.scene import Scene
+from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.inputs.patterns import literal, matches, root_of
 from rs_covgmm.raster.dem import dem_files
-from rs_covgmm.raster.names import full_name, is_local, parts_of, subdataset
 from rs_covgmm.settings import Settings, aids_of, dems_of, masks_of
+from rs_covgmm.storage.names import full_name, is_local, parts_of, subdataset
 
 _PAGES = re.compile(r"\.json$|://.*/(search|items)/?$", re.IGNORECASE)
 
@@ -58,7 +58,7 @@ def find_references(job: Job, warn: Warn, loose: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def find_scenes(job: Job, references: list[str], warn: Warn, loose: Sequence[str] | None) -> list[Scene]:
+def find_scenes(job: Job, references: list[str], warn: Warn, loose: Sequence[str] | None) -> list[SceneTask]:
     """Every scene of the job, still without its references. ``loose`` files stay scenes, even inside a product."""
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "targets", warnings.append)
@@ -88,7 +88,7 @@ def _archive_root(job: Job, patterns: list[str], targets: list[str]) -> PurePath
     return shared_folder(roots) if roots else Path(full_name(job.path)).parent
 
 
-def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: set[str], warn: Warn) -> list[Scene]:
+def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: set[str], warn: Warn) -> list[SceneTask]:
     claims, settings = Claims(job, targets, trusted), {name: _with_own_masks(job.settings, name) for name in targets}
     helpers = {name: {*claims.of[name], *map(str, masks_of(settings[name], "target"))} for name in targets}
     scenes = []
@@ -104,7 +104,7 @@ def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: s
 
 def _item_scenes(
     job: Job, catalogues: list[str | StacSearch], left_out: set[str], trusted: set[str], warn: Warn
-) -> list[Scene]:
+) -> list[SceneTask]:
     from rs_covgmm.batch.stac import catalogue_scenes
 
     found = [scene for name in catalogues for scene in catalogue_scenes(job, name) if scene.target not in left_out]

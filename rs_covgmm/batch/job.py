@@ -10,13 +10,13 @@ from typing import Any, Literal, TypeVar, get_type_hints
 
 from pydantic import TypeAdapter, ValidationError
 
-from rs_covgmm.batch.patterns import absolute_pattern
-from rs_covgmm.batch.scene import Scene
+from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import ArgumentError, CovgmmError
-from rs_covgmm.raster.names import full_name, is_local
+from rs_covgmm.inputs.patterns import absolute_pattern
 from rs_covgmm.results.stored import check_version
 from rs_covgmm.settings import ApplySettings, Settings, check_joint, dems_of, masks_of, one_or_all
-from rs_covgmm.text import read_text
+from rs_covgmm.storage.names import full_name, is_local
+from rs_covgmm.storage.text import read_text
 
 FORMAT_VERSION = 1
 STEM = re.compile(r"\{stem(?::([^=}]+)=([^}]*))?\}")
@@ -89,8 +89,8 @@ class Job:
     workers: int | None
     scheduler: str | None
 
-    def scene(self, key: str, target: str, folder: Path) -> Scene:
-        return Scene(
+    def scene(self, key: str, target: str, folder: Path) -> SceneTask:
+        return SceneTask(
             key=key,
             target=target,
             folder=folder,

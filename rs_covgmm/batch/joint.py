@@ -9,7 +9,7 @@ from operator import attrgetter
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Ledger
 from rs_covgmm.batch.plan import Planned
-from rs_covgmm.batch.scene import Outcome, Scene, scene_fingerprint
+from rs_covgmm.batch.task import Outcome, SceneTask, scene_fingerprint
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.judging.verdict import Rejection
@@ -100,13 +100,13 @@ def _any_partner(series: _Series, key: str, solved: dict[str, Solved]) -> list[t
     return [(series.members[other], solved[other])]
 
 
-def _member(scene: Scene) -> Member:
+def _member(scene: SceneTask) -> Member:
     return Member(scene.key, scene.target, replace(scene.settings, workers=1), scene.references, scene.in_place)
 
 
 def _stamp(each: Planned) -> str:
     """Of what is matched, and not of what is written."""
-    matched = Scene(
+    matched = SceneTask(
         key="",
         target=each.scene.target,
         folder=each.scene.folder,

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 
-from rs_covgmm.batch.scene import Scene
+from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import redact
-from rs_covgmm.raster.names import is_local, stem, subdataset
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.storage.names import is_local, subdataset
 
 _OWN_STEMS = ("summary", "index", "catalog")
 
@@ -32,13 +33,13 @@ def mirrored(name: str, root: PurePath | None, flavour: type[PurePath] = PurePat
     return path.relative_to(root).as_posix() if path.is_relative_to(root) else None
 
 
-def kept_apart(scenes: list[Scene], out: Path) -> list[Scene]:
+def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
     """Files whose outputs would share a name, such as a.tif and a.jp2, each get a folder named after their suffix."""
 
     def place(name: str, folder: Path) -> tuple[str, str]:
         return str(folder).casefold(), stem(name).casefold()
 
-    def files(scene: Scene) -> list[tuple[str, Path]]:
+    def files(scene: SceneTask) -> list[tuple[str, Path]]:
         return [(scene.target, scene.folder), *scene.companions.items()]
 
     def apart(name: str, folder: Path) -> Path:
@@ -49,7 +50,7 @@ def kept_apart(scenes: list[Scene], out: Path) -> list[Scene]:
     wanted.update(place(name, out) for name in _OWN_STEMS)
     if max(wanted.values()) == 1 and len({scene.key for scene in scenes}) == len(scenes):
         return scenes
-    owners: dict[tuple[str, str], Scene] = {}
+    owners: dict[tuple[str, str], SceneTask] = {}
     placed, keys = [], Counter[str]()
     for given in scenes:
         companions = {name: apart(name, folder) for name, folder in given.companions.items()}

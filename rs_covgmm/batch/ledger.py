@@ -11,11 +11,11 @@ from typing import Any
 
 import filelock
 
-from rs_covgmm.atomic import cannot_write
 from rs_covgmm.batch.pairing import Extent
-from rs_covgmm.batch.scene import Outcome
+from rs_covgmm.batch.task import Outcome
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.results.stored import check_version
+from rs_covgmm.storage.atomic import cannot_write
 
 FORMAT_VERSION = 2
 LEDGER_NAME = "ledger.sqlite"

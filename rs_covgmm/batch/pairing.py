@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import shapely
 
-from rs_covgmm.batch.acquisition import day_in, orbit_in
-from rs_covgmm.batch.scene import footprint_fact
+from rs_covgmm.batch.task import footprint_fact
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.crs import LON_LAT, is_on_earth
-from rs_covgmm.raster.files import open_raster
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.names import parts_of
+from rs_covgmm.geometry.crs import LON_LAT, is_on_earth
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.acquisition import day_in, orbit_in
+from rs_covgmm.inputs.files import open_raster
 from rs_covgmm.raster.source import inspect, place
 from rs_covgmm.settings import Settings
+from rs_covgmm.storage.names import parts_of
 
 _DATE_TAG = re.compile(r"acqui|sensing|start_?time|^date", re.IGNORECASE)
 _SAME_OVERLAP = 0.03  # of the target: references that cover this nearly the same are told apart by date

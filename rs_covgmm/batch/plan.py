@@ -9,24 +9,24 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
-from rs_covgmm.batch.acquisition import day_in, orbit_in
 from rs_covgmm.batch.companions import Warn
 from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.batch.pairing import Extent, References, read_extent
-from rs_covgmm.batch.scene import Outcome, Scene, file_state, scene_fingerprint
+from rs_covgmm.batch.task import Outcome, SceneTask, file_state, scene_fingerprint
 from rs_covgmm.errors import redact
+from rs_covgmm.inputs.acquisition import day_in, orbit_in
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
-from rs_covgmm.raster.names import is_remote, subdataset
 from rs_covgmm.series.neighbours import Whereabouts
 from rs_covgmm.settings import Settings
+from rs_covgmm.storage.names import is_remote, subdataset
 
 
 @dataclass(frozen=True)
 class Planned:
-    scene: Scene
+    scene: SceneTask
     states: dict[str, str | None]
     """The fingerprint of each of its input files."""
     fingerprint: str
@@ -58,7 +58,7 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
             for first, *others in _paired(scenes, references, extents, warn)
         ]
 
-    def compared(scene: Scene) -> Planned:
+    def compared(scene: SceneTask) -> Planned:
         states = {name: state_of(name, scene.trusts(name)) for name in scene.inputs}
         fingerprint, key = scene_fingerprint(scene, states), storable(scene.key)
         why = _why(job, scene, entries.get(key), fingerprint, retry_failed)
@@ -86,7 +86,7 @@ def _is_finished(each: Planned) -> bool:
     return each.why is None and each.earlier is not None and each.earlier.outcome.verdict != "failed"
 
 
-def _as_released(job: Job, options: list[Scene], entry: Entry) -> Iterator[Scene]:
+def _as_released(job: Job, options: list[SceneTask], entry: Entry) -> Iterator[SceneTask]:
     """The ways in which release 1.0 may have seen the same job and the same files."""
     for scene in options:
         if old := scene.formerly:
@@ -100,7 +100,7 @@ def _as_released(job: Job, options: list[Scene], entry: Entry) -> Iterator[Scene
             yield replace(scene, companions=dict.fromkeys(scene.matched, scene.folder))
 
 
-def _held_back(scene: Scene, entry: Entry | None, unreadable: dict[str, Failure]) -> Scene:
+def _held_back(scene: SceneTask, entry: Entry | None, unreadable: dict[str, Failure]) -> SceneTask:
     """A scene whose reference cannot be read just now fails and keeps its outputs, instead of taking a worse one."""
     earlier = entry.outcome.facts["references"] if entry else []
     if not (lost := next((unreadable[name] for name in earlier if name in unreadable), None)):
@@ -108,7 +108,7 @@ def _held_back(scene: Scene, entry: Entry | None, unreadable: dict[str, Failure]
     return replace(scene, references=tuple(earlier), problem=lost.message, problem_reason=lost.reason)
 
 
-def _why(job: Job, scene: Scene, entry: Entry | None, fingerprint: str, retry_failed: bool) -> str | None:
+def _why(job: Job, scene: SceneTask, entry: Entry | None, fingerprint: str, retry_failed: bool) -> str | None:
     if entry is None:
         return "new"
     if entry.outcome.verdict == "pending":
@@ -120,7 +120,7 @@ def _why(job: Job, scene: Scene, entry: Entry | None, fingerprint: str, retry_fa
     return None if all(os.path.lexists(f"{job.out}/{name}") for name in entry.outcome.outputs) else "missing"
 
 
-def _may_have_passed(scene: Scene, outcome: Outcome) -> bool:
+def _may_have_passed(scene: SceneTask, outcome: Outcome) -> bool:
     """Neither a server's health nor a signature is part of a fingerprint."""
     if "release" not in outcome.facts and re.search(r"HTTP response code|CURL error|free some space", outcome.message):
         return True  # release 1.0 had no reasons for these
@@ -150,8 +150,8 @@ def _digest(url: str) -> str:
 
 
 def _paired(
-    scenes: list[Scene], references: list[str], extents: dict[str, Extent | Failure], warn: Warn
-) -> Iterable[list[Scene]]:
+    scenes: list[SceneTask], references: list[str], extents: dict[str, Extent | Failure], warn: Warn
+) -> Iterable[list[SceneTask]]:
     """Each scene with its references; then with those of release 1.0, which did not weigh resolution."""
     usable = {name: extent for name in references if isinstance(extent := extents[name], Extent)}
     failures = [failure for name in references if isinstance(failure := extents[name], Failure)]

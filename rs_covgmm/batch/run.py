@@ -11,18 +11,18 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rs_covgmm._version import __version__
-from rs_covgmm.atomic import cannot_write
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.joint import solve_job
 from rs_covgmm.batch.ledger import Entry, Ledger, locked, open_ledger
 from rs_covgmm.batch.plan import Planned, plan_job
-from rs_covgmm.batch.scene import RETRY_PAUSES, Outcome, date_of, file_state
 from rs_covgmm.batch.summary import write_summary
+from rs_covgmm.batch.task import RETRY_PAUSES, Outcome, date_of, file_state
 from rs_covgmm.batch.undo import rasters_of
 from rs_covgmm.batch.work import is_outdated, process
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.parallel.runner import Runner, open_runner
 from rs_covgmm.parallel.tasks import Failure
+from rs_covgmm.storage.atomic import cannot_write
 
 
 class Log(Protocol):

@@ -14,12 +14,12 @@ from urllib.error import HTTPError, URLError
 import pystac
 from pystac.utils import make_absolute_href
 
-from rs_covgmm.batch import stac_assets
 from rs_covgmm.batch.job import Job, StacSearch
-from rs_covgmm.batch.scene import RETRY_PAUSES, Scene
+from rs_covgmm.batch.task import RETRY_PAUSES, SceneTask
 from rs_covgmm.errors import CovgmmError, PassingError, redact
-from rs_covgmm.raster.names import full_name
+from rs_covgmm.inputs import stac_assets
 from rs_covgmm.settings import masks_of
+from rs_covgmm.storage.names import full_name
 
 T = TypeVar("T")
 Found = tuple[str, pystac.Item | Exception]
@@ -128,7 +128,7 @@ def _below(href: str, seen: set[str]) -> Iterator[Found]:
                     waiting.append((linked, paged))
 
 
-def catalogue_scenes(job: Job, source: str | StacSearch) -> Iterator[Scene]:
+def catalogue_scenes(job: Job, source: str | StacSearch) -> Iterator[SceneTask]:
     """A scene for each item. A link that cannot be followed becomes a scene that fails."""
     for href, found in _items(source):
         try:
@@ -145,7 +145,7 @@ def catalogue_references(job: Job, source: str | StacSearch, warn: Callable[[str
             yield stac_assets.rasters_of(found)[key]
 
 
-def _broken(job: Job, href: str, error: Exception) -> Scene:
+def _broken(job: Job, href: str, error: Exception) -> SceneTask:
     scene = job.scene(redact(href), href, job.out / _safe(redact(href)))
     if _may_pass(error):
         return replace(scene, problem=_busy(href, error), problem_reason="unavailable")
@@ -156,7 +156,7 @@ def _busy(href: str, error: Exception) -> str:
     return f"{href}: its server is busy or silent ({error.__cause__ or error}); try again later"
 
 
-def _item_scene(job: Job, item: pystac.Item) -> Scene:
+def _item_scene(job: Job, item: pystac.Item) -> SceneTask:
     """The chosen asset is the target, and the item's other rasters are its companions."""
     key = "/".join(_safe(part) for part in (item.collection_id, item.id) if part)
     item.make_asset_hrefs_absolute()

@@ -12,16 +12,16 @@ import shapely
 from rasterio.crs import CRS
 from shapely.geometry import mapping, shape
 
-from rs_covgmm.atomic import write_text
-from rs_covgmm.batch.scene import Scene
+from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import redact
-from rs_covgmm.raster.crs import LON_LAT, convert
-from rs_covgmm.raster.names import full_name
+from rs_covgmm.geometry.crs import LON_LAT, convert
 from rs_covgmm.raster.source import place
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record
 from rs_covgmm.results.stored import read_bytes
 from rs_covgmm.settings import Settings
+from rs_covgmm.storage.atomic import write_text
+from rs_covgmm.storage.names import full_name
 
 ITEM_NAME = "item.stac.json"
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
@@ -34,7 +34,7 @@ _CREDENTIAL = re.compile(
 _AZURE_SIGNATURE = re.compile(r"s[tepvris]|s(pr|ip|rt|dd|es)|sk[a-z]{1,4}|rsc[a-z]")  # the fields that go with `sig`
 
 
-def write_item(scene: Scene, record: Record, corrected: dict[str, Path]) -> Path:
+def write_item(scene: SceneTask, record: Record, corrected: dict[str, Path]) -> Path:
     """The scene's item, with its assets, projection fields and geometry corrected."""
     item = json.loads(json.dumps(scene.item))
     item.pop("collection", None)

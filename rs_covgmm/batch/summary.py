@@ -7,11 +7,11 @@ from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from rs_covgmm.atomic import staging
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
-from rs_covgmm.raster.crs import LON_LAT
+from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.report.index import index_html
 from rs_covgmm.results.styles import summary_styles
+from rs_covgmm.storage.atomic import staging
 
 FORMAT_VERSION = 2
 VERDICTS = ("failed", "rejected", "pending", "registered")

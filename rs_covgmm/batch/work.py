@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from rs_covgmm.batch.scene import Outcome, Scene, file_state, footprint_fact
+from rs_covgmm.batch.task import Outcome, SceneTask, file_state, footprint_fact
 from rs_covgmm.errors import CovgmmError, DeniedError, PassingError, redact
-from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
-from rs_covgmm.raster.files import open_raster
-from rs_covgmm.raster.names import stem
+from rs_covgmm.geometry.crs import LON_LAT, convert, is_on_earth
+from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.inputs.naming import stem
 from rs_covgmm.registration.judging.recording import stated_settings
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.result import Result, pan_of, result_paths
@@ -28,7 +28,7 @@ from rs_covgmm.writeback.in_place import withdraw
 from rs_covgmm.writeback.vrt import CORRECTIONS_TAG
 
 
-def process(scene: Scene, states: dict[str, str | None], workers: int) -> Outcome:
+def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Outcome:
     """``states`` are the inputs' fingerprints as planned. If one has changed since, the scene stays pending."""
 
     def check_unchanged() -> None:
@@ -68,20 +68,20 @@ class _Changed(Exception):
     pass
 
 
-def _register(scene: Scene, workers: int) -> Result:
+def _register(scene: SceneTask, workers: int) -> Result:
     settings = replace(scene.settings, workers=workers)
     if settings.per_layer:
         return register_layers(scene.references, scene.target, settings, None)
     return match(Member(scene.key, scene.target, settings, scene.references, scene.in_place), None)
 
 
-def _withdraw(scene: Scene) -> None:
+def _withdraw(scene: SceneTask) -> None:
     """A rejection replaces an earlier result too."""
     for name in (scene.target, *scene.companions) if scene.in_place else ():
         withdraw(name)
 
 
-def is_outdated(scene: Scene) -> bool:
+def is_outdated(scene: SceneTask) -> bool:
     """Whether the result in a scene's folder was measured on other pixels than the target now has."""
     with suppress(CovgmmError):
         measured = read_record(scene.folder / f"{stem(scene.target)}.json").target
@@ -89,7 +89,7 @@ def is_outdated(scene: Scene) -> bool:
     return False
 
 
-def _wanted(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
+def _wanted(scene: SceneTask, record: Record, paths: dict[str, Path]) -> list[Path]:
     unwanted = {
         ".pan.vrt": not (record.model and pan_of(scene.target)),
         ".vrt": not record.model,
@@ -99,7 +99,7 @@ def _wanted(scene: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
     return [path for suffix, path in paths.items() if not unwanted.get(suffix)]
 
 
-def _already_written(scene: Scene, paths: dict[str, Path]) -> bool:
+def _already_written(scene: SceneTask, paths: dict[str, Path]) -> bool:
     """Whether a whole result for these very inputs is there: from a killed run, or one with other outputs."""
     with suppress(CovgmmError):
         record = read_record(paths[".json"])
@@ -120,7 +120,7 @@ def _same_settings(record: Record, stated: dict[str, Any]) -> bool:
     return stated_settings(Settings()) | record.settings == stated | then
 
 
-def _apply(scene: Scene, record: Record, paths: dict[str, Path], warn: Callable[[str], None]) -> list[Path]:
+def _apply(scene: SceneTask, record: Record, paths: dict[str, Path], warn: Callable[[str], None]) -> list[Path]:
     """A VRT for each companion; then what ``[apply]`` asks, for the target too; then the STAC item."""
     source, asked = paths[".json"], scene.apply
     corrected = {scene.target: paths[".vrt"]}

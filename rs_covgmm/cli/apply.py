@@ -37,8 +37,8 @@ def apply(
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
         from rs_covgmm.parallel.runner import open_runner
-        from rs_covgmm.raster.names import full_name
         from rs_covgmm.results.record import read_record
+        from rs_covgmm.storage.names import full_name
         from rs_covgmm.writeback.apply import apply_result
         from rs_covgmm.writeback.history import modified_since
 
@@ -69,8 +69,8 @@ def undo(
 ) -> None:
     """Take back `apply --in-place`. A raster that cannot be restored is named, and the rest are done."""
     with terminal.one_line_failures():
-        from rs_covgmm.raster.environment import gdal_environment
-        from rs_covgmm.raster.names import full_name
+        from rs_covgmm.storage.environment import gdal_environment
+        from rs_covgmm.storage.names import full_name
         from rs_covgmm.writeback import in_place
 
         seen, restored, failures = set(), [], list[CovgmmError]()
@@ -100,7 +100,8 @@ def undo(
 def _to_undo(given: str) -> Iterator[str]:
     from rs_covgmm.batch.ledger import LEDGER_NAME
     from rs_covgmm.batch.undo import corrected_by
-    from rs_covgmm.writeback.history import UNDO_SUFFIX, undo_path
+    from rs_covgmm.storage.names import UNDO_SUFFIX
+    from rs_covgmm.writeback.history import undo_path
 
     folder, name = Path(given), None
     if not folder.is_dir() or undo_path(given).exists():

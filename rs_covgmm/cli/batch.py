@@ -18,7 +18,7 @@ from rs_covgmm.settings import check_scheduler
 
 if TYPE_CHECKING:
     from rs_covgmm.batch.plan import Planned
-    from rs_covgmm.batch.scene import Outcome
+    from rs_covgmm.batch.task import Outcome
 
 
 @dataclass

@@ -16,7 +16,7 @@ def qgis_plugin(out: terminal.Out, as_json: terminal.Json = False, overwrite: te
     with terminal.one_line_failures():
         from zipfile import ZipFile
 
-        from rs_covgmm.atomic import check_free, staging
+        from rs_covgmm.storage.atomic import check_free, staging
 
         path, source = out / f"{_NAME}.zip", Path(__file__).parents[1] / "qgis_plugin"
         check_free([path], overwrite)

@@ -88,9 +88,9 @@ def register(
         )
         with progress_bar() as progress:
             from rs_covgmm import api
-            from rs_covgmm.atomic import check_writable
-            from rs_covgmm.raster.names import full_name
             from rs_covgmm.registration.result import result_paths
+            from rs_covgmm.storage.atomic import check_writable
+            from rs_covgmm.storage.names import full_name
             from rs_covgmm.writeback.guard import check_outputs
 
             check_outputs(

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from rs_covgmm._version import __version__
-from rs_covgmm.atomic import cannot_write
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.parallel.pool import Pool
 from rs_covgmm.parallel.tasks import Failure, T, Task
-from rs_covgmm.raster.names import local_file
+from rs_covgmm.storage.atomic import cannot_write
+from rs_covgmm.storage.names import local_file
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60

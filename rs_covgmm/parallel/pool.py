@@ -10,7 +10,7 @@ from typing import Any
 from rs_covgmm.errors import redact
 from rs_covgmm.parallel.child import Child, ChildDied
 from rs_covgmm.parallel.tasks import Failure, T, Task, run_away
-from rs_covgmm.raster.names import is_remote
+from rs_covgmm.storage.names import is_remote
 
 
 class Pool:

@@ -16,7 +16,7 @@ from rs_covgmm.parallel import cluster
 from rs_covgmm.parallel.pool import Pool
 from rs_covgmm.parallel.tasks import Failure, T, Task, run_away, run_here
 from rs_covgmm.parallel.tuning import single_threaded
-from rs_covgmm.raster.environment import gdal_environment, gdal_options
+from rs_covgmm.storage.environment import gdal_environment, gdal_options
 
 Progress = Callable[[str, int, int], None]
 """Called with the stage's name, how many of its tasks are done, and how many there are."""

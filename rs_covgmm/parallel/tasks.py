@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
 from rs_covgmm.parallel.tuning import use_one_thread
-from rs_covgmm.raster.environment import gdal_environment
+from rs_covgmm.storage.environment import gdal_environment
 
 T = TypeVar("T")
 Task = Callable[[], T]

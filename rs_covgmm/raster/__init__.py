@@ -1,1 +1,1 @@
-"""Rasters: where their pixels lie, what their values mean, and how to read any patch of them onto a grid."""
+"""Reading pixels for matching: bands, radiometry, masks, heights, and any patch of an image on a grid."""

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from rasterio.enums import ColorInterp
 
-from rs_covgmm._types import Image
+from rs_covgmm._types import Dataset, Image
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.products.product import CLASSES_TAG, MATCHED_TAG
-from rs_covgmm.raster.files import Dataset
+from rs_covgmm.inputs.products.product import CLASSES_TAG, MATCHED_TAG
 
 _MOST_MATCHED = 4
 _SHARP_OPTICAL = re.compile(r"blue|green|red|nir|b0?[2348]", re.IGNORECASE)

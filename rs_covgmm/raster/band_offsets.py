@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from rs_covgmm._types import Array, Image
+from rs_covgmm._types import Array, Dataset, Image
 from rs_covgmm.features.correlation import padded_spectra, refine_peaks
 from rs_covgmm.features.structure import structure
-from rs_covgmm.raster.files import Dataset
 
 _MOST_COMPARED = 16
 _SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so few shifts

@@ -7,9 +7,8 @@ import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags, Resampling
 from rasterio.windows import Window
 
-from rs_covgmm._types import Array
-from rs_covgmm.raster.files import Dataset
-from rs_covgmm.raster.grid import Box
+from rs_covgmm._types import Array, Dataset
+from rs_covgmm.geometry.grid import Box
 
 _SPRINKLED = 0.005  # of the pixels: far more than a sensor's own dropouts
 _FILL_VALUES = (-9999, -32768, -32767, -99999, 65535, -3.4028234663852886e38, 3.4028234663852886e38)

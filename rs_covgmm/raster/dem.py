@@ -13,14 +13,14 @@ from rasterio.fill import fillnodata
 from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import shrink
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import HEIGHTS_ON_EARTH, Placement
+from rs_covgmm.geometry.resample import cut, empty, read_in_strips, sample
+from rs_covgmm.inputs.files import fingerprint, open_raster, reading
 from rs_covgmm.raster.bands import Bands, is_encoded
-from rs_covgmm.raster.files import fingerprint, open_raster, reading
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.names import full_name, is_local
-from rs_covgmm.raster.placement import HEIGHTS_ON_EARTH, Placement
-from rs_covgmm.raster.resample import cut, empty, read_in_strips, sample
 from rs_covgmm.settings import PathLike
+from rs_covgmm.storage.names import full_name, is_local
 
 _SUFFIXES = (".tif", ".tiff", ".hgt", ".dt1", ".dt2", ".img", ".bil", ".asc", ".vrt")
 _NOT_HEIGHTS = (

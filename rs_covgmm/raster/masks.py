@@ -8,19 +8,20 @@ import numpy as np
 from rasterio.features import geometry_mask
 from rasterio.transform import Affine
 
-from rs_covgmm._types import Array, Image
+from rs_covgmm._types import Array, Dataset, Image
 from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
 from rs_covgmm.features.filters import shrink
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import Placement, lattice
+from rs_covgmm.geometry.resample import read_in_strips, sample
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.environment import NETWORK_DEFAULTS
-from rs_covgmm.raster.files import Dataset, open_raster, reading
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.names import is_local
-from rs_covgmm.raster.placement import Placement, lattice
-from rs_covgmm.raster.quality import NON_ZERO, Meaning, meaning_of
-from rs_covgmm.raster.resample import read_in_strips, sample
+from rs_covgmm.inputs.files import open_raster, reading
+from rs_covgmm.inputs.quality import NON_ZERO, Meaning, meaning_of
+from rs_covgmm.raster.bands import Bands, as_window
 from rs_covgmm.raster.vectors import cut_to_image
+from rs_covgmm.storage.environment import NETWORK_DEFAULTS
+from rs_covgmm.storage.names import is_local
 
 
 class Mask(Protocol):
@@ -86,7 +87,7 @@ class _RasterMask:
 
     def _read(self, window: Box, factors: tuple[int, int]) -> Image:
         def strip(box: Box) -> Image:
-            return shrink(self.meaning.excluded(self.dataset, box).astype(np.float32), *factors)
+            return shrink(_excluded(self.meaning, self.dataset, box).astype(np.float32), *factors)
 
         with reading(self.name):
             return read_in_strips(strip, window, factors)
@@ -137,3 +138,11 @@ def _vector_mask(name: str, image: Placement, not_a_raster: CovgmmError) -> _Vec
         found += [shape for shape in near if shape.area]
     tree = shapely.STRtree(found)
     return _VectorMask(tree, len(tree.query(shapely.box(0, 0, *image.size))) > 0)
+
+
+def _excluded(meaning: Meaning, dataset: Dataset, box: Box) -> Array:
+    if not meaning:
+        nodata = () if dataset.nodata is None else (dataset.nodata,)
+        return np.asarray((np.abs(Bands(meaning.bands, nodata).read(dataset, box)) > 0).any(axis=0))
+    codes = np.nan_to_num(dataset.read(meaning.bands[0], window=as_window(box))).astype(np.int64)
+    return np.isin(codes, meaning.classes) | (codes & sum(1 << bit for bit in meaning.bits) > 0)

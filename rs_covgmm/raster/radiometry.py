@@ -6,11 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from rs_covgmm._types import Array, Image
+from rs_covgmm._types import Array, Dataset, Image
 from rs_covgmm.features.speckle import despeckle, estimate_looks, whole_blocks
+from rs_covgmm.inputs.naming import stem
 from rs_covgmm.raster.bands import has_palette, is_binary, is_encoded
-from rs_covgmm.raster.files import Dataset
-from rs_covgmm.raster.names import stem
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
 
 Basis = Literal["given", "data_type", "tags", "name", "statistics"]

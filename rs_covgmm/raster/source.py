@@ -7,24 +7,13 @@ from functools import cache, partial
 
 import numpy as np
 
-from rs_covgmm._types import Array, Image, PointMap
+from rs_covgmm._types import Array, Dataset, Image, PointMap
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import erode, shrink
-from rs_covgmm.products.recognise import own_masks, product_at
-from rs_covgmm.products.stack import PRODUCT_TAG
-from rs_covgmm.raster.band_choice import choose_bands, named_band
-from rs_covgmm.raster.band_offsets import Stray, aligned_bands
-from rs_covgmm.raster.bands import Bands, guess_nodata, has_palette, is_encoded
-from rs_covgmm.raster.files import MOST_PIXELS, Dataset, open_raster, reading
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.masks import Mask, open_mask
-from rs_covgmm.raster.names import full_name, is_remote
-from rs_covgmm.raster.placement import Placement, lattice
-from rs_covgmm.raster.quality import Meaning, given_meaning
-from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
-from rs_covgmm.raster.relief import Draping
-from rs_covgmm.raster.resample import (
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement, lattice
+from rs_covgmm.geometry.resample import (
     NODE_SPACING,
     NODE_SPACING_ON_A_DEM,
     Mapping,
@@ -35,8 +24,19 @@ from rs_covgmm.raster.resample import (
     sample_mapped,
     to_window,
 )
+from rs_covgmm.inputs.files import MOST_PIXELS, open_raster, reading
+from rs_covgmm.inputs.products.recognise import own_masks, product_at
+from rs_covgmm.inputs.products.stack import PRODUCT_TAG
+from rs_covgmm.inputs.quality import Meaning, given_meaning
+from rs_covgmm.raster.band_choice import choose_bands, named_band
+from rs_covgmm.raster.band_offsets import Stray, aligned_bands
+from rs_covgmm.raster.bands import Bands, guess_nodata, has_palette, is_encoded
+from rs_covgmm.raster.draping import Draping
+from rs_covgmm.raster.masks import Mask, open_mask
+from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
 from rs_covgmm.raster.vectors import Drawing, read_drawing
 from rs_covgmm.settings import Role, Settings, masks_of
+from rs_covgmm.storage.names import full_name, is_remote
 
 _SAMPLE_SIDE = 160
 _WIDE_SIDE = 192

@@ -12,9 +12,9 @@ import numpy as np
 from rs_covgmm._types import Array, Image
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import blur
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.names import is_local, local_file
-from rs_covgmm.raster.placement import Placement
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.storage.names import is_local, local_file
 
 _SUFFIXES = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".gml", ".sqlite", ".tab")
 _FINE = 3  # lines are drawn this many times finer, and averaged down

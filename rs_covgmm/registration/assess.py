@@ -8,10 +8,10 @@ import numpy as np
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.environment import gdal_environment
 from rs_covgmm.results.correction import Correction, assumed_placement, ground_scale
 from rs_covgmm.results.points import read_points
 from rs_covgmm.results.record import Record, check_registered
+from rs_covgmm.storage.environment import gdal_environment
 from rs_covgmm.writeback.subject import measured_placement
 
 

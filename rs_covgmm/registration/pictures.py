@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import lattice
+from rs_covgmm.geometry.resample import Mapping, View, sample_mapped, view_of
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import lattice
-from rs_covgmm.raster.resample import Mapping, View, sample_mapped, view_of
 from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair

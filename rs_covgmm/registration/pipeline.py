@@ -6,9 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
-from rs_covgmm.raster.names import full_name
-from rs_covgmm.raster.placement import Placement
 from rs_covgmm.registration.judging import verdict
 from rs_covgmm.registration.judging.displaced import find_displaced
 from rs_covgmm.registration.judging.final_fit import conclude, reject
@@ -34,6 +33,7 @@ from rs_covgmm.registration.terrain import height_that_fits
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
 from rs_covgmm.settings import Settings, aids_of
+from rs_covgmm.storage.names import full_name
 
 _FITTED_HEIGHT = (
     "With no DEM, a shift along the line of sight cannot be told from the ground's height, so none is written into the "

@@ -7,17 +7,18 @@ import numpy as np
 
 from rs_covgmm._types import PointMap, Points
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.crs import is_on_earth
+from rs_covgmm.geometry.georef import Georef, matrix_of
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement, lattice, ring
+from rs_covgmm.geometry.relief import Relief
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import is_on_earth
-from rs_covgmm.raster.georef import Georef, matrix_of
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.names import is_remote
-from rs_covgmm.raster.placement import Placement, lattice, ring
-from rs_covgmm.raster.relief import Draping, Relief
+from rs_covgmm.raster.draping import Draping
 from rs_covgmm.raster.source import Source, drawn, inspect, place
 from rs_covgmm.raster.vectors import is_vector
 from rs_covgmm.registration.terrain import Terrain, ground_under, terrain_of, wants_relief
 from rs_covgmm.settings import Model, Role, Settings, parse_distance
+from rs_covgmm.storage.names import is_remote
 
 MOST_SHIFT = 4096
 """Pixels of the matching grid."""

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.placement import Placement
 from rs_covgmm.registration.judging.final_fit import conclude, disagrees_much
 from rs_covgmm.registration.judging.verdict import judge_footprints
 from rs_covgmm.registration.pictures import take_pictures

@@ -13,16 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rs_covgmm._types import Points
-from rs_covgmm.atomic import staging
 from rs_covgmm.errors import CovgmmError, WrongTypeError, redact
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.inputs.arrays import Labelled, Spool, is_xarray
+from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.products.recognise import product_at
 from rs_covgmm.parallel.tuning import single_threaded
-from rs_covgmm.products.recognise import product_at
-from rs_covgmm.raster.arrays import Labelled, Spool, is_xarray
-from rs_covgmm.raster.environment import gdal_environment
-from rs_covgmm.raster.files import open_raster
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.names import full_name, stem
-from rs_covgmm.raster.placement import Placement
 from rs_covgmm.report.page import Pictures, report_html
 from rs_covgmm.results.correction import Correction, layer_shifts
 from rs_covgmm.results.match_table import MatchTable
@@ -30,6 +28,9 @@ from rs_covgmm.results.points import points_text
 from rs_covgmm.results.record import Record
 from rs_covgmm.results.stored import to_json
 from rs_covgmm.settings import PathLike, Resampling, as_path
+from rs_covgmm.storage.atomic import staging
+from rs_covgmm.storage.environment import gdal_environment
+from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
 from rs_covgmm.writeback.layover import write_layover
 from rs_covgmm.writeback.readback import check_header

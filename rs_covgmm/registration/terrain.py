@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement, lattice
+from rs_covgmm.geometry.relief import TERMS, Relief
+from rs_covgmm.geometry.sensor import RpcSensor
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.dem import Dem
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.placement import Placement, lattice
-from rs_covgmm.raster.relief import TERMS, Relief
-from rs_covgmm.raster.sensor import RpcSensor
 from rs_covgmm.results.record import Record
 from rs_covgmm.settings import Settings, dems_of
 

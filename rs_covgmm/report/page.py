@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Image
+from rs_covgmm.geometry.crs import LON_LAT, convert, is_on_earth
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import LON_LAT, convert, is_on_earth
 from rs_covgmm.report import figures, wording
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.match_table import MatchTable

@@ -8,16 +8,16 @@ import numpy as np
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, metres_per_unit
+from rs_covgmm.geometry.georef import Georef, matrix_of
+from rs_covgmm.geometry.placement import Placement, best_affine, lattice, meet_ground
+from rs_covgmm.geometry.relief import Relief
+from rs_covgmm.geometry.sensor import RpcSensor, blank_rpcs
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.spline import Lattice, Spline
 from rs_covgmm.gmm.warp import invert
-from rs_covgmm.raster.crs import LON_LAT, convert, is_geographic, metres_per_unit
 from rs_covgmm.raster.dem import Dem
-from rs_covgmm.raster.georef import Georef, matrix_of
-from rs_covgmm.raster.placement import Placement, best_affine, lattice, meet_ground
-from rs_covgmm.raster.relief import Relief
-from rs_covgmm.raster.sensor import RpcSensor, blank_rpcs
 from rs_covgmm.results.record import (
     FieldRecord,
     ModelKind,

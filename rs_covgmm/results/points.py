@@ -10,16 +10,16 @@ from rasterio.errors import CRSError
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.crs import LON_LAT, convert, crs_text
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.geometry.shown import pixels_shown_at, where_shown
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import LON_LAT, convert, crs_text
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import Placement
-from rs_covgmm.raster.shown import pixels_shown_at, where_shown
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
 from rs_covgmm.results.spreadsheet import column_key, find_sheet
-from rs_covgmm.text import read_text
+from rs_covgmm.storage.text import read_text
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".points", "")
 _DEGREES = [("lon", "lat"), ("longitude", "latitude")]

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.georef import GeorefKind, Matrix
+from rs_covgmm.geometry.georef import GeorefKind, Matrix
 from rs_covgmm.results.reasons import Reason
 from rs_covgmm.results.stored import from_json, read_bytes
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rs_covgmm.geometry.georef import matrix_of
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearModel
-from rs_covgmm.raster.georef import matrix_of
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.placement import Placement
 from rs_covgmm.raster.source import place
 from rs_covgmm.raster.vectors import is_vector
 from rs_covgmm.registration.judging.final_fit import impose

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.georef import matrix_of
+from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.inputs.products.recognise import product_at
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.products.recognise import product_at
 from rs_covgmm.raster.band_choice import layer_names, named_band
-from rs_covgmm.raster.files import open_raster
-from rs_covgmm.raster.georef import matrix_of
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.final_fit import reject
 from rs_covgmm.registration.judging.recording import with_id

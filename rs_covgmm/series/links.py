@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.geometry.crs import convert, metres_per_unit
+from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.gmm.linear import Linear, LinearModel
-from rs_covgmm.raster.crs import convert, metres_per_unit
-from rs_covgmm.raster.placement import Placement, lattice
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.matching.least_squares import LINEAR_TERMS
 from rs_covgmm.registration.pipeline import register_placed

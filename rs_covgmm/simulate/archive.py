@@ -11,10 +11,10 @@ import numpy as np
 import pystac
 from rasterio.warp import transform_bounds
 
-from rs_covgmm.atomic import check_free, staging
 from rs_covgmm.simulate.hills import SidePose, write_dem
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.scenes import CRS, Pose, Sensor, through, write_scene
+from rs_covgmm.storage.atomic import check_free, staging
 
 _ENTRIES = ("reference.tif", "archive", "optical", "hills", "stac", "truth.json", "check_points.csv", "job.toml")
 _JOB = """reference = "reference.tif"

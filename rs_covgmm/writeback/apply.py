@@ -7,20 +7,22 @@ from pathlib import Path
 import numpy as np
 from rasterio.dtypes import in_dtype_range
 
-from rs_covgmm.atomic import staging
+from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.geometry.georef import Georef, matrix_of
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement, ring
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.files import MOST_PIXELS, fingerprint, open_raster
+from rs_covgmm.inputs.naming import stem
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.bands import as_window
-from rs_covgmm.raster.files import MOST_PIXELS, Dataset, fingerprint, open_raster
-from rs_covgmm.raster.georef import Georef, matrix_of
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.names import is_local, parts_of, stem
-from rs_covgmm.raster.placement import Placement, ring
 from rs_covgmm.raster.vectors import is_vector
 from rs_covgmm.results.correction import layer_corrections, layer_shifts
 from rs_covgmm.results.record import InputRecord, Record, check_registered
 from rs_covgmm.settings import ApplySettings, Format
+from rs_covgmm.storage.atomic import staging
+from rs_covgmm.storage.names import is_local, parts_of
 from rs_covgmm.writeback import geotiff
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
 from rs_covgmm.writeback.history import UndoRecord, own_fingerprint

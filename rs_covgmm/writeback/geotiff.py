@@ -8,10 +8,11 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 
-from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.names import is_local
+from rs_covgmm._types import Dataset
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.inputs.files import GDAL_ERRORS, explain
 from rs_covgmm.settings import Format
+from rs_covgmm.storage.names import is_local
 from rs_covgmm.writeback.readback import check_header, check_pixels
 from rs_covgmm.writeback.vrt import CORRECTIONS_TAG, domains_sidecar
 

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from rs_covgmm.atomic import check_free
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.names import local_file
 from rs_covgmm.results.record import Record
+from rs_covgmm.storage.atomic import check_free
+from rs_covgmm.storage.names import local_file
 
 
 def inputs_of(record: Record) -> list[str]:

@@ -10,17 +10,17 @@ from typing import Literal
 
 import rasterio
 
+from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.files import Dataset, fingerprint, open_raster
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.names import full_name, is_local
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.inputs.files import fingerprint, open_raster
 from rs_covgmm.results.record import InputRecord, Record
 from rs_covgmm.results.stored import from_json, read_bytes
 from rs_covgmm.settings import Role, Settings, aids_of
+from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local
 from rs_covgmm.writeback.vrt import corrections_of
 
 FORMAT_VERSION = 2
-UNDO_SUFFIX = ".covgmm-undo.json"
 
 Method = Literal["header", "sidecar", "vrt"]
 

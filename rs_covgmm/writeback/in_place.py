@@ -10,13 +10,14 @@ from xml.etree import ElementTree as xml
 
 import rasterio
 
-from rs_covgmm.atomic import cannot_write, staging, write_text
+from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.products.recognise import product_at
-from rs_covgmm.raster.files import Dataset, fingerprint, open_raster
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.names import is_local
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.inputs.files import fingerprint, open_raster
+from rs_covgmm.inputs.products.recognise import product_at
 from rs_covgmm.results.stored import read_bytes, to_json
+from rs_covgmm.storage.atomic import cannot_write, staging, write_text
+from rs_covgmm.storage.names import is_local
 from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, is_cog
 from rs_covgmm.writeback.history import (
     Method,

@@ -8,13 +8,13 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.raster.arrays import Labelled
-from rs_covgmm.raster.environment import gdal_environment
-from rs_covgmm.raster.files import open_raster, reading
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.quality import quality_kind
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.arrays import Labelled
+from rs_covgmm.inputs.files import open_raster, reading
+from rs_covgmm.inputs.quality import quality_kind
 from rs_covgmm.results.record import Record
 from rs_covgmm.settings import ApplySettings, Resampling
+from rs_covgmm.storage.environment import gdal_environment
 from rs_covgmm.writeback.apply import fill_of, ways_of
 from rs_covgmm.writeback.subject import on_ground, subject_at, subject_of
 from rs_covgmm.writeback.warping import BLOCK, Warping, is_data, method_for, read_band

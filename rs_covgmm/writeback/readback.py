@@ -4,8 +4,9 @@ from pathlib import Path
 
 import rasterio
 
-from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain
-from rs_covgmm.raster.georef import Georef
+from rs_covgmm._types import Dataset
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.inputs.files import GDAL_ERRORS, explain
 from rs_covgmm.writeback.vrt import corrections_of
 
 

@@ -10,12 +10,12 @@ import rasterio
 from rasterio.enums import ColorInterp
 from rasterio.transform import Affine
 
-from rs_covgmm._types import Array
+from rs_covgmm._types import Array, Dataset
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.files import GDAL_ERRORS, explain, open_raster, reading
+from rs_covgmm.inputs.products.stack import PRODUCT_TAG
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.products.stack import PRODUCT_TAG
 from rs_covgmm.raster.bands import as_window
-from rs_covgmm.raster.files import GDAL_ERRORS, Dataset, explain, open_raster, reading
-from rs_covgmm.raster.grid import Box
 from rs_covgmm.settings import Resampling
 from rs_covgmm.writeback.geotiff import LOSSLESS
 from rs_covgmm.writeback.readback import check_pixels

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.files import open_raster
 from rs_covgmm.raster.dem import Dem
-from rs_covgmm.raster.files import open_raster
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import Placement
 from rs_covgmm.results.correction import Correction, assumed_placement
 from rs_covgmm.results.record import Record
 from rs_covgmm.writeback.history import states

@@ -7,8 +7,8 @@ import numpy as np
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.crs import convert, is_geographic
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import convert, is_geographic
 from rs_covgmm.raster.vectors import vector_layers
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record

@@ -10,14 +10,14 @@ from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
-from rs_covgmm._types import Array
+from rs_covgmm._types import Array, Dataset
 from rs_covgmm.errors import redact
-from rs_covgmm.products.product import Layer
-from rs_covgmm.products.recognise import product_at
-from rs_covgmm.products.stack import PRODUCT_TAG
-from rs_covgmm.raster.files import Dataset, open_raster
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.names import is_local
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.inputs.products.product import Layer
+from rs_covgmm.inputs.products.recognise import product_at
+from rs_covgmm.inputs.products.stack import PRODUCT_TAG
+from rs_covgmm.storage.names import is_local
 
 CORRECTIONS_TAG = "RS_COVGMM_CORRECTIONS"
 """Lists the results that a written raster already carries, so that none is applied twice."""

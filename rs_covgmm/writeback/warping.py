@@ -10,18 +10,17 @@ import cv2
 import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags
 
-from rs_covgmm._types import Array, Points
+from rs_covgmm._types import Array, Dataset, Points
 from rs_covgmm.features.filters import pull_at
 from rs_covgmm.features.interpolation import interpolate
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.geometry.resample import NODE_SPACING_ON_A_DEM, Mapping, to_window
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.products.product import CLASSES_TAG
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.products.product import CLASSES_TAG
+from rs_covgmm.inputs.quality import quality_kind
 from rs_covgmm.raster.bands import as_window
-from rs_covgmm.raster.files import Dataset
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.names import stem
-from rs_covgmm.raster.placement import Placement
-from rs_covgmm.raster.quality import quality_kind
-from rs_covgmm.raster.resample import NODE_SPACING_ON_A_DEM, Mapping, to_window
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.settings import Resampling
 

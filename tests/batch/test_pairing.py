@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from rs_covgmm.batch.acquisition import day_in
 from rs_covgmm.batch.pairing import Extent, References
+from rs_covgmm.inputs.acquisition import day_in
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
 from tests.support import OPTICAL, camera, copy, error_px, read, rewrite
 

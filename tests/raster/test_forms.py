@@ -12,7 +12,7 @@ from rasterio.enums import ColorInterp
 from rasterio.transform import Affine
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
-from rs_covgmm.raster.placement import best_affine
+from rs_covgmm.geometry.placement import best_affine
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
 from tests import support
 from tests.support import (

@@ -3,7 +3,8 @@ import pytest
 from rasterio.crs import CRS
 from scipy.io import netcdf_file
 
-from rs_covgmm.raster.names import full_name, stem, subdataset
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.storage.names import full_name, subdataset
 from tests.support import OPTICAL, cli, error_px, read, register
 
 

@@ -6,8 +6,8 @@ import rasterio
 from rs_covgmm import Settings
 from rs_covgmm.errors import redact
 from rs_covgmm.parallel.runner import open_runner
-from rs_covgmm.raster.environment import gdal_options
 from rs_covgmm.raster.source import place
+from rs_covgmm.storage.environment import gdal_options
 from tests.server import SECRET
 from tests.support import OPTICAL, cli, copy, error_px, read, refused, register
 

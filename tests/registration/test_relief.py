@@ -12,8 +12,8 @@ from rasterio.transform import Affine, RPCTransformer
 from rasterio.warp import reproject as warp_raster
 
 from rs_covgmm.features.layover import LAYOVER, SHADOW, hidden_ground
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.sensor import sensor_of
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.sensor import sensor_of
 from rs_covgmm.simulate.hills import SidePose, height_at, write_dem
 from rs_covgmm.simulate.scenes import CRS, GROUND, through, write_scene
 from tests.support import SAR, cli, copy, error_px, program, read, refused, register, reproject, rewrite, sar

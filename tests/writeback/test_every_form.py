@@ -8,7 +8,7 @@ import rasterio
 import rasterio.shutil
 from rasterio.transform import GCPTransformer, RPCTransformer
 
-from rs_covgmm.raster.georef import Georef
+from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.simulate.scenes import CRS
 from tests.support import BENT, SAR, cli, control_points, error_px, reproject, rewrite, rms_px, rpcs
 

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Points
+from rs_covgmm.geometry.grid import Box
 from rs_covgmm.gmm.em import CONFIDENT
-from rs_covgmm.raster.grid import Box
 from rs_covgmm.registration.matching.fit import block_numbers
 from rs_covgmm.registration.matching.tiles import SURE_SCORE
 from rs_covgmm.results.correction import grid_pixel

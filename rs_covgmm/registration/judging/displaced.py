@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from rs_covgmm.features.displacement import Part, displaced_parts
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.resample import View, view_of
 from rs_covgmm.raster.source import Source, open_reader
 from rs_covgmm.registration.matching.passes import Matching
 from rs_covgmm.registration.matching.tiles import Sampler

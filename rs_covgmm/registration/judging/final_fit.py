@@ -7,12 +7,12 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.geometry.crs import metres_per_unit
+from rs_covgmm.geometry.georef import matrix_of
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import lattice
+from rs_covgmm.geometry.relief import Relief
 from rs_covgmm.gmm.linear import Linear, LinearModel
-from rs_covgmm.raster.crs import metres_per_unit
-from rs_covgmm.raster.georef import matrix_of
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import lattice
-from rs_covgmm.raster.relief import Relief
 from rs_covgmm.registration.judging.agreement import coverage, has_pattern, runs_one_way, share_missed
 from rs_covgmm.registration.judging.recording import with_id
 from rs_covgmm.registration.judging.uncertainty import uncertainty

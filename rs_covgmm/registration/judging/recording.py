@@ -10,14 +10,14 @@ import rasterio
 
 from rs_covgmm._version import __version__
 from rs_covgmm.errors import redact
+from rs_covgmm.geometry.georef import matrix_of
+from rs_covgmm.geometry.grid import Grid
+from rs_covgmm.geometry.placement import Placement, best_affine, lattice
+from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
 from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, Warp, frames_at
-from rs_covgmm.raster.files import open_raster
-from rs_covgmm.raster.georef import matrix_of
-from rs_covgmm.raster.grid import Grid
-from rs_covgmm.raster.names import full_name, stem
-from rs_covgmm.raster.placement import Placement, best_affine, lattice
-from rs_covgmm.raster.resample import View
+from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.inputs.naming import stem
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.matching.passes import Matching
 from rs_covgmm.registration.matching.tiles import Tile
@@ -31,6 +31,7 @@ from rs_covgmm.results.correction import Correction, probe, relief_record
 from rs_covgmm.results.match_table import MEASURED, MatchTable
 from rs_covgmm.results.record import Evidence, GridRecord, InputRecord, Record, TerrainRecord, TileRecord
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
+from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.history import input_fingerprint, states
 
 _WHOLE_COVER = 0.9

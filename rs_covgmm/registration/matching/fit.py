@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import fdtri
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.gmm.linear import Linear, LinearModel
 from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
 from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
 from rs_covgmm.gmm.warp import frames_at
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import lattice
 from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches, Solution
 from rs_covgmm.results.record import ModelKind
 from rs_covgmm.settings import Model

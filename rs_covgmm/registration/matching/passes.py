@@ -8,12 +8,12 @@ from typing import TypeVar
 import numpy as np
 
 from rs_covgmm._types import Array
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import ring
 from rs_covgmm.gmm.linear import PARAMETERS, Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import ring
 from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, fit_scene
 from rs_covgmm.registration.matching.neighbours import mark_disagreeing
 from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool

@@ -7,13 +7,13 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.partners import PEAKS, Partners
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.gmm.linear import LinearFamily
 from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
 from rs_covgmm.gmm.spline import Spline, SplineFamily
 from rs_covgmm.gmm.warp import Warp
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import best_affine, lattice
 from rs_covgmm.registration.matching.evidence import weigh_evidence
 from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, FIELD_ORDER, Fit, fit_scene
 from rs_covgmm.registration.matching.least_squares import Matches

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm._types import Array
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.relief import TERMS, Relief
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.relief import TERMS, Relief
 from rs_covgmm.registration.matching.fit import Fit, fit_scene, held_out_blocks
 from rs_covgmm.registration.matching.least_squares import Matches
 

@@ -11,11 +11,11 @@ from rs_covgmm.features.detect import spread_frames
 from rs_covgmm.features.partners import PEAKS, Partners, measure_partners
 from rs_covgmm.features.structure import structure, texture
 from rs_covgmm.features.tensor import tensor_field
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.gmm.linear import Linear, LinearFamily, LinearModel
 from rs_covgmm.gmm.warp import Warp
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.placement import best_affine, lattice
 from rs_covgmm.raster.source import Source, open_reader
 from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows
 from rs_covgmm.results.record import TileStatus

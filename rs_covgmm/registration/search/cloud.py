@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_covgmm.features.clouds import find_cloud, shadow_of
-from rs_covgmm.raster.resample import View
+from rs_covgmm.geometry.resample import View
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, without
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Image, PointMap
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import ring
+from rs_covgmm.geometry.resample import view_of
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.projective import Projective
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import ring
-from rs_covgmm.raster.resample import view_of
 from rs_covgmm.raster.source import Reader, open_reader
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding, Search, follow

@@ -14,12 +14,12 @@ import numpy as np
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.describe import describe, inverted, mirrored
 from rs_covgmm.features.detect import frames_by_octave
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.methods import from_candidates
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.warp import sizes
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.resample import View
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.confirm import Judge, Proposal

@@ -11,9 +11,9 @@ import numpy as np
 from rs_covgmm._types import Array, Points
 from rs_covgmm.features.filters import pull_at
 from rs_covgmm.features.layover import radar_shading
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.relief import Relief
-from rs_covgmm.raster.resample import Mapping, View, view_of
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.relief import Relief
+from rs_covgmm.geometry.resample import Mapping, View, view_of
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import NO_CLOUDS
 from rs_covgmm.registration.search.finding import Finding

@@ -8,9 +8,9 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.structure import texture
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.resample import View, view_of
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import Clouds, cloud_hypotheses

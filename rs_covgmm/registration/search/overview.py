@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.resample import View, view_of
 from rs_covgmm.raster.source import Source, open_reader
 from rs_covgmm.registration.plan import Pair
 

@@ -11,10 +11,10 @@ from rs_covgmm._types import Array
 from rs_covgmm.features.correlation import LAGS, LEAST_OVERLAP, NearbyShifts, Spectrum, fast_size, score_offsets
 from rs_covgmm.features.filters import blur
 from rs_covgmm.features.tensor import energy_of, product_of, pull_tensor, tensor_field
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import lattice
+from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.gmm.linear import Linear, similarity
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.placement import lattice
-from rs_covgmm.raster.resample import View, view_of
 from rs_covgmm.registration.search.prior import TYPICAL_RADIUS, Prior
 
 _SPOT = 33  # pixels: the side of the one area that a match must be able to do without; a third of a small image

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from rs_covgmm.geometry.georef import Georef, matrix_of
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement, best_affine, lattice
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.georef import Georef, matrix_of
-from rs_covgmm.raster.grid import Box, Grid
-from rs_covgmm.raster.placement import Placement, best_affine, lattice
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
 

@@ -15,10 +15,10 @@ from rs_covgmm.features.correlation import planes_of
 from rs_covgmm.features.filters import blur, pull
 from rs_covgmm.features.rotations import Canvas
 from rs_covgmm.features.tensor import pull_tensor, tensor_field
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.resample import View, view_of
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.confirm import Judge, Proposal
 from rs_covgmm.registration.search.finding import Finding

@@ -6,7 +6,7 @@ import rasterio
 from scipy.ndimage import map_coordinates
 
 import rs_covgmm
-from rs_covgmm.raster.placement import lattice
+from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.simulate.scenes import GROUND, Pose, through, write_scene
 from tests.support import BENT, SAR, camera, error_px, read, register, rewrite, rms_px, sar
 

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.geometry.crs import convert, metres_per_unit
+from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import convert, metres_per_unit
-from rs_covgmm.raster.placement import Placement
 
 
 @dataclass(frozen=True, eq=False)

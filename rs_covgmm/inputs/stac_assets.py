@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import pystac
 
 from rs_covgmm.errors import redact
-from rs_covgmm.raster.names import full_name, is_local, stem
-from rs_covgmm.raster.quality import quality_kind
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.quality import quality_kind
+from rs_covgmm.storage.names import full_name, is_local
 
 _RASTER = re.compile(r"tiff?\b|jp2\b|\.vrt\b", re.IGNORECASE)
 _PREFERRED = (

@@ -9,9 +9,9 @@ from pathlib import Path
 import rasterio
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.products import cube, dimap, landsat, rtc, sentinel1, sentinel2
-from rs_covgmm.products.container import ARCHIVES, Container
-from rs_covgmm.products.product import Layer, Product
+from rs_covgmm.inputs.products import cube, dimap, landsat, rtc, sentinel1, sentinel2
+from rs_covgmm.inputs.products.container import ARCHIVES, Container
+from rs_covgmm.inputs.products.product import Layer, Product
 
 _READERS = (sentinel2.read, sentinel1.read, landsat.read, rtc.read)
 _CUBES = (".nc", ".nc4", ".zarr")

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 from rs_covgmm._types import Points
-from rs_covgmm.batch.acquisition import day_in
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.raster.files import fingerprint
-from rs_covgmm.raster.names import parts_of
+from rs_covgmm.inputs.acquisition import day_in
+from rs_covgmm.inputs.files import fingerprint
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.series.neighbours import Whereabouts
 from rs_covgmm.settings import ApplySettings, Settings, aids_of
+from rs_covgmm.storage.names import parts_of
 from rs_covgmm.writeback.history import content_fingerprint
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
@@ -24,7 +24,7 @@ RETRY_PAUSES = (2.0, 8.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scene:
+class SceneTask:
     """A target with all that a worker needs to process it."""
 
     key: str
@@ -46,7 +46,7 @@ class Scene:
     problem: str | None = None
     """Why it cannot be processed, where that is known beforehand."""
     problem_reason: str = "error"
-    formerly: "Scene | None" = None
+    formerly: "SceneTask | None" = None
     """The assets that release 1.0 chose from its item."""
     joint: bool = False
     whereabouts: Whereabouts | None = None
@@ -77,7 +77,7 @@ def file_state(name: str, trusted: bool = False) -> str | None:
         return "unreadable"
 
 
-def scene_fingerprint(scene: Scene, states: dict[str, str | None]) -> str:
+def scene_fingerprint(scene: SceneTask, states: dict[str, str | None]) -> str:
     """Of everything that a scene's outputs depend on. Settings at their defaults add nothing, so new ones can come."""
     chosen = [
         {name: value for name, value in vars(given).items() if value != getattr(type(given), name)}
@@ -103,7 +103,7 @@ def footprint_fact(outline: Points) -> list[list[float]]:
     return outline[:: max(len(outline) // 16, 1)].round(7).tolist()
 
 
-def date_of(scene: Scene) -> str | None:
+def date_of(scene: SceneTask) -> str | None:
     stated = scene.item["properties"] if scene.item else {}
     day = int(scene.whereabouts.order) if scene.whereabouts else None
     day = day or day_in(str(stated.get("datetime")), str(stated.get("start_datetime")), *parts_of(scene.target)[::-1])

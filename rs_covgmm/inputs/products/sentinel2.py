@@ -1,8 +1,8 @@
 """Sentinel-2 L1C and L2A: a JPEG 2000 file for each band, and in L2A for each resolution."""
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.products.container import Container
-from rs_covgmm.products.product import Layer, Product
+from rs_covgmm.inputs.products.container import Container
+from rs_covgmm.inputs.products.product import Layer, Product
 
 _BANDS = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B10", "B11", "B12", "SCL")
 _TEN_METRES = ("B02", "B03", "B04", "B08")

@@ -8,10 +8,9 @@ from collections.abc import Sequence
 from itertools import islice, takewhile
 from pathlib import Path
 
-from rs_covgmm.products.recognise import looks_like_product, parts_start
-from rs_covgmm.raster.files import PLACING_SIDECARS
-from rs_covgmm.raster.names import full_name, is_local, subdataset
-from rs_covgmm.writeback.history import UNDO_SUFFIX
+from rs_covgmm.inputs.files import PLACING_SIDECARS
+from rs_covgmm.inputs.products.recognise import looks_like_product, parts_start
+from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local, subdataset
 
 _RASTERS = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".ntf")
 _SIDECARS = (".aux.xml", ".tif.xml", ".tiff.xml", ".ovr", ".msk", UNDO_SUFFIX, *PLACING_SIDECARS)

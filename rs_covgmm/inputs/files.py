@@ -8,21 +8,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.products.container import ARCHIVES
-from rs_covgmm.products.product import Product
-from rs_covgmm.products.recognise import product_at, product_stem
-from rs_covgmm.products.stack import stack_text
-from rs_covgmm.raster.names import full_name, is_local
-from rs_covgmm.raster.servers import server_fault
+from rs_covgmm.inputs.products.container import ARCHIVES
+from rs_covgmm.inputs.products.product import Product
+from rs_covgmm.inputs.products.recognise import product_at, product_stem
+from rs_covgmm.inputs.products.stack import stack_text
+from rs_covgmm.storage.names import full_name, is_local
+from rs_covgmm.storage.servers import server_fault
 
-Dataset: TypeAlias = Any
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
 MOST_BANDS = 2048

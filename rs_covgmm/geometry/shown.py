@@ -5,8 +5,8 @@ from rasterio.control import GroundControlPoint
 from rasterio.transform import GCPTransformer
 
 from rs_covgmm._types import Points
-from rs_covgmm.raster.placement import Placement, best_affine, lattice
-from rs_covgmm.raster.sensor import RpcSensor
+from rs_covgmm.geometry.placement import Placement, best_affine, lattice
+from rs_covgmm.geometry.sensor import RpcSensor
 
 
 def pixels_shown_at(placement: Placement, points: Points) -> Points:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import rasterio
 
-from rs_covgmm.products.product import Layer, Product
+from rs_covgmm.inputs.products.product import Layer, Product
 
 _QUALITY = re.compile(r"scl|qa_pixel", re.IGNORECASE)
 _NO_IMAGE = re.compile(r"lat(itude)?|lon(gitude)?|.*_(bnds|bounds)", re.IGNORECASE)

@@ -2,13 +2,14 @@
 
 import os
 import re
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
 from rs_covgmm.errors import redact
-from rs_covgmm.products.recognise import product_stem
 from rs_covgmm.settings import PathLike
+
+UNDO_SUFFIX = ".covgmm-undo.json"
 
 # rasterio lists subdatasets with their driver in lower case, which GDAL's own programs do not all accept.
 _DRIVER = re.compile(r"([A-Z][A-Z0-9_]+|netcdf|hdf[45]\w*|zarr|gpkg|gtiff_dir|nitf_im|sentinel[12]\w*):")
@@ -83,13 +84,3 @@ def _from_file_url(name: str) -> str:
 def parts_of(name: str) -> list[str]:
     """The folders and the file in a name, whichever way its separators lean."""
     return [part for part in re.split(r"[/\\]+", redact(name)) if part]
-
-
-def stem(name: str) -> str:
-    """What outputs are named after. A subdataset's includes its variable, to keep it apart from its siblings."""
-    if is_local(name):
-        return product_stem(name) or Path(name).stem
-    if inner := subdataset(name):
-        index = inner.driver.split(":")[1:]  # as in GTIFF_DIR:2:a.tif
-        return "_".join([stem(inner.file), *re.findall(r"[\w.-]+", " ".join([*index, inner.part]))])
-    return re.sub(r'[<>:"|?*\\]', "_", PurePosixPath(unquote(redact(name))).stem)

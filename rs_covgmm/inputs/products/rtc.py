@@ -1,7 +1,7 @@
 """Terrain-corrected Sentinel-1 from OPERA and from HyP3: a GeoTIFF for each polarisation, and a layover mask."""
 
-from rs_covgmm.products.container import Container
-from rs_covgmm.products.product import Layer, Product
+from rs_covgmm.inputs.products.container import Container
+from rs_covgmm.inputs.products.product import Layer, Product
 
 IDENTIFIER = r"OPERA_L2_RTC-S1_[^/]+?_v\d+\.\d+|S1\w_\w\w_\d{8}T\d{6}_\w{3}_RTC\d\d_\w_\w{6}_\w{4}"
 _ORDER = ("VV", "HH", "VH", "HV", "MASK", "LS_MAP")

@@ -9,10 +9,9 @@ from rasterio.crs import CRS
 from rasterio.rpc import RPC
 from rasterio.transform import Affine
 
-from rs_covgmm._types import Array
+from rs_covgmm._types import Array, Dataset
+from rs_covgmm.geometry.crs import crs_text
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import crs_text
-from rs_covgmm.raster.files import Dataset
 
 GeorefKind = Literal["geotransform", "gcps", "rpcs", "none"]
 Matrix = tuple[float, float, float, float, float, float]

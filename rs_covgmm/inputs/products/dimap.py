@@ -8,8 +8,8 @@ import numpy as np
 import rasterio
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.products.container import leads_outside
-from rs_covgmm.products.product import Layer, Product
+from rs_covgmm.inputs.products.container import leads_outside
+from rs_covgmm.inputs.products.product import Layer, Product
 
 _BACKSCATTER = re.compile(r"(sigma0|gamma0|beta0|amplitude|intensity)_", re.IGNORECASE)
 

@@ -14,11 +14,11 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from rs_covgmm.errors import ArgumentError, WrongTypeError
+from rs_covgmm.geometry.crs import LON_LAT, crs_text
+from rs_covgmm.geometry.georef import Georef, matrix_of
+from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import LON_LAT, crs_text
-from rs_covgmm.raster.georef import Georef, matrix_of
-from rs_covgmm.raster.names import full_name
-from rs_covgmm.raster.placement import Placement
+from rs_covgmm.storage.names import full_name
 
 _AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
 _STRIP_PIXELS = 2**24

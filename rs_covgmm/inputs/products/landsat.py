@@ -1,7 +1,7 @@
 """Landsat Collection 2, levels 1 and 2: a GeoTIFF for each band."""
 
-from rs_covgmm.products.container import Container
-from rs_covgmm.products.product import Layer, Product
+from rs_covgmm.inputs.products.container import Container
+from rs_covgmm.inputs.products.product import Layer, Product
 
 IDENTIFIER = r"L([COTEM])(\d\d)_L[12]\w\w_\d{6}_\d{8}_\d{8}_\d\d_\w\w"
 

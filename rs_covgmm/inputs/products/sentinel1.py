@@ -1,8 +1,8 @@
 """Sentinel-1 GRD: a GeoTIFF for each polarisation, placed by the geolocation grid in its annotation."""
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.products.container import Container
-from rs_covgmm.products.product import Layer, Product
+from rs_covgmm.inputs.products.container import Container
+from rs_covgmm.inputs.products.product import Layer, Product
 
 
 def read(container: Container) -> Product | None:

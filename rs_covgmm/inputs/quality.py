@@ -6,11 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from rasterio.enums import Resampling
 
-from rs_covgmm._types import Array
-from rs_covgmm.raster.bands import Bands, as_window
-from rs_covgmm.raster.files import Dataset
-from rs_covgmm.raster.grid import Box
-from rs_covgmm.raster.names import stem
+from rs_covgmm._types import Dataset
+from rs_covgmm.inputs.naming import stem
 from rs_covgmm.settings import Role, Settings, parse_codes
 
 _GLANCE = 256  # pixels
@@ -27,13 +24,6 @@ class Meaning:
     def __bool__(self) -> bool:
         return bool(self.classes or self.bits)
 
-    def excluded(self, dataset: Dataset, box: Box) -> Array:
-        if not self:
-            nodata = () if dataset.nodata is None else (dataset.nodata,)
-            return np.asarray((np.abs(Bands(self.bands, nodata).read(dataset, box)) > 0).any(axis=0))
-        codes = np.nan_to_num(dataset.read(self.bands[0], window=as_window(box))).astype(np.int64)
-        return np.isin(codes, self.classes) | (codes & sum(1 << bit for bit in self.bits) > 0)
-
 
 NON_ZERO = Meaning()
 # Snow, water and thin cirrus are left in: their edges, or the ground under them, still match.
@@ -44,11 +34,6 @@ _KNOWN = {
     r"udm2": Meaning(bands=(3, 5, 6)),  # shadow, heavy haze, cloud
 }
 _LAST_SCL_CLASS = 11
-
-
-def quality_kind(said: str) -> str | None:
-    """The kind of quality layer that a name speaks of."""
-    return next((kind for kind in _KNOWN if re.search(rf"(?<![a-z0-9]){kind}(?![a-z0-9])", said.lower())), None)
 
 
 def given_meaning(settings: Settings, role: Role) -> Meaning:
@@ -68,3 +53,8 @@ def meaning_of(name: str, dataset: Dataset) -> Meaning:
     values = values[(values != dataset.nodata) & np.isfinite(values)]
     plain = len(values) and (np.isin(values, (0, 1, 255)).all() or (kind == "scl" and values.max() > _LAST_SCL_CLASS))
     return NON_ZERO if plain else _KNOWN[kind]
+
+
+def quality_kind(said: str) -> str | None:
+    """The kind of quality layer that a name speaks of."""
+    return next((kind for kind in _KNOWN if re.search(rf"(?<![a-z0-9]){kind}(?![a-z0-9])", said.lower())), None)

@@ -13,10 +13,10 @@ from rasterio.transform import GCPTransformer
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, local_projection, metres_per_unit
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.sensor import RpcSensor, Sensor, sensor_of
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.crs import LON_LAT, convert, is_geographic, local_projection, metres_per_unit
-from rs_covgmm.raster.georef import Georef
-from rs_covgmm.raster.sensor import RpcSensor, Sensor, sensor_of
 
 HEIGHTS_ON_EARTH = -500.0, 9000.0
 _BISECTIONS = 19  # which leave 2 cm of those

@@ -9,8 +9,8 @@ import numpy as np
 from rasterio.rpc import RPC
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.raster.crs import LON_LAT, convert, is_geographic, local_projection
-from rs_covgmm.raster.georef import Georef
+from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, local_projection
+from rs_covgmm.geometry.georef import Georef
 
 # The powers of (longitude, latitude, height) in the 20 terms of an RPC polynomial.
 _RPC_TERMS = "000 100 010 001 110 101 011 200 020 002 111 300 120 102 210 030 012 201 021 003"

@@ -14,7 +14,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 
 from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
-from rs_covgmm.raster.names import is_remote
+from rs_covgmm.storage.names import is_remote
 
 _STATUS = re.compile(r"(?:response.code|HTTP error code)[=: ]+(\d+)", re.IGNORECASE)
 _NO_ANSWER = re.compile(r"CURL error|timed out|connection (reset|refused)|stale file handle|input/output error", re.I)

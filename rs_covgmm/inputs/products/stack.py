@@ -8,7 +8,7 @@ import numpy as np
 import rasterio
 from rasterio.dtypes import dtype_rev, typename_fwd
 
-from rs_covgmm.products.product import CLASSES_TAG, MATCHED_TAG, Layer, Product
+from rs_covgmm.inputs.products.product import CLASSES_TAG, MATCHED_TAG, Layer, Product
 
 PRODUCT_TAG = "RS_COVGMM_PRODUCT"
 

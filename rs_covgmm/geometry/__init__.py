@@ -1,0 +1,1 @@
+"""Coordinate systems, georeferencing, grids and sensor models. No file is opened here."""

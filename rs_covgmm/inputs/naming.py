@@ -1,0 +1,19 @@
+"""What the outputs of an input are named after. No raster is opened here."""
+
+import re
+from pathlib import Path, PurePosixPath
+from urllib.parse import unquote
+
+from rs_covgmm.errors import redact
+from rs_covgmm.inputs.products.recognise import product_stem
+from rs_covgmm.storage.names import is_local, subdataset
+
+
+def stem(name: str) -> str:
+    """What outputs are named after. A subdataset's includes its variable, to keep it apart from its siblings."""
+    if is_local(name):
+        return product_stem(name) or Path(name).stem
+    if inner := subdataset(name):
+        index = inner.driver.split(":")[1:]  # as in GTIFF_DIR:2:a.tif
+        return "_".join([stem(inner.file), *re.findall(r"[\w.-]+", " ".join([*index, inner.part]))])
+    return re.sub(r'[<>:"|?*\\]', "_", PurePosixPath(unquote(redact(name))).stem)

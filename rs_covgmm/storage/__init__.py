@@ -1,0 +1,1 @@
+"""Names, files and servers: opening, reading and writing, whatever a file holds."""
