@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any, get_args
 
 from rs_covgmm.errors import ArgumentError, CovgmmError, WrongTypeError, check_choice
-from rs_covgmm.inputs.arrays import Spool, is_xarray
-from rs_covgmm.inputs.files import open_raster
 from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.opening import Input, name_of, open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.products.recognise import looks_like_product
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.dem import dem_files
-from rs_covgmm.raster.source import place
 from rs_covgmm.registration.pipeline import register_placed
 from rs_covgmm.registration.result import Result
 from rs_covgmm.results.record import Record, read_record
@@ -33,7 +33,6 @@ from rs_covgmm.settings import (
 )
 from rs_covgmm.storage.environment import gdal_environment
 from rs_covgmm.storage.names import full_name, is_local
-from rs_covgmm.writeback.vrt import corrections_of
 
 
 def register(
@@ -74,17 +73,16 @@ def register(
     if not given:
         raise ArgumentError("reference is empty; give at least one raster")
     with gdal_environment():
-        name = spool.name_of(target, "target")
-        references = [
-            found
-            for each in given
-            for found in _references(name if each is target else spool.name_of(each, "reference"), name, settings)
-        ]
+        scene = open_scene(spool.input_of(target, "target"))
+        inputs = [scene if each is target else spool.input_of(each, "reference") for each in given]
+        listed = [found for each in inputs for found in _references(each, scene, settings)]
+        references = [open_scene_or_vectors(each) for each in listed]
     if settings.per_layer:
         from rs_covgmm.series.layers import register_layers
 
-        return replace(register_layers(references, name, settings, progress), _spool=spool)
-    return replace(register_placed(references, name, None, settings, progress), _spool=spool)
+        opened = [each if isinstance(each, Scene) else each.name for each in references]
+        return replace(register_layers(opened, scene, settings, progress), _spool=spool)
+    return replace(register_placed(references, scene, None, settings, progress), _spool=spool)
 
 
 def load(path: PathLike) -> Result:
@@ -111,7 +109,7 @@ def apply(
 
     Returns what was written for each: None for one that had been corrected in place already.
     """
-    from rs_covgmm.writeback.apply import apply_result
+    from rs_covgmm.writeback.apply import apply_to_files
 
     settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place)
     if in_place == (out is not None):
@@ -120,7 +118,7 @@ def apply(
     names = [full_name(each if isinstance(each, str) else as_path(each, "a file")) for each in given]  # type: ignore[arg-type]
     folder = None if out is None else as_path(out, "out")
     with open_runner(workers, None, None) as runner:
-        return apply_result(*_record_of(result), names, folder, settings, overwrite, warnings.warn, runner)
+        return apply_to_files(*_record_of(result), names, folder, settings, overwrite, warnings.warn, runner)
 
 
 def refit(result: Result | PathLike, *, points: PathLike | None = None, model: Model | None = None) -> Result:
@@ -187,10 +185,9 @@ def _is_made_from(name: str, target: str) -> bool:
     """Whether it is an earlier output for this target, which would only confirm itself."""
     if not stem(name).startswith(stem(target)):
         return False
-    with open_raster(name) as dataset:
-        return name.endswith((".layover.tif", ".source.tif")) or (
-            bool(corrections_of(dataset)) and stem(name) == stem(target)
-        )
+    return name.endswith((".layover.tif", ".source.tif")) or (
+        stem(name) == stem(target) and bool(open_scene(name).corrections)
+    )
 
 
 def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) -> Settings:
@@ -200,13 +197,17 @@ def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) 
         raise WrongTypeError(f"{key} is no setting; see the fields of Settings")
     images = {key: value for key, value in changes.items() if key in ("reference_mask", "target_mask", "dem")}
     spooled: dict[str, Any] = {
-        key: spool.name_of(image, key) for key, image in images.items() if is_xarray(image) or hasattr(image, "read")
+        key: name_of(spool.input_of(image, key))
+        for key, image in images.items()
+        if is_xarray(image) or hasattr(image, "read")
     }
     return replace(settings or Settings(), **changes | spooled)
 
 
-def _references(name: str, target: str, settings: Settings) -> Sequence[str]:
+def _references(name: Input, target: Scene, settings: Settings) -> Sequence[Input]:
     """A folder or a pattern stands for those of its images that cover the target best."""
+    if not isinstance(name, str):
+        return [name]
     is_folder = os.path.isdir(name) and not looks_like_product(Path(name))
     if not (is_folder or (is_local(name) and not os.path.lexists(name) and re.search(r"[*?[]", name))):
         return [name]
@@ -215,9 +216,11 @@ def _references(name: str, target: str, settings: Settings) -> Sequence[str]:
 
     aids = {*map(full_name, aids_of(settings, "reference", "target")), *dem_files(dems_of(settings))}
     listed = matches(absolute_pattern(Path.cwd(), name), None)
-    found = [each for each in listed if each != target and each not in aids and not _is_made_from(each, target)]
+    found = [
+        each for each in listed if each != target.name and each not in aids and not _is_made_from(each, target.name)
+    ]
     if not found:
         raise CovgmmError(f"{name}: cannot be opened as a raster, and holds or matches none; check the path")
-    if len(found) == 1 or not place(target, Settings()).georef.crs:
+    if len(found) == 1 or not target.georef.crs:
         return found
     return References({each: read_extent(each) for each in found}).choose(read_extent(target)) or found[:1]

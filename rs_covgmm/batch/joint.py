@@ -10,6 +10,7 @@ from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Ledger
 from rs_covgmm.batch.plan import Planned
 from rs_covgmm.batch.task import Outcome, SceneTask, scene_fingerprint
+from rs_covgmm.errors import redact
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.judging.verdict import Rejection
@@ -17,6 +18,8 @@ from rs_covgmm.series.delivery import Delivery, stack_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, measure
 from rs_covgmm.series.neighbours import Neighbours
 from rs_covgmm.series.solving import Solution, Solved, solve_series
+
+_MAY_PASS = ("unavailable", "denied")
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def solve_job(
     A scene that was rejected before is among them if a new one has tied it in.
     """
     usable = {each.scene.key: each for each in planned if not each.scene.problem}
-    members = {key: _member(each.scene) for key, each in usable.items()}
+    members = {key: each.scene.as_member(workers=1) for key, each in usable.items()}
     series = _Series(ledger, members, {key: _stamp(each) for key, each in usable.items()})
     if series.has_other_references():
         ledger.unsolve()
@@ -100,10 +103,6 @@ def _any_partner(series: _Series, key: str, solved: dict[str, Solved]) -> list[t
     return [(series.members[other], solved[other])]
 
 
-def _member(scene: SceneTask) -> Member:
-    return Member(scene.key, scene.target, replace(scene.settings, workers=1), scene.references, scene.in_place)
-
-
 def _stamp(each: Planned) -> str:
     """Of what is matched, and not of what is written."""
     matched = SceneTask(
@@ -131,8 +130,10 @@ def _measure(
         answers[number] = answer
         if isinstance(answer, Failure):
             names = {key: series.members[key].name for key in pairs[number] if key != REFERENCE}
-            blamed = [key for key, name in names.items() if name in answer.message] or names
-            failures.update(dict.fromkeys(blamed, answer))
+            blamed = [key for key, name in names.items() if redact(name) in answer.message]
+            if answer.reason in _MAY_PASS or not blamed:  # the other scene is untried too, which is no rejection
+                blamed = list(names)
+            failures.update({key: answer for key in blamed if key not in failures or answer.reason in _MAY_PASS})
         else:
             series.ledger.store_pair(*pairs[number], series.stamp(*pairs[number]) or "", asdict(answer))
         report(len(answers), len(pairs))

@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain, count
 from pathlib import Path, PurePath
 
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.storage.names import is_local, subdataset
+from rs_covgmm.storage.names import is_local, parts_of, subdataset
 
 _OWN_STEMS = ("summary", "index", "catalog")
 
@@ -36,21 +37,18 @@ def mirrored(name: str, root: PurePath | None, flavour: type[PurePath] = PurePat
 def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
     """Files whose outputs would share a name, such as a.tif and a.jp2, each get a folder named after their suffix."""
 
-    def place(name: str, folder: Path) -> tuple[str, str]:
-        return str(folder).casefold(), stem(name).casefold()
-
     def files(scene: SceneTask) -> list[tuple[str, Path]]:
         return [(scene.target, scene.folder), *scene.companions.items()]
 
     def apart(name: str, folder: Path) -> Path:
-        file = inner.file if (inner := subdataset(name)) else name
-        return folder / (Path(redact(file)).suffix[1:] or "_") if wanted[place(name, folder)] > 1 else folder
+        return folder / (_suffix(name) or "_") if wanted[_place(name, folder)] > 1 else folder
 
-    wanted = Counter(place(*file) for scene in scenes for file in files(scene))
-    wanted.update(place(name, out) for name in _OWN_STEMS)
+    scenes = [replace(scene, companions=_namesakes_apart(scene)) for scene in scenes]
+    wanted = Counter(_place(*file) for scene in scenes for file in files(scene))
+    wanted.update(_place(name, out) for name in _OWN_STEMS)
     if max(wanted.values()) == 1 and len({scene.key for scene in scenes}) == len(scenes):
         return scenes
-    owners: dict[tuple[str, str], SceneTask] = {}
+    owners: dict[tuple[str, str], str] = {}
     placed, keys = [], Counter[str]()
     for given in scenes:
         companions = {name: apart(name, folder) for name, folder in given.companions.items()}
@@ -58,8 +56,37 @@ def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
         key = given.key if keys[given.key] == 1 else f"{given.key} ({keys[given.key]})"
         scene = replace(given, key=key, folder=apart(given.target, given.folder), companions=companions)
         for name, folder in files(scene):
-            if (owner := owners.setdefault(place(name, folder), scene)).key != scene.key:
-                clash = f"{name}: its outputs would replace those of {owner.key}; rename it, or narrow companions"
+            if owner := owners.get(_place(name, folder)):
+                clash = f"{name}: its outputs would replace those of {owner}; rename it, or narrow companions"
                 scene = replace(scene, problem=clash)
+            owners.setdefault(_place(name, folder), key)
         placed.append(scene)
     return placed
+
+
+def _namesakes_apart(scene: SceneTask) -> dict[str, Path]:
+    """A companion with the very name of another of the scene's files goes into a folder named after its own.
+
+    Sentinel-2 on AWS has R10m/B04.jp2, R20m/B04.jp2 and R60m/B04.jp2.
+    """
+
+    def file_in(name: str, folder: Path) -> tuple[str, ...]:
+        return *_place(name, folder), _suffix(name).casefold()
+
+    taken, companions = {file_in(scene.target, scene.folder)}, {}
+    for name, folder in scene.companions.items():
+        parent = re.sub(r"[^\w -]", "_", ["", *parts_of(name)][-2]) or "_"
+        choices = chain([folder, folder / parent], (folder / f"{parent}_{number}" for number in count(2)))
+        companions[name] = next(choice for choice in choices if file_in(name, choice) not in taken)
+        taken.add(file_in(name, companions[name]))
+    return companions
+
+
+def _place(name: str, folder: Path) -> tuple[str, str]:
+    """What two files must not share, on a disk that ignores case too."""
+    return str(folder).casefold(), stem(name).casefold()
+
+
+def _suffix(name: str) -> str:
+    file = inner.file if (inner := subdataset(name)) else name
+    return Path(redact(file)).suffix[1:]

@@ -11,10 +11,10 @@ import shapely
 
 from rs_covgmm.batch.task import footprint_fact
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.crs import LON_LAT, is_on_earth
+from rs_covgmm.geometry.crs import is_geodetic, lon_lat_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.acquisition import day_in, orbit_in
-from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.inputs.opening import Input, open_scene
 from rs_covgmm.raster.source import inspect, place
 from rs_covgmm.settings import Settings
 from rs_covgmm.storage.names import parts_of
@@ -38,21 +38,17 @@ class Extent:
     orbit: str = ""
 
 
-def read_extent(name: str, with_kind: bool = False) -> Extent:
-    placement = place(name, Settings())
-    if not is_on_earth(placement.georef.crs):
+def read_extent(given: Input, with_kind: bool = False) -> Extent:
+    scene = open_scene(given)
+    placement, name, tags = place(scene), scene.name, scene.tags.get("", {})
+    if not is_geodetic(placement.georef.crs):
         raise CovgmmError(f"{name}: has no CRS, so it cannot be paired by overlap; assign one, or name one reference")
-    with open_raster(name) as dataset:
-        tags = dataset.tags()
     acquired = [value for key, value in tags.items() if _DATE_TAG.search(key)]
     # TIFFTAG_DATETIME comes last: it is often the day of processing.
     day = day_in(*acquired, *parts_of(name)[::-1], tags.get("TIFFTAG_DATETIME", ""))
-    kind = (
-        inspect(name, placement, "target", Settings(), Box(np.zeros(2), placement.size)).values.kind
-        if with_kind
-        else None
-    )
-    return Extent(footprint_fact(placement.outline(LON_LAT)), day, placement.pixel_metres, kind, orbit_in(tags, name))
+    whole, degrees = Box(np.zeros(2), placement.size), lon_lat_of(placement.georef.crs)
+    kind = inspect(scene, placement, "target", Settings(), whole).values.kind if with_kind else None
+    return Extent(footprint_fact(placement.outline(degrees)), day, placement.pixel_metres, kind, orbit_in(tags, name))
 
 
 class References:

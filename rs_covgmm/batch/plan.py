@@ -69,12 +69,10 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
         released[entry.outcome.facts["target"]].append(entry)
     for options in choices:
         each = compared(options[0])
-        if each.why in ("new", "changed"):  # unless release 1.0 has finished it, in its own way
-            former = (
-                old
-                for entry in released[redact((each.scene.formerly or each.scene).target)]
-                for old in _as_released(job, options, entry)
-            )
+        if each.why in ("new", "changed"):  # unless an earlier release has finished it, in its own way
+            first_target = (each.scene.formerly or [each.scene])[0].target
+            former = [old for entry in released[redact(first_target)] for old in _as_released(job, options, entry)]
+            former += _with_earlier_assets(job, each)
             each = next((old for old in map(compared, former) if _is_finished(old)), each)
         planned.append(each)
     keys = {each.scene.key for each in planned}
@@ -89,7 +87,8 @@ def _is_finished(each: Planned) -> bool:
 def _as_released(job: Job, options: list[SceneTask], entry: Entry) -> Iterator[SceneTask]:
     """The ways in which release 1.0 may have seen the same job and the same files."""
     for scene in options:
-        if old := scene.formerly:
+        if scene.formerly:
+            old = scene.formerly[0]
             scene = replace(scene, target=old.target, companions=old.companions, settings=old.settings)
         if entry.outcome.outputs and (scene.item or subdataset(scene.target)):  # these had other keys and folders
             scene = replace(scene, key=entry.key, folder=(job.out / entry.outcome.outputs[0]).parent)
@@ -98,6 +97,14 @@ def _as_released(job: Job, options: list[SceneTask], entry: Entry) -> Iterator[S
         yield scene
         if scene.matched:  # every match was a companion
             yield replace(scene, companions=dict.fromkeys(scene.matched, scene.folder))
+
+
+def _with_earlier_assets(job: Job, each: Planned) -> list[SceneTask]:
+    """Release 1.1 took an item's mirrors for companions, and moved the target where an asset had its file's name."""
+    if not (each.scene.formerly and each.earlier and each.earlier.outcome.outputs):
+        return []
+    folder = (job.out / each.earlier.outcome.outputs[0]).parent
+    return [replace(each.scene, companions=each.scene.formerly[-1].companions, folder=folder)]
 
 
 def _held_back(scene: SceneTask, entry: Entry | None, unreadable: dict[str, Failure]) -> SceneTask:

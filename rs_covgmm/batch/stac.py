@@ -168,11 +168,20 @@ def _item_scene(job: Job, item: pystac.Item) -> SceneTask:
     stated = item.to_dict(include_self_link=False, transform_hrefs=False)
     stated["links"] = [{"rel": "derived_from", "href": source, "type": "application/geo+json"}]
     scene = replace(job.scene(key, rasters[chosen], folder), item=stated)
+    listed, masks = stac_assets.companions(item, scene.target, job.stac_companions), masks_of(scene.settings, "target")
+    unwanted = stac_assets.mirrors(item) - {rasters.get(key) for key in job.stac_companions or ()}
+    companions = [name for name in listed if name not in unwanted]
+    unused = tuple(key for key, name in rasters.items() if name not in (scene.target, *companions))
+    quality = () if masks else stac_assets.quality(item)
+    masked = replace(scene, settings=replace(scene.settings, target_mask=masks or quality))
     first = scene.target if job.stac_asset else next(iter(rasters.values()))
-    masks = masks_of(scene.settings, "target")
     return replace(
-        scene,
-        companions=dict.fromkeys(stac_assets.companions(item, scene.target, job.stac_companions), folder),
-        settings=replace(scene.settings, target_mask=masks or stac_assets.quality(item)),
-        formerly=replace(scene, target=first, companions={href: folder for href in rasters.values() if href != first}),
+        masked,
+        companions=dict.fromkeys(companions, folder),
+        twins=unused if job.stac_companions is None else (),
+        optional=(*quality, *(companions if job.stac_companions is None else ())),
+        formerly=(
+            replace(scene, target=first, companions={href: folder for href in rasters.values() if href != first}),
+            replace(masked, companions=dict.fromkeys(listed, folder)),
+        ),
     )

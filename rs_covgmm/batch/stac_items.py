@@ -1,6 +1,7 @@
 """Write STAC: a corrected item for each scene that came as one, and a catalogue of them."""
 
 import json
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,13 @@ from shapely.geometry import mapping, shape
 
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import redact
-from rs_covgmm.geometry.crs import LON_LAT, convert
+from rs_covgmm.geometry.crs import convert, lon_lat_of
+from rs_covgmm.inputs.opening import open_scene
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record
 from rs_covgmm.results.stored import read_bytes
-from rs_covgmm.settings import Settings
 from rs_covgmm.storage.atomic import write_text
 from rs_covgmm.storage.names import full_name
 
@@ -41,16 +43,16 @@ def write_item(scene: SceneTask, record: Record, corrected: dict[str, Path]) -> 
     for asset in item["assets"].values():
         if path := corrected.get(full_name(asset["href"])):
             _describe_asset(asset, path, scene.folder)
-    projection = _projection(corrected[scene.target])
+    projection = _projection(open_scene(str(corrected[scene.target])))
     item["properties"] = _without(item["properties"], "proj:") | projection
     others = [schema for schema in item.get("stac_extensions", []) if "/projection/" not in schema]
     item["stac_extensions"] = [*others, _PROJECTION]
     if item.get("geometry") and record.crs:
-        correction = Correction.of(record)
+        correction, degrees = Correction.of(record), lon_lat_of(record.crs)
         if record.assumed_transform:  # the model does not start from where the item says it lies
-            moved = shapely.Polygon(convert(correction.warp(np.array(record.footprint)), record.crs, LON_LAT, near=0))
+            moved = shapely.Polygon(convert(correction.warp(np.array(record.footprint)), record.crs, degrees, near=0))
         else:
-            moved = shapely.transform(shape(item["geometry"]), lambda points: correction.forward(points, LON_LAT))
+            moved = shapely.transform(shape(item["geometry"]), lambda points: correction.forward(points, degrees))
         west, south, east, north = moved.bounds
         lon = shapely.get_coordinates(moved)[:, 0]
         if east - west > 180:  # across the antimeridian, a box's west edge is the larger longitude
@@ -84,22 +86,38 @@ def _without(fields: dict[str, Any], *prefixes: str) -> dict[str, Any]:
 
 
 def _describe_asset(asset: dict[str, Any], path: Path, folder: Path) -> None:
-    kept = _without(asset, "proj:", "file:", "alternate") | _projection(path)
+    written = open_scene(str(path))
+    kept = _without(asset, "proj:", "file:", "alternate") | _projection(written)
+    if path.suffix == ".tif":
+        _restate_pixels(kept, written)
     if "file:size" in asset:
         kept["file:size"] = path.stat().st_size
     if str(path) != full_name(asset["href"]):
-        kept |= {"href": f"./{path.relative_to(folder).as_posix()}", "type": _MEDIA_TYPES[path.suffix]}
+        relative = Path(os.path.relpath(path, folder)).as_posix()
+        kept |= {"href": relative if relative.startswith("../") else f"./{relative}", "type": _MEDIA_TYPES[path.suffix]}
     asset.clear()
     asset.update(kept)
 
 
-def _projection(path: Path) -> dict[str, Any]:
-    placement = place(str(path), Settings())
+def _restate_pixels(asset: dict[str, Any], written: Scene) -> None:
+    """Resampling may change what an item says of an asset's pixels: their size and their nodata value."""
+    metres, nodata = round(place(written).pixel_metres, 1), written.layer(1).nodata
+    bands = [band for key in ("raster:bands", "bands") for band in asset.get(key) or () if isinstance(band, dict)]
+    for fields in (asset, *bands):
+        if nodata is not None and fields.get("nodata", nodata) != nodata:
+            fields["nodata"] = "nan" if np.isnan(nodata) else nodata
+        for key in ("spatial_resolution", "raster:spatial_resolution"):
+            if isinstance(fields.get(key), int | float) and not np.isclose(fields[key], metres, rtol=0.02):
+                fields[key] = metres
+
+
+def _projection(written: Scene) -> dict[str, Any]:
+    placement = place(written)
     crs, transform = placement.georef.crs, placement.georef.transform
     fields: dict[str, Any] = {"proj:shape": [placement.height, placement.width], "proj:code": None}
     if crs and transform:
         corners = placement.to_map(placement.size * np.array([(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)]), crs)
-        lon, lat = placement.to_map(placement.size[None] / 2, LON_LAT, near=0)[0].tolist()
+        lon, lat = placement.to_map(placement.size[None] / 2, lon_lat_of(crs), near=0)[0].tolist()
         fields |= {
             **({"proj:wkt2": CRS.from_wkt(crs).to_wkt(version="WKT2_2019")} if "[" in crs else {"proj:code": crs}),
             "proj:transform": list(transform),

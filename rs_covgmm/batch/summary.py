@@ -75,11 +75,12 @@ def write_summary(out: Path, ledger: Ledger) -> None:
     entries = worst_first(ledger.current())
     rows = [summary_row(entry) for entry in entries]
     footprints = {entry.key: entry.outcome.facts.get("footprint") for entry in entries}
+    crs = next(filter(None, (entry.outcome.facts.get("footprint_crs") for entry in entries)), LON_LAT)  # of Mars, say
     pairs = list(_pairs(ledger, footprints))
     title = tally(Counter(row["verdict"] for row in rows), sum(bool(row["warnings"]) for row in rows))
     with staging(out) as stage:
         _write_csv(stage / "summary.csv", rows)
-        _write_layers(stage / "summary.gpkg", rows, footprints, pairs)
+        _write_layers(stage / "summary.gpkg", rows, footprints, pairs, crs)
         (stage / "index.html").write_text(index_html(title, rows, footprints, pairs), encoding="utf-8")
     done = (entry.outcome.outputs for entry in entries if entry.outcome.verdict == "registered")
     items = sorted(name for outputs in done for name in outputs if name.endswith(".stac.json"))
@@ -115,7 +116,7 @@ def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def _write_layers(
-    path: Path, rows: list[dict[str, Any]], footprints: dict[str, Any], pairs: list[dict[str, Any]]
+    path: Path, rows: list[dict[str, Any]], footprints: dict[str, Any], pairs: list[dict[str, Any]], crs: str
 ) -> None:
     import pandas
     import shapely
@@ -137,4 +138,4 @@ def _write_layers(
         layers["pairs"] = Layer(
             columns, [shapely.LineString(both) if all(both) else None for both in ends], "LineString"
         )
-    write_layers(path, LON_LAT, layers, {name: style for name, style in summary_styles().items() if name in layers})
+    write_layers(path, crs, layers, {name: style for name, style in summary_styles().items() if name in layers})

@@ -1,7 +1,7 @@
 """One unit of a batch, and what can become of it."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import Any, Literal
@@ -9,12 +9,15 @@ from typing import Any, Literal
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.acquisition import day_in
-from rs_covgmm.inputs.files import fingerprint
+from rs_covgmm.inputs.fingerprint import fingerprint
+from rs_covgmm.inputs.opening import Input
+from rs_covgmm.inputs.stac_fields import Asset
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.series.delivery import Delivery
+from rs_covgmm.series.links import Member
 from rs_covgmm.series.neighbours import Whereabouts
 from rs_covgmm.settings import ApplySettings, Settings, aids_of
-from rs_covgmm.storage.names import parts_of
+from rs_covgmm.storage.names import full_name, parts_of
 from rs_covgmm.writeback.history import content_fingerprint
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
@@ -46,8 +49,12 @@ class SceneTask:
     problem: str | None = None
     """Why it cannot be processed, where that is known beforehand."""
     problem_reason: str = "error"
-    formerly: "SceneTask | None" = None
-    """The assets that release 1.0 chose from its item."""
+    twins: tuple[str, ...] = ()
+    """The keys of its item's assets that repeat another, and so are left as they are."""
+    optional: tuple[str, ...] = ()
+    """Its item's assets that the job has not asked for by name. It is finished without any that are refused."""
+    formerly: "tuple[SceneTask, ...]" = ()
+    """As releases 1.0 and 1.1 chose from its item. What they have finished stays finished."""
     joint: bool = False
     whereabouts: Whereabouts | None = None
     """Where pairing has had to read them."""
@@ -61,6 +68,18 @@ class SceneTask:
     @property
     def in_place(self) -> bool:
         return bool(self.apply and self.apply.in_place)
+
+    def input(self, name: str) -> Input:
+        """One of its files, with what its item says of that."""
+        if self.item:
+            for key, fields in self.item["assets"].items():
+                if full_name(fields["href"]) == name:
+                    return Asset(name, key, fields, self.item["properties"])
+        return name
+
+    def as_member(self, workers: int) -> Member:
+        settings = replace(self.settings, workers=workers)
+        return Member(self.key, self.input(self.target), settings, self.references, self.in_place, self.optional)
 
     def trusts(self, name: str) -> bool:
         return name in self.references or name in aids_of(self.settings, "reference")

@@ -1,6 +1,5 @@
 """Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -8,24 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from rs_covgmm.batch.applying import apply_to_scene
 from rs_covgmm.batch.task import Outcome, SceneTask, file_state, footprint_fact
-from rs_covgmm.errors import CovgmmError, DeniedError, PassingError, redact
-from rs_covgmm.geometry.crs import LON_LAT, convert, is_on_earth
-from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.geometry.crs import convert, is_geodetic, is_on_earth, lon_lat_of
 from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.opening import open_scene
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.registration.judging.recording import stated_settings
 from rs_covgmm.registration.judging.verdict import Rejection
-from rs_covgmm.registration.result import Result, pan_of, result_paths
+from rs_covgmm.registration.result import Result, result_paths
 from rs_covgmm.report.wording import edits_made
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record, read_record
 from rs_covgmm.series.layers import register_layers
-from rs_covgmm.series.links import Member, match
-from rs_covgmm.settings import ApplySettings, Role, Settings
-from rs_covgmm.writeback.apply import apply_result, output_path
+from rs_covgmm.series.links import match
+from rs_covgmm.settings import Role, Settings
 from rs_covgmm.writeback.history import input_fingerprint, own_fingerprint
 from rs_covgmm.writeback.in_place import withdraw
-from rs_covgmm.writeback.vrt import CORRECTIONS_TAG
+from rs_covgmm.writeback.outputs import SOURCE_SUFFIX
 
 
 def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Outcome:
@@ -44,21 +44,22 @@ def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Ou
             if isinstance(scene.delivery, Rejection):
                 _withdraw(scene)
                 return Outcome("rejected", scene.delivery.reason, scene.delivery.message)
-            if scene.delivery or not _already_written(scene, paths):
-                result = scene.delivery.result() if scene.delivery else _register(scene, workers)
+            target = scene.delivery.member.scene if scene.delivery else open_scene(scene.input(scene.target))
+            if scene.delivery or not _already_written(scene, target, paths):
+                result = scene.delivery.result() if scene.delivery else _register(scene, target, workers)
                 check_unchanged()
                 result.write(scene.folder, overwrite=True, report=scene.report)
             record = read_record(paths[".json"])
-            outputs = _wanted(scene, record, paths)
+            outputs = _wanted(scene, target, record, paths)
             if record.model:
-                outputs += _apply(scene, record, paths, warnings.append)
+                outputs += apply_to_scene(scene, target, record, paths[".vrt"], warnings.append)
             else:
                 _withdraw(scene)
         finally:  # a failure to read a file that was changing is no failure of the scene
             check_unchanged()
     except _Changed as changed:
         return Outcome("pending", "changed", redact(f"{changed}: changed while it was read; left for the next run"))
-    facts = _facts(replace(record, warnings=(*record.warnings, *warnings))) | {
+    facts = _facts(replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *warnings])))) | {
         "report": str(paths[".html"]) if scene.report else None
     }
     return Outcome(record.verdict, record.reason, record.message, tuple(dict.fromkeys(map(str, outputs))), facts)
@@ -68,11 +69,11 @@ class _Changed(Exception):
     pass
 
 
-def _register(scene: SceneTask, workers: int) -> Result:
-    settings = replace(scene.settings, workers=workers)
-    if settings.per_layer:
-        return register_layers(scene.references, scene.target, settings, None)
-    return match(Member(scene.key, scene.target, settings, scene.references, scene.in_place), None)
+def _register(scene: SceneTask, target: Scene, workers: int) -> Result:
+    member = replace(scene.as_member(workers), image=target)
+    if scene.settings.per_layer:
+        return register_layers(scene.references, target, member.without_refused_masks[0], None)
+    return match(member, None)
 
 
 def _withdraw(scene: SceneTask) -> None:
@@ -89,17 +90,20 @@ def is_outdated(scene: SceneTask) -> bool:
     return False
 
 
-def _wanted(scene: SceneTask, record: Record, paths: dict[str, Path]) -> list[Path]:
+def _wanted(scene: SceneTask, target: Scene, record: Record, paths: dict[str, Path]) -> list[Path]:
     unwanted = {
-        ".pan.vrt": not (record.model and pan_of(scene.target)),
+        ".pan.vrt": not (record.model and target.pan),
         ".vrt": not record.model,
         ".html": not scene.report,
         ".layover.tif": not (record.model and record.model.relief),
     }
-    return [path for suffix, path in paths.items() if not unwanted.get(suffix)]
+    wanted = [path for suffix, path in paths.items() if not unwanted.get(suffix)]
+    if record.model and not target.suits_a_vrt:
+        wanted.append(scene.folder / (stem(scene.target) + SOURCE_SUFFIX))
+    return wanted
 
 
-def _already_written(scene: SceneTask, paths: dict[str, Path]) -> bool:
+def _already_written(scene: SceneTask, target: Scene, paths: dict[str, Path]) -> bool:
     """Whether a whole result for these very inputs is there: from a killed run, or one with other outputs."""
     with suppress(CovgmmError):
         record = read_record(paths[".json"])
@@ -109,7 +113,7 @@ def _already_written(scene: SceneTask, paths: dict[str, Path]) -> bool:
             [(each.path, each.fingerprint) for each in (record.target, *record.references)] == inputs
             and not record.series
             and _same_settings(record, stated_settings(scene.settings))
-            and all(path.exists() for path in _wanted(scene, record, paths))
+            and all(path.exists() for path in _wanted(scene, target, record, paths))
         )
     return False
 
@@ -120,44 +124,6 @@ def _same_settings(record: Record, stated: dict[str, Any]) -> bool:
     return stated_settings(Settings()) | record.settings == stated | then
 
 
-def _apply(scene: SceneTask, record: Record, paths: dict[str, Path], warn: Callable[[str], None]) -> list[Path]:
-    """A VRT for each companion; then what ``[apply]`` asks, for the target too; then the STAC item."""
-    source, asked = paths[".json"], scene.apply
-    corrected = {scene.target: paths[".vrt"]}
-    for name, folder in scene.companions.items():
-        try:
-            (corrected[name],) = filter(None, apply_result(record, source, [name], folder, ApplySettings(), True, warn))
-        except CovgmmError as error:  # an item may list bands that were never downloaded, and other swaths
-            if not scene.item or isinstance(error, PassingError | DeniedError):
-                raise
-            warn(f"An asset is left uncorrected: {error}.")
-    outputs = list(corrected.values())
-    if asked and asked.in_place:
-        apply_result(record, source, list(corrected), None, asked, True, warn)
-        corrected = {name: Path(name) for name in corrected}
-    elif asked:
-        for name, folder in {scene.target: scene.folder, **scene.companions}.items():
-            if name not in corrected:
-                continue
-            _check_own(output_path(name, folder, asked))
-            (path,) = filter(None, apply_result(record, source, [name], folder, asked, True, warn))
-            outputs.append(path)
-            corrected[name] = corrected[name] if asked.tiles else path
-    if scene.item:
-        from rs_covgmm.batch.stac_items import write_item
-
-        outputs.append(write_item(scene, record, corrected))
-    return outputs
-
-
-def _check_own(path: Path) -> None:
-    """A job replaces its own outputs unasked, but never a raster that something else has put in ``out``."""
-    if path.is_file():
-        with open_raster(str(path)) as dataset:
-            if CORRECTIONS_TAG not in dataset.tags():
-                raise CovgmmError(f"{path}: exists, and rs-covgmm did not write it; move it, or choose another out")
-
-
 def _facts(record: Record) -> dict[str, Any]:
     facts: dict[str, Any] = {"warnings": " ".join(record.warnings) or None}
     if record.model and record.offset and record.accuracy:
@@ -165,8 +131,10 @@ def _facts(record: Record) -> dict[str, Any]:
         facts["edits"] = edits_made(record)
     if record.series:
         facts |= {"pairs": record.series.pairs, "closure_px": record.series.closure_px}
-    if is_on_earth(record.crs) and (record.model or not record.assumed_transform):
+    if is_geodetic(record.crs) and (record.model or not record.assumed_transform):
         outline = Correction.of(record).warp(np.array(record.footprint))
-        outline = convert(outline, record.crs, LON_LAT, near=convert(outline[:1], record.crs, LON_LAT, near=0)[0, 0])
+        degrees = lon_lat_of(record.crs)
+        outline = convert(outline, record.crs, degrees, near=convert(outline[:1], record.crs, degrees, near=0)[0, 0])
+        facts |= {} if is_on_earth(record.crs) else {"footprint_crs": degrees}
         facts["footprint"] = footprint_fact(outline[np.isfinite(outline).all(axis=1)])
     return facts

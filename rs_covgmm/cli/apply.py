@@ -39,13 +39,12 @@ def apply(
         from rs_covgmm.parallel.runner import open_runner
         from rs_covgmm.results.record import read_record
         from rs_covgmm.storage.names import full_name
-        from rs_covgmm.writeback.apply import apply_result
-        from rs_covgmm.writeback.history import modified_since
+        from rs_covgmm.writeback.apply import apply_to_files
 
         names, record = list(dict.fromkeys(map(full_name, rasters))), read_record(result)
-        warnings = list(filter(None, [modified_since(record)])) if record.target.path in names else []
+        warnings = list[str]()
         with progress_bar() as progress, open_runner(workers, None, progress) as runner:
-            written = apply_result(record, result, names, out, settings, overwrite, warnings.append, runner)
+            written = apply_to_files(record, result, names, out, settings, overwrite, warnings.append, runner)
         if as_json:
             files = [
                 {"input": redact(name), "output": path and str(path)} for name, path in zip(names, written, strict=True)

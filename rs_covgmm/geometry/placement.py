@@ -13,13 +13,18 @@ from rasterio.transform import GCPTransformer
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, local_projection, metres_per_unit
+from rs_covgmm.geometry.crs import (
+    convert,
+    height_range,
+    is_geographic,
+    local_projection_at,
+    metres_per_unit,
+)
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.sensor import RpcSensor, Sensor, sensor_of
 from rs_covgmm.gmm.linear import Linear
 
-HEIGHTS_ON_EARTH = -500.0, 9000.0
-_BISECTIONS = 19  # which leave 2 cm of those
+_BISECTIONS = 19  # which leave 2 cm of the heights on Earth
 
 
 def lattice(low: Any, high: Any, count: int) -> Points:
@@ -57,9 +62,11 @@ class Heights(Protocol):
     def at(self, points: Points, crs: str | None) -> Array: ...
 
 
-def meet_ground(along_ray: Callable[[Array], Points], heights: Callable[[Points], Array], count: int) -> Points:
+def meet_ground(
+    along_ray: Callable[[Array], Points], heights: Callable[[Points], Array], count: int, crs: str | None
+) -> Points:
     """Where rays meet the ground, by bisection. ``along_ray`` gives each one's place at a height."""
-    low, high = (np.full(count, end) for end in HEIGHTS_ON_EARTH)
+    low, high = (np.full(count, end) for end in height_range(crs))
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         under = heights(along_ray(middle)) > middle
@@ -104,7 +111,7 @@ class Placement:
         """The CRS that corrections of this raster are stated in: its own, if it has a geotransform."""
         if self.georef.transform or not is_geographic(self.georef.crs):
             return self.georef.crs
-        return local_projection(*convert(self.centre[None], self.georef.crs, LON_LAT)[0])
+        return local_projection_at(self.centre, self.georef.crs)
 
     @cached_property
     def pixel_metres(self) -> float:
@@ -139,7 +146,7 @@ class Placement:
 
     def _forward(self, pixels: Points) -> Points:
         if self.sensor and self.dem:
-            return meet_ground(partial(self.sensor.to_ground, pixels), self._heights, len(pixels))
+            return meet_ground(partial(self.sensor.to_ground, pixels), self._heights, len(pixels), self.georef.crs)
         if self.sensor:
             return self.sensor.to_ground(pixels, self.level)
         if not self.georef.gcps:

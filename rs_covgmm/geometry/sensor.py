@@ -9,7 +9,7 @@ import numpy as np
 from rasterio.rpc import RPC
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, local_projection
+from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, local_projection_at
 from rs_covgmm.geometry.georef import Georef
 
 # The powers of (longitude, latitude, height) in the 20 terms of an RPC polynomial.
@@ -128,7 +128,7 @@ class PointSensor:
     def __init__(self, table: Array, crs: str | None) -> None:
         table = table[np.unique(table[:, :2], axis=0, return_index=True)[1]]
         self._crs, self._near = crs, table[0, 2]
-        self._flat = local_projection(*convert(table[:1, 2:4], crs, LON_LAT)[0]) if is_geographic(crs) else crs
+        self._flat = local_projection_at(table[0, 2:4], crs) if is_geographic(crs) else crs
         self._middle, self._radius = table[:, :2].mean(axis=0), np.ptp(table[:, :2], axis=0).max() / 2
         self._knots, self._level = (table[:, :2] - self._middle) / self._radius, table[:, 4].mean()
         ground = convert(table[:, 2:4], crs, self._flat)

@@ -1,161 +1,183 @@
-"""Images that are in memory: xarray objects and open datasets. Workers take names, so these are spooled to a file."""
+"""An xarray DataArray or Dataset as a Scene: a layer for each variable, and each place along its other dimensions."""
 
-import re
-import tempfile
-from dataclasses import dataclass
-from pathlib import Path
+import datetime
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import rasterio
-import rasterio.shutil
-from rasterio.crs import CRS
-from rasterio.transform import Affine
-from rasterio.windows import Window
 
 from rs_covgmm.errors import ArgumentError, WrongTypeError
-from rs_covgmm.geometry.crs import LON_LAT, crs_text
-from rs_covgmm.geometry.georef import Georef, matrix_of
-from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.storage.names import full_name
+from rs_covgmm.inputs.acquisition import Acquisition
+from rs_covgmm.inputs.array_georef import georef_of, spatial_dims
+from rs_covgmm.inputs.assembly import assemble
+from rs_covgmm.inputs.plain import CORRECTIONS_TAG, as_nanometres
+from rs_covgmm.inputs.quality import EXCLUSIONS, role_of
+from rs_covgmm.inputs.scene import Layer, Scene
+from rs_covgmm.storage.rasters import check_size
 
-_AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
-_STRIP_PIXELS = 2**24
-
-
-def is_xarray(image: object) -> bool:
-    return hasattr(image, "dims") and hasattr(image, "coords")
-
-
-@dataclass(frozen=True)
-class Labelled:
-    """An xarray image, by the conventions of rioxarray and odc-geo."""
-
-    array: Any
-    """A DataArray with y and x last."""
-    placement: Placement
-    nodata: float | None
-
-    @classmethod
-    def of(cls, image: Any, role: str) -> "Labelled":
-        x, y = next((axes for axes in _AXES if set(axes) <= set(image.dims)), (None, None))
-        if x is None or y is None:
-            raise ArgumentError(
-                f"{role} has the dimensions {', '.join(map(str, image.dims))}; name two of them x and y"
-            )
-        variables = (
-            [each for each in image.data_vars.values() if {x, y} <= set(each.dims)]
-            if hasattr(image, "data_vars")
-            else [image]
-        )
-        mapping = _grid_mapping(image, variables[0])
-        array = image[[each.name for each in variables]].to_dataarray("band") if variables[0] is not image else image
-        stated = (
-            mapping.get("crs_wkt") or mapping.get("spatial_ref") or image.attrs.get("crs") or (x != "x" and LON_LAT)
-        )
-        georef = Georef(
-            crs_text(CRS.from_user_input(stated)) if stated else None, _transform(array, x, y, mapping, role)
-        )
-        nodata = variables[0].attrs.get("nodata", variables[0].attrs.get("_FillValue"))
-        return cls(
-            array.transpose(..., y, x),
-            Placement(georef, array.sizes[x], array.sizes[y]),
-            None if nodata is None else float(nodata),
-        )
-
-    @property
-    def band_names(self) -> list[str]:
-        leading = self.array.dims[:-2]
-        stated = self.array.attrs.get("long_name")
-        if len(leading) == 1 and isinstance(stated, tuple | list) and len(stated) == self.array.shape[0]:
-            return list(map(str, stated))
-        labels = [
-            [str(value) for value in self.array[name].to_numpy()] for name in leading if self.array.sizes[name] > 1
-        ]
-        names = [
-            " ".join(each[at] for each, at in zip(labels, index, strict=True))
-            for index in np.ndindex(*map(len, labels))
-        ]
-        return names if labels else [str(self.array.name or "")]
+PLACING_ATTRIBUTES = (
+    *("crs", "crs_wkt", "spatial_ref", "grid_mapping", "coordinates", "AREA_OR_POINT"),
+    *("transform", "spec", "resolution", "resolution_xy", "res"),
+)
+"""Those that say where an array lies, and so stop being true once it is moved."""
+FILL_ATTRIBUTES = ("nodata", "_FillValue", "missing_value")
+_LAYER_ATTRIBUTES = (
+    *FILL_ATTRIBUTES,
+    "scale_factor",
+    "add_offset",
+    "scales",
+    "offsets",
+    "units",
+    "nodatavals",
+    "layer_role",
+)
+_NO_IMAGE = ("lat", "latitude", "lon", "longitude")
+_BAND_DIMENSIONS = ("band", "bands", "variable", "polarization", "polarisation", "pol")
 
 
-def _grid_mapping(image: Any, variable: Any) -> dict[str, Any]:
-    names = variable.encoding.get("grid_mapping"), variable.attrs.get("grid_mapping"), "spatial_ref", "crs"
-    known = getattr(image, "variables", image.coords)
-    return next((dict(known[name].attrs) for name in names if name in known), {})
-
-
-def _transform(array: Any, x: str, y: str, mapping: dict[str, Any], role: str) -> Any:
-    """From the coordinates, which follow a slice where the stated transform does not; unless that is rotated."""
-    stated = Affine.from_gdal(*map(float, mapping["GeoTransform"].split())) if "GeoTransform" in mapping else None
-    if (stated and (stated.b or stated.d)) or not {x, y} <= set(array.coords):
-        return stated and matrix_of(Linear.from_matrix(stated))
-    steps, starts = [], []
-    for centres in (array[name].to_numpy().astype(float) for name in (x, y)):
-        step = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)
-        if not step or np.abs(centres - np.linspace(centres[0], centres[-1], len(centres))).max() > abs(step) / 10:
-            raise ArgumentError(f"{role} has coordinates that are not evenly spaced; put it on a regular grid")
-        steps.append(step)
-        starts.append(centres[0] - step / 2)
-    return matrix_of(Linear(np.diag(steps), np.array(starts)))
-
-
-class Spool:
-    """Holds copies of images for as long as it lives."""
-
-    def __init__(self) -> None:
-        self._folder: tempfile.TemporaryDirectory[str] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy in another process owns nothing."""
-        return Spool, ()
-
-    def holds(self, name: str) -> bool:
-        return self._folder is not None and Path(name).is_relative_to(self._folder.name)
-
-    def name_of(self, image: Any, role: str) -> str:
-        """A name under which any process can open an image."""
-        if isinstance(image, str) or hasattr(image, "__fspath__"):
-            return full_name(image)
-        if is_xarray(image):
-            return self._write(Labelled.of(image, role), role)
-        if not (hasattr(image, "read") and hasattr(image, "transform")):
-            raise WrongTypeError(
-                f"{role} is of type {type(image).__name__}; give a path, an open rasterio dataset or an xarray object"
-            )
-        if isinstance(image, rasterio.DatasetReader) and not image.name.startswith("/vsimem"):
-            return full_name(image.name)
-        path = self._path(role)
-        rasterio.shutil.copy(image, path, driver="GTiff", tiled=True, bigtiff="if_safer")
-        return str(path)
-
-    def _path(self, name: str) -> Path:
-        self._folder = self._folder or tempfile.TemporaryDirectory(prefix="rs-covgmm-")
-        return Path(tempfile.mkdtemp(dir=self._folder.name), re.sub(r"[^\w-]", "_", name) + ".tif")
-
-    def _write(self, image: Labelled, role: str) -> str:
-        """A strip at a time, so that a Dask array is never whole in memory."""
-        array, placement, path = image.array, image.placement, self._path(str(image.array.name or role))
-        names, kind = image.band_names, np.result_type(array.dtype, np.uint8)
-        if kind.kind not in "iufc":
-            raise WrongTypeError(f"{role} holds values of type {array.dtype}; give numbers")
-        kind = np.dtype("float32") if kind == "float16" else kind
-        profile = {
-            "width": placement.width,
-            "height": placement.height,
-            "count": len(names),
-            "dtype": kind,
-            "nodata": image.nodata,
+def images_of(image: Any, name: str) -> dict[str, Any]:
+    """The variables that are images, by name, each with y and x last and with its grid mapping as a coordinate."""
+    if not hasattr(image, "data_vars"):
+        arrays = {str(image.name or ""): image}
+    else:
+        mappings = {"spatial_ref", "crs", *(each.attrs.get("grid_mapping") for each in image.data_vars.values())}
+        image = image.set_coords([key for key in image.data_vars if key in mappings and image[key].ndim == 0])
+        placing = {key: value for key, value in image.attrs.items() if key in PLACING_ATTRIBUTES}
+        arrays = {
+            str(key): _with_attributes(each, placing)
+            for key, each in image.data_vars.items()
+            if str(key).lower() not in _NO_IMAGE and each.dtype.kind in "biufc"
         }
-        chunk = array.chunks[-2][0] if array.chunks else 256
-        rows = max(_STRIP_PIXELS // (placement.width * len(names) * chunk), 1) * chunk
-        with rasterio.open(
-            path, "w", driver="GTiff", tiled=True, bigtiff="if_safer", interleave="band", **profile
-        ) as sink:
-            placement.georef.write_to(sink)
-            sink.descriptions = names
-            for top in range(0, placement.height, rows):
-                strip = array[..., top : top + rows, :].to_numpy().astype(kind).reshape(len(names), -1, placement.width)
-                sink.write(strip, window=Window(0, top, placement.width, strip.shape[1]))
-        return str(path)
+    images = {key: each.transpose(..., *dims[::-1]) for key, each in arrays.items() if (dims := spatial_dims(each))}
+    if not images:
+        raise ArgumentError(f"{name} has the dimensions {', '.join(map(str, image.dims))}; name two of them x and y")
+    return images
+
+
+def _with_attributes(variable: Any, defaults: dict[str, Any]) -> Any:
+    found = variable.assign_attrs(defaults | variable.attrs)
+    if "grid_mapping" not in (found.attrs | found.encoding) and "crs" in found.coords:
+        found.attrs["grid_mapping"] = "crs"
+    return found
+
+
+def describe_arrays(name: str, images: dict[str, Any], attributes: dict[str, Any]) -> Scene:
+    """``images`` are those of ``images_of``, and ``attributes`` their Dataset's. No pixels are computed."""
+    return assemble(name, [describe_array(name, key, array, attributes) for key, array in images.items()])
+
+
+def describe_array(name: str, variable: str, array: Any, attributes: dict[str, Any]) -> Scene:
+    if array.dtype.kind not in "biufc":
+        raise WrongTypeError(f"{name} holds values of type {array.dtype}; give numbers")
+    height, width = array.shape[-2:]
+    check_size(name, int(np.prod(array.shape[:-2])), (height, width))
+    indexes = enumerate(np.ndindex(*array.shape[:-2]), 1)
+    layers = tuple(_layer(name, variable, array, band, index) for band, index in indexes)
+    tags = _as_tags(attributes)
+    if len(dates := {layer.date for layer in layers}) == 1 and (date := dates.pop()):
+        tags["ACQUISITION_TIME"] = date
+    carried = str((attributes | array.attrs).get(CORRECTIONS_TAG, ""))
+    return Scene(
+        name=name,
+        width=width,
+        height=height,
+        georef=georef_of(array, name),
+        layers=layers,
+        acquisition=Acquisition.of(tags, ""),
+        tags={"": tags},
+        corrections=tuple(filter(None, carried.split(","))),
+        files=(name,),
+    )
+
+
+def _layer(store: str, variable: str, array: Any, band: int, index: tuple[int, ...]) -> Layer:
+    """The layer at one place along the array's leading dimensions."""
+    place = dict(zip(array.dims[:-2], index, strict=True))
+    coordinates = {
+        str(key): each.variable.to_numpy()[tuple(place[dim] for dim in each.dims)]
+        for key, each in array.coords.items()
+        if set(each.dims) <= place.keys()
+    }
+    # rioxarray lists what differs between bands in an attribute; stackstac, and our own arrays, in a coordinate.
+    count = int(np.prod(array.shape[:-2]))
+    stated = {
+        key: value[band - 1] if isinstance(value, tuple | list) and len(value) == count and _is_by_band(key) else value
+        for key, value in array.attrs.items()
+    } | {key: value for key, value in coordinates.items() if _is_by_band(key) or key.startswith("classification:")}
+    name, date, position = _label(variable, array, place, coordinates, stated)
+    dtype = np.result_type(array.dtype, np.uint8)
+    fill = next((stated[key] for key in FILL_ATTRIBUTES if stated.get(key) is not None), None)
+    layer = Layer(
+        file=store,
+        band=band,
+        variable=variable or "unnamed",
+        shape=array.shape[-2:],
+        dtype="float32" if dtype == "float16" else dtype.name,
+        name=name,
+        date=date,
+        position=position,
+        nanometres=as_nanometres(_number(coordinates.get("wavelength", coordinates.get("center_wavelength")))),
+        role="flags" if array.dtype == bool else stated.get("layer_role") or role_of(name, stated, dtype.kind in "iu"),
+        scale=_number(stated.get("scale_factor", stated.get("scales"))) or 1.0,
+        offset=_number(stated.get("add_offset", stated.get("offsets"))) or 0.0,
+        unit=str(stated.get("units") or ""),
+        tags={"": _as_tags(stated)},
+        exclusion=EXCLUSIONS[name.lower()] if name.lower() in ("scl", "qa_pixel") else None,
+    )
+    return replace(layer.with_nodata(_number(fill)), nodata_in_file=True)
+
+
+def _is_by_band(key: str) -> bool:
+    return key == "long_name" or key in _LAYER_ATTRIBUTES
+
+
+def _label(
+    variable: str, array: Any, place: dict[str, int], coordinates: dict[str, Any], stated: dict[str, Any]
+) -> tuple[str, str | None, str]:
+    """A layer's name, date and position."""
+    name, positions = variable, []
+    dates = {key: date for key, value in coordinates.items() if (date := _iso_date(value))}
+    date = next((dates[key] for key in (*place, "time") if key in dates), None)
+    is_named_by_band = isinstance(array.attrs.get("long_name"), tuple | list) or "long_name" in coordinates
+    if is_named_by_band or not variable:
+        name = stated["long_name"] if isinstance(stated.get("long_name"), str) else variable
+    is_told_apart = is_named_by_band or any(
+        "band" in array[key].dims for key in ("time", "position") if key in coordinates
+    )
+    needs_its_number = bool(name) and not is_told_apart
+    for dim in dict.fromkeys([*place, *(key for key in _BAND_DIMENSIONS if key in coordinates)]):
+        value = coordinates.get(dim, place.get(dim, 0) + 1)
+        if dim in _BAND_DIMENSIONS and isinstance(value, str):
+            name = value
+        elif dim not in dates and array.sizes.get(dim, 1) > 1 and (dim != "band" or needs_its_number):
+            positions.append(f"{dim} {value:g}" if isinstance(value, float | np.floating) else f"{dim} {value}")
+    return str(name), date, ", ".join(positions) or str(coordinates.get("position", ""))
+
+
+def _iso_date(value: Any) -> str | None:
+    """To the second, and without the time at midnight. None for what is no date."""
+    if isinstance(value, np.datetime64):
+        text = "" if np.isnat(value) else str(np.datetime_as_string(value, "s"))
+    elif isinstance(value, datetime.date) or hasattr(value, "calendar"):  # cftime's dates are no datetime.date
+        text = value.isoformat()[:19]
+    else:
+        return None
+    return text.removesuffix("T00:00:00") or None
+
+
+def _number(value: Any) -> float | None:
+    with suppress(TypeError, ValueError, IndexError):
+        return float(np.ravel(value)[0])
+    return None
+
+
+def _as_tags(attributes: dict[str, Any]) -> dict[str, str]:
+    """Those that no field of a layer holds. Lists are spelt as GDAL spells those of netCDF."""
+    tags = {}
+    for key, value in attributes.items():
+        if key in (*PLACING_ATTRIBUTES, *_LAYER_ATTRIBUTES, CORRECTIONS_TAG) or value is None:
+            continue
+        is_list = isinstance(value, tuple | list | np.ndarray)
+        tags[str(key).replace("=", "_")] = "{" + ",".join(map(str, np.ravel(value))) + "}" if is_list else str(value)
+    return tags

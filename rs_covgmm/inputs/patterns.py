@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import islice, takewhile
 from pathlib import Path
 
-from rs_covgmm.inputs.files import PLACING_SIDECARS
+from rs_covgmm.inputs.fingerprint import PLACING_SIDECARS
 from rs_covgmm.inputs.products.recognise import looks_like_product, parts_start
 from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local, subdataset
 

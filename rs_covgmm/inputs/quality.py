@@ -1,60 +1,46 @@
-"""What a mask's values mean: which pixels of a quality layer to leave out."""
+"""Which layers hold classes or flags, and which of a quality layer's values mark pixels to leave out."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
 
-import numpy as np
-from rasterio.enums import Resampling
+from rs_covgmm.inputs.scene import Exclusion, LayerRole
 
-from rs_covgmm._types import Dataset
-from rs_covgmm.inputs.naming import stem
-from rs_covgmm.settings import Role, Settings, parse_codes
-
-_GLANCE = 256  # pixels
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """With neither classes nor bits, every value but 0 is left out."""
-
-    classes: tuple[int, ...] = ()
-    bits: tuple[int, ...] = ()
-    bands: tuple[int, ...] = (1,)
-
-    def __bool__(self) -> bool:
-        return bool(self.classes or self.bits)
-
-
-NON_ZERO = Meaning()
+NON_ZERO = Exclusion()
 # Snow, water and thin cirrus are left in: their edges, or the ground under them, still match.
-_KNOWN = {
-    r"scl": Meaning(classes=(0, 1, 3, 8, 9)),  # no data, saturated, cloud shadow, and cloud of two probabilities
-    r"qa_pixel": Meaning(bits=(0, 1, 3, 4)),  # fill, dilated cloud, cloud, cloud shadow
-    r"ls_map": Meaning(bits=(1, 2, 3, 4)),  # HyP3's layover and shadow
-    r"udm2": Meaning(bands=(3, 5, 6)),  # shadow, heavy haze, cloud
+EXCLUSIONS = {
+    "scl": Exclusion(classes=(0, 1, 3, 8, 9)),  # no data, saturated, cloud shadow, and cloud of two probabilities
+    "qa_pixel": Exclusion(bits=(0, 1, 3, 4)),  # fill, dilated cloud, cloud, cloud shadow
+    "ls_map": Exclusion(bits=(1, 2, 3, 4)),  # HyP3's layover and shadow
+    "udm2": Exclusion(bands=(3, 5, 6)),  # Planet's shadow, heavy haze and cloud
 }
-_LAST_SCL_CLASS = 11
 
-
-def given_meaning(settings: Settings, role: Role) -> Meaning:
-    return Meaning(*(parse_codes(getattr(settings, f"{role}_mask_{kind}")) for kind in ("classes", "bits")))
-
-
-def meaning_of(name: str, dataset: Dataset) -> Meaning:
-    """By the file's name or its band's description. A mask of 0 and one other value is plain, whatever it came from."""
-    kind = quality_kind(f"{stem(name)} {dataset.descriptions[0] or ''}")
-    if kind is None or dataset.count < max(_KNOWN[kind].bands):
-        return NON_ZERO
-    if kind in ("udm2", "ls_map"):
-        return _KNOWN[kind]
-    values = dataset.read(
-        1, out_shape=tuple(min(side, _GLANCE) for side in dataset.shape), resampling=Resampling.nearest
+_WORD = r"(?<![a-z0-9])(?:{})(?![a-z0-9])"
+_FLAG_NAMES = re.compile(
+    _WORD.format(
+        r"qa_(pixel|radsat|aerosol)|(pixel|radsat|aerosol|cloud)_qa|bqa|qa[126]0|c?fmask|ls_map|udm2?|msk_[a-z]{6}"
     )
-    values = values[(values != dataset.nodata) & np.isfinite(values)]
-    plain = len(values) and (np.isin(values, (0, 1, 255)).all() or (kind == "scl" and values.max() > _LAST_SCL_CLASS))
-    return NON_ZERO if plain else _KNOWN[kind]
+)
+_CLASS_NAMES = re.compile(_WORD.format("scl"))
+# These words mean a layer of codes only as the last of its name: "cloud_mask" is one, and "mask_applied" is not.
+_LAST_WORD = re.compile(r"(?<![a-z0-9])(?:(qa|qc|flags?|quality)|mask|class(?:es|ification)?|land_?cover|labels?)$")
 
 
 def quality_kind(said: str) -> str | None:
-    """The kind of quality layer that a name speaks of."""
-    return next((kind for kind in _KNOWN if re.search(rf"(?<![a-z0-9]){kind}(?![a-z0-9])", said.lower())), None)
+    """The key in ``EXCLUSIONS`` of the quality layer that a name speaks of."""
+    return next((kind for kind in EXCLUSIONS if re.search(_WORD.format(kind), said.lower())), None)
+
+
+def role_of(name: str, attributes: Mapping[str, object], is_integer: bool) -> LayerRole:
+    """From the attributes of CF (section 3.5) or of STAC's classification extension, and else from a layer's name."""
+    if "flag_masks" in attributes or attributes.get("classification:bitfields"):
+        return "flags"
+    if attributes.keys() & {"flag_values", "flag_meanings"} or attributes.get("classification:classes"):
+        return "classes"
+    name = name.lower()
+    if _FLAG_NAMES.search(name):
+        return "flags"
+    if _CLASS_NAMES.search(name) or attributes.get("LAYER_TYPE") == "thematic":
+        return "classes"
+    if is_integer and (last := _LAST_WORD.search(name)):
+        return "flags" if last[1] else "classes"
+    return "measurement"

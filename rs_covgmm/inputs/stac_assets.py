@@ -54,6 +54,12 @@ def _names(item: pystac.Item, key: str) -> set[str]:
     return {str(name).lower() for name in names if name}
 
 
+def _stated_metres(key: str) -> float:
+    """Sentinel-2's bands come as red, red_20m and red_60m."""
+    stated = re.search(r"_(\d+)m$", key)
+    return float(stated[1]) if stated else 0.0
+
+
 def _is_absent(name: str) -> bool:
     return is_local(name) and not os.path.exists(name)
 
@@ -64,26 +70,28 @@ def _is_jpeg(name: str) -> bool:
 
 def choose(item: pystac.Item, wanted: str | None) -> str | None:
     """The key of the asset to match: one that is there, by its name's rank, and a GeoTIFF before its twin."""
-    rasters = rasters_of(item)
+    rasters, mirrored = rasters_of(item), mirrors(item)
     if wanted in rasters:
         return wanted
 
-    def rank(key: str) -> tuple[bool, bool, int, bool]:
+    def rank(key: str) -> tuple[bool, bool, bool, int, bool, float]:
         known = [_PREFERRED.index(name) for name in _names(item, key) if name in _PREFERRED]
         return (
             bool(_AUXILIARY.search(key)),
             _is_absent(rasters[key]),
+            rasters[key] in mirrored,
             min(known, default=len(_PREFERRED)),
             _is_jpeg(rasters[key]),
+            _stated_metres(key),
         )
 
     return min((key for key in rasters if not wanted or wanted.lower() in _names(item, key)), key=rank, default=None)
 
 
 def companions(item: pystac.Item, target: str, wanted: Sequence[str] | None) -> list[str]:
-    """The other rasters, or those that are ``wanted``. Of twins in two formats, whose outputs would clash, one."""
-    rasters, asked = rasters_of(item), {name.lower() for name in wanted or ()}
-    named = [name for key, name in rasters.items() if wanted is None or _names(item, key) & asked]
+    """The other rasters, or those that are ``wanted``. Of twins in two formats, the GeoTIFF."""
+    asked = {name.lower() for name in wanted or ()}
+    named = [name for key, name in rasters_of(item).items() if wanted is None or _names(item, key) & asked]
     by_stem = {stem(target): target}
     for name in sorted(named, key=_is_jpeg):
         twin = by_stem.setdefault(stem(name), name)
@@ -92,7 +100,14 @@ def companions(item: pystac.Item, target: str, wanted: Sequence[str] | None) -> 
     return [name for name in dict.fromkeys(named) if name != target and name in by_stem.values()]
 
 
+def mirrors(item: pystac.Item) -> set[str]:
+    """The addresses at which NASA's CMR lists each asset again, as ``s3_KEY``, for machines in one AWS region."""
+    rasters = rasters_of(item)
+    repeated = {name for key, name in rasters.items() if key.startswith("s3_") and key.removeprefix("s3_") in rasters}
+    return repeated - {name for key, name in rasters.items() if not key.startswith("s3_")}
+
+
 def quality(item: pystac.Item) -> tuple[str, ...]:
     """The item's own quality layer, if its name says what it is."""
-    named = [name for name in rasters_of(item).values() if quality_kind(stem(name))]
+    named = [name for name in rasters_of(item).values() if quality_kind(stem(name)) and name not in mirrors(item)]
     return tuple(sorted((name for name in named if not _is_absent(name)), key=_is_jpeg)[:1])

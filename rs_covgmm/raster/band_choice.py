@@ -6,11 +6,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from rasterio.enums import ColorInterp
 
-from rs_covgmm._types import Dataset, Image
+from rs_covgmm._types import Image
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.inputs.products.product import CLASSES_TAG, MATCHED_TAG
+from rs_covgmm.inputs.scene import Scene
 
 _MOST_MATCHED = 4
 _SHARP_OPTICAL = re.compile(r"blue|green|red|nir|b0?[2348]", re.IGNORECASE)
@@ -30,29 +29,32 @@ class _Content(NamedTuple):
     """Between neighbouring pixels, along the axis where it is lower: stripes correlate along one only."""
 
 
-def named_band(name: str, dataset: Dataset, wanted: int | str) -> int:
-    """A band's number, from its number or its description."""
-    descriptions = [(text or "").casefold() for text in dataset.descriptions]
+def named_band(scene: Scene, wanted: int | str) -> int:
+    """A band's number, from its number, its label or its name. ``red 2`` is the second date of the variable red."""
     text = str(wanted).strip().casefold()
-    if text.isdecimal() and 1 <= int(text) <= dataset.count:
+    if text.isdecimal() and int(text) in scene.bands:
         return int(text)
-    if text and text in descriptions:
-        return descriptions.index(text) + 1
-    named = ", ".join(text for text in dataset.descriptions[:20] if text)
-    choices = ("1" if dataset.count == 1 else f"1 to {dataset.count}") + (f", or {named}" if named else "")
-    raise CovgmmError(f"{name}: has no band {wanted!r}; choose {choices}")
+    text = re.sub(r"(t\d\d:\d\d:\d\d)\.\d+$", r"\1", text).removesuffix("t00:00:00")  # a date as NumPy prints it
+    spellings = [(layer.label, layer.name, layer.date or "", f"{layer.name} {layer.band}") for layer in scene.layers]
+    for of_one_kind in zip(*spellings, strict=True):
+        folded = [spelling.casefold() for spelling in of_one_kind]
+        if text and text in folded:
+            return folded.index(text) + 1
+    count, named = len(scene.layers), ", ".join(layer.label for layer in scene.layers[:20] if layer.label)
+    choices = ("1" if count == 1 else f"1 to {count}") + (f", or {named}" if named else "")
+    raise CovgmmError(f"{scene.name}: has no band {wanted!r}; choose {choices}")
 
 
-def choose_bands(dataset: Dataset, windows_of: Callable[[int], list[Image]]) -> tuple[int, ...]:
+def choose_bands(scene: Scene, windows_of: Callable[[int], list[Image]]) -> tuple[int, ...]:
     """Up to four bands. ``windows_of`` reads the same few windows from any band."""
-    candidates = _candidates(dataset)
+    candidates = _candidates(scene)
     if len(candidates) == 1:
         return tuple(candidates)
     content = cache(lambda band: _content(windows_of(band)))
-    polarisations = _described_as(_POLARISATION.search, dataset, candidates)
+    polarisations = _named(_POLARISATION.search, scene, candidates)
     if filled := _filled(polarisations[:_MOST_SPARES], content):  # speckle looks like noise, and is not
         return tuple(filled[:_MOST_MATCHED])
-    recommended = _recommended(dataset, candidates)
+    recommended = _recommended(scene, candidates)
     if all(each.cover and each.correlation > _PLAINLY_A_PICTURE for each in map(content, recommended)):
         return tuple(_filled(recommended, content))
     others = [band for band in candidates if band not in recommended]
@@ -65,42 +67,27 @@ def choose_bands(dataset: Dataset, windows_of: Callable[[int], list[Image]]) -> 
     return tuple(recommended)
 
 
-def _candidates(dataset: Dataset) -> list[int]:
-    """Those that a product's reader has marked; or all but alpha, classes, and those that ENVI marks as bad."""
-    if marked := [band for band in dataset.indexes if MATCHED_TAG in dataset.tags(band)]:
-        return marked
-    colours = dataset.colorinterp
-    bands = [
-        band
-        for band in dataset.indexes
-        if colours[band - 1] != ColorInterp.alpha and CLASSES_TAG not in dataset.tags(band)
-    ] or [1]
-    marks = re.findall(r"[\d.]+(?:e[+-]?\d+)?", dataset.tags(ns="ENVI").get("bbl", ""), re.IGNORECASE)
-    bad = {band for band, mark in enumerate(marks, 1) if re.fullmatch(r"0+\.?0*(e.*)?", mark, re.IGNORECASE)}
-    return [band for band in bands if band not in bad and dataset.tags(band).get("bbl") != "0"] or bands
+def _candidates(scene: Scene) -> list[int]:
+    """Those that a product's reader has marked as best; or all that show the ground, but for any marked as bad."""
+    if best := [band for band in scene.bands if scene.layer(band).merit == "best"]:
+        return best
+    return [band for band in scene.image_bands if scene.layer(band).merit != "bad"] or scene.image_bands
 
 
-def _described_as(recognise: Callable[[str], object], dataset: Dataset, bands: list[int]) -> list[int]:
-    descriptions = dataset.descriptions
-    return [band for band in bands if recognise(descriptions[band - 1] or "")]
+def _named(recognise: Callable[[str], object], scene: Scene, bands: list[int]) -> list[int]:
+    """Those whose names are recognised; in a cube, those of the first date, since other dates may lie elsewhere."""
+    named = [band for band in bands if recognise(scene.layer(band).name)]
+    return [band for band in named if scene.layer(band).date == scene.layer(named[0]).date]
 
 
-def _recommended(dataset: Dataset, bands: list[int]) -> list[int]:
+def _recommended(scene: Scene, bands: list[int]) -> list[int]:
     """The visible and near-infrared bands, by wavelength, name or place in a stack; or else the first few."""
-    wavelengths = {band: found for band in bands if (found := _nanometres(dataset, band))}
+    wavelengths = {band: found for band in bands if (found := scene.layer(band).nanometres)}
     if len(bands) > _MOST_MATCHED and len(wavelengths) == len(bands):
         return sorted({min(bands, key=lambda band: abs(wavelengths[band] - clear)) for clear in _CLEAR_NANOMETRES})
-    if named := _described_as(_SHARP_OPTICAL.fullmatch, dataset, bands):
+    if named := _named(_SHARP_OPTICAL.fullmatch, scene, bands):
         return named[:_MOST_MATCHED]
     return [2, 3, 4, 8] if len(bands) in _SENTINEL_2_STACKS and {2, 3, 4, 8} <= set(bands) else bands[:_MOST_MATCHED]
-
-
-def _nanometres(dataset: Dataset, band: int) -> float | None:
-    tags = {key.lower(): value for key, value in (dataset.tags(band) | dataset.tags(band, ns="IMAGERY")).items()}
-    stated = tags.get("central_wavelength_um") or tags.get("wavelength") or tags.get("netcdf_dim_wavelength") or ""
-    if not (number := re.match(r"\s*\d+\.?\d*(e[+-]?\d+)?", stated, re.IGNORECASE)):
-        return None
-    return float(number[0]) * (1000 if float(number[0]) < 100 else 1)  # no band lies under 100 nm, or over 100 µm
 
 
 def _filled(bands: list[int], content: Callable[[int], _Content]) -> list[int]:
@@ -124,13 +111,3 @@ def _content(windows: list[Image]) -> _Content:
     steps = (np.diff(values, axis=axis) for axis in (1, 2))
     roughness = max(float(np.nansum(step**2) / max(np.isfinite(step).sum(), 1)) for step in steps)
     return _Content(float(np.isfinite(values).mean()), 1 - roughness / (2 * float(np.nanvar(values))))
-
-
-def layer_names(dataset: Dataset) -> dict[int, str]:
-    """For each band but alpha and quality: its description, its place along a cube's dimensions, or its number."""
-    names = {}
-    for band, description, colour in zip(dataset.indexes, dataset.descriptions, dataset.colorinterp, strict=True):
-        along = [f"{key.split('_DIM_')[1]} {value}" for key, value in dataset.tags(band).items() if "_DIM_" in key]
-        if colour != ColorInterp.alpha and CLASSES_TAG not in dataset.tags(band):
-            names[band] = description or ", ".join(along) or f"band {band}"
-    return names

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from rs_covgmm._types import Array, Dataset, Image
+from rs_covgmm._types import Array, Image
 from rs_covgmm.features.correlation import padded_spectra, refine_peaks
 from rs_covgmm.features.structure import structure
+from rs_covgmm.inputs.scene import Scene
 
 _MOST_COMPARED = 16
 _SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so few shifts
@@ -23,10 +24,10 @@ class Stray(NamedTuple):
 
 
 def aligned_bands(
-    dataset: Dataset, chosen: tuple[int, ...], windows_of: Callable[[int], list[Image]]
+    scene: Scene, chosen: tuple[int, ...], windows_of: Callable[[int], list[Image]]
 ) -> tuple[tuple[int, ...], tuple[Stray, ...]]:
     """The largest group of the chosen bands that lie on each other, and the file's bands that lie elsewhere."""
-    others = [band for band in dataset.indexes if band not in chosen]
+    others = [band for band in scene.image_bands if band not in chosen]
     compared = [*chosen, *others[:: -(-len(others) // _MOST_COMPARED) or 1]]
     if len(compared) == 1:
         return chosen, ()
@@ -39,7 +40,7 @@ def aligned_bands(
     if any(offsets.get(band) for band in chosen):
         anchor = min(chosen, key=lambda band: np.count_nonzero(list(offsets_from(band, chosen).values())))
         offsets = offsets_from(anchor, compared)
-    strays = tuple(Stray(_name(dataset, band), pixels) for band, pixels in sorted(offsets.items()) if pixels)
+    strays = tuple(Stray(_name(scene, band), pixels) for band, pixels in sorted(offsets.items()) if pixels)
     return tuple(band for band in chosen if not offsets.get(band)), strays
 
 
@@ -60,7 +61,6 @@ def _offset(one: Array, other: Array) -> float:
     return float(np.hypot(*(refine_peaks(surface[None, y - 1 : y + 2, x - 1 : x + 2])[0][0] + (x, y) - middle[::-1])))
 
 
-def _name(dataset: Dataset, band: int) -> str:
-    dimensions = [f"{key[11:]} {value}" for key, value in dataset.tags(band).items() if key.startswith("NETCDF_DIM_")]
-    described = dataset.descriptions[band - 1] or ", ".join(dimensions)
-    return f"{band} ({described})" if described else str(band)
+def _name(scene: Scene, band: int) -> str:
+    label = scene.layer(band).label
+    return f"{band} ({label})" if label else str(band)

@@ -4,80 +4,86 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
-from rasterio.enums import ColorInterp, MaskFlags, Resampling
-from rasterio.windows import Window
 
-from rs_covgmm._types import Array, Dataset
+from rs_covgmm._types import Array
 from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.pixels import Pixels
+from rs_covgmm.inputs.scene import Layer, Scene
 
 _SPRINKLED = 0.005  # of the pixels: far more than a sensor's own dropouts
 _FILL_VALUES = (-9999, -32768, -32767, -99999, 65535, -3.4028234663852886e38, 3.4028234663852886e38)
 
 
-def as_window(box: Box) -> Window:
-    return Window(int(box.low[0]), int(box.low[1]), box.shape[1], box.shape[0])
-
-
 @dataclass(frozen=True)
 class Bands:
-    """Some bands of a raster, and the values that mean "no data" in them."""
+    """Some bands of a scene, and the values that mean "no data" in them."""
 
     indexes: tuple[int, ...]
-    nodata: tuple[float, ...] = ()
+    declared: tuple[float, ...] = ()
+    """The layers' own nodata values, each of which holds for its layer alone."""
+    fills: tuple[float, ...] = ()
+    """Those that hold for all: the user's, and those that were guessed."""
     guessed: tuple[float, ...] = ()
     """The fill values seen that neither the file nor the user declares."""
     solid_zeros: bool = False
     """Zero is nodata only where it fills an area: alone, it is a dark pixel."""
     decoded: bool = False
-    """Stored numbers become what they stand for, by the file's scale and offset or its colour table."""
+    """Stored numbers become what they stand for, by their layer's scale and offset or its colour table."""
 
-    def read(self, dataset: Dataset, box: Box, shape: tuple[int, int] | None = None) -> Array:
+    @classmethod
+    def of(cls, scene: Scene, indexes: tuple[int, ...], given: float | None = None) -> "Bands":
+        """With the nodata values that are stated: the layers', and one that the user has ``given``."""
+
+        def numbers(stated: list[float | None]) -> tuple[float, ...]:
+            return tuple({float(fill) for fill in stated if fill is not None and not np.isnan(fill)})
+
+        return cls(indexes, numbers([scene.layer(band).nodata for band in indexes]), numbers([given]))
+
+    @property
+    def nodata(self) -> tuple[float, ...]:
+        return (*self.declared, *self.fills)
+
+    def read(self, pixels: Pixels, box: Box, shape: tuple[int, int] | None = None) -> Array:
         """(bands, rows, columns) float32: magnitudes if complex, and NaN for each kind of missing pixel.
 
         With a smaller ``shape``, GDAL averages them from the file's overviews.
         """
-        where = {"window": as_window(box)} | ({"out_shape": shape, "resampling": Resampling.average} if shape else {})
-        layers = [dataset.read(band, **where) for band in self.indexes]  # a VRT's bands may differ in type
-        raw = layers[0][None] if len(layers) == 1 else np.stack(layers)
+        stored = [pixels.read(band, box, shape) for band in self.indexes]
+        raw = stored[0][None] if len(stored) == 1 else np.stack(stored)
+        gaps = [pixels.hidden(box, shape)]
         with np.errstate(over="ignore"):
             values = (np.abs(raw) if raw.dtype.kind == "c" else raw).astype(np.float32, copy=False)
-            gaps = [values == np.float32(fill) for fill in self.nodata]
+            gaps += [values == np.float32(fill) for fill in self.fills]
         if raw.dtype.kind in "fc":
             gaps.append(np.isinf(values))
         if self.solid_zeros and not raw.all():
             gaps.append(_solid_zeros(raw))
-        if ColorInterp.alpha in dataset.colorinterp:
-            gaps.append(dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, **where) == 0)
-        if dataset.mask_flag_enums[self.indexes[0] - 1] == [MaskFlags.per_dataset]:
-            gaps.append(dataset.read_masks(self.indexes[0], **where) == 0)
         for gap in gaps:
-            if gap.any():
-                np.copyto(values, np.nan, where=gap)
-        if self.decoded:
-            for band, layer in zip(self.indexes, values, strict=True):
-                _decode(dataset, band, layer)
+            _blank(values, gap)
+        for layer, plane in zip(map(pixels.scene.layer, self.indexes), values, strict=True):
+            if layer.nodata is not None and not np.isnan(layer.nodata):
+                with np.errstate(over="ignore"):
+                    _blank(plane, plane == np.float32(layer.nodata))
+            if self.decoded:
+                _decode(layer, plane)
         return values
 
 
-def is_encoded(dataset: Dataset, band: int) -> bool:
-    """Whether a band's stored numbers stand for others."""
-    return has_palette(dataset, band) or (dataset.scales[band - 1] or 1, dataset.offsets[band - 1]) != (1, 0)
+def _blank(values: Array, gap: Array | None) -> None:
+    if gap is not None and gap.any():
+        np.copyto(values, np.nan, where=gap)
 
 
-def has_palette(dataset: Dataset, band: int) -> bool:
-    return bool(dataset.colorinterp[band - 1] == ColorInterp.palette)
-
-
-def _decode(dataset: Dataset, band: int, layer: Array) -> None:
+def _decode(layer: Layer, values: Array) -> None:
     """In place. A colour becomes its brightness, and a transparent one a gap."""
-    if not has_palette(dataset, band):
-        layer *= np.float32(dataset.scales[band - 1] or 1)
-        layer += np.float32(dataset.offsets[band - 1])
-        return
-    colours = np.array(list(dataset.colormap(band).values()), np.float32)
-    brightness = np.where(colours[:, 3] > 0, colours[:, :3].mean(axis=1), np.nan)
-    listed = (layer >= 0) & (layer < len(colours))
-    layer[:] = np.where(listed, brightness[np.where(listed, layer, 0).astype(int)], np.nan)
+    if layer.palette:
+        colours = np.array(layer.palette, np.float32)
+        brightness = np.where(colours[:, 3] > 0, colours[:, :3].mean(axis=1), np.nan)
+        listed = (values >= 0) & (values < len(colours))
+        values[:] = np.where(listed, brightness[np.where(listed, values, 0).astype(int)], np.nan)
+    elif layer.is_scaled:
+        values *= np.float32(layer.scale or 1)
+        values += np.float32(layer.offset)
 
 
 def is_binary(values: Array) -> bool:
@@ -103,7 +109,7 @@ def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
     fills: list[float] = [fill for fill in _FILL_VALUES if (values == np.float32(fill)).any()]
     if is_binary(values[~np.isin(values, np.array(fills, np.float32))]):
-        return replace(bands, nodata=(*bands.nodata, *fills), guessed=tuple(fills))
+        return replace(bands, fills=(*bands.fills, *fills), guessed=tuple(fills))
     rest = values[~np.isin(values, np.array([0, *fills], np.float32))]
     if len(rest):  # a fill value lies far outside the data
         low, high = np.quantile(rest, [0.001, 0.999])
@@ -115,4 +121,4 @@ def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
         fills.append(0.0)
     solid = not (bands.nodata or 0 in fills or clipped)
     seen = [0.0] if solid and any(_solid_zeros(sample).any() for sample in samples) else []
-    return replace(bands, nodata=(*bands.nodata, *fills), guessed=(*fills, *seen), solid_zeros=solid)
+    return replace(bands, fills=(*bands.fills, *fills), guessed=(*fills, *seen), solid_zeros=solid)

@@ -1,7 +1,7 @@
 """Heights of the ground, from DEM tiles of any CRS and resolution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
@@ -13,14 +13,19 @@ from rasterio.fill import fillnodata
 from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import shrink
-from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.crs import height_range
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.placement import HEIGHTS_ON_EARTH, Placement
+from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import cut, empty, read_in_strips, sample
-from rs_covgmm.inputs.files import fingerprint, open_raster, reading
-from rs_covgmm.raster.bands import Bands, is_encoded
+from rs_covgmm.inputs.fingerprint import fingerprint
+from rs_covgmm.inputs.heights import height_unit
+from rs_covgmm.inputs.opening import open_scene
+from rs_covgmm.inputs.pixels import open_pixels
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.raster.bands import Bands
 from rs_covgmm.settings import PathLike
-from rs_covgmm.storage.names import full_name, is_local
+from rs_covgmm.storage.names import full_name, is_local, is_resource_fork
+from rs_covgmm.storage.rasters import check_pixel_count
 
 _SUFFIXES = (".tif", ".tiff", ".hgt", ".dt1", ".dt2", ".img", ".bil", ".asc", ".vrt")
 _NOT_HEIGHTS = (
@@ -47,6 +52,7 @@ def dem_files(names: Sequence[PathLike]) -> list[str]:
             files.append(name)
             continue
         found = [path for path in sorted(Path(name).rglob("*")) if path.suffix.lower() in _SUFFIXES]
+        found = [path for path in found if not is_resource_fork(str(path.relative_to(name)))]
         found = [path for path in found if not path.stem.lower().removesuffix("_abs").endswith(_NOT_HEIGHTS)]
         if not found:
             raise CovgmmError(f"{name}: holds no rasters; give a DEM, or a folder of its tiles")
@@ -57,9 +63,11 @@ def dem_files(names: Sequence[PathLike]) -> list[str]:
 @dataclass(frozen=True)
 class _Tile:
     name: str
-    placement: Placement
     version: str | None
     """Keeps cached blocks of a file that has changed from being used."""
+    scene: Scene = field(compare=False)
+    """With its first layer's scale and offset giving metres."""
+    placement: Placement = field(compare=False)
 
     def padded(self, points: Points, crs: str | None) -> Points:
         """Pixel coordinates in the tile with its edge repeated once, so that neighbouring tiles leave no gap."""
@@ -68,20 +76,25 @@ class _Tile:
 
 @dataclass(frozen=True)
 class Dem:
-    """Metres, as the files hold them. NaN where there is no tile, and deep inside a void."""
+    """Heights in metres. NaN where there is no tile, and deep inside a void."""
 
     tiles: tuple[_Tile, ...]
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def open(cls, names: Sequence[PathLike]) -> Self:
-        tiles = []
-        for name in dem_files(names):
-            with open_raster(name) as dataset:
-                georef, (height, width) = Georef.of(dataset), dataset.shape
-            if not (georef.transform and georef.crs):
-                raise CovgmmError(f"{name}: has no geotransform or no CRS, which a DEM needs; assign them")
-            tiles.append(_Tile(name, Placement(georef, width, height), fingerprint(name)))
-        return cls(tuple(tiles))
+        tiles, doubts = [], []
+        for scene in map(open_scene, dem_files(names)):
+            if not (scene.georef.transform and scene.georef.crs):
+                raise CovgmmError(f"{scene.name}: has no geotransform or no CRS, which a DEM needs; assign them")
+            layer, (metres, doubt) = scene.layer(1), height_unit(scene)
+            layer = replace(layer, scale=(layer.scale or 1) * metres, offset=layer.offset * metres, palette=())
+            scene = replace(scene, layers=(layer, *scene.layers[1:]))
+            tiles.append(
+                _Tile(scene.name, fingerprint(scene.name), scene, Placement(scene.georef, scene.width, scene.height))
+            )
+            doubts.append(doubt)
+        return cls(tuple(tiles), tuple(filter(None, doubts))[:1])
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -92,13 +105,19 @@ class Dem:
         return min(tile.placement.pixel_metres for tile in self.tiles)
 
     def near(self, outline: Points, crs: str | None) -> "Dem":
-        """Without the tiles that lie well off an outline."""
+        """Without the tiles that lie well off an outline. Refuses a DEM with too many heights inside that."""
 
         def meets(tile: _Tile) -> bool:
             box = Box.around(tile.placement.to_pixels(outline, crs))
             return bool((box.grown(box.size.max() / 2) & Box(np.zeros(2), tile.placement.size)).area)
 
-        return Dem(tuple(filter(meets, self.tiles)))
+        near = tuple(filter(meets, self.tiles))
+        under = (
+            Box.around(tile.placement.to_pixels(outline, crs)) & Box(np.zeros(2), tile.placement.size) for tile in near
+        )
+        if near:
+            check_pixel_count(near[0].name, sum(box.area for box in under), "following the ground")
+        return replace(self, tiles=near)
 
     def neighbourhoods(self, points: Points, crs: str | None) -> list[Array]:
         """The points' indexes, in groups whose heights can be asked for again and again with no more reading."""
@@ -121,7 +140,7 @@ class Dem:
             blocks = (pixels[wanted] // _BLOCK).astype(int) @ (1, 2**20)
             for block in np.unique(blocks).tolist():
                 rows, corner = wanted[blocks == block], (block % 2**20 * _BLOCK, block // 2**20 * _BLOCK)
-                image = _block(tile.name, tile.version, corner)
+                image = _block(tile, corner)
                 heights[rows] = map_coordinates(image, (pixels[rows] - corner).T[::-1], order=1, mode="nearest")
         return heights
 
@@ -139,14 +158,14 @@ class Dem:
 
 
 @lru_cache(maxsize=_KEPT_BLOCKS)
-def _block(name: str, version: str | None, corner: tuple[int, int]) -> Image:
-    return _read(name, Box(np.array(corner), np.array(corner) + _BLOCK + 1))
+def _block(tile: _Tile, corner: tuple[int, int]) -> Image:
+    return _read(tile, Box(np.array(corner), np.array(corner) + _BLOCK + 1))
 
 
 def _reduced(tile: _Tile, window: Box, factors: tuple[int, int]) -> Image:
     if window.size.max() <= _BLOCK:  # opening the file again would cost more than matching the patch
         return shrink(_from_blocks(tile, window), *factors)
-    return read_in_strips(lambda box: shrink(_read(tile.name, box), *factors), window, factors)
+    return read_in_strips(lambda box: shrink(_read(tile, box), *factors), window, factors)
 
 
 def _from_blocks(tile: _Tile, window: Box) -> Image:
@@ -155,19 +174,19 @@ def _from_blocks(tile: _Tile, window: Box) -> Image:
         range(int(low // _BLOCK * _BLOCK), int(high), _BLOCK) for low, high in zip(window.low, window.high, strict=True)
     )
     for corner in product(lefts, tops):
-        block = _block(tile.name, tile.version, corner)[:_BLOCK, :_BLOCK]
+        block = _block(tile, corner)[:_BLOCK, :_BLOCK]
         heights = np.fmax(heights, cut(block, Box(window.low - corner, window.high - corner)))
     return heights
 
 
-def _read(name: str, padded: Box) -> Image:
+def _read(tile: _Tile, padded: Box) -> Image:
     """A box of a padded tile, with its voids filled."""
     box = Box(padded.low - 1, padded.high - 1)
-    with open_raster(name) as dataset, reading(name):
-        window = box.grown(_VOID_REACH) & Box(np.zeros(2), np.array(dataset.shape[::-1]))
-        nodata = () if dataset.nodata is None else (dataset.nodata,)
-        (heights,) = Bands((1,), nodata, decoded=is_encoded(dataset, 1)).read(dataset, window)
-    known = (heights > HEIGHTS_ON_EARTH[0]) & (heights < HEIGHTS_ON_EARTH[1])  # any other value is a void
+    window = box.grown(_VOID_REACH) & Box(np.zeros(2), tile.placement.size)
+    with open_pixels(tile.scene) as pixels:
+        (heights,) = Bands((1,), decoded=True).read(pixels, window)
+    lowest, highest = height_range(tile.scene.georef.crs)
+    known = (heights > lowest) & (heights < highest)  # any other value is a void
     if not known.all():
         heights[~known] = np.nan
         heights = fillnodata(heights, known.view(np.uint8), _VOID_REACH) if known.any() else heights

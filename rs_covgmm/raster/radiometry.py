@@ -6,10 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from rs_covgmm._types import Array, Dataset, Image
+from rs_covgmm._types import Array, Image
 from rs_covgmm.features.speckle import despeckle, estimate_looks, whole_blocks
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.raster.bands import has_palette, is_binary, is_encoded
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.raster.bands import is_binary
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
 
 Basis = Literal["given", "data_type", "tags", "name", "statistics"]
@@ -78,17 +79,16 @@ class Values:
 
 
 def recognise(
-    name: str, dataset: Dataset, indexes: tuple[int, ...], samples: list[Array], kind: Kind, radiometry: Radiometry
+    scene: Scene, indexes: tuple[int, ...], samples: list[Array], kind: Kind, radiometry: Radiometry
 ) -> Values:
     """Decide what the bands hold: from what the user says, then the data type, tags, name and statistics."""
-    tags = dataset.tags() | dataset.tags(indexes[0])
+    layers = [scene.layer(band) for band in indexes]
+    tags = scene.tags.get("", {}) | layers[0].tags.get("", {})
     described = [value[:200] for key, value in tags.items() if _DESCRIBING_TAGS.search(key)]
-    described += [
-        text for band in indexes for text in (dataset.descriptions[band - 1], dataset.units[band - 1]) if text
-    ]
-    texts: dict[Basis, str] = {"tags": " ".join(described), "name": stem(name)}
-    dtype, palette = dataset.dtypes[indexes[0] - 1], has_palette(dataset, indexes[0])
-    if is_encoded(dataset, indexes[0]) and not palette and not dtype.startswith("complex"):
+    described += [text for layer in layers for text in (layer.name, layer.unit) if text]
+    texts: dict[Basis, str] = {"tags": " ".join(described), "name": stem(scene.name)}
+    dtype, palette = layers[0].dtype, bool(layers[0].palette)
+    if layers[0].is_scaled and not palette and not dtype.startswith("complex"):
         dtype = "float32"  # scaled integers are measurements, as floats are
     pixels = np.concatenate([sample.reshape(len(indexes), -1) for sample in samples], axis=1)
     blocks = np.concatenate([whole_blocks(sample[0]) for sample in samples])
@@ -100,7 +100,9 @@ def recognise(
     else:
         colour = len(indexes) >= 3 and not all(np.array_equal(sample[0], sample[1], True) for sample in samples)
         drawn = is_binary(pixels[np.isfinite(pixels)])
-        values = _kind(texts, blocks, colour or palette or drawn, dual=dataset.count == 2 and dtype.startswith("float"))
+        values = _kind(
+            texts, blocks, colour or palette or drawn, dual=len(scene.layers) == 2 and dtype.startswith("float")
+        )
     if values.kind == "sar":
         found: tuple[Radiometry, Basis] = (radiometry, "given")
         found = _radiometry(texts, blocks, dtype) if radiometry == "auto" else found

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import cv2
@@ -14,32 +13,11 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import blur
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.storage.names import is_local, local_file
+from rs_covgmm.storage.names import local_file
 
-_SUFFIXES = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".gml", ".sqlite", ".tab")
 _FINE = 3  # lines are drawn this many times finer, and averaged down
 _FRACTION_BITS = 4
 _SOFTNESS = 0.6  # pixels: about as sharp as an edge in an image
-
-
-def is_vector(name: str) -> bool:
-    """A GeoPackage that holds a raster is that raster."""
-    if not name.lower().endswith(_SUFFIXES):
-        return False
-    if not name.lower().endswith((".gpkg", ".sqlite")):
-        return True
-    return is_local(name) and os.path.exists(name) and not _holds_raster(name, os.stat(name).st_mtime_ns)
-
-
-@lru_cache(maxsize=16)
-def _holds_raster(name: str, version: int) -> bool:
-    import rasterio
-
-    try:
-        with rasterio.open(name):
-            return True
-    except rasterio.RasterioIOError:
-        return False
 
 
 def vector_layers(name: str) -> Iterator[tuple[str, dict[str, Any]]]:

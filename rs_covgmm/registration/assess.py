@@ -8,6 +8,7 @@ import numpy as np
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.results.correction import Correction, assumed_placement, ground_scale
 from rs_covgmm.results.points import read_points
 from rs_covgmm.results.record import Record, check_registered
@@ -44,7 +45,10 @@ def assess(record: Record, source: object, check_points: Path, crs: str | None) 
     check_registered(record, source)
     with gdal_environment():
         table = read_points(
-            check_points, record, lambda: assumed_placement(record, measured_placement(record, record.target.path)), crs
+            check_points,
+            record,
+            lambda: assumed_placement(record, measured_placement(record, open_scene(record.target.path))),
+            crs,
         )
     if not table.use.any():
         raise CovgmmError(f"{check_points}: all its points are disabled; enable at least one")

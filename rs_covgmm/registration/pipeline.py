@@ -1,4 +1,4 @@
-"""One pair, from its names to its result, as a recipe."""
+"""One pair, from its scenes to its result, as a recipe."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -7,6 +7,8 @@ from functools import partial
 from typing import NamedTuple
 
 from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.vector_files import VectorFile
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
 from rs_covgmm.registration.judging import verdict
 from rs_covgmm.registration.judging.displaced import find_displaced
@@ -43,8 +45,8 @@ _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer tha
 
 
 def register_placed(
-    references: Sequence[str],
-    target: str,
+    references: Sequence[Scene | VectorFile],
+    target: Scene,
     claimed: Placement | None,
     settings: Settings,
     progress: Progress | None,
@@ -62,8 +64,8 @@ def register_placed(
 
 
 def _register(
-    references: Sequence[str],
-    target: str,
+    references: Sequence[Scene | VectorFile],
+    target: Scene,
     claimed: Placement | None,
     settings: Settings,
     progress: Progress | None,
@@ -72,7 +74,9 @@ def _register(
     plan = partial(plan_pair, references, target, settings, claimed, lying)
     with open_runner(settings.workers, settings.scheduler, progress) as threads, ExitStack() as stack:
         pair = plan()
-        threads.check_access([*references, target, *map(full_name, aids_of(settings, "reference", "target"))])
+        threads.check_access(
+            [*(each.name for each in (*references, target)), *map(full_name, aids_of(settings, "reference", "target"))]
+        )
         runner = threads
         large = max(pair.target_box.area, 0 if pair.max_shift else pair.reference_box.area) > _WORTH_PROCESSES
         if large and not pair.is_remote:  # threads share what has been downloaded

@@ -7,15 +7,16 @@ import numpy as np
 
 from rs_covgmm._types import PointMap, Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.crs import is_on_earth
+from rs_covgmm.geometry.crs import is_geodetic, is_same_body
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice, ring
 from rs_covgmm.geometry.relief import Relief
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.vector_files import VectorFile
 from rs_covgmm.raster.draping import Draping
 from rs_covgmm.raster.source import Source, drawn, inspect, place
-from rs_covgmm.raster.vectors import is_vector
 from rs_covgmm.registration.terrain import Terrain, ground_under, terrain_of, wants_relief
 from rs_covgmm.settings import Model, Role, Settings, parse_distance
 from rs_covgmm.storage.names import is_remote
@@ -124,52 +125,56 @@ def may_tilt(model: Model, target_crs: str | None) -> bool:
 
 
 def plan_pair(
-    references: Sequence[str],
-    target: str,
+    references: Sequence[Scene | VectorFile],
+    target: Scene,
     settings: Settings,
     claimed: Placement | None = None,
     lying: Sequence[Placement] = (),
     wider: bool = False,
 ) -> Pair:
-    """Open both images, and refuse what cannot be matched.
+    """Lay out the matching grid, inspect both images, and refuse what cannot be matched.
 
     ``claimed`` overrides where the target says it lies, and ``lying`` where the references do.
     ``wider`` plans the second step of ``--search auto``.
     """
-    claimed = claimed or place(target, settings)
+    claimed = claimed or place(target, settings.height)
     placements = [*lying] or [
-        _sheet(name, claimed, settings) if is_vector(name) else place(name, settings) for name in references
+        _sheet(each.name, claimed, settings) if isinstance(each, VectorFile) else place(each, settings.height)
+        for each in references
     ]
     lost = settings.search == "global" or (widens(settings) and not claimed.georef.crs)
-    _check_crs(references, placements, target, claimed, lost)
-    placements = [_on_dem(name, each, settings) for name, each in zip(references, placements, strict=True)]
+    names = [each.name for each in references]
+    _check_crs(names, placements, target.name, claimed, lost)
+    placements = [_on_dem(name, each, settings) for name, each in zip(names, placements, strict=True)]
     placement, ground = _assume_place(claimed, placements[0]) if lost else claimed, None
     if wants_relief(settings) and placement.georef.crs:
         ground = ground_under(
-            *((target, claimed) if placement is claimed else (references[0], placements[0])), settings
+            *((target.name, claimed) if placement is claimed else (names[0], placements[0])), settings
         )
         if placement is claimed:
             placement = claimed = replace(claimed, ground_height=ground.level, dem=None, levelled=True)
     elif placement is claimed:
-        placement = claimed = _on_dem(target, claimed, settings)
+        placement = claimed = _on_dem(target.name, claimed, settings)
     metres = max(placement.pixel_metres, placements[0].pixel_metres)
     grid = Grid.over(placement, metres)
     target_box = Box.around(grid.outline(placement))
-    reach = None if lost else _wider_reach(target_box) if wider else _max_shift(target, settings, metres, target_box)
+    reach = (
+        None if lost else _wider_reach(target_box) if wider else _max_shift(target.name, settings, metres, target_box)
+    )
     near = None if reach is None else target_box.grown(reach)
     reference_box = Box.around(np.concatenate([_extent(grid, each, near) for each in placements]))
     if reach is None:
-        reference_box = _within_reach(references[0], reference_box, target_box, placement is not claimed)
+        reference_box = _within_reach(names[0], reference_box, target_box, placement is not claimed)
     else:
         target_box &= reference_box.grown(reach) if reference_box.area else reference_box
 
-    def source(name: str, where: Placement, role: Role, area: Box) -> Source:
-        if role == "reference" and is_vector(name):
-            return drawn(name, where)
+    def source(image: Scene | VectorFile, where: Placement, role: Role, area: Box) -> Source:
+        if isinstance(image, VectorFile):
+            return drawn(image.name, where)
         wanted = Box.around(grid.pixels_of(where, lattice(area.low, area.high, 9))) if area.area else area
-        return inspect(name, where, role, settings, wanted)
+        return inspect(image, where, role, settings, wanted)
 
-    sources = [source(name, at, "reference", reference_box) for name, at in zip(references, placements, strict=True)]
+    sources = [source(each, at, "reference", reference_box) for each, at in zip(references, placements, strict=True)]
     moving, max_shift = source(target, placement, "target", target_box), None if wider else reach
     terrain = terrain_of(ground, placement, grid) if ground else None
     return Pair(tuple(sources), moving, claimed, grid, metres, reference_box, target_box, max_shift, settings, terrain)
@@ -211,9 +216,13 @@ def _check_crs(
             raise CovgmmError(f"{name}: has no {what}, so it cannot correct an image that has; swap the two")
         if not crs and not lost:
             raise CovgmmError(f"{name}: has no {what}; assign it, or use --search global to match by content alone")
-        if crs and claimed.georef.crs not in (None, crs) and not (is_on_earth(crs) and is_on_earth(claimed.georef.crs)):
-            culprit = target if is_on_earth(crs) else name
+        if not (crs and claimed.georef.crs) or crs == claimed.georef.crs:
+            continue
+        if not (is_geodetic(crs) and is_geodetic(claimed.georef.crs)):
+            culprit = target if is_geodetic(crs) else name
             raise CovgmmError(f"{culprit}: has a local CRS that cannot be related to the other's; assign a map CRS")
+        if not is_same_body(crs, claimed.georef.crs):
+            raise CovgmmError(f"{name}: its CRS is of another planet or moon than that of {target}; check both CRSs")
 
 
 def _assume_place(claimed: Placement, reference: Placement) -> Placement:

@@ -11,6 +11,8 @@ from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.registration.judging.final_fit import conclude, disagrees_much
 from rs_covgmm.registration.judging.verdict import judge_footprints
@@ -24,7 +26,7 @@ from rs_covgmm.results.correction import Correction, assumed_placement
 from rs_covgmm.results.geopackage import read_geopackage
 from rs_covgmm.results.match_table import ADDED, MatchTable
 from rs_covgmm.results.points import read_points
-from rs_covgmm.results.record import Edits, InputRecord, Record, read_record
+from rs_covgmm.results.record import FORMAT_VERSION, Edits, InputRecord, Record, read_record
 from rs_covgmm.settings import Model, Settings
 from rs_covgmm.writeback.history import modified_since
 from rs_covgmm.writeback.subject import measured_placement
@@ -40,13 +42,13 @@ class _Stored:
     path: Path
     record: Record
 
-    @property
-    def name(self) -> str:
-        return self.record.target.path
+    @cached_property
+    def scene(self) -> Scene:
+        return open_scene(self.record.target.path)
 
     @property
     def placement(self) -> Placement:
-        return assumed_placement(self.record, measured_placement(self.record, self.name))
+        return assumed_placement(self.record, measured_placement(self.record, self.scene))
 
     @cached_property
     def settings(self) -> Settings:
@@ -59,8 +61,10 @@ class _Stored:
         record, settings = self.record, self.settings
         settings = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
         lying = [_as_adjusted(each) for each in record.references if record.series and each.transform]
-        claimed = measured_placement(record, self.name)
-        pair = plan_pair([each.path for each in record.references], self.name, settings, claimed, lying)
+        claimed = measured_placement(record, self.scene)
+        pair = plan_pair(
+            [open_scene_or_vectors(each.path) for each in record.references], self.scene, settings, claimed, lying
+        )
         return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair
 
     def pictures(self, record: Record, table: MatchTable) -> Pictures:
@@ -106,7 +110,9 @@ def refit(
     tiles = tuple(replace(tile, matches=int(count)) for tile, count in zip(record.tiles, counts, strict=False))
     warnings = (*record.warnings, *filter(None, [modified_since(record)]))
     result = result_of(pair, views, replace(record, tiles=tiles, warnings=warnings), table)
-    return replace(result, _spool=given._spool) if isinstance(given, Result) else result
+    if isinstance(given, Result):  # its scene may say more than its file does, and may be in a temporary one
+        return replace(result, _target=replace(pair.target, scene=given._target.scene), _spool=given._spool)
+    return result
 
 
 def _beside(points: Path) -> tuple[Path, Path]:
@@ -135,7 +141,7 @@ def _as_recorded(pair: Pair, record: Record) -> Pair:
 def _judged_again(stored: Record, table: MatchTable, model: Model) -> tuple[Record, MatchTable]:
     """A rejection gives way to the user's own matches, or to a change after which the high-scoring ones agree."""
     edits = _count_edits(stored, table)
-    asked = replace(stored, format_version=2, settings=stored.settings | {"model": model}, edits=edits)
+    asked = replace(stored, format_version=FORMAT_VERSION, settings=stored.settings | {"model": model}, edits=edits)
     record, fitted = conclude(asked, table, model)
     own = edits.added + edits.moved if edits else 0
     unchecked = not stored.model or _UNCHECKED in " ".join(stored.warnings)

@@ -1,10 +1,8 @@
 """What ``register`` returns."""
 
 import json
-import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from html import escape
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,16 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rs_covgmm._types import Points
-from rs_covgmm.errors import CovgmmError, WrongTypeError, redact
-from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.errors import CovgmmError, WrongTypeError
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.inputs.arrays import Labelled, Spool, is_xarray
-from rs_covgmm.inputs.files import open_raster
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.products.recognise import product_at
+from rs_covgmm.inputs.opening import open_scene
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.parallel.tuning import single_threaded
 from rs_covgmm.report.page import Pictures, report_html
-from rs_covgmm.results.correction import Correction, layer_shifts
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.layer_corrections import layer_shifts
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.points import points_text
 from rs_covgmm.results.record import Record
@@ -33,6 +31,7 @@ from rs_covgmm.storage.environment import gdal_environment
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
 from rs_covgmm.writeback.layover import write_layover
+from rs_covgmm.writeback.outputs import SOURCE_SUFFIX, lasting
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.subject import subject_of
 from rs_covgmm.writeback.vrt import vrt_text
@@ -46,15 +45,9 @@ def result_paths(target: str, folder: Path, write_points: bool) -> dict[str, Pat
     return {suffix: folder / (stem(full_name(target)) + suffix) for suffix in suffixes}
 
 
-def pan_of(name: str) -> str | None:
-    """A product's panchromatic band, which gets a VRT of its own."""
-    product = product_at(name)
-    return product.pan if product else None
-
-
 class Target(Protocol):
     @property
-    def name(self) -> str: ...
+    def scene(self) -> Scene: ...
 
     @property
     def placement(self) -> Placement: ...
@@ -115,13 +108,14 @@ class Result:
         ``raster`` is a path, an open dataset or an xarray object. Returns a DataArray whose Dask chunks read and warp
         only when they are computed.
         """
-        from rs_covgmm.writeback.lazy import lazily_resampled
+        from rs_covgmm.writeback.labelled import resample_arrays, resample_scene
 
         self._check_registered()
-        given = self._target.name if raster is None else raster
         with gdal_environment():
-            image = Labelled.of(given, "raster") if is_xarray(given) else self._spool.name_of(given, "raster")
-            return lazily_resampled(self._record, image, method, self._spool)
+            if is_xarray(raster):
+                return resample_arrays(self._record, raster, method)
+            scene = self._target.scene if raster is None else open_scene(self._spool.input_of(raster, "raster"))
+            return resample_scene(self._record, scene, method, self._spool)
 
     def _check_registered(self) -> None:
         if not self.registered:
@@ -149,53 +143,43 @@ class Result:
         """
         from rs_covgmm.results.geopackage import write_geopackage
 
-        record, name, folder = self._record, self._target.name, as_path(folder, "folder")
-        paths = result_paths(name, folder, write_points)
-        if self._spool.holds(name):  # the VRT needs a file that lasts
-            paths[".source.tif"] = kept = folder.absolute() / f"{stem(name)}.source.tif"
-            record = replace(record, target=replace(record.target, path=str(kept), fingerprint=None))
-        check_outputs(list(paths.values()), inputs_of(self._record), overwrite)
+        record, folder = self._record, as_path(folder, "folder")
         with gdal_environment(), single_threaded():
-            texts = self._texts(record, folder, report, write_points)
-        over_relief = bool(record.model and record.model.relief)
-        suffixes = {*texts, ".gpkg", ".source.tif", *[".layover.tif"] * over_relief}
-        with staging(folder, last=paths[".json"].name, stale=paths.values()) as stage:
-            for suffix, text in texts.items():
-                (stage / paths[suffix].name).write_text(text, encoding="utf-8", errors="replace")
-            write_geopackage(stage / paths[".gpkg"].name, record, self._matches)
-            if ".source.tif" in paths:
-                shutil.copyfile(name, stage / paths[".source.tif"].name)
-            if over_relief:
-                write_layover(record, stage / paths[".layover.tif"].name)
-            if self.registered:
-                check_header(stage / paths[".vrt"].name, self._georef, (*record.target.corrections, record.id))
-        return [path for suffix, path in paths.items() if suffix in suffixes]
+            scene = self._target.scene
+            paths = result_paths(scene.name, folder, write_points)
+            if scene.is_temporary or (self.registered and not scene.suits_a_vrt):
+                paths[SOURCE_SUFFIX] = folder / (stem(scene.name) + SOURCE_SUFFIX)
+            if scene.is_temporary:  # the copy is all that will be left of it
+                kept = str(paths[SOURCE_SUFFIX].absolute())
+                record = replace(record, target=replace(record.target, path=kept, fingerprint=None))
+            check_outputs(list(paths.values()), inputs_of(self._record), overwrite)
+            texts = {".json": to_json(record)}
+            if report:
+                texts[".html"] = report_html(record, self._matches, self._pictures(record, self._matches))
+            if write_points:
+                texts[".points"] = points_text(record, self._matches, self._target.placement)
+            with staging(folder, last=paths[".json"].name, stale=paths.values()) as stage:
+                for suffix, text in texts.items():
+                    _write_text(stage / paths[suffix].name, text)
+                write_geopackage(stage / paths[".gpkg"].name, record, self._matches)
+                if SOURCE_SUFFIX in paths:
+                    scene = lasting(scene, stage, folder)
+                if self.registered:
+                    self._write_vrts(scene, paths, stage)
+                if record.model and record.model.relief:
+                    write_layover(record, stage / paths[".layover.tif"].name)
+                return [path for path in paths.values() if (stage / path.name).exists()]
 
-    @cached_property
-    def _georef(self) -> Georef:
-        return Correction.of(self._record).georef(self._target.placement)
-
-    def _texts(self, record: Record, folder: Path, report: bool, write_points: bool) -> dict[str, str]:
-        texts, name, corrections = (
-            {".json": to_json(record)},
-            self._target.name,
-            (*record.target.corrections, record.id),
-        )
-        if self.registered:
-            shown, shifts = (
-                record.target.path if self._spool.holds(name) else name,
-                layer_shifts(record, self._target.placement),
-            )
-            with open_raster(name) as dataset:
-                texts[".vrt"] = vrt_text(dataset, shown, self._georef, corrections, folder, shifts=shifts)
-        if self.registered and (pan := pan_of(name)):
-            with open_raster(pan) as dataset:
-                texts[".pan.vrt"] = vrt_text(dataset, pan, subject_of(record, pan).georef, corrections, folder)
-        if report:
-            texts[".html"] = report_html(record, self._matches, self._pictures(record, self._matches))
-        if write_points:
-            texts[".points"] = points_text(record, self._matches, self._target.placement)
-        return texts
+    def _write_vrts(self, scene: Scene, paths: dict[str, Path], stage: Path) -> None:
+        """``scene`` is the target with pixels that a VRT can point at."""
+        record, placement = self._record, self._target.placement
+        corrected = scene.corrected(Correction.of(record).georef(placement), (*record.target.corrections, record.id))
+        views = {".vrt": (corrected, layer_shifts(record, scene, placement))}
+        if scene.pan:
+            views[".pan.vrt"] = subject_of(record, scene.pan).corrected, {}
+        for suffix, (view, shifts) in views.items():
+            _write_text(stage / paths[suffix].name, vrt_text(view, paths[suffix].parent, shifts=shifts))
+            check_header(stage / paths[suffix].name, view.georef, view.corrections)
 
     def _repr_html_(self) -> str:
         """The report, in a frame of its own, so that its styles and a notebook's stay apart."""
@@ -208,4 +192,8 @@ class Result:
         return replace(self, _record=record, _matches=matches)
 
     def __repr__(self) -> str:
-        return f"<Result for {redact(self._target.name)}: {self.reason or 'registered'}>"
+        return f"<Result for {self._record.target.path}: {self.reason or 'registered'}>"
+
+
+def _write_text(path: Path, text: str) -> None:
+    path.write_text(text, encoding="utf-8", errors="replace")

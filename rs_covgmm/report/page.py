@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.geometry.crs import LON_LAT, convert, is_on_earth
+from rs_covgmm.geometry.crs import convert, is_geodetic, lon_lat_of
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.report import figures, wording
 from rs_covgmm.results.correction import Correction
@@ -94,8 +94,10 @@ def _viewer(record: Record, table: MatchTable, pictures: Pictures, to_map: Linea
 def _chip(record: Record, chip: Comparison, to_map: Linear) -> dict[str, str]:
     middle = Correction.of(record).warp((to_map @ chip.to_grid)(np.array([chip.target.shape[::-1]]) / 2))
     place = "x {:.0f}, y {:.0f}".format(*middle[0])
-    if is_on_earth(record.crs):
-        place = "latitude {1:.5f}°, longitude {0:.5f}°".format(*convert(middle, record.crs, LON_LAT, near=0)[0])
+    if is_geodetic(record.crs):
+        place = "latitude {1:.5f}°, longitude {0:.5f}°".format(
+            *convert(middle, record.crs, lon_lat_of(record.crs), near=0)[0]
+        )
     return {role: _embed(_checkered(chip.target, getattr(chip, role))) for role in ("before", "after")} | {
         "place": place
     }

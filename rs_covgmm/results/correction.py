@@ -8,7 +8,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, metres_per_unit
+from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, is_on_earth, metres_per_unit
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.placement import Placement, best_affine, lattice, meet_ground
 from rs_covgmm.geometry.relief import Relief
@@ -140,7 +140,7 @@ class Correction:
 
         placed = np.empty_like(shown)
         for rows in self.dem.neighbourhoods(shown, self.crs):
-            placed[rows] = meet_ground(partial(relief.ground, shown[rows]), heights, len(rows))
+            placed[rows] = meet_ground(partial(relief.ground, shown[rows]), heights, len(rows), self.crs)
         return placed
 
     def forward(self, points: Points, crs: str | None, heights: Array | None = None) -> Points:
@@ -164,7 +164,7 @@ class Correction:
         first, added = self._form_in_use(placement), []
         # Control points that stand in for a geotransform replace it, and any that lay beside it.
         others = [form for form in placement.georef.forms if not form.transform and form.kind != first.kind]
-        if self.relief and not first.rpcs:
+        if self.relief and not first.rpcs and is_on_earth(self.crs):  # GDAL takes RPCs to be in WGS 84
             others = [form for form in others if not form.rpcs]
             added = [Georef(LON_LAT, rpcs=self.rpcs(placement)[0].rpcs)]
         return replace(first, beside=(*(self._moved(replace(placement, georef=form)) for form in others), *added))
@@ -244,22 +244,3 @@ class Correction:
         true = self.forward(claimed, LON_LAT, heights)
         sensor = (own or blank_rpcs(true, heights, placement.size)).refitted(true, heights, pixels)
         return sensor, float(np.sqrt(np.nanmean(((sensor.to_pixels(true, heights) - pixels) ** 2).sum(axis=1))))
-
-
-def layer_corrections(record: Record) -> dict[int, Correction | None]:
-    """By band. None for one that was rejected."""
-    whole = Correction.of(record)
-    return {
-        layer.band: replace(whole, warp=Linear.from_matrix(layer.matrix)) if layer.matrix else None
-        for layer in record.layers
-    }
-
-
-def layer_shifts(record: Record, placement: Placement) -> dict[int, Array | None]:
-    """The pixels by which each band's middle lies off that of the band that the result's own model is for."""
-    middle = placement.size[None] / 2
-    true = Correction.of(record).warp(placement.to_map(middle, record.crs))
-    return {
-        band: (placement.to_pixels(own.backward(true, record.crs), record.crs) - middle)[0] if own else None
-        for band, own in layer_corrections(record).items()
-    }

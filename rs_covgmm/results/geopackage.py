@@ -18,7 +18,7 @@ from rs_covgmm.results.record import Record, parse_record
 from rs_covgmm.results.stored import check_version, to_json
 from rs_covgmm.results.styles import GAINS, result_styles
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
 _USUAL_ARROW = 1 / 25  # of the target's side
 _ELLIPSE_SIGMAS = 3

@@ -10,7 +10,7 @@ from rasterio.errors import CRSError
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.crs import LON_LAT, convert, crs_text
+from rs_covgmm.geometry.crs import convert, crs_text, lon_lat_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.shown import pixels_shown_at, where_shown
@@ -39,15 +39,15 @@ def _pair(keys: list[str], choices: list[tuple[str, str]]) -> tuple[str, str] | 
 
 def read_points(path: Path, record: Record, target: Callable[[], Placement], crs: str | None = None) -> MatchTable:
     """Points in the result's CRS. ``target`` is asked for only if the file gives pixel coordinates."""
-    reader = _read_table if path.suffix.lower() in _TEXT_SUFFIXES else _read_vectors
-    true, shown, names, use, declared = reader(path)
+    is_table = path.suffix.lower() in _TEXT_SUFFIXES
+    true, shown, names, use, declared = _read_table(path, lon_lat_of(record.crs)) if is_table else _read_vectors(path)
     if not len(true):
         raise CovgmmError(f"{path}: holds no points; add at least one")
     given = parse_crs(crs, "--crs") if crs else None
     near = Correction.of(record).near
     reference = convert(true, declared or given or record.crs, record.crs, near)
     if names in _CLAIMED:
-        shown_crs = given or (record.crs if reader is _read_table else declared or record.crs)
+        shown_crs = given or (record.crs if is_table else declared or record.crs)
         claimed = convert(shown, shown_crs, record.crs, near)
     elif names in _GEOREFERENCER and _shown_on_map(record) and _on_target(record, shown).mean() > 0.5:
         claimed = shown
@@ -111,14 +111,14 @@ def _enabled(keys: list[str], numbers: Columns, count: int) -> Array:
     return np.asarray(numbers(switches).all(axis=1)) if switches else np.ones(count, bool)
 
 
-def _read_table(path: Path) -> _Read:
+def _read_table(path: Path, degrees: str) -> _Read:
     text = read_text(path, names_matter=False)
     sheet = find_sheet(path, text, lambda keys: bool(_pair(keys, _TRUE) and _pair(keys, _SHOWN)))
     true, shown = (_pair(sheet.keys, choices) if sheet else None for choices in (_TRUE, _SHOWN))
     if not (sheet and true and shown):
         raise CovgmmError(f"{path}: has no header that names both ends of each point; add {_COLUMNS}")
     stated = re.search(r"^#CRS:[ \t]*(\S.*)", text, re.MULTILINE)
-    crs = LON_LAT if true in _DEGREES else parse_crs(stated[1], path) if stated else None
+    crs = degrees if true in _DEGREES else parse_crs(stated[1], path) if stated else None
     values = sheet.numbers([*true, *shown])
     return values[:, :2], values[:, 2:], shown, _enabled(sheet.keys, sheet.numbers, len(values)), crs
 

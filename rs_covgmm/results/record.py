@@ -1,20 +1,21 @@
 """STEM.json, field for field. docs/outputs.md describes it; unknown is None, never 0.
 
-Fields with a default are those that version 1 lacks.
+Fields with a default are those that an earlier version lacks.
 """
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Final, Literal
 
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import GeorefKind, Matrix
+from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.results.reasons import Reason
 from rs_covgmm.results.stored import from_json, read_bytes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION: Final = 3
 
 ModelKind = Literal["translation", "rigid", "affine", "projective", "nonrigid", "relief"]
 TileStatus = Literal["ok", "empty", "unmatched", "disagrees"]
@@ -192,6 +193,8 @@ class LayerRecord:
 
     band: int
     name: str
+    """Its whole label."""
+    date: str | None = None
     reason: Reason | None = None
     matrix: Matrix | None = None
     east_m: float | None = None
@@ -246,11 +249,12 @@ class InputRecord:
     """The results that had been applied to it before."""
     cloud: float | None = None
     """The share of it that was left out as cloud or shadow, with no mask."""
+    acquisition: Acquisition | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
     id: str
     verdict: Literal["registered", "rejected"]
     reason: Reason | None

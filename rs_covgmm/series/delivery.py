@@ -13,8 +13,9 @@ from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearModel
+from rs_covgmm.inputs.opening import open_scene_or_vectors
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
-from rs_covgmm.raster.vectors import is_vector
 from rs_covgmm.registration.judging.final_fit import impose
 from rs_covgmm.registration.result import Result
 from rs_covgmm.results.correction import Correction
@@ -49,8 +50,8 @@ class Delivery:
 
 def stack_of(member: Member) -> StackGrid:
     """The grid of its first reference, or else its own."""
-    rasters = [name for name in member.references if not is_vector(name)]
-    placement = place(rasters[0], member.settings) if rasters else member.delivered()
+    raster = next((each for each in map(open_scene_or_vectors, member.references) if isinstance(each, Scene)), None)
+    placement = place(raster, member.settings.height) if raster else member.delivered()
     if transform := placement.georef.transform:
         return StackGrid(crs=placement.georef.crs, transform=transform, width=placement.width, height=placement.height)
     grid = Grid.over(placement, placement.pixel_metres)

@@ -8,10 +8,10 @@ import numpy as np
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import matrix_of
-from rs_covgmm.inputs.files import open_raster
-from rs_covgmm.inputs.products.recognise import product_at
+from rs_covgmm.inputs.opening import Input, name_of
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.raster.band_choice import layer_names, named_band
+from rs_covgmm.raster.band_choice import named_band
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.final_fit import reject
 from rs_covgmm.registration.judging.recording import with_id
@@ -30,19 +30,22 @@ _SHOWS = 0.3  # pixels at the edge
 _TURNED = "The layers are turned or scaled against each other, which the VRT cannot show; use apply --resample."
 
 
-def register_layers(references: Sequence[str], target: str, settings: Settings, progress: Progress | None) -> Result:
+def register_layers(
+    references: Sequence[Input], target: Scene, settings: Settings, progress: Progress | None
+) -> Result:
     """A file that is its own reference is held at its ``reference_band``, or else at its layers' median place."""
     with (
         open_runner(settings.workers, settings.scheduler, progress) as threads,
         threads.with_processes(__name__) as runner,
     ):
-        with open_raster(target) as dataset:
-            names = layer_names(dataset)
-            own = list(references) == [target]
-            held = named_band(target, dataset, settings.reference_band) if own and settings.reference_band else None
-        if len(names) < 2 or not place(target, settings).georef.crs:
-            raise CovgmmError(f"{target}: --per-layer needs several bands and a CRS; assign one, or leave the flag out")
-        runner.check_access([*references, target])
+        names = {band: _label(target, band) for band in target.image_bands}
+        own = list(map(name_of, references)) == [target.name]
+        held = named_band(target, settings.reference_band) if own and settings.reference_band else None
+        if len(names) < 2 or not place(target).georef.crs:
+            raise CovgmmError(
+                f"{target.name}: --per-layer needs several bands and a CRS; assign one, or leave the flag out"
+            )
+        runner.check_access(map(name_of, [*references, target]))
         alone = replace(settings, per_layer=False, workers=1, scheduler=None)
         keys = {f"band {band:04}": band for band in names}
         members = {
@@ -68,7 +71,7 @@ def register_layers(references: Sequence[str], target: str, settings: Settings, 
         best = min(solved.keys() - fixed.keys(), key=lambda key: (-solved[key].pairs, key))
         partners = [None if key == REFERENCE else (members[key], solved[key]) for key in solved[best].partners]
         result = Delivery(members[best], solved[best], [None] * (not own) + partners).result()
-        layers = tuple(_describe(members[key], band, names[band], standing[key]) for key, band in keys.items())
+        layers = tuple(_describe(members[key], band, standing[key]) for key, band in keys.items())
     turned = any(
         np.linalg.norm(np.subtract(each.terms, solved[best].terms)[2:]) > _SHOWS * (result._record.grid.pixel_m or 1)
         for each in solved.values()
@@ -77,7 +80,7 @@ def register_layers(references: Sequence[str], target: str, settings: Settings, 
     said = f"{len(lost)} of {len(layers)} layers match nothing, and are left empty: {', '.join(lost[:_MOST_NAMED])}."
     record = replace(
         result._record,
-        layers=_with_quality(target, layers),
+        layers=_with_codes(target, layers),
         message=f"{len(layers) - len(lost)} layers are each corrected. The figures are those of {names[keys[best]]}.",
         warnings=(
             *[said] * bool(lost),
@@ -88,21 +91,19 @@ def register_layers(references: Sequence[str], target: str, settings: Settings, 
     return result._revised(with_id(record), result._matches)
 
 
-def _with_quality(target: str, layers: tuple[LayerRecord, ...]) -> tuple[LayerRecord, ...]:
-    """A product's quality layers move with the first band of their date."""
-    product = product_at(target)
-    if not product:
-        return layers
-    dated = {
-        product.layers[each.band - 1].band: each
-        for each in sorted(layers, key=lambda each: (bool(each.matrix), -each.band))
-    }
-    quality = [
-        replace(dated[each.band], band=band, name=each.name)
-        for band, each in enumerate(product.layers, 1)
-        if each.quality and each.band in dated
-    ]
-    return tuple(sorted([*layers, *quality], key=lambda each: each.band))
+def _label(scene: Scene, band: int) -> str:
+    return scene.layer(band).label or f"band {band}"
+
+
+def _with_codes(scene: Scene, measured: tuple[LayerRecord, ...]) -> tuple[LayerRecord, ...]:
+    """Layers of classes and flags move with the first band of their date that has a correction."""
+    leaders = sorted(measured, key=lambda each: (each.matrix is None, each.band))
+    followers = []
+    for band, layer in enumerate(scene.layers, 1):
+        if band not in scene.image_bands and layer.role != "alpha":
+            leader = next((each for each in leaders if each.date == layer.date), leaders[0])
+            followers.append(replace(leader, band=band, name=_label(scene, band), date=layer.date))
+    return tuple(sorted([*measured, *followers], key=lambda each: each.band))
 
 
 def _held(key: str) -> Solved:
@@ -111,12 +112,14 @@ def _held(key: str) -> Solved:
     )
 
 
-def _describe(member: Member, band: int, name: str, standing: Solved | Rejection) -> LayerRecord:
+def _describe(member: Member, band: int, standing: Solved | Rejection) -> LayerRecord:
+    name, date = _label(member.scene, band), member.scene.layer(band).date
     if isinstance(standing, Rejection):
-        return LayerRecord(band=band, name=name, reason=standing.reason)
+        return LayerRecord(band=band, name=name, date=date, reason=standing.reason)
     return LayerRecord(
         band=band,
         name=name,
+        date=date,
         matrix=matrix_of(correction_of(member, standing)[1]),
         east_m=standing.terms[0],
         north_m=standing.terms[1],

@@ -2,21 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.errors import CovgmmError, PassingError
 from rs_covgmm.geometry.crs import convert, metres_per_unit
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.gmm.linear import Linear, LinearModel
+from rs_covgmm.inputs.opening import Input, name_of, open_scene, open_scene_or_vectors
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.matching.least_squares import LINEAR_TERMS
 from rs_covgmm.registration.pipeline import register_placed
 from rs_covgmm.registration.result import Result
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.reasons import Reason
-from rs_covgmm.settings import Settings, parse_distance
+from rs_covgmm.settings import Settings, masks_of, parse_distance
 from rs_covgmm.writeback.history import fitting_undo
 
 REFERENCE = ""
@@ -32,15 +36,41 @@ class Member:
     """One image of a series: a scene, or a layer of a file."""
 
     key: str
-    name: str
+    image: Input
     settings: Settings
     """With which it is a target."""
-    references: Sequence[str] = ()
+    references: Sequence[Input] = ()
     in_place: bool = False
+    optional_masks: Sequence[str] = ()
+    """Those that came with it unasked, as a STAC item's quality layer does."""
+
+    @property
+    def name(self) -> str:
+        return name_of(self.image)
+
+    @cached_property
+    def scene(self) -> Scene:
+        """A job leaves opening it to a child process, since even that can hang."""
+        return open_scene(self.image)
+
+    @cached_property
+    def without_refused_masks(self) -> tuple[Settings, tuple[str, ...]]:
+        """Its settings, less the optional masks that cannot be opened; and a warning for each of those."""
+        masks, warnings = [], []
+        for mask in masks_of(self.settings, "target"):
+            try:
+                if mask in self.optional_masks:
+                    open_scene(str(mask))
+                masks.append(mask)
+            except PassingError:
+                raise
+            except CovgmmError as error:
+                warnings.append(f"It was matched without its quality layer: {error}.")
+        return replace(self.settings, target_mask=tuple(masks)) if warnings else self.settings, tuple(warnings)
 
     def delivered(self) -> Placement:
         """A job in place measures from where an image first lay, so that a new result replaces the last."""
-        placement = place(self.name, self.settings)
+        placement = place(self.scene, self.settings.height)
         undo = fitting_undo(self.name, placement.georef) if self.in_place else None
         return replace(placement, georef=undo.original.georef) if undo else placement
 
@@ -108,18 +138,25 @@ class Refusal:
 
 def match(member: Member, partner: Member | None, lying: Placement | None = None) -> Result:
     """Against its references if there is no partner. That is taken as delivered, unless ``lying`` elsewhere."""
+    settings, warnings = member.without_refused_masks
     if partner is None:
-        return register_placed(member.references, member.name, member.delivered(), member.settings, None)
-    settings = replace(
-        member.settings, **{f"reference_{name}": getattr(partner.settings, f"target_{name}") for name in _OWN_SETTINGS}
-    )
+        references = [open_scene_or_vectors(each) for each in member.references]
+        result = register_placed(references, member.scene, member.delivered(), settings, None)
+    else:
+        settings = _between_members(settings, partner.without_refused_masks[0])
+        result = register_placed(
+            [partner.scene], member.scene, member.delivered(), settings, None, [lying or partner.delivered()]
+        )
+    return result._revised(replace(result._record, warnings=(*result.warnings, *warnings)), result._matches)
+
+
+def _between_members(target: Settings, partner: Settings) -> Settings:
+    """The partner is the reference, with the bands and masks that it has as a target."""
+    settings = replace(target, **{f"reference_{name}": getattr(partner, f"target_{name}") for name in _OWN_SETTINGS})
     if settings.max_shift:  # both may be off, in opposite directions
         distance, unit = parse_distance(settings.max_shift)
         settings = replace(settings, max_shift=f"{2 * distance:f}{unit}")
-    settings = replace(settings, search="local")  # a wide search of every pair that cloud spoils would take hours
-    return register_placed(
-        [partner.name], member.name, member.delivered(), settings, None, [lying or partner.delivered()]
-    )
+    return replace(settings, search="local")  # a wide search of every pair that cloud spoils would take hours
 
 
 def measure(member: Member, partner: Member | None) -> Link | Refusal:

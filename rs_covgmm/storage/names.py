@@ -84,3 +84,8 @@ def _from_file_url(name: str) -> str:
 def parts_of(name: str) -> list[str]:
     """The folders and the file in a name, whichever way its separators lean."""
     return [part for part in re.split(r"[/\\]+", redact(name)) if part]
+
+
+def is_resource_fork(name: str) -> bool:
+    """Whether it is one of the files that macOS adds to archives and shared disks, under an image's own suffix."""
+    return any(part.startswith("._") or part == "__MACOSX" for part in re.split(r"[/\\]", name))

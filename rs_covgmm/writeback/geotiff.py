@@ -10,11 +10,14 @@ import rasterio.shutil
 
 from rs_covgmm._types import Dataset
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.inputs.files import GDAL_ERRORS, explain
+from rs_covgmm.inputs.plain import CORRECTIONS_TAG, read_raster
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.tiff import describe_in
 from rs_covgmm.settings import Format
 from rs_covgmm.storage.names import is_local
+from rs_covgmm.storage.rasters import GDAL_ERRORS, explain, open_raster
 from rs_covgmm.writeback.readback import check_header, check_pixels
-from rs_covgmm.writeback.vrt import CORRECTIONS_TAG, domains_sidecar
+from rs_covgmm.writeback.vrt import domains_sidecar
 
 LOSSLESS = {"COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"}
 
@@ -23,10 +26,12 @@ def is_cog(dataset: Dataset) -> bool:
     return dataset.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
 
 
-def can_copy_bytes(name: str, dataset: Dataset, georef: Georef) -> bool:
+def can_copy_bytes(scene: Scene, georef: Georef) -> bool:
     """Whether the file is a GeoTIFF that holds all there is to it. Copying bytes then keeps even its compression."""
-    whole = is_local(name) and dataset.driver == "GTiff" and len(dataset.files) == 1 and not is_cog(dataset)
-    return whole and not drops_rpcs(Georef.of(dataset), georef)
+    if not (scene.is_one_file and is_local(scene.name) and len(scene.files) == 1) or drops_rpcs(scene.georef, georef):
+        return False
+    with open_raster(scene.name) as dataset:
+        return dataset.driver == "GTiff" and not is_cog(dataset) and all(each.nodata_in_file for each in scene.layers)
 
 
 def drops_rpcs(old: Georef, new: Georef) -> bool:
@@ -34,9 +39,16 @@ def drops_rpcs(old: Georef, new: Georef) -> bool:
     return any(form.rpcs for form in old.forms) and not any(form.rpcs for form in new.forms)
 
 
-def copy_bytes(name: str, path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
-    shutil.copyfile(name, path)
-    edit_header(path, georef, corrections)
+def copy_bytes(scene: Scene, path: Path) -> None:
+    """Copy a corrected scene's file, and give the copy its georeferencing and whatever else the file lacks."""
+    shutil.copyfile(scene.name, path)
+    if (own := read_raster(scene.name)).layers != scene.layers or own.tags != scene.tags:
+        try:
+            with rasterio.open(path, "r+") as dataset:
+                describe_in(dataset, scene)
+        except GDAL_ERRORS as error:
+            raise OSError(explain(error, str(path))) from None
+    edit_header(path, scene.georef, scene.corrections)
 
 
 def edit_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
@@ -61,8 +73,8 @@ def _set_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> Geo
         return Georef.of(dataset)
 
 
-def encode(source: str | Path, path: Path, form: Format) -> None:
-    """Copy a raster, losslessly, into a tiled GeoTIFF or a COG."""
+def encode(source: str | Path, scene: Scene, path: Path, form: Format) -> None:
+    """Copy a VRT or a GeoTIFF of this scene, losslessly, into a tiled GeoTIFF or a COG."""
     layout = (
         {"driver": "COG", "OVERVIEW_RESAMPLING": "NEAREST"} if form == "cog" else {"driver": "GTiff", "TILED": "YES"}
     )
@@ -71,7 +83,7 @@ def encode(source: str | Path, path: Path, form: Format) -> None:
             # GDAL copies either the bands' plain tags or the named domains. Given both, the domains go beside it.
             tagged = any(dataset.tags(band) for band in dataset.indexes)
             rasterio.shutil.copy(dataset, path, COPY_SRC_MDD="AUTO" if tagged else "YES", **layout, **LOSSLESS)
-            if tagged and (sidecar := domains_sidecar(dataset)):
+            if tagged and (sidecar := domains_sidecar(scene)):
                 Path(f"{path}.aux.xml").write_text(sidecar, encoding="utf-8")
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None

@@ -10,15 +10,15 @@ from typing import Literal
 
 import rasterio
 
-from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.inputs.files import fingerprint, open_raster
+from rs_covgmm.inputs.fingerprint import fingerprint
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.results.record import InputRecord, Record
 from rs_covgmm.results.stored import from_json, read_bytes
 from rs_covgmm.settings import Role, Settings, aids_of
 from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local
-from rs_covgmm.writeback.vrt import corrections_of
+from rs_covgmm.storage.rasters import open_raster
 
 FORMAT_VERSION = 2
 
@@ -84,14 +84,14 @@ def _from_version_1(undo: UndoRecord, present: Georef) -> UndoRecord:
     return undo
 
 
-def states(name: str, dataset: Dataset) -> list[State]:
-    """A raster's present state, then every other that it can be given back."""
-    georef = Georef.of(dataset)
-    if (undo := fitting_undo(name, georef)) and (present := undo.state_of(georef)):
-        _check_same_file(name, undo)
+def states(scene: Scene) -> list[State]:
+    """A scene's present state, then every other that it can be given back."""
+    undo = fitting_undo(scene.name, scene.georef)
+    if undo and (present := undo.state_of(scene.georef)):
+        _check_same_file(scene.name, undo)
         return [present, *undo.applied, undo.original]
-    now = fingerprint(name)
-    return [State(corrections=corrections_of(dataset), georef=georef, fingerprint=now, content=now)]
+    now = fingerprint(scene.name)
+    return [State(corrections=scene.corrections, georef=scene.georef, fingerprint=now, content=now)]
 
 
 def _check_same_file(name: str, undo: UndoRecord) -> None:

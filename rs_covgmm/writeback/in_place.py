@@ -13,11 +13,13 @@ import rasterio
 from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.inputs.files import fingerprint, open_raster
-from rs_covgmm.inputs.products.recognise import product_at
+from rs_covgmm.inputs.fingerprint import fingerprint
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.results.stored import read_bytes, to_json
 from rs_covgmm.storage.atomic import cannot_write, staging, write_text
 from rs_covgmm.storage.names import is_local
+from rs_covgmm.storage.rasters import open_raster
+from rs_covgmm.writeback.gdal_xml import remove_georef, set_corrections, set_georef, to_text
 from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, is_cog
 from rs_covgmm.writeback.history import (
     Method,
@@ -30,23 +32,23 @@ from rs_covgmm.writeback.history import (
     undo_path,
 )
 from rs_covgmm.writeback.readback import misstored
-from rs_covgmm.writeback.vrt import remove_georef, set_corrections, set_georef, to_text
 
 _COPY_INSTEAD = "write a corrected copy with --out instead, or in a job leave in_place out"
 
 
-def plan_in_place(name: str, georef: Georef) -> UndoRecord:
+def plan_in_place(scene: Scene, georef: Georef) -> UndoRecord:
     """The undo record to add to, if the raster can safely take this georeferencing. Nothing is written."""
+    name = scene.name
     if not is_local(name):
         raise CovgmmError(f"{name}: is not a local file; {_COPY_INSTEAD}")
-    if product_at(name):
+    if not scene.is_one_file:
         raise CovgmmError(f"{name}: is a product as its provider made it, which is never changed; {_COPY_INSTEAD}")
-    with open_raster(name) as dataset:
-        present = states(name, dataset)[0]
-        if not (record := fitting_undo(name, Georef.of(dataset))):
+    present, record = states(scene)[0], fitting_undo(name, scene.georef)
+    if not record:
+        with open_raster(name) as dataset:
             method = _method(name, dataset)
-            text = None if method == "header" else _text(_changed_file(name, method))
-            record = UndoRecord(format_version=2, method=method, original_text=text, original=present, applied=())
+        text = None if method == "header" else _text(_changed_file(name, method))
+        record = UndoRecord(format_version=2, method=method, original_text=text, original=present, applied=())
     if record.method == "sidecar" and georef.gcps and record.original.georef.transform:
         raise CovgmmError(f"{name}: would need control points, and cannot take them safely; {_COPY_INSTEAD}")
     if record.method != "vrt" and drops_rpcs(present.georef, georef):

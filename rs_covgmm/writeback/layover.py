@@ -9,7 +9,7 @@ from rasterio.transform import Affine
 from rs_covgmm.features.layover import LAYOVER, SHADOW, hidden_ground
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.bands import as_window
+from rs_covgmm.inputs.pixels import as_window
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record
 from rs_covgmm.writeback.geotiff import LOSSLESS

@@ -6,8 +6,8 @@ import rasterio
 
 from rs_covgmm._types import Dataset
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.inputs.files import GDAL_ERRORS, explain
-from rs_covgmm.writeback.vrt import corrections_of
+from rs_covgmm.inputs.plain import corrections_of
+from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
 
 
 def misstored(dataset: Dataset, georef: Georef, corrections: tuple[str, ...]) -> str | None:
@@ -15,8 +15,8 @@ def misstored(dataset: Dataset, georef: Georef, corrections: tuple[str, ...]) ->
     stored = Georef.of(dataset)
     if not stored.resembles(georef):
         return "the new georeferencing"
-    # A CRS that has no code comes back from a GeoTIFF in other words.
-    if stored.crs != georef.crs and not (stored.crs and "[" in (georef.crs or "")):
+    # A CRS that has no EPSG code comes back from a GeoTIFF in other words.
+    if stored.crs != georef.crs and not (stored.crs and georef.crs and not georef.crs.startswith("EPSG:")):
         return "the CRS"
     wanted = {form.kind: form for form in georef.beside}
     if any(not form.resembles(wanted.get(form.kind, Georef())) for form in stored.beside):

@@ -5,15 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.inputs.files import open_raster
+from rs_covgmm.inputs.acquisition import Acquisition, taken_apart
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.dem import Dem
 from rs_covgmm.results.correction import Correction, assumed_placement
 from rs_covgmm.results.record import Record
+from rs_covgmm.storage.names import parts_of
 from rs_covgmm.writeback.history import states
 
 
@@ -21,7 +24,7 @@ from rs_covgmm.writeback.history import states
 class Subject:
     """A raster that has been found fit to receive a result."""
 
-    name: str
+    scene: Scene
     placement: Placement
     """As it was when the result was measured."""
     georef: Georef
@@ -32,50 +35,70 @@ class Subject:
     done: bool
     """It carries this one already."""
 
+    @property
+    def name(self) -> str:
+        return self.scene.name
 
-def subject_of(record: Record, name: str) -> Subject:
+    @property
+    def corrected(self) -> Scene:
+        return self.scene.corrected(self.georef, self.corrections)
+
+
+def subject_of(record: Record, scene: Scene) -> Subject:
     """Work out a raster's corrected georeferencing, or refuse it."""
     correction = Correction.of(record)
-    corrections, placement = _placements(record, name)[0]
+    corrections, placement = _placements(record, scene)[0]
     if record.id in corrections:
         return Subject(
-            name,
+            scene,
             placement,
             placement.georef,
             replace(correction, warp=Linear.identity(), relief=None),
             corrections,
             True,
         )
-    return subject_at(record, name, measured_placement(record, name))
-
-
-def subject_at(record: Record, name: str, measured: Placement) -> Subject:
-    """For an image that lies as the target did when it was measured."""
-    _check_place(record, name, measured)
-    placement, correction = assumed_placement(record, measured), Correction.of(record)
+    placement = assumed_placement(record, measured_placement(record, scene))
     corrections = (*record.target.corrections, record.id)
-    return Subject(name, placement, correction.georef(placement), correction, corrections, False)
+    return Subject(scene, placement, correction.georef(placement), correction, corrections, False)
 
 
-def measured_placement(record: Record, name: str) -> Placement:
+def measured_placement(record: Record, scene: Scene) -> Placement:
     """A raster as it lay when the result was measured, even if it has been corrected in place since."""
-    for corrections, placement in _placements(record, name):
+    for corrections, placement in _placements(record, scene):
         if corrections == record.target.corrections:
-            _check_place(record, name, placement)
+            _check_place(record, scene.name, placement)
             return placement
     raise CovgmmError(
-        f"{name}: has not had the same corrections as {Path(record.target.path).name} had when it was registered; "
-        "use a raster that has"
+        f"{scene.name}: has not had the same corrections as {Path(record.target.path).name} had when it was "
+        "registered; use a raster that has"
     )
 
 
-def _placements(record: Record, name: str) -> list[tuple[tuple[str, ...], Placement]]:
-    with open_raster(name) as dataset:
-        known, (height, width) = states(name, dataset), dataset.shape
-    return [(state.corrections, on_ground(record, Placement(state.georef, width, height))) for state in known]
+def _placements(record: Record, scene: Scene) -> list[tuple[tuple[str, ...], Placement]]:
+    return [
+        (state.corrections, _on_ground(record, Placement(state.georef, scene.width, scene.height)))
+        for state in states(scene)
+    ]
 
 
-def on_ground(record: Record, placement: Placement) -> Placement:
+def other_acquisition(record: Record, scene: Scene) -> str | None:
+    """A warning, if a scene was not taken together with the result's target, and so need not share its error."""
+    target = record.target
+    if redact(scene.name) == target.path:
+        return None
+    measured = target.acquisition or Acquisition.of({}, stem(target.path))
+    differences = scene.acquisition.differences(measured)
+    if not (scene.acquisition.time and measured.time) and taken_apart(redact(scene.name), target.path):
+        differences.append("its path has another date")
+    if not differences:
+        return None
+    return (
+        f"{redact(scene.name)} is of another acquisition than {parts_of(target.path)[-1]} ({'; '.join(differences)}), "
+        "and may be off in another way; register it on its own."
+    )
+
+
+def _on_ground(record: Record, placement: Placement) -> Placement:
     """On the ground that the target was placed on."""
     if record.terrain:
         return replace(placement, ground_height=record.terrain.start.level_m, levelled=not record.assumed_transform)

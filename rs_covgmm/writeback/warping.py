@@ -8,19 +8,16 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from rasterio.enums import ColorInterp, MaskFlags
 
-from rs_covgmm._types import Array, Dataset, Points
+from rs_covgmm._types import Array, Points
 from rs_covgmm.features.filters import pull_at
 from rs_covgmm.features.interpolation import interpolate
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import NODE_SPACING_ON_A_DEM, Mapping, to_window
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.products.product import CLASSES_TAG
-from rs_covgmm.inputs.quality import quality_kind
-from rs_covgmm.raster.bands import as_window
+from rs_covgmm.inputs.pixels import Pixels, is_data
+from rs_covgmm.inputs.scene import Layer
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.settings import Resampling
 
@@ -81,10 +78,16 @@ class Piece:
 
 @dataclass(frozen=True)
 class Warping:
+    """The way of those layers of a scene that share a correction and have pixels of one size."""
+
+    bands: tuple[int, ...]
+    layer: Layer
+    """The first of them."""
     placement: Placement
     correction: Correction
     grid: Grid
     shape: tuple[int, int]
+    """Of the output."""
 
     def covered(self) -> Box:
         """The output pixels that the raster may reach."""
@@ -112,14 +115,15 @@ class Warping:
             yield Piece(box, window, places, mapping.steps)
 
     def _window(self, mapping: Mapping) -> Box | None:
-        window = mapping.window(self.placement.size, np.ones(2), _MARGIN + int(mapping.steps.max()))
+        window = mapping.window(self.layer.size, np.ones(2), _MARGIN + int(mapping.steps.max()))
         return window if window.area else None
 
     def _mapping(self, box: Box) -> Mapping | None:
         correction, to_map = self.correction, self.grid.to_map @ Linear.scaling(1, box.low)
 
         def to_source(pixels: Points, height: float | None = None) -> Points:
-            return self.placement.to_pixels(correction.backward(to_map(pixels), self.grid.crs, height), correction.crs)
+            uncorrected = correction.backward(to_map(pixels), self.grid.crs, height)
+            return self.layer.from_scene(self.placement.to_pixels(uncorrected, correction.crs))
 
         if correction.relief:
             heights = correction.dem.sample(to_map, box.shape, self.grid.crs)
@@ -128,24 +132,13 @@ class Warping:
         return Mapping.trace(to_source, box.shape, NODE_SPACING_ON_A_DEM if self.placement.dem else 32 if smooth else 8)
 
 
-def read_band(dataset: Dataset, band: int, window: Box, nodata: float | None) -> tuple[Array, Array]:
-    """Stored values, and which of them are data."""
-    values = dataset.read(band, window=as_window(window))
-    valid = is_data(values, nodata)
-    if MaskFlags.per_dataset in dataset.mask_flag_enums[band - 1]:
-        valid &= dataset.read_masks(band, window=as_window(window)) > 0
-    return values, valid
+def read_band(pixels: Pixels, band: int, window: Box) -> tuple[Array, Array]:
+    """A window of a layer's own pixels: its stored values, and which of them are data."""
+    layer, values = pixels.scene.layer(band), pixels.read_own(band, window)
+    valid, hidden = is_data(values, layer.nodata), pixels.hidden(window) if layer.role != "alpha" else None
+    return values, valid if hidden is None else valid & ~hidden
 
 
-def is_data(values: Array, nodata: float | None) -> Array:
-    valid = np.isfinite(values) if values.dtype.kind in "fc" else np.ones(values.shape, bool)
-    return valid if nodata is None else valid & (values != nodata)
-
-
-def method_for(dataset: Dataset, band: int, asked: Resampling) -> Resampling:
+def method_for(layer: Layer, asked: Resampling) -> Resampling:
     """Classes and flags are never blended."""
-    coded = dataset.colorinterp[band - 1] in (ColorInterp.alpha, ColorInterp.palette) or CLASSES_TAG in dataset.tags(
-        band
-    )
-    named = quality_kind(f"{stem(dataset.name) if dataset.name[0] != '<' else ''} {dataset.descriptions[band - 1]}")
-    return "nearest" if coded or named else asked
+    return "nearest" if layer.is_coded else asked

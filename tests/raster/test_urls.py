@@ -3,10 +3,9 @@ from functools import partial
 import pytest
 import rasterio
 
-from rs_covgmm import Settings
 from rs_covgmm.errors import redact
+from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.parallel.runner import open_runner
-from rs_covgmm.raster.source import place
 from rs_covgmm.storage.environment import gdal_options
 from tests.server import SECRET
 from tests.support import OPTICAL, cli, copy, error_px, read, refused, register
@@ -67,8 +66,6 @@ def test_credentials_in_a_rasterio_env_reach_helper_processes(scenes, served, tm
     with rasterio.Env(GDAL_HTTP_USERPWD=f"user:{SECRET}"), open_runner(1, None, None) as runner:
         name, answers = f"http://{served}/private/b.tif", []
         with runner.with_processes("os") as isolating:
-            isolating.run_isolated(
-                [(name, partial(place, name, Settings()))], 60, lambda _, found: answers.append(found)
-            )
+            isolating.run_isolated([(name, partial(open_scene, name))], 60, lambda _, found: answers.append(found))
         assert "GDAL_HTTP_USERPWD" not in gdal_options(secrets=False)
     assert answers[0].width == 256

@@ -1,1 +1,1 @@
-"""Providers' products as single scenes. A reader names a product's files; GDAL reads them where they lie."""
+"""Providers' products. A reader lists a product's files and what its metadata says of them; it opens no image."""

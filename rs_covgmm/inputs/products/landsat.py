@@ -1,22 +1,50 @@
 """Landsat Collection 2, levels 1 and 2: a GeoTIFF for each band."""
 
+import re
+from dataclasses import replace
+
 from rs_covgmm.inputs.products.container import Container
-from rs_covgmm.inputs.products.product import Layer, Product
+from rs_covgmm.inputs.products.product import Entry, Product
 
 IDENTIFIER = r"L([COTEM])(\d\d)_L[12]\w\w_\d{6}_\d{8}_\d{8}_\d\d_\w\w"
+_OTHER_FLAGS = ("QA_RADSAT", "SR_QA_AEROSOL", "SR_CLOUD_QA")
+_QA_PIXEL_FILL = 1  # bit 0
 
 
 def read(container: Container) -> Product | None:
-    found = container.find(rf"({IDENTIFIER})_((?:S[RT]_)?B(\d+)(?:_VCID_\d)?|QA_PIXEL)\.TIF")
-    if len({each[1] for each in found}) != 1 or not container.find(r"_MTL\.(txt|xml|json)|_QA_PIXEL\.TIF"):
+    bands = container.find(rf"({IDENTIFIER})_((?:S[RT]_)?B(\d+)(?:_VCID_\d)?)\.TIF")
+    if len({each[1] for each in bands}) != 1 or not container.find(r"_MTL\.(txt|xml|json)|_QA_PIXEL\.TIF"):
         return None
-    # Blue to near infrared. From Landsat 8 on, a coastal band comes before them.
-    first, layers, pan = 2 if int(found[0][3]) >= 8 else 1, [], None
-    for each in sorted(found, key=lambda each: int(each[5] or 99)):
-        if each[4].upper() == "B8":
-            pan = container.path(each)
-        elif each[5]:
-            layers.append(Layer(each[4].upper(), container.path(each), first <= int(each[5]) < first + 4, nodata=0))
+    identifier, satellite = bands[0][1], int(bands[0][3])
+    blue = 2 if satellite >= 8 else 1  # from Landsat 8 on, a coastal band comes first
+    metadata = "".join(container.read(each).decode(errors="replace") for each in container.find(r"_MTL\.txt")[:1])
+    entries, pan = [], None
+    for each in sorted(bands, key=lambda each: int(each[5])):
+        blue_to_near_infrared = blue <= int(each[5]) < blue + 4
+        entry = _calibrated(Entry(each[4].upper(), container.path(each), blue_to_near_infrared, nodata=0), metadata)
+        if entry.name == "B8":
+            pan = entry
         else:
-            layers.append(Layer("QA_PIXEL", container.path(each), quality=True, nodata=0))
-    return Product(tuple(layers), pan=pan, tags={"SENSOR": f"Landsat {int(found[0][3])}"}) if layers else None
+            entries.append(entry)
+    if not entries:
+        return None
+    for each in container.find(rf"{identifier}_QA_PIXEL\.TIF"):
+        entries.append(Entry("QA_PIXEL", container.path(each), role="flags", is_quality=True, nodata=_QA_PIXEL_FILL))
+    for name in _OTHER_FLAGS:
+        entries += [
+            Entry(name, container.path(each), role="flags") for each in container.find(rf"{identifier}_{name}\.TIF")
+        ]
+    return Product(tuple(entries), pan=pan, tags={"SENSOR": f"Landsat {satellite}"})
+
+
+def _calibrated(entry: Entry, metadata: str) -> Entry:
+    """Level 2 has one scale and offset throughout the collection, which its GeoTIFFs do not state.
+
+    Level 1 can become radiance or reflectance, so its band keeps the MTL's coefficients for both, as tags.
+    """
+    if entry.name.startswith("SR_"):
+        return replace(entry, scale=2.75e-5, offset=-0.2)
+    if entry.name.startswith("ST_"):
+        return replace(entry, scale=0.00341802, offset=149.0, unit="K")
+    coefficient = rf"((?:RADIANCE|REFLECTANCE)_(?:MULT|ADD)|K[12]_CONSTANT)_BAND_{entry.name[1:]} = (\S+)"
+    return replace(entry, tags=dict(re.findall(coefficient, metadata)))

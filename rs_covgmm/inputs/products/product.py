@@ -2,37 +2,39 @@
 
 from dataclasses import dataclass, field
 
-MATCHED_TAG = "RS_COVGMM_MATCHED"
-"""Marks the bands of a product that are best to match."""
-CLASSES_TAG = "RS_COVGMM_CLASSES"
-"""Marks a band of classes or flags, which must not be interpolated."""
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.inputs.scene import LayerRole
 
 
 @dataclass(frozen=True)
-class Layer:
+class Entry:
+    """One file of a product, and what the product's metadata says of it. None leaves that to the file."""
+
     name: str
     file: str
     """As GDAL opens it."""
-    matched: bool = False
-    quality: bool = False
+    best: bool = False
+    """Whether it is among the best to match."""
+    role: LayerRole = "measurement"
+    is_quality: bool = False
+    """Whether it masks the others."""
     nodata: float | None = None
-    """Where the file does not declare it."""
-    band: int = 1
+    scale: float | None = None
+    offset: float | None = None
+    unit: str | None = None
+    nanometres: float | None = None
+    tags: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Product:
-    layers: tuple[Layer, ...]
-    placed_by: str | None = None
-    """The dataset that holds the georeferencing and the tags, if the first matched layer does not."""
-    control_points: tuple[tuple[float, float, float, float], ...] = ()
-    """(column, row, longitude, latitude), for layers that have no georeferencing."""
-    crs: str | None = None
-    """For layers that have a geotransform and no CRS."""
-    pan: str | None = None
-    """A band with finer pixels than the rest, which is kept apart."""
-    tags: dict[str, str] = field(default_factory=dict, hash=False)
+    entries: tuple[Entry, ...]
+    control_points: Georef | None = None
+    """From the metadata. A geotransform in the files comes first."""
+    pan: Entry | None = None
+    tags: dict[str, str] = field(default_factory=dict)
 
-    @property
-    def quality(self) -> tuple[str, ...]:
-        return tuple(layer.file for layer in self.layers if layer.quality and layer.band == 1)
+
+@dataclass(frozen=True)
+class PackedRaster(Product):
+    """An archive of one image, which is that image with all its bands."""

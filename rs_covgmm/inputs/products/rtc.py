@@ -1,18 +1,22 @@
 """Terrain-corrected Sentinel-1 from OPERA and from HyP3: a GeoTIFF for each polarisation, and a layover mask."""
 
 from rs_covgmm.inputs.products.container import Container
-from rs_covgmm.inputs.products.product import Layer, Product
+from rs_covgmm.inputs.products.product import Entry, Product
 
 IDENTIFIER = r"OPERA_L2_RTC-S1_[^/]+?_v\d+\.\d+|S1\w_\w\w_\d{8}T\d{6}_\w{3}_RTC\d\d_\w_\w{6}_\w{4}"
-_ORDER = ("VV", "HH", "VH", "HV", "MASK", "LS_MAP")
+_POLARISATIONS = ("VV", "HH", "VH", "HV")
+_MASKS = ("MASK", "LS_MAP")
 
 
 def read(container: Container) -> Product | None:
-    found = container.find(rf"({IDENTIFIER})_({'|'.join(_ORDER)})\.tif")
-    found.sort(key=lambda each: _ORDER.index(each[2].upper()))
-    if len({each[1] for each in found}) != 1 or len(found[0][2]) > 2:
+    found = container.find(rf"({IDENTIFIER})_({'|'.join(_POLARISATIONS + _MASKS)})\.tif")
+    found.sort(key=lambda each: (_POLARISATIONS + _MASKS).index(each[2].upper()))
+    if len({each[1] for each in found}) != 1 or found[0][2].upper() in _MASKS:
         return None
-    layers = (
-        Layer(each[2], container.path(each), matched=len(each[2]) == 2, quality=len(each[2]) > 2) for each in found
+    entries = (
+        Entry(each[2], container.path(each), role="flags", is_quality=True)
+        if each[2].upper() in _MASKS
+        else Entry(each[2], container.path(each), best=True)
+        for each in found
     )
-    return Product(tuple(layers), tags={"SENSOR": "Sentinel-1 SAR"})
+    return Product(tuple(entries), tags={"SENSOR": "Sentinel-1 SAR"})

@@ -1,17 +1,63 @@
-"""Sentinel-1 GRD: a GeoTIFF for each polarisation, placed by the geolocation grid in its annotation."""
+"""Sentinel-1 GRD: a GeoTIFF for each polarisation, placed by the geolocation grid in its annotation.
+
+ESA names a file s1a-iw-grd-vv-….tiff, and ends that in -cog in the COG form. AWS and the Planetary Computer shorten it
+to iw-vv.tiff. GDAL's own driver is not used, since it needs the calibration files, which placing does not.
+"""
+
+import re
+from pathlib import PurePosixPath
+from xml.etree import ElementTree as xml
+
+import numpy as np
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.crs import LON_LAT
+from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.products.container import Container
-from rs_covgmm.inputs.products.product import Layer, Product
+from rs_covgmm.inputs.products.product import Entry, Product
+
+IDENTIFIER = r"S1[A-D]_\w\w_(GRD\w|SLC_)_1\w{3}_\d{8}T\d{6}_\w+"
+_ORDER = ("VV", "HH", "VH", "HV")  # the like polarisation is the product's image 001
+# Under the names that GDAL gives them.
+_KEPT_TAGS = {
+    "MISSION_ID": "missionId",
+    "PRODUCT_TYPE": "productType",
+    "MODE": "mode",
+    "SWATH": "swath",
+    "ACQUISITION_START_TIME": "startTime",
+    "ACQUISITION_STOP_TIME": "stopTime",
+    "ORBIT_NUMBER": "absoluteOrbitNumber",
+    "ORBIT_DIRECTION": "pass",
+    "PIXEL_SPACING": "rangePixelSpacing",
+    "LINE_SPACING": "azimuthPixelSpacing",
+}
 
 
 def read(container: Container) -> Product | None:
-    found = container.find(r"measurement/s1\w-\w+-(grd|slc)-(vv|vh|hh|hv)-[^/]*\.tiff?")
+    found = container.find(r"measurement/(?:s1\w-\w+-(?:grd|slc)|[a-z]\w{1,2})-(vv|vh|hh|hv)(?:-[^/]*)?\.tiff?")
     if not found:
         return None
-    if found[0][1].lower() == "slc" and len({each[2] for each in found}) < len(found):
+    if len({each[1] for each in found}) < len(found):
         raise CovgmmError(f"{container.name}: is an SLC of several swaths; give the GRD, or one measurement file")
-    found.sort(key=lambda each: each[0].rpartition("-")[2])  # the image's number: the like polarisation is first
-    layers = tuple(Layer(each[2].upper(), container.path(each), matched=True, nodata=0) for each in found)
-    manifests = container.find(r"manifest\.safe") if container.find(r"annotation/s1[^/]*\.xml") else []
-    return Product(layers, container.path(manifests[0]) if manifests else None, tags={"SENSOR": "Sentinel-1 SAR"})
+    found.sort(key=lambda each: _ORDER.index(each[1].upper()))
+    entries = tuple(Entry(each[1].upper(), container.path(each), best=True, nodata=0) for each in found)
+    tags = {"SENSOR": "Sentinel-1 SAR"}
+    # The polarisations share one grid, so any one's annotation serves.
+    stems = "|".join(re.escape(PurePosixPath(each.string).stem.removesuffix("-cog")) for each in found)
+    annotations = container.find(rf"annotation/({stems})(-cog)?\.xml")
+    if not annotations:
+        return Product(entries, tags=tags)
+    annotation = container.read_xml(annotations[0])
+    tags |= {key: text.upper() for key, tag in _KEPT_TAGS.items() if (text := annotation.findtext(f".//{tag}"))}
+    return Product(entries, _geolocation_grid(container.name, annotation), tags=tags)
+
+
+def _geolocation_grid(name: str, annotation: xml.Element) -> Georef | None:
+    fields = ("pixel", "line", "longitude", "latitude", "height")
+    try:
+        table = [
+            [float(point.findtext(tag, "")) for tag in fields] for point in annotation.iter("geolocationGridPoint")
+        ]
+    except ValueError:
+        raise CovgmmError(f"{name}: its geolocation grid is incomplete; download the product again") from None
+    return Georef.from_table(LON_LAT, np.array(table)) if table else None

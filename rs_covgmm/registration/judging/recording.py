@@ -10,14 +10,16 @@ import rasterio
 
 from rs_covgmm._version import __version__
 from rs_covgmm.errors import redact
+from rs_covgmm.geometry.crs import is_on_earth
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.grid import Grid
 from rs_covgmm.geometry.placement import Placement, best_affine, lattice
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
 from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, Warp, frames_at
-from rs_covgmm.inputs.files import open_raster
 from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.raster.dem import Dem
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.matching.passes import Matching
 from rs_covgmm.registration.matching.tiles import Tile
@@ -29,7 +31,15 @@ from rs_covgmm.registration.search.prior import hypotheses_for
 from rs_covgmm.registration.terrain import Terrain
 from rs_covgmm.results.correction import Correction, probe, relief_record
 from rs_covgmm.results.match_table import MEASURED, MatchTable
-from rs_covgmm.results.record import Evidence, GridRecord, InputRecord, Record, TerrainRecord, TileRecord
+from rs_covgmm.results.record import (
+    FORMAT_VERSION,
+    Evidence,
+    GridRecord,
+    InputRecord,
+    Record,
+    TerrainRecord,
+    TileRecord,
+)
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.history import input_fingerprint, states
@@ -56,7 +66,7 @@ def describe_pair(pair: Pair) -> Record:
     """The record of a pair about which nothing has been found yet."""
     outline = pair.grid.to_map(pair.grid.outline(pair.target.placement))
     return Record(
-        format_version=2,
+        format_version=FORMAT_VERSION,
         id="",
         verdict="rejected",
         reason=None,
@@ -109,32 +119,42 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
         looks=values.looks,
         nodata=tuple(float(fill) for fill in sorted({*bands.nodata, *bands.guessed}) if np.isfinite(fill)),
         assumed_nodata=tuple(map(float, bands.guessed)),
-        masks=tuple(map(redact, source.masks)),
-        corrections=() if source.drawing else _carried(source.name, placement),
+        masks=tuple(dict.fromkeys(redact(mask.name) for mask in source.masks)),
+        corrections=() if source.drawing else _carried(source.scene, placement),
+        acquisition=source.scene.acquisition,
     )
 
 
-def _carried(name: str, placement: Placement) -> tuple[str, ...]:
+def _carried(scene: Scene, placement: Placement) -> tuple[str, ...]:
     """The results that had been applied to a raster when it lay like this."""
-    with open_raster(name) as dataset:
-        known = states(name, dataset)
+    known = states(scene)
     return next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
 
 
 def input_warnings(pair: Pair, record: Record) -> Iterator[str]:
     """What the user should know of the inputs, however well they match."""
     for role, sources in (("target", (pair.target,)), ("reference", pair.references)):
+        in_use = {mask.name for source in sources for mask in source.masks if mask.meets_image}
         for mask in sources[0].masks:
-            if all(mask in source.idle_masks for source in sources):
-                yield f"The mask {redact(mask)} covers no part of the {role}, so it leaves nothing out; check its CRS."
+            if mask.name not in in_use:
+                name = redact(mask.name)
+                yield f"The mask {name} covers no part of the {role}, so it leaves nothing out; check its CRS."
         if strays := sources[0].strays:
             named = ", ".join(f"band {stray.name} by {stray.pixels:.1f} px" for stray in strays)
             matched = ", ".join(map(str, sources[0].bands.indexes))
             yield f"The {role}'s bands or dates disagree. Band {matched} was matched; off it lie {named}."
+    if record.model:
+        yield from pair.target.scene.notes
+    dems = (
+        [pair.terrain.ground.dem] if pair.terrain else [each.placement.dem for each in (pair.target, *pair.references)]
+    )
+    yield from (warning for dem in dems if isinstance(dem, Dem) for warning in dem.warnings)
     if record.model and record.model.relief and record.terrain:
         if record.terrain.cover < _WHOLE_COVER:
             yield f"The DEM covers {record.terrain.cover:.0%} of the target; elsewhere the ground is taken to be level."
-        if (misfit := Correction.of(record).rpcs(pair.target.placement)[1]) > _POOR_RPCS:
+        if not is_on_earth(record.crs):
+            yield "The VRT holds only on level ground, since RPCs are for Earth; apply --resample follows the relief."
+        elif (misfit := Correction.of(record).rpcs(pair.target.placement)[1]) > _POOR_RPCS:
             yield f"The VRT's RPCs follow the model only to {misfit:.1f} px; apply --resample follows it exactly."
     if record.model and redact(pair.target.name) != pair.target.name:
         yield "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."

@@ -239,7 +239,7 @@ def _as_heard(tile: Tile, matches: int) -> Tile:
 def _match_from_files(pair: Pair, plan: Pass, boxes: list[list[Box]], runner: Runner) -> list[list[Tile]]:
     rows, columns = len(boxes), len(boxes[0])
     across, down = (1, 1) if rows * columns <= 16 else _TASK_TILES
-    if rows * columns > 16 and any(source.in_strips for source in (*pair.references, pair.target)):
+    if rows * columns > 16 and any(source.scene.in_strips for source in (*pair.references, pair.target)):
         across, down = columns, 1  # any window of a file in strips decodes whole rows
     groups = [
         [(j, i) for j in range(top, min(top + down, rows)) for i in range(left, min(left + across, columns))]

@@ -73,5 +73,5 @@ def _chunks(sources: Sequence[Source], box: Box, step: float) -> list[list[Box]]
     """Boxes of whole view pixels. A file in strips gets whole rows, since any window of it decodes those."""
     side = max(_CHUNK_SIDE / step, 32)
     view = Box(np.zeros(2), np.ceil(box.size / step))
-    rows = view.split((np.inf, side / 4) if any(source.in_strips for source in sources) and step > 1 else side)
+    rows = view.split((np.inf, side / 4) if any(source.scene.in_strips for source in sources) and step > 1 else side)
     return [[Box(box.low + step * part.low, box.low + step * part.high) for part in row] for row in rows]

@@ -1,0 +1,44 @@
+"""The one way in: open an input, whatever it is, and describe it."""
+
+import os
+import re
+from dataclasses import replace
+
+from rs_covgmm.inputs.assembly import describe_product
+from rs_covgmm.inputs.cubes import is_cube, read_cube
+from rs_covgmm.inputs.plain import read_raster
+from rs_covgmm.inputs.products.recognise import product_at
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.stac_fields import Asset, with_stated_meaning
+from rs_covgmm.inputs.vector_files import VectorFile, is_vector
+
+Input = str | Asset | Scene
+"""An absolute name, a STAC item's asset, or what has been opened already."""
+
+_PLANET = re.compile(r"(.+_3B)_(Analytic|Visual)\w*?(_clip)?\.tif")
+
+
+def open_scene(given: Input) -> Scene:
+    """Read an input's metadata. Raises ``CovgmmError`` if it cannot be used, or is past the limits."""
+    if isinstance(given, Scene):
+        return given
+    if isinstance(given, Asset):
+        return with_stated_meaning(open_scene(given.name), given)
+    if is_cube(given):
+        return read_cube(given)
+    if product := product_at(given):
+        return describe_product(given, product)
+    return replace(read_raster(given), side_masks=_planet_masks(given))
+
+
+def open_scene_or_vectors(given: Input) -> Scene | VectorFile:
+    return VectorFile(given) if isinstance(given, str) and is_vector(given) else open_scene(given)
+
+
+def name_of(given: Input) -> str:
+    return given if isinstance(given, str) else given.name
+
+
+def _planet_masks(name: str) -> tuple[str, ...]:
+    image = _PLANET.fullmatch(name)
+    return tuple(filter(os.path.exists, [f"{image[1]}_udm2{image[3] or ''}.tif"])) if image else ()

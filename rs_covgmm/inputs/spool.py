@@ -1,0 +1,73 @@
+"""Images that are in memory: xarray objects and open datasets. Workers read files, so these are copied to one."""
+
+import re
+import tempfile
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import rasterio
+import rasterio.shutil
+
+from rs_covgmm.errors import WrongTypeError
+from rs_covgmm.inputs.opening import Input
+from rs_covgmm.inputs.pixels import open_pixels
+from rs_covgmm.inputs.plain import read_raster
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.tiff import copy_to_tiff
+from rs_covgmm.storage.atomic import cannot_write
+from rs_covgmm.storage.names import full_name
+from rs_covgmm.storage.rasters import check_pixel_count, check_size
+
+
+def is_xarray(image: object) -> bool:
+    return hasattr(image, "dims") and hasattr(image, "coords")
+
+
+class Spool:
+    """Holds copies of images for as long as it lives."""
+
+    def __init__(self) -> None:
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process owns nothing."""
+        return Spool, ()
+
+    def input_of(self, image: Any, role: str) -> Input:
+        """What the API was given, as something that any process can open. ``role`` names it in errors."""
+        if isinstance(image, str) or hasattr(image, "__fspath__"):
+            return full_name(image)
+        if is_xarray(image):
+            return self._copy_arrays(image, role)
+        if not (hasattr(image, "read") and hasattr(image, "transform")):
+            raise WrongTypeError(
+                f"{role} is of type {type(image).__name__}; give a path, an open rasterio dataset or an xarray object"
+            )
+        if isinstance(image, rasterio.DatasetReader) and not image.name.startswith("/vsimem"):
+            return full_name(image.name)
+        check_size(role, image.count, image.shape)
+        check_pixel_count(role, image.width * image.height, "copying it")
+        path = self._path(role)
+        rasterio.shutil.copy(image, path, driver="GTiff", tiled=True, bigtiff="if_safer")
+        return replace(read_raster(str(path)), is_temporary=True)
+
+    def _path(self, name: str) -> Path:
+        self._folder = self._folder or tempfile.TemporaryDirectory(prefix="rs-covgmm-")
+        return Path(tempfile.mkdtemp(dir=self._folder.name), re.sub(r"[^\w-]", "_", name) + ".tif")
+
+    def _copy_arrays(self, image: Any, role: str) -> Scene:
+        from rs_covgmm.inputs.array_files import ArrayFile
+        from rs_covgmm.inputs.arrays import describe_arrays, images_of
+
+        images, is_dataset = images_of(image, role), hasattr(image, "data_vars")
+        scene = describe_arrays(role, images, image.attrs if is_dataset else {})
+        files = {variable or "unnamed": ArrayFile(array) for variable, array in images.items()}
+        path = self._path(role if is_dataset else str(image.name or role))
+        try:
+            with open_pixels(scene, lambda layer: nullcontext(files[layer.variable or ""])) as pixels:
+                copy = copy_to_tiff(pixels, path, compress=False)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        return replace(copy, name=str(path), is_temporary=True)

@@ -1,0 +1,80 @@
+"""What a STAC item says of an asset's bands, where the file itself is silent.
+
+STAC 1.0 lists them in ``raster:bands`` and ``eo:bands``. STAC 1.1 has one list, ``bands``, whose shared fields may
+stand in the asset itself.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rs_covgmm.inputs.acquisition import Acquisition
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.plain import as_nanometres
+from rs_covgmm.inputs.quality import role_of
+from rs_covgmm.inputs.scene import Layer, Scene
+
+_BAND_LISTS = ("eo:bands", "raster:bands", "bands")
+_KEPT_PROPERTIES = {
+    "start_datetime": "ACQUISITION_TIME",
+    "datetime": "ACQUISITION_TIME",
+    "platform": "PLATFORM",
+    "sat:orbit_state": "ORBIT_DIRECTION",
+    "sat:relative_orbit": "RELATIVE_ORBIT",
+}
+
+
+@dataclass(frozen=True)
+class Asset:
+    name: str
+    """Its address, as GDAL opens it."""
+    key: str
+    fields: dict[str, Any]
+    properties: dict[str, Any]
+    """Its item's."""
+
+
+def with_stated_meaning(scene: Scene, asset: Asset) -> Scene:
+    """The asset's file, completed by its item. What the file states stands."""
+    stated = {tag: str(asset.properties[key]) for key, tag in _KEPT_PROPERTIES.items() if asset.properties.get(key)}
+    tags = stated | scene.tags.get("", {})
+    layers = tuple(
+        _completed(layer, _band_fields(asset, index, len(scene.layers)), asset.key if len(scene.layers) == 1 else "")
+        for index, layer in enumerate(scene.layers)
+    )
+    return replace(
+        scene, layers=layers, tags=scene.tags | {"": tags}, acquisition=Acquisition.of(tags, stem(scene.name))
+    )
+
+
+def _band_fields(asset: Asset, index: int, count: int) -> dict[str, Any]:
+    """One band's fields, without the prefixes ``eo:`` and ``raster:``."""
+    fields = dict(asset.fields)
+    for key in _BAND_LISTS:
+        listed = asset.fields.get(key)
+        if isinstance(listed, list) and len(listed) == count and isinstance(listed[index], dict):
+            fields |= listed[index]
+    return {key.removeprefix("eo:").removeprefix("raster:"): value for key, value in fields.items()}
+
+
+def _completed(layer: Layer, fields: dict[str, Any], key: str) -> Layer:
+    layer = layer.with_nodata(_number(fields.get("nodata")))
+    if not layer.is_scaled:
+        layer = replace(layer, scale=_number(fields.get("scale")) or 1.0, offset=_number(fields.get("offset")) or 0.0)
+    role = layer.role
+    if role == "measurement":
+        role = "flags" if fields.get("unit") == "bit index" else role_of(key, fields, "int" in layer.dtype)
+    return replace(
+        layer,
+        name=layer.name or str(fields.get("name") or key),
+        nanometres=layer.nanometres or as_nanometres(_number(fields.get("center_wavelength"))),
+        role=role,
+        unit=layer.unit or str(fields.get("unit") or ""),
+    )
+
+
+def _number(stated: Any) -> float | None:
+    """JSON has no NaN, so STAC spells it "nan"."""
+    with suppress(TypeError, ValueError):
+        return float(stated)
+    return None

@@ -1,0 +1,36 @@
+"""Tell a vector file from a raster."""
+
+import os
+from dataclasses import dataclass
+from functools import lru_cache
+
+from rs_covgmm.storage.names import is_local
+
+_SUFFIXES = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".gml", ".sqlite", ".tab")
+
+
+@dataclass(frozen=True)
+class VectorFile:
+    """It may serve as a reference, and may receive a result."""
+
+    name: str
+
+
+def is_vector(name: str) -> bool:
+    """A GeoPackage that holds a raster is that raster."""
+    if not name.lower().endswith(_SUFFIXES):
+        return False
+    if not name.lower().endswith((".gpkg", ".sqlite")):
+        return True
+    return is_local(name) and os.path.exists(name) and not _holds_raster(name, os.stat(name).st_mtime_ns)
+
+
+@lru_cache(maxsize=16)
+def _holds_raster(name: str, version: int) -> bool:
+    import rasterio
+
+    try:
+        with rasterio.open(name):
+            return True
+    except rasterio.RasterioIOError:
+        return False

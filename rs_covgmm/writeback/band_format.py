@@ -1,0 +1,59 @@
+"""One type and one nodata value for all the layers of a scene, which is all that a GeoTIFF has room for."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.pixels import open_pixels
+from rs_covgmm.inputs.scene import Scene, common_nodata
+from rs_covgmm.inputs.tiff import holds_palette
+
+_SCANNED_SIDE = 2048
+
+
+@dataclass(frozen=True)
+class BandFormat:
+    dtype: np.dtype[np.generic]
+    nodata: float | None
+
+
+def geotiff_format(scene: Scene, warn: Callable[[str], None]) -> BandFormat:
+    """The layers' own, if they agree. Otherwise fill stays fill and data stay data, and ``warn`` hears what changed."""
+    agree, nodata = common_nodata(scene.layers)
+    found = BandFormat(scene.common_type, nodata) if agree else _with_unused_value(scene)
+    if not agree:
+        own = ", ".join(dict.fromkeys("none" if each.nodata is None else f"{each.nodata:g}" for each in scene.layers))
+        warn(
+            f"A GeoTIFF has one nodata value, and the layers of {stem(scene.name)} have several ({own}). "
+            f"All now use {found.nodata:.10g}, as {found.dtype}; a VRT keeps each one's own."
+        )
+    if any(layer.palette for layer in scene.layers) and not holds_palette(scene):
+        warn(f"A GeoTIFF of several layers has no colour table, so that of {stem(scene.name)} is lost; a VRT keeps it.")
+    return found
+
+
+def _with_unused_value(scene: Scene) -> BandFormat:
+    """A value that no layer has as data: one of their own if possible, and else one that only a wider type holds."""
+    dtype = scene.common_type
+    if dtype.kind in "fc":
+        return BandFormat(dtype, np.nan)
+    declared = Counter(layer.nodata for layer in scene.layers if layer.nodata is not None)
+    limits = np.iinfo(dtype.name)
+    unused = [fill for fill, _ in declared.most_common() if limits.min <= fill <= limits.max]
+    unused += [float(limits.max if dtype.kind == "u" else limits.min)]
+    with open_pixels(scene) as pixels:
+        for band, layer in enumerate(scene.layers, 1):
+            for box in (box for row in Box(np.zeros(2), layer.size).split(_SCANNED_SIDE) for box in row):
+                if any(fill != layer.nodata for fill in unused):
+                    values = pixels.read_own(band, box)
+                    unused = [fill for fill in unused if fill == layer.nodata or not (values == fill).any()]
+    if unused and dtype.itemsize < 8:
+        return BandFormat(dtype, unused[0])
+    if dtype.itemsize < 4:
+        wider = np.dtype(f"i{2 * dtype.itemsize}")
+        return BandFormat(wider, float(np.iinfo(wider.name).min))
+    return BandFormat(np.dtype(float), np.nan)

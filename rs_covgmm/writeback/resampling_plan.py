@@ -1,0 +1,92 @@
+"""Plan a resampling from metadata: the output's grid, and each layer's way onto it."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement, ring
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.results.layer_corrections import layer_corrections
+from rs_covgmm.results.record import InputRecord, Record
+from rs_covgmm.settings import ApplySettings
+from rs_covgmm.storage.rasters import MOST_PIXELS
+from rs_covgmm.writeback.subject import Subject
+from rs_covgmm.writeback.warping import Warping
+
+_ALWAYS_WHOLE = 2**27  # pixels: a Sentinel-2 tile and more, so that all that is resampled onto one stacks
+_STACKED = 0.7  # of a scene, that lies on its series' grid
+_MOST_EMPTY = 16  # past that, the reference's area over the raster's at which the whole is out of proportion
+
+
+def with_assumed_fill(record: Record, scene: Scene) -> Scene:
+    """Layers with no nodata value take the target's. In another raster, such as a mask, 0 and 255 may be data."""
+    is_target = redact(scene.name) == record.target.path
+    declared = {layer.nodata for layer in scene.layers}  # one layer's own says nothing of another
+    fills = [fill for fill in record.target.nodata if (fill < 0 or is_target) and fill not in declared]
+    layers = list(scene.layers)
+    for index, band in enumerate(scene.bands):
+        if layers[index].numpy_type.kind != "c" and (band in scene.image_bands or not is_target):
+            for fill in fills:
+                layers[index] = layers[index].with_nodata(fill)
+    return replace(scene, layers=tuple(layers))
+
+
+def plan_warpings(record: Record, subject: Subject, settings: ApplySettings) -> list[Warping]:
+    """Each band is in one of them, unless its layer was rejected. All end on one grid."""
+    if subject.done and record.model and record.model.relief:  # a geotransform holds only on level ground
+        rpcs = next((form for form in subject.georef.forms if form.rpcs), None)
+        if rpcs:
+            size, level = (subject.placement.width, subject.placement.height), record.model.relief.level_m
+            subject = replace(subject, placement=Placement(rpcs, *size, level, subject.correction.dem))
+    scene, (grid, shape) = subject.scene, _output_grid(record, subject, settings)
+    own = {} if subject.done else layer_corrections(record, scene)
+    groups: dict[object, list[int]] = defaultdict(list)
+    for band, layer in enumerate(scene.layers, 1):
+        groups[band if band in own else (layer.shape, layer.extent)].append(band)
+    corrections = {tuple(bands): own.get(bands[0], subject.correction) for bands in groups.values()}
+    if not any(corrections.values()):
+        raise CovgmmError(f"{scene.name}: all its layers were rejected; give those that the result has corrected")
+    return [
+        Warping(bands, scene.layer(bands[0]), subject.placement, correction, grid, shape)
+        for bands, correction in corrections.items()
+        if correction
+    ]
+
+
+def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> tuple[Grid, tuple[int, int]]:
+    """The reference's grid, or the part of it that the raster reaches; or a north-up one at the raster's resolution."""
+    corrected = replace(subject.placement, georef=subject.georef)
+    correction = subject.correction
+
+    def reached(grid: Grid) -> Box:
+        if not correction.relief:
+            return Box.around(grid.outline(corrected))
+        edge = subject.placement.to_map(ring((0, 0), subject.placement.size, 200), correction.crs, correction.near)
+        return Box.around(grid.from_crs(correction.place(edge), correction.crs))
+
+    if settings.grid == "own":
+        grid = Grid.over(corrected, corrected.pixel_metres)
+        box = reached(grid)
+    else:
+        first = record.series.stack if record.series else record.references[0]
+        if isinstance(first, InputRecord) and first.georeferencing in ("gcps", "rpcs"):
+            raise CovgmmError(f"{first.path}: has no geotransform, and so no grid to resample onto; use --grid own")
+        grid = Grid(first.crs, Linear.from_matrix(first.transform or np.eye(3)))
+        whole = Box(np.zeros(2), np.array([first.width, first.height]))
+        box = reached(grid)
+        # A member of a mosaic reaches past the one that lends the grid, and is not cut to it.
+        alone = len(record.references) == 1 and not (record.series and (box & whole).area < _STACKED * box.area)
+        if alone and whole.area <= min(max(_ALWAYS_WHOLE, _MOST_EMPTY * box.area), MOST_PIXELS):
+            box = whole
+        elif alone and (box & whole).area:
+            box &= whole
+    if box.area > MOST_PIXELS:
+        raise CovgmmError(
+            f"{subject.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
+            "use --grid own, or crop it"
+        )
+    return Grid(grid.crs, grid.to_map @ Linear.scaling(1, box.low)), box.shape
