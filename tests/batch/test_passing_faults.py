@@ -46,3 +46,24 @@ def test_faults_fail_alone_and_those_that_may_pass_are_tried_again(scenes, archi
     for fault in faults:
         fault.unlink()
     assert [each["verdict"] for each in archive.run(status=1).values()] == ["registered"] * 2
+
+
+def test_a_scene_whose_partners_were_unavailable_is_tried_again(scenes, archive, served):
+    def run(*targets, status=0):
+        archive.job.write_text(
+            f'targets = {json.dumps(targets)}\nout = "out"\njoint = true\nreport = false\nworkers = 1'
+        )
+        return {key.rpartition("/")[2]: each["reason"] for key, each in archive.run(status=status).items()}
+
+    faults = [serve(scenes, archive.home, f"2020-01-0{day}.tif", status=503, after=-1, times=0) for day in (1, 2)]
+    earlier, new = (
+        [f"http://{served}/{fault.stem}" for fault in faults],
+        str(archive.add("2020-01-03.tif", scenes.optical)),
+    )
+    run(*earlier)
+    for fault in faults:
+        fault.write_text(json.dumps({"status": 503, "after": -1}))
+    assert run(*earlier, new, status=1) == {"2020-01-03.tif": "unavailable"}
+    for fault in faults:
+        fault.unlink()
+    assert run(*earlier, new) == {"2020-01-03.tif": None}

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+import rasterio
 
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.dem import Dem
 from rs_covgmm.simulate.scenes import CRS, GROUND, through
-from tests.support import rewrite
+from tests.support import refused, rewrite
 
 
 def slope(pixels):
@@ -31,3 +32,34 @@ def test_neighbourhoods_hold_every_point_once_and_are_compact(dem):
     assert sorted(np.concatenate(groups)) == list(range(201))
     assert max(np.ptp(pixels[rows[rows < 200], 0]) for rows in groups) < 2048
     assert dem.neighbourhoods(np.empty((0, 2)), CRS) == []
+
+
+@pytest.mark.parametrize(
+    ("unit", "crs", "metres", "warned"),
+    [
+        ("ft", CRS, 0.3048, False),
+        ("US survey foot", CRS, 1200 / 3937, False),
+        ("metres above the geoid", CRS, 1, False),
+        ("", f"{CRS}+6360", 1200 / 3937, False),
+        ("cubits", CRS, 1, True),
+        ("", "EPSG:2263", 1, True),
+    ],
+)
+def test_heights_are_in_the_unit_that_is_stated(scenes, tmp_path, unit, crs, metres, warned):
+    path = rewrite(scenes.reference, tmp_path / "dem.tif", np.full((1, 9, 9), 2000, "int16"), crs=crs)
+    with rasterio.open(path, "r+") as dataset:
+        dataset.units = (unit,)
+    (tmp_path / "._dem.tif").write_bytes(b"\x00\x05\x16\x07")
+    dem = Dem.open([tmp_path])
+    assert dem.at(through(GROUND, np.array([[4.0, 4.0]])), None) == pytest.approx([2000 * metres])
+    assert bool(dem.warnings) == warned
+
+
+@pytest.mark.parametrize("flag", ["--dem", "--target-mask"])
+def test_a_dem_or_a_mask_past_the_limit_is_refused(scenes, tmp_path, flag):
+    (tmp_path / "vast.vrt").write_text(
+        f'<VRTDataset rasterXSize="400000" rasterYSize="400000"><SRS>{CRS}</SRS><GeoTransform>{GROUND.c}, 0.01, 0, '
+        f'{GROUND.f}, 0, -0.01</GeoTransform><VRTRasterBand dataType="Byte" band="1"/></VRTDataset>'
+    )
+    line = refused("register", scenes.reference, scenes.optical, flag, tmp_path / "vast.vrt", "-o", tmp_path)
+    assert "vast.vrt" in line and "over the limit" in line
