@@ -47,7 +47,7 @@ def measure(case, seed):
     if not result.registered:
         return np.nan, np.nan
     pixels = lattice((0, 0), (side, side), 20)
-    errors = result.transform(through(pose.claimed, pixels)) - through(GROUND, pose.ground(pixels))
+    errors = result.transform(through(pose.stated, pixels)) - through(GROUND, pose.ground(pixels))
     return result.to_dict()["accuracy"]["uncertainty_px"], np.quantile(np.hypot(*errors.T), 0.9) / GROUND.a
 
 

@@ -54,7 +54,7 @@ def solve(count):
     neighbours = Neighbours({key: Whereabouts(MARKS.tolist(), int(key), "sar") for key in truth})
     found = solve_series(members, neighbours, truth, {}, [], measure, False)
     seconds = time.perf_counter() - started
-    errors = np.array([each.terms[:2] - truth[key] for key, each in found.standing.items() if hasattr(each, "terms")])
+    errors = np.array([each.terms[:2] - truth[key] for key, each in found.outcomes.items() if hasattr(each, "terms")])
     print(f"{len(errors):,} of {count:,} solved from {len(found.links):,} pairs in {seconds:.1f} s")
     print(f"They scatter by {errors.std(axis=0).max() / 10:.2f} px\n")
 

@@ -34,7 +34,7 @@ def sentinel_2(scenes, home):
     for name, band in zip(("B04", "B03", "B02"), bands, strict=True):
         rewrite(scenes.optical, folder / f"R10m/T33TVK_20240615T100559_{name}_10m.jp2", band[None], **jp2)
     for name, band in (("B04", bands[0]), ("B11", bands[1]), ("SCL", np.where(HIDDEN, 9, 4).astype("uint8"))):
-        coarse = {"transform": OPTICAL.claimed * Affine.scale(2), **jp2}
+        coarse = {"transform": OPTICAL.stated * Affine.scale(2), **jp2}
         rewrite(scenes.optical, folder / f"R20m/T33TVK_20240615T100559_{name}_20m.jp2", band[None, ::2, ::2], **coarse)
     return home / f"{S2}.SAFE"
 
@@ -57,7 +57,7 @@ def landsat(scenes, home):
         scenes.optical,
         folder / f"{LANDSAT}_B8.TIF",
         bands[:1].repeat(2, 1).repeat(2, 2),
-        transform=OPTICAL.claimed * Affine.scale(0.5),
+        transform=OPTICAL.stated * Affine.scale(0.5),
     )
     rewrite(
         scenes.optical,

@@ -184,20 +184,20 @@ def error_px(path, pose, **options):
 def control_points(pose):
     """The arguments that place a scene, as its pose claims, by control points in degrees."""
     pixels = np.stack(np.meshgrid(*(np.linspace(0, side, 6) for side in pose.shape[::-1])), axis=-1).reshape(-1, 2)
-    degrees = reproject(through(pose.claimed, pixels), CRS, "EPSG:4326")
+    degrees = reproject(through(pose.stated, pixels), CRS, "EPSG:4326")
     gcps = [GroundControlPoint(row, column, x, y, 120) for (column, row), (x, y) in zip(pixels, degrees, strict=True)]
     return {"gcps": gcps, "crs": "EPSG:4326", "transform": None}
 
 
-def rpcs(pose, lean=0.02):
-    """Likewise by RPCs, which hold at a height of 300 m. Each metre above that moves a point ``lean`` pixels."""
+def rpcs(pose, parallax=0.02):
+    """Likewise by RPCs, which hold at a height of 300 m. Each metre above that moves a point ``parallax`` pixels."""
     pixels, _ = pose.check_points()
-    degrees = reproject(through(pose.claimed, pixels), CRS, "EPSG:4326")
+    degrees = reproject(through(pose.stated, pixels), CRS, "EPSG:4326")
     middle = degrees.mean(axis=0)
     lon, lat = ((degrees - middle) / 0.1).T
     terms = np.column_stack([lon**0, lon, lat, 0 * lon, lon * lat, 0 * lon, 0 * lon, lon**2, lat**2])
     sample, line = (np.r_[each, np.zeros(11)] for each in np.linalg.lstsq(terms, (pixels - 0.5) / 100)[0].T)
-    sample[[0, 3]] += np.array([-0.6, 1]) * lean * 500 / 100
+    sample[[0, 3]] += np.array([-0.6, 1]) * parallax * 500 / 100
     one = [1] + [0] * 19
     model = RPC(0, 500, middle[1], 0.1, one, list(line), 0, 100, middle[0], 0.1, one, list(sample), 0, 100)
     return {"rpcs": model, "crs": None, "transform": None}

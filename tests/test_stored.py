@@ -44,7 +44,7 @@ def test_a_result_loses_nothing(stored, name):
 def test_an_undo_record_restores_and_a_result_corrects(stored):
     assert "Already corrected" in cli("apply", stored / "bent.json", stored / "bent.tif", "--in-place")
     cli("undo", stored / "bent.tif")
-    assert transform_of(stored / "bent.tif") == POSE.claimed
+    assert transform_of(stored / "bent.tif") == POSE.stated
     cli("apply", stored / "bent.json", stored / "bent.tif", "--out", stored)
     assert error_px(stored / "bent.vrt", POSE) < 0.2
 
@@ -124,4 +124,4 @@ def test_version_2_layers_ledgers_and_undo_records_open(tmp_path):
         links = [Link(**pair[3]) for pair in ledger.pairs()]
     assert len(links) == len(pyogrio.read_dataframe(stored / "summary.gpkg", layer="pairs")) == 3
     cli("undo", stored / "joint.tif")
-    assert transform_of(stored / "joint.tif") == Pose((96, 96), (100, 100)).claimed
+    assert transform_of(stored / "joint.tif") == Pose((96, 96), (100, 100)).stated

@@ -68,17 +68,17 @@ def solve_job(
         planned = [replace(each, why=each.why or "changed") for each in planned]
         usable = {each.scene.key: each for each in planned if not each.scene.problem}
     solved, failures = series.solved(), dict[str, Failure]()
-    standing: dict[str, Solved | Rejection] = {}
+    outcomes: dict[str, Solved | Rejection] = {}
     if new := [key for key, each in usable.items() if each.why and key not in solved]:
         neighbours = Neighbours({key: each.scene.whereabouts for key, each in usable.items() if each.scene.whereabouts})
         measure_all = partial(_measure, job, series, runner, failures, report)
         solution = solve_series(
             members, neighbours, new, solved, list(series.pairs()), measure_all, bool(job.reference)
         )
-        standing = solution.standing
+        outcomes = solution.outcomes
         solved |= _store(series, solution)
     for key, each in usable.items():
-        if key in solved and (each.why or key in standing or not _is_delivered(each)):
+        if key in solved and (each.why or key in outcomes or not _is_delivered(each)):
             partners = [
                 (members[other], solved[other]) if other else None
                 for other in solved[key].partners
@@ -88,7 +88,7 @@ def solve_job(
             yield replace(each, scene=replace(each.scene, delivery=delivery)), None
         elif each.why and key in failures:
             yield each, Outcome("failed", failures[key].reason, failures[key].message)
-        elif each.why and isinstance(rejection := standing[key], Rejection):
+        elif each.why and isinstance(rejection := outcomes[key], Rejection):
             yield replace(each, scene=replace(each.scene, delivery=rejection)), None
     yield from ((each, None) for each in planned if each.why and each.scene.problem)
 
@@ -147,7 +147,7 @@ def _measure(
 
 def _store(series: _Series, solution: Solution) -> dict[str, Solved]:
     """A group keeps its grid, even once the scene that lent it has left the job."""
-    solved = {key: each for key, each in solution.standing.items() if isinstance(each, Solved)}
+    solved = {key: each for key, each in solution.outcomes.items() if isinstance(each, Solved)}
     stacks = {stored["anchor"]: stored["stack"] for _, _, stored in series.ledger.solved()}
     for key, each in solved.items():
         if each.anchor not in stacks:

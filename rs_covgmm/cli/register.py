@@ -35,7 +35,9 @@ def register(
     ] = Settings.model,
     search: Annotated[
         Search,
-        Option(help="local stays near the claimed place; global tries any pose; auto tries near, then wider."),
+        Option(
+            help="local stays near where the target says it lies; global tries any pose; auto tries near, then wider."
+        ),
     ] = Settings.search,
     max_shift: Annotated[
         str | None, Option(metavar="500m|50px", help="The farthest that the target may be off.  [default: no limit]")

@@ -53,7 +53,7 @@ def displaced_parts(reference: Image, target: Image, least_shift: float) -> list
         rectangle, gain = _best_rectangle(sums, variances, blocks.unshifted * ~taken)
         if gain > (min(needed, _needed_for_seam(shift)) if _is_seam(rectangle, taken.shape) else needed):
             region = _grown_from(rectangle, sums, variances, blocks.unshifted) & ~taken
-            parts.append(Part(region, blocks.side, shift, float(blocks.shown[region].sum() / blocks.shown.sum())))
+            parts.append(Part(region, blocks.side, shift, float(blocks.shared[region].sum() / blocks.shared.sum())))
             taken |= region
     return parts
 
@@ -79,7 +79,7 @@ class _Blocks:
     def __init__(self, fixed: Array, moving: Array) -> None:
         self._fixed, self._moving, self._energies = fixed, moving, (energy_of(fixed), energy_of(moving))
         self.side = max(-(-max(moving.shape[:2]) // _BLOCKS), _LEAST_BLOCK)
-        self.shown = self._summed((self._energies[0] * self._energies[1] > 0).astype(np.float32))
+        self.shared = self._summed((self._energies[0] * self._energies[1] > 0).astype(np.float32))
         self._null = 1.0
         self.unshifted, self.overlap = self.at(np.zeros(2, int))
 
@@ -101,7 +101,7 @@ class _Blocks:
         explained = _around(self.unshifted) > _EXPLAINED * np.sqrt(_USUAL_NULL * np.abs(_around(self.overlap)))
         explained &= self.unshifted > _EXPLAINED / 3 * np.sqrt(_USUAL_NULL * self.overlap)
         rest = (~explained).repeat(self.side, 0).repeat(self.side, 1)[:rows, :columns, None]
-        if not (self.shown * ~explained).any():
+        if not (self.shared * ~explained).any():
             return []
         scores, overlap, self._null = score_offsets(fixed, Spectrum.of(self._moving * rest, size), *ends)
         scores *= overlap > LEAST_OVERLAP * overlap.max()

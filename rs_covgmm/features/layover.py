@@ -9,24 +9,26 @@ from rs_covgmm.gmm.linear import Linear
 
 LAYOVER, SHADOW = 1, 2
 _SLACK = 0.5  # pixels: a smaller fold is the DEM's noise
-_LEAST_RADAR_LEAN = 0.3  # cot 73°: a smaller lean is what a terrain correction left, and no look casts its shadows
+_LEAST_RADAR_PARALLAX = (
+    0.3  # cot 73°: a smaller parallax is what a terrain correction left, and no look casts its shadows
+)
 _SQUEEZES = 0.2, 5.0  # past these a slope is in layover or shadow, and no brighter or darker for it
 
 
-def hidden_ground(heights: Image, lean: Array, pixel_metres: float, radar: bool) -> Array:
-    """0, LAYOVER or SHADOW for each pixel. ``lean`` is the image's displacement in pixels for each metre of height.
+def hidden_ground(heights: Image, parallax: Array, pixel_metres: float, radar: bool) -> Array:
+    """0, LAYOVER or SHADOW for each pixel. ``parallax`` is the image's displacement in pixels for each metre of height.
 
     Along the look, ground must appear in its own order. A radar folds slopes that face it, and a camera's view is
     blocked by them.
     """
-    hidden, length = np.zeros(heights.shape, np.uint8), float(np.hypot(*lean))
+    hidden, length = np.zeros(heights.shape, np.uint8), float(np.hypot(*parallax))
     if not length or np.isnan(heights).all():
         return hidden
-    way, heights = lean / length, np.nan_to_num(heights, nan=float(np.nanmean(heights)))
+    way, heights = parallax / length, np.nan_to_num(heights, nan=float(np.nanmean(heights)))
     folded = _overtaken(length * heights, way)
     if not radar:
         return folded.view(np.uint8) * np.uint8(SHADOW)
-    if length * pixel_metres > _LEAST_RADAR_LEAN:
+    if length * pixel_metres > _LEAST_RADAR_PARALLAX:
         hidden[_overtaken(heights / (length * pixel_metres**2), -way)] = SHADOW
     if folded.any():
         hidden[folded | _overtaken(-length * heights, -way)] = LAYOVER
@@ -52,6 +54,6 @@ def _slope(image: Array, way: Array) -> Array:
     return x * np.float32(way[0]) + y * np.float32(way[1])
 
 
-def radar_shading(heights: Image, lean: Array) -> Image:
+def radar_shading(heights: Image, parallax: Array) -> Image:
     """In logarithms of amplitude: a slope that faces the radar puts more ground into each pixel."""
-    return -0.5 * np.log(np.clip(1 + _slope(heights, lean), *_SQUEEZES))
+    return -0.5 * np.log(np.clip(1 + _slope(heights, parallax), *_SQUEEZES))

@@ -38,21 +38,21 @@ class Relief:
         """Where ground appears."""
         return points + self.terms(points, heights) @ self.coefficients
 
-    def ground(self, shown: Points, heights: Array | float) -> Points:
+    def ground(self, apparent: Points, heights: Array | float) -> Points:
         """The ground that appears at these points, if it is this high."""
-        points = shown
+        points = apparent
         for _ in range(5):  # D changes little with place
-            points = points + shown - self(points, heights)
+            points = points + apparent - self(points, heights)
         return points
 
-    def lean(self, point: Array | None = None) -> Array:
+    def parallax(self, point: Array | None = None) -> Array:
         """The displacement for each metre of height, at a point or in the middle."""
         place = (self.origin if point is None else point)[None]
         return (self(place, self.level + 1) - self(place, self.level))[0]
 
-    def leaning(self, lean: Array) -> Self:
-        """With this lean everywhere, and no more."""
-        return replace(self, coefficients=np.vstack([lean * _KILOMETRE, np.zeros((len(TERMS) - 1, 2))]))
+    def with_parallax(self, parallax: Array) -> Self:
+        """With this parallax everywhere, and no more."""
+        return replace(self, coefficients=np.vstack([parallax * _KILOMETRE, np.zeros((len(TERMS) - 1, 2))]))
 
     def through(self, upright: Linear) -> Self:
         """In other coordinates, such as the map's instead of the grid's."""

@@ -36,7 +36,7 @@ Values = dict[str, Any]
 _MODELS = ["auto", "translation", "rigid", "affine", "projective", "nonrigid", "relief"]
 _METHODS = ["none", "nearest", "bilinear", "cubic", "lanczos"]
 _FORMATS = ["default", "vrt", "gtiff", "cog"]
-_SHOWN = ("footprint", "tiles", "vectors", "matches")
+_LOADED = ("footprint", "tiles", "vectors", "matches")
 _FIGURES = {"rmse": "RMSE", "ce90": "CE90"}
 
 
@@ -98,7 +98,7 @@ class _Registering(_Algorithm):
                 "QGIS shows this model only roughly. Apply the result with resampling to see it exactly."
             )
         _load(context, str(vrt), f"{written.stem} corrected", 0)
-        for order, layer in enumerate((*_SHOWN, *["displaced"] * bool(record["displaced"])), 1):
+        for order, layer in enumerate((*_LOADED, *["displaced"] * bool(record["displaced"])), 1):
             _load(context, f"{layers}|layername={layer}", f"{written.stem} {layer}", order)
         return {"OUTPUT": str(folder), "CORRECTED": str(vrt), "RESULT": str(written), "REPORT": str(report)}
 

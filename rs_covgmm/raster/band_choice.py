@@ -60,8 +60,8 @@ def choose_bands(scene: Scene, windows_of: Callable[[int], list[Image]]) -> tupl
     others = [band for band in candidates if band not in recommended]
     stride = -(-len(others) // _MOST_SPARES) or 1
     for first in range(stride):  # one spread dozen after another, for as long as all are empty
-        shown = [band for band in recommended + others[first::stride] if content(band).cover]
-        if usable := _without_noise(shown, content):
+        with_data = [band for band in recommended + others[first::stride] if content(band).cover]
+        if usable := _without_noise(with_data, content):
             chosen = [band for band in usable if band in recommended] or usable
             return tuple(_filled(chosen, content)[:_MOST_MATCHED])
     return tuple(recommended)

@@ -16,7 +16,7 @@ _SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so f
 _APART = 0.85  # of the peak, left at no shift: about a pixel between sharp bands, and more between resampled ones
 
 
-class Stray(NamedTuple):
+class BandOffset(NamedTuple):
     """A band that does not lie on those that are matched."""
 
     name: str
@@ -25,7 +25,7 @@ class Stray(NamedTuple):
 
 def aligned_bands(
     scene: Scene, chosen: tuple[int, ...], windows_of: Callable[[int], list[Image]]
-) -> tuple[tuple[int, ...], tuple[Stray, ...]]:
+) -> tuple[tuple[int, ...], tuple[BandOffset, ...]]:
     """The largest group of the chosen bands that lie on each other, and the file's bands that lie elsewhere."""
     others = [band for band in scene.image_bands if band not in chosen]
     compared = [*chosen, *others[:: -(-len(others) // _MOST_COMPARED) or 1]]
@@ -40,8 +40,8 @@ def aligned_bands(
     if any(offsets.get(band) for band in chosen):
         anchor = min(chosen, key=lambda band: np.count_nonzero(list(offsets_from(band, chosen).values())))
         offsets = offsets_from(anchor, compared)
-    strays = tuple(Stray(_name(scene, band), pixels) for band, pixels in sorted(offsets.items()) if pixels)
-    return tuple(band for band in chosen if not offsets.get(band)), strays
+    misaligned = tuple(BandOffset(_name(scene, band), pixels) for band, pixels in sorted(offsets.items()) if pixels)
+    return tuple(band for band in chosen if not offsets.get(band)), misaligned
 
 
 def _spectra(windows: list[Image]) -> Array:

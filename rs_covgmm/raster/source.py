@@ -25,10 +25,10 @@ from rs_covgmm.geometry.resample import (
 from rs_covgmm.inputs.pixels import Pixels, open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.band_choice import choose_bands, named_band
-from rs_covgmm.raster.band_offsets import Stray, aligned_bands
+from rs_covgmm.raster.band_offsets import BandOffset, aligned_bands
 from rs_covgmm.raster.bands import Bands, guess_nodata
-from rs_covgmm.raster.draping import Draping
 from rs_covgmm.raster.masks import Excluded, Mask, masks_for
+from rs_covgmm.raster.orthorectify import Orthorectifier
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
 from rs_covgmm.raster.vectors import Drawing, read_drawing
 from rs_covgmm.settings import Role, Settings
@@ -48,10 +48,10 @@ class Source:
     bands: Bands
     values: Values
     masks: tuple[Mask, ...] = ()
-    strays: tuple[Stray, ...] = ()
+    misaligned: tuple[BandOffset, ...] = ()
     cloud: View | None = None
     """On the matching grid: 1 where cloud that we have found is to be left out."""
-    draping: Draping | None = None
+    orthorectifier: Orthorectifier | None = None
     drawing: Drawing | None = None
     """What a vector file shows."""
 
@@ -79,13 +79,13 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
             indexes = choose_bands(scene, lambda index: [window[0] for window in sampled((index,))[1]])
         else:
             indexes = (named_band(scene, band),)
-        indexes, strays = aligned_bands(scene, indexes, partial(_wide_windows, pixels, part, nodata))
+        indexes, misaligned = aligned_bands(scene, indexes, partial(_wide_windows, pixels, part, nodata))
         bands, samples = sampled(indexes)
     kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
     values = recognise(scene, indexes, samples, kind, radiometry)
     values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
     masks = masks_for(scene, indexes[0], placement, wanted & whole, role, settings)
-    return Source(scene, placement, bands, values, masks, strays)
+    return Source(scene, placement, bands, values, masks, misaligned)
 
 
 def drawn(name: str, sheet: Placement) -> Source:
@@ -138,8 +138,8 @@ class Reader:
     def _sample_one(self, source: Source, read: ReadWindow, to_grid: PointMap, shape: tuple[int, int]) -> Image:
         placement = source.placement
         to_image = partial(self.grid.pixels_of, placement)
-        if source.draping:
-            patch = source.draping.sample(read, placement.size, to_image, to_grid, shape)
+        if source.orthorectifier:
+            patch = source.orthorectifier.sample(read, placement.size, to_image, to_grid, shape)
         else:
             spacing = NODE_SPACING_ON_A_DEM if placement.dem else NODE_SPACING
             mapping = Mapping.trace(lambda pixels: to_image(to_grid(pixels)), shape, spacing)

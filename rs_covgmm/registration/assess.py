@@ -52,6 +52,8 @@ def assess(record: Record, source: object, check_points: Path, crs: str | None) 
         )
     if not table.use.any():
         raise CovgmmError(f"{check_points}: all its points are disabled; enable at least one")
-    claimed, true, scale = table.target[table.use], table.reference[table.use], ground_scale(record)
-    before, after = (Errors.of((placed - true) * scale) for placed in (claimed, Correction.of(record).place(claimed)))
+    uncorrected, true, scale = table.target[table.use], table.reference[table.use], ground_scale(record)
+    before, after = (
+        Errors.of((placed - true) * scale) for placed in (uncorrected, Correction.of(record).place(uncorrected))
+    )
     return Assessment(len(true), "m" if record.crs else "px", before, after)

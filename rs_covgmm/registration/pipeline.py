@@ -27,10 +27,10 @@ from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair, widens
 from rs_covgmm.registration.result import Result
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.lean import survey_relief
 from rs_covgmm.registration.search.overview import Views, as_matched, read_overviews
-from rs_covgmm.registration.search.settle import settled
-from rs_covgmm.registration.search.survey import clouds_at, survey_near, survey_wide
+from rs_covgmm.registration.search.parallax import survey_relief
+from rs_covgmm.registration.search.replan import settled
+from rs_covgmm.registration.search.searches import clouds_at, survey_near, survey_wide
 from rs_covgmm.registration.terrain import height_that_fits
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
@@ -47,18 +47,18 @@ _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer tha
 def register_placed(
     references: Sequence[Scene | VectorFile],
     target: Scene,
-    claimed: Placement | None,
+    initial: Placement | None,
     settings: Settings,
     progress: Progress | None,
-    lying: Sequence[Placement] = (),
+    reference_placements: Sequence[Placement] = (),
 ) -> Result:
-    """``claimed`` overrides where the target says it lies, and ``lying`` where the references do."""
-    result = _register(references, target, claimed, settings, progress, lying)
+    """``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do."""
+    result = _register(references, target, initial, settings, progress, reference_placements)
     height = height_that_fits(result._record, result._target.placement)
     if height is None:
         return result
-    claimed = claimed and replace(claimed, ground_height=height)
-    result = _register(references, target, claimed, replace(settings, height=height), progress, lying)
+    initial = initial and replace(initial, ground_height=height)
+    result = _register(references, target, initial, replace(settings, height=height), progress, reference_placements)
     said = _FITTED_HEIGHT.format(height)
     return replace(result, _record=replace(result._record, warnings=(said, *result.warnings)))
 
@@ -66,12 +66,12 @@ def register_placed(
 def _register(
     references: Sequence[Scene | VectorFile],
     target: Scene,
-    claimed: Placement | None,
+    initial: Placement | None,
     settings: Settings,
     progress: Progress | None,
-    lying: Sequence[Placement] = (),
+    reference_placements: Sequence[Placement] = (),
 ) -> Result:
-    plan = partial(plan_pair, references, target, settings, claimed, lying)
+    plan = partial(plan_pair, references, target, settings, initial, reference_placements)
     with open_runner(settings.workers, settings.scheduler, progress) as threads, ExitStack() as stack:
         pair = plan()
         threads.check_access(
@@ -115,19 +115,19 @@ def _search(pair: Pair, threads: Runner, runner: Runner) -> _Search:
     found = survey_near(pair, views) if pair.max_shift else survey_wide(pair, views, runner)
     if pair.terrain and pair.max_shift:
         found, relief = survey_relief(pair, views, found)
-        pair = pair.draped(relief, found.pose.transform) if found else pair
+        pair = pair.orthorectified(relief, found.pose.transform) if found else pair
     if (rejection := verdict.judge_search(pair, views, found)) or pair.max_shift:
         return _Search(pair, views, found, rejection)
     assert found
     pair, found = settled(pair, found)
-    pair = pair.draped(pair.terrain.start, found.pose.transform) if pair.terrain else pair
+    pair = pair.orthorectified(pair.terrain.start, found.pose.transform) if pair.terrain else pair
     return _Search(pair, read_overviews(pair, threads), found, None)
 
 
 def _match(pair: Pair, views: Views, found: Finding, record: Record, runner: Runner) -> Result:
-    draped = as_matched(pair, views)
-    clouds = clouds_at(pair, draped, found)
-    record = describe_clouds(record, draped, clouds)
+    orthorectified = as_matched(pair, views)
+    clouds = clouds_at(pair, orthorectified, found)
+    record = describe_clouds(record, orthorectified, clouds)
     matching = refine(clouds.hide_in_files(pair), views, found, runner)
     record, table = describe_matching(record, pair, matching)
     if rejection := verdict.judge_matching(pair, views, found, matching) or judge_model(views, found, matching):
@@ -143,6 +143,6 @@ def _match(pair: Pair, views: Views, found: Finding, record: Record, runner: Run
 
 def result_of(pair: Pair, views: Views | None, record: Record, table: MatchTable | None = None) -> Result:
     table = table or MatchTable.empty()
-    pair = replace(pair, target=replace(pair.target, draping=None))
+    pair = replace(pair, target=replace(pair.target, orthorectifier=None))
     record = replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *input_warnings(pair, record)])))
     return Result(record, table, pair.target, partial(take_pictures, pair, views))

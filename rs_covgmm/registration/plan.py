@@ -15,7 +15,7 @@ from rs_covgmm.geometry.relief import Relief
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vector_files import VectorFile
-from rs_covgmm.raster.draping import Draping
+from rs_covgmm.raster.orthorectify import Orthorectifier
 from rs_covgmm.raster.source import Source, drawn, inspect, place
 from rs_covgmm.registration.terrain import Terrain, ground_under, terrain_of, wants_relief
 from rs_covgmm.settings import Model, Role, Settings, parse_distance
@@ -36,7 +36,7 @@ class Pair:
 
     references: tuple[Source, ...]
     target: Source
-    claimed: Placement
+    initial: Placement
     """The target as its file places it. ``target.placement`` differs if we had to assume a place for it."""
     grid: Grid
     pixel_metres: float
@@ -51,7 +51,7 @@ class Pair:
 
     @property
     def assumed(self) -> bool:
-        return self.target.placement is not self.claimed
+        return self.target.placement is not self.initial
 
     @property
     def reference_metres(self) -> float:
@@ -79,29 +79,29 @@ class Pair:
         return self.references[0].values.kind == self.target.values.kind
 
     @property
-    def is_lost(self) -> bool:
+    def is_ungeoreferenced(self) -> bool:
         """Whether the target's georeferencing says nothing, not even of its pixels' size."""
         return self.settings.search == "global" or self.assumed
 
     @property
     def scales(self) -> tuple[float, float]:
         """The least and the most that a wide search scales the target by."""
-        return (1 / _MOST_SCALE, _MOST_SCALE) if self.is_lost else (1.0, 1.0)
+        return (1 / _MOST_SCALE, _MOST_SCALE) if self.is_ungeoreferenced else (1.0, 1.0)
 
     @property
     def may_be_mirrored(self) -> bool:
-        return self.is_lost
+        return self.is_ungeoreferenced
 
     @property
     def may_be_tilted(self) -> bool:
-        return may_tilt(self.settings.model, self.claimed.georef.crs)
+        return may_tilt(self.settings.model, self.initial.georef.crs)
 
-    def draped(self, relief: Relief, linear: Linear) -> "Pair":
+    def orthorectified(self, relief: Relief, linear: Linear) -> "Pair":
         """The pair with this relief taken out of its target, which ``linear`` lays on the reference."""
         assert self.terrain
         radar = self.target.values.kind == "sar"
-        draping = Draping(self.terrain.ground.dem, self.grid, self.pixel_metres, relief, linear, radar)
-        return replace(self, target=replace(self.target, draping=draping if relief else None))
+        orthorectifier = Orthorectifier(self.terrain.ground.dem, self.grid, self.pixel_metres, relief, linear, radar)
+        return replace(self, target=replace(self.target, orthorectifier=orthorectifier if relief else None))
 
     def placed(self, placement: Placement, grid: Grid, warp: PointMap, searched: Box) -> "Pair":
         """The pair on another grid, with only that part of the reference which ``warp`` lays the target on."""
@@ -128,43 +128,47 @@ def plan_pair(
     references: Sequence[Scene | VectorFile],
     target: Scene,
     settings: Settings,
-    claimed: Placement | None = None,
-    lying: Sequence[Placement] = (),
+    initial: Placement | None = None,
+    reference_placements: Sequence[Placement] = (),
     wider: bool = False,
 ) -> Pair:
     """Lay out the matching grid, inspect both images, and refuse what cannot be matched.
 
-    ``claimed`` overrides where the target says it lies, and ``lying`` where the references do.
+    ``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do.
     ``wider`` plans the second step of ``--search auto``.
     """
-    claimed = claimed or place(target, settings.height)
-    placements = [*lying] or [
-        _sheet(each.name, claimed, settings) if isinstance(each, VectorFile) else place(each, settings.height)
+    initial = initial or place(target, settings.height)
+    placements = [*reference_placements] or [
+        _sheet(each.name, initial, settings) if isinstance(each, VectorFile) else place(each, settings.height)
         for each in references
     ]
-    lost = settings.search == "global" or (widens(settings) and not claimed.georef.crs)
+    ungeoreferenced = settings.search == "global" or (widens(settings) and not initial.georef.crs)
     names = [each.name for each in references]
-    _check_crs(names, placements, target.name, claimed, lost)
+    _check_crs(names, placements, target.name, initial, ungeoreferenced)
     placements = [_on_dem(name, each, settings) for name, each in zip(names, placements, strict=True)]
-    placement, ground = _assume_place(claimed, placements[0]) if lost else claimed, None
+    placement, ground = _assume_place(initial, placements[0]) if ungeoreferenced else initial, None
     if wants_relief(settings) and placement.georef.crs:
         ground = ground_under(
-            *((target.name, claimed) if placement is claimed else (names[0], placements[0])), settings
+            *((target.name, initial) if placement is initial else (names[0], placements[0])), settings
         )
-        if placement is claimed:
-            placement = claimed = replace(claimed, ground_height=ground.level, dem=None, levelled=True)
-    elif placement is claimed:
-        placement = claimed = _on_dem(target.name, claimed, settings)
+        if placement is initial:
+            placement = initial = replace(initial, ground_height=ground.level, dem=None, levelled=True)
+    elif placement is initial:
+        placement = initial = _on_dem(target.name, initial, settings)
     metres = max(placement.pixel_metres, placements[0].pixel_metres)
     grid = Grid.over(placement, metres)
     target_box = Box.around(grid.outline(placement))
     reach = (
-        None if lost else _wider_reach(target_box) if wider else _max_shift(target.name, settings, metres, target_box)
+        None
+        if ungeoreferenced
+        else _wider_reach(target_box)
+        if wider
+        else _max_shift(target.name, settings, metres, target_box)
     )
     near = None if reach is None else target_box.grown(reach)
     reference_box = Box.around(np.concatenate([_extent(grid, each, near) for each in placements]))
     if reach is None:
-        reference_box = _within_reach(names[0], reference_box, target_box, placement is not claimed)
+        reference_box = _within_reach(names[0], reference_box, target_box, placement is not initial)
     else:
         target_box &= reference_box.grown(reach) if reference_box.area else reference_box
 
@@ -177,7 +181,7 @@ def plan_pair(
     sources = [source(each, at, "reference", reference_box) for each, at in zip(references, placements, strict=True)]
     moving, max_shift = source(target, placement, "target", target_box), None if wider else reach
     terrain = terrain_of(ground, placement, grid) if ground else None
-    return Pair(tuple(sources), moving, claimed, grid, metres, reference_box, target_box, max_shift, settings, terrain)
+    return Pair(tuple(sources), moving, initial, grid, metres, reference_box, target_box, max_shift, settings, terrain)
 
 
 def _sheet(name: str, target: Placement, settings: Settings) -> Placement:
@@ -208,36 +212,36 @@ def _wider_reach(target: Box) -> float:
 
 
 def _check_crs(
-    references: Sequence[str], placements: list[Placement], target: str, claimed: Placement, lost: bool
+    references: Sequence[str], placements: list[Placement], target: str, initial: Placement, ungeoreferenced: bool
 ) -> None:
-    for name, placement in ((target, claimed), *zip(references, placements, strict=True)):
+    for name, placement in ((target, initial), *zip(references, placements, strict=True)):
         crs, what = placement.georef.crs, "georeferencing" if placement.georef.kind == "none" else "CRS"
-        if not crs and placement is not claimed and (claimed.georef.crs or len(references) > 1):
+        if not crs and placement is not initial and (initial.georef.crs or len(references) > 1):
             raise CovgmmError(f"{name}: has no {what}, so it cannot correct an image that has; swap the two")
-        if not crs and not lost:
+        if not crs and not ungeoreferenced:
             raise CovgmmError(f"{name}: has no {what}; assign it, or use --search global to match by content alone")
-        if not (crs and claimed.georef.crs) or crs == claimed.georef.crs:
+        if not (crs and initial.georef.crs) or crs == initial.georef.crs:
             continue
-        if not (is_geodetic(crs) and is_geodetic(claimed.georef.crs)):
+        if not (is_geodetic(crs) and is_geodetic(initial.georef.crs)):
             culprit = target if is_geodetic(crs) else name
             raise CovgmmError(f"{culprit}: has a local CRS that cannot be related to the other's; assign a map CRS")
-        if not is_same_body(crs, claimed.georef.crs):
+        if not is_same_body(crs, initial.georef.crs):
             raise CovgmmError(f"{name}: its CRS is of another planet or moon than that of {target}; check both CRSs")
 
 
-def _assume_place(claimed: Placement, reference: Placement) -> Placement:
+def _assume_place(initial: Placement, reference: Placement) -> Placement:
     """Put a target that has no usable place of its own in the middle of the reference."""
     crs, metres = reference.working_crs, reference.pixel_metres
-    if claimed.georef.crs:
-        own = Grid.over(claimed, claimed.pixel_metres)
-        apart = own.locate(reference, reference.size[None] / 2) - own.locate(claimed, claimed.size[None] / 2)
-        if np.hypot(*apart[0]) * claimed.pixel_metres < _FAR_METRES:
-            return claimed
-        metres = claimed.pixel_metres
+    if initial.georef.crs:
+        own = Grid.over(initial, initial.pixel_metres)
+        apart = own.locate(reference, reference.size[None] / 2) - own.locate(initial, initial.size[None] / 2)
+        if np.hypot(*apart[0]) * initial.pixel_metres < _FAR_METRES:
+            return initial
+        metres = initial.pixel_metres
     to_map = Grid.over(reference, metres).to_map
     if crs:
-        to_map = Linear.about(to_map.part, claimed.size / 2, reference.to_map(reference.size[None] / 2, crs)[0])
-    return Placement(Georef(crs, matrix_of(to_map)), claimed.width, claimed.height)
+        to_map = Linear.about(to_map.part, initial.size / 2, reference.to_map(reference.size[None] / 2, crs)[0])
+    return Placement(Georef(crs, matrix_of(to_map)), initial.width, initial.height)
 
 
 def _max_shift(target: str, settings: Settings, metres: float, box: Box) -> float:
@@ -265,7 +269,7 @@ def _extent(grid: Grid, reference: Placement, near: Box | None) -> Points:
 
 
 def _within_reach(name: str, reference: Box, target: Box, assumed: bool) -> Box:
-    """The whole reference if a global search can cover it, and otherwise its part round the target's claimed place."""
+    """The whole reference if a global search can cover it, and otherwise its part round the target's initial place."""
     small, large = sorted((reference, target), key=lambda box: box.area)
     if large.area <= _reach(small).area:
         return reference

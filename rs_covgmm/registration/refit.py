@@ -60,10 +60,14 @@ class _Stored:
     def pair(self) -> Pair:
         record, settings = self.record, self.settings
         settings = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
-        lying = [_as_adjusted(each) for each in record.references if record.series and each.transform]
-        claimed = measured_placement(record, self.scene)
+        reference_placements = [_as_adjusted(each) for each in record.references if record.series and each.transform]
+        initial = measured_placement(record, self.scene)
         pair = plan_pair(
-            [open_scene_or_vectors(each.path) for each in record.references], self.scene, settings, claimed, lying
+            [open_scene_or_vectors(each.path) for each in record.references],
+            self.scene,
+            settings,
+            initial,
+            reference_placements,
         )
         return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair
 
@@ -132,7 +136,7 @@ def _as_recorded(pair: Pair, record: Record) -> Pair:
         return pair
     grid, correction = Grid(record.crs, Linear.from_matrix(record.grid.transform)), Correction.of(record)
     searched = Box.around(np.concatenate([grid.outline(each.placement) for each in pair.references]))
-    placement = assumed_placement(record, pair.claimed)
+    placement = assumed_placement(record, pair.initial)
     return pair.placed(
         placement, grid, lambda points: grid.from_crs(correction.warp(grid.to_map(points)), grid.crs), searched
     )

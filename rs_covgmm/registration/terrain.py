@@ -83,13 +83,13 @@ def height_that_fits(record: Record, placement: Placement) -> float | None:
         return None
     assert isinstance(placement.sensor, RpcSensor)
     grid, middle = Grid(record.crs, Linear.from_matrix(record.grid.transform)), placement.size[None] / 2
-    lean = (
+    parallax = (
         grid.locate(replace(placement, ground_height=placement.level + 1), middle) - grid.locate(placement, middle)
     )[0]
-    along = float(lean @ (record.offset.x_px, record.offset.y_px))
+    along = float(parallax @ (record.offset.x_px, record.offset.y_px))
     if (
-        abs(along) <= _HARMLESS_GUESS * np.hypot(*lean)
-        or abs(along) > placement.sensor.model.height_scale * lean @ lean
+        abs(along) <= _HARMLESS_GUESS * np.hypot(*parallax)
+        or abs(along) > placement.sensor.model.height_scale * parallax @ parallax
     ):
         return None
-    return round(placement.level + along / float(lean @ lean), 1)
+    return round(placement.level + along / float(parallax @ parallax), 1)

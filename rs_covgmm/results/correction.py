@@ -131,16 +131,16 @@ class Correction:
 
     def place(self, points: Points) -> Points:
         """The whole correction, relief included. Where the DEM has no height, the ground is taken to be level."""
-        shown, relief = self.warp(points), self.relief
+        apparent, relief = self.warp(points), self.relief
         if not relief:
-            return shown
+            return apparent
 
         def heights(ground: Points) -> Array:
             return np.nan_to_num(self.dem.at(ground, self.crs), nan=relief.level)
 
-        placed = np.empty_like(shown)
-        for rows in self.dem.neighbourhoods(shown, self.crs):
-            placed[rows] = meet_ground(partial(relief.ground, shown[rows]), heights, len(rows), self.crs)
+        placed = np.empty_like(apparent)
+        for rows in self.dem.neighbourhoods(apparent, self.crs):
+            placed[rows] = meet_ground(partial(relief.ground, apparent[rows]), heights, len(rows), self.crs)
         return placed
 
     def forward(self, points: Points, crs: str | None, heights: Array | None = None) -> Points:
@@ -155,9 +155,9 @@ class Correction:
         points = convert(points, crs, self.crs, self.near)
         points = self.relief(points, height) if self.relief and height is not None else points
         known = np.isfinite(points).all(axis=1)
-        claimed = np.full(points.shape, np.nan)
-        claimed[known] = invert(self.warp, points[known])
-        return claimed
+        uncorrected = np.full(points.shape, np.nan)
+        uncorrected[known] = invert(self.warp, points[known])
+        return uncorrected
 
     def georef(self, placement: Placement) -> Georef:
         """A raster's corrected georeferencing, in every form that it carries."""
@@ -175,8 +175,8 @@ class Correction:
         if own.rpcs:
             return replace(own, rpcs=self.rpcs(placement)[0].rpcs)
         table = np.array(own.gcps)
-        claimed = placement.to_map(table[:, :2], own.crs) if placement.levelled else table[:, 2:4]
-        table[:, 2:4] = self.forward(claimed, own.crs, table[:, 4] if table[:, 4].any() else None)
+        uncorrected = placement.to_map(table[:, :2], own.crs) if placement.levelled else table[:, 2:4]
+        table[:, 2:4] = self.forward(uncorrected, own.crs, table[:, 4] if table[:, 4].any() else None)
         return Georef.from_table(own.crs, table) if np.isfinite(table).all() else own
 
     def _form_in_use(self, placement: Placement) -> Georef:
@@ -239,8 +239,8 @@ class Correction:
         )
         near = own.model.long_off if own else placement.to_map(placement.size[None] / 2, LON_LAT)[0, 0]
         layers = [placement if self.relief else replace(placement, dem=None, ground_height=level) for level in levels]
-        claimed = np.concatenate([layer.to_map(pixels, LON_LAT, near) for layer in layers])
+        uncorrected = np.concatenate([layer.to_map(pixels, LON_LAT, near) for layer in layers])
         heights, pixels = levels.repeat(len(pixels)), np.tile(pixels, (len(levels), 1))
-        true = self.forward(claimed, LON_LAT, heights)
+        true = self.forward(uncorrected, LON_LAT, heights)
         sensor = (own or blank_rpcs(true, heights, placement.size)).refitted(true, heights, pixels)
         return sensor, float(np.sqrt(np.nanmean(((sensor.to_pixels(true, heights) - pixels) ** 2).sum(axis=1))))

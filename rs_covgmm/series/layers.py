@@ -60,8 +60,8 @@ def register_layers(
 
         neighbours = Neighbours({key: Whereabouts(_SQUARE, band, "") for key, band in keys.items()})
         fixed = {key: _held(key) for key, band in keys.items() if band == held}
-        standing = {**fixed, **solve_series(members, neighbours, members, fixed, [], measure_all, not own).standing}
-        solved = {key: each for key, each in standing.items() if isinstance(each, Solved)}
+        outcomes = {**fixed, **solve_series(members, neighbours, members, fixed, [], measure_all, not own).outcomes}
+        solved = {key: each for key, each in outcomes.items() if isinstance(each, Solved)}
         if not solved.keys() - fixed.keys():
             first, second, *_ = members.values()
             result = match(second, first if own else None)
@@ -71,19 +71,19 @@ def register_layers(
         best = min(solved.keys() - fixed.keys(), key=lambda key: (-solved[key].pairs, key))
         partners = [None if key == REFERENCE else (members[key], solved[key]) for key in solved[best].partners]
         result = Delivery(members[best], solved[best], [None] * (not own) + partners).result()
-        layers = tuple(_describe(members[key], band, standing[key]) for key, band in keys.items())
+        layers = tuple(_describe(members[key], band, outcomes[key]) for key, band in keys.items())
     turned = any(
         np.linalg.norm(np.subtract(each.terms, solved[best].terms)[2:]) > _SHOWS * (result._record.grid.pixel_m or 1)
         for each in solved.values()
     )
-    lost = [layer.name for layer in layers if layer.reason]
-    said = f"{len(lost)} of {len(layers)} layers match nothing, and are left empty: {', '.join(lost[:_MOST_NAMED])}."
+    unmatched = [layer.name for layer in layers if layer.reason]
+    said = f"{len(unmatched)} of {len(layers)} layers match nothing, and are left empty: {', '.join(unmatched[:_MOST_NAMED])}."
     record = replace(
         result._record,
         layers=_with_codes(target, layers),
-        message=f"{len(layers) - len(lost)} layers are each corrected. The figures are those of {names[keys[best]]}.",
+        message=f"{len(layers) - len(unmatched)} layers are each corrected. The figures are those of {names[keys[best]]}.",
         warnings=(
-            *[said] * bool(lost),
+            *[said] * bool(unmatched),
             *[_TURNED] * turned,
             *(text for text in result.warnings if "or dates disagree" not in text),
         ),
@@ -112,17 +112,17 @@ def _held(key: str) -> Solved:
     )
 
 
-def _describe(member: Member, band: int, standing: Solved | Rejection) -> LayerRecord:
+def _describe(member: Member, band: int, outcome: Solved | Rejection) -> LayerRecord:
     name, date = _label(member.scene, band), member.scene.layer(band).date
-    if isinstance(standing, Rejection):
-        return LayerRecord(band=band, name=name, date=date, reason=standing.reason)
+    if isinstance(outcome, Rejection):
+        return LayerRecord(band=band, name=name, date=date, reason=outcome.reason)
     return LayerRecord(
         band=band,
         name=name,
         date=date,
-        matrix=matrix_of(correction_of(member, standing)[1]),
-        east_m=standing.terms[0],
-        north_m=standing.terms[1],
-        uncertainty_px=standing.uncertainty_px,
-        closure_px=standing.closure_px,
+        matrix=matrix_of(correction_of(member, outcome)[1]),
+        east_m=outcome.terms[0],
+        north_m=outcome.terms[1],
+        uncertainty_px=outcome.uncertainty_px,
+        closure_px=outcome.closure_px,
     )

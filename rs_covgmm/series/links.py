@@ -136,8 +136,8 @@ class Refusal:
     message: str
 
 
-def match(member: Member, partner: Member | None, lying: Placement | None = None) -> Result:
-    """Against its references if there is no partner. That is taken as delivered, unless ``lying`` elsewhere."""
+def match(member: Member, partner: Member | None, placement: Placement | None = None) -> Result:
+    """Against its references if there is no partner. That is taken as delivered, unless its ``placement`` is given."""
     settings, warnings = member.without_refused_masks
     if partner is None:
         references = [open_scene_or_vectors(each) for each in member.references]
@@ -145,7 +145,7 @@ def match(member: Member, partner: Member | None, lying: Placement | None = None
     else:
         settings = _between_members(settings, partner.without_refused_masks[0])
         result = register_placed(
-            [partner.scene], member.scene, member.delivered(), settings, None, [lying or partner.delivered()]
+            [partner.scene], member.scene, member.delivered(), settings, None, [placement or partner.delivered()]
         )
     return result._revised(replace(result._record, warnings=(*result.warnings, *warnings)), result._matches)
 
@@ -173,11 +173,11 @@ def measure(member: Member, partner: Member | None) -> Link | Refusal:
     )
     mine = Frame.of(result._target.placement)
     theirs = Frame.of(partner.delivered()) if partner else mine
-    claimed = (
+    uncorrected = (
         table.target[table.use].mean(axis=0) + lattice((-_MARK, -_MARK), (_MARK, _MARK), 2) * mine.radius / mine.metres
     )
-    shown = Correction.of(record).warp(claimed)
-    there = convert(claimed, mine.crs, theirs.crs, theirs.middle[0])
+    matched = Correction.of(record).warp(uncorrected)
+    there = convert(uncorrected, mine.crs, theirs.crs, theirs.middle[0])
     origin, *steps = convert(
         there[0] + np.array([(0, 0), (1, 0), (0, 1)]) / theirs.metres, theirs.crs, mine.crs, mine.middle[0]
     )
@@ -187,7 +187,9 @@ def measure(member: Member, partner: Member | None) -> Link | Refusal:
         target=member.key,
         partner=key,
         kind=record.model.kind,
-        marks=np.hstack([mine.places(claimed), theirs.places(there), (shown - claimed) * mine.metres]).tolist(),
+        marks=np.hstack(
+            [mine.places(uncorrected), theirs.places(there), (matched - uncorrected) * mine.metres]
+        ).tolist(),
         turn=((np.array(steps) - origin) * mine.metres).T.ravel().tolist(),
         partner_radius_m=theirs.radius,
         sigma_m=_SIGMA * record.accuracy.uncertainty_px * pixel * (_UNLIKE if unlike else 1),

@@ -42,7 +42,7 @@ class Solved:
 
 @dataclass(frozen=True)
 class Solution:
-    standing: dict[str, Solved | Rejection]
+    outcomes: dict[str, Solved | Rejection]
     """For each member that was not solved before, and that has been in a pair or has no neighbours."""
     links: list[tuple[Link, float, bool]]
     """Each with its misclosure in pixels, and whether it is kept."""
@@ -61,18 +61,18 @@ def solve_series(
     pairs = _measure_network(members, neighbours, new, known, measure)
     links = [pair for pair in pairs if isinstance(pair, Link)]
     found = adjust(links, {key: np.array(each.terms) for key, each in solved.items()})
-    standing: dict[str, Solved | Rejection] = {key: _ALONE for key in members if key not in solved}
+    outcomes: dict[str, Solved | Rejection] = {key: _ALONE for key in members if key not in solved}
     for pair in sorted(
         (pair for pair in pairs if isinstance(pair, Refusal)), key=lambda pair: pair.partner == REFERENCE
     ):
-        for key in {pair.target, pair.partner} & standing.keys():
+        for key in {pair.target, pair.partner} & outcomes.keys():
             blamed = pair.reason if pair.partner == REFERENCE else "no_match"
-            standing[key] = Rejection(
+            outcomes[key] = Rejection(
                 blamed, f"It matches nothing in the series. {pair.message * (pair.partner == REFERENCE)}".strip()
             )
-    standing |= dict.fromkeys(found.disputed, Rejection("ambiguous", "Its pairs disagree on where it lies."))
-    standing |= _tied(found, links, neighbours, solved, has_reference)
-    return Solution(standing, list(zip(links, found.misclosures.tolist(), found.kept.tolist(), strict=True)))
+    outcomes |= dict.fromkeys(found.disputed, Rejection("ambiguous", "Its pairs disagree on where it lies."))
+    outcomes |= _tied(found, links, neighbours, solved, has_reference)
+    return Solution(outcomes, list(zip(links, found.misclosures.tolist(), found.kept.tolist(), strict=True)))
 
 
 _ALONE = Rejection("no_overlap", "No other scene and no reference overlaps it.")
@@ -122,7 +122,7 @@ def _tied(
         own[link.partner].append(number)
     to_reference = [links[number].uncertainty_px for number in own[REFERENCE] if found.kept[number]]
     held = float(np.median(to_reference)) if to_reference else 0.0
-    standing: dict[str, Solved | Rejection] = {}
+    outcomes: dict[str, Solved | Rejection] = {}
     placed = set(solved)
     for group in (group for group in found.groups if len(group) > 1):
         earlier, fresh = sorted(group & solved.keys()), group - solved.keys() - {REFERENCE}
@@ -132,7 +132,7 @@ def _tied(
             anchor, apart = REFERENCE, False
         elif has_reference or neighbours.overlap(group, placed):
             said = f"Its group of {len(group):,}, with {min(group)}, is consistent, but nothing ties it to the rest."
-            standing |= dict.fromkeys(group, Rejection("untied", said))
+            outcomes |= dict.fromkeys(group, Rejection("untied", said))
             continue
         else:
             anchor, apart = min(group), bool(placed)
@@ -146,7 +146,7 @@ def _tied(
             partners = [
                 links[number].partner if links[number].target == key else links[number].target for number in kept
             ]
-            standing[key] = Solved(
+            outcomes[key] = Solved(
                 terms=found.terms[key].tolist(),
                 partners=partners[:_PARTNERS_KEPT],
                 pairs=len(kept),
@@ -159,4 +159,4 @@ def _tied(
                 apart=apart,
                 outvoted=any(links[number].partner == REFERENCE and not found.kept[number] for number in own[key]),
             )
-    return standing
+    return outcomes

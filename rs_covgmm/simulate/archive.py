@@ -48,7 +48,7 @@ def write_archive(
             if progress:
                 progress(len(truth) + 2, 3 * len(_YEARS) + 2)
             pixels, true = pose.check_points()
-            east, north = (true - through(pose.claimed, pixels)).mean(axis=0).round(3).tolist()
+            east, north = (true - through(pose.stated, pixels)).mean(axis=0).round(3).tolist()
             points = {"pixels": pixels.round(3).tolist(), "true": true.round(3).tolist()}
             truth[name] = {"east_m": east, "north_m": north, "rotation_deg": 0 - pose.degrees, **points}
 
@@ -72,7 +72,7 @@ def write_archive(
 
 
 def _write_catalogue(folder: Path, pose: Pose) -> None:
-    (left, top), (right, bottom) = through(pose.claimed, np.array([(0, 0), pose.shape[::-1]]))
+    (left, top), (right, bottom) = through(pose.stated, np.array([(0, 0), pose.shape[::-1]]))
     west, south, east, north = np.round(transform_bounds(CRS, "EPSG:4326", left, bottom, right, top), 6).tolist()
     outline = {
         "type": "Polygon",
@@ -80,7 +80,7 @@ def _write_catalogue(folder: Path, pose: Pose) -> None:
     }
     catalogue = pystac.Catalog("simulated-sar", "Simulated SAR scenes with known georeferencing errors")
     for year in _YEARS:
-        projection = {"proj:code": CRS, "proj:shape": list(pose.shape), "proj:transform": list(pose.claimed[:6])}
+        projection = {"proj:code": CRS, "proj:shape": list(pose.shape), "proj:transform": list(pose.stated[:6])}
         schema = ["https://stac-extensions.github.io/projection/v2.0.0/schema.json"]
         when = datetime(year, 6, 15, tzinfo=UTC)
         item = pystac.Item(f"sar-{year}", outline, [west, south, east, north], when, projection, stac_extensions=schema)

@@ -28,20 +28,20 @@ class SidePose(Pose):
     incidence: float = 40.0
 
     @property
-    def lean(self) -> Array:
+    def parallax(self) -> Array:
         """Pixels for each metre of height."""
         way = np.radians(self.azimuth)
         return -np.array([np.sin(way), -np.cos(way)]) / np.tan(np.radians(self.incidence)) / GROUND.a
 
     def ground(self, pixels: Points) -> Points:
-        shown = ground = super().ground(pixels)
+        apparent = ground = super().ground(pixels)
         for _ in range(20):
-            ground = ground + 0.6 * (shown - (height_at(ground) - _MEAN_HEIGHT)[..., None] * self.lean - ground)
+            ground = ground + 0.6 * (apparent - (height_at(ground) - _MEAN_HEIGHT)[..., None] * self.parallax - ground)
         return ground
 
     def shaded(self, radar: Sensor, ground: Points, rng: np.random.Generator) -> Array:
         """Slopes that face the radar are squeezed, and so brighter."""
-        squeeze = 1 + height_at(ground + self.lean / 2) - height_at(ground - self.lean / 2)
+        squeeze = 1 + height_at(ground + self.parallax / 2) - height_at(ground - self.parallax / 2)
         pixels = radar(ground, rng)
         return np.clip(pixels / np.sqrt(np.maximum(squeeze, 0.2)), 1, 65535).astype(pixels.dtype)
 

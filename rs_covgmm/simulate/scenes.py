@@ -40,7 +40,7 @@ class Pose:
     """The amplitude, in pixels, of a smooth distortion."""
 
     @property
-    def claimed(self) -> Any:
+    def stated(self) -> Any:
         """The file's geotransform."""
         west, north = through(GROUND, np.array(self.corner, dtype=float))
         return Affine(GROUND.a, 0, west, 0, GROUND.e, north)
@@ -63,7 +63,7 @@ def write_scene(path: Path, sensor: Sensor, pose: Pose, seed: int, **layout: Any
     """Render a scene. ``layout`` overrides the GeoTIFF's creation options."""
     (height, width), rng = pose.shape, np.random.default_rng(seed)
     sample = sensor(np.zeros((1, 1, 2)), rng)
-    profile = {"driver": "GTiff", "crs": CRS, "transform": pose.claimed, "count": len(sample), "dtype": sample.dtype}
+    profile = {"driver": "GTiff", "crs": CRS, "transform": pose.stated, "count": len(sample), "dtype": sample.dtype}
     profile |= {"tiled": True, "compress": "deflate", "predictor": 2} | layout
     path.parent.mkdir(parents=True, exist_ok=True)
     with rasterio.open(path, "w", width=width, height=height, **profile) as sink:

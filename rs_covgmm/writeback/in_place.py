@@ -78,10 +78,10 @@ def correct_in_place(name: str, record: UndoRecord, georef: Georef, corrections:
         state = replace(state, fingerprint=fingerprint(name, {str(changed): stage / changed.name}))
         write_text(undo_path(name), to_json(replace(record, applied=(*record.applied, state))))
     with open_raster(name) as dataset:
-        lost = misstored(dataset, georef, corrections)
-    if lost:
+        missing = misstored(dataset, georef, corrections)
+    if missing:
         restore(name, record)
-        raise CovgmmError(f"{name}: GDAL ignores {lost} in its sidecar, so it is as delivered; {_COPY_INSTEAD}")
+        raise CovgmmError(f"{name}: GDAL ignores {missing} in its sidecar, so it is as delivered; {_COPY_INSTEAD}")
     return changed
 
 

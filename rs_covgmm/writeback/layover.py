@@ -28,7 +28,7 @@ def write_layover(record: Record, path: Path) -> None:
     box = Box.around(grid.inverse()(correction.place(np.array(record.footprint))) / step)
     to_map, metres = grid @ Linear.scaling(step, box.low * step), step * record.grid.pixel_m
     relief, whole = correction.relief.through(to_map.inverse()), Box(np.zeros(2), box.size)
-    margin = int(min(np.hypot(*relief.lean()) * np.ptp(correction.terrain.span_m) + 2, _MOST_MARGIN))
+    margin = int(min(np.hypot(*relief.parallax()) * np.ptp(correction.terrain.span_m) + 2, _MOST_MARGIN))
     profile = {"height": box.shape[0], "width": box.shape[1], "count": 1, "dtype": "uint8", "nodata": NO_HEIGHT}
     placed = {"crs": record.crs, "transform": Affine(*to_map.matrix.ravel())}
     with rasterio.open(path, "w", driver="GTiff", tiled=True, **profile, **placed, **LOSSLESS) as sink:
@@ -36,6 +36,6 @@ def write_layover(record: Record, path: Path) -> None:
         for chunk in (chunk for row in whole.split(_CHUNK) for chunk in row):
             wide = chunk.grown(margin)
             heights = correction.dem.sample(to_map @ Linear.scaling(1, wide.low), wide.shape, record.crs)
-            hidden = hidden_ground(heights, relief.lean(chunk.centre), metres, record.target.kind == "sar")
+            hidden = hidden_ground(heights, relief.parallax(chunk.centre), metres, record.target.kind == "sar")
             hidden[np.isnan(heights)] = NO_HEIGHT
             sink.write(hidden[margin:-margin, margin:-margin], 1, window=as_window(chunk))

@@ -30,8 +30,8 @@ def check_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> No
     """Raise ``OSError`` unless a file opens with this georeferencing."""
     try:
         with rasterio.open(path) as dataset:
-            if lost := misstored(dataset, georef, corrections):
-                raise OSError(f"GDAL did not store {lost}")
+            if missing := misstored(dataset, georef, corrections):
+                raise OSError(f"GDAL did not store {missing}")
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
 

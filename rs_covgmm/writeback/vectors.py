@@ -56,7 +56,7 @@ def _write_layer(record: Record, name: str, layer: str, facts: dict[str, Any], p
     return meets
 
 
-def _claimed(record: Record, points: Points, crs: str | None) -> Points:
+def _uncorrected(record: Record, points: Points, crs: str | None) -> Points:
     """Where the result's model takes the target to put these points."""
     if not (record.assumed_transform and record.target.transform):
         return convert(points, crs, record.crs, Correction.of(record).near)
@@ -67,7 +67,7 @@ def _claimed(record: Record, points: Points, crs: str | None) -> Points:
 def _meets(record: Record, shapes: Any, crs: str | None) -> bool:
     import shapely
 
-    points = _claimed(record, shapely.get_coordinates(shapes), crs)
+    points = _uncorrected(record, shapely.get_coordinates(shapes), crs)
     points = points[np.isfinite(points).all(axis=1)]
     return not len(shapes) or (
         len(points) > 0 and shapely.MultiPoint(points).envelope.intersects(shapely.Polygon(record.footprint).envelope)
@@ -81,7 +81,7 @@ def _moved(record: Record, shapes: Any, crs: str | None) -> Any:
 
     def move(points: Points) -> Points:
         near = points[:, :1] if is_geographic(crs) else None
-        moved = convert(correction.place(_claimed(record, points[:, :2], crs)), record.crs, crs, near)
+        moved = convert(correction.place(_uncorrected(record, points[:, :2], crs)), record.crs, crs, near)
         return np.column_stack([moved, points[:, 2:]])
 
     return np.where(

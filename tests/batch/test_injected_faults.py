@@ -28,11 +28,11 @@ def test_a_fault_at_any_step_in_a_fresh_or_a_used_worker_loses_nothing(archive, 
     assert (archive.home / "out/summary.csv").read_text().count('"failed"') == 2 * STEPS
     for path in rasters:
         assert (read(path) == read(source)).all()
-        assert transform_of(path) == POSE.claimed or error_px(path, POSE) < 0.1
+        assert transform_of(path) == POSE.stated or error_px(path, POSE) < 0.1
 
     archive.run("--retry-failed")
     assert max(error_px(path, POSE) for path in rasters) < 0.1
     assert not [name for name in files_in(archive.home) if ".rs-covgmm" in name]
     cli("undo", archive.home / "out")
-    assert {transform_of(path) for path in rasters} == {POSE.claimed}
+    assert {transform_of(path) for path in rasters} == {POSE.stated}
     assert archive.status()["counts"] == {"pending": len(names)}

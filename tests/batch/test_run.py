@@ -115,7 +115,7 @@ def test_a_job_in_place_does_not_take_its_own_change_for_a_new_one(scenes, archi
     assert max(error_px(target, SAR), error_px(late, SAR)) < 0.25
     assert transform_of(archive.home / "reference.tif") == transform_of(scenes.reference)
     cli("undo", target)
-    assert transform_of(target) == SAR.claimed
+    assert transform_of(target) == SAR.stated
 
 
 def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, archive, monkeypatch):
@@ -182,7 +182,7 @@ def test_a_rejection_takes_back_an_earlier_correction_in_place(scenes, archive):
     archive.run()
     copy(scenes.unrelated, archive.home / "reference.tif")
     archive.run(status=3)
-    assert transform_of(target) == OPTICAL.claimed
+    assert transform_of(target) == OPTICAL.stated
 
 
 def test_a_raster_that_the_job_did_not_write_is_not_replaced(scenes, archive):
@@ -199,4 +199,4 @@ def test_undo_restores_a_companion_that_the_job_no_longer_names(scenes, archive)
         archive.write("report = false", companions, "[apply]", "in_place = true")
         archive.run()
     cli("undo", archive.home / "out")
-    assert {transform_of(path) for path in paths} == {OPTICAL.claimed}
+    assert {transform_of(path) for path in paths} == {OPTICAL.stated}

@@ -73,7 +73,7 @@ def test_an_api_is_searched_page_by_page_for_targets_and_pages_give_references(s
 
 def test_assets_of_one_file_name_get_a_file_each(scenes, archive):
     for step in (1, 2, 4):
-        pixels, coarser = read(scenes.optical)[:1, ::step, ::step], OPTICAL.claimed * Affine.scale(step)
+        pixels, coarser = read(scenes.optical)[:1, ::step, ::step], OPTICAL.stated * Affine.scale(step)
         rewrite(scenes.optical, archive.home / f"R{step}0m/B04.tif", pixels, transform=coarser)
     item = stac_item("a", red_40m="R40m/B04.tif", red="R10m/B04.tif", red_20m="R20m/B04.tif")
     (archive.home / "item.json").write_text(json.dumps(item))

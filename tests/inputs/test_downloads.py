@@ -119,7 +119,7 @@ def test_landsat_keeps_its_flags_and_its_panchromatic_band(scenes, tmp_path):
 def test_a_snap_product_keeps_its_finest_pixels(scenes, tmp_path):
     band, listed = read(scenes.optical)[:1].astype("float32"), ""
     for name, step in (("B1", 4), ("B4", 1)):
-        coarser = OPTICAL.claimed * Affine.scale(step)
+        coarser = OPTICAL.stated * Affine.scale(step)
         rewrite(
             scenes.optical, tmp_path / f"a.data/{name}.img", band[:, ::step, ::step], driver="ENVI", transform=coarser
         )

@@ -24,7 +24,7 @@ from rs_covgmm.writeback.apply import apply_result
 from tests.support import SAR
 
 SIDE = 32
-PLACE = SAR.claimed * Affine.translation(100, 100)
+PLACE = SAR.stated * Affine.translation(100, 100)
 DATES = ("2024-06-15", "2024-01-02T10:30:00")
 HOLE = np.s_[10:20, 10:20]
 FILLS = {"uint8": (0, 255), "int16": (0, -9999), "uint16": (0, 65535), "float32": (-9999, np.nan)}

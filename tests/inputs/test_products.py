@@ -70,7 +70,7 @@ def test_a_product_is_one_scene_and_all_its_bands_are_corrected(scenes, tmp_path
     assert files_in(tmp_path / "in") == before
     if stem in (S2, LANDSAT):
         matches = pyogrio.read_dataframe(tmp_path / f"out/{stem}.gpkg", layer="matches").query("use")
-        assert (matches["target_x"].max() - OPTICAL.claimed.c) / GROUND.a < 175
+        assert (matches["target_x"].max() - OPTICAL.stated.c) / GROUND.a < 175
         assert record["target"]["bands"] == [1, 2, 3]
     assert (tmp_path / f"out/{stem}.pan.vrt").exists() == (stem == LANDSAT)
 
@@ -138,7 +138,7 @@ def test_fields_serve_as_the_reference_and_traced_shapes_are_moved(scenes, tmp_p
 
     pixels, true = OPTICAL.check_points(2)
     counts = {"count": geopandas.pd.array([1, None, 3, 4], "Int64")}
-    traced = geopandas.GeoDataFrame(counts, geometry=shapely.points(through(OPTICAL.claimed, pixels)), crs=CRS).to_crs(
+    traced = geopandas.GeoDataFrame(counts, geometry=shapely.points(through(OPTICAL.stated, pixels)), crs=CRS).to_crs(
         4326
     )
     for name in ("traced.shp", "traced.gpkg", "traced.geojson"):

@@ -96,7 +96,7 @@ def test_unmasked_the_decoy_spoils_the_match(scenes, decoy, tmp_path):
 
 
 def lon_lat_box(pose, right):
-    corners = through(pose.claimed, np.array([(-50, -50), (right, 400)]))
+    corners = through(pose.stated, np.array([(-50, -50), (right, 400)]))
     return geopandas.GeoSeries([shapely.box(*corners.ravel())], crs=CRS).to_crs(4326)
 
 
@@ -118,7 +118,7 @@ def test_masks_are_honoured(scenes, decoy, tmp_path, kind):
             target,
             mask,
             np.tile(bad[None, ::4, ::4], (2, 1)) * np.uint8(3),
-            transform=OPTICAL.claimed * Affine.scale(4),
+            transform=OPTICAL.stated * Affine.scale(4),
         )
     if kind == "plain":
         rewrite(target, mask, bad[None].astype("uint8"), crs=None, transform=None)
@@ -187,9 +187,7 @@ def test_across_the_antimeridian(scenes, tmp_path, west):
 
 def test_a_south_up_grid(scenes, tmp_path):
     flip = Affine(1, 0, 0, 0, -1, 256)
-    target = rewrite(
-        scenes.optical, tmp_path / "b.tif", read(scenes.optical)[:, ::-1], transform=OPTICAL.claimed * flip
-    )
+    target = rewrite(scenes.optical, tmp_path / "b.tif", read(scenes.optical)[:, ::-1], transform=OPTICAL.stated * flip)
     register(scenes.reference, target, tmp_path)
     pixels, true = OPTICAL.check_points()
     assert rms_px(placed(tmp_path / "b.vrt", through(flip, pixels)), true) < 0.04
@@ -197,7 +195,7 @@ def test_a_south_up_grid(scenes, tmp_path):
 
 def test_a_rotated_grid(scenes, tmp_path):
     pose = Pose((240, 240), (80, 80), (7, -5), degrees=33)
-    claimed = pose.claimed * Affine.rotation(33, (120, 120))
+    claimed = pose.stated * Affine.rotation(33, (120, 120))
     offset = register(scenes.reference, write_scene(tmp_path / "b.tif", sar(), pose, 0, transform=claimed), tmp_path)
     assert offset["offset"]["rotation_deg"] == pytest.approx(0, abs=0.1)
     assert error_px(tmp_path / "b.vrt", pose) < 0.3
@@ -211,7 +209,7 @@ def test_containers(scenes, tmp_path, form):
     if form == "point":
         with rasterio.open(copy(scenes.optical, target), "r+") as dataset:
             dataset.update_tags(AREA_OR_POINT="Point")
-            dataset.transform = OPTICAL.claimed
+            dataset.transform = OPTICAL.stated
     elif form == "world file":
         rewrite(scenes.optical, target, transform=None)
         (tmp_path / "b.tfw").write_text("10\n0\n0\n-10\n500725\n4999275\n")
@@ -246,7 +244,7 @@ def test_control_points_are_moved_not_flattened(scenes, tmp_path):
 
 @pytest.mark.parametrize("ground", ["--height", "--dem", None])
 def test_rpcs_are_corrected_at_the_height_of_the_ground(scenes, tmp_path, ground):
-    target = rewrite(scenes.optical, tmp_path / "b.tif", **rpcs(OPTICAL, lean=0.04))
+    target = rewrite(scenes.optical, tmp_path / "b.tif", **rpcs(OPTICAL, parallax=0.04))
     heights = np.full((1, 60, 60), 300, "float32")
     dem = rewrite(scenes.reference, tmp_path / "dem.tif", heights, transform=GROUND * Affine(10, 0, -99, 0, 10, -99))
     record = register(
@@ -258,7 +256,7 @@ def test_rpcs_are_corrected_at_the_height_of_the_ground(scenes, tmp_path, ground
     assert ("fit at a height" in " ".join(record["warnings"])) == (ground is None)
 
 
-@pytest.mark.parametrize("placing", [control_points, lambda pose: rpcs(pose, lean=0)])
+@pytest.mark.parametrize("placing", [control_points, lambda pose: rpcs(pose, parallax=0)])
 def test_the_reference_may_be_placed_so_too(scenes, tmp_path, placing):
     register(rewrite(scenes.reference, tmp_path / "a.tif", **placing(Pose((400, 400)))), scenes.optical, tmp_path)
     assert error_px(tmp_path / "optical.vrt", OPTICAL) < 0.06
@@ -267,6 +265,6 @@ def test_the_reference_may_be_placed_so_too(scenes, tmp_path, placing):
 @pytest.mark.parametrize("suffix", ["tif", "geojson"])
 def test_a_mask_that_lies_off_its_image_is_warned_of(scenes, tmp_path, suffix):
     far, mask = Pose(OPTICAL.shape, (5000, 0)), tmp_path / f"mask.{suffix}"
-    rewrite(scenes.optical, mask, transform=far.claimed) if suffix == "tif" else lon_lat_box(far, 99).to_file(mask)
+    rewrite(scenes.optical, mask, transform=far.stated) if suffix == "tif" else lon_lat_box(far, 99).to_file(mask)
     (warning,) = register(scenes.reference, scenes.optical, tmp_path, "--target-mask", mask)["warnings"]
     assert f"{mask} covers no part of the target" in warning

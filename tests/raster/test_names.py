@@ -11,7 +11,7 @@ from tests.support import OPTICAL, cli, error_px, read, register
 @pytest.fixture
 def stack(scenes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    centres, grid = np.arange(256) + 0.5, OPTICAL.claimed
+    centres, grid = np.arange(256) + 0.5, OPTICAL.stated
     with netcdf_file("stack.nc", "w") as file:
         for name, values in (("y", grid.f + grid.e * centres), ("x", grid.c + grid.a * centres)):
             file.createDimension(name, 256)

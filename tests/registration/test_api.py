@@ -40,7 +40,7 @@ def test_register_writes_nothing_until_asked(scenes, tmp_path, monkeypatch):
     )
     pixels, true = OPTICAL.check_points()
     assert (result.registered, result.reason, result.crs, result.warnings) == (True, None, "EPSG:32633", ())
-    assert rms_px(result.transform(through(OPTICAL.claimed, pixels)), true) < 0.05
+    assert rms_px(result.transform(through(OPTICAL.stated, pixels)), true) < 0.05
     assert result.to_dict()["model"]["kind"] == "affine"
     assert ("Matching", 1, 1) in stages
     assert not files_in(tmp_path)

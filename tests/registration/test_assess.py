@@ -9,7 +9,7 @@ from rs_covgmm.simulate.scenes import CRS, through
 from tests.support import SAR, cli, placed, refused, reproject
 
 PIXELS, TRUE = SAR.check_points()
-CLAIMED = through(SAR.claimed, PIXELS)
+CLAIMED = through(SAR.stated, PIXELS)
 
 
 def table(header, *columns, digits=3):

@@ -36,7 +36,7 @@ def edit(path, name, change):
 def draw(path, pose, count):
     """Add true matches as a user would, as lines in ``vectors``."""
     pixels, true = (each[[0, 4, 20, 24][:count]] for each in pose.check_points())
-    lines = shapely.linestrings(np.stack([through(pose.claimed, pixels), true], axis=1))
+    lines = shapely.linestrings(np.stack([through(pose.stated, pixels), true], axis=1))
     pyogrio.write_dataframe(geopandas.GeoDataFrame(geometry=lines, crs=CRS), path, layer="vectors", append=True)
 
 
@@ -85,7 +85,7 @@ def test_the_georeferencers_points_go_in_and_out(scenes, tmp_path, placed_by, gi
     target = rewrite(scenes.sar, tmp_path / "sar.tif", **control_points(SAR) if placed_by == "gcps" else {})
     register(scenes.reference, target, tmp_path)
     pixels, true = SAR.check_points(3)
-    shown = reproject(through(SAR.claimed, pixels), CRS, "EPSG:4326" if placed_by == "gcps" else CRS)
+    shown = reproject(through(SAR.stated, pixels), CRS, "EPSG:4326" if placed_by == "gcps" else CRS)
     rows = np.column_stack([true, shown if given == "shown" else pixels * (1, -1), np.arange(9) > 0, np.zeros((9, 3))])
     rows[0, 0] += 500
     header = f"#CRS: {CRS}\nmapX,mapY,sourceX,sourceY,enable,dX,dY,residual"

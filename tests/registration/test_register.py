@@ -90,7 +90,7 @@ def test_each_option_drives_a_registration(scenes, tmp_path, flags):
 
 
 def test_auto_takes_an_affine_where_there_is_shear(scenes, tmp_path):
-    target = rewrite(scenes.optical, tmp_path / "target.tif", transform=OPTICAL.claimed * GROUND.shear(1.2, 0))
+    target = rewrite(scenes.optical, tmp_path / "target.tif", transform=OPTICAL.stated * GROUND.shear(1.2, 0))
     assert register(scenes.reference, target, tmp_path)["model"]["kind"] == "affine"
     assert error_px(tmp_path / "target.vrt", OPTICAL) < 0.05
 

@@ -19,7 +19,7 @@ def test_the_layers_hold_the_matches_where_they_belong(registered):
     )
     used = matches[matches["use"]]
     claimed, found = used[["target_x", "target_y"]].to_numpy(), used.get_coordinates().to_numpy()
-    true = through(GROUND, SAR.ground(through(~SAR.claimed, claimed)))
+    true = through(GROUND, SAR.ground(through(~SAR.stated, claimed)))
     assert np.median(np.linalg.norm(found - true, axis=1)) < 4
     np.testing.assert_allclose(used[["shift_east_m", "shift_north_m"]], found - claimed, rtol=1e-3)
     np.testing.assert_array_equal(vectors.get_coordinates(), np.stack([claimed, found], axis=1).reshape(-1, 2))

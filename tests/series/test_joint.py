@@ -118,14 +118,14 @@ def test_scenes_in_two_projections_are_tied(archive):
     add(archive, 0)
     shifted = "+proj=tmerc +lon_0=15 +k=0.9996 +x_0=200000 +datum=WGS84"
     path = add(archive, 1)
-    rewrite(path, path, read(path), crs=shifted, transform=Affine.translation(-300_000, 0) * POSES[1].claimed)
+    rewrite(path, path, read(path), crs=shifted, transform=Affine.translation(-300_000, 0) * POSES[1].stated)
     archive.run()
     assert np.ptp(misplacements(archive, 2), axis=0).max() < 0.1
 
 
 def test_a_mended_reference_moves_the_scenes_that_were_tied_through_others(scenes, archive):
     strip = read(scenes.reference)[:, :, :110]
-    rewrite(scenes.reference, archive.home / "reference.tif", strip, transform=Pose((400, 110), (4, 0)).claimed)
+    rewrite(scenes.reference, archive.home / "reference.tif", strip, transform=Pose((400, 110), (4, 0)).stated)
     add(archive, 0, Pose((100, 170), (30, 100), SHIFTS[0]))
     beyond = [Pose((100, 100), (120, 100), shift) for shift in SHIFTS]
     for number in (1, 2):

@@ -50,7 +50,7 @@ def companion(request, scenes, tmp_path):
     }[request.param]
     with rasterio.open(rewrite(scenes.sar, path, pixels, **profile), "r+") as dataset:
         dataset.update_tags(NOTE="<kept>", AREA_OR_POINT="Point")
-        dataset.transform = SAR.claimed
+        dataset.transform = SAR.stated
         dataset.update_tags(1, BAND_NOTE="kept")
         dataset.update_tags(ns="OWN", KEY="kept")
         if request.param == "scaled":
@@ -82,7 +82,7 @@ def test_everything_but_the_georeferencing_is_kept(registered, companion, tmp_pa
 @pytest.mark.parametrize("factor", [2, 6])
 def test_a_10_m_result_serves_coarser_bands(scenes, registered, tmp_path, factor):
     pixels = read(scenes.sar)[:, ::factor, ::factor]
-    band = rewrite(scenes.sar, tmp_path / "band.tif", pixels, transform=SAR.claimed * Affine.scale(factor))
+    band = rewrite(scenes.sar, tmp_path / "band.tif", pixels, transform=SAR.stated * Affine.scale(factor))
     cli("apply", registered / "sar.json", band, "--out", tmp_path)
     points, true = SAR.check_points()
     assert rms_px(placed(tmp_path / "band.vrt", points / factor), true) < 0.25
@@ -103,12 +103,12 @@ def test_control_points_and_rpcs_stay_what_they_are(scenes, registered, tmp_path
 
 
 def test_a_raster_in_another_crs_keeps_it(scenes, registered, tmp_path):
-    west, north = reproject(through(SAR.claimed, np.array([[0, 0]])), CRS, "EPSG:4326")[0]
+    west, north = reproject(through(SAR.stated, np.array([[0, 0]])), CRS, "EPSG:4326")[0]
     place = {"crs": "EPSG:4326", "transform": Affine(4e-4, 0, west, 0, -3e-4, north)}
     mask = rewrite(scenes.sar, tmp_path / "mask.tif", np.ones((1, 90, 90), "uint8"), **place)
     cli("apply", registered / "sar.json", mask, "--out", tmp_path)
     pixels = np.array([(10.0, 10), (80, 70)])
-    true = through(GROUND, SAR.ground(through(~SAR.claimed, placed(mask, pixels))))
+    true = through(GROUND, SAR.ground(through(~SAR.stated, placed(mask, pixels))))
     assert rms_px(placed(tmp_path / "mask.vrt", pixels), true) < 0.3
 
 
@@ -179,7 +179,7 @@ def test_tiles_keep_their_pixels_under_their_own_transforms(scenes, registered, 
         path = tmp_path / f"sar_tiles/sar_r{tile['row']:03}_c{tile['column']:03}.{FORMATS[form]}"
         left, top = 160 * tile["column"], 160 * tile["row"]
         np.testing.assert_array_equal(read(path), read(scenes.sar)[:, top : top + 160, left : left + 160])
-        assert transform_of(path).almost_equals(Affine(*tile["matrix"]) * SAR.claimed * Affine.translation(left, top))
+        assert transform_of(path).almost_equals(Affine(*tile["matrix"]) * SAR.stated * Affine.translation(left, top))
         middle = np.array([[80.0, 80]])
         assert rms_px(placed(path, middle), through(GROUND, SAR.ground(middle + np.array([left, top])))) < 0.5
         program("gdalinfo", path)
@@ -202,7 +202,7 @@ def test_a_vrt_opens_from_any_working_directory(scenes, tmp_path, monkeypatch):
 
 def test_what_cannot_be_applied_is_refused_and_nothing_is_written(scenes, registered, rejected, tmp_path):
     result, out = registered / "sar.json", ("--out", tmp_path / "out")
-    far = rewrite(scenes.sar, tmp_path / "far.tif", transform=SAR.claimed * Affine.translation(900, 0))
+    far = rewrite(scenes.sar, tmp_path / "far.tif", transform=SAR.stated * Affine.translation(900, 0))
     twin = copy(scenes.sar, tmp_path / "sar.tif")
     assert "was rejected (no_match)" in refused("apply", rejected / "unrelated.json", scenes.unrelated, *out)
     assert "far.tif: lies elsewhere" in refused("apply", result, scenes.sar, far, *out)

@@ -77,7 +77,7 @@ def test_a_field_goes_in_as_control_points_where_that_is_safe(scenes, bent, tmp_
     assert error_px(plain, BENT) < 0.08
     cli("undo", plain)
     with rasterio.open(plain) as dataset:
-        assert (dataset.transform, dataset.crs, dataset.gcps[0]) == (BENT.claimed, "EPSG:32633", [])
+        assert (dataset.transform, dataset.crs, dataset.gcps[0]) == (BENT.stated, "EPSG:32633", [])
 
 
 def test_a_second_result_for_the_original_replaces_the_first(scenes, registered, tmp_path):
@@ -95,7 +95,7 @@ def test_a_result_for_the_corrected_file_adds_to_it_and_undo_takes_back_both(sce
         cli("apply", tmp_path / model / "sar.json", path, "--in-place")
     assert error_px(path, SAR) < 0.25
     cli("undo", path)
-    assert transform_of(path) == SAR.claimed
+    assert transform_of(path) == SAR.stated
 
 
 def test_undo_refuses_what_it_did_not_do(scenes, registered, tmp_path):
@@ -140,10 +140,10 @@ def test_a_kill_at_any_step_leaves_the_raster_readable_and_undoable(scenes, regi
         words = apply if command == "apply" else ["undo", path]
         status = subprocess.run([sys.executable, "-c", KILLER, str(step), *words], capture_output=True).returncode
         np.testing.assert_array_equal(read(path), pixels)
-        assert transform_of(path) == SAR.claimed or transform_of(path).almost_equals(corrected)
+        assert transform_of(path) == SAR.stated or transform_of(path).almost_equals(corrected)
         if os.path.exists(f"{path}.covgmm-undo.json"):
             cli("undo", path)
-        assert transform_of(path) == SAR.claimed
+        assert transform_of(path) == SAR.stated
         if status != -signal.SIGKILL:
             break
     assert (status, step > 1) == (0, True)
@@ -193,7 +193,7 @@ def test_undo_keeps_what_others_have_added_since(scenes, registered, tmp_path, k
         changed.read_text().replace("<SRS", '<Metadata domain="X"><MDI key="NEW">1</MDI></Metadata><SRS')
     )
     cli("undo", path)
-    assert transform_of(path) == SAR.claimed
+    assert transform_of(path) == SAR.stated
     assert "NEW" in changed.read_text()
 
 
@@ -228,4 +228,4 @@ def test_undo_does_the_rest_where_one_has_no_record(scenes, registered, tmp_path
     cli("apply", registered / "sar.json", *paths[1:], "--in-place")
     assert "a.tif: has no undo record" in cli("undo", *paths[:2], status=1)
     assert cli("undo", tmp_path) == f"Restored {paths[2]}\n"
-    assert {transform_of(path) for path in paths} == {SAR.claimed}
+    assert {transform_of(path) for path in paths} == {SAR.stated}

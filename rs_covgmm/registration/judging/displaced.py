@@ -64,15 +64,15 @@ def _in_unmatched_tiles(pair: Pair, matching: Matching, runner: Runner) -> list[
     """A sample first, since unmatched tiles are most often cloud."""
     assert matching.fit
     boxes = [tile.box for tile in matching.tiles if tile.status in ("unmatched", "disagrees")]
-    shown = sum(tile.status != "empty" for tile in matching.tiles)
-    if len(boxes) < _LEAST_SHARE * shown:
+    with_ground = sum(tile.status != "empty" for tile in matching.tiles)
+    if len(boxes) < _LEAST_SHARE * with_ground:
         return []
     search = partial(_parts_in_tile, pair.references, pair.target, pair.grid, matching.fit.warp)
     found = runner.run("Checking", [partial(search, box) for box in boxes[:: -(-len(boxes) // _SAMPLED_TILES)]])
     if any(found) and len(found) < len(boxes):
         found = runner.run("Checking", [partial(search, box) for box in boxes])
     merged: list[DisplacedPart] = []
-    for part in (replace(part, share=part.share / shown) for parts in found for part in parts):
+    for part in (replace(part, share=part.share / with_ground) for parts in found for part in parts):
         alike = [each for each in merged if np.hypot(each.x_px - part.x_px, each.y_px - part.y_px) < FAR]
         if alike:
             merged.remove(alike[0])

@@ -52,8 +52,8 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     matches = Matches(to_grid(table.target[use]), to_grid(table.reference[use]), weight, table.covariance[use])
     if too_few := _judge_count(matches, model, placed=record.assumed_transform is None):
         return reject(record, too_few), table
-    relief, shown = _fit_over_relief(record, table, matches, model)
-    matches = replace(matches, reference=shown[use])
+    relief, apparent = _fit_over_relief(record, table, matches, model)
+    matches = replace(matches, reference=apparent[use])
     fit = (
         relief[1]
         if relief
@@ -62,13 +62,13 @@ def conclude(record: Record, table: MatchTable, model: Model) -> tuple[Record, M
     if rejection := judge_fit(fit, matches):
         return reject(record, rejection), table
 
-    residual = shown - fit.warp(to_grid(table.target))
+    residual = apparent - fit.warp(to_grid(table.target))
     if fit.held_out is not None:
         residual[use] = fit.held_out
     record = replace(record, verdict="registered", reason=None, model=model_record(fit.kind, fit.warp, to_map))
     pixel = fit.linear.scale * float(np.sqrt(np.abs(np.diag(to_map.part) * ground_scale(record)).prod()))
     if relief and record.model:
-        look = _look(relief[0].lean() * pixel, record.target.kind == "sar")
+        look = _look(relief[0].parallax() * pixel, record.target.kind == "sar")
         record = replace(
             record, model=replace(record.model, kind="relief", relief=relief_record(relief[0], to_map), look=look)
         )
@@ -132,9 +132,9 @@ def _has_sensor_model(record: Record) -> bool:
     return bool(record.terrain and relief_of(record.terrain.start))
 
 
-def _look(lean: Array, radar: bool) -> Look:
+def _look(parallax: Array, radar: bool) -> Look:
     """From the displacement in metres for each metre of height, with y running down."""
-    (x, y), slant = -lean if radar else lean, float(np.degrees(np.arctan(np.hypot(*lean))))
+    (x, y), slant = -parallax if radar else parallax, float(np.degrees(np.arctan(np.hypot(*parallax))))
     return Look(azimuth_deg=float(np.degrees(np.arctan2(x, -y)) % 360), incidence_deg=90 - slant if radar else slant)
 
 

@@ -83,7 +83,7 @@ def describe_pair(pair: Pair) -> Record:
         references=tuple(
             _describe_input(source, source.placement, pair.settings, "reference") for source in pair.references
         ),
-        target=_describe_input(pair.target, pair.claimed, pair.settings, "target"),
+        target=_describe_input(pair.target, pair.initial, pair.settings, "target"),
         settings=stated_settings(pair.settings),
         versions={"rs-covgmm": __version__, "gdal": rasterio.__gdal_version__, "numpy": np.__version__},
         tiles=(),
@@ -139,8 +139,8 @@ def input_warnings(pair: Pair, record: Record) -> Iterator[str]:
             if mask.name not in in_use:
                 name = redact(mask.name)
                 yield f"The mask {name} covers no part of the {role}, so it leaves nothing out; check its CRS."
-        if strays := sources[0].strays:
-            named = ", ".join(f"band {stray.name} by {stray.pixels:.1f} px" for stray in strays)
+        if misaligned := sources[0].misaligned:
+            named = ", ".join(f"band {band.name} by {band.pixels:.1f} px" for band in misaligned)
             matched = ", ".join(map(str, sources[0].bands.indexes))
             yield f"The {role}'s bands or dates disagree. Band {matched} was matched; off it lie {named}."
     if record.model:
@@ -183,7 +183,7 @@ def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
 
 def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[Record, MatchTable]:
     """Add the tiles, and list the matches in map coordinates."""
-    found, to_map = matching.undraped(), pair.grid.to_map
+    found, to_map = matching.uncorrected(), pair.grid.to_map
     counts = np.bincount(found.tile, found.use, len(matching.tiles)).astype(int)
     scene = matching.fit.warp if matching.fit else matching.plan.guide
     columns = len({tile.box.low[0] for tile in matching.tiles})

@@ -8,7 +8,7 @@ from rs_covgmm.registration.matching.passes import Matching
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views, as_matched
 from rs_covgmm.registration.search.poses import PoseScorer, Pyramid, side_of
-from rs_covgmm.registration.search.survey import near_prior
+from rs_covgmm.registration.search.searches import near_prior
 
 _SLIGHT = 1.5  # standard deviations over the threshold
 _SLACK = 0.3  # what a score loses when its pose is no longer tuned to it

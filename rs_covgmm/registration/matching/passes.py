@@ -39,7 +39,7 @@ _VAST_AREA = 5000**2  # past this, the middles of a hundred tiles fix a model as
 _CORE, _CORE_FRAMES = 240, 4  # pixels and frames, each way
 _TASK_TILES = 6, 3  # across, down
 _SAMPLED_TILES = 6  # each way: enough to fix every term of a relief
-_LEAN_PASSES, _LEAN_SETTLED = 4, 0.4  # and pixels, by which the last of them may still move the matches
+_PARALLAX_PASSES, _PARALLAX_SETTLED = 4, 0.4  # and pixels, by which the last of them may still move the matches
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Matching:
     fit: Fit | None
     """Non-rigid if that was asked for, and otherwise the simplest model that is supported."""
     pair: Pair
-    """As it was matched. Over relief, all of the above is of the draped target."""
+    """As it was matched. Over relief, all of the above is of the orthorectified target."""
 
     @cached_property
     def heights(self) -> Array:
@@ -63,13 +63,13 @@ class Matching:
         grid, ground = self.pair.grid, self.pair.terrain.ground
         return np.nan_to_num(ground.dem.at(grid.to_map(self.found.reference[:, :, 2]), grid.crs), nan=ground.level)
 
-    def undraped(self) -> Correspondences:
+    def uncorrected(self) -> Correspondences:
         """The matches, from where the target's file puts them."""
-        draping, found = self.pair.target.draping, self.found
-        if not draping:
+        orthorectifier, found = self.pair.target.orthorectifier, self.found
+        if not orthorectifier:
             return found
         ground, target = found.reference[:, :, 2], found.target.copy()
-        target[:, :, 2] = draping.displaced(target[:, :, 2], ground, self.heights)
+        target[:, :, 2] = orthorectifier.displaced(target[:, :, 2], ground, self.heights)
         return replace(found, target=target)
 
 
@@ -91,7 +91,7 @@ def refine(pair: Pair, views: Views, found: Finding, runner: Runner) -> Matching
             break
 
     if pair.terrain and box.area > _CHEAP_AREA:
-        pair, guide = _settle_lean(pair, views, box, guide, runner)
+        pair, guide = _settle_parallax(pair, views, box, guide, runner)
     window, previous = first_window, None
     for count in range(1, 6):
         plan = _plan(pair, box, guide, 1.0, window, 2500 if nonrigid else 300)
@@ -109,12 +109,12 @@ def refine(pair: Pair, views: Views, found: Finding, runner: Runner) -> Matching
     return matching
 
 
-def _settle_lean(pair: Pair, views: Views, box: Box, guide: Warp, runner: Runner) -> tuple[Pair, Warp]:
+def _settle_parallax(pair: Pair, views: Views, box: Box, guide: Warp, runner: Runner) -> tuple[Pair, Warp]:
     """Repeat a pass over a sample of the tiles, so that all of them need matching only once.
 
-    A window averages over the hills in it, so each pass finds only a part of what the lean still lacks.
+    A window averages over the hills in it, so each pass finds only a part of what the parallax still lacks.
     """
-    for _ in range(_LEAN_PASSES):
+    for _ in range(_PARALLAX_PASSES):
         sampled = _run_pass(pair, views, box, _plan(pair, box, guide, 1.0, _WINDOW, 300), runner, _SAMPLED_TILES)
         if (
             not (sampled.fit and _is_sure(sampled.fit))
@@ -122,7 +122,7 @@ def _settle_lean(pair: Pair, views: Views, box: Box, guide: Warp, runner: Runner
         ):
             break
         pair, guide, moved = _next_guide(sampled)
-        if moved < _LEAN_SETTLED:
+        if moved < _PARALLAX_SETTLED:
             break
     return pair, guide
 
@@ -133,10 +133,10 @@ def _next_guide(matching: Matching) -> tuple[Pair, Warp, float]:
     pair, matches, guide = matching.pair, matching.found.used(), matching.fit.warp
     before, after = (matches.reference - warp(matches.target) for warp in (matching.plan.guide, guide))
     if pair.terrain and isinstance(guide, Linear):
-        matches, heights = matching.undraped().used(), matching.heights[matching.found.use]
+        matches, heights = matching.uncorrected().used(), matching.heights[matching.found.use]
         window, forced = matching.plan.window * matching.plan.step, pair.settings.model == "relief"
         relief, fit = fit_relief(matches, heights, pair.terrain.start, pair.footprint, window, forced)
-        pair, guide = pair.draped(relief, fit.linear), fit.linear
+        pair, guide = pair.orthorectified(relief, fit.linear), fit.linear
         after = relief(matches.reference, heights) - guide(matches.target)
     return pair, guide, float(np.quantile(np.linalg.norm(after - before, axis=1), 0.9))
 
@@ -219,7 +219,7 @@ def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner, sa
     tiles = mark_disagreeing(rows, plan)
     found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted)
     count, counts = found.use.sum(), np.bincount(found.tile, found.use, len(tiles))
-    tiles = [_as_heard(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)]
+    tiles = [_with_final_status(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)]
     if count < FEWEST:
         return Matching(box, plan, tiles, found, None, pair)
     bend = nonrigid and count >= FEWEST_MATCHES["nonrigid"]
@@ -229,7 +229,7 @@ def _run_pass(pair: Pair, views: Views, box: Box, plan: Pass, runner: Runner, sa
     return Matching(box, plan, tiles, found, fit, pair)
 
 
-def _as_heard(tile: Tile, matches: int) -> Tile:
+def _with_final_status(tile: Tile, matches: int) -> Tile:
     """A tile's status follows its matches' own evidence, however well its windows agreed among themselves."""
     if tile.status == "ok" and not matches:
         return replace(tile, status="unmatched", transform=None)

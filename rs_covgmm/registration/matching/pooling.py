@@ -50,7 +50,7 @@ class Correspondences:
 
 
 def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) -> Correspondences:
-    """Start from the tiles that have a transform, and then hear every window, since cloud may spare only a few."""
+    """Start from the tiles that have a transform, and then consider every window, since cloud may spare only a few."""
     every = Partners.join([tile.partners for tile in tiles])
     number = np.repeat(np.arange(len(tiles)), [len(tile.partners.reference) for tile in tiles])
     chosen, posterior = np.zeros(len(number), int), np.zeros(len(number))
@@ -66,23 +66,23 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) 
         columns = every.reference, every.target[at], every.score[at], every.covariance[at]
         return Correspondences(*columns, posterior, trust * posterior / spread[at], number)
 
-    heard = np.array([tile.status != "disagrees" for tile in tiles])[number]
+    considered = np.array([tile.status != "disagrees" for tile in tiles])[number]
     for _ in range(2):
-        if heard.sum() < FEWEST:
+        if considered.sum() < FEWEST:
             break
-        estimate = _scene_estimate(every.select(heard), gather().used(), plan, box, nonrigid, tilted)
-        chosen[heard], posterior[heard] = estimate.partner % PEAKS, estimate.posterior
+        estimate = _scene_estimate(every.select(considered), gather().used(), plan, box, nonrigid, tilted)
+        chosen[considered], posterior[considered] = estimate.partner % PEAKS, estimate.posterior
         found = gather()
         residual = _residuals(found, estimate.warp, plan, box)
         places = found.target[:, :, 2] / plan.step
         own, on_ground = weigh_evidence(places, found.score, residual, plan.window, plan.spacing)
         trust = _trust(residual, own & found.use) if not nonrigid else trust
-        strays = np.count_nonzero((posterior > CONFIDENT) & ~on_ground)
-        posterior *= own & heard
+        isolated = np.count_nonzero((posterior > CONFIDENT) & ~on_ground)
+        posterior *= own & considered
         # False peaks far from the true matches have leverage: they bend the transform towards themselves.
-        if strays <= _HARMLESS * np.count_nonzero(posterior > CONFIDENT):
+        if isolated <= _HARMLESS * np.count_nonzero(posterior > CONFIDENT):
             break
-        heard &= on_ground
+        considered &= on_ground
     return gather()
 
 

@@ -10,7 +10,7 @@ from rs_covgmm.geometry.relief import TERMS, Relief
 from rs_covgmm.registration.matching.fit import Fit, fit_scene, held_out_blocks
 from rs_covgmm.registration.matching.least_squares import Matches
 
-# A lean; a curved swath; and a lean that changes across it, as the incidence angle does.
+# A parallax; a curved swath; and a parallax that changes across it, as the incidence angle does.
 _GROUPS = (("h",), ("xx", "xy", "yy"), ("hx", "hy"), ("hxx", "hxy", "hyy"))
 _BLOCKS_A_TERM = 1.5  # fewer blocks than this cannot vouch for a model
 _CLEARLY_BETTER = 0.9  # of the held-out squares
@@ -22,11 +22,11 @@ def fit_relief(
 ) -> tuple[Relief, Fit]:
     """Add terms to ``start`` while they predict held-out blocks better. The fit leads to where ground appears.
 
-    The first, the lean, needs no such support if it is ``forced``.
+    The first, the parallax, needs no such support if it is ``forced``.
     """
     blocks, folds = held_out_blocks(matches.target, window)
     place = np.column_stack([np.ones(len(heights)), (matches.target - start.origin) / start.scale])
-    terms, shown, root = (
+    terms, apparent, root = (
         start.terms(matches.reference, heights),
         start(matches.reference, heights),
         np.sqrt(matches.weight),
@@ -34,11 +34,11 @@ def fit_relief(
 
     def solve(columns: list[int], rows: Array) -> tuple[Array, Array]:
         design = np.hstack([place, -terms[:, columns]])
-        solution = np.linalg.lstsq((design * root[:, None])[rows], (shown * root[:, None])[rows], rcond=1e-7)[0]
-        return solution[3:], shown - design @ solution
+        solution = np.linalg.lstsq((design * root[:, None])[rows], (apparent * root[:, None])[rows], rcond=1e-7)[0]
+        return solution[3:], apparent - design @ solution
 
     def held_out(columns: list[int]) -> Array:
-        residuals = np.zeros_like(shown)
+        residuals = np.zeros_like(apparent)
         for out in (folds == fold for fold in np.unique(folds)):
             residuals[out] = solve(columns, ~out)[1][out]
         return residuals

@@ -22,15 +22,15 @@ from rs_covgmm.gmm.warp import sizes
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.confirm import Judge, Proposal
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import read_view
+from rs_covgmm.registration.search.verify import Proposal, Verifier
 from rs_covgmm.settings import Detector
 
 _TILE = 1024  # pixels of a level
 _RIM = 48  # pixels round a tile, which its largest frames' patches reach into
 _OCTAVES = 2  # that each level covers; the coarsest takes all above too
-_TARGET_FRAMES = 500  # in each octave, so that the coarse ones are heard when the reference is the coarser image
+_TARGET_FRAMES = 500  # in each octave, so that coarse ones are among them when the reference is the coarser image
 _TILE_FRAMES = 3500  # likewise: about all that textured ground has
 _TILES_AT_ONCE = 16  # after which the best poses are looked at
 _MOST_TILES: dict[Detector, int] = {
@@ -60,16 +60,16 @@ class _Nearest:
 
 
 def search_by_frames(
-    pair: Pair, judge: Judge, runner: Runner, detector: Detector, most_tiles: int | None = None
+    pair: Pair, verifier: Verifier, runner: Runner, detector: Detector, most_tiles: int | None = None
 ) -> Iterator[Finding | None]:
-    view = judge.views.target
+    view = verifier.views.target
     frames, descriptors = _described(view, detector, 8, _TARGET_FRAMES)
     if len(frames) < 3:
         return
     forms = [(frames, descriptors), inverted(frames, descriptors)]
     forms += [mirrored(frames, descriptors)] if pair.may_be_mirrored else []
     search = partial(_search_tile, pair.references, pair.grid, detector, np.concatenate([each for _, each in forms]))
-    finest = max(view.step * pair.scales[0], judge.finest[0])
+    finest = max(view.step * pair.scales[0], verifier.finest[0])
     nearest = None
     for tiles in _tiles(pair.reference_box, finest, min(most_tiles or np.inf, _MOST_TILES[detector])):
         for found in runner.run("Detecting", [partial(search, *tile) for tile in tiles]):
@@ -81,7 +81,7 @@ def search_by_frames(
             for form, at in zip(forms, own, strict=True)
         )
         ranked = sorted(chain(*proposals), key=lambda each: -each[0])
-        yield judge.best_of([proposal for _, proposal in ranked], (), "frames")
+        yield verifier.best_of([proposal for _, proposal in ranked], (), "frames")
 
 
 def _tiles(box: Box, finest: float, most: float) -> Iterator[list[tuple[Box, float, int]]]:

@@ -1,4 +1,4 @@
-"""Search near the target's claimed place: every shift within reach, and small turns and scales."""
+"""Search near the target's initial place: every shift within reach, and small turns and scales."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -25,10 +25,12 @@ class Views:
 
 def as_matched(pair: Pair, views: Views) -> Views:
     """The views as the files are sampled: with the target's relief taken out, and without cloud."""
-    target, draping = views.target, pair.target.draping
-    if draping:
+    target, orthorectifier = views.target, pair.target.orthorectifier
+    if orthorectifier:
         size = np.array(target.image.shape[::-1])
-        target = view_of(partial(draping.sample, target.read, size, target.to_grid.inverse()), target.box, target.step)
+        target = view_of(
+            partial(orthorectifier.sample, target.read, size, target.to_grid.inverse()), target.box, target.step
+        )
     return Views(without(views.reference, pair.references[0].cloud), without(target, pair.target.cloud))
 
 

@@ -110,8 +110,8 @@ class PoseScorer:
             part = similarity(angle, scale / fixed.step)
             canvas = Box.around(hull @ part.T)
             to_canvas = Linear.about(part, middle, -canvas.low)
-            claimed = fixed.to_grid.inverse()(middle) + canvas.low
-            offsets = _overlapping(fixed, canvas) & Box.around(claimed[None]).grown(np.ceil(max_shift / fixed.step))
+            initial = fixed.to_grid.inverse()(middle) + canvas.low
+            offsets = _overlapping(fixed, canvas) & Box.around(initial[None]).grown(np.ceil(max_shift / fixed.step))
             if not offsets.area:
                 continue
             # Slide the canvas over the fixed field.
@@ -119,9 +119,9 @@ class PoseScorer:
             turned = pull_tensor(moving.image, (to_canvas @ moving.to_grid).inverse(), canvas.shape)
             scores, overlap, _ = score_offsets(spectra(size), Spectrum.of(turned, size), offsets.low, offsets.high)
             scores *= overlap > LEAST_OVERLAP * overlap.max()
-            # Weigh each shift by its distance from the claimed place.
+            # Weigh each shift by its distance from the initial place.
             freedom, at_origin = 1 if (angle, scale) == (0, 1) else 2, fixed.to_grid @ to_canvas
-            distances = _distances(scores.shape, claimed - offsets.low) * fixed.step
+            distances = _distances(scores.shape, initial - offsets.low) * fixed.step
             for x, y in _peaks(scores - self.prior.needed_at(distances, at_origin, step, freedom), _PEAKS):
                 transform = Linear.scaling(1, (offsets.low + np.array([x, y])) * fixed.step) @ at_origin
                 poses.append(self.pose(transform, float(scores[y, x]), step, freedom))

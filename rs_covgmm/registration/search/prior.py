@@ -30,8 +30,8 @@ _PROPOSED = 1 / 8  # of chance's peaks: a wide search scores only what it propos
 _USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12
 _USUAL_TURN = 0.02  # likewise in radians, or in scale
 _FINEST = 2.0  # pixels: no prior is narrower than a peak
-_NEAR_SHARES = (0.5, 0.2, 0.05)  # of the prior, for poses near the claimed one: shifted; turned too; sheared too
-_USUAL_LOST_SCALE = 0.5  # likewise in the logarithm, where nothing is known: users pair images of like resolution
+_NEAR_SHARES = (0.5, 0.2, 0.05)  # of the prior, for poses near the initial one: shifted; turned too; sheared too
+_USUAL_UNKNOWN_SCALE = 0.5  # likewise in the logarithm, where nothing is known: users pair images of like resolution
 _MIRRORED = 0.15
 _MOST_SHEAR = 0.3  # that of a view tilted by 55°
 
@@ -41,7 +41,7 @@ class Anywhere(NamedTuple):
 
     area: float
     """Of the reference, in grid pixels."""
-    lost: bool
+    ungeoreferenced: bool
     """Whether the target's scale is unknown too, and it may be a mirror image."""
     after_near: bool
     """A near search has had its share of the false alarms."""
@@ -55,7 +55,7 @@ class Prior:
     reach: float | None
     """How far a near search looks."""
     anywhere: Anywhere | None
-    """For a wide search, which takes no account of the claimed place."""
+    """For a wide search, which takes no account of the initial place."""
     like_sensors: bool
     share: float = 1.0
     """Of the false alarms, for one of several ways to look at a pair."""
@@ -73,14 +73,14 @@ class Prior:
     def needed(self, transform: Linear, step: float, freedom: int, distance: Array | None = None) -> Array:
         """The score for a pose with ``freedom`` pairs of parameters, found with pixels ``step`` wide.
 
-        With ``distance``, the scores for its linear part at many distances from the claimed place.
+        With ``distance``, the scores for its linear part at many distances from the initial place.
         """
         radius = TYPICAL_RADIUS * self.side / step
         if self.anywhere:
             share = (1 - sum(_NEAR_SHARES) if self.anywhere.after_near else 1.0) / _PROPOSED
             areas: list[Array | float] = [self.anywhere.area / (step * transform.scale) ** 2]
             areas += [
-                2 * np.pi * _log_scales(transform, self.anywhere.lost) * radius**2,
+                2 * np.pi * _log_scales(transform, self.anywhere.ungeoreferenced) * radius**2,
                 *[np.pi * (_MOST_SHEAR * radius) ** 2] * 2,
             ]
         else:
@@ -99,9 +99,9 @@ class Prior:
         return np.interp(distances, samples, self.needed(transform, step, freedom, samples))
 
 
-def _log_scales(transform: Linear, lost: bool) -> float:
+def _log_scales(transform: Linear, ungeoreferenced: bool) -> float:
     """One over the density of a pose's scale, in logarithms, and of its being mirrored or not."""
-    usual = _USUAL_LOST_SCALE if lost else 2 * _USUAL_TURN
+    usual = _USUAL_UNKNOWN_SCALE if ungeoreferenced else 2 * _USUAL_TURN
     share = _MIRRORED if np.linalg.det(transform.part) < 0 else 1 - _MIRRORED
     return float(np.pi * usual * (1 + (np.log(transform.scale) / usual) ** 2) / share)
 

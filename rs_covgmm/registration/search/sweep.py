@@ -20,9 +20,9 @@ from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.confirm import Judge, Proposal
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.poses import side_of, trimmed
+from rs_covgmm.registration.search.verify import Proposal, Verifier
 
 _SIDES = (32, 64)  # pixels: the smaller image's, in the first round and in the second
 _POSE_SPACING = 3.6  # over that side: neighbouring turns and scales then move a typical point by 1.5 pixels
@@ -45,14 +45,14 @@ class _Trial:
     work: float
 
 
-def search_by_sweep(pair: Pair, judge: Judge, runner: Runner) -> Iterator[Finding | None]:
-    sweeper = _Sweeper(trimmed(judge.views.reference), trimmed(judge.views.target))
+def search_by_sweep(pair: Pair, verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
+    sweeper = _Sweeper(trimmed(verifier.views.reference), trimmed(verifier.views.target))
     for side, most in zip(_SIDES, _MOST_WORK, strict=True):
         for batch in _batches(sweeper.trials(side, pair.scales, pair.may_be_mirrored), most):
             found = runner.on_threads.run("Sweeping", [partial(sweeper.sweep, trial) for trial in batch])
             ranked = sorted((each for proposals in found for each in proposals), key=lambda each: -each[0])
-            proposals = judge.distinct([proposal for _, proposal in ranked[: 2 * _PROPOSALS]])[:_PROPOSALS]
-            yield judge.best_of(proposals, (96, 160), "sweep")
+            proposals = verifier.distinct([proposal for _, proposal in ranked[: 2 * _PROPOSALS]])[:_PROPOSALS]
+            yield verifier.best_of(proposals, (96, 160), "sweep")
 
 
 def _batches(trials: list[_Trial], most: float) -> Iterator[list[_Trial]]:

@@ -2,34 +2,34 @@ const scenes = data.rows.map((row, rank) => ({rank, ...Object.fromEntries(data.c
 const DAY = 864e5, dayText = day => new Date(day * DAY).toISOString().slice(0, 10);
 const dated = scenes.filter(scene => scene.date);
 for (const scene of dated) scene.day = Date.parse(scene.date) / DAY;
-let shown = scenes, order = ["rank", 1], first = 0, picked = null;
+let listed = scenes, order = ["rank", 1], first = 0, picked = null;
 
 function select() {
   const text = byId("filter").value.toLowerCase(), verdict = byId("verdict").value, [key, way] = order;
   const fits = scene => verdict === "warned" ? scene.offset && scene.notes : !verdict || scene.verdict === verdict;
-  shown = scenes.filter(scene => fits(scene) && (!picked || picked.has(scene)) && `${scene.name} ${scene.notes}`.toLowerCase().includes(text));
-  shown.sort((a, b) => (a[key] === null) - (b[key] === null) || way * ((a[key] > b[key]) - (a[key] < b[key])));
+  listed = scenes.filter(scene => fits(scene) && (!picked || picked.has(scene)) && `${scene.name} ${scene.notes}`.toLowerCase().includes(text));
+  listed.sort((a, b) => (a[key] === null) - (b[key] === null) || way * ((a[key] > b[key]) - (a[key] < b[key])));
   first = 0;
   list();
   draw();
 }
 
 function list() {
-  byId("rows").replaceChildren(...shown.slice(first, first + PAGE).map(scene => {
+  byId("rows").replaceChildren(...listed.slice(first, first + PAGE).map(scene => {
     const row = byId("row").content.firstElementChild.cloneNode(true), [name, ...cells] = row.children;
     Object.assign(name.firstChild, {textContent: scene.name}, scene.link && {href: scene.link});
     ["verdict", "date", "offset", "ce90", "notes"].forEach((key, at) => { cells[at].textContent = scene[key]; });
     cells[0].style.setProperty("--colour", colours[scene.verdict]);
     return row;
   }));
-  const range = `${Math.min(first + 1, shown.length)} to ${Math.min(first + PAGE, shown.length)}`;
-  byId("count").textContent = `${range} of ${shown.length}${picked ? " at the place picked on the map" : ""}`;
+  const range = `${Math.min(first + 1, listed.length)} to ${Math.min(first + PAGE, listed.length)}`;
+  byId("count").textContent = `${range} of ${listed.length}${picked ? " at the place picked on the map" : ""}`;
   byId("back").disabled = !first;
-  byId("forth").disabled = first + PAGE >= shown.length;
+  byId("forth").disabled = first + PAGE >= listed.length;
 }
 
 function drawMap() {
-  const placed = (picked ? scenes : shown).filter(scene => scene.outline), paths = new Map();
+  const placed = (picked ? scenes : listed).filter(scene => scene.outline), paths = new Map();
   const along = axis => span(placed.flatMap(scene => scene.outline.filter((_, at) => at % 2 === axis)), 1e-4);
   const up = along(1), aspect = Math.cos((up[0] + up[1]) / 2 * Math.PI / 180);
   plot(byId("map"), {across: along(0), up, aspect, xLabel: "Longitude, °", yLabel: "Latitude, °"}, (pen, x, y) => {
@@ -55,7 +55,7 @@ if (!dated.length) byName.forEach((scene, at) => { scene.day = at + 1; });
 const timeline = some => ({across: span(some.map(scene => scene.day), 2), xLabel: dated.length ? "Date" : "Scene, by name", xText: dated.length && dayText});
 
 function drawOffsets() {
-  const moved = shown.filter(scene => scene.east_m !== null && scene.day !== undefined), size = moved.length > 500 ? 1.5 : 3;
+  const moved = listed.filter(scene => scene.east_m !== null && scene.day !== undefined), size = moved.length > 500 ? 1.5 : 3;
   const up = span([0, ...moved.flatMap(scene => [scene.east_m, scene.north_m])]);
   plot(byId("offsets"), {...timeline(moved), up, yLabel: "Correction, m"}, (pen, x, y) => {
     for (const scene of moved) {
@@ -66,7 +66,7 @@ function drawOffsets() {
 }
 
 function drawNetwork() {
-  const nodes = new Set(shown.filter(scene => scene.day !== undefined)), pairs = new Map();
+  const nodes = new Set(listed.filter(scene => scene.day !== undefined)), pairs = new Map();
   for (const [one, other, kept] of data.links) for (const end of [one, other]) pairs.set(scenes[end], (pairs.get(scenes[end]) || 0) + kept);
   const height = scene => pairs.get(scene) || 0;
   plot(byId("network"), {...timeline([...nodes]), up: span([0, ...[...nodes].map(height)], 0.5), yLabel: "Pairs kept"}, (pen, x, y) => {

@@ -30,7 +30,7 @@ def test_speckle_gives_no_matches_and_no_coverage(scenes, tmp_path):
     pixels[:, :, 150:] = speckle((320, 170), 0.4 * pixels.mean())
     record = register(scenes.reference, rewrite(scenes.sar, tmp_path / "b.tif", pixels), tmp_path)
     matches = pyogrio.read_dataframe(tmp_path / "b.gpkg", layer="matches").query("use")
-    columns = (matches["target_x"] - SAR.claimed.c) / GROUND.a
+    columns = (matches["target_x"] - SAR.stated.c) / GROUND.a
     assert columns.max() < 150 + record["grid"]["window_px"] / 2
     assert record["accuracy"]["coverage"] < 0.55
 

@@ -20,7 +20,7 @@ def test_the_vrt_carries_the_field_as_control_points(bent):
 def test_the_json_alone_gives_the_field_as_documented(bent):
     model = json.loads((bent / "bent.json").read_text())["model"]
     field, (pixels, true) = model["field"], BENT.check_points()
-    points = through(BENT.claimed, pixels)
+    points = through(BENT.stated, pixels)
     knots = ((points - field["origin"]) / field["spacing"] + 1).T[::-1]
     grids = (np.reshape(field[name], (field["rows"], field["columns"])) for name in ("dx", "dy"))
     moves = np.column_stack([map_coordinates(grid, knots, order=3, prefilter=False) for grid in grids])
@@ -43,7 +43,7 @@ def test_the_field_has_no_seams_between_tiles(scenes, tmp_path):
     target = write_scene(tmp_path / "sar.tif", sar(), BENT, 0)
     result = rs_covgmm.register(scenes.reference, target, model="nonrigid", tile_size=128)
     line = np.linspace((20, 20), (300, 300), 281)
-    moved = result.transform(through(BENT.claimed, line))
+    moved = result.transform(through(BENT.stated, line))
     assert rms_px(moved, through(GROUND, BENT.ground(line))) < 0.6
     assert np.abs(np.diff(moved, 2, axis=0)).max() / GROUND.a < 0.005
 
@@ -52,5 +52,5 @@ def test_where_there_is_no_data_the_field_stays_near_the_affine(scenes, tmp_path
     pixels = read(scenes.bent)
     pixels[:, :, 140:] = 0
     result = rs_covgmm.register(scenes.reference, rewrite(scenes.bent, tmp_path / "b.tif", pixels), model="nonrigid")
-    far = through(BENT.claimed, lattice((290, 0), (320, 320), 5))
+    far = through(BENT.stated, lattice((290, 0), (320, 320), 5))
     assert result.transform(far) == pytest.approx(through(result.to_dict()["model"]["matrix"], far), abs=60)

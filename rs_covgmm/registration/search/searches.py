@@ -6,7 +6,6 @@ from dataclasses import replace
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
-from rs_covgmm.registration.search.confirm import Judge, open_judge
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.frames import search_by_frames
 from rs_covgmm.registration.search.near import LEAST_SIDE, cloudless_scorers, search_near
@@ -14,6 +13,7 @@ from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.poses import PoseScorer, Pyramid, side_of
 from rs_covgmm.registration.search.prior import Anywhere, Prior
 from rs_covgmm.registration.search.sweep import search_by_sweep
+from rs_covgmm.registration.search.verify import Verifier, open_verifier
 
 _CLOUD_SIDE = 256  # pixels, at which guesses at cloud are compared
 _CLOUD_GAIN = 1.15  # times the score: less than this is no reason to give up ground
@@ -31,20 +31,20 @@ def near_prior(pair: Pair, views: Views) -> Prior:
 
 def survey_wide(pair: Pair, views: Views, runner: Runner) -> Finding | None:
     """None if nothing comes near to matching."""
-    anywhere = Anywhere(pair.reference_box.area, pair.is_lost, after_near=not pair.is_lost)
-    with open_judge(pair, views, _prior(pair, views, None, anywhere)) as judge:
-        return best_of(_wide_searches(pair, judge, runner))
+    anywhere = Anywhere(pair.reference_box.area, pair.is_ungeoreferenced, after_near=not pair.is_ungeoreferenced)
+    with open_verifier(pair, views, _prior(pair, views, None, anywhere)) as verifier:
+        return best_of(_wide_searches(pair, verifier, runner))
 
 
-def _wide_searches(pair: Pair, judge: Judge, runner: Runner) -> Iterator[Finding | None]:
+def _wide_searches(pair: Pair, verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
     if not pair.like_sensors:
-        yield from search_by_sweep(pair, judge, runner)
-        yield from search_by_frames(pair, judge, runner, "dog", _UNLIKE_TILES)
+        yield from search_by_sweep(pair, verifier, runner)
+        yield from search_by_frames(pair, verifier, runner, "dog", _UNLIKE_TILES)
         return
-    yield from search_by_frames(pair, judge, runner, "dog")
+    yield from search_by_frames(pair, verifier, runner, "dog")
     if pair.may_be_tilted:
-        yield from search_by_frames(pair, judge, runner, "hessian-affine")
-    yield from search_by_sweep(pair, judge, runner)
+        yield from search_by_frames(pair, verifier, runner, "hessian-affine")
+    yield from search_by_sweep(pair, verifier, runner)
 
 
 def _prior(pair: Pair, views: Views, reach: float | None, anywhere: Anywhere | None) -> Prior:

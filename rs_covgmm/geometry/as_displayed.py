@@ -9,7 +9,7 @@ from rs_covgmm.geometry.placement import Placement, best_affine, lattice
 from rs_covgmm.geometry.sensor import RpcSensor
 
 
-def pixels_shown_at(placement: Placement, points: Points) -> Points:
+def pixels_displayed_at(placement: Placement, points: Points) -> Points:
     """``points`` are in the raster's own CRS."""
     georef = placement.georef
     if georef.rpcs:
@@ -18,10 +18,10 @@ def pixels_shown_at(placement: Placement, points: Points) -> Points:
         return np.column_stack(polynomial.rowcol(*points.T, op=lambda value: value)[::-1]).reshape(-1, 2)
 
 
-def where_shown(placement: Placement, pixels: Points) -> Points:
+def where_displayed(placement: Placement, pixels: Points) -> Points:
     marks = lattice((0, 0), placement.size, 3)
     rough = best_affine(marks, placement.to_map(marks, placement.georef.crs))[0]
     points = rough(pixels)
     for _ in range(12 if len(pixels) else 0):
-        points = points + (pixels - pixels_shown_at(placement, points)) @ rough.part.T
+        points = points + (pixels - pixels_displayed_at(placement, points)) @ rough.part.T
     return points

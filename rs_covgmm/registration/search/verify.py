@@ -43,7 +43,7 @@ class Proposal:
 
 
 @dataclass(frozen=True)
-class Judge:
+class Verifier:
     """Samples from the views where those are fine enough, and otherwise from the files."""
 
     views: Views
@@ -126,7 +126,7 @@ class Judge:
 
 
 @contextmanager
-def open_judge(pair: Pair, views: Views, prior: Prior) -> Iterator[Judge]:
+def open_verifier(pair: Pair, views: Views, prior: Prior) -> Iterator[Verifier]:
     finest = pair.reference_metres / pair.pixel_metres, pair.target.placement.pixel_metres / pair.pixel_metres
     with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
-        yield Judge(views, reference, target, prior, finest)
+        yield Verifier(views, reference, target, prior, finest)

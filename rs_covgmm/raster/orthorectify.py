@@ -14,7 +14,7 @@ from rs_covgmm.raster.dem import Dem
 
 
 @dataclass(frozen=True)
-class Draping:
+class Orthorectifier:
     """Takes relief out of a target as it is sampled. It stays as misplaced as it was, by ``linear``."""
 
     dem: Dem
@@ -25,7 +25,7 @@ class Draping:
     radar: bool
 
     def displaced(self, points: Points, ground: Points, heights: Array | float) -> Points:
-        """Where the target's file has what the draped target has at these points, on this ground."""
+        """Where the target's file has what the orthorectified target has at these points, on this ground."""
         return points + (self.relief(ground, heights) - ground) @ self.linear.inverse().part.T
 
     def sample(
@@ -43,9 +43,9 @@ class Draping:
         patch = sample_mapped(read, size, Mapping.over_relief(at_height, heights), shape)
         middle, *steps = to_ground(np.array(shape[::-1]) / 2 + np.array([(0, 0), (1, 0), (0, 1)]))
         part = (np.array(steps) - middle).T
-        lean, metres = (
-            np.linalg.solve(part, self.relief.lean(middle)),
+        parallax, metres = (
+            np.linalg.solve(part, self.relief.parallax(middle)),
             np.sqrt(abs(np.linalg.det(part))) * self.pixel_metres,
         )
-        patch[np.isnan(heights) | (hidden_ground(heights, lean, metres, self.radar) > 0)] = np.nan
+        patch[np.isnan(heights) | (hidden_ground(heights, parallax, metres, self.radar) > 0)] = np.nan
         return patch

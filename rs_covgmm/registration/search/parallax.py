@@ -1,6 +1,6 @@
 """Search over relief. The reference shares the DEM's frame, so it is displaced as the target may be, and correlated.
 
-With no sensor model, the lean is unknown: the displacement for each metre of height. Every one that a radar or a
+With no sensor model, the parallax is unknown: the displacement for each metre of height. Every one that a radar or a
 camera can have is tried coarsely, and the best is refined by a simplex.
 """
 
@@ -20,12 +20,12 @@ from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.near import LEAST_SIDE, search_views
 from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.poses import Pose, PoseScorer, Pyramid, side_of
-from rs_covgmm.registration.search.survey import best_of, near_prior
+from rs_covgmm.registration.search.searches import best_of, near_prior
 
-_MOST_LEAN = {"sar": 3.0, "optical": 1.0}  # metres a metre: the cotangent of 18°, and the tangent of 45°
+_MOST_PARALLAX = {"sar": 3.0, "optical": 1.0}  # metres a metre: the cotangent of 18°, and the tangent of 45°
 _COARSE_SIDE, _FINE_SIDE = 160, 400
-_SPACING = 2.2  # pixels by which neighbouring leans move ground of typical height: a peak is about twice as wide
-_MOST_LEANS = 500
+_SPACING = 2.2  # pixels by which neighbouring parallaxes move ground of typical height: a peak is about twice as wide
+_MOST_PARALLAXES = 500
 _FOLLOWED = 2
 _UNFOLDING = 10  # rounds of a damped iteration, which leave 0.3% of a displacement on level ground
 
@@ -51,16 +51,16 @@ class _Scene:
     def displaced(self, relief: Relief) -> View:
         view = self.reference
 
-        def shown(pixels: Points, height: float) -> Points:
+        def apparent(pixels: Points, height: float) -> Points:
             return view.to_grid.inverse()(relief(view.to_grid(pixels), height))
 
-        mapping = Mapping.over_relief(shown, self.heights)
+        mapping = Mapping.over_relief(apparent, self.heights)
         assert mapping
         here = np.dstack([*np.indices(view.image.shape, np.float32)[::-1]]) + np.float32(0.5)
         shift, ground = mapping.places() - here, here
         for _ in range(_UNFOLDING):
             ground = ground + np.float32(0.45) * (here - pull_at(shift, ground) - ground)
-        image = view.image + radar_shading(self.heights, relief.lean() / view.step) if self.shaded else view.image
+        image = view.image + radar_shading(self.heights, relief.parallax() / view.step) if self.shaded else view.image
         return replace(view, image=pull_at(np.pad(image, 1, constant_values=np.nan), ground + 1))
 
 
@@ -70,7 +70,7 @@ def survey_relief(pair: Pair, views: Views, flat: Finding | None) -> tuple[Findi
     start = pair.terrain.start
     if min(side_of(view) / view.step for view in (views.reference, views.target)) < LEAST_SIDE:
         return flat, start
-    relief, tried = (start, 1) if start else _best_lean(pair, views, flat)
+    relief, tried = (start, 1) if start else _best_parallax(pair, views, flat)
     if not relief:
         return flat, relief
     displaced = Views(_Scene.of(pair, views.reference, views.reference.step).displaced(relief), views.target)
@@ -80,8 +80,8 @@ def survey_relief(pair: Pair, views: Views, flat: Finding | None) -> tuple[Findi
     return found and replace(found, clouds=NO_CLOUDS), relief
 
 
-def _best_lean(pair: Pair, views: Views, flat: Finding | None) -> tuple[Relief, int]:
-    """And how many independent leans that was chosen from."""
+def _best_parallax(pair: Pair, views: Views, flat: Finding | None) -> tuple[Relief, int]:
+    """And how many independent parallaxes that was chosen from."""
     from scipy.optimize import minimize
 
     assert pair.terrain
@@ -92,45 +92,45 @@ def _best_lean(pair: Pair, views: Views, flat: Finding | None) -> tuple[Relief, 
     coarse, fine = (_Scene.of(pair, views.reference, plain.step_for(side)) for side in (_COARSE_SIDE, _FINE_SIDE))
     under = Box(*coarse.reference.to_grid.inverse()(np.array([views.target.box.low, views.target.box.high])))
     under &= Box(np.zeros(2), np.array(coarse.heights.shape[::-1]))
-    most = _MOST_LEAN[pair.target.values.kind] / pair.pixel_metres
+    most = _MOST_PARALLAX[pair.target.values.kind] / pair.pixel_metres
     spread = float(coarse.heights[under.slices].std()) if under.area else 0.0
     if most * spread < fine.reference.step:  # relief cannot be seen here, and is left to the matches
         return start, 1
-    spacing = max(_SPACING * coarse.reference.step / spread, most * np.sqrt(np.pi / _MOST_LEANS))
+    spacing = max(_SPACING * coarse.reference.step / spread, most * np.sqrt(np.pi / _MOST_PARALLAXES))
     angle, scale = (flat.pose.transform.angle, flat.pose.transform.scale) if flat and flat.beyond_doubt else (0.0, 1.0)
 
-    def scorer(scene: _Scene, lean: Array) -> PoseScorer:
-        return replace(plain, fixed=Pyramid(scene.displaced(start.leaning(lean)), plain.fixed.side))
+    def scorer(scene: _Scene, parallax: Array) -> PoseScorer:
+        return replace(plain, fixed=Pyramid(scene.displaced(start.with_parallax(parallax)), plain.fixed.side))
 
-    def refined(lean: Array, pose: Pose) -> tuple[float, Array]:
+    def refined(parallax: Array, pose: Pose) -> tuple[float, Array]:
         for scene, side, size in ((coarse, _COARSE_SIDE, spacing / 2), (fine, _FINE_SIDE, spacing / 4)):
-            pose = scorer(scene, lean).climb(pose, side, rounds=2, freedom=2)
+            pose = scorer(scene, parallax).climb(pose, side, rounds=2, freedom=2)
 
-            def loss(lean: Array, scene: _Scene = scene, side: int = side, pose: Pose = pose) -> float:
-                return -scorer(scene, lean).climb(pose, side, rounds=0).score
+            def loss(parallax: Array, scene: _Scene = scene, side: int = side, pose: Pose = pose) -> float:
+                return -scorer(scene, parallax).climb(pose, side, rounds=0).score
 
-            simplex = lean + size * np.array([(0, 0), (1, 0), (0, 1)])
-            best = minimize(loss, lean, method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 14})
-            lean = best.x
-        return -best.fun, lean
+            simplex = parallax + size * np.array([(0, 0), (1, 0), (0, 1)])
+            best = minimize(loss, parallax, method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 14})
+            parallax = best.x
+        return -best.fun, parallax
 
-    leans = _leans(most, spacing)
+    parallaxes = _parallaxes(most, spacing)
     poses = [
-        (lean, pose)
-        for lean in leans
-        for pose in scorer(coarse, lean).sweep(_COARSE_SIDE, scale, np.array([angle]), pair.max_shift or 0)[:1]
+        (parallax, pose)
+        for parallax in parallaxes
+        for pose in scorer(coarse, parallax).sweep(_COARSE_SIDE, scale, np.array([angle]), pair.max_shift or 0)[:1]
     ]
     poses.sort(key=lambda each: -each[1].margin)
     if not poses:
         return start, 1
     followed = poses[: 1 if poses[0][1].score > poses[0][1].beyond_doubt else _FOLLOWED]
-    _, lean = max((refined(*each) for each in followed), key=lambda each: each[0])
-    return start.leaning(lean), round(len(leans) * (coarse.reference.step / fine.reference.step) ** 2)
+    _, parallax = max((refined(*each) for each in followed), key=lambda each: each[0])
+    return start.with_parallax(parallax), round(len(parallaxes) * (coarse.reference.step / fine.reference.step) ** 2)
 
 
-def _leans(most: float, spacing: float) -> Points:
+def _parallaxes(most: float, spacing: float) -> Points:
     """A hexagonal lattice over a disc."""
     count = int(np.ceil(1.2 * most / spacing))
     cells = np.indices((2 * count + 1,) * 2).reshape(2, -1).T - count
-    leans = spacing * cells @ np.array([(1, 0), (0.5, np.sqrt(0.75))])
-    return np.asarray(leans[np.hypot(*leans.T) <= most + spacing / 2])
+    parallaxes = spacing * cells @ np.array([(1, 0), (0.5, np.sqrt(0.75))])
+    return np.asarray(parallaxes[np.hypot(*parallaxes.T) <= most + spacing / 2])
