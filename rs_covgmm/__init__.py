@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from rs_covgmm.features.describe import describe_frames
     from rs_covgmm.features.detect import detect_frames
     from rs_covgmm.gmm.match import Match, match_frames
-    from rs_covgmm.registration.result import Result
+    from rs_covgmm.result import Result
     from rs_covgmm.settings import Settings
 
 __all__ = [
@@ -41,7 +41,7 @@ __all__ = [
 _HOMES = {
     "CovgmmError": "errors",
     "Match": "gmm.match",
-    "Result": "registration.result",
+    "Result": "result",
     "Settings": "settings",
     "describe_frames": "features.describe",
     "detect_frames": "features.detect",

@@ -16,9 +16,9 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.dem import dem_files
-from rs_covgmm.registration.pipeline import register_placed
-from rs_covgmm.registration.result import Result
-from rs_covgmm.results.record import Record, read_record
+from rs_covgmm.registration.pipeline import register_pair
+from rs_covgmm.result import Result, registration_of, with_registration
+from rs_covgmm.results.record import Registered, read_record, require_registered
 from rs_covgmm.settings import (
     ApplySettings,
     Format,
@@ -81,15 +81,15 @@ def register(
         from rs_covgmm.series.layers import register_layers
 
         opened = [each if isinstance(each, Scene) else each.name for each in references]
-        return replace(register_layers(opened, scene, settings, progress), _spool=spool)
-    return replace(register_placed(references, scene, None, settings, progress), _spool=spool)
+        return Result(register_layers(opened, scene, settings, progress), spool)
+    return Result(register_pair(references, scene, settings, progress), spool)
 
 
 def load(path: PathLike) -> Result:
     """A result that was written before, from its STEM.json or STEM.gpkg."""
     from rs_covgmm.registration import refit as stored
 
-    return stored.load(as_path(path, "path"))
+    return Result(stored.load(as_path(path, "path")))
 
 
 def apply(
@@ -118,7 +118,7 @@ def apply(
     names = [full_name(each if isinstance(each, str) else as_path(each, "a file")) for each in given]  # type: ignore[arg-type]
     folder = None if out is None else as_path(out, "out")
     with open_runner(workers, None, None) as runner:
-        return apply_to_files(*_record_of(result), names, folder, settings, overwrite, warnings.warn, runner)
+        return apply_to_files(_registered(result), names, folder, settings, overwrite, warnings.warn, runner)
 
 
 def refit(result: Result | PathLike, *, points: PathLike | None = None, model: Model | None = None) -> Result:
@@ -126,15 +126,17 @@ def refit(result: Result | PathLike, *, points: PathLike | None = None, model: M
     from rs_covgmm.registration import refit as stored
 
     check_choice("model", model or "auto", get_args(Model))
-    given = result if isinstance(result, Result) else as_path(result, "result")
-    return stored.refit(given, None if points is None else as_path(points, "points"), model, True, None)
+    own_points = None if points is None else as_path(points, "points")
+    if isinstance(result, Result):
+        return with_registration(result, stored.refit(registration_of(result), own_points, model, True, None))
+    return Result(stored.refit(as_path(result, "result"), own_points, model, True, None))
 
 
 def assess(result: Result | PathLike, check_points: PathLike, *, crs: str | None = None) -> dict[str, Any]:
     """The errors at your own check points, before and after, as ``rs-covgmm assess --json`` prints them."""
     from rs_covgmm.registration import assess as checking
 
-    return asdict(checking.assess(*_record_of(result), as_path(check_points, "check_points"), crs))
+    return asdict(checking.assess(_registered(result), as_path(check_points, "check_points"), crs))
 
 
 def run_batch(
@@ -171,10 +173,11 @@ class _Warnings:
         warnings.warn(message, stacklevel=2)
 
 
-def _record_of(result: Result | PathLike) -> tuple[Record, object]:
+def _registered(result: Result | PathLike) -> Registered:
     if isinstance(result, Result):
-        return result._record, result._record.target.path
-    return read_record(as_path(result, "result")), result
+        record = registration_of(result).record
+        return require_registered(record, record.target.path)
+    return require_registered(read_record(as_path(result, "result")), result)
 
 
 def _is_one_image(given: object) -> bool:

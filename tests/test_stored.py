@@ -14,6 +14,7 @@ from rs_covgmm.batch.job import read_job
 from rs_covgmm.batch.ledger import open_ledger
 from rs_covgmm.batch.task import scene_fingerprint
 from rs_covgmm.registration.judging.final_fit import conclude
+from rs_covgmm.registration.relief.level import LevelGround
 from rs_covgmm.results.geopackage import read_geopackage
 from rs_covgmm.results.record import read_record
 from rs_covgmm.results.stored import to_json
@@ -53,7 +54,9 @@ def test_a_geopackage_can_be_refitted(stored):
     record, table = read_geopackage(stored / "bent.gpkg")
     assert record == read_record(stored / "bent.json")
     assert table.use.sum() == record.accuracy.matches
-    assert conclude(record, table, "nonrigid")[0].offset.x_px == pytest.approx(record.offset.x_px, abs=0.1)
+    assert conclude(record, table, "nonrigid", LevelGround())[0].offset.x_px == pytest.approx(
+        record.offset.x_px, abs=0.1
+    )
 
 
 def test_a_job(stored):

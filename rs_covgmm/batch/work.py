@@ -16,10 +16,11 @@ from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.registration.judging.recording import stated_settings
 from rs_covgmm.registration.judging.verdict import Rejection
-from rs_covgmm.registration.result import Result, result_paths
+from rs_covgmm.registration.outcome import Registration
+from rs_covgmm.registration.writing import result_paths, write_registration
 from rs_covgmm.report.wording import edits_made
 from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.record import Record, read_record
+from rs_covgmm.results.record import Record, Registered, read_record
 from rs_covgmm.series.layers import register_layers
 from rs_covgmm.series.links import match
 from rs_covgmm.settings import Role, Settings
@@ -46,9 +47,9 @@ def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Ou
                 return Outcome("rejected", scene.delivery.reason, scene.delivery.message)
             target = scene.delivery.member.scene if scene.delivery else open_scene(scene.input(scene.target))
             if scene.delivery or not _already_written(scene, target, paths):
-                result = scene.delivery.result() if scene.delivery else _register(scene, target, workers)
+                found = scene.delivery.registration() if scene.delivery else _register(scene, target, workers)
                 check_unchanged()
-                result.write(scene.folder, overwrite=True, report=scene.report)
+                write_registration(found, scene.folder, overwrite=True, report=scene.report)
             record = read_record(paths[".json"])
             outputs = _wanted(scene, target, record, paths)
             if record.model:
@@ -69,7 +70,7 @@ class _Changed(Exception):
     pass
 
 
-def _register(scene: SceneTask, target: Scene, workers: int) -> Result:
+def _register(scene: SceneTask, target: Scene, workers: int) -> Registration:
     member = replace(scene.as_member(workers), image=target)
     if scene.settings.per_layer:
         return register_layers(scene.references, target, member.without_refused_masks[0], None)
@@ -126,7 +127,7 @@ def _same_settings(record: Record, stated: dict[str, Any]) -> bool:
 
 def _facts(record: Record) -> dict[str, Any]:
     facts: dict[str, Any] = {"warnings": " ".join(record.warnings) or None}
-    if record.model and record.offset and record.accuracy:
+    if isinstance(record, Registered):
         facts |= {"model": record.model.kind, **vars(record.offset), **vars(record.accuracy)}
         facts["edits"] = edits_made(record)
     if record.series:

@@ -37,14 +37,14 @@ def apply(
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
         from rs_covgmm.parallel.runner import open_runner
-        from rs_covgmm.results.record import read_record
+        from rs_covgmm.results.record import read_record, require_registered
         from rs_covgmm.storage.names import full_name
         from rs_covgmm.writeback.apply import apply_to_files
 
-        names, record = list(dict.fromkeys(map(full_name, rasters))), read_record(result)
+        names, record = list(dict.fromkeys(map(full_name, rasters))), require_registered(read_record(result), result)
         warnings = list[str]()
         with progress_bar() as progress, open_runner(workers, None, progress) as runner:
-            written = apply_to_files(record, result, names, out, settings, overwrite, warnings.append, runner)
+            written = apply_to_files(record, names, out, settings, overwrite, warnings.append, runner)
         if as_json:
             files = [
                 {"input": redact(name), "output": path and str(path)} for name, path in zip(names, written, strict=True)

@@ -30,7 +30,8 @@ def refit(
     with terminal.one_line_failures():
         with progress_bar() as progress:
             from rs_covgmm.registration import refit
+            from rs_covgmm.registration.writing import write_registration
 
             fitted = refit.refit(result, points, model, report, progress)
-            written = fitted.write(out, overwrite=overwrite, report=report, write_points=write_points)
-        terminal.show_result(fitted, written, as_json)
+            written = write_registration(fitted, out, overwrite, report, write_points)
+        terminal.show_result(fitted.record, written, as_json)

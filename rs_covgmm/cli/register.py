@@ -90,7 +90,8 @@ def register(
         )
         with progress_bar() as progress:
             from rs_covgmm import api
-            from rs_covgmm.registration.result import result_paths
+            from rs_covgmm.registration.writing import result_paths
+            from rs_covgmm.result import registration_of
             from rs_covgmm.storage.atomic import check_writable
             from rs_covgmm.storage.names import full_name
             from rs_covgmm.writeback.guard import check_outputs
@@ -104,4 +105,4 @@ def register(
             result = api.register(references, target, settings, progress=progress)
             progress("Writing", 0, 1)
             written = result.write(out, overwrite=overwrite, report=report, write_points=write_points)
-        terminal.show_result(result, written, as_json)
+        terminal.show_result(registration_of(result).record, written, as_json)

@@ -16,9 +16,12 @@ import typer
 from rs_covgmm.errors import ArgumentError, CovgmmError
 
 if TYPE_CHECKING:
-    from rs_covgmm.registration.result import Result
+    from rs_covgmm.results.record import Finished
 
-FAILED, USAGE, REJECTED = 1, 2, 3
+# Exit statuses.
+FAILED = 1
+USAGE = 2
+REJECTED = 3
 
 Out = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
@@ -89,12 +92,11 @@ def one_line_failures() -> Iterator[None]:
             signal.signal(signal.SIGTERM, before)
 
 
-def show_result(result: "Result", written: list[Path], as_json: bool) -> None:
+def show_result(record: "Finished", written: list[Path], as_json: bool) -> None:
     """Print a result's summary, and exit with its status."""
     from rs_covgmm.report import wording
     from rs_covgmm.results.stored import to_json
 
-    record = result._record
     if as_json:
         typer.echo(to_json(record), nl=False)
     else:
@@ -104,4 +106,4 @@ def show_result(result: "Result", written: list[Path], as_json: bool) -> None:
         command = wording.warp_command(record, written[0])
         for label, text in (*wording.findings(record), *notes, *files, *([("To warp", command)] if command else [])):
             say(f"  {label:<9}{text}")
-    raise typer.Exit(0 if result.registered else REJECTED)
+    raise typer.Exit(REJECTED if record.reason else 0)

@@ -51,8 +51,9 @@ def padded_spectra(planes: Array, size: Sequence[int]) -> Array:
 
 
 def planes_of(field: Array) -> Array:
-    """(channels, rows, columns), from OpenCV's order."""
-    return np.stack(cv2.split(field))
+    """(channels, rows, columns), from OpenCV's (rows, columns, channels)."""
+    planes = np.moveaxis(field, -1, 0)
+    return planes if planes.flags.c_contiguous else np.stack(cv2.split(field))
 
 
 def fast_size(lengths: Array) -> tuple[int, int]:

@@ -190,7 +190,7 @@ def _ridge_spread(scores: Array, peaks: _Peaks, heights: Array) -> Array:
 
 
 def _shared_energies(templates: Array, areas: Array, lags: int) -> Array:
-    """At each lag, the product of both energies over the pixels that both have. Or peaks would be pushed away from gaps."""
+    """At each lag, the product of both energies over the pixels that both have. Or gaps would repel peaks."""
     size = (fft.next_fast_len(areas.shape[-1], real=True),) * 2
     fixed, moving = (padded_spectra(np.stack([each, each > 0]), size) for each in (_energy(templates), _energy(areas)))
     return np.maximum(first_lags(moving * fixed[::-1].conj(), size, lags), 0).prod(axis=0)

@@ -12,14 +12,10 @@ from rs_covgmm.features.filters import erode, shrink
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.geometry.resample import (
-    NODE_SPACING,
-    NODE_SPACING_ON_A_DEM,
-    Mapping,
     ReadWindow,
     View,
     empty,
     read_in_strips,
-    sample_mapped,
     to_window,
 )
 from rs_covgmm.inputs.pixels import Pixels, open_pixels
@@ -28,7 +24,7 @@ from rs_covgmm.raster.band_choice import choose_bands, named_band
 from rs_covgmm.raster.band_offsets import BandOffset, aligned_bands
 from rs_covgmm.raster.bands import Bands, guess_nodata
 from rs_covgmm.raster.masks import Excluded, Mask, masks_for
-from rs_covgmm.raster.orthorectify import Orthorectifier
+from rs_covgmm.raster.orthorectify import AS_DELIVERED, Sampling
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
 from rs_covgmm.raster.vectors import Drawing, read_drawing
 from rs_covgmm.settings import Role, Settings
@@ -51,7 +47,7 @@ class Source:
     misaligned: tuple[BandOffset, ...] = ()
     cloud: View | None = None
     """On the matching grid: 1 where cloud that we have found is to be left out."""
-    orthorectifier: Orthorectifier | None = None
+    sampling: Sampling = AS_DELIVERED
     drawing: Drawing | None = None
     """What a vector file shows."""
 
@@ -131,19 +127,15 @@ class Reader:
         patch = next(patches, None)
         if patch is None:
             return empty(shape)
-        while len(self.opened) > 1 and (gaps := np.isnan(patch)).any() and (more := next(patches, None)) is not None:
-            np.copyto(patch, more, where=erode(gaps, 2))  # the gap left along the seam keeps it from being an edge
+        for _ in self.opened[1:]:
+            gaps = np.isnan(patch)
+            if not gaps.any():
+                break
+            np.copyto(patch, next(patches), where=erode(gaps, 2))  # a gap along the seam keeps it from being an edge
         return patch
 
     def _sample_one(self, source: Source, read: ReadWindow, to_grid: PointMap, shape: tuple[int, int]) -> Image:
-        placement = source.placement
-        to_image = partial(self.grid.pixels_of, placement)
-        if source.orthorectifier:
-            patch = source.orthorectifier.sample(read, placement.size, to_image, to_grid, shape)
-        else:
-            spacing = NODE_SPACING_ON_A_DEM if placement.dem else NODE_SPACING
-            mapping = Mapping.trace(lambda pixels: to_image(to_grid(pixels)), shape, spacing)
-            patch = sample_mapped(read, placement.size, mapping, shape)
+        patch = source.sampling.patch(read, source.placement, self.grid, to_grid, shape)
         if source.cloud:
             patch[source.cloud.sample(to_grid, shape) > 0.25] = np.nan
         return patch

@@ -11,7 +11,7 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.results.correction import Correction, assumed_placement, ground_scale
 from rs_covgmm.results.points import read_points
-from rs_covgmm.results.record import Record, check_registered
+from rs_covgmm.results.record import Registered
 from rs_covgmm.storage.environment import gdal_environment
 from rs_covgmm.writeback.subject import measured_placement
 
@@ -41,8 +41,8 @@ class Assessment:
     after: Errors
 
 
-def assess(record: Record, source: object, check_points: Path, crs: str | None) -> Assessment:
-    check_registered(record, source)
+def assess(record: Registered, check_points: Path, crs: str | None) -> Assessment:
+    """The errors before and after, in metres. ``crs`` is that of the points, if their file does not state one."""
     with gdal_environment():
         table = read_points(
             check_points,

@@ -24,6 +24,7 @@ _NODES = 120  # across a picture, at which rays are followed to the ground
 
 
 def take_pictures(pair: Pair, views: Views | None, record: Record, table: MatchTable) -> Pictures:
+    """The whole target and up to four chips, each with the reference under it. Of a rejected pair, just both images."""
     if views is None:  # rejected from the footprints alone
         return Pictures(Comparison(read_whole(pair.target).image, read_whole(pair.references[0]).image, None), [])
     if record.model is None:
@@ -35,10 +36,10 @@ def take_pictures(pair: Pair, views: Views | None, record: Record, table: MatchT
             def to_reference(patch: Points) -> Points:
                 return to_map.inverse()(correction.place(to_map(to_grid(patch))))
 
-            if not correction.relief:
+            # Following each ray to the ground is slow, so over relief that is done on sparse nodes only.
+            mapping = correction.topography and Mapping.trace(to_reference, shape, max(max(shape) // _NODES, 2))
+            if not mapping:
                 return reference(to_reference, shape)
-            mapping = Mapping.trace(to_reference, shape, max(max(shape) // _NODES, 2))
-            assert mapping
             under = view_of(reference, Box.around(mapping.nodes.reshape(-1, 2)), step)
             return sample_mapped(
                 under.read,

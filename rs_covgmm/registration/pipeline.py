@@ -1,39 +1,37 @@
-"""One pair, from its scenes to its result, as a recipe."""
+"""One pair, from its scenes to its registration: read, despeckle, search, match tiles, fit, judge."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vector_files import VectorFile
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
-from rs_covgmm.registration.judging import verdict
+from rs_covgmm.raster.orthorectify import AS_DELIVERED
+from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.judging import recording, verdict
+from rs_covgmm.registration.judging.cautions import input_warnings
 from rs_covgmm.registration.judging.displaced import find_displaced
 from rs_covgmm.registration.judging.final_fit import conclude, reject
-from rs_covgmm.registration.judging.recording import (
-    describe_clouds,
-    describe_matching,
-    describe_pair,
-    describe_search,
-    input_warnings,
-)
 from rs_covgmm.registration.judging.rescoring import judge_model
 from rs_covgmm.registration.judging.verdict import Rejection
-from rs_covgmm.registration.matching.passes import refine
+from rs_covgmm.registration.layout import Layout, lay_out
+from rs_covgmm.registration.matching.passes import FittedMatching, match_tiles
+from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pictures import take_pictures
-from rs_covgmm.registration.plan import Pair, plan_pair, widens
-from rs_covgmm.registration.result import Result
+from rs_covgmm.registration.plan import Pair, plan_pair
+from rs_covgmm.registration.relief.level import height_that_fits
+from rs_covgmm.registration.relief.terrain import ground_for
+from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.near import clouds_at
 from rs_covgmm.registration.search.overview import Views, as_matched, read_overviews
-from rs_covgmm.registration.search.parallax import survey_relief
-from rs_covgmm.registration.search.replan import settled
-from rs_covgmm.registration.search.searches import clouds_at, survey_near, survey_wide
-from rs_covgmm.registration.terrain import height_that_fits
+from rs_covgmm.registration.search.replan import replanned
+from rs_covgmm.registration.search.searches import SEARCHES, run_searches
 from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Record
+from rs_covgmm.results.record import Finished, Record, Registered
 from rs_covgmm.settings import Settings, aids_of
 from rs_covgmm.storage.names import full_name
 
@@ -44,105 +42,138 @@ _FITTED_HEIGHT = (
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
-def register_placed(
+def register_pair(
     references: Sequence[Scene | VectorFile],
     target: Scene,
-    initial: Placement | None,
     settings: Settings,
-    progress: Progress | None,
+    progress: Progress | None = None,
+    initial: Placement | None = None,
     reference_placements: Sequence[Placement] = (),
-) -> Result:
-    """``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do."""
-    result = _register(references, target, initial, settings, progress, reference_placements)
-    height = height_that_fits(result._record, result._target.placement)
-    if height is None:
-        return result
-    initial = initial and replace(initial, ground_height=height)
-    result = _register(references, target, initial, replace(settings, height=height), progress, reference_placements)
-    said = _FITTED_HEIGHT.format(height)
-    return replace(result, _record=replace(result._record, warnings=(said, *result.warnings)))
+) -> Registration:
+    """Register a target to a mosaic of references, the first on top. A pair that does not match is no error.
 
-
-def _register(
-    references: Sequence[Scene | VectorFile],
-    target: Scene,
-    initial: Placement | None,
-    settings: Settings,
-    progress: Progress | None,
-    reference_placements: Sequence[Placement] = (),
-) -> Result:
-    plan = partial(plan_pair, references, target, settings, initial, reference_placements)
-    with open_runner(settings.workers, settings.scheduler, progress) as threads, ExitStack() as stack:
-        pair = plan()
-        threads.check_access(
-            [*(each.name for each in (*references, target)), *map(full_name, aids_of(settings, "reference", "target"))]
+    ``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do.
+    """
+    with open_runner(settings.workers, settings.scheduler, progress) as threads:
+        found = _register(lay_out(references, target, settings, initial, reference_placements), threads)
+        height = height_that_fits(found.record, found.target.placement)
+        if height is None:
+            return found
+        initial = initial and replace(initial, ground_height=height)
+        found = _register(
+            lay_out(references, target, replace(settings, height=height), initial, reference_placements), threads
         )
-        runner = threads
-        large = max(pair.target_box.area, 0 if pair.max_shift else pair.reference_box.area) > _WORTH_PROCESSES
-        if large and not pair.is_remote:  # threads share what has been downloaded
-            runner = stack.enter_context(threads.with_processes(refine.__module__, start=threads.workers - 1))
-        search = _search(pair, threads, runner)
-        if widens(settings) and not pair.assumed and search.may_lie_further:
-            wider = _search(plan(wider=True), threads, runner)
-            search = search if wider.may_lie_further else wider
-        record = replace(describe_pair(search.pair), evidence=describe_search(search.found) if search.found else None)
-        if search.rejection:
-            return result_of(search.pair, search.views, reject(record, search.rejection))
-        assert search.views and search.found
-        return _match(search.pair, search.views, search.found, record, runner)
+    return replace(
+        found, record=replace(found.record, warnings=(_FITTED_HEIGHT.format(height), *found.record.warnings))
+    )
 
 
-class _Search(NamedTuple):
+def _register(layout: Layout, threads: Runner) -> Registration:
+    ground, layout = ground_for(layout)
+    first_mode, *wider_modes = layout.modes
+    pair = plan_pair(layout, first_mode)
+    with ExitStack() as stack:
+        runner = _runner_for(pair, threads, stack)
+        outcome = _locate(pair, ground, threads, runner)
+        for mode in wider_modes:
+            if outcome.may_lie_further:
+                wider = _locate(plan_pair(layout, mode), ground, threads, runner)
+                outcome = outcome if wider.may_lie_further else wider
+        record = ground.describe(recording.describe_pair(outcome.pair, outcome.found), outcome.pair)
+        if isinstance(outcome, _NotLocated):
+            return wrap_up(outcome.pair, outcome.views, ground, reject(record, outcome.rejection), MatchTable.empty())
+        return wrap_up(outcome.pair, outcome.views, ground, *_correct(outcome, ground, record, runner))
+
+
+@dataclass(frozen=True)
+class _Located:
+    """The search has a pose that can be trusted."""
+
     pair: Pair
-    views: Views | None
-    found: Finding | None
-    rejection: Rejection | None
+    views: Views
+    found: Finding
+    may_lie_further = False
+
+
+@dataclass(frozen=True)
+class _NotLocated:
+    """With the views and the best finding, if it got as far as those."""
+
+    rejection: Rejection
+    pair: Pair
+    views: Views | None = None
+    found: Finding | None = None
 
     @property
     def may_lie_further(self) -> bool:
-        """Whether nothing has been found here. A wider search mends neither an ambiguous pair nor an empty image."""
-        return bool(self.rejection and not (self.found and verdict.is_convincing(self.found)))
+        """A wider search does not mend a pair that matches in two places."""
+        return self.rejection.reason != "ambiguous"
 
 
-def _search(pair: Pair, threads: Runner, runner: Runner) -> _Search:
-    """The views are read on ``threads``, while the ``runner``'s processes start."""
+def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Located | _NotLocated:
+    """The first half of the recipe, on reduced views. Those are read on ``threads``, while the processes start."""
     if rejection := verdict.judge_footprints(pair):
-        return _Search(pair, None, None, rejection)
+        return _NotLocated(rejection, pair)
+
+    # 1. Read and 2. despeckle. Each source knows its bands and its speckle filter, and applies them as it is read.
     views = read_overviews(pair, threads)
     if rejection := verdict.judge_views(views):
-        return _Search(pair, views, None, rejection)
+        return _NotLocated(rejection, pair, views)
+
+    # 3. Search for the gross pose.
     runner.report("Searching")
-    found = survey_near(pair, views) if pair.max_shift else survey_wide(pair, views, runner)
-    if pair.terrain and pair.max_shift:
-        found, relief = survey_relief(pair, views, found)
-        pair = pair.orthorectified(relief, found.pose.transform) if found else pair
-    if (rejection := verdict.judge_search(pair, views, found)) or pair.max_shift:
-        return _Search(pair, views, found, rejection)
-    assert found
-    pair, found = settled(pair, found)
-    pair = pair.orthorectified(pair.terrain.start, found.pose.transform) if pair.terrain else pair
-    return _Search(pair, read_overviews(pair, threads), found, None)
+    context = SearchContext.of(pair, views, runner)
+    found = run_searches(SEARCHES, context)
+    if pair.mode == "near":
+        pair, found = ground.after_near_search(context, found)
+    if not (found and verdict.is_convincing(found)):
+        return _NotLocated(verdict.explain_no_match(pair, views, found), pair, views, found)
+    if rejection := verdict.judge_rivals(found):
+        return _NotLocated(rejection, pair, views, found)
+    if pair.mode == "near":
+        return _Located(pair, views, found)
+    pair, found = replanned(pair, found)
+    pair = ground.after_wide_search(pair, found)
+    return _Located(pair, read_overviews(pair, threads), found)
 
 
-def _match(pair: Pair, views: Views, found: Finding, record: Record, runner: Runner) -> Result:
+def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) -> tuple[Finished, MatchTable]:
+    """The second half, at full resolution."""
+    pair, views, found = located.pair, located.views, located.found
+
+    # 4. Match tiles, leaving out cloud where that makes the pair match better.
     orthorectified = as_matched(pair, views)
-    clouds = clouds_at(pair, orthorectified, found)
-    record = describe_clouds(record, orthorectified, clouds)
-    matching = refine(clouds.hide_in_files(pair), views, found, runner)
-    record, table = describe_matching(record, pair, matching)
-    if rejection := verdict.judge_matching(pair, views, found, matching) or judge_model(views, found, matching):
-        return result_of(pair, views, reject(record, rejection), table)
-    record = replace(
-        record, displaced=find_displaced(matching.pair, as_matched(matching.pair, views), matching, runner)
-    )
-    record, table = conclude(record, table, pair.settings.model)
-    if record.model and (rejection := verdict.judge_result(pair, record, table)):
-        record = reject(record, rejection)
-    return result_of(pair, views, record, table)
+    clouds = clouds_at(SearchContext.of(pair, orthorectified, runner), found)
+    record = recording.describe_clouds(record, orthorectified, clouds)
+    matching = match_tiles(clouds.hide_in(pair), views, found, ground, runner)
+    record, table = recording.describe_matching(record, matching, ground)
+    if not isinstance(matching, FittedMatching):
+        return reject(record, verdict.explain_few_matches(pair, views, found, matching)), table
+    rejection = verdict.judge_matching(found, matching)
+    if rejection := rejection or judge_model(SearchContext.of(pair, views, runner), found, matching, ground):
+        return reject(record, rejection), table
+
+    # 5. Fit the final model, and measure how well it is known.
+    record = replace(record, displaced=find_displaced(views, matching, runner))
+    fitted, table = conclude(record, table, pair.settings.model, ground)
+
+    # 6. Judge it.
+    rejection = verdict.judge_result(pair, fitted, table) if isinstance(fitted, Registered) else None
+    return reject(fitted, rejection) if rejection else fitted, table
 
 
-def result_of(pair: Pair, views: Views | None, record: Record, table: MatchTable | None = None) -> Result:
-    table = table or MatchTable.empty()
-    pair = replace(pair, target=replace(pair.target, orthorectifier=None))
-    record = replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *input_warnings(pair, record)])))
-    return Result(record, table, pair.target, partial(take_pictures, pair, views))
+def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:
+    """A finished record with the warnings about its inputs, and with what its report needs. Views may be absent."""
+    pair = pair.with_sampling(AS_DELIVERED)
+    record = replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *input_warnings(pair, record, ground)])))
+    return Registration(record, table, pair.target, partial(take_pictures, pair, views))
+
+
+def _runner_for(pair: Pair, threads: Runner, stack: ExitStack) -> Runner:
+    """With helper processes for a large pair, unless it is remote: threads share what has been downloaded."""
+    names = [source.name for source in (*pair.references, pair.target)]
+    threads.check_access([*names, *map(full_name, aids_of(pair.settings, "reference", "target"))])
+    area = pair.target_box.area if pair.mode == "near" else max(pair.target_box.area, pair.reference_box.area)
+    if area <= _WORTH_PROCESSES or pair.is_remote:
+        return threads
+    return stack.enter_context(threads.with_processes(match_tiles.__module__, start=threads.workers - 1))

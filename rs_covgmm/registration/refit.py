@@ -14,19 +14,23 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.registration.judging.final_fit import conclude, disagrees_much
+from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.judging.cautions import disagrees_much
+from rs_covgmm.registration.judging.final_fit import conclude
 from rs_covgmm.registration.judging.verdict import judge_footprints
+from rs_covgmm.registration.layout import lay_out
+from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pictures import take_pictures
-from rs_covgmm.registration.pipeline import result_of
+from rs_covgmm.registration.pipeline import wrap_up
 from rs_covgmm.registration.plan import Pair, plan_pair
-from rs_covgmm.registration.result import Result
+from rs_covgmm.registration.relief.terrain import ground_for
 from rs_covgmm.registration.search.overview import read_overviews
 from rs_covgmm.report.page import Pictures
 from rs_covgmm.results.correction import Correction, assumed_placement
 from rs_covgmm.results.geopackage import read_geopackage
 from rs_covgmm.results.match_table import ADDED, MatchTable
 from rs_covgmm.results.points import read_points
-from rs_covgmm.results.record import FORMAT_VERSION, Edits, InputRecord, Record, read_record
+from rs_covgmm.results.record import FORMAT_VERSION, Edits, Finished, InputRecord, Record, read_record
 from rs_covgmm.settings import Model, Settings
 from rs_covgmm.writeback.history import modified_since
 from rs_covgmm.writeback.subject import measured_placement
@@ -57,42 +61,42 @@ class _Stored:
         except (KeyError, TypeError, CovgmmError) as error:
             raise CovgmmError(f"{self.path}: its settings are damaged ({error}); register the pair again") from None
 
-    def pair(self) -> Pair:
+    def pair(self) -> tuple[Pair, Ground]:
+        """As they were when the result was made."""
         record, settings = self.record, self.settings
         settings = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
         reference_placements = [_as_adjusted(each) for each in record.references if record.series and each.transform]
         initial = measured_placement(record, self.scene)
-        pair = plan_pair(
-            [open_scene_or_vectors(each.path) for each in record.references],
-            self.scene,
-            settings,
-            initial,
-            reference_placements,
-        )
-        return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair
+        references = [open_scene_or_vectors(each.path) for each in record.references]
+        ground, layout = ground_for(lay_out(references, self.scene, settings, initial, reference_placements))
+        pair = plan_pair(layout, layout.modes[0])
+        return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair, ground
 
     def pictures(self, record: Record, table: MatchTable) -> Pictures:
         with open_runner(None, None, None) as runner:
-            pair = self.pair()
+            pair, _ = self.pair()
             return take_pictures(pair, None if judge_footprints(pair) else read_overviews(pair, runner), record, table)
 
 
-def load(path: Path) -> Result:
+def load(path: Path) -> Registration:
     """From STEM.json or STEM.gpkg. The matches are the GeoPackage's, if it is there."""
     layers = path.with_suffix(".gpkg")
     record, table = read_geopackage(layers) if path == layers else (read_record(path), MatchTable.empty())
     if path != layers and layers.exists():
         table = read_geopackage(layers)[1]
     stored = _Stored(path, record)
-    return Result(record, table, stored, stored.pictures)
+    return Registration(record, table, stored, stored.pictures)
 
 
 def refit(
-    given: Path | Result, points: Path | None, model: Model | None, report: bool, progress: Progress | None
-) -> Result:
-    """Fit again. With no edits and no other model, the transform is the same."""
-    if isinstance(given, Result):
-        path, record, table = Path(given._record.target.path), given._record, given._matches
+    given: Path | Registration, points: Path | None, model: Model | None, report: bool, progress: Progress | None
+) -> Registration:
+    """Fit again, to a result's own matches or to the ``points`` in a file. With no change, the transform is the same.
+
+    Without a ``report``, no pixels are read for one.
+    """
+    if isinstance(given, Registration):
+        path, record, table = Path(given.record.target.path), given.record, given.matches
     else:
         path, points = _beside(given) if given.suffix.lower() == ".points" and not points else (given, points)
         record, table = read_geopackage(path.with_suffix(".gpkg") if path.suffix == ".json" else path)
@@ -105,18 +109,18 @@ def refit(
     if model == "relief" and not record.terrain:
         raise CovgmmError(f"{path}: was matched with no regard to relief; register the pair again with --dem")
     with open_runner(None, None, progress) as runner:
-        pair = stored.pair()
+        pair, ground = stored.pair()
         if points:
             table = _with_weights(read_points(points, record, lambda: pair.target.placement), table)
         views = read_overviews(pair, runner) if report and not judge_footprints(pair) else None
-        record, table = _judged_again(record, table, model)
+        record, table = _judged_again(record, table, model, ground)
     counts = np.bincount(table.tile[table.use & (table.tile >= 0)].astype(int), minlength=len(record.tiles))
     tiles = tuple(replace(tile, matches=int(count)) for tile, count in zip(record.tiles, counts, strict=False))
     warnings = (*record.warnings, *filter(None, [modified_since(record)]))
-    result = result_of(pair, views, replace(record, tiles=tiles, warnings=warnings), table)
-    if isinstance(given, Result):  # its scene may say more than its file does, and may be in a temporary one
-        return replace(result, _target=replace(pair.target, scene=given._target.scene), _spool=given._spool)
-    return result
+    fitted = wrap_up(pair, views, ground, replace(record, tiles=tiles, warnings=warnings), table)
+    if isinstance(given, Registration):  # its scene may say more than its file does, and may be in a temporary one
+        return replace(fitted, target=replace(pair.target, scene=given.target.scene))
+    return fitted
 
 
 def _beside(points: Path) -> tuple[Path, Path]:
@@ -132,7 +136,7 @@ def _as_adjusted(partner: InputRecord) -> Placement:
 
 def _as_recorded(pair: Pair, record: Record) -> Pair:
     """A wide search may have mirrored the target, changed the grid, and found it far from where it claims to lie."""
-    if pair.max_shift and record.format_version == 1:
+    if pair.mode == "near" and record.format_version == 1:
         return pair
     grid, correction = Grid(record.crs, Linear.from_matrix(record.grid.transform)), Correction.of(record)
     searched = Box.around(np.concatenate([grid.outline(each.placement) for each in pair.references]))
@@ -142,11 +146,11 @@ def _as_recorded(pair: Pair, record: Record) -> Pair:
     )
 
 
-def _judged_again(stored: Record, table: MatchTable, model: Model) -> tuple[Record, MatchTable]:
+def _judged_again(stored: Finished, table: MatchTable, model: Model, ground: Ground) -> tuple[Finished, MatchTable]:
     """A rejection gives way to the user's own matches, or to a change after which the high-scoring ones agree."""
     edits = _count_edits(stored, table)
     asked = replace(stored, format_version=FORMAT_VERSION, settings=stored.settings | {"model": model}, edits=edits)
-    record, fitted = conclude(asked, table, model)
+    record, fitted = conclude(asked, table, model, ground)
     own = edits.added + edits.moved if edits else 0
     unchecked = not stored.model or _UNCHECKED in " ".join(stored.warnings)
     if record.model and own and (unchecked or 2 * own > table.use.sum()):

@@ -14,7 +14,7 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.report import figures, wording
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Record
+from rs_covgmm.results.record import Finished, Record
 from rs_covgmm.results.styles import TILE_COLOURS, VERDICT_COLOURS
 
 _TILE_MAP = 400
@@ -50,7 +50,7 @@ def render(template: str, **values: Any) -> str:
     return str(_templates().get_template(template).render(colours=VERDICT_COLOURS, **values))
 
 
-def report_html(record: Record, table: MatchTable, pictures: Pictures) -> str:
+def report_html(record: Finished, table: MatchTable, pictures: Pictures) -> str:
     whole, to_map = pictures.whole, Linear.from_matrix(record.grid.transform)
     named = {"whole": whole} | {f"chip{number}": chip for number, chip in enumerate(pictures.chips, 1)}
     images = {
@@ -98,9 +98,8 @@ def _chip(record: Record, chip: Comparison, to_map: Linear) -> dict[str, str]:
         place = "latitude {1:.5f}°, longitude {0:.5f}°".format(
             *convert(middle, record.crs, lon_lat_of(record.crs), near=0)[0]
         )
-    return {role: _embed(_checkered(chip.target, getattr(chip, role))) for role in ("before", "after")} | {
-        "place": place
-    }
+    boards = {role: _embed(_checkered(chip.target, getattr(chip, role))) for role in ("before", "after")}
+    return boards | {"place": place}
 
 
 def _grey(image: Image) -> Array:
@@ -109,8 +108,7 @@ def _grey(image: Image) -> Array:
     return np.nan_to_num(np.clip((image - low) * (235 / max(high - low, 1e-6)), 0, 235) + 20).astype(np.uint8)
 
 
-def _checkered(target: Image, reference: Image | None) -> Array:
-    assert reference is not None
+def _checkered(target: Image, reference: Image) -> Array:
     rows, columns = np.indices(target.shape) // _SQUARE
     return np.where((rows + columns) % 2, _grey(reference), _grey(target))
 

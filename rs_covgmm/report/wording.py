@@ -4,7 +4,7 @@ import shlex
 from pathlib import PurePath
 
 from rs_covgmm.results.reasons import REMEDIES
-from rs_covgmm.results.record import InputRecord, Look, Record
+from rs_covgmm.results.record import Finished, InputRecord, Look, Record, Registered, Rejected
 
 _BASES = {
     "given": "as specified",
@@ -34,12 +34,11 @@ def headline(record: Record) -> str:
     return f"Rejected {PurePath(record.target.path).name} against {reference}"
 
 
-def findings(record: Record) -> list[tuple[str, str]]:
+def findings(record: Finished) -> list[tuple[str, str]]:
     """Labelled lines: how far off the target was and how good the fit is, or why there is none."""
-    offset, accuracy = record.offset, record.accuracy
-    if not (record.model and offset and accuracy):
-        assert record.reason
+    if isinstance(record, Rejected):
         return [("Reason", f"{record.message} ({record.reason})"), ("Try", REMEDIES[record.reason])]
+    offset, accuracy, edits = record.offset, record.accuracy, edits_made(record)
     moved = f"x {offset.x_px:+.2f}, y {offset.y_px:+.2f} px"
     if offset.east_m is not None and offset.north_m is not None:
         east, north = "east" if offset.east_m >= 0 else "west", "north" if offset.north_m >= 0 else "south"
@@ -58,7 +57,7 @@ def findings(record: Record) -> list[tuple[str, str]]:
         *_bound(record),
         *_series(record),
         ("Matches", f"{accuracy.matches:,} over {accuracy.coverage:.0%} of the target; {tiles}"),
-        *([("By hand", edits)] if (edits := edits_made(record)) else []),
+        *([("By hand", edits)] if edits else []),
     ]
 
 
@@ -66,9 +65,8 @@ def _series(record: Record) -> list[tuple[str, str]]:
     lines, series = [], record.series
     if series:
         closing = f", which close to {figure(series.closure_px)} px" if series.closure_px is not None else ""
-        lines.append(
-            ("Series", f"tied by {series.pairs} pair{'s' * (series.pairs != 1)}{closing}; {series.dropped} dropped")
-        )
+        pairs = "1 pair" if series.pairs == 1 else f"{series.pairs} pairs"
+        lines.append(("Series", f"tied by {pairs}{closing}; {series.dropped} dropped"))
     for index, layer in enumerate(record.layers):
         moved = (
             f"rejected ({layer.reason})"
@@ -111,8 +109,8 @@ def warp_command(record: Record, vrt: PurePath) -> str | None:
     return first + shlex.join([*words, "-r", "cubic", str(vrt), str(vrt.with_suffix(".warped.tif"))])
 
 
-def _bound(record: Record) -> list[tuple[str, str]]:
-    if not (record.offset and record.accuracy and record.accuracy.uncertainty_px is not None):
+def _bound(record: Registered) -> list[tuple[str, str]]:
+    if record.accuracy.uncertainty_px is None:
         return []
     bound = f"{distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)} over the target, at 90%"
     return [("Good to", bound + ("" if record.offset.significant else "; it was already aligned within that"))]
@@ -125,7 +123,7 @@ def edits_made(record: Record) -> str | None:
 
 def assumptions(image: InputRecord) -> list[tuple[str, str]]:
     """Labelled lines on what was assumed about one input."""
-    nodata = [f"{value:g}" + " (assumed)" * (value in image.assumed_nodata) for value in image.nodata]
+    nodata = [f"{value:g} (assumed)" if value in image.assumed_nodata else f"{value:g}" for value in image.nodata]
     lines = [
         ("File", image.path),
         ("Size", f"{image.width:,} × {image.height:,} px"),

@@ -80,8 +80,13 @@ def warp_of(model: ModelRecord) -> Linear | Projective | Spline:
 
 def ground_scale(record: Record) -> Array:
     """Metres in one map unit along x and y, at the target's corrected middle."""
+    return scale_at_middle(record, record.model)
+
+
+def scale_at_middle(record: Record, model: ModelRecord | None) -> Array:
+    """Likewise, where any model puts that middle."""
     middle = np.mean(record.footprint, axis=0, keepdims=True)
-    return metres_per_unit(record.crs, (warp_of(record.model)(middle) if record.model else middle)[0])
+    return metres_per_unit(record.crs, (warp_of(model)(middle) if model else middle)[0])
 
 
 def grid_pixel(record: Record) -> Array:
@@ -100,6 +105,31 @@ def assumed_placement(record: Record, placement: Placement) -> Placement:
 
 
 @dataclass(frozen=True)
+class Topography:
+    """A result's relief, in map coordinates, with the DEM that it was fitted on."""
+
+    relief: Relief
+    stored: TerrainRecord
+    crs: str | None
+
+    @cached_property
+    def dem(self) -> Dem:
+        return stored_dem(self.stored, self.crs)
+
+    def heights(self, points: Points) -> Array:
+        """Metres. Where the DEM has none, the ground is taken to be level."""
+        return np.nan_to_num(self.dem.at(points, self.crs), nan=self.relief.level)
+
+
+def stored_dem(stored: TerrainRecord, crs: str | None) -> Dem:
+    """Refuses a DEM whose heights have changed."""
+    dem, then = Dem.open(stored.dem), np.array(stored.probe_m, float)
+    if len(then) and not np.allclose(probe(dem, stored.start, crs), then, rtol=0, atol=1, equal_nan=True):
+        raise CovgmmError(f"{dem.names[0]}: has other heights than when the result was made; register the pair again")
+    return dem
+
+
+@dataclass(frozen=True)
 class Correction:
     """Moves map points in ``crs`` from where the target's file puts them to where they belong."""
 
@@ -107,53 +137,39 @@ class Correction:
     warp: Linear | Projective | Spline
     near: float
     """The target's middle x, which says on which side of the antimeridian longitudes are meant."""
-    relief: Relief | None = None
+    topography: Topography | None = None
     """With it, ``warp`` leads to where ground appears, and so holds as it is only at the relief's level."""
-    terrain: TerrainRecord | None = None
 
     @classmethod
     def of(cls, record: Record) -> Self:
         warp = warp_of(record.model) if record.model else Linear.identity()
-        relief = relief_of(record.model.relief) if record.model and record.model.relief else None
-        return cls(record.crs, warp, float(np.mean(record.footprint, axis=0)[0]), relief, record.terrain)
-
-    @cached_property
-    def dem(self) -> Dem:
-        assert self.terrain
-        dem, then = Dem.open(self.terrain.dem), np.array(self.terrain.probe_m, float)
-        if len(then) and not np.allclose(
-            probe(dem, self.terrain.start, self.crs), then, rtol=0, atol=1, equal_nan=True
-        ):
-            raise CovgmmError(
-                f"{dem.names[0]}: has other heights than when the result was made; register the pair again"
-            )
-        return dem
+        topography = None
+        if record.model and record.model.relief and record.terrain:
+            topography = Topography(relief_of(record.model.relief), record.terrain, record.crs)
+        return cls(record.crs, warp, float(np.mean(record.footprint, axis=0)[0]), topography)
 
     def place(self, points: Points) -> Points:
-        """The whole correction, relief included. Where the DEM has no height, the ground is taken to be level."""
-        apparent, relief = self.warp(points), self.relief
-        if not relief:
+        """The whole correction, relief included."""
+        apparent, topography = self.warp(points), self.topography
+        if not topography:
             return apparent
-
-        def heights(ground: Points) -> Array:
-            return np.nan_to_num(self.dem.at(ground, self.crs), nan=relief.level)
-
         placed = np.empty_like(apparent)
-        for rows in self.dem.neighbourhoods(apparent, self.crs):
-            placed[rows] = meet_ground(partial(relief.ground, apparent[rows]), heights, len(rows), self.crs)
+        for rows in topography.dem.neighbourhoods(apparent, self.crs):
+            along_ray = partial(topography.relief.ground, apparent[rows])
+            placed[rows] = meet_ground(along_ray, topography.heights, len(rows), self.crs)
         return placed
 
     def forward(self, points: Points, crs: str | None, heights: Array | None = None) -> Points:
         """Correct points of any CRS. Longitudes stay on their own side of the antimeridian."""
         moved = self.warp(convert(points, crs, self.crs, self.near))
-        if self.relief and heights is not None:
-            moved = self.relief.ground(moved, heights)
+        if self.topography and heights is not None:
+            moved = self.topography.relief.ground(moved, heights)
         return convert(moved, self.crs, crs, near=points[:, :1])
 
     def backward(self, points: Points, crs: str | None, height: float | None = None) -> Points:
         """Where the target's file puts true points, in the correction's own CRS."""
         points = convert(points, crs, self.crs, self.near)
-        points = self.relief(points, height) if self.relief and height is not None else points
+        points = self.topography.relief(points, height) if self.topography and height is not None else points
         known = np.isfinite(points).all(axis=1)
         uncorrected = np.full(points.shape, np.nan)
         uncorrected[known] = invert(self.warp, points[known])
@@ -164,7 +180,7 @@ class Correction:
         first, added = self._form_in_use(placement), []
         # Control points that stand in for a geotransform replace it, and any that lay beside it.
         others = [form for form in placement.georef.forms if not form.transform and form.kind != first.kind]
-        if self.relief and not first.rpcs and is_on_earth(self.crs):  # GDAL takes RPCs to be in WGS 84
+        if self.topography and not first.rpcs and is_on_earth(self.crs):  # GDAL takes RPCs to be in WGS 84
             others = [form for form in others if not form.rpcs]
             added = [Georef(LON_LAT, rpcs=self.rpcs(placement)[0].rpcs)]
         return replace(first, beside=(*(self._moved(replace(placement, georef=form)) for form in others), *added))
@@ -184,9 +200,8 @@ class Correction:
         own = placement.georef
         if not isinstance(self.warp, Linear):
             return self._control_points(placement)
-        if own.rpcs or own.gcps:
+        if not own.transform:
             return self._moved(placement)
-        assert own.transform
         if own.crs == self.crs and not (is_geographic(own.crs) and abs(placement.centre[0] - self.near) > 180):
             return Georef(own.crs, matrix_of(self.warp @ Linear.from_matrix(own.transform)))
         pixels = lattice((0, 0), placement.size, 9)
@@ -231,14 +246,16 @@ class Correction:
         if own:
             middle, reach = own.model.height_off, own.model.height_scale
         else:
-            assert self.terrain
-            middle, reach = np.mean(self.terrain.span_m), np.ptp(self.terrain.span_m) / 2 + _LEAST_RANGE
+            span = self.topography.stored.span_m if self.topography else (placement.level, placement.level)
+            middle, reach = np.mean(span), np.ptp(span) / 2 + _LEAST_RANGE
         pixels, levels = (
             lattice(-0.1 * placement.size, 1.1 * placement.size, 13),
             middle + reach * np.linspace(-1, 1, 5),
         )
         near = own.model.long_off if own else placement.to_map(placement.size[None] / 2, LON_LAT)[0, 0]
-        layers = [placement if self.relief else replace(placement, dem=None, ground_height=level) for level in levels]
+        layers = [
+            placement if self.topography else replace(placement, dem=None, ground_height=level) for level in levels
+        ]
         uncorrected = np.concatenate([layer.to_map(pixels, LON_LAT, near) for layer in layers])
         heights, pixels = levels.repeat(len(pixels)), np.tile(pixels, (len(levels), 1))
         true = self.forward(uncorrected, LON_LAT, heights)

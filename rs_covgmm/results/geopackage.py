@@ -14,7 +14,7 @@ from rs_covgmm.gmm.em import CONFIDENT
 from rs_covgmm.results.correction import Correction, grid_pixel, ground_scale
 from rs_covgmm.results.layers import Layer, write_layers
 from rs_covgmm.results.match_table import ADDED, MEASURED, MOVED, ORIGINS, MatchTable
-from rs_covgmm.results.record import Record, parse_record
+from rs_covgmm.results.record import Finished, Record, parse_record
 from rs_covgmm.results.stored import check_version, to_json
 from rs_covgmm.results.styles import GAINS, result_styles
 
@@ -111,7 +111,7 @@ def _footprint(record: Record) -> Layer:
     return Layer({"state": list(outlines)}, [shapely.Polygon(outline) for outline in outlines.values()], "Polygon")
 
 
-def read_geopackage(path: Path) -> tuple[Record, MatchTable]:
+def read_geopackage(path: Path) -> tuple[Finished, MatchTable]:
     """A result, with its matches as the user has left them."""
     if not path.exists():
         raise CovgmmError(f"{path}: no such file; check the path")

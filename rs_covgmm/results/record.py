@@ -3,7 +3,7 @@
 Fields with a default are those that an earlier version lacks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Final, Literal
 
@@ -254,6 +254,8 @@ class InputRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
+    """All that STEM.json holds. A finished one is a ``Registered`` or a ``Rejected``; any other is still a draft."""
+
     format_version: Literal[1, 2, 3]
     id: str
     verdict: Literal["registered", "rejected"]
@@ -286,14 +288,56 @@ class Record:
             raise ValueError("its verdict, model, references and footprint do not fit together")
 
 
-def check_registered(record: Record, name: object) -> None:
-    if record.model is None:
+@dataclass(frozen=True, kw_only=True)
+class Registered(Record):
+    verdict: Literal["registered"]
+    reason: None
+    offset: Offset
+    accuracy: Accuracy
+    model: ModelRecord
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rejected(Record):
+    verdict: Literal["rejected"]
+    reason: Reason
+    offset: None
+    accuracy: None
+    model: None
+
+
+Finished = Registered | Rejected
+
+
+def as_registered(record: Record, model: ModelRecord, offset: Offset, accuracy: Accuracy, message: str) -> Registered:
+    found: dict[str, Any] = {"verdict": "registered", "model": model, "offset": offset, "accuracy": accuracy}
+    found |= {"reason": None, "message": message}
+    return Registered(**vars(record) | found)
+
+
+def as_rejected(record: Record, reason: Reason, message: str) -> Rejected:
+    """It holds no model, no figures and no warnings."""
+    found: dict[str, Any] = {"verdict": "rejected", "model": None, "offset": None, "accuracy": None, "warnings": ()}
+    found |= {"reason": reason, "message": message}
+    return Rejected(**vars(record) | found)
+
+
+def require_registered(record: Finished, name: object) -> Registered:
+    """``name`` is what the error calls the result."""
+    if isinstance(record, Rejected):
         raise CovgmmError(f"{name}: was rejected ({record.reason}) and holds no correction; register or refit again")
+    return record
 
 
-def parse_record(text: str | bytes, name: object) -> Record:
-    return from_json(Record, text, name, FORMAT_VERSION, "a result", "give the STEM.json that `register` wrote")
+def parse_record(text: str | bytes, name: object) -> Finished:
+    remedy = "give the STEM.json that `register` wrote"
+    record = from_json(Record, text, name, FORMAT_VERSION, "a result", remedy)
+    if record.model and record.offset and record.accuracy:
+        return as_registered(record, record.model, record.offset, record.accuracy, record.message)
+    if record.reason and not record.model:
+        return replace(as_rejected(record, record.reason, record.message), warnings=record.warnings)
+    raise CovgmmError(f"{name}: is not a result (it has neither a correction's figures nor a reason); {remedy}")
 
 
-def read_record(path: Path) -> Record:
+def read_record(path: Path) -> Finished:
     return parse_record(read_bytes(path), path)

@@ -17,9 +17,9 @@ from rs_covgmm.inputs.opening import open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.final_fit import impose
-from rs_covgmm.registration.result import Result
+from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.record import SeriesRecord, StackGrid
+from rs_covgmm.results.record import Registered, SeriesRecord, StackGrid
 from rs_covgmm.series.links import Frame, Member, match
 from rs_covgmm.series.solving import Solved
 
@@ -35,17 +35,19 @@ class Delivery:
     partners: Sequence[tuple[Member, Solved] | None]
     """None stands for the references."""
 
-    def result(self) -> Result:
+    def registration(self) -> Registration:
         for partner in self.partners:
-            result = match(self.member, partner[0], corrected(*partner)) if partner else match(self.member, None)
-            if result.registered:
+            found = match(self.member, partner[0], corrected(*partner)) if partner else match(self.member, None)
+            if isinstance(found.record, Registered):
                 break
         solved, (kind, correction) = self.solved, correction_of(self.member, self.solved)
-        record, table = impose(result._record, result._matches, kind, correction, solved.uncertainty_px)
+        record, table = impose(found.record, found.matches, kind, correction, solved.uncertainty_px)
         stack = StackGrid(**solved.stack) if solved.stack and not self.member.references else stack_of(self.member)
-        cautions = (*[_APART] * solved.apart, *[_OUTVOTED] * solved.outvoted)
         series = SeriesRecord(pairs=solved.pairs, dropped=solved.dropped, closure_px=solved.closure_px, stack=stack)
-        return result._revised(replace(record, series=series, warnings=(*record.warnings, *cautions)), table)
+        found = replace(found, record=replace(record, series=series), matches=table)
+        if solved.apart:
+            found = found.with_warnings(_APART)
+        return found.with_warnings(_OUTVOTED) if solved.outvoted else found
 
 
 def stack_of(member: Member) -> StackGrid:

@@ -16,7 +16,7 @@ from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.final_fit import reject
 from rs_covgmm.registration.judging.recording import with_id
 from rs_covgmm.registration.judging.verdict import Rejection
-from rs_covgmm.registration.result import Result
+from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.results.record import LayerRecord
 from rs_covgmm.series.delivery import Delivery, correction_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, match, measure
@@ -32,7 +32,7 @@ _TURNED = "The layers are turned or scaled against each other, which the VRT can
 
 def register_layers(
     references: Sequence[Input], target: Scene, settings: Settings, progress: Progress | None
-) -> Result:
+) -> Registration:
     """A file that is its own reference is held at its ``reference_band``, or else at its layers' median place."""
     with (
         open_runner(settings.workers, settings.scheduler, progress) as threads,
@@ -64,31 +64,31 @@ def register_layers(
         solved = {key: each for key, each in outcomes.items() if isinstance(each, Solved)}
         if not solved.keys() - fixed.keys():
             first, second, *_ = members.values()
-            result = match(second, first if own else None)
-            return result._revised(
-                reject(result._record, Rejection("no_match", "No layer can be tied to the reference.")), result._matches
+            found = match(second, first if own else None)
+            return replace(
+                found, record=reject(found.record, Rejection("no_match", "No layer can be tied to the reference."))
             )
         best = min(solved.keys() - fixed.keys(), key=lambda key: (-solved[key].pairs, key))
         partners = [None if key == REFERENCE else (members[key], solved[key]) for key in solved[best].partners]
-        result = Delivery(members[best], solved[best], [None] * (not own) + partners).result()
+        found = Delivery(members[best], solved[best], partners if own else [None, *partners]).registration()
         layers = tuple(_describe(members[key], band, outcomes[key]) for key, band in keys.items())
-    turned = any(
-        np.linalg.norm(np.subtract(each.terms, solved[best].terms)[2:]) > _SHOWS * (result._record.grid.pixel_m or 1)
-        for each in solved.values()
-    )
-    unmatched = [layer.name for layer in layers if layer.reason]
-    said = f"{len(unmatched)} of {len(layers)} layers match nothing, and are left empty: {', '.join(unmatched[:_MOST_NAMED])}."
+
+    unmatched, warnings = [layer.name for layer in layers if layer.reason], []
+    if unmatched:
+        named = ", ".join(unmatched[:_MOST_NAMED])
+        warnings.append(f"{len(unmatched)} of {len(layers)} layers match nothing, and are left empty: {named}.")
+    turns = (np.linalg.norm(np.subtract(each.terms, solved[best].terms)[2:]) for each in solved.values())
+    if max(turns) > _SHOWS * (found.record.grid.pixel_m or 1):
+        warnings.append(_TURNED)
+    warnings += [text for text in found.record.warnings if "or dates disagree" not in text]
+    corrected = len(layers) - len(unmatched)
     record = replace(
-        result._record,
+        found.record,
         layers=_with_codes(target, layers),
-        message=f"{len(layers) - len(unmatched)} layers are each corrected. The figures are those of {names[keys[best]]}.",
-        warnings=(
-            *[said] * bool(unmatched),
-            *[_TURNED] * turned,
-            *(text for text in result.warnings if "or dates disagree" not in text),
-        ),
+        message=f"{corrected} layers are each corrected. The figures are those of {names[keys[best]]}.",
+        warnings=tuple(warnings),
     )
-    return result._revised(with_id(record), result._matches)
+    return replace(found, record=with_id(record))
 
 
 def _label(scene: Scene, band: int) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from rs_covgmm.inputs.opening import Input, name_of, open_scene, open_scene_or_v
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.matching.least_squares import LINEAR_TERMS
-from rs_covgmm.registration.pipeline import register_placed
-from rs_covgmm.registration.result import Result
+from rs_covgmm.registration.outcome import Registration
+from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.reasons import Reason
+from rs_covgmm.results.record import Rejected
 from rs_covgmm.settings import Settings, masks_of, parse_distance
 from rs_covgmm.writeback.history import fitting_undo
 
@@ -136,18 +137,17 @@ class Refusal:
     message: str
 
 
-def match(member: Member, partner: Member | None, placement: Placement | None = None) -> Result:
+def match(member: Member, partner: Member | None, placement: Placement | None = None) -> Registration:
     """Against its references if there is no partner. That is taken as delivered, unless its ``placement`` is given."""
     settings, warnings = member.without_refused_masks
     if partner is None:
         references = [open_scene_or_vectors(each) for each in member.references]
-        result = register_placed(references, member.scene, member.delivered(), settings, None)
+        found = register_pair(references, member.scene, settings, initial=member.delivered())
     else:
         settings = _between_members(settings, partner.without_refused_masks[0])
-        result = register_placed(
-            [partner.scene], member.scene, member.delivered(), settings, None, [placement or partner.delivered()]
-        )
-    return result._revised(replace(result._record, warnings=(*result.warnings, *warnings)), result._matches)
+        placements = [placement or partner.delivered()]
+        found = register_pair([partner.scene], member.scene, settings, None, member.delivered(), placements)
+    return found.with_warnings(*warnings)
 
 
 def _between_members(target: Settings, partner: Settings) -> Settings:
@@ -160,18 +160,17 @@ def _between_members(target: Settings, partner: Settings) -> Settings:
 
 
 def measure(member: Member, partner: Member | None) -> Link | Refusal:
-    result, key = match(member, partner), partner.key if partner else REFERENCE
-    record, table = result._record, result._matches
-    if record.reason or record.assumed_transform:
-        message = record.message if record.reason else "It matches only if its georeferencing is set aside."
-        return Refusal(target=member.key, partner=key, reason=record.reason or "too_far", message=message)
-    assert (
-        record.model
-        and record.accuracy
-        and record.accuracy.uncertainty_px
-        and record.model.kind in ("translation", "rigid", "affine")
-    )
-    mine = Frame.of(result._target.placement)
+    """Match a pair, and boil the result down to what the adjustment needs. With no partner, against the references."""
+    found, key = match(member, partner), partner.key if partner else REFERENCE
+    record, table = found.record, found.matches
+    if isinstance(record, Rejected):
+        return Refusal(target=member.key, partner=key, reason=record.reason, message=record.message)
+    if record.assumed_transform:
+        message = "It matches only if its georeferencing is set aside."
+        return Refusal(target=member.key, partner=key, reason="too_far", message=message)
+    kind = cast(LinearModel, record.model.kind)  # a series' settings allow no other
+    uncertainty = record.accuracy.uncertainty_px or 0.0
+    mine = Frame.of(found.target.placement)
     theirs = Frame.of(partner.delivered()) if partner else mine
     uncorrected = (
         table.target[table.use].mean(axis=0) + lattice((-_MARK, -_MARK), (_MARK, _MARK), 2) * mine.radius / mine.metres
@@ -186,13 +185,13 @@ def measure(member: Member, partner: Member | None) -> Link | Refusal:
     return Link(
         target=member.key,
         partner=key,
-        kind=record.model.kind,
+        kind=kind,
         marks=np.hstack(
             [mine.places(uncorrected), theirs.places(there), (matched - uncorrected) * mine.metres]
         ).tolist(),
         turn=((np.array(steps) - origin) * mine.metres).T.ravel().tolist(),
         partner_radius_m=theirs.radius,
-        sigma_m=_SIGMA * record.accuracy.uncertainty_px * pixel * (_UNLIKE if unlike else 1),
+        sigma_m=_SIGMA * uncertainty * pixel * (_UNLIKE if unlike else 1),
         pixel_m=pixel,
-        uncertainty_px=record.accuracy.uncertainty_px,
+        uncertainty_px=uncertainty,
     )

@@ -11,7 +11,7 @@ from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vector_files import VectorFile, is_vector
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.results.record import Record, check_registered
+from rs_covgmm.results.record import Record, Registered
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.atomic import staging
 from rs_covgmm.storage.names import is_local, parts_of
@@ -38,8 +38,7 @@ def output_paths(receiver: Scene | VectorFile, folder: Path, settings: ApplySett
 
 
 def apply_to_files(
-    record: Record,
-    source: object,
+    record: Registered,
     names: list[str],
     folder: Path | None,
     settings: ApplySettings,
@@ -48,7 +47,6 @@ def apply_to_files(
     runner: Runner,
 ) -> list[Path | None]:
     """``apply_result`` for files that a user has named, who may have picked the wrong ones."""
-    check_registered(record, source)
     receivers = [open_scene_or_vectors(name) for name in dict.fromkeys(names)]
     doubts = [other_acquisition(record, each) for each in receivers if isinstance(each, Scene)]
     if record.target.path in names:

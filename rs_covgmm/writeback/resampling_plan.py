@@ -10,6 +10,7 @@ from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, ring
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.layer_corrections import layer_corrections
 from rs_covgmm.results.record import InputRecord, Record
 from rs_covgmm.settings import ApplySettings
@@ -37,11 +38,10 @@ def with_assumed_fill(record: Record, scene: Scene) -> Scene:
 
 def plan_warpings(record: Record, subject: Subject, settings: ApplySettings) -> list[Warping]:
     """Each band is in one of them, unless its layer was rejected. All end on one grid."""
-    if subject.done and record.model and record.model.relief:  # a geotransform holds only on level ground
-        rpcs = next((form for form in subject.georef.forms if form.rpcs), None)
-        if rpcs:
-            size, level = (subject.placement.width, subject.placement.height), record.model.relief.level_m
-            subject = replace(subject, placement=Placement(rpcs, *size, level, subject.correction.dem))
+    topography, rpcs = Correction.of(record).topography, [form for form in subject.georef.forms if form.rpcs]
+    if subject.done and topography and rpcs:  # its geotransform holds only on level ground
+        size = subject.placement.width, subject.placement.height
+        subject = replace(subject, placement=Placement(rpcs[0], *size, topography.relief.level, topography.dem))
     scene, (grid, shape) = subject.scene, _output_grid(record, subject, settings)
     own = {} if subject.done else layer_corrections(record, scene)
     groups: dict[object, list[int]] = defaultdict(list)
@@ -63,7 +63,7 @@ def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> t
     correction = subject.correction
 
     def reached(grid: Grid) -> Box:
-        if not correction.relief:
+        if not correction.topography:
             return Box.around(grid.outline(corrected))
         edge = subject.placement.to_map(ring((0, 0), subject.placement.size, 200), correction.crs, correction.near)
         return Box.around(grid.from_crs(correction.place(edge), correction.crs))

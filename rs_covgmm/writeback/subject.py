@@ -53,7 +53,7 @@ def subject_of(record: Record, scene: Scene) -> Subject:
             scene,
             placement,
             placement.georef,
-            replace(correction, warp=Linear.identity(), relief=None),
+            replace(correction, warp=Linear.identity(), topography=None),
             corrections,
             True,
         )

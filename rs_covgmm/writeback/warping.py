@@ -50,8 +50,10 @@ class Piece:
         if values.dtype.kind in "iu":
             out = np.clip(np.rint(out, out=out), np.iinfo(values.dtype).min, np.iinfo(values.dtype).max, out=out)
         out = out.astype(values.dtype, copy=False)
-        if nodata is not None and (lost := kept & (out == nodata)).any():  # rounding must not make data into nodata
-            out[lost] = nearest(lost)
+        if nodata is not None:  # rounding must not make data into nodata
+            spoilt = kept & (out == nodata)
+            if spoilt.any():
+                out[spoilt] = nearest(spoilt)
         return out, kept
 
     def _interpolated(self, values: Array, valid: Array, method: Resampling) -> Array:
@@ -94,7 +96,7 @@ class Warping:
         crs = self.correction.crs
         outline = self.correction.place(self.placement.outline(crs, self.correction.near))
         corrected = Box.around(self.grid.from_crs(outline, crs))
-        slack = (0.2 if self.correction.relief else 0.02) * corrected.size.max() + 32
+        slack = (0.2 if self.correction.topography else 0.02) * corrected.size.max() + 32
         return corrected.grown(slack) & Box(np.zeros(2), np.array(self.shape[::-1]))
 
     def window(self, box: Box) -> Box | None:
@@ -125,9 +127,9 @@ class Warping:
             uncorrected = correction.backward(to_map(pixels), self.grid.crs, height)
             return self.layer.from_scene(self.placement.to_pixels(uncorrected, correction.crs))
 
-        if correction.relief:
-            heights = correction.dem.sample(to_map, box.shape, self.grid.crs)
-            return Mapping.over_relief(to_source, np.nan_to_num(heights, nan=correction.relief.level))
+        if topography := correction.topography:
+            heights = topography.dem.sample(to_map, box.shape, self.grid.crs)
+            return Mapping.over_relief(to_source, np.nan_to_num(heights, nan=topography.relief.level))
         smooth = isinstance(correction.warp, Linear) and self.placement.georef.transform
         return Mapping.trace(to_source, box.shape, NODE_SPACING_ON_A_DEM if self.placement.dem else 32 if smooth else 8)
 

@@ -13,10 +13,12 @@ from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
 
 _FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
-_ONE_WAY, _NOTABLE = 2.2, 1.2  # times as long as wide, and pixels of RMS: noise on a street grid is neither
+_ONE_WAY = 2.2  # times as long as wide: more than noise is, even on a street grid
+_NOTABLE = 1.2  # pixels of RMS along that way
 _NEAR = 0.025  # of the target's side: in a vast scene, matches keep to the middles of tiles
 _CANVAS = 256  # pixels, at which areas are measured
-_PATTERNS = 0.4, 1.0  # pixels: under the first a pattern is left to the stated uncertainty, and over the second never
+_SLIGHT_PATTERN = 0.4  # pixels: under this, a pattern is left to the stated uncertainty
+_PLAIN_PATTERN = 1.0  # pixels: over this, it never is
 _MOSTLY = 0.3  # of the residuals' variance: in between, a pattern counts if a field would take out this much
 
 
@@ -35,7 +37,10 @@ def share_missed(record: Record, table: MatchTable, beyond: float) -> float:
 
 
 def coverage(used: Points, measured: Points, outline: Points, window: float) -> float:
-    """The share of an outline that is both among the matches in use and near one."""
+    """The share of an outline that is both among the matches in use and near one. All is in grid pixels.
+
+    ``measured`` holds the places of all windows, matched or not, which tell how far apart matches can be at best.
+    """
     from scipy.spatial import KDTree
 
     spacing = float(np.median(KDTree(measured).query(measured, 2)[0][:, 1])) if len(measured) > 1 else 0.0
@@ -53,7 +58,10 @@ def coverage(used: Points, measured: Points, outline: Points, window: float) -> 
 
 
 def has_pattern(residuals: Points, places: Points, window: float) -> bool:
-    """Whether residuals are alike in neighbouring blocks, which share few pixels, and large enough to matter."""
+    """Whether residuals are alike in neighbouring blocks, which share few pixels, and large enough to matter.
+
+    Both arrays are (N, 2), in grid pixels. The test is Moran's (1950), on the blocks' means.
+    """
     cells = block_numbers(places, 1.5 * window)
     means, counts = np.zeros((*cells.max(axis=0) + 1, 2)), np.zeros(cells.max(axis=0) + 1)
     np.add.at(means, tuple(cells.T), residuals)
@@ -63,11 +71,11 @@ def has_pattern(residuals: Points, places: Points, window: float) -> bool:
     products = products[np.isfinite(products)]
     if len(products) < 12:
         return False
-    least = np.clip(_MOSTLY * (residuals**2).sum(axis=1).mean(), *np.square(_PATTERNS))
+    least = np.clip(_MOSTLY * (residuals**2).sum(axis=1).mean(), _SLIGHT_PATTERN**2, _PLAIN_PATTERN**2)
     return bool(products.mean() > max(least, 3 * products.std() / np.sqrt(len(products))))
 
 
 def runs_one_way(residuals: Points) -> bool:
-    """Whether residuals keep to one direction, as relief's do, and are large enough to matter."""
+    """Whether (N, 2) residuals in pixels keep to one direction, as relief's do, and are large enough to matter."""
     across, along = np.linalg.eigvalsh(residuals.T @ residuals / len(residuals))
     return bool(len(residuals) >= 2 * _FEWEST_SURE and along > max(_ONE_WAY**2 * across, _NOTABLE**2))

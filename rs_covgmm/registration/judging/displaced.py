@@ -13,10 +13,10 @@ from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source, open_reader
-from rs_covgmm.registration.matching.passes import Matching
+from rs_covgmm.registration.matching.passes import FittedMatching
 from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.overview import Views, as_matched
 from rs_covgmm.results.record import DisplacedPart
 
 FAR = 6.0
@@ -27,10 +27,13 @@ _STRADDLING = 2.5  # pixels of RMS: what a model leaves that splits the differen
 _SAMPLED_TILES = 12
 
 
-def find_displaced(pair: Pair, views: Views, matching: Matching, runner: Runner) -> tuple[DisplacedPart, ...]:
-    """On the views; and where those are too coarse to show a shift of a few pixels, in the tiles that did not match."""
-    assert matching.fit
-    fit, parts = matching.fit, list[DisplacedPart]()
+def find_displaced(views: Views, matching: FittedMatching, runner: Runner) -> tuple[DisplacedPart, ...]:
+    """The parts that match over ``FAR`` from the model, if they add up to a share that matters.
+
+    They are looked for in the views; and where those are too coarse for that, in the tiles that did not match.
+    """
+    pair, fit, parts = matching.pair, matching.fit, list[DisplacedPart]()
+    views = as_matched(pair, views)
     if matching.found.use.mean() < 1 - _LEAST_SHARE:
         parts = _parts_in(views.reference.sample, views.target, fit.warp, pair.grid)
         if not parts and _FINEST_VIEW_SHIFT * views.target.step > FAR:
@@ -60,9 +63,8 @@ def _described(part: Part, view: View, grid: Grid) -> DisplacedPart:
     return DisplacedPart(share=part.share, x_px=x, y_px=y, boxes=tuple(boxes))
 
 
-def _in_unmatched_tiles(pair: Pair, matching: Matching, runner: Runner) -> list[DisplacedPart]:
+def _in_unmatched_tiles(pair: Pair, matching: FittedMatching, runner: Runner) -> list[DisplacedPart]:
     """A sample first, since unmatched tiles are most often cloud."""
-    assert matching.fit
     boxes = [tile.box for tile in matching.tiles if tile.status in ("unmatched", "disagrees")]
     with_ground = sum(tile.status != "empty" for tile in matching.tiles)
     if len(boxes) < _LEAST_SHARE * with_ground:

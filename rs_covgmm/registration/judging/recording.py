@@ -1,35 +1,30 @@
 """Turn what was planned and found into a record. Nothing here decides anything."""
 
 import hashlib
-from collections.abc import Iterator
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import rasterio
 
 from rs_covgmm._version import __version__
 from rs_covgmm.errors import redact
-from rs_covgmm.geometry.crs import is_on_earth
 from rs_covgmm.geometry.georef import matrix_of
-from rs_covgmm.geometry.grid import Grid
 from rs_covgmm.geometry.placement import Placement, best_affine, lattice
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
 from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, Warp, frames_at
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.raster.dem import Dem
 from rs_covgmm.raster.source import Source
-from rs_covgmm.registration.matching.passes import Matching
+from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.matching.passes import FittedMatching, Matching
 from rs_covgmm.registration.matching.tiles import Tile
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import Clouds
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.prior import hypotheses_for
-from rs_covgmm.registration.terrain import Terrain
-from rs_covgmm.results.correction import Correction, probe, relief_record
 from rs_covgmm.results.match_table import MEASURED, MatchTable
 from rs_covgmm.results.record import (
     FORMAT_VERSION,
@@ -37,15 +32,13 @@ from rs_covgmm.results.record import (
     GridRecord,
     InputRecord,
     Record,
-    TerrainRecord,
     TileRecord,
 )
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.history import input_fingerprint, states
 
-_WHOLE_COVER = 0.9
-_POOR_RPCS = 0.5  # pixels of RMS
+AnyRecord = TypeVar("AnyRecord", bound=Record)
 
 
 def stated_settings(settings: Settings) -> dict[str, Any]:
@@ -62,8 +55,8 @@ def stated_settings(settings: Settings) -> dict[str, Any]:
     return stated
 
 
-def describe_pair(pair: Pair) -> Record:
-    """The record of a pair about which nothing has been found yet."""
+def describe_pair(pair: Pair, found: Finding | None) -> Record:
+    """The draft record of a pair that has been searched, and not yet matched."""
     outline = pair.grid.to_map(pair.grid.outline(pair.target.placement))
     return Record(
         format_version=FORMAT_VERSION,
@@ -74,11 +67,11 @@ def describe_pair(pair: Pair) -> Record:
         warnings=(),
         offset=None,
         accuracy=None,
-        evidence=None,
+        evidence=_describe_search(found) if found else None,
         crs=pair.grid.crs,
         model=None,
         footprint=tuple((x, y) for x, y in outline.tolist()),
-        assumed_transform=pair.target.placement.georef.transform if pair.assumed else None,
+        assumed_transform=pair.target.placement.georef.transform if pair.is_assumed else None,
         grid=GridRecord(transform=matrix_of(pair.grid.to_map), pixel_m=None, window_px=None),
         references=tuple(
             _describe_input(source, source.placement, pair.settings, "reference") for source in pair.references
@@ -87,17 +80,6 @@ def describe_pair(pair: Pair) -> Record:
         settings=stated_settings(pair.settings),
         versions={"rs-covgmm": __version__, "gdal": rasterio.__gdal_version__, "numpy": np.__version__},
         tiles=(),
-        terrain=_describe_terrain(pair.terrain, pair.grid) if pair.terrain else None,
-    )
-
-
-def _describe_terrain(terrain: Terrain, grid: Grid) -> TerrainRecord:
-    ground, start = terrain.ground, relief_record(terrain.start, grid.to_map)
-    heights = tuple(
-        None if np.isnan(height) else round(height, 1) for height in probe(ground.dem, start, grid.crs).tolist()
-    )
-    return TerrainRecord(
-        dem=tuple(map(redact, ground.dem.names)), span_m=ground.span, cover=ground.cover, start=start, probe_m=heights
     )
 
 
@@ -131,36 +113,8 @@ def _carried(scene: Scene, placement: Placement) -> tuple[str, ...]:
     return next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
 
 
-def input_warnings(pair: Pair, record: Record) -> Iterator[str]:
-    """What the user should know of the inputs, however well they match."""
-    for role, sources in (("target", (pair.target,)), ("reference", pair.references)):
-        in_use = {mask.name for source in sources for mask in source.masks if mask.meets_image}
-        for mask in sources[0].masks:
-            if mask.name not in in_use:
-                name = redact(mask.name)
-                yield f"The mask {name} covers no part of the {role}, so it leaves nothing out; check its CRS."
-        if misaligned := sources[0].misaligned:
-            named = ", ".join(f"band {band.name} by {band.pixels:.1f} px" for band in misaligned)
-            matched = ", ".join(map(str, sources[0].bands.indexes))
-            yield f"The {role}'s bands or dates disagree. Band {matched} was matched; off it lie {named}."
-    if record.model:
-        yield from pair.target.scene.notes
-    dems = (
-        [pair.terrain.ground.dem] if pair.terrain else [each.placement.dem for each in (pair.target, *pair.references)]
-    )
-    yield from (warning for dem in dems if isinstance(dem, Dem) for warning in dem.warnings)
-    if record.model and record.model.relief and record.terrain:
-        if record.terrain.cover < _WHOLE_COVER:
-            yield f"The DEM covers {record.terrain.cover:.0%} of the target; elsewhere the ground is taken to be level."
-        if not is_on_earth(record.crs):
-            yield "The VRT holds only on level ground, since RPCs are for Earth; apply --resample follows the relief."
-        elif (misfit := Correction.of(record).rpcs(pair.target.placement)[1]) > _POOR_RPCS:
-            yield f"The VRT's RPCs follow the model only to {misfit:.1f} px; apply --resample follows it exactly."
-    if record.model and redact(pair.target.name) != pair.target.name:
-        yield "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."
-
-
-def describe_search(found: Finding) -> Evidence:
+def _describe_search(found: Finding) -> Evidence:
+    """A finding's scores, as STEM.json holds them."""
     return Evidence(
         score=found.pose.score,
         threshold=found.pose.threshold,
@@ -172,6 +126,8 @@ def describe_search(found: Finding) -> Evidence:
 
 
 def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
+    """Add the share of each view that is left out as cloud."""
+
     def share(cloud: View | None, view: View) -> float | None:
         return float(cloud.image[np.isfinite(view.image)].mean()) if cloud else None
 
@@ -181,11 +137,12 @@ def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
     )
 
 
-def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[Record, MatchTable]:
+def describe_matching(record: Record, matching: Matching, ground: Ground) -> tuple[Record, MatchTable]:
     """Add the tiles, and list the matches in map coordinates."""
-    found, to_map = matching.uncorrected(), pair.grid.to_map
+    pair, found = matching.pair, ground.uncorrected(matching)
+    to_map = pair.grid.to_map
     counts = np.bincount(found.tile, found.use, len(matching.tiles)).astype(int)
-    scene = matching.fit.warp if matching.fit else matching.plan.guide
+    scene = matching.fit.warp if isinstance(matching, FittedMatching) else matching.plan.guide
     columns = len({tile.box.low[0] for tile in matching.tiles})
     tiles = (
         _describe_tile(tile, *divmod(number, columns), int(counts[number]), pair, scene)
@@ -209,7 +166,8 @@ def describe_matching(record: Record, pair: Pair, matching: Matching) -> tuple[R
 
 
 def _describe_tile(tile: Tile, row: int, column: int, matches: int, pair: Pair, scene: Warp) -> TileRecord:
-    to_map, transform = pair.grid.to_map, tile.transform
+    to_map, estimate = pair.grid.to_map, tile.estimate
+    transform = estimate.transform if estimate and tile.status != "unmatched" else None
     if tile.status == "ok" and not transform:  # its matches are too few for one of its own
         marks = lattice(tile.box.low, tile.box.high, 3)
         transform = best_affine(marks, scene(marks))[0]
@@ -222,8 +180,8 @@ def _describe_tile(tile: Tile, row: int, column: int, matches: int, pair: Pair, 
         bounds=pair.grid.bounds(tile.box),
         matrix=matrix_of(to_map @ transform @ to_map.inverse()) if transform else None,
         matches=matches,
-        variances_px2=None if tile.variances is None else tuple(tile.variances.tolist()),
-        outlier_weight=tile.outlier_weight,
+        variances_px2=tuple(estimate.variances.tolist()) if estimate else None,
+        outlier_weight=estimate.outlier_weight if estimate else None,
         iterations=tile.iterations,
     )
 
@@ -234,7 +192,7 @@ def _nearest(model: LinearModel, transform: Linear, tile: Tile) -> Linear:
     return fit_linear(model, frames, Pull(transform.move(frames), np.ones(4), CENTRES_ONLY), Linear.identity())
 
 
-def with_id(record: Record) -> Record:
+def with_id(record: AnyRecord) -> AnyRecord:
     """Name a result by its content, so that a raster can tell whether it has received it."""
     content = repr(
         (stem(record.target.path), record.target.corrections, record.footprint, record.model, *record.layers)

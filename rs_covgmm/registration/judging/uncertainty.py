@@ -20,7 +20,10 @@ _PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of
 
 
 def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, window: float) -> float:
-    """The radius, in grid pixels, that holds 90% of the correction's errors at these places of the target."""
+    """The radius, in grid pixels, that holds 90% of the correction's errors at these places of the target.
+
+    ``scores`` are the matches' own, and ``window`` is the side of what each of them correlated.
+    """
     noise = float(np.median(matches.spreads[0].sum(axis=1)))
     residuals = matches.reference - fit.warp(matches.target) if fit.held_out is None else fit.held_out
     unfollowed = max(float(np.average((residuals**2).sum(axis=1), weights=matches.weight)) - noise, 0)

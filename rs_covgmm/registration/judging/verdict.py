@@ -12,7 +12,7 @@ from rs_covgmm.registration.judging.agreement import share_missed
 from rs_covgmm.registration.judging.displaced import FAR
 from rs_covgmm.registration.matching.fit import Fit
 from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.passes import Matching
+from rs_covgmm.registration.matching.passes import FittedMatching, Matching
 from rs_covgmm.registration.matching.pooling import FEWEST
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
@@ -20,27 +20,31 @@ from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.report.wording import distance
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.reasons import Reason
-from rs_covgmm.results.record import Record
+from rs_covgmm.results.record import Record, Registered
 
 THINNEST = 48
 """Pixels: the least overlap that is matched."""
-_LOCAL_STRETCH = 1.2
+_LOCAL_STRETCH = 1.2  # five times what a near search tries
 _WORST_RMSE = 5.0  # pixels
 _WORST_UNCERTAINTY = 8.0  # pixels
 _MOST_MISSED = 0.4  # of the high-scoring matches: a model that is too simple settles on the part that it fits
 _MOST_DISPLACED = 0.2  # of the target: a smaller part gets a warning, and the rest is of use
 _LEAST_SUPPORT = 0.55  # of the threshold: chance gives the rest of the ground that about once in a thousand
-_RIVAL_GAP, _RIVAL_SHARE = 1.0, 0.92  # a rival within the scores' own noise, or within this share of a high score
+_RIVAL_GAP = 1.0  # a rival this close is within the scores' own noise
+_RIVAL_SHARE = 0.92  # of a high score: so is one that reaches this
 _MOST_DRIFT = 4.0  # pixels, from the pose that the evidence is for to the model
 
 
 @dataclass(frozen=True)
 class Rejection:
+    """A reason code, and one sentence for the user."""
+
     reason: Reason
     message: str
 
 
 def judge_footprints(pair: Pair) -> Rejection | None:
+    """Before any pixel is read. Like every judge here, it returns None if it has no objection."""
     if not (pair.reference_box.area and pair.target_box.area):
         return Rejection("no_overlap", "The two images do not overlap.")
     return _judge_width(min(pair.reference_box.size.min(), pair.target_box.size.min()))
@@ -53,6 +57,7 @@ def _judge_width(pixels: float) -> Rejection | None:
 
 
 def judge_views(views: Views) -> Rejection | None:
+    """Each image must show something."""
     for role, view in (("target", views.target), ("reference", views.reference)):
         if not np.isfinite(view.image).any():
             return Rejection("no_data", f"The {role} is all nodata or masked where the images overlap.")
@@ -62,24 +67,29 @@ def judge_views(views: Views) -> Rejection | None:
 
 
 def is_convincing(found: Finding) -> bool:
+    """Whether a pose beats chance, and does not owe that to one spot. It may still have a rival."""
     return found.pose.margin >= 0 and found.support >= _LEAST_SUPPORT * found.pose.threshold
 
 
-def judge_search(pair: Pair, views: Views, found: Finding | None) -> Rejection | None:
-    if found and is_convincing(found):
-        if found.rival > min(found.pose.score - _RIVAL_GAP, _RIVAL_SHARE * found.pose.score):
-            scores = f"{found.pose.score:.1f} and {found.rival:.1f}"
-            return Rejection("ambiguous", f"Two different positions match about equally well, at {scores}.")
-        return None
-    if pair.max_shift is not None and (poor := _judge_overlap(pair, views)):
+def judge_rivals(found: Finding) -> Rejection | None:
+    """No clearly different pose may match about as well."""
+    if found.rival > min(found.pose.score - _RIVAL_GAP, _RIVAL_SHARE * found.pose.score):
+        scores = f"{found.pose.score:.1f} and {found.rival:.1f}"
+        return Rejection("ambiguous", f"Two different positions match about equally well, at {scores}.")
+    return None
+
+
+def explain_no_match(pair: Pair, views: Views, found: Finding | None) -> Rejection:
+    """The most telling reason why a search has found nothing convincing."""
+    if pair.mode == "near" and (poor := _judge_overlap(pair, views)):
         return poor
     for role, view in (("target", views.target), ("reference", views.reference)):
         if texture(view.image) < 1:
             return Rejection("no_texture", f"The {role} shows nothing but water or speckle where the images overlap.")
-    if found is None and pair.max_shift is None:
-        return Rejection("no_match", "No position, turn or scale comes near to matching.")
-    if found is None:
+    if found is None and pair.mode == "near":
         return Rejection("small_overlap", "The images share too few valid pixels to be matched.")
+    if found is None:
+        return Rejection("no_match", "No position, turn or scale comes near to matching.")
     if found.pose.margin >= 0:
         return Rejection("no_match", "The best match rests on a single spot, which may be chance.")
     scores = f"the best scores {found.pose.score:.1f}, and {found.pose.threshold:.1f} is needed"
@@ -106,12 +116,19 @@ def _width(valid: Array) -> float:
     return 2 * float(cv2.distanceTransform(np.pad(closed, 1), cv2.DIST_L2, 5).max())
 
 
-def judge_matching(pair: Pair, views: Views, found: Finding, matching: Matching) -> Rejection | None:
+def explain_few_matches(pair: Pair, views: Views, found: Finding, matching: Matching) -> Rejection:
+    """The most telling reason why the tiles have given no model."""
     if too_thin := _judge_width(matching.overlap.size.min()):
         return too_thin
-    if matching.fit is None:
-        few = Rejection("few_matches", f"Only {matching.found.use.sum()} precise matches agree; {FEWEST} are needed.")
-        return (_judge_overlap(pair, views) if found.found_by == "near" else None) or few
+    if found.found_by == "near" and (poor := _judge_overlap(pair, views)):
+        return poor
+    return Rejection("few_matches", f"Only {matching.found.use.sum()} precise matches agree; {FEWEST} are needed.")
+
+
+def judge_matching(found: Finding, matching: FittedMatching) -> Rejection | None:
+    """The tiles' model must be the one that the search has evidence for."""
+    if too_thin := _judge_width(matching.overlap.size.min()):
+        return too_thin
     if found.found_by == "near" and stretch(matching.fit.linear.part, np.eye(2)) > _LOCAL_STRETCH:
         return Rejection("poor_fit", "The fitted scale is past what a local search allows.")
     places, pose = matching.found.used().target, found.pose
@@ -122,6 +139,7 @@ def judge_matching(pair: Pair, views: Views, found: Finding, matching: Matching)
 
 
 def judge_fit(fit: Fit, matches: Matches) -> Rejection | None:
+    """A model must keep the image whole, and come near its own matches."""
     residuals = matches.reference - fit.warp(matches.target) if fit.held_out is None else fit.held_out
     if not np.isfinite(stretch(fit.linear.part, np.eye(2))):
         return Rejection("poor_fit", "The matches flatten or mirror the image.")
@@ -130,23 +148,24 @@ def judge_fit(fit: Fit, matches: Matches) -> Rejection | None:
     return None
 
 
-def judge_result(pair: Pair, record: Record, table: MatchTable) -> Rejection | None:
+def judge_result(pair: Pair, record: Registered, table: MatchTable) -> Rejection | None:
     """What a fitted model still has to pass, unless a person has edited its matches."""
-    assert record.offset and record.accuracy
-    if (missed := share_missed(record, table, FAR)) > _MOST_MISSED:
+    missed, bound = share_missed(record, table, FAR), record.accuracy.uncertainty_px or 0
+    if missed > _MOST_MISSED:
         return Rejection("poor_fit", f"The model misses {missed:.0%} of the high-scoring matches by over {FAR:g} px.")
     if sum(part.share for part in record.displaced) > _MOST_DISPLACED:
         return Rejection("poor_fit", describe_displaced(record))
-    if (bound := record.accuracy.uncertainty_px or 0) > _WORST_UNCERTAINTY:
+    if bound > _WORST_UNCERTAINTY:
         said = distance(record.accuracy.uncertainty_m, bound)
         return Rejection("uncertain", f"The matches fix the correction only to within {said} over the target.")
-    if pair.settings.max_shift and pair.shift_limit and record.offset.distance_px > pair.shift_limit + bound:
+    if record.offset.distance_px > pair.shift_limit + bound:
         said = distance(record.offset.distance_m, record.offset.distance_px)
         return Rejection("too_far", f"The target matches {said} away, past the limit of {pair.settings.max_shift}.")
     return None
 
 
 def describe_displaced(record: Record) -> str:
+    """A sentence on a record's displaced parts, of which it must have some."""
     largest = max(record.displaced, key=lambda part: part.share)
     share, shift = sum(part.share for part in record.displaced), np.hypot(largest.x_px, largest.y_px)
     return f"About {share:.0%} of the target matches {shift:.0f} px off the rest; the layer `displaced` shows where."

@@ -22,6 +22,7 @@ _FEWEST_NEIGHBOURS = 2.5  # independent ones
 def weigh_evidence(places: Points, score: Array, residual: Array, window: float, spacing: float) -> tuple[Array, Array]:
     """Which windows have evidence of their own; and which lie on ground that matches, whether they do or not.
 
+    ``places`` is (N, 2), and ``score`` and ``residual``, the distance from the model, are (N,), as both answers are.
     All lengths are in the pixels that were correlated.
     """
     chance = np.exp(log_chance_peaks(score, [np.pi * np.maximum(residual, _NEAREST) ** 2]))
@@ -29,9 +30,8 @@ def weigh_evidence(places: Points, score: Array, residual: Array, window: float,
         _sum_round_about(places, values, window, spacing) for values in (chance < _PLAUSIBLE, np.ones(len(score)))
     )
     independent = np.maximum(neighbours * min(spacing / window, 1) ** 2, 1)
-    share = (
-        hits / np.maximum(neighbours, 1) - _PLAUSIBLE - 0.5 / np.sqrt(independent)
-    )  # less its standard error, at most
+    largest_standard_error = 0.5 / np.sqrt(independent)
+    share = hits / np.maximum(neighbours, 1) - _PLAUSIBLE - largest_standard_error
     share = np.where(independent >= _FEWEST_NEIGHBOURS, np.maximum(share, _LEAST_SHARE), _UNKNOWN_SHARE)
     own = chance < _FALSE_SHARE * share
     return own, own | (share > _LEAST_SHARE)

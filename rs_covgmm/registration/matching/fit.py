@@ -1,4 +1,7 @@
-"""One model for the scene from weighted matches, chosen and measured on held-out blocks."""
+"""One model for the scene from weighted matches, chosen and measured on held-out blocks.
+
+Neighbouring matches share their errors, so whole blocks are held out (Roberts et al. 2017).
+"""
 
 from dataclasses import dataclass
 
@@ -26,24 +29,28 @@ FEWEST_MATCHES: dict[Model, int] = {
     "relief": 4,
 }
 FIELD_ORDER = 3
+"""Of the differences that a spline is penalised by (Eilers and Marx 1996): a quadratic bend costs nothing."""
 
 _BY_CHANCE = 0.003  # how often noise alone may give a well-placed target a turn or a shear
 _CLEARLY_BETTER = 0.35  # of the held-out squares: a tilt takes out most of them, and a fit to relief only a part
 _NEGLIGIBLE = 0.007  # pixels
 _FOLDS = 5
-_BLOCKS = 30
-_MOST_CELLS = 1600
+_BLOCKS = 30  # six for each fold
+_MOST_CELLS = 1600  # of a spline's lattice, which keeps its solves quick
 _STIFFNESSES = [5.0**power for power in range(-5, 6)]
 _LINEAR: tuple[LinearModel, ...] = ("translation", "rigid", "affine")
 
 
 @dataclass(frozen=True)
 class Fit:
+    """A model from the target to the reference, in grid pixels."""
+
     kind: ModelKind
     warp: Linear | Projective | Spline
     held_out: Points | None
     """Each match's residual under the model that was fitted without its block; None if there are too few."""
     stiffness: float | None = None
+    """Of a non-rigid model."""
 
     @property
     def linear(self) -> Linear:
@@ -56,7 +63,7 @@ def block_numbers(points: Points, side: float) -> Array:
 
 
 def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: bool = False) -> Fit:
-    """Fit a model over ``box``. Matches closer than ``window`` share pixels, so they are held out together.
+    """Fit a model over the target's ``box``. Matches closer than ``window`` share pixels, and are held out together.
 
     ``auto`` goes as far as a projective model only for a view that may be ``tilted``.
     """
@@ -71,18 +78,22 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: b
     best, solution = _fit_linear("translation", problem, matches, folds), problem.solve("translation")
     marks = problem.design(lattice(box.low, box.high, 3))
     for kind in _LINEAR[1:]:
-        if len(matches.weight) > FEWEST_MATCHES[kind] and _is_fixed(richer := problem.solve(kind), solution, marks):
+        if len(matches.weight) <= FEWEST_MATCHES[kind]:
+            break
+        richer = problem.solve(kind)
+        if _is_fixed(richer, solution, marks):
             fit = _fit_linear(kind, problem, matches, folds)
             if _predicts_better(fit, best, matches, blocks):
                 best, solution = fit, richer
-    if tilted and blocks.max() >= _FOLDS and (oblique := _fit_projective(matches, folds, box)):
+    oblique = _fit_projective(matches, folds, box) if tilted and blocks.max() >= _FOLDS else None
+    if oblique:
         clearly = _mean_square(oblique, matches) < _CLEARLY_BETTER * _mean_square(best, matches)
         return oblique if clearly and _predicts_better(oblique, best, matches, blocks) else best
     return best
 
 
 def held_out_blocks(points: Points, window: float) -> tuple[Array, Array]:
-    """Each point's block, and the fold that it is held out with."""
+    """For (N, 2) points: each one's block, and the fold that it is held out with, as two (N,) arrays of numbers."""
     return _blocks(points, _block_side(points, window))
 
 

@@ -2,7 +2,7 @@
 
 Each match is weighed along each direction by how well its peak is placed, so that a straight shore fixes one direction
 only. Windows that overlap share their errors, so the covariance is a sandwich: (AᵀWA)⁻¹ AᵀWΣWA (AᵀWA)⁻¹, where Σ
-correlates two matches by the share of pixels that their windows have in common.
+correlates two matches by the share of pixels that their windows have in common (Conley 1999).
 """
 
 from dataclasses import dataclass
@@ -33,6 +33,7 @@ class Matches:
     """(N, 2, 2), as its correlation peak gives it. NaN where that is unknown."""
 
     def pull(self, used: Array | float = 1.0) -> Pull:
+        """The reference ends as what a warp is fitted to. ``used`` is 0 for those that are left out."""
         return Pull(frames_at(self.reference), self.weight / self.weight.mean() * used, CENTRES_ONLY)
 
     @cached_property
@@ -74,15 +75,17 @@ class LeastSquares:
         return np.concatenate([np.broadcast_to(np.eye(2), (len(points), 2, 2)), linear], axis=2)
 
     def transform(self, terms: Array) -> Linear:
+        """The map from target to reference that a solution's terms stand for."""
         part = np.eye(2) + np.tensordot(terms[2:], LINEAR_TERMS[: len(terms) - 2], 1) / self.radius
         return Linear.about(part, self._middle, self._middle + terms[:2])
 
     def terms(self, model: LinearModel, used: Array | slice = slice(None)) -> Array:
-        """What the matches leave undetermined stays 0."""
+        """A ``Solution``'s terms alone, from the ``used`` matches. What those leave undetermined stays 0."""
         design = self._design[used, :, : PARAMETERS[model]].reshape(-1, PARAMETERS[model])
         return np.linalg.lstsq(design.T @ design, design.T @ self._wanted[used].ravel(), rcond=1e-12)[0]
 
     def solve(self, model: LinearModel) -> Solution:
+        """A model's terms from all the matches, with their covariance."""
         count, terms = PARAMETERS[model], self.terms(model)
         design = self._design[:, :, :count].reshape(-1, count)
         normal = design.T @ design

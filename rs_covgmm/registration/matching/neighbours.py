@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm._types import Array
+from rs_covgmm.features.partners import Partners
 from rs_covgmm.gmm.em import CONFIDENT
-from rs_covgmm.registration.matching.tiles import Pass, Tile
+from rs_covgmm.registration.matching.tiles import Pass, Tile, TileEstimate
 
-_CLOSEST = 7
+_CLOSEST = 7  # matches of each tile that are compared
 _MOST_JUMP = 3.0  # pixels
 _MOST_SLOPE = 0.03  # pixels of shift for each pixel between two matches
 
@@ -19,7 +20,7 @@ _MOST_SLOPE = 0.03  # pixels of shift for each pixel between two matches
 def mark_disagreeing(rows: list[list[Tile]], plan: Pass) -> list[Tile]:
     """All tiles, row by row. One whose shifts jump against most of its neighbours gets the status ``disagrees``."""
     tiles = {(j, i): tile for j, row in enumerate(rows) for i, tile in enumerate(row)}
-    shifts = {place: _shifts(tile, plan) for place, tile in tiles.items() if tile.status == "ok"}
+    shifts = {place: _shifts(tile.partners, tile.estimate, plan) for place, tile in tiles.items() if tile.estimate}
     jumps: dict[tuple[int, int], list[bool]] = {place: [] for place in shifts}
     for j, i in shifts:
         for other in ((j, i + 1), (j + 1, i - 1), (j + 1, i), (j + 1, i + 1)):
@@ -31,12 +32,11 @@ def mark_disagreeing(rows: list[list[Tile]], plan: Pass) -> list[Tile]:
     return [replace(tile, status="disagrees") if place in outvoted else tile for place, tile in tiles.items()]
 
 
-def _shifts(tile: Tile, plan: Pass) -> tuple[Array, Array]:
+def _shifts(partners: Partners, estimate: TileEstimate, plan: Pass) -> tuple[Array, Array]:
     """Where a tile's matches are, and how far they depart from the guide, as complex numbers of the pass's pixels."""
-    assert tile.posterior is not None and tile.chosen is not None
-    inliers = np.flatnonzero(tile.posterior > CONFIDENT)
-    target = tile.partners.target[inliers, tile.chosen[inliers], :, 2]
-    shift = tile.partners.reference[inliers, :, 2] - plan.guide(target)
+    inliers = np.flatnonzero(estimate.posterior > CONFIDENT)
+    target = partners.target[inliers, estimate.chosen[inliers], :, 2]
+    shift = partners.reference[inliers, :, 2] - plan.guide(target)
     return target @ (1, 1j) / plan.step, shift @ (1, 1j) / plan.step
 
 

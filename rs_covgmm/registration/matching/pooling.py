@@ -35,31 +35,39 @@ class Correspondences:
     reference: Frames
     target: Frames
     score: Array
+    """(N,): in standard deviations of chance."""
     covariance: Array
+    """(N, 2, 2): of the partner's centre."""
     posterior: Array
     weight: Array
     tile: Array
+    """(N,): each one's tile, counted row by row."""
 
     @property
     def use(self) -> Array:
+        """(N,): which are matches."""
         return self.posterior > CONFIDENT
 
     def used(self) -> Matches:
+        """The centres of those that are matches."""
         use = self.use
         return Matches(self.target[use, :, 2], self.reference[use, :, 2], self.weight[use], self.covariance[use])
 
 
 def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) -> Correspondences:
-    """Start from the tiles that have a transform, and then consider every window, since cloud may spare only a few."""
+    """Start from the tiles that have a transform, and then consider every window, since cloud may spare only a few.
+
+    ``box`` is the target's, in grid pixels. The warp may bend if ``nonrigid``, and have perspective if ``tilted``.
+    """
     every = Partners.join([tile.partners for tile in tiles])
     number = np.repeat(np.arange(len(tiles)), [len(tile.partners.reference) for tile in tiles])
     chosen, posterior = np.zeros(len(number), int), np.zeros(len(number))
     trust = np.ones(len(number))
     spread = spreads(every) if len(number) else np.ones((0, PEAKS))
     for index, tile in enumerate(tiles):
-        if tile.status == "ok":
+        if tile.estimate and tile.status == "ok":
             rows = slice(*np.searchsorted(number, [index, index + 1]))
-            chosen[rows], posterior[rows] = tile.chosen, tile.posterior
+            chosen[rows], posterior[rows] = tile.estimate.chosen, tile.estimate.posterior
 
     def gather() -> Correspondences:
         at = np.arange(len(number)), chosen

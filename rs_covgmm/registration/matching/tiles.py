@@ -1,6 +1,6 @@
 """Match one tile: frames in the reference, their partners in the target, and the tile's own transform by EM."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,20 +8,20 @@ import numpy as np
 from rs_covgmm._types import Array, Image, PointMap
 from rs_covgmm.features.correlation import planes_of
 from rs_covgmm.features.detect import spread_frames
+from rs_covgmm.features.fields import Field
 from rs_covgmm.features.partners import PEAKS, Partners, measure_partners
-from rs_covgmm.features.structure import structure, texture
-from rs_covgmm.features.tensor import tensor_field
-from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.features.structure import texture
+from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.gmm.linear import Linear, LinearFamily, LinearModel
 from rs_covgmm.gmm.warp import Warp
-from rs_covgmm.raster.source import Source, open_reader
 from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows
 from rs_covgmm.results.record import TileStatus
 from rs_covgmm.settings import Detector
 
 Sampler = Callable[[PointMap, tuple[int, int]], Image]
+"""Gives the patch of this shape whose pixels a map sends to the matching grid."""
 
 _ENOUGH_IN_CORE = 10  # matches: what fixes an affine
 SURE_SCORE = 5.5
@@ -36,13 +36,29 @@ class Pass:
     """The best map from target to reference so far: the reference is resampled through it."""
     step: float
     window: int
+    """The side of what is correlated round each frame."""
     radius: int
+    """How far each way a partner is looked for."""
     spacing: float
+    """Between frames."""
     detector: Detector
-    thorough: bool
-    """Whether to correlate the tensor field, which takes twice as long as the structure field and finds more."""
+    field: Field
     core: float | None = None
     """The side of a tile's middle that is tried first, where a scene has matches to spare."""
+
+
+@dataclass(frozen=True)
+class TileEstimate:
+    """What the mixture makes of one tile's K frames, in grid pixels."""
+
+    transform: Linear
+    chosen: Array
+    """(K,): which of each frame's partners is likeliest."""
+    posterior: Array
+    """(K,): of that partner."""
+    variances: Array
+    """Of the two shape columns, and of the centre."""
+    outlier_weight: float
 
 
 @dataclass(frozen=True)
@@ -52,25 +68,17 @@ class Tile:
     box: Box
     status: TileStatus
     partners: Partners
-    transform: Linear | None = None
-    chosen: Array | None = None
-    """For each reference frame, which of its partners is likeliest."""
-    posterior: Array | None = None
-    variances: Array | None = None
-    outlier_weight: float | None = None
+    estimate: TileEstimate | None = None
+    """None if its partners do not agree on a transform."""
     iterations: int | None = None
-
-
-def match_tiles(references: Sequence[Source], target: Source, grid: Grid, plan: Pass, boxes: list[Box]) -> list[Tile]:
-    """One Dask task: neighbouring tiles, which share the blocks that GDAL has decoded."""
-    with open_reader(references, grid) as reference, open_reader([target], grid) as moving:
-        return [match_tile(reference.sample, moving.sample, plan, box) for box in boxes]
+    """Of EM, if that was run."""
 
 
 def match_tile(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Tile:
+    """Match one box of the grid, by its middle alone if the pass allows that and it gives matches enough."""
     if plan.core:
         middle = _match_box(reference, target, plan, Box.around(np.round(box.centre)[None]).grown(plan.core // 2) & box)
-        if middle.posterior is not None and np.count_nonzero(middle.posterior > CONFIDENT) >= _ENOUGH_IN_CORE:
+        if middle.estimate and np.count_nonzero(middle.estimate.posterior > CONFIDENT) >= _ENOUGH_IN_CORE:
             return replace(middle, box=box)
     return _match_box(reference, target, plan, box)
 
@@ -87,8 +95,8 @@ def _match_box(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Til
         return Tile(box, "empty", Partners.join([]))
 
     frames = spread_frames(fixed, plan.detector, plan.spacing, core.low, core.high)
-    fields = [planes_of(tensor_field(image)) if plan.thorough else structure(image) for image in (fixed, moving)]
-    found = measure_partners(fields[0], fields[1], frames, plan.window, plan.radius)
+    fields = planes_of(plan.field.of_reference(fixed)), planes_of(plan.field.of_target(moving))
+    found = measure_partners(*fields, frames, plan.window, plan.radius)
     on_reference = plan.guide.move(to_grid.move(found.reference))
     jacobian = (on_reference[:, :, :2] @ np.linalg.inv(found.reference[:, :, :2]))[:, None]
     partners = replace(
@@ -104,17 +112,14 @@ def _match_box(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Til
             box, "empty" if flat else "unmatched", partners, iterations=estimate.iterations if estimate else None
         )
     marks = lattice(core.low, core.high, 5)
-    return Tile(
-        box,
-        "ok",
-        partners,
-        best_affine(to_grid(marks), plan.guide(to_grid(estimate.warp(marks))))[0],
-        estimate.partner % PEAKS,
-        estimate.posterior,
-        estimate.variances * plan.step**2,
-        estimate.outlier_weight,
-        estimate.iterations,
+    own = TileEstimate(
+        transform=best_affine(to_grid(marks), plan.guide(to_grid(estimate.warp(marks))))[0],
+        chosen=estimate.partner % PEAKS,
+        posterior=estimate.posterior,
+        variances=estimate.variances * plan.step**2,
+        outlier_weight=estimate.outlier_weight,
     )
+    return Tile(box, "ok", partners, own, estimate.iterations)
 
 
 def _estimate(partners: Partners, plan: Pass) -> Estimate[Linear]:

@@ -1,6 +1,8 @@
 """Leave out cloud that no mask marks, wherever that makes a pair match better."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,8 @@ from rs_covgmm.features.clouds import find_cloud, shadow_of
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, without
+from rs_covgmm.registration.search.poses import PoseScorer
+from rs_covgmm.registration.search.pyramid import Pyramid
 
 
 class Clouds(NamedTuple):
@@ -17,10 +21,8 @@ class Clouds(NamedTuple):
     reference: View | None = None
     target: View | None = None
 
-    def hide_in_views(self, views: Views) -> Views:
-        return Views(without(views.reference, self.reference), without(views.target, self.target))
-
-    def hide_in_files(self, pair: Pair) -> Pair:
+    def hide_in(self, pair: Pair) -> Pair:
+        """The pair with this cloud left out of whatever is read from it."""
         references = tuple(replace(source, cloud=self.reference) for source in pair.references)
         return replace(pair, references=references, target=replace(pair.target, cloud=self.target))
 
@@ -28,7 +30,19 @@ class Clouds(NamedTuple):
 NO_CLOUDS = Clouds()
 
 
-def cloud_hypotheses(pair: Pair, views: Views) -> list[Clouds]:
+def cloudless_scorers(pair: Pair, views: Views, plain: PoseScorer) -> Iterator[tuple[Clouds, PoseScorer]]:
+    """For each guess at cloud, a scorer like ``plain`` of the ground that is left."""
+
+    @cache
+    def cleared(whole: Pyramid, view: View, cloud: View | None) -> Pyramid:
+        return whole.of_view(without(view, cloud)) if cloud else whole
+
+    for clouds in _hypotheses(pair, views):
+        fixed = cleared(plain.fixed, views.reference, clouds.reference)
+        yield clouds, replace(plain, fixed=fixed, moving=cleared(plain.moving, views.target, clouds.target))
+
+
+def _hypotheses(pair: Pair, views: Views) -> list[Clouds]:
     """Cloud in the target, in the reference, and in both, as far as each has bright areas."""
     kinds = [source.values for source in (pair.references[0], pair.target)]
     # Broken cloud can be rough enough to be taken for speckle, so a guess that both images are SAR is doubted.

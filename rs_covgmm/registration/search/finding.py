@@ -8,7 +8,7 @@ from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
 
-Search = Literal["near", "frames", "sweep"]
+FoundBy = Literal["near", "frames", "sweep"]
 
 _FAR_BEHIND = 0.6  # of the best score: such a pose is no rival, and needs no second look
 _HOPELESS = -3.0  # standard deviations under the threshold: more than turning and shearing can make up
@@ -24,25 +24,24 @@ class Finding:
     """Its score without its best spot."""
     rival: float
     """The best score of any clearly different pose, less what that needs more than this one."""
-    found_by: Search
+    found_by: FoundBy
     clouds: Clouds = NO_CLOUDS
-    guide: Projective | None = None
+    tilted: Projective | None = None
     """For a tilted view, of which the pose holds only the linear part."""
 
     @property
     def warp(self) -> Linear | Projective:
-        return self.guide or self.pose.transform
+        """From the target to the reference, in grid pixels."""
+        return self.tilted or self.pose.transform
 
     @property
     def beyond_doubt(self) -> bool:
+        """Whether the search may stop here."""
         return min(self.pose.score, self.support) > self.pose.beyond_doubt
 
 
-def follow(scorer: PoseScorer, poses: list[Pose], side: float, keep: int, found_by: Search) -> Finding | None:
-    """Climb from the best ``keep`` poses, found with the image ``side`` pixels wide, to ever finer resolutions."""
-    poses = scorer.distinct(poses, keep)
-    if not poses:
-        return None
+def follow(scorer: PoseScorer, poses: list[Pose], side: float, found_by: FoundBy) -> Finding:
+    """Climb to ever finer resolutions from distinct poses, best first, that were found at ``side`` pixels."""
     finest = scorer.smaller_side(poses[0].transform.scale) / scorer.step_for(_FINEST_SIDE, poses[0].transform.scale)
     levels = [(side, poses)]
     while side < 0.9 * finest and poses[0].score < poses[0].beyond_doubt:
@@ -55,10 +54,9 @@ def follow(scorer: PoseScorer, poses: list[Pose], side: float, keep: int, found_
         poses = scorer.distinct([_freed(scorer, pose, side) for pose in near], 2)
     best = poses[0]
     shoulder, tail = scorer.surroundings(best)
-    rivals = [
-        shoulder,
-        *(best.threshold + pose.margin for pose in poses[1:2] if scorer.differ(best, pose)),
-    ]
+    rivals = [shoulder]
+    if len(poses) > 1 and scorer.differ(best, poses[1]):
+        rivals.append(best.threshold + poses[1].margin)
     best = replace(best, threshold=best.threshold * scorer.prior.widening(tail))
     return Finding(best, scorer.support(best), max(rivals), found_by)
 

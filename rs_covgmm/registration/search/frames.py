@@ -2,11 +2,12 @@
 
 The target's frames are described once. The reference is then read from coarse to fine, tile by tile, and each task
 returns only every target frame's two best matches in its tile. So memory does not grow with the reference.
+Matches are ranked by the ratio test, and vote as in a Hough transform (Lowe 2004).
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import chain
 
 import numpy as np
@@ -19,25 +20,22 @@ from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.methods import from_candidates
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.warp import sizes
-from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import read_view
-from rs_covgmm.registration.search.verify import Proposal, Verifier
+from rs_covgmm.registration.search.verify import Proposal, open_verifier
 from rs_covgmm.settings import Detector
 
 _TILE = 1024  # pixels of a level
 _RIM = 48  # pixels round a tile, which its largest frames' patches reach into
 _OCTAVES = 2  # that each level covers; the coarsest takes all above too
+_ALL_OCTAVES = 8
 _TARGET_FRAMES = 500  # in each octave, so that coarse ones are among them when the reference is the coarser image
 _TILE_FRAMES = 3500  # likewise: about all that textured ground has
 _TILES_AT_ONCE = 16  # after which the best poses are looked at
-_MOST_TILES: dict[Detector, int] = {
-    "dog": 160,
-    "hessian-affine": 4,
-}  # a Sentinel-2 tile; adaptation is five times slower
-_CANDIDATES = 400
+_CANDIDATES = 400  # of the most distinct matches, which the mixture is given
 
 
 @dataclass(frozen=True)
@@ -59,29 +57,32 @@ class _Nearest:
         return np.sqrt(np.divide(*np.maximum(1 - self.likeness, 1e-6).T))
 
 
-def search_by_frames(
-    pair: Pair, verifier: Verifier, runner: Runner, detector: Detector, most_tiles: int | None = None
-) -> Iterator[Finding | None]:
-    view = verifier.views.target
-    frames, descriptors = _described(view, detector, 8, _TARGET_FRAMES)
+def search_by_frames(detector: Detector, most_tiles: int, context: SearchContext) -> Iterator[Finding | None]:
+    """Yields the best pose so far after each group of the reference's tiles, of which it reads at most so many."""
+    pair, view = context.pair, context.views.target
+    frames, descriptors = _described(view, detector, _ALL_OCTAVES, _TARGET_FRAMES)
     if len(frames) < 3:
         return
+    # The target's frames as they are, as they would pair with a negative, and as with a mirror image.
     forms = [(frames, descriptors), inverted(frames, descriptors)]
-    forms += [mirrored(frames, descriptors)] if pair.may_be_mirrored else []
-    search = partial(_search_tile, pair.references, pair.grid, detector, np.concatenate([each for _, each in forms]))
-    finest = max(view.step * pair.scales[0], verifier.finest[0])
-    nearest = None
-    for tiles in _tiles(pair.reference_box, finest, min(most_tiles or np.inf, _MOST_TILES[detector])):
-        for found in runner.run("Detecting", [partial(search, *tile) for tile in tiles]):
-            nearest = nearest.merged(found) if nearest else found
-        assert nearest
-        own = np.split(np.arange(len(nearest.frames)), len(forms))
-        proposals = (
-            _proposals(pair, nearest.frames[at], nearest.ratio[at], form[0])
-            for form, at in zip(forms, own, strict=True)
-        )
-        ranked = sorted(chain(*proposals), key=lambda each: -each[0])
-        yield verifier.best_of([proposal for _, proposal in ranked], (), "frames")
+    if pair.may_be_mirrored:
+        forms.append(mirrored(frames, descriptors))
+    wanted = np.concatenate([each for _, each in forms])
+    rows_of_form = np.split(np.arange(len(wanted)), len(forms))
+    search = partial(_search_tile, pair.references, pair.grid, detector, wanted)
+    so_far: list[_Nearest] = []
+    with open_verifier(context) as verifier:
+        for tiles in _tiles(pair.reference_box, max(view.step * pair.scales[0], verifier.finest[0]), most_tiles):
+            nearest = reduce(
+                _Nearest.merged, so_far + context.runner.run("Detecting", [partial(search, *tile) for tile in tiles])
+            )
+            so_far = [nearest]
+            proposals = (
+                _proposals(pair, nearest.frames[rows], nearest.ratio[rows], own)
+                for (own, _), rows in zip(forms, rows_of_form, strict=True)
+            )
+            ranked = sorted(chain(*proposals), key=lambda each: -each[0])
+            yield verifier.best_of([proposal for _, proposal in ranked], (), "frames")
 
 
 def _tiles(box: Box, finest: float, most: float) -> Iterator[list[tuple[Box, float, int]]]:
@@ -89,8 +90,11 @@ def _tiles(box: Box, finest: float, most: float) -> Iterator[list[tuple[Box, flo
     levels = max(int(np.ceil(np.log2(box.size.max() / finest / _TILE) / _OCTAVES)), 0)
     for level in range(levels, -1, -1):
         step = finest * 2 ** (_OCTAVES * level)
-        tiles = [(part, step, 8 if level == levels else _OCTAVES) for part in chain(*box.split(_TILE * step))]
-        if (most := most - len(tiles)) < 0:
+        tiles = [
+            (part, step, _ALL_OCTAVES if level == levels else _OCTAVES) for part in chain(*box.split(_TILE * step))
+        ]
+        most -= len(tiles)
+        if most < 0:
             return
         yield from (tiles[start : start + _TILES_AT_ONCE] for start in range(0, len(tiles), _TILES_AT_ONCE))
 

@@ -1,4 +1,4 @@
-"""Decimated views of both images, small enough to hold, for the survey and the report."""
+"""Decimated views of both images, small enough to hold, for the search and the report."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,8 +12,8 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source, open_reader
 from rs_covgmm.registration.plan import Pair
 
-_TARGET_SIDE = 1400
-_REFERENCE_SIDE = 2560
+_TARGET_SIDE = 1400  # pixels: enough for the report, and for the finest look at a part
+_REFERENCE_SIDE = 2560  # pixels: it has the search's reach round the target too
 _CHUNK_SIDE = 4096  # grid pixels
 
 
@@ -25,20 +25,17 @@ class Views:
 
 def as_matched(pair: Pair, views: Views) -> Views:
     """The views as the files are sampled: with the target's relief taken out, and without cloud."""
-    target, orthorectifier = views.target, pair.target.orthorectifier
-    if orthorectifier:
-        size = np.array(target.image.shape[::-1])
-        target = view_of(
-            partial(orthorectifier.sample, target.read, size, target.to_grid.inverse()), target.box, target.step
-        )
+    target = pair.target.sampling.view(views.target)
     return Views(without(views.reference, pair.references[0].cloud), without(target, pair.target.cloud))
 
 
 def without(view: View, cloud: View | None) -> View:
+    """A view with gaps wherever ``cloud``, which has its pixels, is not 0."""
     return replace(view, image=np.where(cloud.image > 0, np.float32(np.nan), view.image)) if cloud else view
 
 
 def read_view(sources: Sequence[Source], grid: Grid, box: Box, step: float) -> View:
+    """A box of the grid, despeckled and in logarithms, with pixels ``step`` grid pixels wide."""
     with open_reader(sources, grid, rough=step > 1) as reader:
         return view_of(reader.sample, box, step)
 
@@ -52,11 +49,11 @@ def read_whole(source: Source) -> View:
 
 
 def read_overviews(pair: Pair, runner: Runner) -> Views:
-    """Read both images once, in chunks."""
+    """Read both images once, in chunks: reduced, despeckled and in logarithms."""
     step = float(np.ceil(pair.target_box.size.max() / _TARGET_SIDE))
     reference_step = float(np.ceil(pair.reference_box.size.max() / _REFERENCE_SIDE))
     wanted = [
-        (pair.references, pair.reference_box, max(reference_step, step if pair.max_shift else 1)),
+        (pair.references, pair.reference_box, max(reference_step, step if pair.mode == "near" else 1)),
         ((pair.target,), pair.target_box, step),
     ]
     chunks = [_chunks(sources, box, step) for sources, box, step in wanted]

@@ -1,7 +1,8 @@
 """Score whole-image poses: sweep turns, scales and shifts coarsely, then climb from the best."""
 
-from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Self
 
 import cv2
 import numpy as np
@@ -9,13 +10,15 @@ from scipy.special import ndtri
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.correlation import LAGS, LEAST_OVERLAP, NearbyShifts, Spectrum, fast_size, score_offsets
+from rs_covgmm.features.fields import Field
 from rs_covgmm.features.filters import blur
-from rs_covgmm.features.tensor import energy_of, product_of, pull_tensor, tensor_field
+from rs_covgmm.features.tensor import energy_of, product_of, pull_tensor
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
-from rs_covgmm.geometry.resample import View, view_of
+from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.registration.search.prior import TYPICAL_RADIUS, Prior
+from rs_covgmm.registration.search.pyramid import Pyramid
 
 _SPOT = 33  # pixels: the side of the one area that a match must be able to do without; a third of a small image
 _LEAST_LEFT = 0.05  # of the variance: a spot that is nearly the whole image must not magnify the rest without bound
@@ -23,7 +26,8 @@ _NUDGE = 1.3  # pixels, at a typical point: far enough to feel a peak's curvatur
 _LONGEST_STEP = 1.5  # nudges: a parabola through three samples is not to be trusted much past them
 _SETTLED_STEP = 0.4  # nudges: about half a pixel, which the tiles' matching takes care of
 _PEAK_RADIUS = 5  # pixels: a second peak closer than this is the first one's shoulder
-_SHOULDER, _TAIL_REACH = 20, 64  # pixels
+_SHOULDER = 20  # pixels, out to which a high score belongs to the peak's own ridge
+_TAIL_REACH = 64  # pixels, out to which shifts are sampled for the tail of chance
 _TAIL_QUANTILE = 0.997  # as far out as those shifts can tell
 _PEAKS = 3  # shifts kept at each angle
 _LEAST_SIDE = 0.1  # of the smaller image, along each axis, that must lie on the other
@@ -43,6 +47,7 @@ class Pose:
 
     @property
     def margin(self) -> float:
+        """By how many standard deviations of chance it passes its threshold."""
         return self.score - self.threshold
 
     @property
@@ -51,41 +56,23 @@ class Pose:
         return float(np.sqrt(self.threshold**2 + 2 * np.log(1e9)))
 
 
-def trimmed(view: View) -> View:
-    """A view without its empty rim."""
-    x, y, width, height = cv2.boundingRect(np.isfinite(view.image).view(np.uint8))
-    return View(view.image[y : y + height, x : x + width], view.low + view.step * np.array([x, y]), view.step)
-
-
-def side_of(view: View) -> float:
-    """The side, in grid pixels, of the square with the view's valid area."""
-    return float(np.sqrt(np.isfinite(view.image).sum()) * view.step)
-
-
-class Pyramid:
-    """A view, with its tensor field cached at each pixel size that has been asked for."""
-
-    def __init__(self, view: View, side: float | None = None) -> None:
-        """``side`` stands for the view's own, where holes in it should not change how it is sampled."""
-        self.view, self.side = trimmed(view), side or side_of(view)
-        self._level = cache(self._make_level)
-
-    def field(self, step: float) -> View:
-        return self._level(max(round(4 * np.log2(step / self.view.step)), 0))
-
-    def _make_level(self, quarter_octaves: int) -> View:
-        view = self.view
-        reduced = view_of(view.sample, view.box, view.step * 2 ** (quarter_octaves / 4)) if quarter_octaves else view
-        return replace(reduced, image=tensor_field(reduced.image))
-
-
 @dataclass(frozen=True)
 class PoseScorer:
+    """Scores poses of the target, which is the moving image, on the reference, which is fixed.
+
+    A ``side`` is a resolution: the width in pixels that the smaller image is reduced to.
+    """
+
     fixed: Pyramid
     moving: Pyramid
     prior: Prior
-    base: Linear | None = None
+    base: Linear = field(default_factory=Linear.identity)
     """The map that the fixed image has already been resampled through."""
+
+    @classmethod
+    def of(cls, reference: View, target: View, correlated: Field, prior: Prior) -> Self:
+        """A scorer of one field of two views."""
+        return cls(Pyramid(reference, correlated.of_reference), Pyramid(target, correlated.of_target), prior)
 
     def smaller_side(self, scale: float = 1.0) -> float:
         """Of the smaller image, as measured in the moving one."""
@@ -96,11 +83,11 @@ class PoseScorer:
         return max(self.smaller_side(scale) / side, self.moving.view.step, self.fixed.view.step / scale)
 
     def pose(self, transform: Linear, score: float, step: float, freedom: int) -> Pose:
-        whole = self.base @ transform if self.base else transform
-        return Pose(transform, score, step, freedom, float(self.prior.needed(whole, step, freedom)))
+        """A scored transform, with the threshold that the prior sets for it."""
+        return Pose(transform, score, step, freedom, float(self.prior.needed(self.base @ transform, step, freedom)))
 
-    def sweep(self, side: float, scale: float, angles: Array, max_shift: float) -> list[Pose]:
-        """At each angle, the shifts whose scores stand highest against what they need."""
+    def sweep(self, side: float, scale: float, angles: Array, reach: float) -> list[Pose]:
+        """At each angle, in radians, the few shifts within ``reach`` grid pixels whose margins are widest."""
         step, middle = self.step_for(side, scale), self.moving.view.box.centre
         fixed, moving = self.fixed.field(step), self.moving.field(step)
         spectra = lru_cache(maxsize=4)(lambda size: Spectrum.of(fixed.image, size))
@@ -111,7 +98,7 @@ class PoseScorer:
             canvas = Box.around(hull @ part.T)
             to_canvas = Linear.about(part, middle, -canvas.low)
             initial = fixed.to_grid.inverse()(middle) + canvas.low
-            offsets = _overlapping(fixed, canvas) & Box.around(initial[None]).grown(np.ceil(max_shift / fixed.step))
+            offsets = _overlapping(fixed, canvas) & Box.around(initial[None]).grown(np.ceil(reach / fixed.step))
             if not offsets.area:
                 continue
             # Slide the canvas over the fixed field.
@@ -128,7 +115,10 @@ class PoseScorer:
         return poses
 
     def climb(self, pose: Pose, side: float, rounds: int, freedom: int | None = None) -> Pose:
-        """The best pose near this one, at a given resolution: a parabola's top along each way that it can move."""
+        """The best pose near this one, at a given resolution: a parabola's top along each way that it can move.
+
+        Each round tries every way once; with none, only the shift changes. ``freedom`` replaces the pose's own.
+        """
         step, freedom = self.step_for(side, pose.transform.scale), freedom or pose.freedom
         scorer = _ShiftScorer(self.fixed.field(step * pose.transform.scale), self.moving.field(step))
         moves, best = _MOVES[: 2 * (freedom - 1)], scorer.best_shift(pose.transform)

@@ -11,11 +11,14 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
 
-_SAME_RESOLUTION = 0.85, 1.15  # closer than this, a new grid would only resample the target for nothing
+_SAME_RESOLUTION = 0.15  # of the pixel size: closer than this, a new grid would only resample the target for nothing
 
 
-def settled(pair: Pair, found: Finding) -> tuple[Pair, Finding]:
-    """A mirrored target is assumed to lie the other way round, and the grid takes the coarser image's true pixels."""
+def replanned(pair: Pair, found: Finding) -> tuple[Pair, Finding]:
+    """The pair on a new grid, and the finding in that grid's pixels.
+
+    A mirrored target is assumed to lie the other way round, and the grid takes the coarser image's true pixels.
+    """
     placement, before = pair.target.placement, Linear.identity()
     if np.linalg.det(found.pose.transform.part) < 0:
         before = Linear.about(np.diag([-1.0, 1.0]), pair.footprint.centre, pair.footprint.centre)
@@ -25,10 +28,10 @@ def settled(pair: Pair, found: Finding) -> tuple[Pair, Finding]:
     factor = (
         max(pair.target.placement.pixel_metres, pair.reference_metres / found.pose.transform.scale) / pair.pixel_metres
     )
-    factor = 1.0 if _SAME_RESOLUTION[0] < factor < _SAME_RESOLUTION[1] else factor
+    factor = 1.0 if abs(factor - 1) < _SAME_RESOLUTION else factor
     before, after = before @ Linear.scaling(factor), Linear.scaling(1 / factor)
     pose = replace(found.pose, transform=after @ found.pose.transform @ before, step=found.pose.step / factor)
-    found = replace(found, pose=pose, guide=found.guide and found.guide.between(before, after))
+    found = replace(found, pose=pose, tilted=found.tilted and found.tilted.between(before, after))
     grid = Grid(pair.grid.crs, pair.grid.to_map @ Linear.scaling(factor))
     searched = Box.around(after(np.array([pair.reference_box.low, pair.reference_box.high])))
     return pair.placed(placement, grid, found.warp, searched), found

@@ -1,80 +1,122 @@
-"""Find the gross pose once, on decimated views: near first and then wider, until one is beyond doubt."""
+"""The searches for the gross pose, cheapest first. They run in this order until one finds a pose beyond doubt."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 
-from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
+from rs_covgmm.registration.layout import SearchMode
+from rs_covgmm.registration.search import near
+from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.frames import search_by_frames
-from rs_covgmm.registration.search.near import LEAST_SIDE, cloudless_scorers, search_near
-from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.poses import PoseScorer, Pyramid, side_of
-from rs_covgmm.registration.search.prior import Anywhere, Prior
 from rs_covgmm.registration.search.sweep import search_by_sweep
-from rs_covgmm.registration.search.verify import Verifier, open_verifier
-
-_CLOUD_SIDE = 256  # pixels, at which guesses at cloud are compared
-_CLOUD_GAIN = 1.15  # times the score: less than this is no reason to give up ground
-_UNLIKE_TILES = 1  # across sensors hardly a frame repeats, so only the coarsest level is worth its time
 
 
-def survey_near(pair: Pair, views: Views) -> Finding | None:
-    """None if the images are too small to try."""
-    return best_of(search_near(pair, views, near_prior(pair, views)))
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    name: str
+    modes: tuple[SearchMode, ...]
+    runs_if: Callable[[SearchContext], bool]
+    cost: str
+    """At worst, on one core."""
+    share: float
+    """Of the false alarms that its mode's prior allows. Those with 1 test the same poses, under one allowance."""
+    run: Callable[[SearchContext], Iterator[Finding | None]]
+    """Yields the best pose of each of its stages, so that it can be stopped between them; None if a stage has none."""
 
 
-def near_prior(pair: Pair, views: Views) -> Prior:
-    return _prior(pair, views, pair.max_shift, None)
+_NEAR: tuple[SearchMode, ...] = ("near",)
+_ANYWHERE: tuple[SearchMode, ...] = ("wide", "global")
+
+VIEW_SEARCHES = (
+    Search(
+        name="coarse",
+        modes=_NEAR,
+        runs_if=lambda context: context.is_scorable,
+        cost="15 correlations of 128 px",
+        share=1,
+        run=partial(near.search_views, near.COARSE),
+    ),
+    Search(
+        name="medium",
+        modes=_NEAR,
+        runs_if=lambda context: context.is_scorable and context.finest_side > 1.1 * near.COARSE.side,
+        cost="55 correlations of 256 px",
+        share=1,
+        run=partial(near.search_views, near.MEDIUM),
+    ),
+    Search(
+        name="fine",
+        modes=_NEAR,
+        runs_if=lambda context: context.is_scorable and context.finest_side > 1.5 * near.MEDIUM.side,
+        cost="5 correlations of 512 px",
+        share=1,
+        run=partial(near.search_views, near.FINE),
+    ),
+    Search(
+        name="without cloud",
+        modes=_NEAR,
+        runs_if=lambda context: context.is_scorable,
+        cost="the last two again, for each of three guesses at cloud",
+        share=0.1,  # for each guess
+        run=near.search_without_cloud,
+    ),
+)
+"""Those that need only the views."""
+
+SEARCHES = (
+    *VIEW_SEARCHES,
+    Search(
+        name="probes",
+        modes=_NEAR,
+        runs_if=lambda context: context.views.target.box.size.max() > near.LEAST_PROBED_SIDE,
+        cost="reading six places of 320 px, at each of up to three resolutions",
+        share=1 / (2 * near.PROBES),  # for each place
+        run=near.search_probes,
+    ),
+    Search(
+        name="DoG frames",
+        modes=_ANYWHERE,
+        runs_if=lambda context: context.pair.like_sensors,
+        cost="160 tiles of 1,024 px, which hold a Sentinel-2 tile",
+        share=1,
+        run=partial(search_by_frames, "dog", 160),
+    ),
+    Search(
+        name="Hessian-affine frames",
+        modes=_ANYWHERE,
+        runs_if=lambda context: context.pair.like_sensors and context.pair.may_be_tilted,
+        cost="4 tiles, each five times as slow",
+        share=1,
+        run=partial(search_by_frames, "hessian-affine", 4),
+    ),
+    Search(
+        name="sweep",
+        modes=_ANYWHERE,
+        runs_if=lambda context: True,
+        cost="about 17 s",
+        share=1,
+        run=search_by_sweep,
+    ),
+    Search(
+        name="coarsest DoG frames",
+        modes=_ANYWHERE,
+        runs_if=lambda context: not context.pair.like_sensors,
+        cost="1 tile: across sensors hardly a frame repeats, so no more are worth their time",
+        share=1,
+        run=partial(search_by_frames, "dog", 1),
+    ),
+)
 
 
-def survey_wide(pair: Pair, views: Views, runner: Runner) -> Finding | None:
-    """None if nothing comes near to matching."""
-    anywhere = Anywhere(pair.reference_box.area, pair.is_ungeoreferenced, after_near=not pair.is_ungeoreferenced)
-    with open_verifier(pair, views, _prior(pair, views, None, anywhere)) as verifier:
-        return best_of(_wide_searches(pair, verifier, runner))
-
-
-def _wide_searches(pair: Pair, verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
-    if not pair.like_sensors:
-        yield from search_by_sweep(pair, verifier, runner)
-        yield from search_by_frames(pair, verifier, runner, "dog", _UNLIKE_TILES)
-        return
-    yield from search_by_frames(pair, verifier, runner, "dog")
-    if pair.may_be_tilted:
-        yield from search_by_frames(pair, verifier, runner, "hessian-affine")
-    yield from search_by_sweep(pair, verifier, runner)
-
-
-def _prior(pair: Pair, views: Views, reach: float | None, anywhere: Anywhere | None) -> Prior:
-    return Prior(
-        views.target.box.centre,
-        min(side_of(views.reference), side_of(views.target)),
-        reach,
-        anywhere,
-        pair.like_sensors,
-    )
-
-
-def best_of(findings: Iterable[Finding | None]) -> Finding | None:
+def run_searches(searches: Sequence[Search], context: SearchContext) -> Finding | None:
+    """The finding with the widest margin over its threshold, which may be negative. None if there is no pose at all."""
     best = None
-    for found in filter(None, findings):
-        best = found if best is None or found.pose.margin > best.pose.margin else best
-        if best.beyond_doubt:
-            break
+    for search in searches:
+        if context.pair.mode in search.modes and search.runs_if(context):
+            for found in filter(None, search.run(context.with_share(search.share))):
+                if best is None or found.pose.margin > best.pose.margin:
+                    best = found
+                if best.beyond_doubt:
+                    return best
     return best
-
-
-def clouds_at(pair: Pair, views: Views, found: Finding) -> Clouds:
-    """The cloud to leave out of the matching. A pose may have been beyond doubt before any was looked for."""
-    too_small = min(side_of(view) / view.step for view in (views.reference, views.target)) < LEAST_SIDE
-    if any(found.clouds) or found.guide or too_small:
-        return found.clouds
-    plain = PoseScorer(Pyramid(views.reference), Pyramid(views.target), _prior(pair, views, None, None))
-    pose = replace(found.pose, freedom=1)
-    guesses = [
-        (each.climb(pose, _CLOUD_SIDE, 0).score, clouds) for clouds, each in cloudless_scorers(pair, views, plain)
-    ]
-    score, clouds = max(guesses, key=lambda guess: guess[0], default=(0, NO_CLOUDS))
-    return clouds if any(clouds) and score > _CLOUD_GAIN * plain.climb(pose, _CLOUD_SIDE, 0).score else NO_CLOUDS

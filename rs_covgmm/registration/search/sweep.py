@@ -18,17 +18,18 @@ from rs_covgmm.features.tensor import pull_tensor, tensor_field
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.gmm.linear import Linear, similarity
-from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.poses import side_of, trimmed
-from rs_covgmm.registration.search.verify import Proposal, Verifier
+from rs_covgmm.registration.search.pyramid import side_of, trimmed
+from rs_covgmm.registration.search.verify import Proposal, open_verifier
 
-_SIDES = (32, 64)  # pixels: the smaller image's, in the first round and in the second
+_FIRST_SIDE = 32  # pixels of the smaller image
+_SECOND_SIDE = 64
 _POSE_SPACING = 3.6  # over that side: neighbouring turns and scales then move a typical point by 1.5 pixels
 _POOLING = 0.45  # pixels of the sweep: the blur that lets a pose be that far off
 _LEAST_DETAIL = 1.4  # times the side, in pixels of the coarser image: with less, chance wins
-_MOST_WORK = (9e8, 6e8)  # poses times pixels, in each round: about ten and seven seconds of one core
+_MOST_WORK = {_FIRST_SIDE: 9e8, _SECOND_SIDE: 6e8}  # poses times pixels: about ten and seven seconds of one core
+_VERIFYING_SIDES = (96, 160)  # pixels, at which proposals are weeded out in turn
 _BATCH_WORK = 1.2e8  # after which the best poses are looked at
 _MIRROR_DOUBT = np.log(2)  # a mirror image is as likely as a scale of 2
 _PROPOSALS = 36  # from each batch
@@ -45,14 +46,17 @@ class _Trial:
     work: float
 
 
-def search_by_sweep(pair: Pair, verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
-    sweeper = _Sweeper(trimmed(verifier.views.reference), trimmed(verifier.views.target))
-    for side, most in zip(_SIDES, _MOST_WORK, strict=True):
-        for batch in _batches(sweeper.trials(side, pair.scales, pair.may_be_mirrored), most):
-            found = runner.on_threads.run("Sweeping", [partial(sweeper.sweep, trial) for trial in batch])
-            ranked = sorted((each for proposals in found for each in proposals), key=lambda each: -each[0])
-            proposals = verifier.distinct([proposal for _, proposal in ranked[: 2 * _PROPOSALS]])[:_PROPOSALS]
-            yield verifier.best_of(proposals, (96, 160), "sweep")
+def search_by_sweep(context: SearchContext) -> Iterator[Finding | None]:
+    """Yields the best pose of each batch of scales."""
+    pair, views = context.pair, context.views
+    sweeper = _Sweeper(trimmed(views.reference), trimmed(views.target))
+    with open_verifier(context) as verifier:
+        for side, most in _MOST_WORK.items():
+            for batch in _batches(sweeper.trials(side, pair.scales, pair.may_be_mirrored), most):
+                found = context.runner.on_threads.run("Sweeping", [partial(sweeper.sweep, trial) for trial in batch])
+                ranked = sorted((each for proposals in found for each in proposals), key=lambda each: -each[0])
+                proposals = verifier.distinct([proposal for _, proposal in ranked[: 2 * _PROPOSALS]])[:_PROPOSALS]
+                yield verifier.best_of(proposals, _VERIFYING_SIDES, "sweep")
 
 
 def _batches(trials: list[_Trial], most: float) -> Iterator[list[_Trial]]:
@@ -83,10 +87,12 @@ class _Sweeper:
             small, large = sorted([self._sides[0], self._sides[1] * scale])
             if small / max(self._reference.step, self._target.step * scale) >= _LEAST_DETAIL * side:
                 work = 2 * np.pi / spacing * (side * (large / small + 1.4)) ** 2
-                trials += [_Trial(scale, mirror, side, work) for mirror in (False, True)[: 1 + mirrors]]
-        doubts = {trial: abs(np.log(trial.scale)) + _MIRROR_DOUBT * trial.mirror for trial in trials}
+                trials.append(_Trial(scale, False, side, work))
+                if mirrors:
+                    trials.append(_Trial(scale, True, side, work))
+        doubts = {trial: abs(np.log(trial.scale)) + (_MIRROR_DOUBT if trial.mirror else 0) for trial in trials}
         return sorted(
-            (each for each in trials if side == _SIDES[0] or doubts[each] <= _MIRROR_DOUBT), key=doubts.__getitem__
+            (each for each in trials if side == _FIRST_SIDE or doubts[each] <= _MIRROR_DOUBT), key=doubts.__getitem__
         )
 
     def sweep(self, trial: _Trial) -> list[tuple[float, Proposal]]:
@@ -94,7 +100,7 @@ class _Sweeper:
         swapped = self._sides[1] * trial.scale > self._sides[0]  # turning the smaller image is cheaper
         large, small = (self._target, self._reference) if swapped else (self._reference, self._target)
         scale, mirror = 1 / trial.scale if swapped else trial.scale, _MIRROR if trial.mirror else np.eye(2)
-        step = self._sides[not swapped] * scale / trial.side  # in the large image, as the next is
+        step = self._sides[0 if swapped else 1] * scale / trial.side  # in the large image, as the next is
         detail = large.step * 2 ** max(math.floor(math.log2(step / 2 / large.step)), 0)
         detail *= 2 ** max(round(math.log2(small.step * scale / detail)), 0)
         fixed, moving = self._field(large, detail), _field_of(small, detail / scale)

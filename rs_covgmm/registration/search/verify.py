@@ -7,18 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Image, PointMap
+from rs_covgmm.features.fields import Field
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.geometry.resample import view_of
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.raster.source import Reader, open_reader
-from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding, Search, follow
-from rs_covgmm.registration.search.near import LEAST_SIDE
+from rs_covgmm.registration.search.context import SearchContext
+from rs_covgmm.registration.search.finding import Finding, FoundBy, follow
 from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.poses import Pose, PoseScorer, Pyramid, side_of
+from rs_covgmm.registration.search.poses import Pose, PoseScorer
 from rs_covgmm.registration.search.prior import Prior
+from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
 
 _MARGIN = 0.08  # of the side: room for a proposal to be off
 _LAST_SIDE = 384
@@ -29,14 +30,19 @@ _SAME_PLACE = 0.06  # of the side
 
 @dataclass(frozen=True)
 class Proposal:
+    """A pose that has not been scored yet."""
+
     warp: Linear | Projective
+    """From the target to the reference, in grid pixels."""
     freedom: int
+    """As a pose's."""
 
     @property
     def linear(self) -> Linear:
         return self.warp.linear if isinstance(self.warp, Projective) else self.warp
 
     def after(self, first: Linear) -> "Proposal":
+        """With a map of the target applied before its own."""
         if isinstance(self.warp, Projective):
             return replace(self, warp=self.warp.between(first, Linear.identity()))
         return replace(self, warp=self.warp @ first)
@@ -49,14 +55,15 @@ class Verifier:
     views: Views
     reference: Reader
     target: Reader
+    field: Field
     prior: Prior
     finest: tuple[float, float]
     """The reference's and the target's own pixels, in the grid's."""
 
-    def best_of(self, proposals: Sequence[Proposal], sides: Sequence[int], found_by: Search) -> Finding | None:
-        """At each resolution in turn, keep the best sixth; then look closely at the few that are left."""
+    def best_of(self, proposals: Sequence[Proposal], sides: Sequence[int], found_by: FoundBy) -> Finding | None:
+        """At each of the ``sides``, in pixels, keep the best sixth; then look closely at the few that are left."""
         for side in sides:
-            climbed = [found for each in self.distinct(proposals) if (found := self._climbed(each, side))]
+            climbed = list(filter(None, (self._climbed(each, side) for each in self.distinct(proposals))))
             climbed.sort(key=lambda found: -found[1].margin)
             climbed = climbed[: max(len(climbed) // 6, _FINALISTS)]
             proposals = [each for each, _ in climbed]
@@ -91,16 +98,15 @@ class Verifier:
         pose = scorer.climb(scorer.pose(Linear.identity(), 0, 1, proposal.freedom), np.inf, rounds=1)
         return proposal.after(pose.transform), pose
 
-    def _close(self, proposal: Proposal, found_by: Search) -> Finding | None:
+    def _close(self, proposal: Proposal, found_by: FoundBy) -> Finding | None:
         if not (scorer := self._scorer(proposal, _LAST_SIDE)):
             return None
         start, side = scorer.pose(Linear.identity(), 0, 1, proposal.freedom), _LAST_SIDE / 2
         side = min(side, scorer.smaller_side() / scorer.step_for(np.inf))
-        found = follow(scorer, [scorer.climb(start, side, rounds=2)], side, 1, found_by)
-        assert found
+        found = follow(scorer, [scorer.climb(start, side, rounds=2)], side, found_by)
         moved = proposal.after(found.pose.transform)
-        guide = moved.warp if isinstance(moved.warp, Projective) else None
-        return replace(found, pose=replace(found.pose, transform=moved.linear), guide=guide)
+        tilted = moved.warp if isinstance(moved.warp, Projective) else None
+        return replace(found, pose=replace(found.pose, transform=moved.linear), tilted=tilted)
 
     def _scorer(self, proposal: Proposal, side: int) -> PoseScorer | None:
         """Of the target against the reference as the proposal lays it under the target."""
@@ -122,11 +128,13 @@ class Verifier:
         if min(side_of(fixed), side_of(moving)) < LEAST_SIDE * step:
             return None
         prior = replace(self.prior, side=min(side_of(fixed), side_of(moving)))
-        return PoseScorer(Pyramid(fixed), Pyramid(moving), prior, proposal.linear)
+        return replace(PoseScorer.of(fixed, moving, self.field, prior), base=proposal.linear)
 
 
 @contextmanager
-def open_verifier(pair: Pair, views: Views, prior: Prior) -> Iterator[Verifier]:
+def open_verifier(context: SearchContext) -> Iterator[Verifier]:
+    """It keeps both images open for as long as the block lasts."""
+    pair = context.pair
     finest = pair.reference_metres / pair.pixel_metres, pair.target.placement.pixel_metres / pair.pixel_metres
     with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
-        yield Verifier(views, reference, target, prior, finest)
+        yield Verifier(context.views, reference, target, context.field, context.prior, finest)

@@ -5,7 +5,7 @@ import pyogrio
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from rs_covgmm.registration.judging.final_fit import is_poorly_known
+from rs_covgmm.registration.judging.cautions import is_poorly_known
 from rs_covgmm.results.record import Accuracy
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
 from tests.support import OPTICAL, SAR, camera, cli, error_px, partly_displaced, read, register, rewrite, sar

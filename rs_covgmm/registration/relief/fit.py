@@ -1,20 +1,49 @@
 """Fit relief to matches: an affine of the target's place must equal where relief displaces the reference's."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.relief import TERMS, Relief
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.registration.judging.final_fit import SceneFit
 from rs_covgmm.registration.matching.fit import Fit, fit_scene, held_out_blocks
 from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.results.correction import relief_record
+from rs_covgmm.results.record import Look, ModelRecord
 
 # A parallax; a curved swath; and a parallax that changes across it, as the incidence angle does.
 _GROUPS = (("h",), ("xx", "xy", "yy"), ("hx", "hy"), ("hxx", "hxy", "hyy"))
 _BLOCKS_A_TERM = 1.5  # fewer blocks than this cannot vouch for a model
 _CLEARLY_BETTER = 0.9  # of the held-out squares
-_STANDARD_ERRORS = 1.5
+_STANDARD_ERRORS = 1.5  # by which the blocks must agree that it is better
+
+
+@dataclass(frozen=True)
+class ReliefFit(SceneFit):
+    """Its ``fit`` leads to where ground appears, and not to where it is."""
+
+    relief: Relief
+    was_known: bool
+    """Whether the target's own sensor model had told of it."""
+    radar: bool
+
+    @property
+    def finds_relief(self) -> bool:
+        return not self.was_known
+
+    def as_model(self, to_map: Linear, pixel_metres: float) -> ModelRecord:
+        level, look = super().as_model(to_map, pixel_metres), _look(self.relief.parallax() * pixel_metres, self.radar)
+        return replace(level, kind="relief", relief=relief_record(self.relief, to_map), look=look)
+
+
+def _look(parallax: Array, radar: bool) -> Look:
+    """From the displacement in metres for each metre of height, with y running down."""
+    x, y = -parallax if radar else parallax
+    slant = float(np.degrees(np.arctan(np.hypot(*parallax))))
+    return Look(azimuth_deg=float(np.degrees(np.arctan2(x, -y)) % 360), incidence_deg=90 - slant if radar else slant)
 
 
 def fit_relief(
@@ -22,7 +51,9 @@ def fit_relief(
 ) -> tuple[Relief, Fit]:
     """Add terms to ``start`` while they predict held-out blocks better. The fit leads to where ground appears.
 
-    The first, the parallax, needs no such support if it is ``forced``.
+    It is forward selection under spatial block cross-validation (Roberts et al. 2017). The first term, the parallax,
+    needs no such support if it is ``forced``. ``heights`` are those of the matches, in metres; the rest is in grid
+    pixels, and ``box`` is the target's.
     """
     blocks, folds = held_out_blocks(matches.target, window)
     place = np.column_stack([np.ones(len(heights)), (matches.target - start.origin) / start.scale])

@@ -1,0 +1,35 @@
+"""Fields: what is correlated in place of brightness, which optical and SAR images do not share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rs_covgmm._types import Array, Image
+from rs_covgmm.features.structure import structure
+from rs_covgmm.features.tensor import tensor_field
+
+MakeField = Callable[[Image], Array]
+"""From an image in logarithms to (rows, columns, channels) float32, which is zero in and near the image's gaps.
+
+The first two channels are an edge's direction with its angle doubled, and turn with the image. Any others do not.
+"""
+
+
+@dataclass(frozen=True)
+class Field:
+    """How each image of a pair becomes a field. The dot product of the two is high where they show the same ground."""
+
+    name: str
+    of_reference: MakeField
+    of_target: MakeField
+
+
+def _structure_field(image: Image) -> Array:
+    return np.moveaxis(structure(image), 0, -1)
+
+
+STRUCTURE = Field("structure", _structure_field, _structure_field)
+"""The cheapest. It serves the tiles of large scenes, which have matches to spare."""
+TENSOR = Field("tensor", tensor_field, tensor_field)
+"""It takes twice as long, and finds more."""

@@ -1,0 +1,45 @@
+"""What a DEM says of the ground under one image."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.geometry.placement import Placement, lattice
+from rs_covgmm.raster.dem import Dem
+from rs_covgmm.settings import Settings, dems_of
+
+
+@dataclass(frozen=True)
+class Heights:
+    """In metres."""
+
+    dem: Dem
+    level: float
+    """The mean."""
+    span: tuple[float, float]
+    """The least and the greatest."""
+    cover: float
+    """The share of the image that has heights."""
+
+
+def heights_under(name: str, placement: Placement, settings: Settings) -> Heights:
+    """Sample the settings' DEM under the image of this name and placement. Refuses a DEM that lies elsewhere."""
+    crs = placement.working_crs
+    dem, pixels = Dem.open(dems_of(settings)).near(placement.outline(crs), crs), lattice((0, 0), placement.size, 48)
+    for _ in range(2 if placement.georef.rpcs else 1):  # RPCs place the image better once its height is known
+        heights = dem.at(placement.to_map(pixels, crs), crs)
+        if np.isnan(heights).all():
+            given = redact(str(dems_of(settings)[0]))
+            raise CovgmmError(f"{given}: has no heights under {name}; give a DEM that covers it, or check its CRS")
+        placement = replace(placement, ground_height=float(np.nanmean(heights)))
+    span = float(np.nanmin(heights)), float(np.nanmax(heights))
+    return Heights(dem, float(np.nanmean(heights)), span, float(np.isfinite(heights).mean()))
+
+
+def on_dem(name: str, placement: Placement, settings: Settings) -> Placement:
+    """A placement by RPCs that follows the settings' DEM. Any other is returned as it is."""
+    if not (placement.georef.rpcs and settings.dem):
+        return placement
+    heights = heights_under(name, replace(placement, dem=None), settings)
+    return replace(placement, dem=heights.dem, ground_height=heights.level)

@@ -1,0 +1,138 @@
+"""Lay a pair out from its metadata: where each image is taken to lie at first, and how far to search from there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.crs import is_geodetic, is_same_body
+from rs_covgmm.geometry.georef import Georef, matrix_of
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.vector_files import VectorFile
+from rs_covgmm.raster.source import place
+from rs_covgmm.registration.heights import on_dem
+from rs_covgmm.settings import Settings, parse_distance
+
+SearchMode = Literal["near", "wide", "global"]
+"""How much of the target's georeferencing a search believes.
+
+``near``: all, but for a shift within reach and a few degrees. ``wide``: its pixels' size, and its place to within some
+thousand pixels. ``global``: nothing.
+"""
+
+MOST_SHIFT = 4096
+"""Pixels of the matching grid."""
+_LEAST_DEFAULT_SHIFT = 256  # pixels
+_DEFAULT_SHIFT = 0.05  # of a large target's side
+_FAR_METRES = 500_000  # a projection is of no use further from its image
+
+
+@dataclass(frozen=True)
+class Layout:
+    references: tuple[Scene | VectorFile, ...]
+    reference_placements: tuple[Placement, ...]
+    target: Scene
+    initial: Placement
+    """The target as its file places it."""
+    placement: Placement
+    """Where matching starts from: ``initial`` itself, or a place that is assumed where that is of no use."""
+    modes: tuple[SearchMode, ...]
+    """Each is tried if the one before finds nothing."""
+    settings: Settings
+
+    @property
+    def is_assumed(self) -> bool:
+        return self.placement is not self.initial
+
+
+def lay_out(
+    references: Sequence[Scene | VectorFile],
+    target: Scene,
+    settings: Settings,
+    initial: Placement | None = None,
+    reference_placements: Sequence[Placement] = (),
+) -> Layout:
+    """Refuses images whose coordinate systems cannot be related. No pixels of theirs are read.
+
+    ``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do.
+    """
+    initial = initial or place(target, settings.height)
+    placements = list(reference_placements) or [
+        _sheet(each.name, initial, settings) if isinstance(each, VectorFile) else place(each, settings.height)
+        for each in references
+    ]
+    names, modes = [each.name for each in references], _modes(settings, initial)
+    _check_crs(names, placements, target.name, initial, "global" in modes)
+    placements = [on_dem(name, each, settings) for name, each in zip(names, placements, strict=True)]
+    placement = _assume_place(initial, placements[0]) if "global" in modes else initial
+    return Layout(tuple(references), tuple(placements), target, initial, placement, modes, settings)
+
+
+def _modes(settings: Settings, initial: Placement) -> tuple[SearchMode, ...]:
+    if settings.search == "global":
+        return ("global",)
+    if settings.search == "local" or settings.max_shift:
+        return ("near",)
+    return ("near", "wide") if initial.georef.crs else ("global",)
+
+
+def near_reach(name: str, settings: Settings, metres: float, box: Box) -> float:
+    """How far a near search looks, in grid pixels of so many ``metres``. ``box`` is the target's, and ``name`` too."""
+    if not settings.max_shift:
+        return float(np.clip(np.ceil(_DEFAULT_SHIFT * box.size.max()), _LEAST_DEFAULT_SHIFT, MOST_SHIFT))
+    distance, unit = parse_distance(settings.max_shift)
+    pixels = distance / metres if unit == "m" else distance
+    if pixels > MOST_SHIFT:
+        raise CovgmmError(
+            f"{name}: a shift of {settings.max_shift} is {pixels:,.0f} px, over the limit of {MOST_SHIFT:,}; "
+            "lower --max-shift, or use --search global"
+        )
+    return float(np.ceil(pixels))
+
+
+def _sheet(name: str, target: Placement, settings: Settings) -> Placement:
+    """The pixels that a vector reference is drawn on: the target's, and as far round it as a near search goes."""
+    if not target.georef.crs:
+        raise CovgmmError(f"{name}: is a vector file, which can correct only a target that has a CRS; assign one")
+    grid = Grid.over(target, target.pixel_metres)
+    box = Box.around(grid.outline(target))
+    box = box.grown(near_reach(name, settings, target.pixel_metres, box))
+    return Placement(Georef(grid.crs, matrix_of(grid.to_map @ Linear.scaling(1, box.low))), *box.shape[::-1])
+
+
+def _check_crs(
+    references: Sequence[str], placements: list[Placement], target: str, initial: Placement, is_global: bool
+) -> None:
+    for name, placement in ((target, initial), *zip(references, placements, strict=True)):
+        crs, what = placement.georef.crs, "georeferencing" if placement.georef.kind == "none" else "CRS"
+        if not crs and placement is not initial and (initial.georef.crs or len(references) > 1):
+            raise CovgmmError(f"{name}: has no {what}, so it cannot correct an image that has; swap the two")
+        if not crs and not is_global:
+            raise CovgmmError(f"{name}: has no {what}; assign it, or use --search global to match by content alone")
+        if not (crs and initial.georef.crs) or crs == initial.georef.crs:
+            continue
+        if not (is_geodetic(crs) and is_geodetic(initial.georef.crs)):
+            culprit = target if is_geodetic(crs) else name
+            raise CovgmmError(f"{culprit}: has a local CRS that cannot be related to the other's; assign a map CRS")
+        if not is_same_body(crs, initial.georef.crs):
+            raise CovgmmError(f"{name}: its CRS is of another planet or moon than that of {target}; check both CRSs")
+
+
+def _assume_place(initial: Placement, reference: Placement) -> Placement:
+    """Put a target that has no usable place of its own in the middle of the reference."""
+    crs, metres = reference.working_crs, reference.pixel_metres
+    if initial.georef.crs:
+        own = Grid.over(initial, initial.pixel_metres)
+        apart = own.locate(reference, reference.size[None] / 2) - own.locate(initial, initial.size[None] / 2)
+        if np.hypot(*apart[0]) * initial.pixel_metres < _FAR_METRES:
+            return initial
+        metres = initial.pixel_metres
+    to_map = Grid.over(reference, metres).to_map
+    if crs:
+        to_map = Linear.about(to_map.part, initial.size / 2, reference.to_map(reference.size[None] / 2, crs)[0])
+    return Placement(Georef(crs, matrix_of(to_map)), initial.width, initial.height)

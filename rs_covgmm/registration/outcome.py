@@ -1,0 +1,40 @@
+"""What registering a pair comes to, inside the package. ``rs_covgmm.Result`` is its public face."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.report.page import Pictures, report_html
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.record import Finished, Record
+
+
+class Target(Protocol):
+    """The image that a result corrects. A stored result opens it only when one of these is asked for."""
+
+    @property
+    def scene(self) -> Scene: ...
+
+    @property
+    def placement(self) -> Placement:
+        """Where the model takes it to lie before the correction."""
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """A correction or a rejection, with all that it takes to write one."""
+
+    record: Finished
+    matches: MatchTable
+    target: Target
+    take_pictures: Callable[[Record, MatchTable], Pictures]
+
+    def with_warnings(self, *warnings: str) -> "Registration":
+        """These are added after its own."""
+        return replace(self, record=replace(self.record, warnings=(*self.record.warnings, *warnings)))
+
+    def report(self) -> str:
+        """STEM.html."""
+        return report_html(self.record, self.matches, self.take_pictures(self.record, self.matches))

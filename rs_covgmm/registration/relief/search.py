@@ -1,0 +1,142 @@
+"""Search over relief. The reference shares the DEM's frame, so it is displaced as the target may be, and correlated.
+
+With no sensor model, the parallax is unknown: the displacement for each metre of height. Every one that a radar or a
+camera can have is tried coarsely, and the best is refined by a simplex (Nelder and Mead 1965).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.features.filters import pull_at
+from rs_covgmm.features.layover import radar_shading
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.relief import Relief
+from rs_covgmm.geometry.resample import Mapping, View, view_of
+from rs_covgmm.registration.heights import Heights
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.cloud import NO_CLOUDS
+from rs_covgmm.registration.search.context import SearchContext
+from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.poses import Pose, PoseScorer
+from rs_covgmm.registration.search.searches import VIEW_SEARCHES, run_searches
+
+_MOST_PARALLAX = {"sar": 3.0, "optical": 1.0}  # metres a metre: the cotangent of 18°, and the tangent of 45°
+_COARSE_SIDE = 160  # pixels, at which every parallax is tried
+_FINE_SIDE = 400  # pixels, at which the best are refined
+_SPACING = 2.2  # pixels by which neighbouring parallaxes move ground of typical height: a peak is twice as wide
+_MOST_TRIED = 500
+_FOLLOWED = 2
+_UNFOLDING = 10  # rounds of a damped iteration, which leave 0.3% of a displacement on level ground
+_DAMPING = 0.45
+
+
+@dataclass(frozen=True)
+class _Landscape:
+    """The reference and its heights, at one resolution."""
+
+    reference: View
+    heights: Array
+    shaded: bool
+    """Whether a radar's shading is added. In hills, SAR shows mostly slope."""
+
+    @classmethod
+    def of(cls, pair: Pair, ground: Heights, view: View, step: float) -> "_Landscape":
+        view = view_of(view.sample, view.box, step) if step > view.step else view
+        heights = ground.dem.sample(pair.grid.to_map @ view.to_grid, view.image.shape, pair.grid.crs)
+        image = np.where(np.isnan(heights), np.float32(np.nan), view.image)
+        shaded = pair.target.values.kind == "sar" and not pair.like_sensors
+        return cls(replace(view, image=image), np.nan_to_num(heights, nan=ground.level), shaded)
+
+    def displaced(self, relief: Relief) -> View:
+        """The reference as a sensor with this relief would show it."""
+        view = self.reference
+
+        def apparent(pixels: Points, height: float) -> Points:
+            return view.to_grid.inverse()(relief(view.to_grid(pixels), height))
+
+        mapping = Mapping.over_relief(apparent, self.heights)
+        here = np.dstack([*np.indices(view.image.shape, np.float32)[::-1]]) + np.float32(0.5)
+        shift, ground = mapping.places() - here if mapping else np.zeros_like(here), here
+        for _ in range(_UNFOLDING):
+            ground = ground + np.float32(_DAMPING) * (here - pull_at(shift, ground) - ground)
+        image = view.image + radar_shading(self.heights, relief.parallax() / view.step) if self.shaded else view.image
+        return replace(view, image=pull_at(np.pad(image, 1, constant_values=np.nan), ground + 1))
+
+
+def search_over_relief(
+    context: SearchContext, ground: Heights, known: Relief, level: Finding | None
+) -> tuple[Finding | None, Relief]:
+    """The better of the pose that was found on ``level`` ground and the best one over relief; with its relief.
+
+    ``known`` is what the target's sensor model says, or zero. The parallaxes that are tried share the false alarms.
+    """
+    pair, views = context.pair, context.views
+    if not context.is_scorable:
+        return level, known
+    relief, tried = (known, 1) if known else _best_parallax(context, ground, known, level)
+    if not relief:
+        return level, relief
+    reference = _Landscape.of(pair, ground, views.reference, views.reference.step).displaced(relief)
+    found = run_searches(VIEW_SEARCHES, context.on_views(Views(reference, views.target)).with_share(1 / tried))
+    if level and not known and (not found or level.pose.margin >= found.pose.margin):
+        return level, known
+    return found and replace(found, clouds=NO_CLOUDS), relief
+
+
+def _best_parallax(context: SearchContext, ground: Heights, none: Relief, level: Finding | None) -> tuple[Relief, int]:
+    """And how many independent parallaxes that was chosen from. ``none`` is the relief that displaces nothing."""
+    from scipy.optimize import minimize
+
+    pair, views, plain = context.pair, context.views, context.scorer
+    coarse, fine = (
+        _Landscape.of(pair, ground, views.reference, plain.step_for(side)) for side in (_COARSE_SIDE, _FINE_SIDE)
+    )
+    under = Box(*coarse.reference.to_grid.inverse()(np.array([views.target.box.low, views.target.box.high])))
+    under &= Box(np.zeros(2), np.array(coarse.heights.shape[::-1]))
+    most = _MOST_PARALLAX[pair.target.values.kind] / pair.pixel_metres
+    spread = float(coarse.heights[under.slices].std()) if under.area else 0.0
+    if most * spread < fine.reference.step:  # relief cannot be seen here, and is left to the matches
+        return none, 1
+    spacing = max(_SPACING * coarse.reference.step / spread, most * np.sqrt(np.pi / _MOST_TRIED))
+    angle, scale = 0.0, 1.0
+    if level and level.beyond_doubt:
+        angle, scale = level.pose.transform.angle, level.pose.transform.scale
+
+    def scorer(landscape: _Landscape, parallax: Array) -> PoseScorer:
+        return replace(plain, fixed=plain.fixed.of_view(landscape.displaced(none.with_parallax(parallax))))
+
+    def refined(parallax: Array, pose: Pose) -> tuple[float, Array]:
+        for landscape, side, size in ((coarse, _COARSE_SIDE, spacing / 2), (fine, _FINE_SIDE, spacing / 4)):
+            pose = scorer(landscape, parallax).climb(pose, side, rounds=2, freedom=2)
+
+            def loss(tried: Array, landscape: _Landscape = landscape, side: int = side, pose: Pose = pose) -> float:
+                return -scorer(landscape, tried).climb(pose, side, rounds=0).score
+
+            simplex = parallax + size * np.array([(0, 0), (1, 0), (0, 1)])
+            best = minimize(loss, parallax, method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 14})
+            parallax = best.x
+        return -best.fun, parallax
+
+    parallaxes = _hexagonal_lattice(most, spacing)
+    poses = [
+        (parallax, pose)
+        for parallax in parallaxes
+        for pose in scorer(coarse, parallax).sweep(_COARSE_SIDE, scale, np.array([angle]), pair.reach)[:1]
+    ]
+    poses.sort(key=lambda each: -each[1].margin)
+    if not poses:
+        return none, 1
+    followed = poses[: 1 if poses[0][1].score > poses[0][1].beyond_doubt else _FOLLOWED]
+    _, parallax = max((refined(*each) for each in followed), key=lambda each: each[0])
+    return none.with_parallax(parallax), round(len(parallaxes) * (coarse.reference.step / fine.reference.step) ** 2)
+
+
+def _hexagonal_lattice(radius: float, spacing: float) -> Points:
+    """Over a disc."""
+    count = int(np.ceil(1.2 * radius / spacing))
+    cells = np.indices((2 * count + 1,) * 2).reshape(2, -1).T - count
+    points = spacing * cells @ np.array([(1, 0), (0.5, np.sqrt(0.75))])
+    return np.asarray(points[np.hypot(*points.T) <= radius + spacing / 2])

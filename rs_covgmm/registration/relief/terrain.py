@@ -1,0 +1,154 @@
+"""Terrain from a DEM: the ``Ground`` that searches for relief displacement, takes it out and fits it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.errors import redact
+from rs_covgmm.geometry.crs import is_on_earth
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import lattice
+from rs_covgmm.geometry.relief import TERMS, Relief
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.warp import Warp
+from rs_covgmm.raster.orthorectify import AS_DELIVERED, Orthorectifier
+from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.heights import Heights, heights_under, on_dem
+from rs_covgmm.registration.judging.final_fit import SceneFit, window_of
+from rs_covgmm.registration.layout import Layout
+from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.matching.passes import FittedMatching, Matching
+from rs_covgmm.registration.matching.pooling import Correspondences
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.relief.fit import ReliefFit, fit_relief
+from rs_covgmm.registration.relief.level import LevelGround
+from rs_covgmm.registration.relief.search import search_over_relief
+from rs_covgmm.registration.search.context import SearchContext
+from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.results.correction import Correction, probe, relief_of, relief_record, stored_dem
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.record import Finished, Record, TerrainRecord
+from rs_covgmm.settings import Model, dems_of
+
+_MODELS_WITH_RELIEF = ("auto", "relief")
+_LEAST_RANGE = 200.0  # metres each way: the heights over which a sensor model is followed, however flat the ground
+_NEGLIGIBLE = 1e-3  # pixels
+_WHOLE_COVER = 0.9  # of the target
+_POOR_RPCS = 0.5  # pixels of RMS
+_LEVEL = LevelGround()
+
+
+def ground_for(layout: Layout) -> tuple[Ground, Layout]:
+    """The ground that the settings ask for, and the layout with the target put on it."""
+    settings, name = layout.settings, layout.target.name
+    if not (dems_of(settings) and settings.model in _MODELS_WITH_RELIEF and layout.placement.georef.crs):
+        if layout.is_assumed:
+            return _LEVEL, layout
+        placed = on_dem(name, layout.initial, settings)
+        return _LEVEL, replace(layout, initial=placed, placement=placed)
+    if layout.is_assumed:  # it could be anywhere on the reference
+        return Terrain(heights_under(layout.references[0].name, layout.reference_placements[0], settings)), layout
+    heights = heights_under(name, layout.initial, settings)
+    placed = replace(layout.initial, ground_height=heights.level, dem=None, levelled=True)
+    return Terrain(heights), replace(layout, initial=placed, placement=placed)
+
+
+@dataclass(frozen=True)
+class Terrain:
+    heights: Heights
+    has_relief = True
+
+    def after_near_search(self, context: SearchContext, found: Finding | None) -> tuple[Pair, Finding | None]:
+        pair = context.pair
+        found, relief = search_over_relief(context, self.heights, self.known_relief(pair), found)
+        return self._orthorectified(pair, relief, found.pose.transform) if found else pair, found
+
+    def after_wide_search(self, pair: Pair, found: Finding) -> Pair:
+        return self._orthorectified(pair, self.known_relief(pair), found.pose.transform)
+
+    def describe(self, record: Record, pair: Pair) -> Record:
+        dem, start = self.heights.dem, relief_record(self.known_relief(pair), pair.grid.to_map)
+        probed = probe(dem, start, pair.grid.crs).tolist()
+        terrain = TerrainRecord(
+            dem=tuple(map(redact, dem.names)),
+            span_m=self.heights.span,
+            cover=self.heights.cover,
+            start=start,
+            probe_m=tuple(None if np.isnan(height) else round(height, 1) for height in probed),
+        )
+        return replace(record, terrain=terrain)
+
+    def next_guide(self, matching: FittedMatching) -> tuple[Pair, Warp, Points]:
+        if not isinstance(matching.fit.warp, Linear):  # an oblique view, which relief is not added to
+            return _LEVEL.next_guide(matching)
+        pair, heights = matching.pair, self._at_matches(matching)[matching.found.use]
+        matches, window = self.uncorrected(matching).used(), matching.plan.window * matching.plan.step
+        forced = pair.settings.model == "relief"
+        relief, fit = fit_relief(matches, heights, self.known_relief(pair), pair.footprint, window, forced)
+        residuals = relief(matches.reference, heights) - fit.linear(matches.target)
+        return self._orthorectified(pair, relief, fit.linear), fit.linear, residuals
+
+    def uncorrected(self, matching: Matching) -> Correspondences:
+        found, sampling = matching.found, matching.pair.target.sampling
+        ground, target = found.reference[:, :, 2], found.target.copy()
+        target[:, :, 2] = sampling.uncorrected(target[:, :, 2], ground, self._at_matches(matching))
+        return replace(found, target=target)
+
+    def fit(self, record: Record, table: MatchTable, matches: Matches, model: Model) -> SceneFit:
+        """From what the record holds of the terrain, so that a refit gives the same."""
+        if not (record.terrain and model in _MODELS_WITH_RELIEF):
+            return _LEVEL.fit(record, table, matches, model)
+        to_grid = Linear.from_matrix(record.grid.transform).inverse()
+        start, box = relief_of(record.terrain.start).through(to_grid), Box.around(to_grid(np.array(record.footprint)))
+        heights = np.nan_to_num(stored_dem(record.terrain, record.crs).at(table.reference, record.crs), nan=start.level)
+        relief, fit = fit_relief(matches, heights[table.use], start, box, window_of(record), forced=model == "relief")
+        if not relief:
+            return _LEVEL.fit(record, table, matches, model)
+        apparent = relief(to_grid(table.reference), heights)
+        return ReliefFit(fit, apparent, relief, was_known=bool(start), radar=record.target.kind == "sar")
+
+    def warnings(self, pair: Pair, record: Finished) -> Iterator[str]:
+        yield from self.heights.dem.warnings
+        correction = Correction.of(record)
+        if not correction.topography:
+            return
+        cover = correction.topography.stored.cover
+        if cover < _WHOLE_COVER:
+            yield f"The DEM covers {cover:.0%} of the target; elsewhere the ground is taken to be level."
+        if not is_on_earth(record.crs):
+            yield "The VRT holds only on level ground, since RPCs are for Earth; apply --resample follows the relief."
+            return
+        _, misfit = correction.rpcs(pair.target.placement)
+        if misfit > _POOR_RPCS:
+            yield f"The VRT's RPCs follow the model only to {misfit:.1f} px; apply --resample follows it exactly."
+
+    def known_relief(self, pair: Pair) -> Relief:
+        """The target's sensor model as a polynomial on the matching grid. It is zero if the target has none."""
+        placement, grid, level = pair.target.placement, pair.grid, self.heights.level
+        box = pair.footprint
+        none = Relief(box.centre, np.full(2, box.size.max() / 2), level, np.zeros((len(TERMS), 2)))
+        if not placement.sensor:
+            return none
+        pixels, reach = lattice((0, 0), placement.size, 7), max(np.ptp(self.heights.span), _LEAST_RANGE)
+        heights = level + reach * np.linspace(-1, 1, 5)
+        places = np.stack([grid.locate(replace(placement, ground_height=height), pixels) for height in heights])
+        shifts = (grid.locate(placement, pixels) - places).reshape(-1, 2)
+        terms, known = none.terms(places.reshape(-1, 2), heights.repeat(len(pixels))), np.isfinite(shifts).all(axis=1)
+        if np.abs(shifts[known]).max() < _NEGLIGIBLE:
+            return none
+        return replace(none, coefficients=np.linalg.lstsq(terms[known], shifts[known])[0])
+
+    def _orthorectified(self, pair: Pair, relief: Relief, linear: Linear) -> Pair:
+        """The pair with this relief taken out of its target, which ``linear`` lays on the reference."""
+        if not relief:
+            return pair.with_sampling(AS_DELIVERED)
+        radar = pair.target.values.kind == "sar"
+        return pair.with_sampling(Orthorectifier(self.heights.dem, pair.grid, pair.pixel_metres, relief, linear, radar))
+
+    def _at_matches(self, matching: Matching) -> Array:
+        """The height of the ground at every match."""
+        grid = matching.pair.grid
+        heights = self.heights.dem.at(grid.to_map(matching.found.reference[:, :, 2]), grid.crs)
+        return np.nan_to_num(heights, nan=self.heights.level)

@@ -1,0 +1,71 @@
+"""All that a search is given."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rs_covgmm.features.fields import TENSOR, Field
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.poses import PoseScorer
+from rs_covgmm.registration.search.prior import LIKE_SENSORS, UNLIKE_SENSORS, NearPrior, Prior, Tail, WidePrior
+from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
+
+
+@dataclass(frozen=True)
+class SearchContext:
+    pair: Pair
+    views: Views
+    runner: Runner
+    field: Field
+    scorer: PoseScorer
+    """Of that field of the views. It keeps each resolution that one search has computed for the next."""
+
+    @classmethod
+    def of(cls, pair: Pair, views: Views, runner: Runner) -> Self:
+        """With the prior of the pair's search mode, and all of the false alarms."""
+        prior = near_prior(pair, views) if pair.mode == "near" else _wide_prior(pair, views)
+        return cls(pair, views, runner, TENSOR, PoseScorer.of(views.reference, views.target, TENSOR, prior))
+
+    def with_share(self, share: float) -> Self:
+        """With this share of its false alarms."""
+        return replace(self, scorer=replace(self.scorer, prior=replace(self.prior, share=share * self.prior.share)))
+
+    def on_views(self, views: Views) -> Self:
+        """For other views of the same ground, under the same prior."""
+        return replace(self, views=views, scorer=PoseScorer.of(views.reference, views.target, self.field, self.prior))
+
+    @property
+    def prior(self) -> Prior:
+        return self.scorer.prior
+
+    @property
+    def is_scorable(self) -> bool:
+        """Whether both views are large enough for a score to mean something."""
+        return min(side_of(view) / view.step for view in (self.views.reference, self.views.target)) >= LEAST_SIDE
+
+    @property
+    def finest_side(self) -> float:
+        """The smaller image's side in pixels, at the finest resolution that both views have."""
+        return self.scorer.smaller_side() / self.scorer.step_for(np.inf)
+
+
+def near_prior(pair: Pair, views: Views) -> NearPrior:
+    """For poses of the whole target round its initial place."""
+    return NearPrior(side=_smaller_side(views), tail=_tail(pair), middle=views.target.box.centre, reach=pair.reach)
+
+
+def _wide_prior(pair: Pair, views: Views) -> WidePrior:
+    return WidePrior(
+        side=_smaller_side(views), tail=_tail(pair), area=pair.reference_box.area, is_global=pair.mode == "global"
+    )
+
+
+def _smaller_side(views: Views) -> float:
+    return min(side_of(views.reference), side_of(views.target))
+
+
+def _tail(pair: Pair) -> Tail:
+    return LIKE_SENSORS if pair.like_sensors else UNLIKE_SENSORS

@@ -1,0 +1,139 @@
+"""What ``register`` returns."""
+
+import json
+from dataclasses import dataclass, field, replace
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rs_covgmm._types import Points
+from rs_covgmm.errors import CovgmmError, WrongTypeError
+from rs_covgmm.inputs.opening import open_scene
+from rs_covgmm.inputs.spool import Spool, is_xarray
+from rs_covgmm.registration.outcome import Registration
+from rs_covgmm.registration.writing import write_registration
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.record import Finished, Registered
+from rs_covgmm.results.stored import to_json
+from rs_covgmm.settings import PathLike, Resampling, as_path
+from rs_covgmm.storage.environment import gdal_environment
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A registration or a rejection, from ``register``, ``refit`` or ``load``. Nothing is on disk until ``write``."""
+
+    _registration: Registration
+    _spool: Spool = field(default_factory=Spool)
+    """Keeps the copies of images that were in memory."""
+
+    @property
+    def _record(self) -> Finished:
+        return self._registration.record
+
+    @property
+    def registered(self) -> bool:
+        """Whether the correction can be trusted. If not, ``reason`` says why."""
+        return isinstance(self._record, Registered)
+
+    @property
+    def reason(self) -> str | None:
+        """A rejection's code, such as ``"no_match"``."""
+        return self._record.reason
+
+    @property
+    def message(self) -> str:
+        """The verdict in a sentence."""
+        return self._record.message
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._record.warnings
+
+    @property
+    def crs(self) -> str | None:
+        """The CRS of ``transform``, as an authority code or WKT. None for plain images, matched in pixels."""
+        return self._record.crs
+
+    @property
+    def matches(self) -> Any:
+        """A GeoDataFrame with a row for each match, as the ``matches`` layer of STEM.gpkg has."""
+        return self._layer("matches")
+
+    @property
+    def tiles(self) -> Any:
+        """A GeoDataFrame with a row for each tile, as the ``tiles`` layer of STEM.gpkg has."""
+        return self._layer("tiles")
+
+    def _layer(self, name: str) -> Any:
+        from rs_covgmm.results.geopackage import result_layers
+
+        return result_layers(self._record, self._registration.matches)[name].frame(self.crs)
+
+    def resample(self, raster: Any = None, method: Resampling = "bilinear") -> Any:
+        """The target, or another raster that shares its error, on the reference's grid.
+
+        ``raster`` is a path, an open dataset or an xarray object. Returns a DataArray whose Dask chunks read and warp
+        only when they are computed.
+        """
+        from rs_covgmm.writeback.labelled import resample_arrays, resample_scene
+
+        self._check_registered()
+        with gdal_environment():
+            if is_xarray(raster):
+                return resample_arrays(self._record, raster, method)
+            scene = (
+                self._registration.target.scene
+                if raster is None
+                else open_scene(self._spool.input_of(raster, "raster"))
+            )
+            return resample_scene(self._record, scene, method, self._spool)
+
+    def _check_registered(self) -> None:
+        if not self.registered:
+            raise CovgmmError(f"{self._record.target.path}: was rejected ({self.reason}); check `registered` first")
+
+    def transform(self, points: ArrayLike) -> Points:
+        """Move (N, 2) map points from where the target's file puts them to where they belong."""
+        self._check_registered()
+        try:
+            places = np.asarray(points, dtype=float)
+            return Correction.of(self._record).place(places.reshape(-1, places.shape[-1])).reshape(places.shape)
+        except (TypeError, ValueError, IndexError):
+            raise WrongTypeError("points are not an (N, 2) array of numbers; give x and y for each") from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that STEM.json holds: offset, accuracy, model, what was assumed, and more."""
+        return json.loads(to_json(self._record))
+
+    def write(
+        self, folder: PathLike, *, overwrite: bool = False, report: bool = True, write_points: bool = False
+    ) -> list[Path]:
+        """Write STEM.vrt (unless rejected), STEM.json, STEM.gpkg, STEM.html and, if asked, STEM.points.
+
+        docs/outputs.md lists what some targets add. All are written or none. Returns their paths.
+        """
+        return write_registration(self._registration, as_path(folder, "folder"), overwrite, report, write_points)
+
+    def _repr_html_(self) -> str:
+        """The report, in a frame of its own, so that its styles and a notebook's stay apart."""
+        with gdal_environment():
+            page = self._registration.report()
+        style = "width: 100%; height: 46rem; border: 0"
+        return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{escape(page)}"></iframe>'
+
+    def __repr__(self) -> str:
+        return f"<Result for {self._record.target.path}: {self.reason or 'registered'}>"
+
+
+def registration_of(result: Result) -> Registration:
+    """For the API's own functions, which take a result and hand on what is in it."""
+    return result._registration
+
+
+def with_registration(result: Result, registration: Registration) -> Result:
+    """Another result of the same images."""
+    return replace(result, _registration=registration)
