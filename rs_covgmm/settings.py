@@ -140,7 +140,8 @@ class Settings:
 
     def _check_types(self) -> None:
         for name in ("looks", "height", "reference_nodata", "target_nodata", "workers"):
-            if not isinstance(value := getattr(self, name), Real | None):
+            value = getattr(self, name)
+            if not isinstance(value, Real | None):
                 raise WrongTypeError(f"{name} is of type {type(value).__name__}; give a number")
         for value in (*masks_of(self, "reference"), *masks_of(self, "target"), *dems_of(self)):
             if not isinstance(value, str | os.PathLike):

@@ -12,14 +12,14 @@ from rs_covgmm.errors import redact
 from rs_covgmm.inputs.acquisition import taken_apart
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.patterns import absolute_pattern, has_wildcard, matches
-from rs_covgmm.storage.names import full_name, is_local, subdataset
+from rs_covgmm.storage.names import container_of, full_name, is_local, subdataset
 
 Warn = Callable[[str], None]
 
 
 def beside(target: str, pattern: str, quote: Callable[[str], str] = str) -> str:
     """A name from the target's folder, with the target's stem in it."""
-    file = inner.file if (inner := subdataset(target)) else target
+    file = container_of(target)
     name = STEM.sub(lambda part: quote(stem(file).replace(part[1] or "", part[2] or "")), pattern)
     if not is_local(file) and is_local(name):
         return f"{redact(file).rpartition('/')[0]}/{name}"
@@ -34,7 +34,8 @@ def _matched(target: str, pattern: str, out: Path) -> list[str]:
         numbers = "[0-9]" * 3 if is_local(target) else {"001": "002", "002": "001"}.get(image[2], image[2])
         folder, separator, name = filled.rpartition(os.sep if is_local(target) else "/")
         filled = folder + separator + SENTINEL_1_IMAGE.sub(rf"\1-{numbers}", name)
-        filled += "f" * (filled.endswith(".tif") and redact(target).endswith(".tiff"))
+        if filled.endswith(".tif") and redact(target).endswith(".tiff"):
+            filled += "f"
     return [name for name in matches(filled, out) if name != target]
 
 

@@ -105,7 +105,8 @@ def read_job(path: Path) -> Job:
     table = _parse(path)
     check_version(path, table.get("format_version"), FORMAT_VERSION)
     _check_keys(path, table, [*_names(Keys), *_names(Settings), "apply"])
-    if not isinstance(wanted := table.get("apply", {}), dict):
+    wanted = table.get("apply", {})
+    if not isinstance(wanted, dict):
         raise CovgmmError(f"{path}: apply is not a table; write [apply] on a line of its own, and its keys below")
     _check_keys(path, wanted, _names(ApplySettings), "[apply]")
     for key in ("reference", "targets", "out"):

@@ -77,6 +77,7 @@ def solve_job(
         )
         outcomes = solution.outcomes
         solved |= _store(series, solution)
+    rejected = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, Rejection)}
     for key, each in usable.items():
         if key in solved and (each.why or key in outcomes or not _is_delivered(each)):
             partners = [
@@ -88,8 +89,8 @@ def solve_job(
             yield replace(each, scene=replace(each.scene, delivery=delivery)), None
         elif each.why and key in failures:
             yield each, Outcome("failed", failures[key].reason, failures[key].message)
-        elif each.why and isinstance(rejection := outcomes[key], Rejection):
-            yield replace(each, scene=replace(each.scene, delivery=rejection)), None
+        elif each.why and key in rejected:
+            yield replace(each, scene=replace(each.scene, delivery=rejected[key])), None
     yield from ((each, None) for each in planned if each.why and each.scene.problem)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.storage.names import is_local, parts_of, subdataset
+from rs_covgmm.storage.names import container_of, is_local, parts_of, subdataset
 
 _OWN_STEMS = ("summary", "index", "catalog")
 
@@ -88,5 +88,4 @@ def _place(name: str, folder: Path) -> tuple[str, str]:
 
 
 def _suffix(name: str) -> str:
-    file = inner.file if (inner := subdataset(name)) else name
-    return Path(redact(file)).suffix[1:]
+    return Path(redact(container_of(name))).suffix[1:]

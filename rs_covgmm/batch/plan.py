@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import TypeVar
 
 from rs_covgmm.batch.companions import Warn
 from rs_covgmm.batch.discover import find_references, find_scenes
@@ -22,6 +23,8 @@ from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.series.neighbours import Whereabouts
 from rs_covgmm.settings import Settings
 from rs_covgmm.storage.names import is_remote, subdataset
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
         targets = [scene.target for scene in scenes if not scene.problem]
         states = {name: state_of(name, True) for name in references} | {name: state_of(name, False) for name in targets}
         extents = _extents(states, job, ledger, runner)
-        unreadable = {redact(name): failure for name in references if isinstance(failure := extents[name], Failure)}
+        unreadable = {redact(name): failure for name, failure in _only(Failure, references, extents).items()}
         choices = [
             [_held_back(first, entries.get(storable(first.key)), unreadable), *others]
             for first, *others in _paired(scenes, references, extents, warn)
@@ -110,9 +113,10 @@ def _with_earlier_assets(job: Job, each: Planned) -> list[SceneTask]:
 def _held_back(scene: SceneTask, entry: Entry | None, unreadable: dict[str, Failure]) -> SceneTask:
     """A scene whose reference cannot be read just now fails and keeps its outputs, instead of taking a worse one."""
     earlier = entry.outcome.facts["references"] if entry else []
-    if not (lost := next((unreadable[name] for name in earlier if name in unreadable), None)):
+    failure = next((unreadable[name] for name in earlier if name in unreadable), None)
+    if failure is None:
         return scene
-    return replace(scene, references=tuple(earlier), problem=lost.message, problem_reason=lost.reason)
+    return replace(scene, references=tuple(earlier), problem=failure.message, problem_reason=failure.reason)
 
 
 def _why(job: Job, scene: SceneTask, entry: Entry | None, fingerprint: str, retry_failed: bool) -> str | None:
@@ -147,8 +151,14 @@ def _extents(states: dict[str, str | None], job: Job, ledger: Ledger, runner: Ru
     runner.check_access(unknown)
     tasks = [(name, partial(read_extent, name, job.joint)) for name in unknown]
     runner.run_isolated(tasks, job.time_limit, lambda number, found: extents.update({unknown[number]: found}))
-    ledger.store_extents({keys[name]: found for name in unknown if isinstance(found := extents[name], Extent)})
+    ledger.store_extents({keys[name]: found for name, found in _only(Extent, unknown, extents).items()})
     return extents
+
+
+def _only(kind: type[T], names: list[str], extents: dict[str, Extent | Failure]) -> dict[str, T]:
+    """Those of the names whose extent was read, or those that failed."""
+    answers = {name: extents[name] for name in names}
+    return {name: answer for name, answer in answers.items() if isinstance(answer, kind)}
 
 
 def _digest(url: str) -> str:
@@ -160,8 +170,8 @@ def _paired(
     scenes: list[SceneTask], references: list[str], extents: dict[str, Extent | Failure], warn: Warn
 ) -> Iterable[list[SceneTask]]:
     """Each scene with its references; then with those of release 1.0, which did not weigh resolution."""
-    usable = {name: extent for name in references if isinstance(extent := extents[name], Extent)}
-    failures = [failure for name in references if isinstance(failure := extents[name], Failure)]
+    usable = _only(Extent, references, extents)
+    failures = list(_only(Failure, references, extents).values())
     if failures and not usable:
         raise failures[0].error()
     for failure in failures:

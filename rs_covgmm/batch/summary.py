@@ -51,7 +51,8 @@ def summary_row(entry: Entry) -> dict[str, Any]:
     outcome = entry.outcome
     said = {"scene": entry.key, "verdict": outcome.verdict, "reason": outcome.reason, "message": outcome.message}
     row = outcome.facts | said | {"updated": entry.updated, "references": "; ".join(outcome.facts["references"])}
-    return {name: storable(value) if isinstance(value := row.get(name), str) else value for name in _COLUMNS}
+    values = {name: row.get(name) for name in _COLUMNS}
+    return {name: storable(value) if isinstance(value, str) else value for name, value in values.items()}
 
 
 def worst_first(entries: list[Entry]) -> list[Entry]:
@@ -65,7 +66,7 @@ def tally(counts: Mapping[Any, int], warned: int = 0) -> str:
     said = ", ".join(f"{counts[verdict]:,} {verdict}" for verdict in VERDICTS[::-1] if counts.get(verdict))
     total = sum(counts.values())
     return (
-        f"{total:,} scene{'s' * (total != 1)}"
+        ("1 scene" if total == 1 else f"{total:,} scenes")
         + (said and f": {said}")
         + (f"; {warned:,} with a warning" if warned else "")
     )

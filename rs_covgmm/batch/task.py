@@ -104,7 +104,9 @@ def scene_fingerprint(scene: SceneTask, states: dict[str, str | None]) -> str:
         if given
     ]
     inputs = [(redact(name), states[name]) for name in scene.inputs]
-    content = inputs, chosen, str(scene.folder), scene.report, scene.item, scene.problem, *["joint"] * scene.joint
+    content: tuple[object, ...] = inputs, chosen, str(scene.folder), scene.report, scene.item, scene.problem
+    if scene.joint:
+        content = *content, "joint"
     return hashlib.sha256(redact(repr(content)).encode(errors="replace")).hexdigest()[:32]
 
 

@@ -1,7 +1,8 @@
 """Guess where cloud and its shadow lie in one optical image, from brightness alone.
 
 Snow, sand and roofs are bright too, and they do match. So a guess is only ever a hypothesis: the search keeps it if
-the pair matches better without that ground.
+the pair matches better without that ground. Cloud is split from ground by Otsu's method (1979), and its shadow is
+found by sliding its outline, as in Fmask (Zhu and Woodcock 2012).
 """
 
 import cv2
@@ -14,7 +15,8 @@ from rs_covgmm.features.filters import blur, erode, fill_gaps, shrink
 _SMOOTHING = 2.0  # pixels: roads and roofs blur into their surroundings, and cloud does not
 _SMALLEST = 3  # pixels of radius: a cloud smaller than this costs the match nothing
 _FRINGE = 2  # pixels: haze round a cloud is no brighter than bright ground, but its edge is as strong
-_SHARES = 0.03, 0.88  # of the image: less is harmless, and more leaves nothing to match
+_LEAST_SHARE = 0.03  # of the image: less is harmless
+_MOST_SHARE = 0.88  # more leaves nothing to match
 _CLEAR_SPREAD = 2.5  # standard deviations of the dark class that still count as ground
 _SHADOW_SIDE = 400  # pixels, at which the shadow's offset is looked for
 _SHADOW_REACH = 0.2  # of the image's side
@@ -22,7 +24,7 @@ _LEAST_DARKENING = 0.6  # of the ground's standard deviation: an offset that dar
 
 
 def find_cloud(image: Image) -> Array | None:
-    """The large areas that are brighter than the ground; None if there are none to speak of."""
+    """A mask of the large areas that are brighter than the ground; None if there are none to speak of."""
     filled, valid = fill_gaps(image)
     smooth = blur(filled, _SMOOTHING)
     values = smooth[valid][:: valid.size // 100_000 + 1]
@@ -30,7 +32,7 @@ def find_cloud(image: Image) -> Array | None:
         return None
     bright = (smooth > _brightest_ground(values)) & valid
     cloud = _grown(erode(bright, _SMALLEST), _SMALLEST + _FRINGE) & valid
-    return cloud if _SHARES[0] < cloud.sum() / valid.sum() < _SHARES[1] else None
+    return cloud if _LEAST_SHARE < cloud.sum() / valid.sum() < _MOST_SHARE else None
 
 
 def _brightest_ground(values: Array) -> float:
@@ -42,7 +44,7 @@ def _brightest_ground(values: Array) -> float:
 
 
 def shadow_of(image: Image, cloud: Array) -> Array:
-    """The cloud's outline, moved by the one offset at which the clear ground under it is darkest."""
+    """A mask of the cloud's outline, moved by the one offset at which the clear ground under it is darkest."""
     factor = -(-max(image.shape) // _SHADOW_SIDE)
     offset = _darkest_offset(shrink(image, factor), shrink(cloud.astype(np.float32), factor) > 0.5)
     if offset is None:
@@ -50,7 +52,7 @@ def shadow_of(image: Image, cloud: Array) -> Array:
     move = np.column_stack([np.eye(2), factor * offset])
     shadow = cv2.warpAffine(erode(cloud, _FRINGE).view(np.uint8), move, cloud.shape[::-1]).view(bool)
     # Ground shows through a shadow, if dimly. Where there is little else, it has to serve.
-    return shadow & ((cloud | shadow)[np.isfinite(image)].mean() < _SHARES[1])
+    return shadow & ((cloud | shadow)[np.isfinite(image)].mean() < _MOST_SHARE)
 
 
 def _darkest_offset(image: Image, cloud: Array) -> Array | None:

@@ -5,7 +5,8 @@ spread, scaled by how much of the two fields overlaps at each, says how large a 
 
     score(d) = C(d) / sqrt(mean(C²) × overlap(d) / mean(overlap))
 
-where C(d) = Σ a(x + d) · b(x) and overlap(d) = Σ |a(x + d)|² |b(x)|², and means are over all shifts d.
+where C(d) = Σ a(x + d) · b(x) and overlap(d) = Σ |a(x + d)|² |b(x)|², and means are over all shifts d. Sums over
+the valid pixels alone are transforms too, as in masked correlation (Padfield 2012).
 """
 
 from collections.abc import Sequence
@@ -31,7 +32,7 @@ _COARSE = 4  # the overlap varies slowly, and is computed at this fraction of th
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A field's three channels and its coarse energy, transformed at one size."""
+    """A field's channels and its coarse energy, transformed at one size."""
 
     channels: Array
     energy: Array
@@ -39,6 +40,7 @@ class Spectrum:
 
     @classmethod
     def of(cls, field: Array, size: tuple[int, int]) -> "Spectrum":
+        """Of a (rows, columns, channels) field, padded with zeros to a ``size`` from ``fast_size``."""
         energy = np.zeros(size, np.float32)
         energy[: field.shape[0], : field.shape[1]] = energy_of(field)
         coarse = cv2.resize(energy, None, fx=1 / _COARSE, fy=1 / _COARSE, interpolation=cv2.INTER_AREA)

@@ -13,7 +13,8 @@ from rs_covgmm.features.filters import fill_gaps
 from rs_covgmm.features.shapes import PatchSampler
 from rs_covgmm.gmm.match import checked_frames
 
-_CELLS, _BINS = 4, 8
+_CELLS = 4  # each way across a patch
+_BINS = 8  # of direction
 LENGTH = _CELLS**2 * _BINS
 _BATCH = 1000
 
@@ -40,6 +41,7 @@ def describe_frames(image: ArrayLike, frames: ArrayLike) -> Array:
 
 
 def describe(sampler: PatchSampler, frames: Frames) -> Array:
+    """(N, 128) float32 descriptors of unit length, for frames in the pixels of the sampler's image."""
     batches = (frames[start : start + _BATCH] for start in range(0, len(frames), _BATCH))
     parts = [_histograms(sampler.gradients(batch, smoothing=0.45, window=6.0)) for batch in batches]
     histograms = np.concatenate([np.zeros((0, LENGTH), np.float32), *parts])

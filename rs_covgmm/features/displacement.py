@@ -1,6 +1,7 @@
 """Find parts of an image that match another at some other shift than none, as ground past a mosaic's seam does.
 
 Under cloud, ground matches nowhere. Past a seam it matches elsewhere, and no better where the rest does.
+The test is a scan statistic over rectangles of blocks (Kulldorff 1997), with the null of ``features.chance``.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,8 @@ _PEAK_RADIUS = 5
 _REGIONS = 1000  # about as many independent tries as the rectangles of blocks offer chance
 _FALSE_ALARMS = 1e-4  # lower than a pose's: this test is run on good pairs, of which there are far more
 _SEAM = 0.2, 0.33  # of the image: the widest and the shortest strip, which is then only ever warned of
-_SEAMS, _SEAM_ALARMS = 40, 0.02  # independent strips, and their false alarms together
+_SEAMS = 40  # independent strips that are tried
+_SEAM_ALARMS = 0.02  # of all those together
 _USUAL_SLIP = 15.0  # pixels: the scale of a Cauchy distribution
 _EXPLAINED = 4.0  # the score of three by three blocks at no shift, past which they need no other
 _TAIL = 1.07  # a small part's score has longer tails than a whole image's

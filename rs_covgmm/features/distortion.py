@@ -2,7 +2,7 @@
 
 With template T, its slopes S = (∂T/∂x, ∂T/∂y), the found window F and the basis b = (1, x, y), the six terms p of
 the shift solve (Σ S Sᵀ ⊗ b bᵀ) p = -Σ S (F - gain T) ⊗ b, over pixels and channels.
-Every second pixel each way is used.
+This is the method of Lucas and Kanade (1981). Every second pixel each way is used.
 """
 
 import numpy as np

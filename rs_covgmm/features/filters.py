@@ -10,7 +10,7 @@ _TO_CORNERS = Linear.scaling(1.0, (0.5, 0.5))  # OpenCV counts from the first pi
 
 
 def blur(values: Array, sigma: float) -> Array:
-    """A Gaussian blur of an array with no gaps."""
+    """A Gaussian blur, of ``sigma`` pixels, of an array with no gaps."""
     side = 2 * int(np.ceil(2.5 * sigma)) + 1
     return cv2.GaussianBlur(values, (side, side), sigma)
 

@@ -1,4 +1,7 @@
-"""What a slanted look makes of hills: which ground it hides, and how it shades the rest."""
+"""What a slanted look makes of hills: which ground it hides, and how it shades the rest.
+
+Layover and shadow are found along the look direction, as in Kropatsch and Strobl (1990).
+"""
 
 import cv2
 import numpy as np
@@ -7,12 +10,13 @@ from rs_covgmm._types import Array, Image
 from rs_covgmm.features.filters import pull
 from rs_covgmm.gmm.linear import Linear
 
-LAYOVER, SHADOW = 1, 2
+LAYOVER = 1
+SHADOW = 2
 _SLACK = 0.5  # pixels: a smaller fold is the DEM's noise
 _LEAST_RADAR_PARALLAX = (
     0.3  # cot 73°: a smaller parallax is what a terrain correction left, and no look casts its shadows
 )
-_SQUEEZES = 0.2, 5.0  # past these a slope is in layover or shadow, and no brighter or darker for it
+_MOST_SQUEEZE = 5.0  # each way: past this a slope is in layover or shadow, and no brighter or darker for it
 
 
 def hidden_ground(heights: Image, parallax: Array, pixel_metres: float, radar: bool) -> Array:
@@ -55,5 +59,8 @@ def _slope(image: Array, way: Array) -> Array:
 
 
 def radar_shading(heights: Image, parallax: Array) -> Image:
-    """In logarithms of amplitude: a slope that faces the radar puts more ground into each pixel."""
-    return -0.5 * np.log(np.clip(1 + _slope(heights, parallax), *_SQUEEZES))
+    """What to add to an image in logarithms of amplitude: a slope that faces the radar puts more ground in a pixel.
+
+    ``heights`` are in metres, and ``parallax`` is the (x, y) displacement in pixels for each of those.
+    """
+    return -0.5 * np.log(np.clip(1 + _slope(heights, parallax), 1 / _MOST_SQUEEZE, _MOST_SQUEEZE))

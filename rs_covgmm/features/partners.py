@@ -1,7 +1,8 @@
 """Measure each reference frame's possible partners in the target, by correlating a window round it.
 
 Detected frames hardly repeat between optical and SAR, so a partner is measured, not detected: its centre from a
-correlation peak, and its shape from an affine refinement of the window there.
+correlation peak, and its shape from an affine refinement of the window there. Template matching of structure at
+the reference's own points follows Ye et al. (2019).
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ from rs_covgmm.features.distortion import measure_distortion
 PEAKS = 2
 _LEAST_VALID = 0.2  # of a window: with less, a gap's outline decides where the peak falls
 _LEAST_OVERLAP = 0.25  # of the best lag's: a lag that slides into a gap must not win by being divided by little
-_HEIGHTS = 0.01, 0.99  # of a correlation coefficient: past these, the variance that follows from it is 0 or infinite
+_LOWEST_PEAK = 0.01  # of a correlation coefficient: under this, the variance that follows from it has no bound
+_HIGHEST_PEAK = 0.99  # and over this it vanishes
 _RIDGE_DEPTH = 1.5  # standard deviations: noise could have put the peak anywhere that scores within this of it
 _RIDGE_FLOOR = 3.5  # the score up to which such places are chance's own, and say nothing of the peak
 _EVEN_ENOUGH = 0.05  # of a window: an agreement this nearly centred leaves the match on its frame
@@ -42,17 +44,20 @@ class Partners:
 
     @classmethod
     def join(cls, parts: "list[Partners]") -> "Partners":
+        """One after another. No parts give no frames."""
         none = cls(np.zeros((0, 2, 3)), *(np.zeros((0, PEAKS, *shape)) for shape in ((2, 3), (), (), (2, 2))))
         return cls(*(np.concatenate([getattr(part, name) for part in (none, *parts)]) for name in vars(none)))
 
     def select(self, kept: Array) -> "Partners":
+        """Those of the frames that a (K,) mask keeps."""
         return Partners(*(column[kept] for column in vars(self).values()))
 
 
 def measure_partners(reference: Array, target: Array, frames: Frames, window: int, radius: int) -> Partners:
-    """Search ``radius`` pixels each way.
+    """Correlate a ``window`` round each of the reference's frames over ``radius`` each way. Lengths are in pixels.
 
-    The two (channels, rows, columns) fields share one grid, which extends that far past every window.
+    The two (channels, rows, columns) fields share one grid, which extends that far past every window. Frames whose
+    windows are mostly gaps, or that have no peak, are left out.
     """
     corners = np.round(frames[:, :, 2]).astype(int) - window // 2
     fixed, moving = _energy(reference), _energy(target)
@@ -107,7 +112,8 @@ def _correlate(templates: Array, areas: Array) -> tuple[Array, Array]:
     window, side = templates.shape[-1], areas.shape[-1]
     size = (fft.next_fast_len(side, real=True),) * 2
     product = padded_spectra(areas, size)
-    product *= np.conj(spectra := padded_spectra(templates, size), out=spectra)
+    spectra = padded_spectra(templates, size)
+    product *= np.conj(spectra, out=spectra)
     product = product.sum(axis=1)
     spread = np.sqrt(mean_square(product, size)) * size[0] / side
     return first_lags(product, size, side - window + 1), spread + 1e-12
@@ -156,7 +162,7 @@ class _Peaks:
         each = np.arange(len(rows))[:, None]
         around = sliding_window_view(coefficient, (3, 3), axis=(1, 2))[each, rows - 1, columns - 1]
         fraction, curvature = refine_peaks(around.reshape(-1, 3, 3))
-        height = np.clip(around[:, :, 1, 1], *_HEIGHTS)
+        height = np.clip(around[:, :, 1, 1], _LOWEST_PEAK, _HIGHEST_PEAK)
         return cls(rows, columns, exists, height, fraction.reshape(-1, PEAKS, 2), curvature.reshape(-1, PEAKS, 2, 2))
 
     def values(self, surfaces: Array) -> Array:

@@ -5,6 +5,7 @@ transform, which serves the opposite turn too, and one inverse transform a block
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import cv2
@@ -42,12 +43,12 @@ class Canvas:
         least = _LEAST_OVERLAP * float(np.quantile(overlap, 0.9)) + 1e-12
         gain = np.where(overlap > least, 1 / np.sqrt(np.maximum(overlap, least)), 0).astype(np.float32)
         planes = np.pad(planes_of(field), ((0, 0), (half, 0), (half, 0)))
-        self._blocks = [
-            (left, top, padded_spectra(planes[:, top:, left:][:, : self._size[0], : self._size[1]], self._size), part)
-            for top in range(0, rows, down)
-            for left in range(0, columns, across)
-            if np.count_nonzero(part := gain[top : top + down, left : left + across]) > 1
-        ]
+        self._blocks = []
+        for top, left in product(range(0, rows, down), range(0, columns, across)):
+            own_gain = gain[top : top + down, left : left + across]
+            if np.count_nonzero(own_gain) > 1:
+                block = planes[:, top : top + self._size[0], left : left + self._size[1]]
+                self._blocks.append((left, top, padded_spectra(block, self._size), own_gain))
 
     def peaks(self, templates: Array) -> Iterator[Peak]:
         """The best shift in each block, for each of (N, 3, side, side) templates and for its opposite."""
@@ -61,10 +62,11 @@ class Canvas:
     def _peaks(self, spectra: Array, start: int, first: int) -> Iterator[Peak]:
         tops, squares, pixels = [], np.zeros(len(spectra)), 0
         for left, top, block, gain in self._blocks:
-            product = spectra[:, 0] * block[0] + spectra[:, 1] * block[1] + spectra[:, 2] * block[2]
-            rows = fft.ifft(product, axis=1, overwrite_x=True)[:, start : start + gain.shape[0]]
+            summed = spectra[:, 0] * block[0] + spectra[:, 1] * block[1] + spectra[:, 2] * block[2]
+            rows = fft.ifft(summed, axis=1, overwrite_x=True)[:, start : start + gain.shape[0]]
             scores = (fft.irfft(rows, self._size[1])[:, :, start : start + gain.shape[1]] * gain).reshape(len(rows), -1)
-            y, x = np.divmod(best := scores.argmax(axis=1), gain.shape[1])
+            best = scores.argmax(axis=1)
+            y, x = np.divmod(best, gain.shape[1])
             tops.append((scores[np.arange(len(scores)), best], left + x, top + y))
             squares, pixels = squares + np.vecdot(scores, scores), pixels + int(np.count_nonzero(gain))
         null = np.sqrt(squares.mean() / pixels) + 1e-12

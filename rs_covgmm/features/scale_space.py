@@ -1,4 +1,7 @@
-"""Blobs: the extrema, over position and scale, of a difference of Gaussians or of the Hessian's determinant."""
+"""Blobs: the extrema, over position and scale, of a difference of Gaussians or of the Hessian's determinant.
+
+The first is Lowe's detector (2004), and the second Lindeberg's (1998).
+"""
 
 from dataclasses import dataclass
 

@@ -2,6 +2,7 @@
 
 It is one complex number a pixel, the gradient with its angle doubled, so that an edge and its negative agree.
 That is what optical and SAR images have in common. Turning an image by an angle multiplies it by exp(2i angle).
+Correlating it is squared orientation correlation (Fitch et al. 2002).
 """
 
 import cv2

@@ -1,6 +1,7 @@
 """The tensor field, which whole images are searched by: where edges are, as well as which way they run.
 
-It is the structure tensor, divided by the local contrast. Two channels hold its direction, as the structure field
+It is the structure tensor (Bigün and Granlund 1987), divided by the local contrast, and with its spectrum flattened
+as in generalised cross-correlation (Knapp and Carter 1976). Two channels hold its direction, as the structure field
 does, and the third its trace: how strong the edges are. Across optical and SAR the trace adds about 0.7 standard
 deviations to a small chip's score, since towns and hedges are rough in both, whichever way their edges run.
 """
@@ -52,11 +53,15 @@ def product_of(one: Array, other: Array) -> Array:
 
 
 def energy_of(field: Array) -> Array:
+    """(rows, columns): the squared length of a field at each pixel."""
     return product_of(field, field)
 
 
 def pull_tensor(field: Array, to_source: Linear, shape: tuple[int, int]) -> Array:
-    """The field of the turned, scaled or mirrored image, from the field of the image."""
+    """The field of the turned, scaled or mirrored image, from the field of the image.
+
+    ``to_source`` leads from the pixels of the new field, which has this ``shape``, to those of the old.
+    """
     mix, mirrored = np.eye(3), np.linalg.det(to_source.part) < 0
     flip = np.diag([1.0, -1.0 if mirrored else 1.0])
     mix[:2, :2] = flip @ similarity(-2 * Linear(to_source.part @ flip, to_source.shift).angle)

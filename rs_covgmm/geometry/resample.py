@@ -15,7 +15,8 @@ from rs_covgmm.gmm.linear import Linear
 ReadWindow = Callable[[Box, tuple[int, int]], Image]
 """Reads a box of an image, averaged over blocks of (across, down) pixels."""
 
-NODE_SPACING, NODE_SPACING_ON_A_DEM = 16, 4
+NODE_SPACING = 16  # pixels
+NODE_SPACING_ON_A_DEM = 4
 _STRIP_PIXELS = 1_000_000
 _AFFINE_ENOUGH = 0.005  # pixels
 

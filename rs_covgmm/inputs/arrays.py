@@ -75,8 +75,8 @@ def describe_array(name: str, variable: str, array: Any, attributes: dict[str, A
     indexes = enumerate(np.ndindex(*array.shape[:-2]), 1)
     layers = tuple(_layer(name, variable, array, band, index) for band, index in indexes)
     tags = _as_tags(attributes)
-    if len(dates := {layer.date for layer in layers}) == 1 and (date := dates.pop()):
-        tags["ACQUISITION_TIME"] = date
+    if layers[0].date and all(layer.date == layers[0].date for layer in layers):
+        tags["ACQUISITION_TIME"] = layers[0].date
     carried = str((attributes | array.attrs).get(CORRECTIONS_TAG, ""))
     return Scene(
         name=name,

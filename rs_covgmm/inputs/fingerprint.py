@@ -22,10 +22,10 @@ def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | No
     if not is_local(name) or not os.path.exists(name):
         return None
     files = [name, f"{name}.msk", *(os.path.splitext(name)[0] + suffix for suffix in PLACING_SIDECARS)]
-    if os.path.isdir(folder := name.removesuffix(".dim") + ".data" if name.endswith(".dim") else name):
-        files = [name] * (folder != name) + sorted(
-            str(path) for path in Path(folder).rglob("*") if path.is_file() and not path.name.endswith(".aux.xml")
-        )
+    folder = name.removesuffix(".dim") + ".data" if name.endswith(".dim") else name
+    if os.path.isdir(folder):
+        inside = (path for path in Path(folder).rglob("*") if path.is_file() and not path.name.endswith(".aux.xml"))
+        files = ([] if folder == name else [name]) + sorted(map(str, inside))
     elif product_stem(name) and not name.lower().endswith(ARCHIVES) and (product := product_at(name)):
         # It leads files that lie beside it. Only those count that matching reads or that ledgers have always counted.
         files += [entry.file for entry in product.entries if entry.role == "measurement" or entry.is_quality]

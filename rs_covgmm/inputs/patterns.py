@@ -20,7 +20,8 @@ _ESCAPED = re.compile(r"\[([*?[])\]")
 
 def absolute_pattern(home: Path, given: str) -> str:
     """What the user wrote, from ``home``. Brackets in the name of a file or folder that exists are no wildcard."""
-    if inner := subdataset(name := full_name(given, home)):
+    name = full_name(given, home)
+    if inner := subdataset(name):
         return inner.driver + absolute_pattern(home, inner.file) + inner.part
     if not is_local(name):
         return name

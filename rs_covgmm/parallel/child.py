@@ -10,7 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar
+from typing import IO, TypeVar, cast
 
 T = TypeVar("T")
 
@@ -39,11 +39,11 @@ class Child:
 
     def call(self, call: Callable[[], T]) -> T:
         """What the call returns there. A call that raises ends the child."""
-        assert self._process.stdin and self._process.stdout
+        requests, answers = cast(IO[bytes], self._process.stdin), cast(IO[bytes], self._process.stdout)
         try:
-            pickle.dump(pickle.dumps(call), self._process.stdin)
-            self._process.stdin.flush()
-            return pickle.load(self._process.stdout)
+            pickle.dump(pickle.dumps(call), requests)
+            requests.flush()
+            return pickle.load(answers)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             self.close()
             raise ChildDied(self._process.returncode) from None

@@ -48,12 +48,14 @@ class Pool:
     def _take(self) -> Child | None:
         with self._lock:
             while self._idle:
-                if (child := self._idle.pop()).alive:
+                child = self._idle.pop()
+                if child.alive:
                     return child
                 self._discard(child)
             if self._closed:
                 return None
-            self._living.add(child := Child(self._preload))
+            child = Child(self._preload)
+            self._living.add(child)
             return child
 
     def _discard(self, child: Child) -> None:

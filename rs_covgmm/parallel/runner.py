@@ -93,7 +93,9 @@ class Runner:
 
         A task comes with the name of the file that it is about. ``done`` gets each one's number and answer.
         """
-        assert self.pool
+        if not self.pool:
+            with self.with_processes(self.preload) as isolating:
+                return isolating.run_isolated(tasks, seconds, done)
         options = gdal_options(secrets=not self.client)
         call = partial(cluster.call_on_worker, __version__, self.preload) if self.client else self.pool.call
         self._compute([(name, partial(call, name, task, options, seconds)) for name, task in tasks], done)

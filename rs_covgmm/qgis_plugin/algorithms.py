@@ -61,7 +61,10 @@ class _Algorithm(QgsProcessingAlgorithm):
 
     def destination(self, parameters: Values, context: Any) -> tuple[Path, list[str]]:
         folder = Path(self.parameterAsString(parameters, "OUTPUT", context))
-        return folder, [f"--out={folder}", *["--overwrite"] * self.parameterAsBool(parameters, "OVERWRITE", context)]
+        words = [f"--out={folder}"]
+        if self.parameterAsBool(parameters, "OVERWRITE", context):
+            words.append("--overwrite")
+        return folder, words
 
     def choice(self, parameters: Values, context: Any, name: str, choices: list[str]) -> list[str]:
         """No flag for the first, which is the default."""
@@ -98,7 +101,7 @@ class _Registering(_Algorithm):
                 "QGIS shows this model only roughly. Apply the result with resampling to see it exactly."
             )
         _load(context, str(vrt), f"{written.stem} corrected", 0)
-        for order, layer in enumerate((*_LOADED, *["displaced"] * bool(record["displaced"])), 1):
+        for order, layer in enumerate((*_LOADED, "displaced") if record["displaced"] else _LOADED, 1):
             _load(context, f"{layers}|layername={layer}", f"{written.stem} {layer}", order)
         return {"OUTPUT": str(folder), "CORRECTED": str(vrt), "RESULT": str(written), "REPORT": str(report)}
 

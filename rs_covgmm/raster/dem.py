@@ -152,7 +152,8 @@ class Dem:
             def to_tile(pixels: Points, tile: _Tile = tile) -> Points:
                 return tile.padded(to_map(pixels), crs)
 
-            if (gaps := np.isnan(patch)).any():
+            gaps = np.isnan(patch)
+            if gaps.any():
                 np.copyto(patch, sample(partial(_reduced, tile), tile.placement.size + 2, to_tile, shape), where=gaps)
         return patch
 

@@ -151,7 +151,8 @@ def _radiometry(texts: dict[Basis, str], blocks: Array, dtype: str) -> tuple[Rad
     if "int" in dtype:  # positive integers labelled dB are scaled, and have the spread of an amplitude
         return "amplitude", "data_type"
     for evidence, text in texts.items():
-        if len(named := [radiometry for radiometry, words in _RADIOMETRY.items() if words.search(text)]) == 1:
+        named = [radiometry for radiometry, words in _RADIOMETRY.items() if words.search(text)]
+        if len(named) == 1:
             return named[0], evidence
     if not len(blocks):
         return "amplitude", "statistics"

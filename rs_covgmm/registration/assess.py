@@ -27,6 +27,7 @@ class Errors:
 
     @classmethod
     def of(cls, errors: Points) -> "Errors":
+        """From (N, 2) errors east and north."""
         lengths = np.hypot(*errors.T)
         east, north = errors.mean(axis=0).tolist()
         return cls(float(np.sqrt(np.mean(lengths**2))), east, north, float(np.quantile(lengths, 0.9)))

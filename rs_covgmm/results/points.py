@@ -81,7 +81,8 @@ def _warped_pixels(record: Record, target: Callable[[], Placement], in_target: P
     """None unless these are places on a target that QGIS shows warped."""
     if not _shown_warped(record):
         return None
-    pixels = pixels_displayed_at(placement := target(), in_target)
+    placement = target()
+    pixels = pixels_displayed_at(placement, in_target)
     return pixels if Box(np.zeros(2), placement.size).holds(pixels).mean() > 0.5 else None
 
 

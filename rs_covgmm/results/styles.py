@@ -3,7 +3,11 @@
 from collections.abc import Sequence
 from xml.etree import ElementTree as xml
 
-GOOD, FAIR, BAD, IDLE, PLAIN = "#1a9850", "#f5a800", "#d73027", "#9e9e9e", "#22d3ff"
+GOOD = "#1a9850"
+FAIR = "#f5a800"
+BAD = "#d73027"
+IDLE = "#9e9e9e"
+PLAIN = "#22d3ff"
 _HALO = "#111111"
 GAINS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
 """By which short arrows may be exaggerated."""

@@ -20,7 +20,8 @@ from rs_covgmm.series.links import REFERENCE, Link, design
 
 _ROUNDS = 6
 _HALF_WEIGHT = 1.5  # standard deviations of misclosure, at which a link counts half: Cauchy's weights
-_WRONG = 4.0, 1.0  # standard deviations, and pixels: a link that misses by both is dropped
+_WRONG_SIGMAS = 4.0  # a link is dropped if it misses by this many standard deviations
+_WRONG_PIXELS = 1.0  # and by this much
 _GAUGE = 1e-7  # of a usual link's weight: holds a series that has no reference, and bends nothing
 _USUAL_TURN = 0.05  # pixels at a member's edge: most are not turned, so the few that are must not turn the rest
 
@@ -43,10 +44,12 @@ def adjust(links: Sequence[Link], fixed: Mapping[str, Array]) -> Adjustment:
     network = _Network(links, {REFERENCE: np.zeros(6), **fixed})
     kept, disputed = np.ones(len(links), bool), set[str]()
     terms, misses = network.solve(kept)
-    while (wrong := kept & (misses > np.maximum(_WRONG[0] * network.sigma, _WRONG[1] * network.pixel))).any():
+    allowed = np.maximum(_WRONG_SIGMAS * network.sigma, _WRONG_PIXELS * network.pixel)
+    while (kept & (misses > allowed)).any():
+        wrong = kept & (misses > allowed)
         before, kept = Counter(network.ends[kept].ravel().tolist()), kept & ~wrong
-        lost = Counter(network.ends[wrong].ravel().tolist())
-        split = [member for member, count in lost.items() if 2 * count >= before[member] and network.free[member]]
+        dropped = Counter(network.ends[wrong].ravel().tolist())
+        split = [member for member, count in dropped.items() if 2 * count >= before[member] and network.free[member]]
         disputed |= {network.names[member] for member in split}
         kept &= ~np.isin(network.ends, split).any(axis=1)
         terms, misses = network.solve(kept)

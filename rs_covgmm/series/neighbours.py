@@ -34,7 +34,8 @@ class Neighbours:
         shapes = np.array([*self._outlines.values()])
         tree, sites = shapely.STRtree(shapes), np.full(len(keys), -1)
         for first in (index for index in range(len(keys)) if sites[index] < 0):
-            near = (found := tree.query(shapes[first]))[sites[found] < 0]
+            touching = tree.query(shapes[first])
+            near = touching[sites[touching] < 0]
             shared = shapely.area(shapely.intersection(shapes[near], shapes[first]))
             sites[[first, *near[shared > _SAME_SITE * (shapely.area(shapes[near]) + shapes[first].area - shared)]]] = (
                 first

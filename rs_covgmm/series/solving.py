@@ -95,7 +95,10 @@ def _measure_network(
 
     for pair in known:
         is_fresh(pair.target, pair.partner)
-    first = {key: [REFERENCE] * bool(members[key].references) + neighbours.first_choice(key) for key in sorted(new)}
+    first = {key: neighbours.first_choice(key) for key in sorted(new)}
+    for key, partners in first.items():
+        if members[key].references:
+            partners.insert(0, REFERENCE)
     pairs += measure([(key, other) for key, others in first.items() for other in others if is_fresh(key, other)])
     merit = Counter(end for pair in pairs if isinstance(pair, Link) for end in (pair.target, pair.partner))
     # One that has had more tries than its first choice has had its rescue, in a run that was stopped.

@@ -89,3 +89,9 @@ def parts_of(name: str) -> list[str]:
 def is_resource_fork(name: str) -> bool:
     """Whether it is one of the files that macOS adds to archives and shared disks, under an image's own suffix."""
     return any(part.startswith("._") or part == "__MACOSX" for part in re.split(r"[/\\]", name))
+
+
+def container_of(name: str) -> str:
+    """The file that holds a subdataset; any other name as it is."""
+    inner = subdataset(name)
+    return inner.file if inner else name

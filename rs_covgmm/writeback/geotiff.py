@@ -42,7 +42,8 @@ def drops_rpcs(old: Georef, new: Georef) -> bool:
 def copy_bytes(scene: Scene, path: Path) -> None:
     """Copy a corrected scene's file, and give the copy its georeferencing and whatever else the file lacks."""
     shutil.copyfile(scene.name, path)
-    if (own := read_raster(scene.name)).layers != scene.layers or own.tags != scene.tags:
+    own = read_raster(scene.name)
+    if own.layers != scene.layers or own.tags != scene.tags:
         try:
             with rasterio.open(path, "r+") as dataset:
                 describe_in(dataset, scene)

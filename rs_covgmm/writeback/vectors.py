@@ -47,7 +47,8 @@ def _write_layer(record: Record, name: str, layer: str, facts: dict[str, Any], p
     if facts["geometry_type"]:
         if record.target.crs and not crs:
             raise CovgmmError(f"{name}: has no CRS, so where it lies is unknown; assign one")
-        index = table.column_names.index(column := meta["geometry_name"] or "wkb_geometry")
+        column = meta["geometry_name"] or "wkb_geometry"
+        index = table.column_names.index(column)
         shapes, field = shapely.from_wkb(np.array(table.column(index).to_pylist(), object)), table.schema.field(index)
         moved = shapely.to_wkb(_moved(record, shapes, crs), flavor="iso").tolist()
         table, meets = table.set_column(index, field, ChunkedArray([Array(moved, field)])), _meets(record, shapes, crs)

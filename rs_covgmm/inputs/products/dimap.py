@@ -39,7 +39,8 @@ def _entry(file: Path, info: xml.Element) -> Entry:
     """A band's nodata value, unit and coding are in the .dim alone."""
 
     def number(tag: str) -> float | None:
-        return float(text) if (text := info.findtext(tag)) else None
+        text = info.findtext(tag)
+        return float(text) if text else None
 
     role: LayerRole = "measurement"
     if info.findtext("FLAG_CODING_NAME"):
@@ -75,7 +76,8 @@ def _tags(root: xml.Element) -> dict[str, str]:
 
 
 def _image(name: str, link: xml.Element) -> Path:
-    if leads_outside(href := link.get("href", "")):
+    href = link.get("href", "")
+    if leads_outside(href):
         raise CovgmmError(f"{name}: names {href!r}, which lies outside it; write the product again from SNAP")
     return (Path(name).parent / href.replace("\\", "/")).with_suffix(".img")
 
