@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-all test-lowest lint
+.PHONY: install demo test test-quick test-all test-lowest lint
 
 install: .venv/installed
 
@@ -16,10 +16,13 @@ demo: install
 # The tests start hundreds of processes, which would each compile the package again if bytecode were not kept.
 TEST_ENV := env -u PYTHONDONTWRITEBYTECODE OPENBLAS_NUM_THREADS=1
 test: install
+	$(TEST_ENV) $(BIN)/python -m pytest -q -n auto --dist worksteal
+
+# For daily work: without the tests that kill processes and start clusters.
+test-quick: install
 	$(TEST_ENV) $(BIN)/python -m pytest -q -n auto --dist worksteal -m 'not slow'
 
-test-all: install
-	$(TEST_ENV) $(BIN)/python -m pytest -q -n auto --dist worksteal
+test-all: test
 
 # The tests again, on the lowest version of each dependency that pyproject.toml allows.
 test-lowest:

@@ -110,10 +110,15 @@ def wait_for(condition, seconds=120):
     return found
 
 
+def missing(what):
+    """Skip a test that needs a program which is not installed; or fail it, where every test has to run."""
+    (pytest.fail if os.environ.get("RS_COVGMM_TEST_EVERYTHING") else pytest.skip)(f"{what} is not installed")
+
+
 def program(name, *words):
     """What one of the system's programs prints. It must not warn. Skips the test where it is not installed."""
     if not shutil.which(name):
-        pytest.skip(f"{name} is not installed")
+        missing(name)
     run = subprocess.run([name, *map(str, words)], capture_output=True, text=True, check=False)
     assert (run.returncode, run.stderr) == (0, "")
     return run.stdout
@@ -123,7 +128,7 @@ def in_qgis(script, home, *words):
     """The JSON that a script prints in QGIS's own Python. Skips the test where that is not installed."""
     python = "/usr/bin/python3"
     if not Path(python).exists() or subprocess.run([python, "-c", "import qgis"], stderr=-3, check=False).returncode:
-        pytest.skip("QGIS is not installed")
+        missing("QGIS")
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "HOME": str(home)}
     return json.loads(subprocess.check_output([python, script, home, *words], env=environment).splitlines()[-1])
 

@@ -18,6 +18,7 @@ from rs_covgmm.results.stored import from_json, read_bytes
 FORMAT_VERSION: Final = 3
 
 ModelKind = Literal["translation", "rigid", "affine", "projective", "nonrigid", "relief"]
+FoundBy = Literal["near", "frames", "sweep"]
 TileStatus = Literal["ok", "empty", "unmatched", "disagrees"]
 XY = tuple[float, float]
 Bounds = tuple[float, float, float, float]
@@ -142,7 +143,7 @@ class Evidence:
     support: float
     rival: float | None
     hypotheses: int
-    found_by: Literal["near", "frames", "sweep"] | None = None
+    found_by: FoundBy | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

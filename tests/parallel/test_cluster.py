@@ -36,27 +36,22 @@ def cluster(tmp_path):
             process.wait()
 
 
-def to_six_places(path):
-    """With older libraries the last digits differ between processes, and so does the id, which is their hash."""
-    return json.loads(path.read_text(), parse_float=lambda text: round(float(text), 6)) | {"id": None}
-
-
 @pytest.mark.slow
 def test_results_equal_the_local_ones_though_a_worker_is_killed(scenes, archive, cluster):
     (address, workers), home = cluster, archive.home
-    for number in range(6):
+    for number in range(8):
         archive.add(f"{number}.tif", scenes.sar if number % 2 else scenes.optical)
     with start("batch", archive.job, "--scheduler", address) as run:
         wait_for(lambda: list(home.glob("out/*.json")) or run.poll() is not None)
         workers[0].kill()
-        assert len(list(home.glob("out/*.json"))) < 6
+        assert len(list(home.glob("out/*.json"))) < 8
         printed, complaints = run.communicate()
     assert (run.returncode, complaints) == (0, "")
-    assert "6 scenes: 6 registered" in printed
+    assert "8 scenes: 8 registered" in printed
     archive.write(out='"local"')
     archive.run()
     for path in home.glob("out/*.json"):
-        assert to_six_places(path) == to_six_places(home / "local" / path.name)
+        assert json.loads(path.read_text()) == json.loads((home / "local" / path.name).read_text())
 
 
 def test_register_runs_there_too_under_the_clients_gdal_options(scenes, cluster, served, tmp_path, monkeypatch):

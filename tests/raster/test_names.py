@@ -5,7 +5,7 @@ from scipy.io import netcdf_file
 
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.storage.names import full_name, subdataset
-from tests.support import OPTICAL, cli, error_px, read, register
+from tests.support import OPTICAL, cli, error_px, read, refused, register
 
 
 @pytest.fixture
@@ -55,3 +55,12 @@ def test_the_file_in_a_subdatasets_name(name, file, output):
 def test_file_addresses_are_paths(url):
     assert full_name(url) == "/data/a b.tif"
     assert full_name(f'NETCDF:"{url}":red') == 'NETCDF:"/data/a b.tif":red'
+
+
+def test_the_subdataset_that_an_error_suggests_opens(scenes, stack, tmp_path):
+    """Under this suffix it is no cube of ours, and GDAL opens it as a container."""
+    container = (tmp_path / "stack.nc").rename(tmp_path / "my stack.cdf")
+    suggested = refused("register", scenes.reference, container, "--out", "out").partition("such as ")[2]
+    register(scenes.reference, suggested, "out")
+    assert error_px(tmp_path / "out/my stack_red.vrt", OPTICAL) < 0.05
+    assert read(tmp_path / "out/my stack_red.vrt").any()

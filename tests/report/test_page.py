@@ -4,20 +4,19 @@ import shutil
 import subprocess
 
 import numpy as np
-import pytest
 from skimage.io import imread
 
 from rs_covgmm.report.page import Comparison, Pictures, report_html
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.reasons import REMEDIES
 from rs_covgmm.results.record import read_record
-from tests.support import cli, copy
+from tests.support import cli, copy, missing
 
 HOSTILE = "<img src=x onerror=alert(1)>&\"'"
 
 
 def screenshot(html, folder, name):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("Chromium is not installed")
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or missing("Chromium")
     (folder / f"{name}.html").write_text(html)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     flags += " disable-sync window-size=1100,2400" + " no-sandbox" * (os.geteuid() == 0)

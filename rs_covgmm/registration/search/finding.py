@@ -1,14 +1,12 @@
 """What a search has found, and how to follow rough poses to that."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
-
-FoundBy = Literal["near", "frames", "sweep"]
+from rs_covgmm.results.record import FoundBy
 
 _FAR_BEHIND = 0.6  # of the best score: such a pose is no rival, and needs no second look
 _HOPELESS = -3.0  # standard deviations under the threshold: more than turning and shearing can make up

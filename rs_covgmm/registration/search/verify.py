@@ -15,11 +15,12 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.raster.source import Reader, open_reader
 from rs_covgmm.registration.search.context import SearchContext
-from rs_covgmm.registration.search.finding import Finding, FoundBy, follow
+from rs_covgmm.registration.search.finding import Finding, follow
 from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
 from rs_covgmm.registration.search.prior import Prior
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
+from rs_covgmm.results.record import FoundBy
 
 _MARGIN = 0.08  # of the side: room for a proposal to be off
 _LAST_SIDE = 384
