@@ -99,6 +99,7 @@ class Settings:
     reference_mask_bits: str | int | list[int] | tuple[int, ...] | None = None
     target_mask_classes: str | int | list[int] | tuple[int, ...] | None = None
     target_mask_bits: str | int | list[int] | tuple[int, ...] | None = None
+    learnt_field: bool = True
     workers: int | None = None
     scheduler: str | None = None
 

@@ -45,6 +45,9 @@ def register(
     detector: Annotated[
         Detector, Option(help="The keypoint detector: difference of Gaussians, or Hessian-affine.")
     ] = Settings.detector,
+    learnt_field: Annotated[
+        bool, Option(help="Where optical and SAR have little in common, also correlate what a network has learnt.")
+    ] = Settings.learnt_field,
     tile_size: Annotated[int, Option(metavar="PX", help="The longest side of a tile.")] = Settings.tile_size,
     speckle_filter: Annotated[SpeckleFilter, Option(help="For SAR images.")] = Settings.speckle_filter,
     looks: Annotated[float | None, Option(metavar="N", help="Of SAR images.  [default: estimated]")] = None,

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rs_covgmm._types import Array, Image
+from rs_covgmm.features.learnt import joined_field
 from rs_covgmm.features.structure import structure
 from rs_covgmm.features.tensor import tensor_field
 
@@ -33,3 +35,8 @@ STRUCTURE = Field("structure", _structure_field, _structure_field)
 """The cheapest. It serves the tiles of large scenes, which have matches to spare."""
 TENSOR = Field("tensor", tensor_field, tensor_field)
 """It takes twice as long, and finds more."""
+
+
+def learnt(reference_kind: str, target_kind: str) -> Field:
+    """For an "optical" and a "sar" image, in either order. It takes ten times as long again, and finds most."""
+    return Field("learnt", partial(joined_field, reference_kind), partial(joined_field, target_kind))

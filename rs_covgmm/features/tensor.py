@@ -15,8 +15,11 @@ from rs_covgmm.features.filters import blur, pull
 from rs_covgmm.features.structure import CALM, POOLING, doubled_gradients
 from rs_covgmm.gmm.linear import Linear, similarity
 
+_CHANNELS = 3
 _CONTRAST_SIGMA = 3.0  # pixels: wider than the pooling, or the trace would be divided by itself
 _TRACE_WEIGHT = 0.6  # against 1 for the two channels of direction together; 0.5 to 0.8 do about as well
+POWER = 1 + _TRACE_WEIGHT**2
+"""The mean squared length of the field."""
 _WHITENING_FLOOR = 8.0  # times the mean power: weaker frequencies are noise, and are left alone
 
 
@@ -49,7 +52,7 @@ def _whitened(plane: Array, mask: Array) -> Array:
 
 def product_of(one: Array, other: Array) -> Array:
     """The dot product of two fields, pixel by pixel."""
-    return cv2.transform(one * other, np.ones((1, 3), np.float32))
+    return cv2.transform(one * other, np.ones((1, one.shape[2]), np.float32))
 
 
 def energy_of(field: Array) -> Array:
@@ -62,7 +65,13 @@ def pull_tensor(field: Array, to_source: Linear, shape: tuple[int, int]) -> Arra
 
     ``to_source`` leads from the pixels of the new field, which has this ``shape``, to those of the old.
     """
-    mix, mirrored = np.eye(3), np.linalg.det(to_source.part) < 0
+    mirrored = np.linalg.det(to_source.part) < 0
+    mix = np.eye(_CHANNELS)
     flip = np.diag([1.0, -1.0 if mirrored else 1.0])
     mix[:2, :2] = flip @ similarity(-2 * Linear(to_source.part @ flip, to_source.shift).angle)
-    return cv2.transform(pull(field, to_source, shape, 0.0), mix)
+    if field.shape[2] == _CHANNELS:
+        return cv2.transform(pull(field, to_source, shape, 0.0), mix)
+    # Further channels are only moved, which serves for small turns.
+    pulled = pull(field, to_source, shape, 0.0)
+    pulled[..., :2] = pulled[..., :2] @ mix[:2, :2].T.astype(np.float32)
+    return pulled

@@ -57,6 +57,16 @@ class Values:
             return np.exp(np.clip(values * np.float32(self.decibel_step), -150, 150) * np.float32(np.log(10) / 20))
         return np.sqrt(np.maximum(values, 0)) if self.radiometry == "power" else values
 
+    def with_levels(self, bands: Array) -> "Values":
+        """With the black and the typical level of each band, from (bands, pixels) samples."""
+        black, typical = [], []
+        for band in bands:
+            known = self.amplitude(band[np.isfinite(band)]).astype(float)
+            low, middle, high = np.quantile(known, [0.005, 0.5, 0.99]) if len(known) else (0.0, 1.0, 1.0)
+            black.append(0.0 if self.kind == "sar" else float(low - 0.25 * (high - low)))
+            typical.append(black[-1] + float(max(middle - black[-1], 0.02 * (high - black[-1]), 0) or 1.0))
+        return replace(self, black=tuple(black), typical=tuple(typical))
+
     def brightness(self, bands: Array) -> Image:
         """The mean of the bands, each on its own scale. It commutes with averaging pixels."""
         weights = (1 / (len(bands) * (np.array(self.typical) - self.black))).astype(np.float32)
@@ -107,7 +117,7 @@ def recognise(
         found: tuple[Radiometry, Basis] = (radiometry, "given")
         found = _radiometry(texts, blocks, dtype) if radiometry == "auto" else found
         values = replace(values, radiometry=found[0], radiometry_from=found[1])
-    return _with_levels(_with_decibel_steps(values, blocks), pixels)
+    return _with_decibel_steps(values, blocks).with_levels(pixels)
 
 
 def with_speckle(values: Values, samples: list[Array], method: SpeckleFilter, looks: float | None) -> Values:
@@ -169,13 +179,3 @@ def _with_decibel_steps(values: Values, blocks: Array) -> Values:
     if values.radiometry != "db" or not len(blocks) or np.median(blocks) > _DARKEST_DB:
         return values
     return replace(values, decibel_step=float(10 ** -np.ceil(np.log10(np.median(blocks) / _DARKEST_DB))))
-
-
-def _with_levels(values: Values, bands: Array) -> Values:
-    black, typical = [], []
-    for band in bands:
-        known = values.amplitude(band[np.isfinite(band)]).astype(float)
-        low, middle, high = np.quantile(known, [0.005, 0.5, 0.99]) if len(known) else (0.0, 1.0, 1.0)
-        black.append(0.0 if values.kind == "sar" else float(low - 0.25 * (high - low)))
-        typical.append(black[-1] + float(max(middle - black[-1], 0.02 * (high - black[-1]), 0) or 1.0))
-    return replace(values, black=tuple(black), typical=tuple(typical))

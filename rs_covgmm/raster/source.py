@@ -55,6 +55,11 @@ class Source:
     def name(self) -> str:
         return self.scene.name
 
+    def may_be(self, kind: str) -> bool:
+        """Whether it is of this kind, or grey and only guessed to be of the other: a chip shows little speckle."""
+        is_guess = self.values.kind_from == "statistics" and len(self.bands.indexes) < 3 and not self.drawing
+        return self.values.kind == kind or is_guess
+
 
 def place(scene: Scene, ground_height: float | None = None) -> Placement:
     """Where a scene says it lies. Refuses georeferencing that places nothing."""

@@ -143,14 +143,16 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
 
     # 4. Match tiles, leaving out cloud where that makes the pair match better.
     orthorectified = as_matched(pair, views)
-    clouds = clouds_at(SearchContext.of(pair, orthorectified, runner), found)
+    clouds = clouds_at(SearchContext.of(pair, orthorectified, runner, found.field), found)
     record = recording.describe_clouds(record, orthorectified, clouds)
     matching = match_tiles(clouds.hide_in(pair), views, found, ground, runner)
     record, table = recording.describe_matching(record, matching, ground)
     if not isinstance(matching, FittedMatching):
         return reject(record, verdict.explain_few_matches(pair, views, found, matching)), table
     rejection = verdict.judge_matching(found, matching)
-    if rejection := rejection or judge_model(SearchContext.of(pair, views, runner), found, matching, ground):
+    if rejection := rejection or judge_model(
+        SearchContext.of(pair, views, runner, found.field), found, matching, ground
+    ):
         return reject(record, rejection), table
 
     # 5. Fit the final model, and measure how well it is known.

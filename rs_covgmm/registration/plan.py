@@ -6,6 +6,7 @@ import numpy as np
 
 from rs_covgmm._types import PointMap, Points
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.features.fields import Field, learnt
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice, ring
 from rs_covgmm.inputs.scene import Scene
@@ -68,6 +69,17 @@ class Pair:
     @property
     def like_sensors(self) -> bool:
         return self.references[0].values.kind == self.target.values.kind
+
+    @property
+    def learnt_fields(self) -> list[Field]:
+        """One for each way round in which the pair may be an optical and a SAR image."""
+        reference, target = self.references[0], self.target
+        if not self.settings.learnt_field:
+            return []
+        if not self.like_sensors:
+            return [learnt(reference.values.kind, target.values.kind)]
+        ways = [("optical", "sar"), ("sar", "optical")]
+        return [learnt(one, other) for one, other in ways if reference.may_be(one) and target.may_be(other)]
 
     @property
     def scales(self) -> tuple[float, float]:

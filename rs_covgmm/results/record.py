@@ -144,6 +144,8 @@ class Evidence:
     rival: float | None
     hypotheses: int
     found_by: FoundBy | None = None
+    field: str | None = None
+    """What was correlated: "tensor" or "learnt"."""
 
 
 @dataclass(frozen=True, kw_only=True)

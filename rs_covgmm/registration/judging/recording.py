@@ -122,6 +122,7 @@ def _describe_search(found: Finding) -> Evidence:
         rival=found.rival,
         hypotheses=round(hypotheses_for(found.pose.threshold)),
         found_by=found.found_by,
+        field=found.field.name,
     )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rs_covgmm.features.fields import STRUCTURE, TENSOR
+from rs_covgmm.features.fields import STRUCTURE, Field
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.gmm.linear import PARAMETERS, Linear
@@ -81,7 +81,7 @@ class _Guided(NamedTuple):
 
 def match_tiles(pair: Pair, views: Views, found: Finding, ground: Ground, runner: Runner) -> Matching:
     """Match coarsely while the pose is too rough for full resolution, then at full resolution until it settles."""
-    matcher = _Matcher(views, _overlap(pair, found.warp), ground, runner)
+    matcher = _Matcher(views, _overlap(pair, found.warp), found.field, ground, runner)
     guided = matcher.coarse_passes(_Guided(pair, found.warp), found.pose.step)
     if ground.has_relief and matcher.overlap.area > _CHEAP_AREA:
         guided = matcher.sampled_passes(guided)
@@ -92,6 +92,8 @@ def match_tiles(pair: Pair, views: Views, found: Finding, ground: Ground, runner
 class _Matcher:
     views: Views
     overlap: Box
+    field: Field
+    """The one that the search found the pose by."""
     ground: Ground
     runner: Runner
 
@@ -155,7 +157,7 @@ class _Matcher:
             radius=_RADIUS,
             spacing=side / np.sqrt(frames),
             detector=settings.detector,
-            field=TENSOR if side**2 <= _THOROUGH_AREA else STRUCTURE,
+            field=self.field if side**2 <= _THOROUGH_AREA else STRUCTURE,
         )
         if side**2 > _VAST_AREA and settings.model != "nonrigid":
             return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, settings.tile_size / 2))

@@ -10,7 +10,7 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.poses import PoseScorer
-from rs_covgmm.registration.search.prior import LIKE_SENSORS, UNLIKE_SENSORS, NearPrior, Prior, Tail, WidePrior
+from rs_covgmm.registration.search.prior import LEARNT, LIKE_SENSORS, UNLIKE_SENSORS, NearPrior, Prior, Tail, WidePrior
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
 
 
@@ -19,15 +19,18 @@ class SearchContext:
     pair: Pair
     views: Views
     runner: Runner
-    field: Field
     scorer: PoseScorer
-    """Of that field of the views. It keeps each resolution that one search has computed for the next."""
+    """Of the views. It keeps each resolution that one search has computed for the next."""
 
     @classmethod
-    def of(cls, pair: Pair, views: Views, runner: Runner) -> Self:
+    def of(cls, pair: Pair, views: Views, runner: Runner, field: Field = TENSOR) -> Self:
         """With the prior of the pair's search mode, and all of the false alarms."""
-        prior = near_prior(pair, views) if pair.mode == "near" else _wide_prior(pair, views)
-        return cls(pair, views, runner, TENSOR, PoseScorer.of(views.reference, views.target, TENSOR, prior))
+        prior = near_prior(pair, views, field) if pair.mode == "near" else _wide_prior(pair, views, field)
+        return cls(pair, views, runner, PoseScorer.of(views.reference, views.target, field, prior))
+
+    def with_field(self, field: Field) -> Self:
+        """With another field, and the same share of the false alarms."""
+        return self.of(self.pair, self.views, self.runner, field).with_share(self.prior.share)
 
     def with_share(self, share: float) -> Self:
         """With this share of its false alarms."""
@@ -36,6 +39,10 @@ class SearchContext:
     def on_views(self, views: Views) -> Self:
         """For other views of the same ground, under the same prior."""
         return replace(self, views=views, scorer=PoseScorer.of(views.reference, views.target, self.field, self.prior))
+
+    @property
+    def field(self) -> Field:
+        return self.scorer.correlated
 
     @property
     def prior(self) -> Prior:
@@ -52,14 +59,19 @@ class SearchContext:
         return self.scorer.smaller_side() / self.scorer.step_for(np.inf)
 
 
-def near_prior(pair: Pair, views: Views) -> NearPrior:
+def near_prior(pair: Pair, views: Views, field: Field) -> NearPrior:
     """For poses of the whole target round its initial place."""
-    return NearPrior(side=_smaller_side(views), tail=_tail(pair), middle=views.target.box.centre, reach=pair.reach)
+    return NearPrior(
+        side=_smaller_side(views), tail=_tail(pair, field), middle=views.target.box.centre, reach=pair.reach
+    )
 
 
-def _wide_prior(pair: Pair, views: Views) -> WidePrior:
+def _wide_prior(pair: Pair, views: Views, field: Field) -> WidePrior:
     return WidePrior(
-        side=_smaller_side(views), tail=_tail(pair), area=pair.reference_box.area, is_global=pair.mode == "global"
+        side=_smaller_side(views),
+        tail=_tail(pair, field),
+        area=pair.reference_box.area,
+        is_global=pair.mode == "global",
     )
 
 
@@ -67,5 +79,7 @@ def _smaller_side(views: Views) -> float:
     return min(side_of(views.reference), side_of(views.target))
 
 
-def _tail(pair: Pair) -> Tail:
+def _tail(pair: Pair, field: Field) -> Tail:
+    if field.name == "learnt":
+        return LEARNT
     return LIKE_SENSORS if pair.like_sensors else UNLIKE_SENSORS

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from rs_covgmm.features.fields import Field
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
@@ -23,6 +24,8 @@ class Finding:
     rival: float
     """The best score of any clearly different pose, less what that needs more than this one."""
     found_by: FoundBy
+    field: Field
+    """The one that these scores are of."""
     clouds: Clouds = NO_CLOUDS
     tilted: Projective | None = None
     """For a tilted view, of which the pose holds only the linear part."""
@@ -56,7 +59,7 @@ def follow(scorer: PoseScorer, poses: list[Pose], side: float, found_by: FoundBy
     if len(poses) > 1 and scorer.differ(best, poses[1]):
         rivals.append(best.threshold + poses[1].margin)
     best = replace(best, threshold=best.threshold * scorer.prior.widening(tail))
-    return Finding(best, scorer.support(best), max(rivals), found_by)
+    return Finding(best, scorer.support(best), max(rivals), found_by, scorer.correlated)
 
 
 def _freed(scorer: PoseScorer, pose: Pose, side: float) -> Pose:

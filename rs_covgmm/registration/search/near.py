@@ -79,7 +79,10 @@ def search_probes(context: SearchContext) -> Iterator[Finding | None]:
             moving = part([pair.target], views.target, box, step)
             if min(side_of(fixed), side_of(moving)) >= LEAST_SIDE * step:
                 prior = replace(
-                    near_prior(pair, views), middle=box.centre, side=side_of(moving), share=context.prior.share
+                    near_prior(pair, views, context.field),
+                    middle=box.centre,
+                    side=side_of(moving),
+                    share=context.prior.share,
                 )
                 yield _look(PoseScorer.of(fixed, moving, context.field, prior), _PROBE, pair.reach)
 

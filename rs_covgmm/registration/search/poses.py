@@ -65,6 +65,7 @@ class PoseScorer:
 
     fixed: Pyramid
     moving: Pyramid
+    correlated: Field
     prior: Prior
     base: Linear = field(default_factory=Linear.identity)
     """The map that the fixed image has already been resampled through."""
@@ -72,7 +73,9 @@ class PoseScorer:
     @classmethod
     def of(cls, reference: View, target: View, correlated: Field, prior: Prior) -> Self:
         """A scorer of one field of two views."""
-        return cls(Pyramid(reference, correlated.of_reference), Pyramid(target, correlated.of_target), prior)
+        return cls(
+            Pyramid(reference, correlated.of_reference), Pyramid(target, correlated.of_target), correlated, prior
+        )
 
     def smaller_side(self, scale: float = 1.0) -> float:
         """Of the smaller image, as measured in the moving one."""

@@ -37,6 +37,7 @@ class Tail:
 # Measured on unrelated crops. The tail is heaviest where one sensor sees two street grids.
 LIKE_SENSORS = Tail(least=1.09, slack=0.0, most_near=1.5, most_wide=1.3)
 UNLIKE_SENSORS = Tail(least=1.02, slack=0.12, most_near=1.5, most_wide=1.14)
+LEARNT = Tail(least=1.04, slack=0.12, most_near=1.5, most_wide=1.14)
 
 _FIRST_LOOK = 128  # pixels: a larger image is looked at again for each doubling, and so gives chance more tries
 _FEWEST_LOOKS = 1.5

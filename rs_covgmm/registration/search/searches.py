@@ -28,7 +28,7 @@ class Search:
 _NEAR: tuple[SearchMode, ...] = ("near",)
 _ANYWHERE: tuple[SearchMode, ...] = ("wide", "global")
 
-VIEW_SEARCHES = (
+_LOOKS = (
     Search(
         name="coarse",
         modes=_NEAR,
@@ -52,6 +52,25 @@ VIEW_SEARCHES = (
         cost="5 correlations of 512 px",
         share=1,
         run=partial(near.search_views, near.FINE),
+    ),
+)
+
+
+def _search_learnt(context: SearchContext) -> Iterator[Finding | None]:
+    fields = context.pair.learnt_fields
+    for field in fields:
+        yield run_searches(_LOOKS, context.with_field(field).with_share(1 / len(fields)))
+
+
+VIEW_SEARCHES = (
+    *_LOOKS,
+    Search(
+        name="learnt",
+        modes=_NEAR,
+        runs_if=lambda context: bool(context.pair.learnt_fields),
+        cost="four times that of the three above",
+        share=1,
+        run=_search_learnt,
     ),
     Search(
         name="without cloud",
