@@ -1,0 +1,68 @@
+"""The network: a small U-Net (Ronneberger et al. 2015) that works mostly at a half and a quarter of the size."""
+
+import copy
+import io
+import warnings
+
+import torch
+from torch import nn
+
+CHANNELS = 8
+
+
+def _convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
+    """With a stride, the kernel is 4 wide: its output's pixels then lie where upsampling takes them to."""
+    kernel = 3 if stride == 1 else 4
+    return nn.Sequential(nn.Conv2d(inputs, outputs, kernel, stride, 1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU())
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(_convolution(width, width), nn.Conv2d(width, width, 3, 1, 1))
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        return torch.relu(features + self.layers(features))
+
+
+class Network(nn.Module):
+    """From (N, 1, rows, columns) inputs, whose sides are multiples of 4, to fields of ``CHANNELS`` channels."""
+
+    def __init__(self, widths: tuple[int, int, int]) -> None:
+        super().__init__()
+        full, half, quarter = widths
+        self.full = _convolution(1, full)
+        self.half_size = nn.Sequential(_convolution(full, half, 2), _Residual(half))
+        self.quarter = nn.Sequential(_convolution(half, quarter, 2), _Residual(quarter))
+        self.from_quarter = nn.ConvTranspose2d(quarter, half, 2, 2)
+        self.merge = _convolution(half, half)
+        self.from_half = nn.ConvTranspose2d(half, full, 2, 2)
+        self.out = nn.Conv2d(full, CHANNELS, 3, 1, 1)
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        full = self.full(inputs)
+        half = self.half_size(full)
+        half = self.merge(half + self.from_quarter(self.quarter(half)))
+        return self.out(torch.relu(full + self.from_half(half)))
+
+    def hidden_weights(self) -> list[nn.Parameter]:
+        """The kernels of all but the first and the last layer."""
+        outer = (self.full[0].weight, self.out.weight)
+        return [each for each in self.parameters() if each.ndim == 4 and all(each is not own for own in outer)]
+
+    def as_onnx(self) -> bytes:
+        """For images of any size. Batch normalisation is folded into the kernels."""
+        file, sides = io.BytesIO(), {2: "rows", 3: "columns"}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that this exporter, whose graphs OpenCV 4 reads too, is the older one
+            torch.onnx.export(
+                copy.deepcopy(self).eval().to(memory_format=torch.contiguous_format),
+                (torch.zeros(1, 1, 64, 64),),
+                file,
+                input_names=["image"],
+                output_names=["field"],
+                dynamic_axes={"image": sides, "field": sides},
+                opset_version=13,
+                dynamo=False,
+            )
+        return file.getvalue()
