@@ -14,7 +14,8 @@ from rs_covgmm.features.tensor import tensor_field
 MakeField = Callable[[Image], Array]
 """From an image in logarithms to (rows, columns, channels) float32, which is zero in and near the image's gaps.
 
-The first two channels are an edge's direction with its angle doubled, and turn with the image. Any others do not.
+The first two channels are an edge's direction with its angle doubled, and turn with the image. Any others do not. A
+field that a search uses needs a third, since its extent is read from that.
 """
 
 

@@ -82,7 +82,10 @@ def _modes(settings: Settings, initial: Placement) -> tuple[SearchMode, ...]:
 
 
 def near_reach(name: str, settings: Settings, metres: float, box: Box) -> float:
-    """How far a near search looks, in grid pixels of so many ``metres``. ``box`` is the target's, and ``name`` too."""
+    """How far a near search looks, in grid pixels.
+
+    ``metres`` is the side of such a pixel, and ``box`` the target's extent on the grid. ``name`` is for errors.
+    """
     if not settings.max_shift:
         return float(np.clip(np.ceil(_DEFAULT_SHIFT * box.size.max()), _LEAST_DEFAULT_SHIFT, MOST_SHIFT))
     distance, unit = parse_distance(settings.max_shift)

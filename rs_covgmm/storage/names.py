@@ -82,7 +82,7 @@ def _from_file_url(name: str) -> str:
 
 
 def parts_of(name: str) -> list[str]:
-    """The folders and the file in a name, whichever way its separators parallax."""
+    """The folders and the file in a name, whichever way its separators slant."""
     return [part for part in re.split(r"[/\\]+", redact(name)) if part]
 
 

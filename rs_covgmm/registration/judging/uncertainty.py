@@ -11,6 +11,7 @@ from rs_covgmm.registration.matching.fit import Fit
 from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
 
 _TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors, over their RMS
+# How many of an affine's six terms each model fits freely. The rest it holds at 0; a spline fades to a simpler model.
 _FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2}
 _USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
 _RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
@@ -37,7 +38,7 @@ def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, windo
         + _SHARED_NOISE * noise
     )
     if fit.kind == "nonrigid":
-        squared += _of_field(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
+        squared += _of_spline(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
     if fit.kind == "projective":  # its two further terms are quadratic, and so worse again away from the matches
         squared *= np.maximum(((places - matches.target.mean(axis=0)) ** 2).sum(axis=1) / problem.radius**2 / 2, 1)
     return float(_TO_90_PERCENT * np.sqrt(squared.mean()))
@@ -63,8 +64,8 @@ def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:
     return ((design @ bias) ** 2).sum(axis=1) + np.einsum("nik,kl,nil->n", design, covariance, design)
 
 
-def _of_field(variance: float, matched: Points, places: Points, window: float) -> Array:
-    """A field is known only near its matches. Two windows away, it could be anything that it is elsewhere."""
+def _of_spline(variance: float, matched: Points, places: Points, window: float) -> Array:
+    """A spline is known only near its matches. Two windows away, it could be anything that it is elsewhere."""
     from scipy.spatial import KDTree
 
     return 2 * variance * (1 - np.exp(-((KDTree(matched).query(places)[0] / (2 * window)) ** 2))) ** 2

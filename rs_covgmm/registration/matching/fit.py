@@ -28,7 +28,7 @@ FEWEST_MATCHES: dict[Model, int] = {
     "nonrigid": 12,
     "relief": 4,
 }
-FIELD_ORDER = 3
+SPLINE_ORDER = 3
 """Of the differences that a spline is penalised by (Eilers and Marx 1996): a quadratic bend costs nothing."""
 
 _BY_CHANCE = 0.003  # how often noise alone may give a well-placed target a turn or a shear
@@ -68,7 +68,7 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: b
     ``auto`` goes as far as a projective model only for a view that may be ``tilted``.
     """
     if model == "nonrigid":
-        return _fit_field(matches, box, window)
+        return _fit_spline(matches, box, window)
     blocks, folds = held_out_blocks(matches.target, window)
     problem = LeastSquares(matches, window)
     if model == "projective":
@@ -156,9 +156,9 @@ def _predicts_better(richer: Fit, simpler: Fit, matches: Matches, blocks: Array)
     return bool(saved.mean() > saved.std() / np.sqrt(len(saved)))
 
 
-def _fit_field(matches: Matches, box: Box, window: float) -> Fit:
+def _fit_spline(matches: Matches, box: Box, window: float) -> Fit:
     knots = Lattice.covering(box.low, box.high, max(np.sqrt(box.area / _MOST_CELLS), window / 2, box.size.max() / 100))
-    family = SplineFamily(frames_at(matches.target), knots, 1.0, FIELD_ORDER)
+    family = SplineFamily(frames_at(matches.target), knots, 1.0, SPLINE_ORDER)
     base = fit_scene(matches, "auto", box, window).linear  # what holds far from any match
     side = max(2 * window, knots.spacing[0])
     _, folds = _blocks(matches.target, side)

@@ -15,7 +15,7 @@ from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
 from rs_covgmm.gmm.spline import Spline, SplineFamily
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.registration.matching.evidence import weigh_evidence
-from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, FIELD_ORDER, Fit, fit_scene
+from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, SPLINE_ORDER, Fit, fit_scene
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows, spreads
 from rs_covgmm.registration.matching.tiles import Pass, Tile
@@ -107,15 +107,22 @@ def _trust(residual: Array, used: Array) -> Array:
     return 1 / (1 + (residual / max(_TAIL_START * usual, 1e-6)) ** 2)
 
 
+def _starting_model(matches: Matches, spanning: bool, nonrigid: bool, tilted: bool) -> Model:
+    """The richest that is allowed and that these matches can bear, so that none is cast out for its stiffness."""
+    if nonrigid and len(matches.weight) >= FEWEST_MATCHES["nonrigid"]:
+        return "nonrigid"
+    if not spanning:
+        return "auto"
+    return "projective" if tilted else "affine"
+
+
 def _scene_estimate(
     partners: Partners, matches: Matches, plan: Pass, box: Box, nonrigid: bool, tilted: bool
 ) -> Estimate[Any]:
     window = plan.window * plan.step
     spanning = spans_windows(matches.target, window)
     if len(matches.weight) >= 2 * FEWEST:
-        bend = nonrigid and len(matches.weight) >= FEWEST_MATCHES["nonrigid"]
-        richest: Model = "projective" if tilted else "affine"
-        first = fit_scene(matches, "nonrigid" if bend else richest if spanning else "auto", box, window, tilted)
+        first = fit_scene(matches, _starting_model(matches, spanning, nonrigid, tilted), box, window, tilted)
         residuals = matches.reference - first.warp(matches.target) if first.held_out is None else first.held_out
         variance = float(np.median((residuals**2).sum(axis=1)))
     else:
@@ -128,7 +135,7 @@ def _scene_estimate(
     # Relief gives residuals long tails. A variance that shrinks to their core would cast good matches out.
     mixture = replace(mixture, least_variances=np.array([*mixture.least_variances[:2], variances[2]]))
     if isinstance(first.warp, Spline) and first.stiffness:
-        field = SplineFamily(target, first.warp.lattice, first.stiffness / variances[2], FIELD_ORDER)
+        field = SplineFamily(target, first.warp.lattice, first.stiffness / variances[2], SPLINE_ORDER)
         return run_em(mixture, field, first.warp, variances, tolerance=1e-2, iterations=4)
     if isinstance(first.warp, Projective):
         return run_em(mixture, ProjectiveFamily(target), first.warp, variances, tolerance=1e-2, iterations=10)

@@ -124,12 +124,12 @@ def _best_parallax(context: SearchContext, ground: Heights, none: Relief, level:
     poses = [
         (parallax, pose)
         for parallax in parallaxes
-        for pose in scorer(coarse, parallax).sweep(_COARSE_SIDE, scale, np.array([angle]), pair.reach)[:1]
+        for pose in scorer(coarse, parallax).scan_angles(_COARSE_SIDE, scale, np.array([angle]), pair.reach)[:1]
     ]
     poses.sort(key=lambda each: -each[1].margin)
     if not poses:
         return none, 1
-    followed = poses[: 1 if poses[0][1].score > poses[0][1].beyond_doubt else _FOLLOWED]
+    followed = poses[: 1 if poses[0][1].score > poses[0][1].stopping_score else _FOLLOWED]
     _, parallax = max((refined(*each) for each in followed), key=lambda each: each[0])
     return none.with_parallax(parallax), round(len(parallaxes) * (coarse.reference.step / fine.reference.step) ** 2)
 

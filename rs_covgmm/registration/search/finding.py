@@ -22,7 +22,10 @@ class Finding:
     support: float
     """Its score without its best spot."""
     rival: float
-    """The best score of any clearly different pose, less what that needs more than this one."""
+    """The score of the best other answer: the peak's own shoulder, or a clearly different pose.
+
+    That pose has a threshold of its own, so it counts as its margin added to this pose's threshold.
+    """
     found_by: FoundBy
     field: Field
     """The one that these scores are of."""
@@ -38,14 +41,14 @@ class Finding:
     @property
     def beyond_doubt(self) -> bool:
         """Whether the search may stop here."""
-        return min(self.pose.score, self.support) > self.pose.beyond_doubt
+        return min(self.pose.score, self.support) > self.pose.stopping_score
 
 
 def follow(scorer: PoseScorer, poses: list[Pose], side: float, found_by: FoundBy) -> Finding:
     """Climb to ever finer resolutions from distinct poses, best first, that were found at ``side`` pixels."""
     finest = scorer.smaller_side(poses[0].transform.scale) / scorer.step_for(_FINEST_SIDE, poses[0].transform.scale)
     levels = [(side, poses)]
-    while side < 0.9 * finest and poses[0].score < poses[0].beyond_doubt:
+    while side < 0.9 * finest and poses[0].score < poses[0].stopping_score:
         side = min(2 * side, finest)
         poses = scorer.distinct([scorer.climb(pose, side, rounds=1) for pose in poses], max(len(poses) // 4, 2))
         levels.append((side, poses))

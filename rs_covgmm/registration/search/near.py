@@ -21,7 +21,7 @@ from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
 
 @dataclass(frozen=True, kw_only=True)
 class Look:
-    """One sweep of the whole image."""
+    """One scan of the whole image."""
 
     side: int
     """The pixels that the smaller image is reduced to."""
@@ -103,8 +103,10 @@ def clouds_at(context: SearchContext, found: Finding) -> Clouds:
 
 def _look(scorer: PoseScorer, look: Look, reach: float) -> Finding | None:
     side = scorer.smaller_side() / scorer.step_for(look.side)
-    sweeps = (scorer.sweep(side, np.exp(zoom), _ladder(look.turn, side), reach) for zoom in _ladder(look.zoom, side))
-    poses = scorer.distinct([pose for poses in sweeps for pose in poses], look.keep)
+    scans = (
+        scorer.scan_angles(side, np.exp(zoom), _ladder(look.turn, side), reach) for zoom in _ladder(look.zoom, side)
+    )
+    poses = scorer.distinct([pose for poses in scans for pose in poses], look.keep)
     return follow(scorer, poses, side, "near") if poses else None
 
 

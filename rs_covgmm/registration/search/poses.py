@@ -1,4 +1,4 @@
-"""Score whole-image poses: sweep turns, scales and shifts coarsely, then climb from the best."""
+"""Score whole-image poses: scan turns, scales and shifts coarsely, then climb from the best."""
 
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -51,7 +51,7 @@ class Pose:
         return self.score - self.threshold
 
     @property
-    def beyond_doubt(self) -> float:
+    def stopping_score(self) -> float:
         """The score at which a search may stop: chance reaches it a billion times less often than the threshold."""
         return float(np.sqrt(self.threshold**2 + 2 * np.log(1e9)))
 
@@ -89,7 +89,7 @@ class PoseScorer:
         """A scored transform, with the threshold that the prior sets for it."""
         return Pose(transform, score, step, freedom, float(self.prior.needed(self.base @ transform, step, freedom)))
 
-    def sweep(self, side: float, scale: float, angles: Array, reach: float) -> list[Pose]:
+    def scan_angles(self, side: float, scale: float, angles: Array, reach: float) -> list[Pose]:
         """At each angle, in radians, the few shifts within ``reach`` grid pixels whose margins are widest."""
         step, middle = self.step_for(side, scale), self.moving.view.box.centre
         fixed, moving = self.fixed.field(step), self.moving.field(step)

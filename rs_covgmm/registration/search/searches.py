@@ -20,7 +20,8 @@ class Search:
     cost: str
     """At worst, on one core."""
     share: float
-    """Of the false alarms that its mode's prior allows. Those with 1 test the same poses, under one allowance."""
+    """Multiplies the false alarms that it may raise: 1 if it tries the same poses on the same images as the others,
+    and less if it gives chance further tries."""
     run: Callable[[SearchContext], Iterator[Finding | None]]
     """Yields the best pose of each of its stages, so that it can be stopped between them; None if a stage has none."""
 
