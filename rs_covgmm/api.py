@@ -32,7 +32,7 @@ from rs_covgmm.settings import (
     dems_of,
 )
 from rs_covgmm.storage.environment import gdal_environment
-from rs_covgmm.storage.names import full_name, is_local
+from rs_covgmm.storage.names import full_name, is_local, with_options
 
 
 def register(
@@ -209,7 +209,7 @@ def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) 
 
 def _references(name: Input, target: Scene, settings: Settings) -> Sequence[Input]:
     """A folder or a pattern stands for those of its images that cover the target best."""
-    if not isinstance(name, str):
+    if not isinstance(name, str) or with_options(name).options:
         return [name]
     is_folder = os.path.isdir(name) and not looks_like_product(Path(name))
     if not (is_folder or (is_local(name) and not os.path.lexists(name) and re.search(r"[*?[]", name))):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rs_covgmm.inputs.products.container import ARCHIVES
 from rs_covgmm.inputs.products.recognise import product_at, product_stem
-from rs_covgmm.storage.names import is_local
+from rs_covgmm.storage.names import is_local, with_options
 
 PLACING_SIDECARS = (".tfw", ".tifw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB", "_RPC.TXT")
 _PLACING_XML = re.compile(rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= domain="RPC"))\b.*?</\1>', re.DOTALL)
@@ -19,6 +19,7 @@ def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | No
 
     ``replacing`` gives the digest as it will be once those files have been renamed into place.
     """
+    name = with_options(name).source
     if not is_local(name) or not os.path.exists(name):
         return None
     files = [name, f"{name}.msk", *(os.path.splitext(name)[0] + suffix for suffix in PLACING_SIDECARS)]

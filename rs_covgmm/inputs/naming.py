@@ -6,11 +6,12 @@ from urllib.parse import unquote
 
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.products.recognise import product_stem
-from rs_covgmm.storage.names import is_local, subdataset
+from rs_covgmm.storage.names import is_local, subdataset, with_options
 
 
 def stem(name: str) -> str:
     """What outputs are named after. A subdataset's includes its variable, to keep it apart from its siblings."""
+    name = with_options(name).source
     if is_local(name):
         return product_stem(name) or Path(name).stem
     if inner := subdataset(name):

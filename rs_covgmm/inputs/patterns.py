@@ -10,7 +10,7 @@ from pathlib import Path
 
 from rs_covgmm.inputs.fingerprint import PLACING_SIDECARS
 from rs_covgmm.inputs.products.recognise import looks_like_product, parts_start
-from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local, subdataset
+from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local, subdataset, with_options
 
 _RASTERS = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".ntf")
 _SIDECARS = (".aux.xml", ".tif.xml", ".tiff.xml", ".ovr", ".msk", UNDO_SUFFIX, *PLACING_SIDECARS)
@@ -20,6 +20,8 @@ _ESCAPED = re.compile(r"\[([*?[])\]")
 
 def absolute_pattern(home: Path, given: str) -> str:
     """What the user wrote, from ``home``. Brackets in the name of a file or folder that exists are no wildcard."""
+    if (source := with_options(given).source) != given:
+        return absolute_pattern(home, source) + given.removeprefix(source)
     name = full_name(given, home)
     if inner := subdataset(name):
         return inner.driver + absolute_pattern(home, inner.file) + inner.part
@@ -41,6 +43,8 @@ def matches(pattern: str, out: Path | None, loose: Sequence[str] | None = ()) ->
     A product that holds any of the ``loose`` files, which are sorted, is not taken whole: they have been scenes.
     With None, no product is.
     """
+    if (source := with_options(pattern).source) != pattern:
+        return [file + pattern.removeprefix(source) for file in matches(source, out)]
     if (inner := subdataset(pattern)) and is_local(inner.file):
         return [inner.driver + file + inner.part for file in matches(inner.file, out)]
     if not is_local(pattern):

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from functools import lru_cache
 
-from rs_covgmm.storage.names import is_local
+from rs_covgmm.storage.names import is_local, with_options
 
 _SUFFIXES = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".gml", ".sqlite", ".tab")
 
@@ -18,6 +18,8 @@ class VectorFile:
 
 def is_vector(name: str) -> bool:
     """A GeoPackage that holds a raster is that raster."""
+    if with_options(name).options.keys() & {"layername", "layerid", "subset"}:
+        return True
     if not name.lower().endswith(_SUFFIXES):
         return False
     if not name.lower().endswith((".gpkg", ".sqlite")):

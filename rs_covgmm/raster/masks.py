@@ -22,10 +22,10 @@ from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.pixels import Pixels, is_data, open_pixels
 from rs_covgmm.inputs.quality import EXCLUSIONS, NON_ZERO, quality_kind
 from rs_covgmm.inputs.scene import Exclusion, Scene
+from rs_covgmm.inputs.vector_layers import NotVectorsError, layers_with_shapes
 from rs_covgmm.raster.bands import Bands
 from rs_covgmm.raster.vectors import cut_to_image
 from rs_covgmm.settings import Role, Settings, masks_of, parse_codes
-from rs_covgmm.storage.environment import NETWORK_DEFAULTS
 from rs_covgmm.storage.names import full_name, is_local
 from rs_covgmm.storage.rasters import check_pixel_count
 
@@ -177,18 +177,11 @@ class _VectorMask:
 
 
 def _vector_mask(name: str, image: Placement, not_a_raster: CovgmmError) -> _VectorMask:
-    import geopandas
-    import pyogrio
     import shapely
 
-    if not is_local(name):  # pyogrio has a GDAL of its own
-        unset = {key: value for key, value in NETWORK_DEFAULTS.items() if pyogrio.get_gdal_config_option(key) is None}
-        pyogrio.set_gdal_config_options(unset)
     try:
-        layers = [
-            geopandas.read_file(name, layer=layer, columns=[]) for layer, kind in pyogrio.list_layers(name) if kind
-        ]
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
+        layers = [layer.read(columns=[]) for layer in layers_with_shapes(name)]
+    except NotVectorsError:
         if is_local(name) and "cannot be opened" in str(not_a_raster):
             raise CovgmmError(f"{name}: is neither a raster nor a vector file; give a GeoTIFF or GeoPackage") from None
         raise not_a_raster from None

@@ -1,7 +1,5 @@
 """Vector files: reading the shapes near an image, and drawing them as an image to match against."""
 
-import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,24 +11,11 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import blur
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.storage.names import local_file
+from rs_covgmm.inputs.vector_layers import layers_with_shapes
 
 _FINE = 3  # lines are drawn this many times finer, and averaged down
 _FRACTION_BITS = 4
 _SOFTNESS = 0.6  # pixels: about as sharp as an edge in an image
-
-
-def vector_layers(name: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each layer's name and what pyogrio says of it."""
-    import pyogrio
-
-    if (file := local_file(name)) and not os.path.exists(file):
-        raise CovgmmError(f"{name}: no such file; check the path")
-    try:
-        for layer, _ in pyogrio.list_layers(name):
-            yield layer, pyogrio.read_info(name, layer=layer)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
-        raise CovgmmError(f"{name}: cannot be opened as a vector file; give a whole one that GDAL reads") from None
 
 
 def cut_to_image(shapes: Any, crs: str | None, geographic: bool, image: Placement) -> list[Any]:
@@ -73,17 +58,14 @@ class Drawing:
 
 
 def read_drawing(name: str, sheet: Placement) -> Drawing:
-    import pyogrio
     import shapely
 
     found = []
-    for layer, facts in vector_layers(name):
-        if not facts["geometry_type"]:
-            continue
-        if not (crs := facts["crs"]):
+    for layer in layers_with_shapes(name):
+        if not (crs := layer.facts["crs"]):
             raise CovgmmError(f"{name}: has no CRS; assign one")
         outline = sheet.outline(crs)
-        frame = pyogrio.read_dataframe(name, layer=layer, columns=[], bbox=(*outline.min(axis=0), *outline.max(axis=0)))
+        frame = layer.read(columns=[], bbox=(*outline.min(axis=0), *outline.max(axis=0)))
         shapes = frame.geometry.dropna().explode().to_numpy()
         lines = np.where(shapely.get_dimensions(shapes) == 2, shapely.boundary(shapes), shapes)
         found += cut_to_image(lines, crs, frame.crs.is_geographic, sheet)

@@ -15,6 +15,7 @@ from rs_covgmm.geometry.crs import convert, crs_text, lon_lat_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.vector_layers import NotVectorsError, layers_with_shapes
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Record
@@ -128,20 +129,15 @@ def _read_table(path: Path, degrees: str) -> _Read:
 
 def _read_vectors(path: Path) -> _Read:
     """Lines run from the target's place to the true one. Points are the true place, with the other in their fields."""
-    import pyogrio
     import shapely
 
-    if not path.exists():
-        raise CovgmmError(f"{path}: no such file; check the path")
     try:
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind]
-        if len(layers) != 1:
-            raise CovgmmError(
-                f"{path}: has {len(layers)} layers with geometry; export the points to a file of their own"
-            )
-        layer = pyogrio.read_dataframe(path, layer=layers[0])
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
+        layers = layers_with_shapes(str(path))
+    except NotVectorsError:
         raise CovgmmError(f"{path}: is not CSV, .points or a vector format that GDAL reads; convert it") from None
+    if len(layers) != 1:
+        raise CovgmmError(f"{path}: has {len(layers)} layers with geometry; name one, as in {path.name}|layername=NAME")
+    layer = layers[0].read()
     layer = layer[~layer.geometry.isna() & ~layer.geometry.is_empty]
     keys, crs = [column_key(name) for name in layer.columns], layer.crs.to_wkt() if layer.crs else None
 

@@ -15,6 +15,7 @@ UNDO_SUFFIX = ".covgmm-undo.json"
 _DRIVER = re.compile(r"([A-Z][A-Z0-9_]+|netcdf|hdf[45]\w*|zarr|gpkg|gtiff_dir|nitf_im|sentinel[12]\w*):")
 _NOT_A_PATH = re.compile(rf"/vsi|[a-z][a-z0-9+]+://|{_DRIVER.pattern}")
 _ON_A_SERVER = re.compile(r"\b(https?|ftp|s3|gs|az|oss)://|/vsi(curl|s3|gs|az|adls|oss|swift|hdfs|webhdfs)")
+_OPTIONS = re.compile(r"\|(layername|layerid|subset|zmin|zmax|zoom|tiles)=")
 _ARCHIVE = re.compile(r"(/vsi(?:zip|tar|gzip)/)(?!\{|/?vsi)(.+)")
 # The file lies between quotes, or else it is the first field that has a suffix. It may start with a drive or a scheme.
 _FILE_FIELD = re.compile(r'"([^"]+)"|(?<=:)((?:[A-Za-z]:(?=[\\/])|[\w/]+:(?=//)[^/]*//[^/]*)?[^:"]*\.\w+/?)(?=:|$)')
@@ -26,6 +27,23 @@ class Subdataset(NamedTuple):
     driver: str
     file: str
     part: str
+
+
+class WithOptions(NamedTuple):
+    """A name as QGIS spells it, such as ``site.gpkg|layername=water``, in two parts."""
+
+    source: str
+    options: dict[str, str]
+
+
+def with_options(name: str) -> WithOptions:
+    """A filter comes last, and may itself hold bars."""
+    found = _OPTIONS.search(name)
+    if not found:
+        return WithOptions(name, {})
+    listed, _, subset = name[found.start() :].partition("|subset=")
+    options = dict(option.partition("=")[::2] for option in listed.split("|") if option)
+    return WithOptions(name[: found.start()], options | ({"subset": subset} if subset else {}))
 
 
 def is_local(name: str) -> bool:
@@ -54,12 +72,15 @@ def local_file(name: str) -> str | None:
     if archive := _ARCHIVE.match(name):
         inside = Path(archive[2])
         return next((str(path) for path in (inside, *inside.parents) if os.path.isfile(path)), None)
-    return name if is_local(name) else None
+    return with_options(name).source if is_local(name) else None
 
 
 def full_name(path: PathLike, home: PathLike = "") -> str:
     """A name that opens the same raster from any working directory. A relative one starts from ``home``."""
-    name = _from_file_url(os.fspath(path))
+    name = os.fspath(path)
+    if (source := with_options(name).source) != name:
+        return full_name(source, home) + name.removeprefix(source)
+    name = _from_file_url(name)
     name = re.sub(r"^(zip|tar)(?:\+file)?://(.*)!/?", r"/vsi\1/\2/", name)  # only rasterio knows these schemes
     name = re.sub(r"^((?:/vsicurl/)?https?):/(?!/)", r"\1://", name)  # pathlib drops the second slash
     if is_local(name) or os.path.exists(os.path.join(home, name)):

@@ -14,7 +14,7 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.results.record import Record, Registered
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.atomic import staging
-from rs_covgmm.storage.names import is_local, parts_of
+from rs_covgmm.storage.names import is_local, parts_of, with_options
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
 from rs_covgmm.writeback.history import UndoRecord, modified_since, own_fingerprint
 from rs_covgmm.writeback.in_place import as_storable, correct_in_place, plan_in_place
@@ -28,7 +28,7 @@ _ONE_THREAD = Runner(1)
 def output_paths(receiver: Scene | VectorFile, folder: Path, settings: ApplySettings) -> list[Path]:
     """Its main output, then that of its panchromatic band and the copy that a VRT needs, if it has those."""
     if isinstance(receiver, VectorFile):
-        return [folder / parts_of(receiver.name)[-1]]
+        return [folder / parts_of(with_options(receiver.name).source)[-1]]
     suffixes = ["_tiles" if settings.tiles else ".vrt" if settings.written_as == "vrt" else ".tif"]
     if receiver.pan:
         suffixes.append(f".pan{suffixes[0]}")

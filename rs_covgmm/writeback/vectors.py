@@ -9,33 +9,38 @@ from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.crs import convert, is_geographic
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.raster.vectors import vector_layers
+from rs_covgmm.inputs.vector_layers import VectorLayer, vector_layers
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record
 
 
 def write_moved(record: Record, name: str, path: Path) -> None:
-    """Every layer, in the same format and CRS. Vertices move, and none are added."""
+    """Every layer that ``name`` stands for, in the same format and CRS. Vertices move, and none are added."""
     import pyogrio
 
     if record.assumed_transform and not record.target.transform:
         raise CovgmmError(f"{name}: was traced on an image with no georeferencing; trace it on the corrected VRT")
     try:
-        meets = [_write_layer(record, name, layer, facts, path) for layer, facts in list(vector_layers(name))]
+        meets = [_write_layer(record, layer, path) for layer in vector_layers(name)]
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise CovgmmError(f"{name}: cannot be rewritten in its format ({error}); convert it to GeoPackage") from None
     if not any(meets):
         raise CovgmmError(f"{name}: lies elsewhere than {Path(record.target.path).name}; give shapes traced on that")
 
 
-def _write_layer(record: Record, name: str, layer: str, facts: dict[str, Any], path: Path) -> bool:
+def _write_layer(record: Record, layer: VectorLayer, path: Path) -> bool:
     """Whether it meets the target. Attributes pass through as Arrow, which keeps their types, nulls and digits."""
     import pyogrio
     import shapely
     from arro3.core import Array, ChunkedArray, Table
 
+    name, facts = layer.file, layer.facts
     crs, is_json, meets = facts["crs"], facts["driver"] == "GeoJSON", False
-    with pyogrio.open_arrow(name, layer=layer, return_fids=bool(facts["fid_column"]) or is_json) as (meta, stream):
+    with_ids = bool(facts["fid_column"]) or is_json
+    with (
+        layer.reading(),
+        pyogrio.open_arrow(name, layer=layer.name, where=layer.where, return_fids=with_ids) as (meta, stream),
+    ):
         table = Table.from_arrow(stream)
     options: dict[str, Any] = (
         {"layer_options": {"FID": facts["fid_column"]}} if facts["fid_column"] and not is_json else {}
@@ -53,7 +58,7 @@ def _write_layer(record: Record, name: str, layer: str, facts: dict[str, Any], p
         moved = shapely.to_wkb(_moved(record, shapes, crs), flavor="iso").tolist()
         table, meets = table.set_column(index, field, ChunkedArray([Array(moved, field)])), _meets(record, shapes, crs)
         options |= {"geometry_name": column, "geometry_type": facts["geometry_type"], "crs": crs}
-    pyogrio.write_arrow(table, path, layer=layer, driver=facts["driver"], **options)
+    pyogrio.write_arrow(table, path, layer=layer.name, driver=facts["driver"], **options)
     return meets
 
 
