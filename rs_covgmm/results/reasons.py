@@ -24,7 +24,7 @@ REMEDIES: dict[Reason, str] = {
     "no_match": "Try another band or reference; a --dem, for SAR in hills; or --search global, if it may be far off.",
     "ambiguous": "The ground repeats itself, or is one straight edge. Lower --max-shift, or give larger images.",
     "few_matches": "Mask clouds and water, try another band, or add matches in a GIS and run refit.",
-    "poor_fit": "In hills, give a --dem. Or try a richer --model, mask a displaced part, or add matches and run refit.",
+    "poor_fit": "In hills, give a --dem; where ground has moved, --stable. Or try a richer --model, or edit and refit.",
     "uncertain": "Crop the target to the ground that matches, give a simpler --model, or add matches and run refit.",
     "untied": "Add a scene or a reference that matches both this group and the rest.",
     "too_far": "Raise --max-shift, if the target can be that far off.",

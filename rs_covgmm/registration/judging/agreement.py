@@ -6,11 +6,12 @@ import numpy as np
 from rs_covgmm._types import Points
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.gmm.em import CONFIDENT
+from rs_covgmm.registration.judging.displaced import lies_in
 from rs_covgmm.registration.matching.fit import block_numbers
 from rs_covgmm.registration.matching.tiles import SURE_SCORE
 from rs_covgmm.results.correction import grid_pixel
 from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Record
+from rs_covgmm.results.record import DisplacedPart, Record
 
 _FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
 _ONE_WAY = 2.2  # times as long as wide: more than noise is, even on a street grid
@@ -25,7 +26,7 @@ _MOSTLY = 0.3  # of the residuals' variance: in between, a pattern counts if a f
 def share_missed(record: Record, table: MatchTable, beyond: float) -> float:
     """The share of high-scoring matches that the mixture cast out, and that lie over ``beyond`` pixels off.
 
-    One that has only slid along a shore or a road is not missed.
+    One that has only slid along a shore or a road is not missed, nor is one in a part that is known to be displaced.
     """
     sure, residual = table.score > SURE_SCORE, table.residual / grid_pixel(record) * (1, -1 if record.crs else 1)
     length = np.linalg.norm(residual, axis=1)
@@ -33,7 +34,16 @@ def share_missed(record: Record, table: MatchTable, beyond: float) -> float:
         np.einsum("ni,nij,nj->n", residual, np.nan_to_num(table.covariance), residual) / np.maximum(length, 1e-9) ** 2
     )
     missed = sure & (table.posterior <= CONFIDENT) & (length > np.maximum(beyond, 3 * np.sqrt(np.abs(along))))
+    missed[missed] = ~lies_in(record.displaced, table.target[missed])
     return float(missed.sum() / max(sure.sum(), _FEWEST_SURE))
+
+
+def is_enclosed(part: DisplacedPart, used: Points) -> bool:
+    """Whether a part lies mostly between the matches in use, as a glacier does between rock. All is on the map."""
+    corners = np.reshape(part.boxes, (-1, 2, 2)) - used[0]
+    hull = cv2.convexHull((used - used[0]).astype(np.float32))
+    inside = [cv2.pointPolygonTest(hull, middle, False) >= 0 for middle in corners.mean(axis=1).tolist()]
+    return bool(np.average(inside, weights=np.diff(corners, axis=1).prod(axis=2).ravel() + 1e-30) > 0.5)
 
 
 def coverage(used: Points, measured: Points, outline: Points, window: float) -> float:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from rs_covgmm._types import Array, Points
 from rs_covgmm.features.displacement import Part, displaced_parts
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.resample import View, view_of
@@ -17,17 +18,56 @@ from rs_covgmm.registration.matching.passes import FittedMatching
 from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, as_matched
-from rs_covgmm.results.record import DisplacedPart
+from rs_covgmm.results.record import Bounds, DisplacedPart
 
 FAR = 6.0
-"""Pixels: nearer than this, a part is left to the matches' own residuals."""
+"""Pixels: nearer than this, a part is left to the matches, which tell still ground from moved."""
 _LEAST_SHARE = 0.03  # of the target: a third of what must be noticed, and more than a few tall buildings
 _FINEST_VIEW_SHIFT = 3.0  # pixels of a view: a smaller shift is the flank of the model's own peak
 _STRADDLING = 2.5  # pixels of RMS: what a model leaves that splits the difference over a seam of ten or more
 _SAMPLED_TILES = 12
+_CELLS = 64  # at most, along the target, in which moved ground is outlined
 
 
 def find_displaced(views: Views, matching: FittedMatching, runner: Runner) -> tuple[DisplacedPart, ...]:
+    """The ground that the matches show to have moved, and the parts that lie too far off for them to show."""
+    far = _far_parts(views, matching, runner)
+    moved = _moved_part(matching, far)
+    return (*far, moved) if moved else far
+
+
+def _moved_part(matching: FittedMatching, far: Sequence[DisplacedPart]) -> DisplacedPart | None:
+    """The cells whose nearest match has moved, but for those of the ``far`` parts."""
+    from scipy.spatial import KDTree
+
+    found, grid, side = (
+        matching.found,
+        matching.pair.grid,
+        max(matching.plan.window // 4, matching.overlap.size.max() // _CELLS),
+    )
+    places = found.target[:, :, 2]
+    moved = found.moved & ~lies_in(far, grid.to_map(places))
+    if moved.sum() < _LEAST_SHARE * len(moved):
+        return None
+    shape = Box(np.zeros(2), matching.overlap.size / side).shape
+    to_grid, speaking = Linear.scaling(side, matching.overlap.low), found.use | found.moved
+    apart, nearest = KDTree(places[speaking]).query(to_grid(np.indices(shape)[::-1].reshape(2, -1).T + 0.5))
+    is_near = apart < (matching.plan.core or matching.plan.window)
+    cells = (moved[speaking][nearest] & is_near).reshape(shape)
+    x, y = np.median(found.reference[moved, :, 2] - matching.fit.warp(places[moved]), axis=0).tolist()
+    boxes = _runs(cells, to_grid, matching.overlap, grid)
+    return DisplacedPart(share=float(cells.mean()), x_px=x, y_px=y, boxes=boxes) if boxes else None
+
+
+def lies_in(parts: Sequence[DisplacedPart], points: Points) -> Array:
+    """(N,): which points of the uncorrected target, in map coordinates, lie in any of these parts."""
+    inside = np.zeros(len(points), bool)
+    for bounds in (bounds for part in parts for bounds in part.boxes):
+        inside |= Box(*np.reshape(bounds, (2, 2))).holds(points)
+    return inside
+
+
+def _far_parts(views: Views, matching: FittedMatching, runner: Runner) -> tuple[DisplacedPart, ...]:
     """The parts that match over ``FAR`` from the model, if they add up to a share that matters.
 
     They are looked for in the views; and where those are too coarse for that, in the tiles that did not match.
@@ -54,13 +94,18 @@ def _parts_in(reference: Sampler, view: View, model: Warp, grid: Grid) -> list[D
 
 
 def _described(part: Part, view: View, grid: Grid) -> DisplacedPart:
-    to_grid, boxes = view.to_grid @ Linear.scaling(part.side), []
-    for row, blocks in enumerate(part.blocks):
-        for left, right in np.flatnonzero(np.diff(blocks, prepend=False, append=False)).reshape(-1, 2):
-            run = Box(*to_grid(np.array([(left, row), (right, row + 1)]))) & view.box
-            boxes.append(grid.bounds(run))
     x, y = (part.shift * view.step).tolist()
-    return DisplacedPart(share=part.share, x_px=x, y_px=y, boxes=tuple(boxes))
+    boxes = _runs(part.blocks, view.to_grid @ Linear.scaling(part.side), view.box, grid)
+    return DisplacedPart(share=part.share, x_px=x, y_px=y, boxes=boxes)
+
+
+def _runs(cells: Array, to_grid: Linear, within: Box, grid: Grid) -> tuple[Bounds, ...]:
+    """On the map, each row's runs of the cells that are set."""
+    return tuple(
+        grid.bounds(Box(*to_grid(np.array([(left, row), (right, row + 1)]))) & within)
+        for row, in_row in enumerate(cells)
+        for left, right in np.flatnonzero(np.diff(in_row, prepend=False, append=False)).reshape(-1, 2)
+    )
 
 
 def _in_unmatched_tiles(pair: Pair, matching: FittedMatching, runner: Runner) -> list[DisplacedPart]:

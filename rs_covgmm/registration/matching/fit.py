@@ -37,6 +37,8 @@ _NEGLIGIBLE = 0.007  # pixels
 _FOLDS = 5
 _BLOCKS = 30  # six for each fold
 _MOST_CELLS = 1600  # of a spline's lattice, which keeps its solves quick
+_FAR_REACH = 40.0  # cells, over which a guiding spline fades
+_GUIDING_STIFFNESS = 25.0  # times the fitted one's: the last matches' noise must not steer it
 _STIFFNESSES = [5.0**power for power in range(-5, 6)]
 _LINEAR: tuple[LinearModel, ...] = ("translation", "rigid", "affine")
 
@@ -175,3 +177,12 @@ def _fit_spline(matches: Matches, box: Box, window: float) -> Fit:
         if not spline.folds():
             return Fit("nonrigid", spline, held_out[index], _STIFFNESSES[index])
     return fit_scene(matches, "affine", box, window)
+
+
+def extrapolated(fit: Fit, matches: Matches) -> Linear | Projective | Spline:
+    """A spline whose bend goes on past its matches, where the fitted one fades. It guides the search for more."""
+    if not (isinstance(fit.warp, Spline) and fit.stiffness):
+        return fit.warp
+    family = SplineFamily(frames_at(matches.target), fit.warp.lattice, 1.0, SPLINE_ORDER, _FAR_REACH)
+    (spline,) = family.optima(matches.pull(), fit.linear, [_GUIDING_STIFFNESS * fit.stiffness], hold=True)
+    return fit.warp if spline.folds() else spline

@@ -13,7 +13,7 @@ from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.ground import Ground
-from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, fit_scene
+from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, extrapolated, fit_scene
 from rs_covgmm.registration.matching.neighbours import mark_disagreeing
 from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool
 from rs_covgmm.registration.matching.tiles import Pass, Tile
@@ -39,13 +39,15 @@ _LINEAR_FRAMES = 300
 _NONRIGID_FRAMES = 2500
 
 # By the area of the overlap.
-_THOROUGH_AREA = 1200**2  # a larger image has matches enough without the costlier field
+THOROUGH_AREA = 1200**2  # a larger image has matches enough without the costlier field
 _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about it
 _VAST_AREA = 5000**2  # past this, the middles of a hundred tiles fix a model as well as all their ground does
 _CORE = 240  # the side of such a middle
 _CORE_FRAMES = 4  # each way
 
 _MOST_PASSES = 5
+_MOST_GROWING_PASSES = 16  # each of which reaches about a window further from the matches
+_NEW_GROUND = 0.015  # of the matches: so many that lie beyond the last pass's show that the model is still spreading
 _SAMPLED_TILES = 6  # each way: enough to fix every term of a relief
 _PARALLAX_PASSES = 4
 _PARALLAX_SETTLED = 0.4  # pixels, by which the last of those may still move the matches
@@ -133,17 +135,21 @@ class _Matcher:
         nonrigid = guided.pair.settings.model == "nonrigid"
         first_window = _fitting(_USUAL_WINDOW, _side(self.overlap) / _FIRST_WINDOWS)
         window, previous = first_window, None
-        for count in range(1, _MOST_PASSES + 1):
+        passes = 0  # since the matches last spread to new ground
+        for _ in range(_MOST_GROWING_PASSES):
             plan = self._plan(guided, 1.0, window, _NONRIGID_FRAMES if nonrigid else _LINEAR_FRAMES)
             matching = self._run(guided.pair, plan)
             window = _window_for(matching, first_window, nonrigid)
+            passes += 1
             if isinstance(matching, FittedMatching):
                 guided = self._next(matching)
-                if self._is_settled(matching, guided.moved, count, window):
+                if nonrigid and _has_spread(matching, previous):
+                    guided, passes = guided._replace(guide=extrapolated(matching.fit, matching.found.used())), 1
+                elif self._is_settled(matching, guided.moved, passes, window):
                     break
             elif isinstance(previous, FittedMatching):
                 return previous
-            elif window <= plan.window:
+            elif window <= plan.window or passes >= _MOST_PASSES:
                 break
             previous = matching
         return matching
@@ -157,7 +163,7 @@ class _Matcher:
             radius=_RADIUS,
             spacing=side / np.sqrt(frames),
             detector=settings.detector,
-            field=self.field if side**2 <= _THOROUGH_AREA else STRUCTURE,
+            field=self.field if side**2 <= THOROUGH_AREA else STRUCTURE,
         )
         if side**2 > _VAST_AREA and settings.model != "nonrigid":
             return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, settings.tile_size / 2))
@@ -169,7 +175,9 @@ class _Matcher:
         rows = match_all(pair, self.views, plan, boxes, self.runner)
         self.runner.report("Fitting")
         nonrigid, tiles = pair.settings.model == "nonrigid", mark_disagreeing(rows, plan)
-        found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted)
+        # A bend, a tilt and relief are the model's to follow, and stable ground has been vouched for.
+        is_explained = nonrigid or pair.may_be_tilted or self.ground.has_relief or pair.settings.stable
+        found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted, plan.step == 1 and not is_explained)
         counts = np.bincount(found.tile, found.use, len(tiles))
         tiles = [_with_final_status(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)]
         if found.use.sum() < FEWEST:
@@ -194,6 +202,16 @@ class _Matcher:
         noise = 1.0 if held_out is None else float(np.median(np.linalg.norm(held_out, axis=1)))
         enough_passes = 4 if nonrigid or self.ground.has_relief else 3
         return (moved < 0.7 * noise and next_window == matching.plan.window) or count >= enough_passes
+
+
+def _has_spread(matching: FittedMatching, previous: Matching | None) -> bool:
+    """Whether a pass has matches on ground where the last had none."""
+    from scipy.spatial import KDTree
+
+    if not isinstance(previous, FittedMatching):
+        return False
+    apart = KDTree(previous.found.used().target).query(matching.found.used().target)[0]
+    return bool(np.mean(apart > max(matching.plan.window / 2, 1.5 * matching.plan.spacing)) > _NEW_GROUND)
 
 
 def _is_sure(fit: Fit) -> bool:

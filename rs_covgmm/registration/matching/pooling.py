@@ -18,7 +18,8 @@ from rs_covgmm.registration.matching.evidence import weigh_evidence
 from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, SPLINE_ORDER, Fit, fit_scene
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows, spreads
-from rs_covgmm.registration.matching.tiles import Pass, Tile
+from rs_covgmm.registration.matching.still_ground import Division, divide_ground
+from rs_covgmm.registration.matching.tiles import SURE_SCORE, Pass, Tile
 from rs_covgmm.settings import Model
 
 FEWEST = 3
@@ -42,6 +43,8 @@ class Correspondences:
     weight: Array
     tile: Array
     """(N,): each one's tile, counted row by row."""
+    moved: Array
+    """(N,): which lie on ground that has moved against the rest, and are left out for that."""
 
     @property
     def use(self) -> Array:
@@ -54,15 +57,16 @@ class Correspondences:
         return Matches(self.target[use, :, 2], self.reference[use, :, 2], self.weight[use], self.covariance[use])
 
 
-def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) -> Correspondences:
+def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool, may_move: bool) -> Correspondences:
     """Start from the tiles that have a transform, and then consider every window, since cloud may spare only a few.
 
     ``box`` is the target's, in grid pixels. The warp may bend if ``nonrigid``, and have perspective if ``tilted``.
+    If the ground ``may_move``, the mixture follows the part of it that is still.
     """
     every = Partners.join([tile.partners for tile in tiles])
     number = np.repeat(np.arange(len(tiles)), [len(tile.partners.reference) for tile in tiles])
     chosen, posterior = np.zeros(len(number), int), np.zeros(len(number))
-    trust = np.ones(len(number))
+    trust, moved = np.ones(len(number)), np.zeros(len(number), bool)
     spread = spreads(every) if len(number) else np.ones((0, PEAKS))
     for index, tile in enumerate(tiles):
         if tile.estimate and tile.status == "ok":
@@ -72,9 +76,12 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) 
     def gather() -> Correspondences:
         at = np.arange(len(number)), chosen
         columns = every.reference, every.target[at], every.score[at], every.covariance[at]
-        return Correspondences(*columns, posterior, trust * posterior / spread[at], number)
+        return Correspondences(*columns, posterior, trust * posterior / spread[at], number, moved)
 
     considered = np.array([tile.status != "disagrees" for tile in tiles])[number]
+    if may_move and (division := _divided(every, plan)):
+        considered, moved = division.still, division.moved
+        posterior *= considered
     for _ in range(2):
         if considered.sum() < FEWEST:
             break
@@ -92,6 +99,19 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool) 
             break
         considered &= on_ground
     return gather()
+
+
+def _divided(every: Partners, plan: Pass) -> Division | None:
+    """The windows as sure partners divide the ground. One with no sure partner goes with the nearest that has."""
+    from scipy.spatial import KDTree
+
+    sure = every.score[:, 0] > SURE_SCORE
+    target, reference = every.target[:, 0, :, 2], every.reference[:, :, 2]
+    division = divide_ground(target[sure] / plan.step, (reference - plan.guide(target))[sure] / plan.step, plan.window)
+    if division is None:
+        return None
+    nearest = KDTree(target[sure]).query(target)[1]
+    return Division(division.still[nearest], division.moved[nearest] & sure)
 
 
 def _residuals(found: Correspondences, warp: Warp, plan: Pass, box: Box) -> Array:
