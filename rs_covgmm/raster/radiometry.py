@@ -13,7 +13,7 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.bands import is_binary
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
 
-Basis = Literal["given", "data_type", "tags", "name", "statistics"]
+Basis = Literal["given", "data_type", "tags", "name", "statistics", "relief"]
 
 
 def _words(pattern: str) -> re.Pattern[str]:

@@ -12,6 +12,7 @@ _BASES = {
     "tags": "from the metadata",
     "name": "inferred from the file name",
     "statistics": "inferred from the pixel statistics",
+    "relief": "inferred from how it shows the relief",
 }
 
 

@@ -5,6 +5,7 @@ camera can have is tried coarsely, and the best is refined by a simplex (Nelder 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,14 +41,13 @@ class _Landscape:
     reference: View
     heights: Array
     shaded: bool
-    """Whether a radar's shading is added. In hills, SAR shows mostly slope."""
+    """Whether a radar's shading is added. In hills, SAR shows mostly slope, unless it has been flattened."""
 
     @classmethod
-    def of(cls, pair: Pair, ground: Heights, view: View, step: float) -> "_Landscape":
+    def of(cls, pair: Pair, ground: Heights, view: View, step: float, shaded: bool) -> "_Landscape":
         view = view_of(view.sample, view.box, step) if step > view.step else view
         heights = ground.dem.sample(pair.grid.to_map @ view.to_grid, view.image.shape, pair.grid.crs)
         image = np.where(np.isnan(heights), np.float32(np.nan), view.image)
-        shaded = pair.target.values.kind == "sar" and not pair.like_sensors
         return cls(replace(view, image=image), np.nan_to_num(heights, nan=ground.level), shaded)
 
     def displaced(self, relief: Relief) -> View:
@@ -66,37 +66,55 @@ class _Landscape:
         return replace(view, image=pull_at(np.pad(image, 1, constant_values=np.nan), ground + 1))
 
 
-def search_over_relief(
-    context: SearchContext, ground: Heights, known: Relief, level: Finding | None
-) -> tuple[Finding | None, Relief]:
+class OverRelief(NamedTuple):
+    found: Finding | None
+    relief: Relief
+    is_radar: bool = False
+    """Whether only a radar can have made the target, by its shading or its parallax."""
+
+
+def search_over_relief(context: SearchContext, ground: Heights, known: Relief, level: Finding | None) -> OverRelief:
     """The better of the pose that was found on ``level`` ground and the best one over relief; with its relief.
 
     ``known`` is what the target's sensor model says, or zero. The parallaxes that are tried share the false alarms.
     """
-    pair, views = context.pair, context.views
+    pair = context.pair
     if not context.is_scorable:
-        return level, known
-    relief, tried = (known, 1) if known else _best_parallax(context, ground, known, level)
+        return OverRelief(level, known)
+    may_be_shaded = pair.target.may_be("sar") and pair.references[0].may_be("optical")
+    shadings = (True, False) if may_be_shaded else (False,)
+    tries = [_search(context.with_share(1 / len(shadings)), ground, known, level, shaded) for shaded in shadings]
+    best = max(tries, key=lambda each: each.found.pose.margin if each.found else -np.inf)
+    if not best.relief or (level and not known and (not best.found or level.pose.margin >= best.found.pose.margin)):
+        return OverRelief(level, known)
+    return best
+
+
+def _search(context: SearchContext, ground: Heights, known: Relief, level: Finding | None, shaded: bool) -> OverRelief:
+    pair, views = context.pair, context.views
+    relief, tried = (known, 1) if known else _best_parallax(context, ground, known, level, shaded)
     if not relief:
-        return level, relief
-    reference = _Landscape.of(pair, ground, views.reference, views.reference.step).displaced(relief)
+        return OverRelief(None, relief)
+    reference = _Landscape.of(pair, ground, views.reference, views.reference.step, shaded).displaced(relief)
     found = run_searches(VIEW_SEARCHES, context.on_views(Views(reference, views.target)).with_share(1 / tried))
-    if level and not known and (not found or level.pose.margin >= found.pose.margin):
-        return level, known
-    return found and replace(found, clouds=NO_CLOUDS), relief
+    is_steep = np.hypot(*relief.parallax()) * pair.pixel_metres > _MOST_PARALLAX["optical"]
+    return OverRelief(found and replace(found, clouds=NO_CLOUDS), relief, bool(shaded or is_steep))
 
 
-def _best_parallax(context: SearchContext, ground: Heights, none: Relief, level: Finding | None) -> tuple[Relief, int]:
+def _best_parallax(
+    context: SearchContext, ground: Heights, none: Relief, level: Finding | None, shaded: bool
+) -> tuple[Relief, int]:
     """And how many independent parallaxes that was chosen from. ``none`` is the relief that displaces nothing."""
     from scipy.optimize import minimize
 
     pair, views, plain = context.pair, context.views, context.scorer
     coarse, fine = (
-        _Landscape.of(pair, ground, views.reference, plain.step_for(side)) for side in (_COARSE_SIDE, _FINE_SIDE)
+        _Landscape.of(pair, ground, views.reference, plain.step_for(side), shaded)
+        for side in (_COARSE_SIDE, _FINE_SIDE)
     )
     under = Box(*coarse.reference.to_grid.inverse()(np.array([views.target.box.low, views.target.box.high])))
     under &= Box(np.zeros(2), np.array(coarse.heights.shape[::-1]))
-    most = _MOST_PARALLAX[pair.target.values.kind] / pair.pixel_metres
+    most = _MOST_PARALLAX["sar" if pair.target.may_be("sar") else "optical"] / pair.pixel_metres
     spread = float(coarse.heights[under.slices].std()) if under.area else 0.0
     if most * spread < fine.reference.step:  # relief cannot be seen here, and is left to the matches
         return none, 1

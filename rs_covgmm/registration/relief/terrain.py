@@ -38,6 +38,10 @@ _NEGLIGIBLE = 1e-3  # pixels
 _WHOLE_COVER = 0.9  # of the target
 _POOR_RPCS = 0.5  # pixels of RMS
 _LEVEL = LevelGround()
+_GUESSED_LOOK = (
+    "The target is only guessed to be optical. If it is SAR, it looks the opposite way and has layover; "
+    "give --target-kind."
+)
 
 
 def ground_for(layout: Layout) -> tuple[Ground, Layout]:
@@ -62,7 +66,10 @@ class Terrain:
 
     def after_near_search(self, context: SearchContext, found: Finding | None) -> tuple[Pair, Finding | None]:
         pair = context.pair
-        found, relief = search_over_relief(context, self.heights, self.known_relief(pair), found)
+        found, relief, is_radar = search_over_relief(context, self.heights, self.known_relief(pair), found)
+        if is_radar and pair.target.values.kind == "optical" and pair.target.may_be("sar"):
+            values = replace(pair.target.values, kind="sar", kind_from="relief")
+            pair = replace(pair, target=replace(pair.target, values=values))
         return self._orthorectified(pair, relief, found.pose.transform) if found else pair, found
 
     def after_wide_search(self, pair: Pair, found: Finding) -> Pair:
@@ -101,7 +108,10 @@ class Terrain:
         if not (record.terrain and model in _MODELS_WITH_RELIEF):
             return _LEVEL.fit(record, table, matches, model)
         to_grid = Linear.from_matrix(record.grid.transform).inverse()
-        start, box = relief_of(record.terrain.start).through(to_grid), Box.around(to_grid(np.array(record.footprint)))
+        start, box = (
+            relief_of(record.terrain.start).through(to_grid),
+            Box.around(to_grid(np.array(record.matched_outline))),
+        )
         heights = np.nan_to_num(stored_dem(record.terrain, record.crs).at(table.reference, record.crs), nan=start.level)
         relief, fit = fit_relief(matches, heights[table.use], start, box, window_of(record), forced=model == "relief")
         if not relief:
@@ -114,6 +124,8 @@ class Terrain:
         correction = Correction.of(record)
         if not correction.topography:
             return
+        if record.target.kind == "optical" and pair.target.may_be("sar") and not self.known_relief(pair):
+            yield _GUESSED_LOOK
         cover = correction.topography.stored.cover
         if cover < _WHOLE_COVER:
             yield f"The DEM covers {cover:.0%} of the target; elsewhere the ground is taken to be level."
