@@ -3,21 +3,22 @@
 import os
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, get_args
 
 from rs_covgmm.errors import ArgumentError, CovgmmError, WrongTypeError, check_choice
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.opening import Input, name_of, open_scene, open_scene_or_vectors
+from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.products.recognise import looks_like_product
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.registration.pipeline import register_pair
-from rs_covgmm.result import Result, registration_of, with_registration
+from rs_covgmm.registration.references import open_reference
+from rs_covgmm.result import Result, registration_of, signer_of, with_registration
 from rs_covgmm.results.record import Registered, read_record, require_registered
 from rs_covgmm.settings import (
     ApplySettings,
@@ -27,11 +28,13 @@ from rs_covgmm.settings import (
     PathLike,
     Resampling,
     Settings,
+    SignerName,
+    Site,
     aids_of,
     as_path,
     dems_of,
 )
-from rs_covgmm.storage.environment import gdal_environment
+from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.names import full_name, is_local, with_options
 
 
@@ -72,24 +75,24 @@ def register(
     given = list(reference) if isinstance(reference, Iterable) and not _is_one_image(reference) else [reference]
     if not given:
         raise ArgumentError("reference is empty; give at least one raster")
-    with gdal_environment():
+    with signing(settings.sign), gdal_environment():
         scene = open_scene(spool.input_of(target, "target"))
         inputs = [scene if each is target else spool.input_of(each, "reference") for each in given]
         listed = [found for each in inputs for found in _references(each, scene, settings)]
-        references = [open_scene_or_vectors(each) for each in listed]
-    if settings.per_layer:
+        references = [open_reference(each, scene, settings) for each in listed]
+        if not settings.per_layer:
+            return Result(register_pair(references, scene, settings, progress), spool, settings.sign)
         from rs_covgmm.series.layers import register_layers
 
         opened = [each if isinstance(each, Scene) else each.name for each in references]
-        return Result(register_layers(opened, scene, settings, progress), spool)
-    return Result(register_pair(references, scene, settings, progress), spool)
+        return Result(register_layers(opened, scene, settings, progress), spool, settings.sign)
 
 
 def load(path: PathLike) -> Result:
     """A result that was written before, from its STEM.json or STEM.gpkg."""
-    from rs_covgmm.registration import refit as stored
+    from rs_covgmm.registration import reopening
 
-    return Result(stored.load(as_path(path, "path")))
+    return Result(reopening.load(as_path(path, "path")))
 
 
 def apply(
@@ -102,6 +105,7 @@ def apply(
     grid: OutputGrid | None = None,
     tiles: bool = False,
     in_place: bool = False,
+    crop: Site | None = None,
     overwrite: bool = False,
     workers: int | None = None,
 ) -> list[Path | None]:
@@ -111,25 +115,34 @@ def apply(
     """
     from rs_covgmm.writeback.apply import apply_to_files
 
-    settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place)
+    settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop)
     if in_place == (out is not None):
         raise ArgumentError("give either out or in_place")
     given = files if isinstance(files, list | tuple) else [files]
     names = [full_name(each if isinstance(each, str) else as_path(each, "a file")) for each in given]  # type: ignore[arg-type]
     folder = None if out is None else as_path(out, "out")
-    with open_runner(workers, None, None) as runner:
+    with signing(signer_of(result) if isinstance(result, Result) else None), open_runner(workers, None, None) as runner:
         return apply_to_files(_registered(result), names, folder, settings, overwrite, warnings.warn, runner)
 
 
-def refit(result: Result | PathLike, *, points: PathLike | None = None, model: Model | None = None) -> Result:
-    """Fit again, to the matches of an edited STEM.gpkg or to your own points. Nothing is written."""
+def refit(
+    result: Result | PathLike,
+    *,
+    points: PathLike | None = None,
+    model: Model | None = None,
+    stable: PathLike | None = None,
+) -> Result:
+    """Fit again: to the matches of an edited STEM.gpkg, to your own points, or on stable ground. Nothing is written."""
     from rs_covgmm.registration import refit as stored
 
     check_choice("model", model or "auto", get_args(Model))
     own_points = None if points is None else as_path(points, "points")
     if isinstance(result, Result):
-        return with_registration(result, stored.refit(registration_of(result), own_points, model, True, None))
-    return Result(stored.refit(as_path(result, "result"), own_points, model, True, None))
+        with signing(signer_of(result)):
+            return with_registration(
+                result, stored.refit(registration_of(result), own_points, model, True, None, stable)
+            )
+    return Result(stored.refit(as_path(result, "result"), own_points, model, True, None, stable))
 
 
 def assess(result: Result | PathLike, check_points: PathLike, *, crs: str | None = None) -> dict[str, Any]:
@@ -146,6 +159,7 @@ def run_batch(
     afresh: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
+    sign: Callable[[str], str] | SignerName | None = None,
 ) -> Any:
     """Run a job file, as ``rs-covgmm batch`` does. Returns a pandas DataFrame with the rows of summary.csv."""
     import pandas
@@ -154,9 +168,10 @@ def run_batch(
     from rs_covgmm.batch.job import read_job
     from rs_covgmm.batch.summary import summary_row
 
-    Settings(workers=workers, scheduler=scheduler)
+    Settings(workers=workers, scheduler=scheduler, sign=sign)
     read = read_job(as_path(job, "job"))
     read = replace(read, workers=workers or read.workers, scheduler=scheduler or read.scheduler)
+    read = replace(read, settings=replace(read.settings, sign=sign or read.settings.sign))
     return pandas.DataFrame(map(summary_row, run.run_job(read, retry_failed, _Warnings(), afresh)))
 
 
@@ -198,7 +213,7 @@ def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) 
         raise WrongTypeError(f"settings is of type {type(settings).__name__}; give a Settings, or keywords")
     for key in changes.keys() - {field.name for field in fields(Settings)}:
         raise WrongTypeError(f"{key} is no setting; see the fields of Settings")
-    images = {key: value for key, value in changes.items() if key in ("reference_mask", "target_mask", "dem")}
+    images = {key: value for key, value in changes.items() if key in ("reference_mask", "target_mask", "dem", "stable")}
     spooled: dict[str, Any] = {
         key: name_of(spool.input_of(image, key))
         for key, image in images.items()

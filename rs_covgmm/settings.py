@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from numbers import Real
 from pathlib import Path
@@ -21,8 +22,13 @@ Format = Literal["vrt", "gtiff", "cog"]
 Resampling = Literal["nearest", "bilinear", "cubic", "lanczos", "average"]
 OutputGrid = Literal["reference", "own"]
 PathLike = str | os.PathLike[str]
+Site = PathLike | tuple[float, ...] | list[float]
+"""A vector file or a raster; or west, south, east and north."""
+SignerName = Literal["planetary-computer"]
 
 _LAST_BIT = 31
+_LONGEST_STEP = 256
+MOST_REACH = 128
 TILE_SIZES = range(128, 4097)
 _DISTANCE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(px|m|km)\s*", re.IGNORECASE)
 _SCHEDULER = re.compile(r"(?:(?:tcp|tls|ucxx?|wss?)://)?(?:[\w.-]+|\[[\da-fA-F:.]+\]):(?P<port>\d{1,5})/?|inproc://\S+")
@@ -49,6 +55,23 @@ def parse_codes(given: str | int | list[int] | tuple[int, ...] | None) -> tuple[
     if given is not None and not all(str(part).isdecimal() for part in parts):
         raise ArgumentError(f"{given!r} is no list of a mask's classes or bits; give whole numbers, such as 3,8,9")
     return () if given is None else tuple(int(str(part)) for part in parts)
+
+
+def parse_site(given: Site | None, name: str) -> str | tuple[float, ...] | None:
+    """A file's name, or four bounds, which may come as text. ``name`` is the setting's, for errors."""
+    if given is None:
+        return None
+    if isinstance(given, os.PathLike):
+        return os.fspath(given)
+    try:
+        bounds = tuple(map(float, re.split(r"[,\s]+", given.strip(" []()")) if isinstance(given, str) else given))
+    except (TypeError, ValueError):
+        if isinstance(given, str) and given:
+            return given
+        bounds = ()
+    if not (len(bounds) == 4 and all(map(math.isfinite, bounds)) and bounds[0] != bounds[2] and bounds[1] < bounds[3]):
+        raise ArgumentError(f"{name} is {given!r}; give a vector file, or west, south, east and north")
+    return bounds
 
 
 def as_path(given: PathLike, name: str) -> Path:
@@ -100,6 +123,9 @@ class Settings:
     target_mask_classes: str | int | list[int] | tuple[int, ...] | None = None
     target_mask_bits: str | int | list[int] | tuple[int, ...] | None = None
     learnt_field: bool = True
+    stable: PathLike | None = None
+    site: Site | None = None
+    sign: SignerName | Callable[[str], str] | None = None
     workers: int | None = None
     scheduler: str | None = None
 
@@ -109,6 +135,11 @@ class Settings:
             if field.type in (Model, Search, Detector, SpeckleFilter, Kind, Radiometry):
                 check_choice(field.name, getattr(self, field.name), get_args(field.type))
         self._check_types()
+        object.__setattr__(self, "site", parse_site(self.site, "site"))
+        if self.site and self.search == "global":
+            raise ArgumentError("site needs a target that is roughly in place; leave it out of a global search")
+        if not (self.sign is None or callable(self.sign)):
+            check_choice("sign", self.sign, get_args(SignerName))
         for role in get_args(Role):
             classes, bits = (parse_codes(getattr(self, f"{role}_mask_{kind}")) for kind in ("classes", "bits"))
             if max(bits, default=0) > _LAST_BIT:
@@ -144,6 +175,11 @@ class Settings:
             value = getattr(self, name)
             if not isinstance(value, Real | None):
                 raise WrongTypeError(f"{name} is of type {type(value).__name__}; give a number")
+        for name in ("per_layer", "learnt_field"):
+            if getattr(self, name) not in (True, False):
+                raise WrongTypeError(f"{name} is {getattr(self, name)!r}; give True or False")
+        if not isinstance(self.stable, str | os.PathLike | None):
+            raise WrongTypeError(f"stable is of type {type(self.stable).__name__}; give a path")
         for value in (*masks_of(self, "reference"), *masks_of(self, "target"), *dems_of(self)):
             if not isinstance(value, str | os.PathLike):
                 raise WrongTypeError(f"a mask or the DEM is of type {type(value).__name__}; give a path")
@@ -177,9 +213,25 @@ def one_or_all(names: list[str]) -> str | tuple[str, ...] | None:
 
 
 def aids_of(settings: Settings, *roles: Role) -> list[str]:
-    """The other files that are read to match these images: their masks, and the DEM."""
+    """The other files that are read to match these images: masks, the DEM, and those that say where to match."""
     masks = [mask for role in roles for mask in masks_of(settings, role)]
-    return [os.fspath(name) for name in (*masks, *dems_of(settings))]
+    places = [each for each in (settings.stable, settings.site) if isinstance(each, str | os.PathLike)]
+    return [os.fspath(name) for name in (*masks, *dems_of(settings), *(places if "reference" in roles else ()))]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DisplacementSettings:
+    """How to measure what a correction leaves. Both are in pixels of the matching grid; None suits them to the pair."""
+
+    step: int | None = None
+    reach: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, most in (("step", _LONGEST_STEP), ("reach", MOST_REACH)):
+            value = _plain(name, getattr(self, name))
+            if value is not None and not (isinstance(value, int) and 1 <= value <= most):
+                raise ArgumentError(f"{name} is {value!r}; give a whole number of pixels from 1 to {most}")
+            object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,8 +243,12 @@ class ApplySettings:
     grid: OutputGrid | None = None
     tiles: bool = False
     in_place: bool = False
+    crop: Site | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "crop", parse_site(self.crop, "crop"))
+        if self.crop and not self.resample:
+            raise ArgumentError("crop says which part to resample; give resample too")
         if self.in_place and (self.format or self.resample or self.tiles):
             raise ArgumentError("in_place changes georeferencing only; leave out format, resample and tiles")
         if self.resample and self.format == "vrt":

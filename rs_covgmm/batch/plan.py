@@ -135,6 +135,8 @@ def _may_have_passed(scene: SceneTask, outcome: Outcome) -> bool:
     """Neither a server's health nor a signature is part of a fingerprint."""
     if "release" not in outcome.facts and re.search(r"HTTP response code|CURL error|free some space", outcome.message):
         return True  # release 1.0 had no reasons for these
+    if scene.settings.sign and re.search(r"HTTP 40[49]", outcome.message):
+        return True  # it may have been asked for without a token
     remote = any(map(is_remote, scene.inputs))
     return outcome.reason in ("unavailable", "denied") or (outcome.reason == "time_limit" and remote)
 

@@ -23,6 +23,7 @@ from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.parallel.runner import Runner, open_runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.storage.atomic import cannot_write
+from rs_covgmm.storage.environment import signing
 
 
 class Log(Protocol):
@@ -37,7 +38,11 @@ class Log(Protocol):
 
 @contextmanager
 def _open_runner(job: Job, scheduler: str | None) -> Iterator[Runner]:
-    with open_runner(job.workers, scheduler, None) as runner, runner.with_processes(process.__module__) as isolating:
+    with (
+        signing(job.settings.sign),
+        open_runner(job.workers, scheduler, None) as runner,
+        runner.with_processes(process.__module__) as isolating,
+    ):
         yield isolating
 
 

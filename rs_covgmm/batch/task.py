@@ -100,7 +100,7 @@ def scene_fingerprint(scene: SceneTask, states: dict[str, str | None]) -> str:
     """Of everything that a scene's outputs depend on. Settings at their defaults add nothing, so new ones can come."""
     chosen = [
         {name: value for name, value in vars(given).items() if value != getattr(type(given), name)}
-        for given in (scene.settings, scene.apply)
+        for given in (replace(scene.settings, sign=None), scene.apply)
         if given
     ]
     inputs = [(redact(name), states[name]) for name in scene.inputs]

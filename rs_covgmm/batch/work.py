@@ -122,7 +122,8 @@ def _already_written(scene: SceneTask, target: Scene, paths: dict[str, Path]) ->
 def _same_settings(record: Record, stated: dict[str, Any]) -> bool:
     """What version 1's default search has registered, today's would."""
     then = {"search": "local"} if record.format_version == 1 and stated["search"] == "auto" and record.model else {}
-    return stated_settings(Settings()) | record.settings == stated | then
+    unsigned = {"sign": None}
+    return stated_settings(Settings()) | record.settings | unsigned == stated | then | unsigned
 
 
 def _facts(record: Record) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 
 from rs_covgmm.inputs.assembly import describe_product
+from rs_covgmm.inputs.basemaps import is_basemap, open_basemap
 from rs_covgmm.inputs.cubes import is_cube, read_cube
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.products.recognise import product_at
@@ -24,6 +25,8 @@ def open_scene(given: Input) -> Scene:
         return given
     if isinstance(given, Asset):
         return with_stated_meaning(open_scene(given.name), given)
+    if is_basemap(given):
+        return open_basemap(given)
     if is_cube(given):
         return read_cube(given)
     if product := product_at(given):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from rasterio.enums import ColorInterp, MaskFlags
 
 from rs_covgmm._types import Dataset
+from rs_covgmm.errors import redact
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.inputs.naming import stem
@@ -46,7 +47,7 @@ def describe_raster(name: str, dataset: Dataset) -> Scene:
         corrections=corrections_of(dataset),
         has_mask=dataset.mask_flag_enums[0] == [MaskFlags.per_dataset],
         is_one_file=True,
-        files=tuple(dict.fromkeys([name, *dataset.files])),
+        files=tuple(dict.fromkeys([name, *(redact(file) if is_remote(file) else file for file in dataset.files)])),
         in_strips=dataset.block_shapes[0][1] == dataset.width,
         prefers_overviews=bool(is_slow and dataset.overviews(1) and "complex" not in dataset.dtypes[0]),
     )

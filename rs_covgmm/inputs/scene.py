@@ -144,6 +144,8 @@ class Scene:
     """Whether GDAL opens ``name`` as these very bands under this georeferencing. Products and cubes are not."""
     is_temporary: bool = False
     """Whether its pixels are in a file that goes when the program ends."""
+    is_lazy: bool = False
+    """Whether its pixels are arrays of this process, which no other can read."""
     files: tuple[str, ...] = ()
     """All that hold its pixels."""
     in_strips: bool = False

@@ -64,7 +64,22 @@ def masks_for(scene: Scene, band: int, image: Placement, part: Box, role: Role, 
     files = dict.fromkeys(scene.side_masks, NON_ZERO) | dict.fromkeys(names, given)
     # The user's own classes for a product's quality layer replace ours.
     masks = [mask for mask in own if mask.name not in names]
-    return (*masks, *(_open_mask(name, image, part, exclusion) for name, exclusion in files.items()))
+    masks_given = [_open_mask(name, image, part, exclusion) for name, exclusion in files.items()]
+    return (*masks, *masks_given, *(unstable_ground(settings, image, part) if role == "reference" else ()))
+
+
+def unstable_ground(settings: Settings, reference: Placement, part: Box) -> tuple[Mask, ...]:
+    """The mask that leaves only the ``stable`` ground of a reference, if the settings name any."""
+    if settings.stable is None:
+        return ()
+    return (_AllBut(_open_mask(full_name(settings.stable), reference, part, NON_ZERO, recognise=False)),)
+
+
+def mask_at(mask: Mask, pixels: Points) -> Array:
+    """(N,): whether a mask leaves out each of these points of its image."""
+    with ExitStack() as stack:
+        excluded = mask.open(stack)
+        return np.array([excluded(Linear.scaling(1, pixel - 0.5), (1, 1))[0, 0] for pixel in pixels], bool)
 
 
 def _own_mask(scene: Scene, band: int) -> "_RasterMask":
@@ -74,15 +89,15 @@ def _own_mask(scene: Scene, band: int) -> "_RasterMask":
     return _RasterMask(alone, layer.from_scene, layer.exclusion or NON_ZERO, meets_image=True)
 
 
-def _open_mask(name: str, image: Placement, part: Box, exclusion: Exclusion) -> Mask:
-    """A raster whose classes or bits are not given is recognised."""
+def _open_mask(name: str, image: Placement, part: Box, exclusion: Exclusion, recognise: bool = True) -> Mask:
+    """With ``recognise``, a raster whose classes or bits are not given may be taken for a quality layer."""
     try:
         scene = open_scene(name)
     except (PassingError, DeniedError):
         raise
     except CovgmmError as not_a_raster:
         return _vector_mask(name, image, not_a_raster)
-    georef, exclusion = scene.georef, exclusion if exclusion.is_coded else _recognised(scene)
+    georef, exclusion = scene.georef, _recognised(scene) if recognise and not exclusion.is_coded else exclusion
     if georef.kind == "none" or georef == image.georef:
         if georef.kind == "none" and (scene.height, scene.width) != (image.height, image.width):
             raise CovgmmError(f"{name}: has neither georeferencing nor its image's size; give it one of the two")
@@ -154,6 +169,25 @@ class _RasterMask:
         codes = np.nan_to_num(pixels.read(exclusion.bands[0], box)).astype(np.int64)
         bits = sum(1 << bit for bit in exclusion.bits)
         return (np.isin(codes, exclusion.classes) | (codes & bits > 0)).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _AllBut:
+    """Leaves out what another mask does not mark."""
+
+    kept: Mask
+
+    @property
+    def name(self) -> str:
+        return self.kept.name
+
+    @property
+    def meets_image(self) -> bool:
+        return self.kept.meets_image
+
+    def open(self, stack: ExitStack) -> Excluded:
+        marked = self.kept.open(stack)
+        return lambda to_image, shape: ~marked(to_image, shape)
 
 
 @dataclass(frozen=True)

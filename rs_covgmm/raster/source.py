@@ -23,7 +23,7 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.band_choice import choose_bands, named_band
 from rs_covgmm.raster.band_offsets import BandOffset, aligned_bands
 from rs_covgmm.raster.bands import Bands, guess_nodata
-from rs_covgmm.raster.masks import Excluded, Mask, masks_for
+from rs_covgmm.raster.masks import Excluded, Mask, masks_for, unstable_ground
 from rs_covgmm.raster.orthorectify import AS_DELIVERED, Sampling
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
 from rs_covgmm.raster.vectors import Drawing, read_drawing
@@ -89,10 +89,11 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
     return Source(scene, placement, bands, values, masks, misaligned)
 
 
-def drawn(name: str, sheet: Placement) -> Source:
+def drawn(name: str, sheet: Placement, settings: Settings) -> Source:
     """A vector file as an image with a sheet's pixels."""
     scene = Scene(name=name, width=sheet.width, height=sheet.height, georef=sheet.georef, layers=())
-    return Source(scene, sheet, Bands(()), Values("optical", "given"), drawing=read_drawing(name, sheet))
+    masks = unstable_ground(settings, sheet, Box(np.zeros(2), sheet.size))
+    return Source(scene, sheet, Bands(()), Values("optical", "given"), masks, drawing=read_drawing(name, sheet))
 
 
 def _wide_windows(pixels: Pixels, part: Box, nodata: float | None, band: int) -> list[Image]:
@@ -158,9 +159,13 @@ def _read(
         brightness = source.values.brightness(source.bands.read(pixels, whole, shape))
     else:
         brightness = read_in_strips(strip, window, factors)
+    return source.values.finish(_masked(brightness, masks, window, factors), factors[0] * factors[1])
+
+
+def _masked(image: Image, masks: list[Excluded], window: Box, factors: tuple[int, int]) -> Image:
     for excluded in masks:
-        brightness[excluded(to_window(window, np.array(factors)).inverse(), brightness.shape)] = np.nan
-    return source.values.finish(brightness, factors[0] * factors[1])
+        image[excluded(to_window(window, np.array(factors)).inverse(), image.shape)] = np.nan
+    return image
 
 
 @contextmanager
@@ -174,7 +179,8 @@ def open_reader(sources: Sequence[Source], grid: Grid, rough: bool = False) -> I
 
 
 def _open(source: Source, stack: ExitStack, rough: bool) -> ReadWindow:
-    if source.drawing:
-        return source.drawing.read
-    pixels, masks = stack.enter_context(open_pixels(source.scene)), [mask.open(stack) for mask in source.masks]
+    masks, drawing = [mask.open(stack) for mask in source.masks], source.drawing
+    if drawing:
+        return lambda window, factors: _masked(drawing.read(window, factors), masks, window, factors)
+    pixels = stack.enter_context(open_pixels(source.scene))
     return partial(_read, source, pixels, masks, rough and source.scene.prefers_overviews)

@@ -13,6 +13,7 @@ from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.sites import site_box
 from rs_covgmm.inputs.vector_files import VectorFile
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.heights import on_dem
@@ -29,6 +30,8 @@ MOST_SHIFT = 4096
 """Pixels of the matching grid."""
 _LEAST_DEFAULT_SHIFT = 256  # pixels
 _DEFAULT_SHIFT = 0.05  # of a large target's side
+_SITE_MARGIN = 64  # pixels: a window's width, so that matches surround the site
+_LEAST_SITE_SIDE = 512  # pixels: optical against SAR needs about this much ground to be sure of a match
 _FAR_METRES = 500_000  # a projection is of no use further from its image
 
 
@@ -79,6 +82,18 @@ def _modes(settings: Settings, initial: Placement) -> tuple[SearchMode, ...]:
     if settings.search == "local" or settings.max_shift:
         return ("near",)
     return ("near", "wide") if initial.georef.crs else ("global",)
+
+
+def matched_part(settings: Settings, grid: Grid, target: Placement, reference_crs: str | None) -> Box | None:
+    """The target's ``site`` and some ground round it, in grid pixels. It is empty if the target misses the site."""
+    if not (settings.site and target.georef.crs):
+        return None
+    whole = Box.around(grid.outline(target))
+    site = site_box(settings.site, grid, reference_crs, whole)
+    if not (site.grown(_SITE_MARGIN) & whole).area:
+        return Box(whole.low, whole.low)
+    margins = np.maximum(np.ceil((_LEAST_SITE_SIDE - site.size) / 2), _SITE_MARGIN)
+    return Box(site.low - margins, site.high + margins) & whole
 
 
 def near_reach(name: str, settings: Settings, metres: float, box: Box) -> float:

@@ -73,7 +73,7 @@ def _register(layout: Layout, threads: Runner) -> Registration:
     first_mode, *wider_modes = layout.modes
     pair = plan_pair(layout, first_mode)
     with ExitStack() as stack:
-        runner = _runner_for(pair, threads, stack)
+        runner = runner_for(pair, threads, stack, match_tiles.__module__)
         outcome = _locate(pair, ground, threads, runner)
         for mode in wider_modes:
             if outcome.may_lie_further:
@@ -171,11 +171,18 @@ def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, t
     return Registration(record, table, pair.target, partial(take_pictures, pair, views))
 
 
-def _runner_for(pair: Pair, threads: Runner, stack: ExitStack) -> Runner:
-    """With helper processes for a large pair, unless it is remote: threads share what has been downloaded."""
+def runner_for(pair: Pair, threads: Runner, stack: ExitStack, preload: str) -> Runner:
+    """With helper processes for a large pair, which import the module ``preload``.
+
+    A remote or lazy pair gets none, since threads share what has been downloaded or computed.
+    """
     names = [source.name for source in (*pair.references, pair.target)]
     threads.check_access([*names, *map(full_name, aids_of(pair.settings, "reference", "target"))])
     area = pair.target_box.area if pair.mode == "near" else max(pair.target_box.area, pair.reference_box.area)
-    if area <= _WORTH_PROCESSES or pair.is_remote:
+    if (
+        area <= _WORTH_PROCESSES
+        or pair.is_remote
+        or any(each.scene.is_lazy for each in (*pair.references, pair.target))
+    ):
         return threads
-    return stack.enter_context(threads.with_processes(match_tiles.__module__, start=threads.workers - 1))
+    return stack.enter_context(threads.with_processes(preload, start=threads.workers - 1))

@@ -13,7 +13,7 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vector_files import VectorFile
 from rs_covgmm.raster.orthorectify import Sampling
 from rs_covgmm.raster.source import Source, drawn, inspect
-from rs_covgmm.registration.layout import MOST_SHIFT, Layout, SearchMode, near_reach
+from rs_covgmm.registration.layout import MOST_SHIFT, Layout, SearchMode, matched_part, near_reach
 from rs_covgmm.settings import Model, Role, Settings, parse_distance
 from rs_covgmm.storage.names import is_remote
 
@@ -40,6 +40,8 @@ class Pair:
     reach: float
     """How far from its initial place the target is looked for, in grid pixels. Infinite in a global search."""
     settings: Settings
+    site: Box | None = None
+    """The part of the target that is matched, if that is not all of it."""
 
     @property
     def is_assumed(self) -> bool:
@@ -59,8 +61,8 @@ class Pair:
 
     @property
     def footprint(self) -> Box:
-        """All of the target."""
-        return Box.around(self.grid.outline(self.target.placement))
+        """What the model has to hold for: all of the target, or its site."""
+        return self.site or Box.around(self.grid.outline(self.target.placement))
 
     @property
     def is_remote(self) -> bool:
@@ -103,7 +105,10 @@ class Pair:
 
         ``warp`` and ``searched``, the box that the reference is cut from, are in the new grid's pixels.
         """
-        target_box = Box.around(grid.outline(placement))
+        target_box, site = Box.around(grid.outline(placement)), None
+        if self.site:
+            pixels = self.grid.pixels_of(self.target.placement, ring(self.site.low, self.site.high))
+            target_box = site = target_box & Box.around(grid.locate(placement, pixels))
         on_reference = Box.around(warp(ring(target_box.low, target_box.high)))
         return replace(
             self,
@@ -113,6 +118,7 @@ class Pair:
             reference_box=on_reference.grown(np.ceil(0.1 * on_reference.size.max())) & searched,
             target_box=target_box,
             mode="wide" if self.mode == "near" else self.mode,
+            site=site,
         )
 
 
@@ -126,7 +132,8 @@ def plan_pair(layout: Layout, mode: SearchMode) -> Pair:
     settings, placements = layout.settings, layout.reference_placements
     metres = max(layout.placement.pixel_metres, placements[0].pixel_metres)
     grid = Grid.over(layout.placement, metres)
-    target_box = Box.around(grid.outline(layout.placement))
+    site = matched_part(settings, grid, layout.placement, placements[0].georef.crs)
+    target_box = site or Box.around(grid.outline(layout.placement))
     if mode == "global":
         reach, whole = np.inf, Box.around(np.concatenate([grid.outline(each) for each in placements]))
         reference_box = _within_reach(layout.references[0].name, whole, target_box, layout.is_assumed)
@@ -141,7 +148,7 @@ def plan_pair(layout: Layout, mode: SearchMode) -> Pair:
 
     def source(image: Scene | VectorFile, where: Placement, role: Role, area: Box) -> Source:
         if isinstance(image, VectorFile):
-            return drawn(image.name, where)
+            return drawn(image.name, where, settings)
         wanted = Box.around(grid.pixels_of(where, lattice(area.low, area.high, 9))) if area.area else area
         return inspect(image, where, role, settings, wanted)
 
@@ -150,7 +157,7 @@ def plan_pair(layout: Layout, mode: SearchMode) -> Pair:
     ]
     target = source(layout.target, layout.placement, "target", target_box)
     return Pair(
-        tuple(references), target, layout.initial, grid, metres, reference_box, target_box, mode, reach, settings
+        tuple(references), target, layout.initial, grid, metres, reference_box, target_box, mode, reach, settings, site
     )
 
 

@@ -13,7 +13,7 @@ from rs_covgmm.results.points import points_text
 from rs_covgmm.results.record import Registered
 from rs_covgmm.results.stored import to_json
 from rs_covgmm.storage.atomic import staging
-from rs_covgmm.storage.environment import gdal_environment
+from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
 from rs_covgmm.writeback.layover import write_layover
@@ -37,7 +37,7 @@ def write_registration(
     """Write the files that docs/outputs.md lists, remove those of an earlier result, and return the paths written."""
     from rs_covgmm.results.geopackage import write_geopackage
 
-    with gdal_environment(), single_threaded():
+    with signing(registration.record.settings.get("sign")), gdal_environment(), single_threaded():
         scene, inputs = registration.target.scene, inputs_of(registration.record)
         is_registered = isinstance(registration.record, Registered)
         paths = result_paths(scene.name, folder, write_points)

@@ -285,6 +285,13 @@ class Record:
     terrain: TerrainRecord | None = None
     series: SeriesRecord | None = None
     layers: tuple[LayerRecord, ...] = ()
+    site: tuple[XY, ...] | None = None
+    """The outline, before correction, of the only part of the target that was matched."""
+
+    @property
+    def matched_outline(self) -> tuple[XY, ...]:
+        """What the figures speak for."""
+        return self.site or self.footprint
 
     def __post_init__(self) -> None:
         if (self.verdict == "registered") != (self.model is not None) or not self.references or len(self.footprint) < 4:

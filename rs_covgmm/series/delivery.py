@@ -13,11 +13,11 @@ from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearModel
-from rs_covgmm.inputs.opening import open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.final_fit import impose
 from rs_covgmm.registration.outcome import Registration
+from rs_covgmm.registration.references import open_reference
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Registered, SeriesRecord, StackGrid
 from rs_covgmm.series.links import Frame, Member, match
@@ -52,7 +52,8 @@ class Delivery:
 
 def stack_of(member: Member) -> StackGrid:
     """The grid of its first reference, or else its own."""
-    raster = next((each for each in map(open_scene_or_vectors, member.references) if isinstance(each, Scene)), None)
+    references = (open_reference(each, member.scene, member.settings) for each in member.references)
+    raster = next((each for each in references if isinstance(each, Scene)), None)
     placement = place(raster, member.settings.height) if raster else member.delivered()
     if transform := placement.georef.transform:
         return StackGrid(crs=placement.georef.crs, transform=transform, width=placement.width, height=placement.height)

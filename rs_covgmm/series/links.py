@@ -12,12 +12,13 @@ from rs_covgmm.errors import CovgmmError, PassingError
 from rs_covgmm.geometry.crs import convert, metres_per_unit
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.gmm.linear import Linear, LinearModel
-from rs_covgmm.inputs.opening import Input, name_of, open_scene, open_scene_or_vectors
+from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.matching.least_squares import LINEAR_TERMS
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pipeline import register_pair
+from rs_covgmm.registration.references import open_reference
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.reasons import Reason
 from rs_covgmm.results.record import Rejected
@@ -141,7 +142,7 @@ def match(member: Member, partner: Member | None, placement: Placement | None = 
     """Against its references if there is no partner. That is taken as delivered, unless its ``placement`` is given."""
     settings, warnings = member.without_refused_masks
     if partner is None:
-        references = [open_scene_or_vectors(each) for each in member.references]
+        references = [open_reference(each, member.scene, settings) for each in member.references]
         found = register_pair(references, member.scene, settings, initial=member.delivered())
     else:
         settings = _between_members(settings, partner.without_refused_masks[0])

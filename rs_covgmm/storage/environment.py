@@ -8,6 +8,8 @@ from typing import Any
 
 import rasterio
 
+from rs_covgmm.storage.signing import Sign, Signer, current_signer
+
 NETWORK_DEFAULTS = {
     "GDAL_HTTP_CONNECTTIMEOUT": "30",
     "GDAL_HTTP_LOW_SPEED_TIME": "60",
@@ -23,6 +25,7 @@ _DEFAULTS = {
     "GDAL_HTTP_MULTIRANGE": "SERIAL",  # any other way passes that cache by
     **NETWORK_DEFAULTS,
 }
+_SIGNER = "signer"  # its key among the options
 _OPTION = re.compile(r"(GDAL|CPL|VSI|GTIFF|OSR|AWS)_")
 _OF_THIS_PROCESS = ("GDAL_DATA", "GDAL_DRIVER_PATH", "GDAL_CACHEMAX")
 _SECRET = re.compile(r"KEY|SECRET|TOKEN|PWD|PASSWORD|BEARER|COOKIE|HEADER|CONNECTION_STRING|_SAS")
@@ -33,9 +36,12 @@ def _in_force() -> dict[str, Any]:
 
 
 def gdal_options(secrets: bool) -> dict[str, Any]:
-    """The GDAL options in force here. Credentials may go to our own children, but never over a cluster's network."""
+    """The GDAL options and the signer in force here.
+
+    Credentials may go to our own children, but never over a cluster's network."""
     given = {key: value for key, value in os.environ.items() if _OPTION.match(key)} | _in_force()
-    return {
+    signer = {_SIGNER: current_signer.get()} if current_signer.get() else {}
+    return signer | {
         key: value
         for key, value in given.items()
         if key not in _OF_THIS_PROCESS and (secrets or not _SECRET.search(key))
@@ -47,6 +53,21 @@ def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
     """Our defaults, under whatever the user has set."""
     inherited = _in_force()
     defaults = {key: value for key, value in _DEFAULTS.items() if key not in os.environ and key not in inherited}
-    with rasterio.Env(**defaults):
-        rasterio.env.setenv(**options or {})  # Env itself refuses AWS keys that come without a session
+    given = dict(options or {})
+    signer = given.pop(_SIGNER, None)
+    with rasterio.Env(**defaults), signing(signer and signer.sign):
+        rasterio.env.setenv(**given)  # Env itself refuses AWS keys that come without a session
         yield
+
+
+@contextmanager
+def signing(sign: Sign | None) -> Iterator[None]:
+    """Sign the addresses that are opened meanwhile, by tasks too. With None, go on as before."""
+    signer = Signer(sign) if sign else current_signer.get()
+    if signer:
+        signer.function()  # a missing package is said once, and not for every file
+    before = current_signer.set(signer)
+    try:
+        yield
+    finally:
+        current_signer.reset(before)

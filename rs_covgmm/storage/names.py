@@ -13,7 +13,7 @@ UNDO_SUFFIX = ".covgmm-undo.json"
 
 # rasterio lists subdatasets with their driver in lower case, which GDAL's own programs do not all accept.
 _DRIVER = re.compile(r"([A-Z][A-Z0-9_]+|netcdf|hdf[45]\w*|zarr|gpkg|gtiff_dir|nitf_im|sentinel[12]\w*):")
-_NOT_A_PATH = re.compile(rf"/vsi|[a-z][a-z0-9+]+://|{_DRIVER.pattern}")
+_NOT_A_PATH = re.compile(rf"/vsi|<GDAL_WMS>|[a-z][a-z0-9+]+://|{_DRIVER.pattern}")
 _ON_A_SERVER = re.compile(r"\b(https?|ftp|s3|gs|az|oss)://|/vsi(curl|s3|gs|az|adls|oss|swift|hdfs|webhdfs)")
 _OPTIONS = re.compile(r"\|(layername|layerid|subset|zmin|zmax|zoom|tiles)=")
 _ARCHIVE = re.compile(r"(/vsi(?:zip|tar|gzip)/)(?!\{|/?vsi)(.+)")

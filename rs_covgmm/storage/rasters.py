@@ -15,6 +15,7 @@ from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.names import full_name, is_local
 from rs_covgmm.storage.servers import server_fault
+from rs_covgmm.storage.signing import signed
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
@@ -37,7 +38,7 @@ def open_raster(name: str, may_be_empty: bool = False) -> Iterator[Dataset]:
         raise CovgmmError(f"{name}: no such file; check the path")
     try:
         # A Path keeps rasterio from reading "a!b.tif" or "a?b.tif" as parts of a URL.
-        dataset = rasterio.open(Path(name) if is_local(name) else name)
+        dataset = rasterio.open(Path(name) if is_local(name) else signed(name))
     except (*GDAL_ERRORS, UnicodeError) as error:
         remedy = "give a complete GeoTIFF or another raster that GDAL reads" if is_local(name) else "check the name"
         remedy = "give a raster in it, or a whole product" if os.path.isdir(name) else remedy

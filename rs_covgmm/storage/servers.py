@@ -15,6 +15,7 @@ from rasterio.errors import RasterioError
 
 from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
 from rs_covgmm.storage.names import is_remote
+from rs_covgmm.storage.signing import signed
 
 _STATUS = re.compile(r"(?:response.code|HTTP error code)[=: ]+(\d+)", re.IGNORECASE)
 _NO_ANSWER = re.compile(r"CURL error|timed out|connection (reset|refused)|stale file handle|input/output error", re.I)
@@ -26,6 +27,7 @@ _AFRESH = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",  # or the log holds answers about sidecars too
     "GDAL_HTTP_MAX_RETRY": "0",
 }
+_OR_SIGN = "or set `sign` if its catalogue needs a token"
 _logging = threading.Lock()
 
 
@@ -36,7 +38,7 @@ def server_fault(name: str, error: BaseException) -> CovgmmError | None:
         return fault
     with _gdal_log() as log, rasterio.Env(**_AFRESH):
         with suppress(RasterioError, CPLE_BaseError):  # this empties GDAL's cache of the file
-            rasterio.open(name).close()
+            rasterio.open(signed(name)).close()
         log.clear()
         try:
             _read_again(name, said)
@@ -51,7 +53,7 @@ def _all_said(error: BaseException | None) -> str:
 
 def _read_again(name: str, said: str) -> None:
     """The block that GDAL complained of, or else the last."""
-    with rasterio.open(name) as dataset:
+    with rasterio.open(signed(name)) as dataset:
         (rows, columns), block = dataset.block_shapes[0], _FAILED_BLOCK.search(said)
         left, top = (int(block[1]) * columns, int(block[2]) * rows) if block else (dataset.width, dataset.height)
         left, top = min(left, dataset.width - 1), min(top, dataset.height - 1)
@@ -64,7 +66,11 @@ def _fault_in(name: str, text: str) -> CovgmmError | None:
     status = bad[-1] if bad else None
     if status in (401, 403) or _REFUSAL.search(text):
         answer = f" (HTTP {status})" if status else ""
-        return DeniedError(f"{name}: its server refuses access{answer}; renew the address or the credentials")
+        return DeniedError(
+            f"{name}: its server refuses access{answer}; renew the address or the credentials, {_OR_SIGN}"
+        )
+    if status in (404, 409):  # Azure answers so where a token is missing
+        return CovgmmError(f"{name}: its server answers HTTP {status}; check the address, {_OR_SIGN}")
     if status and status not in (408, 429) and status < 500:
         return CovgmmError(f"{name}: its server answers HTTP {status}; check the address")
     if status:

@@ -14,6 +14,7 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.results.record import Record, Registered
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.atomic import staging
+from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.names import is_local, parts_of, with_options
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
 from rs_covgmm.writeback.history import UndoRecord, modified_since, own_fingerprint
@@ -47,11 +48,12 @@ def apply_to_files(
     runner: Runner,
 ) -> list[Path | None]:
     """``apply_result`` for files that a user has named, who may have picked the wrong ones."""
-    receivers = [open_scene_or_vectors(name) for name in dict.fromkeys(names)]
-    doubts = [other_acquisition(record, each) for each in receivers if isinstance(each, Scene)]
-    if record.target.path in names:
-        doubts.append(modified_since(record))
-    written = apply_result(record, receivers, folder, settings, overwrite, warn, runner)
+    with signing(record.settings.get("sign")):
+        receivers = [open_scene_or_vectors(name) for name in dict.fromkeys(names)]
+        doubts = [other_acquisition(record, each) for each in receivers if isinstance(each, Scene)]
+        if record.target.path in names:
+            doubts.append(modified_since(record))
+        written = apply_result(record, receivers, folder, settings, overwrite, warn, runner)
     for doubt in filter(None, doubts):
         warn(doubt)
     return written

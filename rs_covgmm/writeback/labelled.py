@@ -132,7 +132,7 @@ def _with_meaning(array: Any, layers: tuple[Layer, ...], with_names: bool) -> An
 
 
 def _placed(array: Any, resampler: LazyResampler, record: Record) -> Any:
-    array = array.assign_coords(_coordinates(resampler.ways[0].grid, *resampler.ways[0].shape))
+    array = array.assign_coords(grid_coordinates(resampler.ways[0].grid, *resampler.ways[0].shape))
     if resampler.nodata is not None and "_FillValue" not in array.encoding:
         array.attrs |= dict.fromkeys(("_FillValue", "nodata"), resampler.nodata)
     array.attrs[CORRECTIONS_TAG] = ",".join(dict.fromkeys([*resampler.scene.corrections, record.id]))
@@ -140,7 +140,7 @@ def _placed(array: Any, resampler: LazyResampler, record: Record) -> Any:
     return array
 
 
-def _coordinates(grid: Grid, height: int, width: int) -> dict[str, Any]:
+def grid_coordinates(grid: Grid, height: int, width: int) -> dict[str, Any]:
     """A rotated grid gets axes that count its pixels, as in odc-geo, so that a slice of it still knows its place."""
     a, b, c, d, e, f = grid.to_map.matrix.ravel().tolist()
     mapping = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}

@@ -13,6 +13,7 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.plain import layer_tags, scene_tags
 from rs_covgmm.inputs.scene import Layer, Scene, Tags
 from rs_covgmm.storage.names import is_local
+from rs_covgmm.storage.signing import signed
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.gdal_xml import add, add_items, set_georef, to_text
 
@@ -103,7 +104,7 @@ def _add_source(source: xml.Element, name: str, band: str, folder: Path | None, 
     if folder and is_local(name) and Path(name).is_relative_to(folder.absolute()):
         add(source, "SourceFilename", Path(name).relative_to(folder.absolute()).as_posix(), relativeToVRT="1")
     else:
-        add(source, "SourceFilename", _gdal_name(redact(name) if folder else name), relativeToVRT="0")
+        add(source, "SourceFilename", _gdal_name(redact(name) if folder else signed(name)), relativeToVRT="0")
     add(source, "SourceBand", band)
     for tag, numbers in (("SrcRect", (*window.low, *window.size)), ("DstRect", (0, 0, *size))):
         sides = zip(("xOff", "yOff", "xSize", "ySize"), numbers, strict=True)

@@ -17,6 +17,7 @@ from rs_covgmm.report.wording import distance
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Accuracy, Finished, Record, Registered
 from rs_covgmm.settings import Model
+from rs_covgmm.storage.names import full_name
 
 _HIGH_UNCERTAINTY = 4.0  # pixels
 _NOTABLE_UNCERTAINTY = 2.5  # pixels
@@ -58,7 +59,10 @@ def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[str
     for role, sources in (("target", (pair.target,)), ("reference", pair.references)):
         in_use = {mask.name for source in sources for mask in source.masks if mask.meets_image}
         for name in (mask.name for mask in sources[0].masks if mask.name not in in_use):
-            yield f"The mask {redact(name)} covers no part of the {role}, so it leaves nothing out; check its CRS."
+            if pair.settings.stable and name == full_name(pair.settings.stable):
+                yield f"The stable ground in {redact(name)} covers no part of the reference; check its CRS."
+            else:
+                yield f"The mask {redact(name)} covers no part of the {role}, so it leaves nothing out; check its CRS."
         if sources[0].misaligned:
             named = ", ".join(f"band {band.name} by {band.pixels:.1f} px" for band in sources[0].misaligned)
             matched = ", ".join(map(str, sources[0].bands.indexes))
@@ -86,7 +90,7 @@ def is_poorly_known(accuracy: Accuracy) -> bool:
 
 def _is_clustered(record: Record, matches: Matches, window: float) -> bool:
     """Whether the matches keep to one part of a target that has room for windows elsewhere."""
-    outline = Linear.from_matrix(record.grid.transform).inverse()(np.array(record.footprint))
+    outline = Linear.from_matrix(record.grid.transform).inverse()(np.array(record.matched_outline))
     roomy = Box.around(outline).size.max() > 4 * window
     return bool(roomy and coverage(matches.target, matches.target, outline, np.inf) < _LOW_COVERAGE)
 

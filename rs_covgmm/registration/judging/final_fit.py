@@ -63,7 +63,7 @@ class SceneFit:
 def fit_on_level_ground(record: Record, table: MatchTable, matches: Matches, model: Model) -> SceneFit:
     """``matches`` are those of the table that are in use, in grid pixels."""
     to_grid = Linear.from_matrix(record.grid.transform).inverse()
-    box = Box.around(to_grid(np.array(record.footprint)))
+    box = Box.around(to_grid(np.array(record.matched_outline)))
     return SceneFit(
         fit_scene(matches, model, box, window_of(record), may_tilt(model, record.target.crs)), to_grid(table.reference)
     )
@@ -96,7 +96,7 @@ def conclude(record: Record, table: MatchTable, model: Model, ground: Ground) ->
         residual[use] = fit.held_out
     table = replace(table, residual=residual @ to_map.part.T)
 
-    outline = to_grid(np.array(record.footprint))
+    outline = to_grid(np.array(record.matched_outline))
     places = _places_in(outline)
     bound = uncertainty(fit, matches, table.score[use], places, window) / fit.linear.scale
     covered = coverage(matches.target, to_grid(table.target), outline, window)
@@ -127,7 +127,7 @@ def impose(
     fit = Fit(kind, to_grid @ correction @ to_map, table.residual[use] @ to_grid.part.T if use.any() else None)
     model = ModelRecord(kind=kind, matrix=matrix_of(correction), field=None)
     metres = _pixel_metres(record, model)
-    significant = _rms_move(fit, _places_in(to_grid(np.array(record.footprint)))) > bound
+    significant = _rms_move(fit, _places_in(to_grid(np.array(record.matched_outline)))) > bound
     registered = as_registered(
         replace(record, grid=replace(record.grid, pixel_m=metres)),
         model,
@@ -174,7 +174,7 @@ def _judge_count(matches: Matches, model: Model, placed: bool) -> Rejection | No
 
 
 def _offset(record: Record, fit: Fit, to_map: Linear) -> Offset:
-    middle = np.mean(record.footprint, axis=0, keepdims=True)
+    middle = np.mean(record.matched_outline, axis=0, keepdims=True)
     place = to_map.inverse()(middle)
     x, y = (fit.linear(place) - place)[0].tolist()
     east = north = distance = None

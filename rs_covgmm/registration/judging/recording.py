@@ -1,7 +1,7 @@
 """Turn what was planned and found into a record. Nothing here decides anything."""
 
 import hashlib
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,7 +10,7 @@ import rasterio
 from rs_covgmm._version import __version__
 from rs_covgmm.errors import redact
 from rs_covgmm.geometry.georef import matrix_of
-from rs_covgmm.geometry.placement import Placement, best_affine, lattice
+from rs_covgmm.geometry.placement import Placement, best_affine, lattice, ring
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
 from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, Warp, frames_at
@@ -28,6 +28,7 @@ from rs_covgmm.registration.search.prior import hypotheses_for
 from rs_covgmm.results.match_table import MEASURED, MatchTable
 from rs_covgmm.results.record import (
     FORMAT_VERSION,
+    XY,
     Evidence,
     GridRecord,
     InputRecord,
@@ -43,7 +44,11 @@ AnyRecord = TypeVar("AnyRecord", bound=Record)
 
 def stated_settings(settings: Settings) -> dict[str, Any]:
     """The settings that can change a result, as JSON holds them."""
-    stated = {name: value for name, value in asdict(settings).items() if name not in ("workers", "scheduler")}
+    stated = {name: value for name, value in vars(settings).items() if name not in ("workers", "scheduler")}
+    stated["sign"] = settings.sign if isinstance(settings.sign, str) else None  # a stored result never names code
+    for key in ("stable", "site"):
+        value = stated[key]
+        stated[key] = list(value) if isinstance(value, tuple) else value and redact(full_name(value))
     dems = [redact(full_name(name)) for name in dems_of(settings)]
     stated["dem"] = dems[0] if len(dems) == 1 else dems or None
     for role in ("reference", "target"):
@@ -80,7 +85,14 @@ def describe_pair(pair: Pair, found: Finding | None) -> Record:
         settings=stated_settings(pair.settings),
         versions={"rs-covgmm": __version__, "gdal": rasterio.__gdal_version__, "numpy": np.__version__},
         tiles=(),
+        site=_site(pair),
     )
+
+
+def _site(pair: Pair) -> tuple[XY, ...] | None:
+    if not (pair.site and pair.site.area):
+        return None
+    return tuple((x, y) for x, y in pair.grid.to_map(ring(pair.site.low, pair.site.high, 1)).tolist())
 
 
 def _describe_input(source: Source, placement: Placement, settings: Settings, role: Role) -> InputRecord:

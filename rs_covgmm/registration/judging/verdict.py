@@ -8,7 +8,7 @@ import numpy as np
 from rs_covgmm._types import Array
 from rs_covgmm.features.structure import texture
 from rs_covgmm.gmm.linear import stretch
-from rs_covgmm.registration.judging.agreement import share_missed
+from rs_covgmm.registration.judging.agreement import is_enclosed, share_missed
 from rs_covgmm.registration.judging.displaced import FAR
 from rs_covgmm.registration.matching.fit import Fit
 from rs_covgmm.registration.matching.least_squares import Matches
@@ -45,6 +45,8 @@ class Rejection:
 
 def judge_footprints(pair: Pair) -> Rejection | None:
     """Before any pixel is read. Like every judge here, it returns None if it has no objection."""
+    if pair.site and not pair.site.area:
+        return Rejection("no_overlap", "The target does not reach the site.")
     if not (pair.reference_box.area and pair.target_box.area):
         return Rejection("no_overlap", "The two images do not overlap.")
     return _judge_width(min(pair.reference_box.size.min(), pair.target_box.size.min()))
@@ -153,7 +155,9 @@ def judge_result(pair: Pair, record: Registered, table: MatchTable) -> Rejection
     missed, bound = share_missed(record, table, FAR), record.accuracy.uncertainty_px or 0
     if missed > _MOST_MISSED:
         return Rejection("poor_fit", f"The model misses {missed:.0%} of the high-scoring matches by over {FAR:g} px.")
-    if sum(part.share for part in record.displaced) > _MOST_DISPLACED:
+    far = [part for part in record.displaced if np.hypot(part.x_px, part.y_px) >= FAR]
+    # Past a seam, nothing tells which side is right. Ground that encloses a part is surely the still one.
+    if sum(part.share for part in far if not is_enclosed(part, table.target[table.use])) > _MOST_DISPLACED:
         return Rejection("poor_fit", describe_displaced(record))
     if bound > _WORST_UNCERTAINTY:
         said = distance(record.accuracy.uncertainty_m, bound)
@@ -168,4 +172,5 @@ def describe_displaced(record: Record) -> str:
     """A sentence on a record's displaced parts, of which it must have some."""
     largest = max(record.displaced, key=lambda part: part.share)
     share, shift = sum(part.share for part in record.displaced), np.hypot(largest.x_px, largest.y_px)
-    return f"About {share:.0%} of the target matches {shift:.0f} px off the rest; the layer `displaced` shows where."
+    pixels = f"{shift:.0f}" if shift >= FAR else f"{shift:.1f}"
+    return f"About {share:.0%} of the target matches {pixels} px off the rest; the layer `displaced` shows where."

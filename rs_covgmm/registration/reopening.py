@@ -1,0 +1,98 @@
+"""Open a stored result again, and plan its pair as it was."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.parallel.runner import open_runner
+from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.judging.verdict import judge_footprints
+from rs_covgmm.registration.layout import lay_out
+from rs_covgmm.registration.outcome import Registration
+from rs_covgmm.registration.pictures import take_pictures
+from rs_covgmm.registration.plan import Pair, plan_pair
+from rs_covgmm.registration.relief.terrain import ground_for
+from rs_covgmm.registration.search.overview import read_overviews
+from rs_covgmm.report.page import Pictures
+from rs_covgmm.results.correction import Correction, assumed_placement
+from rs_covgmm.results.geopackage import read_geopackage
+from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.record import InputRecord, Record, read_record
+from rs_covgmm.settings import Settings
+from rs_covgmm.storage.environment import signing
+from rs_covgmm.writeback.subject import measured_placement
+
+
+@dataclass(frozen=True)
+class Reopened:
+    """A stored result's inputs, which are opened only when something needs them."""
+
+    path: Path
+    record: Record
+
+    @cached_property
+    def scene(self) -> Scene:
+        with signing(self.record.settings.get("sign")):
+            return open_scene(self.record.target.path)
+
+    @property
+    def placement(self) -> Placement:
+        return assumed_placement(self.record, measured_placement(self.record, self.scene))
+
+    @cached_property
+    def settings(self) -> Settings:
+        try:
+            return Settings(**self.record.settings)
+        except (KeyError, TypeError, CovgmmError) as error:
+            raise CovgmmError(f"{self.path}: its settings are damaged ({error}); register the pair again") from None
+
+    def pair(self) -> tuple[Pair, Ground]:
+        """As they were when the result was made."""
+        record, settings = self.record, self.settings
+        settings = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
+        reference_placements = [_as_adjusted(each) for each in record.references if record.series and each.transform]
+        initial = measured_placement(record, self.scene)
+        references = [open_scene_or_vectors(each.path) for each in record.references]
+        ground, layout = ground_for(lay_out(references, self.scene, settings, initial, reference_placements))
+        pair = plan_pair(layout, layout.modes[0])
+        return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair, ground
+
+    def pictures(self, record: Record, table: MatchTable) -> Pictures:
+        with signing(self.settings.sign), open_runner(None, None, None) as runner:
+            pair, _ = self.pair()
+            return take_pictures(pair, None if judge_footprints(pair) else read_overviews(pair, runner), record, table)
+
+
+def load(path: Path) -> Registration:
+    """From STEM.json or STEM.gpkg. The matches are the GeoPackage's, if it is there."""
+    layers = path.with_suffix(".gpkg")
+    record, table = read_geopackage(layers) if path == layers else (read_record(path), MatchTable.empty())
+    if path != layers and layers.exists():
+        table = read_geopackage(layers)[1]
+    stored = Reopened(path, record)
+    return Registration(record, table, stored, stored.pictures)
+
+
+def _as_adjusted(partner: InputRecord) -> Placement:
+    return Placement(Georef(partner.crs, partner.transform), partner.width, partner.height)
+
+
+def _as_recorded(pair: Pair, record: Record) -> Pair:
+    """A wide search may have mirrored the target, changed the grid, and found it far from where it claims to lie."""
+    if pair.mode == "near" and record.format_version == 1:
+        return pair
+    grid, correction = Grid(record.crs, Linear.from_matrix(record.grid.transform)), Correction.of(record)
+    searched = Box.around(np.concatenate([grid.outline(each.placement) for each in pair.references]))
+    placement = assumed_placement(record, pair.initial)
+    return pair.placed(
+        placement, grid, lambda points: grid.from_crs(correction.warp(grid.to_map(points)), grid.crs), searched
+    )
