@@ -18,8 +18,9 @@ from rs_covgmm.registration.writing import write_registration
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Finished, Registered
 from rs_covgmm.results.stored import to_json
-from rs_covgmm.settings import PathLike, Resampling, as_path
-from rs_covgmm.storage.environment import gdal_environment
+from rs_covgmm.settings import DisplacementSettings, PathLike, Resampling, as_path
+from rs_covgmm.storage.environment import gdal_environment, signing
+from rs_covgmm.storage.signing import Sign
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +30,7 @@ class Result:
     _registration: Registration
     _spool: Spool = field(default_factory=Spool)
     """Keeps the copies of images that were in memory."""
+    _sign: Sign | None = None
 
     @property
     def _record(self) -> Finished:
@@ -82,7 +84,7 @@ class Result:
         from rs_covgmm.writeback.labelled import resample_arrays, resample_scene
 
         self._check_registered()
-        with gdal_environment():
+        with signing(signer_of(self)), gdal_environment():
             if is_xarray(raster):
                 return resample_arrays(self._record, raster, method)
             scene = (
@@ -92,9 +94,23 @@ class Result:
             )
             return resample_scene(self._record, scene, method, self._spool)
 
-    def _check_registered(self) -> None:
-        if not self.registered:
+    def displacement(self, *, step: int | None = None, reach: int | None = None) -> Any:
+        """What the correction leaves: where the corrected target shows the ground, less where the reference does.
+
+        Returns a Dataset of ``east_m``, ``north_m`` and ``uncertainty_m``, whose Dask chunks are measured only when
+        they are computed. NaN is no evidence. ``step`` is a cell's side and ``reach`` the longest displacement that
+        is looked for, both in pixels.
+        """
+        from rs_covgmm.motion.lazy import lazy_displacement
+
+        record, settings = self._check_registered(), DisplacementSettings(step=step, reach=reach)
+        with signing(signer_of(self)), gdal_environment():
+            return lazy_displacement(record, settings, self._spool)
+
+    def _check_registered(self) -> Registered:
+        if not isinstance(self._record, Registered):
             raise CovgmmError(f"{self._record.target.path}: was rejected ({self.reason}); check `registered` first")
+        return self._record
 
     def transform(self, points: ArrayLike) -> Points:
         """Move (N, 2) map points from where the target's file puts them to where they belong."""
@@ -116,11 +132,12 @@ class Result:
 
         docs/outputs.md lists what some targets add. All are written or none. Returns their paths.
         """
-        return write_registration(self._registration, as_path(folder, "folder"), overwrite, report, write_points)
+        with signing(signer_of(self)):
+            return write_registration(self._registration, as_path(folder, "folder"), overwrite, report, write_points)
 
     def _repr_html_(self) -> str:
         """The report, in a frame of its own, so that its styles and a notebook's stay apart."""
-        with gdal_environment():
+        with signing(signer_of(self)), gdal_environment():
             page = self._registration.report()
         style = "width: 100%; height: 46rem; border: 0"
         return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{escape(page)}"></iframe>'
@@ -132,6 +149,11 @@ class Result:
 def registration_of(result: Result) -> Registration:
     """For the API's own functions, which take a result and hand on what is in it."""
     return result._registration
+
+
+def signer_of(result: Result) -> Sign | None:
+    """What signs the addresses of its images."""
+    return result._sign or result._record.settings.get("sign")
 
 
 def with_registration(result: Result, registration: Registration) -> Result:

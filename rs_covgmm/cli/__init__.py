@@ -6,13 +6,15 @@ from typing import Annotated
 import typer
 
 from rs_covgmm._version import __version__
-from rs_covgmm.cli import apply, assess, batch, qgis_plugin, refit, register, simulate, terminal
+from rs_covgmm.cli import apply, assess, batch, displacement, qgis_plugin, refit, register, simulate, terminal
+from rs_covgmm.cli.help import Command
 from rs_covgmm.parallel.tuning import tune_process
 
 _EXAMPLES: dict[Callable[..., None], str] = {
     register.register: "register reference.tif target.tif -o out",
     apply.apply: "apply out/target.json target.tif --resample cubic -o stack",
     apply.undo: "undo target.tif",
+    displacement.displacement: "displacement out/target.json --step 8 -o out",
     batch.batch: "batch job.toml --dry-run",
     batch.status: "status out",
     refit.refit: "refit out/target.gpkg --model affine -o mended",
@@ -30,7 +32,7 @@ app = typer.Typer(
     epilog="Example, to try it out: rs-covgmm simulate scenes",
 )
 for command, example in _EXAMPLES.items():
-    app.command(epilog=f"\b\nExample: rs-covgmm {example}")(command)
+    app.command(cls=Command, epilog=f"\b\nExample: rs-covgmm {example}")(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -25,6 +25,9 @@ def apply(
     grid: Annotated[
         OutputGrid | None, Option(help="The grid to warp onto; own is north-up.  [default: reference]")
     ] = None,
+    crop: Annotated[
+        str | None, Option(metavar="FILE|W,S,E,N", help="Resample only this part: a vector file, or four bounds.")
+    ] = None,
     tiles: Annotated[bool, Option("--tiles", help="Write each accepted tile under its own transform.")] = False,
     in_place: Annotated[bool, Option("--in-place", help="Change the rasters' own georeferencing; see undo.")] = False,
     workers: terminal.Workers = None,
@@ -33,7 +36,7 @@ def apply(
 ) -> None:
     """Give a result's correction to bands, masks and copies."""
     with terminal.one_line_failures():
-        settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place)
+        settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop)
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
         from rs_covgmm.parallel.runner import open_runner

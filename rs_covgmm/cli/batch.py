@@ -80,7 +80,9 @@ def batch(
     afresh: Annotated[bool, Option("--afresh", help="Solve a joint job anew, moving delivered scenes too.")] = False,
     workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
-    as_json: Annotated[bool, Option("--json", help="Log JSON lines instead of text.")] = False,
+    as_json: Annotated[
+        bool, Option("--json", help="Log JSON lines instead of text.", rich_help_panel=terminal.RUNNING)
+    ] = False,
 ) -> None:
     """Register an archive, doing only what is new, changed or missing.
 

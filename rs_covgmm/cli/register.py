@@ -7,25 +7,40 @@ from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
-from rs_covgmm.settings import Detector, Kind, Model, Radiometry, Search, Settings, SpeckleFilter
+from rs_covgmm.settings import Detector, Kind, Model, Radiometry, Search, Settings, SignerName, SpeckleFilter
 
-_Band = Annotated[str | None, Option(metavar="BAND", help="A number or description.  [default: a mean of bands]")]
-_Kind = Annotated[Kind, Option(help="Overrides what tags, name and statistics suggest.")]
-_Radiometry = Annotated[Radiometry, Option(help="What SAR values are.")]
-_Nodata = Annotated[float | None, Option(metavar="VALUE", help="A fill value, instead of guessing undeclared ones.")]
+_WHERE = "Where to match"
+_SEARCH = "How to search and match"
+_VALUES = "What the pixels mean"
+
+_Band = Annotated[
+    str | None, Option(metavar="BAND", help="A number or a name.  [default: a mean of bands]", rich_help_panel=_VALUES)
+]
+_Kind = Annotated[Kind, Option(help="Overrides what tags, name and statistics suggest.", rich_help_panel=_VALUES)]
+_Radiometry = Annotated[Radiometry, Option(help="What SAR values are.", rich_help_panel=_VALUES)]
+_Nodata = Annotated[
+    float | None, Option(metavar="VALUE", help="A fill value, instead of a guess.", rich_help_panel=_VALUES)
+]
 _Mask = Annotated[
     list[str] | None,
-    Option(metavar="FILE", help="Leave out non-zero pixels, polygons, or cloud by SCL, QA_PIXEL or UDM2. Repeatable."),
+    Option(
+        metavar="FILE",
+        help="Leave out polygons, non-zero pixels, or cloud by SCL, QA_PIXEL or UDM2. Repeatable.",
+        rich_help_panel=_WHERE,
+    ),
 ]
-_Classes = Annotated[str | None, Option(metavar="N,N", help="The mask's values to leave out.")]
-_Bits = Annotated[str | None, Option(metavar="N,N", help="The mask's bits to leave out, from 0.")]
+_Classes = Annotated[str | None, Option(metavar="N,N", help="The mask's values to leave out.", rich_help_panel=_WHERE)]
+_Bits = Annotated[
+    str | None, Option(metavar="N,N", help="The mask's bits to leave out, from 0.", rich_help_panel=_WHERE)
+]
 
 
 def register(
     references: Annotated[
         list[str],
         Argument(
-            metavar="REFERENCE...", help="What is trusted: rasters, a product, a folder, a pattern or a vector file."
+            metavar="REFERENCE...",
+            help="What is trusted: rasters, a product, a folder, a pattern, a basemap or a vector file.",
         ),
     ],
     target: Annotated[str, Argument(metavar="TARGET", help="The raster or product to correct. It is never changed.")],
@@ -33,31 +48,28 @@ def register(
     model: Annotated[
         Model, Option(help="auto takes the simplest that the matches fix. rigid includes a scale.")
     ] = Settings.model,
-    search: Annotated[
-        Search,
-        Option(
-            help="local stays near where the target says it lies; global tries any pose; auto tries near, then wider."
-        ),
-    ] = Settings.search,
     max_shift: Annotated[
         str | None, Option(metavar="500m|50px", help="The farthest that the target may be off.  [default: no limit]")
-    ] = None,
-    detector: Annotated[
-        Detector, Option(help="The keypoint detector: difference of Gaussians, or Hessian-affine.")
-    ] = Settings.detector,
-    learnt_field: Annotated[
-        bool, Option(help="Where optical and SAR have little in common, also correlate what a network has learnt.")
-    ] = Settings.learnt_field,
-    tile_size: Annotated[int, Option(metavar="PX", help="The longest side of a tile.")] = Settings.tile_size,
-    speckle_filter: Annotated[SpeckleFilter, Option(help="For SAR images.")] = Settings.speckle_filter,
-    looks: Annotated[float | None, Option(metavar="N", help="Of SAR images.  [default: estimated]")] = None,
-    height: Annotated[
-        float | None, Option(metavar="METRES", help="Of the ground above the ellipsoid, for RPCs.")
     ] = None,
     dem: Annotated[
         list[str] | None,
         Option(metavar="FILE", help="Heights, to correct for relief; or a folder of tiles. Repeatable."),
     ] = None,
+    per_layer: Annotated[
+        bool, Option("--per-layer", help="Give each band or date of the target its own correction.")
+    ] = False,
+    overwrite: terminal.Overwrite = False,
+    stable: Annotated[str | None, Option(metavar="FILE", help=terminal.STABLE, rich_help_panel=_WHERE)] = None,
+    site: Annotated[
+        str | None,
+        Option(metavar="FILE|W,S,E,N", help="Read and match only round this place.", rich_help_panel=_WHERE),
+    ] = None,
+    reference_mask: _Mask = None,
+    target_mask: _Mask = None,
+    reference_mask_classes: _Classes = None,
+    target_mask_classes: _Classes = None,
+    reference_mask_bits: _Bits = None,
+    target_mask_bits: _Bits = None,
     reference_band: _Band = None,
     target_band: _Band = None,
     reference_kind: _Kind = Settings.reference_kind,
@@ -66,21 +78,41 @@ def register(
     target_radiometry: _Radiometry = Settings.target_radiometry,
     reference_nodata: _Nodata = None,
     target_nodata: _Nodata = None,
-    reference_mask: _Mask = None,
-    target_mask: _Mask = None,
-    reference_mask_classes: _Classes = None,
-    target_mask_classes: _Classes = None,
-    reference_mask_bits: _Bits = None,
-    target_mask_bits: _Bits = None,
-    per_layer: Annotated[
-        bool, Option("--per-layer", help="Give each band or date of the target its own correction.")
-    ] = False,
+    looks: Annotated[
+        float | None, Option(metavar="N", help="Of SAR images.  [default: estimated]", rich_help_panel=_VALUES)
+    ] = None,
+    search: Annotated[
+        Search,
+        Option(
+            help="local stays near where the target says it lies; global tries any pose; auto tries near, then wider.",
+            rich_help_panel=_SEARCH,
+        ),
+    ] = Settings.search,
+    height: Annotated[
+        float | None,
+        Option(metavar="METRES", help="Of the ground above the ellipsoid, for RPCs.", rich_help_panel=_SEARCH),
+    ] = None,
+    detector: Annotated[
+        Detector, Option(help="Difference of Gaussians, or Hessian-affine.", rich_help_panel=_SEARCH)
+    ] = Settings.detector,
+    learnt_field: Annotated[
+        bool,
+        Option(help="Use a trained network where optical and SAR have little in common.", rich_help_panel=_SEARCH),
+    ] = Settings.learnt_field,
+    speckle_filter: Annotated[
+        SpeckleFilter, Option(help="For SAR images.", rich_help_panel=_SEARCH)
+    ] = Settings.speckle_filter,
+    tile_size: Annotated[
+        int, Option(metavar="PX", help="The longest side of a tile.", rich_help_panel=_SEARCH)
+    ] = Settings.tile_size,
+    sign: Annotated[
+        SignerName | None, Option(help="Sign each address as it is read.", rich_help_panel=terminal.RUNNING)
+    ] = None,
     workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
     report: terminal.Report = True,
     write_points: terminal.WritePoints = False,
     as_json: terminal.Json = False,
-    overwrite: terminal.Overwrite = False,
 ) -> None:
     """Estimate a target's correction, judge it, and write it.
 

@@ -25,11 +25,20 @@ REJECTED = 3
 
 Out = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
-Report = Annotated[bool, typer.Option("--report/--no-report", help="Write STEM.html.")]
-WritePoints = Annotated[bool, typer.Option("--write-points", help="Also write STEM.points, for QGIS's Georeferencer.")]
-Workers = Annotated[int | None, typer.Option(metavar="N", min=1, help="Cores to use.  [default: all, up to 8]")]
-Scheduler = Annotated[str | None, typer.Option(metavar="tcp://HOST:PORT", help="Run on this Dask cluster.")]
+RUNNING = "Running and reporting"
+STABLE = "Fit only on this ground: polygons, or a raster's non-zero pixels."
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.", rich_help_panel=RUNNING)]
+Report = Annotated[bool, typer.Option("--report/--no-report", help="Write STEM.html.", rich_help_panel=RUNNING)]
+WritePoints = Annotated[
+    bool,
+    typer.Option("--write-points", help="Also write STEM.points, for QGIS's Georeferencer.", rich_help_panel=RUNNING),
+]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Cores to use.  [default: all, up to 8]", rich_help_panel=RUNNING)
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="tcp://HOST:PORT", help="Run on this Dask cluster.", rich_help_panel=RUNNING)
+]
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 

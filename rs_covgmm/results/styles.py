@@ -1,4 +1,4 @@
-"""QGIS styles, stored in a GeoPackage's ``layer_styles`` table so that its layers open ready to read."""
+"""QGIS styles, in a GeoPackage's ``layer_styles`` table or beside a raster, so that layers open ready to read."""
 
 from collections.abc import Sequence
 from xml.etree import ElementTree as xml
@@ -8,6 +8,8 @@ FAIR = "#f5a800"
 BAD = "#d73027"
 IDLE = "#9e9e9e"
 PLAIN = "#22d3ff"
+VIRIDIS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
+_DIVERGING = ("#2166ac", "#92c5de", "#f7f7f7", "#f4a582", "#b2182b")
 _HALO = "#111111"
 GAINS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
 """By which short arrows may be exaggerated."""
@@ -134,3 +136,20 @@ def summary_styles() -> dict[str, str]:
         (status, f"\"status\" = '{status}'", _line(colour)) for status, colour in (("kept", PLAIN), ("dropped", BAD))
     ]
     return {"scenes": _by_value("verdict", VERDICT_COLOURS), "pairs": _style(pairs)}
+
+
+def displacement_style(top: float) -> str:
+    """The first band in blue and red, to ``top`` metres each way. QGIS cannot colour by a length of two bands."""
+    root = xml.Element("qgis", version="3.22.0", styleCategories="Symbology")
+    span = {"classificationMin": str(-top), "classificationMax": str(top)}
+    renderer = xml.SubElement(
+        xml.SubElement(root, "pipe"), "rasterrenderer", span, type="singlebandpseudocolor", band="1", opacity="1"
+    )
+    ends = {"minimumValue": str(-top), "maximumValue": str(top)}
+    ramp = xml.SubElement(
+        xml.SubElement(renderer, "rastershader"), "colorrampshader", ends, colorRampType="INTERPOLATED"
+    )
+    for index, colour in enumerate(_DIVERGING):
+        metres = top * (2 * index / (len(_DIVERGING) - 1) - 1)
+        xml.SubElement(ramp, "item", value=str(metres), color=colour, alpha="255", label=f"{metres:g} m")
+    return xml.tostring(root, encoding="unicode")
