@@ -9,7 +9,7 @@ from pathlib import Path, PurePath
 from rs_covgmm.batch.companions import Claims, Warn, beside
 from rs_covgmm.batch.job import STEM, Job, StacSearch
 from rs_covgmm.batch.layout import kept_apart, mirrored, shared_folder
-from rs_covgmm.batch.task import SceneTask
+from rs_covgmm.batch.task import Listed, SceneTask
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.patterns import literal, matches, root_of
 from rs_covgmm.raster.dem import dem_files
@@ -43,14 +43,14 @@ def _nothing(job: Job, key: str) -> CovgmmError:
     return CovgmmError(f"{job.path}: {key} {verb} no file outside out ({literal(first)}); check the path")
 
 
-def find_references(job: Job, warn: Warn, loose: Sequence[str]) -> list[str]:
+def find_references(job: Job, warn: Warn, loose: Sequence[str], listed: Listed) -> list[str]:
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "reference", warnings.append)
     found = _files(job, "reference", patterns, warnings.append, loose)
     if catalogues:
         from rs_covgmm.batch.stac import catalogue_references
 
-        found += [name for each in catalogues for name in catalogue_references(job, each, warnings.append)]
+        found += [name for each in catalogues for name in catalogue_references(job, each, warnings.append, listed)]
     if job.reference and not found:
         raise _nothing(job, "reference")
     for warning in warnings:
@@ -58,7 +58,9 @@ def find_references(job: Job, warn: Warn, loose: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def find_scenes(job: Job, references: list[str], warn: Warn, loose: Sequence[str] | None) -> list[SceneTask]:
+def find_scenes(
+    job: Job, references: list[str], warn: Warn, loose: Sequence[str] | None, listed: Listed
+) -> list[SceneTask]:
     """Every scene of the job, still without its references. ``loose`` files stay scenes, even inside a product."""
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "targets", warnings.append)
@@ -71,7 +73,7 @@ def find_scenes(job: Job, references: list[str], warn: Warn, loose: Sequence[str
     targets = [name for name in _files(job, "targets", patterns, warnings.append, loose) if name not in left_out]
     scenes = _file_scenes(job, targets, _archive_root(job, patterns, targets), trusted, warnings.append)
     if catalogues:
-        scenes += _item_scenes(job, catalogues, left_out, trusted, warnings.append)
+        scenes += _item_scenes(job, catalogues, left_out, trusted, warnings.append, listed)
     if not scenes:
         raise _nothing(job, "targets")
     for warning in warnings:
@@ -103,11 +105,13 @@ def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: s
 
 
 def _item_scenes(
-    job: Job, catalogues: list[str | StacSearch], left_out: set[str], trusted: set[str], warn: Warn
+    job: Job, catalogues: list[str | StacSearch], left_out: set[str], trusted: set[str], warn: Warn, listed: Listed
 ) -> list[SceneTask]:
     from rs_covgmm.batch.stac import catalogue_scenes
 
-    found = [scene for name in catalogues for scene in catalogue_scenes(job, name) if scene.target not in left_out]
+    found = [
+        scene for name in catalogues for scene in catalogue_scenes(job, name, listed) if scene.target not in left_out
+    ]
     uses = Counter(name for scene in found for name in (scene.target, *scene.companions))
     shared = {name for name, count in uses.items() if count > 1} if job.apply and job.apply.in_place else set()
     for name in sorted(shared.intersection(name for scene in found for name in scene.companions)):

@@ -5,16 +5,27 @@ import os
 import re
 import tomllib
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_type_hints
 
 from pydantic import TypeAdapter, ValidationError
 
 from rs_covgmm.batch.task import SceneTask
-from rs_covgmm.errors import ArgumentError, CovgmmError
+from rs_covgmm.errors import ArgumentError, CovgmmError, check_choice
 from rs_covgmm.inputs.patterns import absolute_pattern
 from rs_covgmm.results.stored import check_version
-from rs_covgmm.settings import ApplySettings, Settings, check_joint, dems_of, masks_of, one_or_all
+from rs_covgmm.settings import (
+    ApplySettings,
+    DisplacementSettings,
+    Settings,
+    SignerName,
+    Site,
+    check_joint,
+    dems_of,
+    masks_of,
+    one_or_all,
+)
 from rs_covgmm.storage.names import full_name, is_local
 from rs_covgmm.storage.text import read_text
 
@@ -24,7 +35,19 @@ STEM = re.compile(r"\{stem(?::([^=}]+)=([^}]*))?\}")
 
 T = TypeVar("T")
 _BACKSLASHES = "write paths with forward slashes, or between single quotes"
-_PATH_KEYS = ("reference", "targets", "out", "exclude", "companions", "dem", "reference_mask", "target_mask")
+_PATH_KEYS = (
+    "reference",
+    "targets",
+    "out",
+    "exclude",
+    "companions",
+    "dem",
+    "reference_mask",
+    "target_mask",
+    "stable",
+    "site",
+)
+_COMPARISONS = ("eq", "neq", "lt", "lte", "gt", "gte", "startsWith", "endsWith", "contains", "in")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,12 +59,33 @@ class StacSearch:
     bbox: list[float] | None = None
     datetime: str | None = None
     max_cloud: float | None = None
+    query: dict[str, dict[str, Any]] | None = None
+    filter: str | dict[str, Any] | None = None
+    """In CQL2, as text or as its JSON."""
+    sign: SignerName | None = None
+    """The job's own key of that name, which may stand here too."""
+
+    @cached_property
+    def condition(self) -> Any:
+        """The filter, parsed."""
+        import cql2
+
+        try:
+            condition = cql2.Expr(self.filter or "")
+            condition.validate()
+        except Exception:  # cql2 has no narrower error for all that it cannot parse
+            raise ArgumentError(f"filter is {self.filter!r}; give CQL2, such as \"platform = 'sentinel-1a'\"") from None
+        return condition
 
     def __post_init__(self) -> None:
         if not re.match(r"https?://[^/\s]+", self.api):
             raise ArgumentError(f"api is {self.api!r}; give the address of a STAC API, starting with https://")
         if self.bbox is not None and len(self.bbox) != 4:
             raise ArgumentError(f"bbox is {self.bbox}; give [west, south, east, north] in degrees")
+        for comparison in (each for comparisons in (self.query or {}).values() for each in comparisons):
+            check_choice("a comparison in query", comparison, _COMPARISONS)
+        if self.filter is not None:
+            _ = self.condition
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +104,7 @@ class Keys:
     time_limit: float = 3600
     report: bool = True
     joint: bool = False
+    displacement: bool | dict[str, Any] = False
 
     def __post_init__(self) -> None:
         if not 0 < self.time_limit < 1e6:
@@ -86,6 +131,7 @@ class Job:
     joint: bool
     settings: Settings
     apply: ApplySettings | None
+    displacement: DisplacementSettings | None
     workers: int | None
     scheduler: str | None
 
@@ -96,6 +142,7 @@ class Job:
             folder=folder,
             settings=self.settings,
             apply=self.apply,
+            displacement=self.displacement,
             report=self.report,
             joint=self.joint,
         )
@@ -137,12 +184,19 @@ def read_job(path: Path) -> Job:
             raise CovgmmError(f"{path}: {key} is a table with no api; give the address of the STAC API to search")
         return (_build(path, StacSearch, given),)
 
+    def site(given: Site | None) -> Site | None:
+        return absolute(given) if isinstance(given, str) else given
+
+    reference, targets = sources("reference", keys.reference), sources("targets", keys.targets)
+    signers = (each.sign for each in (*targets, *reference) if isinstance(each, StacSearch) and each.sign)
+    apply = _build(path, ApplySettings, {key: _portable(path, key, value) for key, value in wanted.items()})
+    apply = replace(apply, crop=site(apply.crop))
     if not is_local(absolute(keys.out)):
         raise CovgmmError(f"{path}: out is not a local folder; give one, or mount the store")
     return Job(
         path=path,
-        reference=sources("reference", keys.reference),
-        targets=sources("targets", keys.targets),
+        reference=reference,
+        targets=targets,
         exclude=patterns(keys.exclude),
         companions=tuple(_listed(keys.companions)),
         out=Path(absolute(keys.out)),
@@ -156,14 +210,25 @@ def read_job(path: Path) -> Job:
             settings,
             workers=None,
             scheduler=None,
+            sign=settings.sign or next(signers, None),
+            stable=settings.stable and absolute(settings.stable),
+            site=site(settings.site) or (None if settings.search == "global" else apply.crop),
             dem=one_or_all([*map(absolute, dems_of(settings))]),
             reference_mask=tuple(map(absolute, masks_of(settings, "reference"))),
             target_mask=tuple(map(absolute, masks_of(settings, "target"))),
         ),
-        apply=_build(path, ApplySettings, wanted) if "apply" in table else None,
+        apply=apply if "apply" in table else None,
+        displacement=_displacement(path, keys.displacement),
         workers=settings.workers,
         scheduler=settings.scheduler,
     )
+
+
+def _displacement(path: Path, given: bool | dict[str, Any]) -> DisplacementSettings | None:
+    if not isinstance(given, dict):
+        return DisplacementSettings() if given else None
+    _check_keys(path, given, _names(DisplacementSettings), "[displacement]")
+    return _build(path, DisplacementSettings, given)
 
 
 def _listed(given: str | list[str] | None) -> list[str]:

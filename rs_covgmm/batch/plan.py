@@ -15,7 +15,7 @@ from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.batch.pairing import Extent, References, read_extent
-from rs_covgmm.batch.task import Outcome, SceneTask, file_state, scene_fingerprint
+from rs_covgmm.batch.task import Listed, Outcome, SceneTask, file_state, scene_fingerprint
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.acquisition import day_in, orbit_in
 from rs_covgmm.parallel.runner import Runner
@@ -38,7 +38,7 @@ class Planned:
     """Why it is due: new, changed, unfinished, missing or retry. None if it is not."""
 
 
-def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn: Warn) -> list[Planned]:
+def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn: Warn, listed: Listed) -> list[Planned]:
     entries, state_of = ledger.entries(), cache(file_state)
     loose = sorted(
         {
@@ -47,8 +47,8 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
             for name in (each.outcome.facts["target"], *each.outcome.facts["references"])
         }
     )
-    references = find_references(job, warn, loose)
-    scenes = find_scenes(job, references, warn, None if job.apply and job.apply.in_place else loose)
+    references = find_references(job, warn, loose, listed)
+    scenes = find_scenes(job, references, warn, None if job.apply and job.apply.in_place else loose, listed)
     if len(references) == 1 and not job.joint:
         choices = [[replace(scene, references=(references[0],))] for scene in scenes]
     else:

@@ -27,6 +27,8 @@ from rs_covgmm.storage.environment import signing
 
 
 class Log(Protocol):
+    def listed(self, done: int, total: int) -> None: ...
+
     def planned(self, scenes: int, due: int) -> None: ...
 
     def pairs(self, done: int, total: int) -> None: ...
@@ -51,13 +53,13 @@ def _check_afresh(job: Job, afresh: bool) -> None:
         raise CovgmmError(f"{job.path}: is not joint, so there is nothing to solve afresh; leave --afresh out")
 
 
-def dry_run(job: Job, retry_failed: bool, warn: Callable[[str], None], afresh: bool = False) -> list[Planned]:
+def dry_run(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> list[Planned]:
     """What a run would do. Nothing is written."""
     _check_afresh(job, afresh)
     with open_ledger(job.out, scratch=True) as ledger, _open_runner(job, None) as runner:
         if afresh:
             ledger.unsolve()
-        return plan_job(job, ledger, runner, retry_failed, warn)
+        return plan_job(job, ledger, runner, retry_failed, log.warning, log.listed)
 
 
 def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> list[Entry]:
@@ -67,7 +69,7 @@ def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> lis
         with _open_runner(job, job.scheduler) as runner:
             if afresh:
                 ledger.unsolve()
-            planned = plan_job(job, ledger, runner, retry_failed, log.warning)
+            planned = plan_job(job, ledger, runner, retry_failed, log.warning, log.listed)
             due = [each for each in planned if each.why]
             runner.check_access((name for each in due for name in each.scene.inputs), job.out)
             ledger.record([_entry(job, each, Outcome("pending")) for each in due])

@@ -1,9 +1,7 @@
 """Read STAC: static catalogues, item collections in pages, and API searches. Each item is a scene."""
 
 import re
-import socket
 import time
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,10 +10,12 @@ from typing import Any, TypeVar
 from urllib.error import HTTPError, URLError
 
 import pystac
+from pystac.stac_io import DefaultStacIO
 from pystac.utils import make_absolute_href
 
 from rs_covgmm.batch.job import Job, StacSearch
-from rs_covgmm.batch.task import RETRY_PAUSES, SceneTask
+from rs_covgmm.batch.stac_search import TIMEOUT, search_items
+from rs_covgmm.batch.task import RETRY_PAUSES, Listed, SceneTask
 from rs_covgmm.errors import CovgmmError, PassingError, redact
 from rs_covgmm.inputs import stac_assets
 from rs_covgmm.settings import masks_of
@@ -26,7 +26,6 @@ Found = tuple[str, pystac.Item | Exception]
 """An address, and the item there or why there is none."""
 
 _UNREADABLE = Exception  # pystac lets out whatever its reader, or a missing key, raises
-_TIMEOUT = 60  # seconds
 
 
 def _safe(identifier: str) -> str:
@@ -36,20 +35,24 @@ def _safe(identifier: str) -> str:
 
 
 def _patiently(read: Callable[[], T]) -> T:
-    """pystac has no timeout of its own, and a silent server would hold the job's lock for ever."""
-    before = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(_TIMEOUT)
-    try:
-        for pause in RETRY_PAUSES:
-            try:
-                return read()
-            except _UNREADABLE as error:
-                if not _may_pass(error):
-                    raise
-                time.sleep(pause)
-        return read()
-    finally:
-        socket.setdefaulttimeout(before)
+    for pause in RETRY_PAUSES:
+        try:
+            return read()
+        except _UNREADABLE as error:
+            if not _may_pass(error):
+                raise
+            time.sleep(pause)
+    return read()
+
+
+def _read_json(href: str) -> dict[str, Any]:
+    """pystac's own reader has no timeout, and a silent server would hold the job's lock for ever."""
+    reader = pystac.StacIO.default()
+    if type(reader) is DefaultStacIO and href.startswith(("http://", "https://")):  # a user may have set another
+        from pystac_client.stac_api_io import StacApiIO
+
+        reader = StacApiIO(timeout=TIMEOUT, max_retries=None)
+    return reader.read_json(href)
 
 
 def _may_pass(error: BaseException | None) -> bool:
@@ -57,41 +60,27 @@ def _may_pass(error: BaseException | None) -> bool:
     if status := error.code if isinstance(error, HTTPError) else getattr(error, "status_code", None):
         return bool(status in (408, 429) or status >= 500)
     passing = isinstance(error, URLError | TimeoutError | ConnectionError)
-    said = r"HTTP (408|429|5\d\d)|Max retries exceeded|timed out"
+    said = r"HTTP (408|429|5\d\d)|Max retries exceeded|timed out|Connection (aborted|refused)"
     return passing or bool(error and (re.search(said, str(error)) or _may_pass(error.__cause__)))
 
 
-def _items(source: str | StacSearch) -> Iterator[Found]:
+def _items(source: str | StacSearch, listed: Listed) -> Iterator[Found]:
     """A source that cannot be read at all stops the job. So does a lost page, whose scenes would seem to be gone."""
     name = source if isinstance(source, str) else source.api
     try:
         if isinstance(source, StacSearch):
-            yield from (_item(each, name) for each in _patiently(partial(_search, source)))
+            yield from (_item(each, name) for each in _patiently(partial(search_items, source, listed)))
         else:
-            yield from _below(full_name(source), {full_name(source)})
+            for count, found in enumerate(_below(full_name(source), {full_name(source)}), 1):
+                listed(count, 0)
+                yield found
+    except CovgmmError:
+        raise
     except _UNREADABLE as error:
         if _may_pass(error):
             raise PassingError(_busy(name, error)) from None
         remedy = "give its catalog.json" if isinstance(source, str) else "check the address and the search"
         raise CovgmmError(f"{name}: is not a STAC catalogue ({str(error)[:200]!r}); {remedy}") from None
-
-
-def _search(search: StacSearch) -> list[dict[str, Any]]:
-    from pystac_client import Client
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of what the server does not conform to
-        client = Client.open(search.api, timeout=_TIMEOUT)
-        query = (
-            {"eo:cloud_cover": {"lte": search.max_cloud}}
-            if search.max_cloud is not None and client.conforms_to("QUERY")
-            else None
-        )
-        found = client.search(
-            method="GET", collections=search.collections, bbox=search.bbox, datetime=search.datetime, query=query
-        )
-        most = 100 if search.max_cloud is None else search.max_cloud
-        return [item for item in found.items_as_dicts() if (item["properties"].get("eo:cloud_cover") or 0) <= most]
 
 
 def _item(stated: dict[str, Any], page: str) -> Found:
@@ -109,7 +98,7 @@ def _below(href: str, seen: set[str]) -> Iterator[Found]:
     while waiting:
         href, essential = waiting.pop(0)
         try:
-            stated = _patiently(partial(pystac.StacIO.default().read_json, href))
+            stated = _patiently(partial(_read_json, href))
             paged = stated.get("type") == "FeatureCollection"
             node = None if paged else pystac.read_dict(stated, href)
         except _UNREADABLE as error:
@@ -128,17 +117,19 @@ def _below(href: str, seen: set[str]) -> Iterator[Found]:
                     waiting.append((linked, paged))
 
 
-def catalogue_scenes(job: Job, source: str | StacSearch) -> Iterator[SceneTask]:
+def catalogue_scenes(job: Job, source: str | StacSearch, listed: Listed) -> Iterator[SceneTask]:
     """A scene for each item. A link that cannot be followed becomes a scene that fails."""
-    for href, found in _items(source):
+    for href, found in _items(source, listed):
         try:
             yield _broken(job, href, found) if isinstance(found, Exception) else _item_scene(job, found)
         except _UNREADABLE as error:
             yield _broken(job, href, error)
 
 
-def catalogue_references(job: Job, source: str | StacSearch, warn: Callable[[str], None]) -> Iterator[str]:
-    for href, found in _items(source):
+def catalogue_references(
+    job: Job, source: str | StacSearch, warn: Callable[[str], None], listed: Listed
+) -> Iterator[str]:
+    for href, found in _items(source, listed):
         if isinstance(found, Exception):
             warn(redact(f"reference left out: {_broken(job, href, found).problem}"))
         elif key := stac_assets.choose(found.make_asset_hrefs_absolute(), job.reference_asset):  # type: ignore[arg-type]

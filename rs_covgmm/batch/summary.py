@@ -57,7 +57,8 @@ def summary_row(entry: Entry) -> dict[str, Any]:
 
 def worst_first(entries: list[Entry]) -> list[Entry]:
     def rank(entry: Entry) -> tuple[int, float]:
-        return VERDICTS.index(entry.outcome.verdict), -(entry.outcome.facts.get("ce90_px") or math.inf)
+        facts = entry.outcome.facts  # those of version 1 have no uncertainty
+        return VERDICTS.index(entry.outcome.verdict), -(facts.get("uncertainty_px") or facts.get("ce90_px") or math.inf)
 
     return sorted(entries, key=rank)
 

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from rs_covgmm.batch.task import Outcome
 
 
+_LISTED_A_LINE = 1000
+
+
 @dataclass
 class _Log:
     """One line an event, as text or JSON."""
@@ -29,10 +32,18 @@ class _Log:
     progress: Callable[[str, int, int], None]
     done: int = 0
     due: int = 0
+    items: int = 0
 
     def event(self, name: str, text: str, **facts: Any) -> None:
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         terminal.say(json.dumps({"time": now, "event": name, **facts}) if self.as_json else f"{now} {text}")
+
+    def listed(self, done: int, total: int) -> None:
+        """A line for each thousand, so that a log shows a long listing too."""
+        self.progress("Listing", done, total or done + _LISTED_A_LINE)
+        if done // _LISTED_A_LINE > self.items // _LISTED_A_LINE:
+            self.event("listed", f"listed {done:,}{f' of {total:,}' if total else ''} items", items=done)
+        self.items = done
 
     def planned(self, scenes: int, due: int) -> None:
         self.due = due
@@ -47,9 +58,10 @@ class _Log:
 
         self.done += 1
         self.progress("Scenes", self.done, self.due)
-        figures = {name: outcome.facts.get(name) for name in ("distance_m", "distance_px", "ce90_m", "ce90_px")}
-        off_m, off_px, ce90_m, ce90_px = figures.values()
-        detail = f"was off {distance(off_m, off_px)}, CE90 {distance(ce90_m, ce90_px)}"
+        names = [f"{figure}_{unit}" for figure in ("distance", "uncertainty", "ce90") for unit in ("m", "px")]
+        figures = {name: outcome.facts.get(name) for name in names}
+        off, bound = (distance(figures[f"{each}_m"], figures[f"{each}_px"]) for each in ("distance", "uncertainty"))
+        detail = f"was off {off}, now good to {bound}"
         text = f"{outcome.verdict} {key}: {detail if outcome.verdict == 'registered' else outcome.message}"
         self.event(
             "scene", text, scene=key, verdict=outcome.verdict, reason=outcome.reason, message=outcome.message, **figures
@@ -99,7 +111,7 @@ def batch(
         with progress_bar() as progress:
             log = _Log(as_json, progress)
             if dry_run:
-                for each in run.dry_run(job, retry_failed, log.warning, afresh):
+                for each in run.dry_run(job, retry_failed, log, afresh):
                     _show_plan(each, as_json)
                 return
             outcomes = [entry.outcome for entry in run.run_job(job, retry_failed, log, afresh)]

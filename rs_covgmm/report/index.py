@@ -32,7 +32,7 @@ def _scene(row: dict[str, Any], outline: list[list[float]] | None) -> dict[str, 
     notes = " ".join(filter(None, [row["warnings"], row["edits"]])) if row["model"] else row["message"]
     figures = {
         name: None if row[name] is None else round(row[name], 2)
-        for name in ("east_m", "north_m", "distance_m", "ce90_px")
+        for name in ("east_m", "north_m", "distance_m", "uncertainty_px")
     }
     return {
         "name": row["scene"],
@@ -40,7 +40,7 @@ def _scene(row: dict[str, Any], outline: list[list[float]] | None) -> dict[str, 
         "verdict": row["verdict"],
         "date": row["date"],
         "offset": wording.distance(row["distance_m"], row["distance_px"]) if row["model"] else "",
-        "ce90": wording.distance(row["ce90_m"], row["ce90_px"]) if row["model"] else "",
+        "bound": wording.distance(row["uncertainty_m"], row["uncertainty_px"]) if row["model"] else "",
         "notes": notes[:_LONGEST_NOTE],
         "outline": outline
         and [round(value, 5) for point in outline[:: max(len(outline) // _CORNERS, 1)] for value in point],

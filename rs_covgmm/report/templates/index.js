@@ -18,7 +18,7 @@ function list() {
   byId("rows").replaceChildren(...listed.slice(first, first + PAGE).map(scene => {
     const row = byId("row").content.firstElementChild.cloneNode(true), [name, ...cells] = row.children;
     Object.assign(name.firstChild, {textContent: scene.name}, scene.link && {href: scene.link});
-    ["verdict", "date", "offset", "ce90", "notes"].forEach((key, at) => { cells[at].textContent = scene[key]; });
+    ["verdict", "date", "offset", "bound", "notes"].forEach((key, at) => { cells[at].textContent = scene[key]; });
     cells[0].style.setProperty("--colour", colours[scene.verdict]);
     return row;
   }));
