@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from rasterio.enums import Resampling
 from rs_covgmm._types import Array
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.inputs.arrays import images_of
+from rs_covgmm.inputs.array_georef import geolocation_names, spatial_dims
+from rs_covgmm.inputs.arrays import geolocation_arrays, images_of
 
 _FAILURES = Exception  # each of xarray's backends, and each of their codecs, raises its own
 
@@ -26,16 +27,19 @@ class ArrayFile:
     def read(self, band: int, box: Box, shape: tuple[int, int] | None, resampling: Resampling) -> Array:
         """It has no overviews, so a smaller ``shape`` picks pixels whatever the ``resampling``."""
         window = self._values[(*np.unravel_index(band - 1, self._values.shape[:-2]), *box.slices)]
-        if shape:
-            rows, columns = (
-                ((np.arange(new) + 0.5) * old / new).astype(int) for new, old in zip(shape, box.shape, strict=True)
-            )
-            window = window[rows, columns]
-        values = window.to_numpy()
+        values = (picked(window, shape) if shape else window).to_numpy()
         return values.astype(np.float32 if values.dtype == np.float16 else np.result_type(values.dtype, np.uint8))
 
     def read_mask(self, band: int, box: Box, shape: tuple[int, int] | None) -> Array:
         return np.ones(shape or box.shape, bool)
+
+
+def picked(image: Any, shape: tuple[int, int]) -> Any:
+    """So many of an image's rows and columns, evenly spread."""
+    rows, columns = (
+        ((np.arange(new) + 0.5) * old / new).astype(int) for new, old in zip(shape, image.shape, strict=True)
+    )
+    return image[rows][:, columns]
 
 
 class _StoredVariable(ArrayFile):
@@ -72,7 +76,20 @@ def open_store(store: str, group: str = "") -> Iterator[Any]:
                 f"{store}: cannot be opened as a cube ({error}); give a whole netCDF file or Zarr store"
             ) from None
     with dataset:
-        yield dataset
+        yield _with_geolocation(dataset, store, options)
+
+
+def _with_geolocation(dataset: Any, store: str, options: dict[str, Any]) -> Any:
+    """NASA's swaths keep their longitudes and latitudes in a group of their own."""
+    if geolocation_names(dataset) or any(spatial_dims(each) for each in dataset.data_vars.values()):
+        return dataset
+    options = {key: value for key, value in options.items() if key != "group"} | {"decode_times": False}
+    with suppress(_FAILURES), ExitStack() as stack:
+        groups = [stack.enter_context(group) for group in xarray.open_groups(store, **options).values()]
+        for group, names in ((group, geolocation_names(group)) for group in groups):
+            if names and set(group[names[0]].dims) <= set(dataset.dims):
+                return dataset.assign_coords({name: group[name].variable.load() for name in names})
+    return dataset
 
 
 @contextmanager
@@ -80,4 +97,5 @@ def open_variable(store: str, path: str) -> Iterator[ArrayFile]:
     """``path`` is a variable's name, after those of its groups."""
     group, _, variable = path.rpartition("/")
     with open_store(store, group) as dataset:
-        yield _StoredVariable(store, images_of(dataset, store)[variable])
+        images = images_of(dataset, store)
+        yield _StoredVariable(store, (images | geolocation_arrays(images))[variable])

@@ -32,7 +32,35 @@ def spatial_dims(array: Any) -> tuple[str, str] | None:
     with suppress(rioxarray.exceptions.MissingSpatialDimensionError):
         return str(array.rio.x_dim), str(array.rio.y_dim)
     by_name = {str(name).lower(): str(name) for name in array.dims}
-    return next(((by_name[x], by_name[y]) for x, y in _AXES if x in by_name and y in by_name), None)
+    named = next(((by_name[x], by_name[y]) for x, y in _AXES if x in by_name and y in by_name), None)
+    if not named and (swath := geolocation_names(array)):
+        return str(array[swath[0]].dims[1]), str(array[swath[0]].dims[0])
+    return named
+
+
+def geolocation_names(image: Any) -> tuple[str, str] | None:
+    """Those of a DataArray's or a Dataset's two-dimensional longitudes and latitudes, if it has both."""
+    planes = {str(key): each for key, each in getattr(image, "variables", image.coords).items() if each.ndim == 2}
+
+    def named(words: set[str]) -> str | None:
+        said = {
+            key: {key.lower(), each.attrs.get("standard_name"), each.attrs.get("units")} for key, each in planes.items()
+        }
+        return next((key for key in planes if said[key] & words), None)
+
+    lon, lat = named({"lon", "longitude", "degrees_east"}), named({"lat", "latitude", "degrees_north"})
+    return (lon, lat) if lon and lat and set(planes[lon].dims) == set(planes[lat].dims) else None
+
+
+def is_swath(array: Any) -> bool:
+    """Whether only its longitudes and latitudes place it. Many a regular grid carries them too."""
+    names = geolocation_names(array)
+    if not (names and set(array[names[0]].dims) == set(array.dims[-2:])):
+        return False
+    x = array.dims[-1]
+    array = array.rio.set_spatial_dims(x, array.dims[-2], inplace=False)
+    has_map_axes = x in array.coords and not np.array_equal(np.floor(array[x][:2]), (0, 1))
+    return array.rio.crs is None or not (has_map_axes or _stored_transform(array))
 
 
 def georef_of(array: Any, name: str) -> Georef:

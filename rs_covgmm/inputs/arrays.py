@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from rs_covgmm.errors import ArgumentError, WrongTypeError
+from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.acquisition import Acquisition
-from rs_covgmm.inputs.array_georef import georef_of, spatial_dims
+from rs_covgmm.inputs.array_georef import geolocation_names, georef_of, is_swath, spatial_dims
 from rs_covgmm.inputs.assembly import assemble
 from rs_covgmm.inputs.plain import CORRECTIONS_TAG, as_nanometres
 from rs_covgmm.inputs.quality import EXCLUSIONS, role_of
 from rs_covgmm.inputs.scene import Layer, Scene
+from rs_covgmm.inputs.swaths import placed_by, sampled
 from rs_covgmm.storage.rasters import check_size
 
 PLACING_ATTRIBUTES = (
@@ -43,6 +45,7 @@ def images_of(image: Any, name: str) -> dict[str, Any]:
     else:
         mappings = {"spatial_ref", "crs", *(each.attrs.get("grid_mapping") for each in image.data_vars.values())}
         image = image.set_coords([key for key in image.data_vars if key in mappings and image[key].ndim == 0])
+        image = image.set_coords(list(geolocation_names(image) or ()))
         placing = {key: value for key, value in image.attrs.items() if key in PLACING_ATTRIBUTES}
         arrays = {
             str(key): _with_attributes(each, placing)
@@ -62,6 +65,20 @@ def _with_attributes(variable: Any, defaults: dict[str, Any]) -> Any:
     return found
 
 
+def geolocation_arrays(images: dict[str, Any]) -> dict[str, Any]:
+    """A swath's longitudes and then its latitudes, by name, laid out as its images are. Empty if it is no swath."""
+    swath = next(filter(is_swath, images.values()), None)
+    if swath is None:
+        return {}
+    return {key: swath[key].transpose(*swath.dims[-2:]) for key in geolocation_names(swath) or ()}
+
+
+def planes_of(array: Any) -> list[Any]:
+    """A two-dimensional Dask array for each layer of an image of ``images_of``."""
+    values = (array if array.chunks else array.chunk(dict.fromkeys(array.dims[:-2], 1))).data
+    return [values[index] for index in np.ndindex(*array.shape[:-2])]
+
+
 def describe_arrays(name: str, images: dict[str, Any], attributes: dict[str, Any]) -> Scene:
     """``images`` are those of ``images_of``, and ``attributes`` their Dataset's. No pixels are computed."""
     return assemble(name, [describe_array(name, key, array, attributes) for key, array in images.items()])
@@ -78,17 +95,27 @@ def describe_array(name: str, variable: str, array: Any, attributes: dict[str, A
     if layers[0].date and all(layer.date == layers[0].date for layer in layers):
         tags["ACQUISITION_TIME"] = layers[0].date
     carried = str((attributes | array.attrs).get(CORRECTIONS_TAG, ""))
-    return Scene(
+    places = geolocation_arrays({variable: array})
+    scene = Scene(
         name=name,
         width=width,
         height=height,
-        georef=georef_of(array, name),
+        georef=Georef() if places else georef_of(array, name),
         layers=layers,
         acquisition=Acquisition.of(tags, ""),
         tags={"": tags},
         corrections=tuple(filter(None, carried.split(","))),
         files=(name,),
     )
+    return _as_swath(scene, places) if places else scene
+
+
+def _as_swath(scene: Scene, places: dict[str, Any]) -> Scene:
+    layers = tuple(_layer(scene.name, key, each, 1, ()) for key, each in places.items())
+    geolocation = Scene(name=scene.name, width=scene.width, height=scene.height, georef=Georef(), layers=layers)
+    rows, columns = sampled(scene.height), sampled(scene.width)
+    stored = np.array([each.variable[rows].to_numpy()[:, columns] for each in places.values()])
+    return placed_by(scene, geolocation, columns + 0.5, rows + 0.5, stored)
 
 
 def _layer(store: str, variable: str, array: Any, band: int, index: tuple[int, ...]) -> Layer:

@@ -94,7 +94,7 @@ def _described_by_xarray(store: str, paths: list[str], only_these: bool) -> tupl
                     path = f"{group}/{variable}".lstrip("/")
                     if path in paths or not only_these:
                         part = describe_array(store, variable, array, dataset.attrs)
-                        found[path] = replace(part, layers=tuple(replace(each, variable=path) for each in part.layers))
+                        found[path] = _in_group(part, group)
             except CovgmmError as error:
                 failures.append(CovgmmError(str(error)))  # a fault of the file, not of an argument
     if paths == [""] and len(found) == 1:  # GDAL opens a Zarr store of one image as that, without its name
@@ -102,15 +102,22 @@ def _described_by_xarray(store: str, paths: list[str], only_these: bool) -> tupl
     return found, next(iter(failures), None)
 
 
+def _in_group(scene: Scene, group: str) -> Scene:
+    layers = tuple(replace(each, variable=f"{group}/{each.variable}".lstrip("/")) for each in scene.layers)
+    return replace(scene, layers=layers, geolocation=scene.geolocation and _in_group(scene.geolocation, group))
+
+
 def _best_of_both(paths: list[str], by_gdal: dict[str, Scene], by_xarray: dict[str, Scene]) -> list[Scene]:
     """A scene for each variable. All have their rows in one order, which an empty variable takes from the others."""
-    orders = {
-        path: _row_orders(by_gdal[path], by_xarray[path]) for path in paths if path in by_gdal and path in by_xarray
-    }
+    # A swath's rows have to stay in the order of its longitudes and latitudes, which GDAL may turn over.
+    in_both = [path for path in paths if path in by_gdal and path in by_xarray and not by_xarray[path].geolocation]
+    orders = {path: _row_orders(by_gdal[path], by_xarray[path]) for path in in_both}
     upside_down = {-1} in orders.values() and all(-1 in orders.get(path, ()) for path in paths if path in by_xarray)
     upright = {1} in orders.values()
     parts = []
     for path in paths:
+        if path not in by_xarray and any(each.geolocation for each in by_xarray.values()):
+            continue  # GDAL takes a swath's tables for images too
         if path not in by_xarray:
             parts.append(_named(by_gdal[path], path.rpartition("/")[2]))
         elif upside_down or (upright and 1 in orders.get(path, ())):

@@ -7,10 +7,12 @@ from dataclasses import replace
 from rs_covgmm.inputs.assembly import describe_product
 from rs_covgmm.inputs.basemaps import is_basemap, open_basemap
 from rs_covgmm.inputs.cubes import is_cube, read_cube
+from rs_covgmm.inputs.held import HELD
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.products.recognise import product_at
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.stac_fields import Asset, with_stated_meaning
+from rs_covgmm.inputs.swaths import with_gdal_geolocation
 from rs_covgmm.inputs.vector_files import VectorFile, is_vector
 
 Input = str | Asset | Scene
@@ -25,13 +27,15 @@ def open_scene(given: Input) -> Scene:
         return given
     if isinstance(given, Asset):
         return with_stated_meaning(open_scene(given.name), given)
+    if held := HELD.get(given):
+        return held.scene
     if is_basemap(given):
         return open_basemap(given)
     if is_cube(given):
         return read_cube(given)
     if product := product_at(given):
         return describe_product(given, product)
-    return replace(read_raster(given), side_masks=_planet_masks(given))
+    return replace(with_gdal_geolocation(read_raster(given)), side_masks=_planet_masks(given))
 
 
 def open_scene_or_vectors(given: Input) -> Scene | VectorFile:

@@ -10,6 +10,7 @@ from rasterio.windows import Window
 
 from rs_covgmm._types import Array, Dataset
 from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.held import HELD
 from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.storage.rasters import open_raster, reading
 
@@ -45,7 +46,9 @@ class _GdalFile:
 
 @contextmanager
 def _open_file(layer: Layer) -> Iterator[BandFile]:
-    if layer.variable:
+    if layer.variable and (held := HELD.get(layer.file)):
+        yield held.files[layer.variable]
+    elif layer.variable:
         from rs_covgmm.inputs.array_files import open_variable
 
         with open_variable(layer.file, layer.variable) as file:

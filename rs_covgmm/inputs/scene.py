@@ -137,6 +137,8 @@ class Scene:
     """Its provider's masks that are files beside it."""
     pan: "Scene | None" = None
     """A panchromatic band, which has outputs of its own so that the other bands keep their pixels."""
+    geolocation: "Scene | None" = None
+    """For a swath: two layers, with the longitudes and the latitudes that its control points were taken from."""
     notes: tuple[str, ...] = ()
     """What the input holds and this description lacks. Whatever writes the scene passes them on as warnings."""
 

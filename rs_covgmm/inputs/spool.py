@@ -1,4 +1,4 @@
-"""Images that are in memory: xarray objects and open datasets. Workers read files, so these are copied to one."""
+"""Images that are in memory: xarray objects and open datasets. Workers read files, so most are copied to one."""
 
 import re
 import tempfile
@@ -11,6 +11,7 @@ import rasterio
 import rasterio.shutil
 
 from rs_covgmm.errors import WrongTypeError
+from rs_covgmm.inputs.held import HELD
 from rs_covgmm.inputs.opening import Input
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.plain import read_raster
@@ -29,18 +30,22 @@ class Spool:
     """Holds copies of images for as long as it lives."""
 
     def __init__(self) -> None:
+        self._lazy: list[object] = []
         self._folder: tempfile.TemporaryDirectory[str] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy in another process owns nothing."""
         return Spool, ()
 
-    def input_of(self, image: Any, role: str) -> Input:
-        """What the API was given, as something that any process can open. ``role`` names it in errors."""
+    def input_of(self, image: Any, role: str, may_wait: bool = False) -> Input:
+        """What the API was given, as something that can be opened. ``role`` names it in errors.
+
+        If it ``may_wait``, a lazy array is computed only as far as it is read, and only this process can open it.
+        """
         if isinstance(image, str) or hasattr(image, "__fspath__"):
             return full_name(image)
         if is_xarray(image):
-            return self._copy_arrays(image, role)
+            return self._of_arrays(image, role, may_wait)
         if not (hasattr(image, "read") and hasattr(image, "transform")):
             raise WrongTypeError(
                 f"{role} is of type {type(image).__name__}; give a path, an open rasterio dataset or an xarray object"
@@ -57,17 +62,40 @@ class Spool:
         self._folder = self._folder or tempfile.TemporaryDirectory(prefix="rs-covgmm-")
         return Path(tempfile.mkdtemp(dir=self._folder.name), re.sub(r"[^\w-]", "_", name) + ".tif")
 
-    def _copy_arrays(self, image: Any, role: str) -> Scene:
-        from rs_covgmm.inputs.array_files import ArrayFile
-        from rs_covgmm.inputs.arrays import describe_arrays, images_of
+    def _of_arrays(self, image: Any, role: str, may_wait: bool) -> Scene:
+        from rs_covgmm.inputs.arrays import describe_arrays, geolocation_arrays, images_of
+        from rs_covgmm.inputs.lazy_arrays import CachedArray, LazyArrays
 
         images, is_dataset = images_of(image, role), hasattr(image, "data_vars")
         scene = describe_arrays(role, images, image.attrs if is_dataset else {})
-        files = {variable or "unnamed": ArrayFile(array) for variable, array in images.items()}
         path = self._path(role if is_dataset else str(image.name or role))
-        try:
-            with open_pixels(scene, lambda layer: nullcontext(files[layer.variable or ""])) as pixels:
-                copy = copy_to_tiff(pixels, path, compress=False)
-        except OSError as error:
-            raise cannot_write(path, error) from None
-        return replace(copy, name=str(path), is_temporary=True)
+        arrays = {variable or "unnamed": array for variable, array in images.items()}
+        if scene.geolocation:
+            copy = _copied(scene.geolocation, geolocation_arrays(images), path.with_suffix(".geolocation.tif"))
+            scene = replace(scene, geolocation=copy)
+        if not (may_wait and any(map(_is_lazy, arrays.values()))):
+            return _copied(scene, arrays, path)
+        layers = tuple(replace(layer, file=str(path)) for layer in scene.layers)
+        scene = replace(scene, name=str(path), layers=layers, files=(str(path),), is_temporary=True, is_lazy=True)
+        files = {
+            key: CachedArray(array, path.with_name(str(number))) for number, (key, array) in enumerate(arrays.items())
+        }
+        HELD[scene.name] = held = LazyArrays(scene, files)
+        self._lazy.append(held)
+        return scene
+
+
+def _is_lazy(array: Any) -> bool:
+    """xarray has no public way to ask this of an array that a file backs."""
+    return bool(array.chunks) or not getattr(array.variable, "_in_memory", True)
+
+
+def _copied(scene: Scene, arrays: dict[str, Any], path: Path) -> Scene:
+    from rs_covgmm.inputs.array_files import ArrayFile
+
+    try:
+        with open_pixels(scene, lambda layer: nullcontext(ArrayFile(arrays[layer.variable or ""]))) as pixels:
+            copy = copy_to_tiff(pixels, path, compress=False)
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    return replace(copy, name=str(path), is_temporary=True)

@@ -47,6 +47,13 @@ def with_stated_meaning(scene: Scene, asset: Asset) -> Scene:
     )
 
 
+def meaning_only(asset: Asset) -> Asset:
+    """Without what says nothing of its pixels. That leaves no further address, and so no token."""
+    fields = {key: value for key, value in asset.fields.items() if "://" not in str(value) or key in _BAND_LISTS}
+    properties = {key: value for key, value in asset.properties.items() if key in _KEPT_PROPERTIES}
+    return replace(asset, fields={key: value for key, value in fields.items() if key != "href"}, properties=properties)
+
+
 def _band_fields(asset: Asset, index: int, count: int) -> dict[str, Any]:
     """One band's fields, without the prefixes ``eo:`` and ``raster:``."""
     fields = dict(asset.fields)

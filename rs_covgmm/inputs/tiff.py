@@ -69,4 +69,4 @@ def copy_to_tiff(pixels: Pixels, path: Path, compress: bool) -> Scene:
         replace(layer, file=str(path), band=band, nodata_in_file=agree, **in_copy)  # type: ignore[arg-type]
         for band, layer in enumerate(scene.layers, 1)
     )
-    return replace(scene, layers=layers, files=(str(path),), is_temporary=False)
+    return replace(scene, layers=layers, files=(str(path),), is_temporary=False, is_lazy=False)

@@ -27,7 +27,8 @@ def aligned_bands(
     scene: Scene, chosen: tuple[int, ...], windows_of: Callable[[int], list[Image]]
 ) -> tuple[tuple[int, ...], tuple[BandOffset, ...]]:
     """The largest group of the chosen bands that lie on each other, and the file's bands that lie elsewhere."""
-    others = [band for band in scene.image_bands if band not in chosen]
+    # A warning is not worth computing a lazy array's other bands.
+    others = [] if scene.is_lazy else [band for band in scene.image_bands if band not in chosen]
     compared = [*chosen, *others[:: -(-len(others) // _MOST_COMPARED) or 1]]
     if len(compared) == 1:
         return chosen, ()

@@ -90,7 +90,7 @@ def matched_part(settings: Settings, grid: Grid, target: Placement, reference_cr
         return None
     whole = Box.around(grid.outline(target))
     site = site_box(settings.site, grid, reference_crs, whole)
-    if not (site.grown(_SITE_MARGIN) & whole).area:
+    if not (site & whole).area:
         return Box(whole.low, whole.low)
     margins = np.maximum(np.ceil((_LEAST_SITE_SIDE - site.size) / 2), _SITE_MARGIN)
     return Box(site.low - margins, site.high + margins) & whole

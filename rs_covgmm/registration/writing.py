@@ -15,6 +15,7 @@ from rs_covgmm.results.stored import to_json
 from rs_covgmm.storage.atomic import staging
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.names import full_name
+from rs_covgmm.writeback.geolocation import GEOLOCATION_SUFFIX, write_geolocation
 from rs_covgmm.writeback.guard import check_outputs, inputs_of
 from rs_covgmm.writeback.layover import write_layover
 from rs_covgmm.writeback.outputs import SOURCE_SUFFIX, lasting
@@ -22,7 +23,7 @@ from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.subject import subject_of
 from rs_covgmm.writeback.vrt import vrt_text
 
-_SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points", ".layover.tif", ".pan.vrt")
+_SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points", ".layover.tif", ".pan.vrt", GEOLOCATION_SUFFIX)
 
 
 def result_paths(target: str, folder: Path, write_points: bool) -> dict[str, Path]:
@@ -61,6 +62,8 @@ def write_registration(
                 scene = lasting(scene, stage, folder)
             if is_registered:
                 _write_vrts(registration, scene, paths, stage)
+            if is_registered and scene.geolocation and not record.assumed_transform:
+                write_geolocation(scene.geolocation, Correction.of(record), stage / paths[GEOLOCATION_SUFFIX].name)
             if topography := Correction.of(record).topography:
                 write_layover(record, topography, stage / paths[".layover.tif"].name)
             return [path for path in paths.values() if (stage / path.name).exists()]
