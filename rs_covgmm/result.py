@@ -78,15 +78,16 @@ class Result:
     def resample(self, raster: Any = None, method: Resampling = "bilinear") -> Any:
         """The target, or another raster that shares its error, on the reference's grid.
 
-        ``raster`` is a path, an open dataset or an xarray object. Returns a DataArray whose Dask chunks read and warp
-        only when they are computed.
+        ``raster`` is a path, an open dataset or an xarray object. Returns a Dataset for a Dataset, and otherwise a
+        DataArray. Its Dask chunks read and warp only when they are computed.
         """
-        from rs_covgmm.writeback.labelled import resample_arrays, resample_scene
+        from rs_covgmm.writeback.labelled import resample_array, resample_dataset, resample_scene
 
         self._check_registered()
         with signing(signer_of(self)), gdal_environment():
             if is_xarray(raster):
-                return resample_arrays(self._record, raster, method)
+                resample = resample_dataset if hasattr(raster, "data_vars") else resample_array
+                return resample(self._record, raster, method)
             scene = (
                 self._registration.target.scene
                 if raster is None

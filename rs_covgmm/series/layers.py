@@ -1,13 +1,16 @@
 """``register --per-layer``: the bands or dates of one file as a series."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import matrix_of
+from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.opening import Input, name_of
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import Progress, open_runner
@@ -22,6 +25,7 @@ from rs_covgmm.series.delivery import Delivery, correction_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, match, measure
 from rs_covgmm.series.neighbours import Neighbours, Whereabouts
 from rs_covgmm.series.solving import Solved, solve_series
+from rs_covgmm.series.units import Unit, units_of
 from rs_covgmm.settings import Settings
 
 _SQUARE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]  # all layers share one footprint
@@ -34,76 +38,95 @@ def register_layers(
     references: Sequence[Input], target: Scene, settings: Settings, progress: Progress | None
 ) -> Registration:
     """A file that is its own reference is held at its ``reference_band``, or else at its layers' median place."""
-    with (
-        open_runner(settings.workers, settings.scheduler, progress) as threads,
-        threads.with_processes(__name__) as runner,
-    ):
-        names = {band: _label(target, band) for band in target.image_bands}
-        own = list(map(name_of, references)) == [target.name]
-        held = named_band(target, settings.reference_band) if own and settings.reference_band else None
-        if len(names) < 2 or not place(target).georef.crs:
-            raise CovgmmError(
-                f"{target.name}: --per-layer needs several bands and a CRS; assign one, or leave the flag out"
-            )
+    units = {f"band {unit.bands[0]:04}": unit for unit in units_of(target)}
+    own = list(map(name_of, references)) == [target.name]
+    held = named_band(target, settings.reference_band) if own and settings.reference_band else None
+    if len(units) < 2 or not place(target).georef.crs:
+        raise CovgmmError(
+            f"{target.name}: --per-layer needs several bands and a CRS; assign one, or leave the flag out"
+        )
+    alone = replace(settings, per_layer=False, workers=1, scheduler=None)
+    members = {key: Member(key, unit.of(target), alone, () if own else references) for key, unit in units.items()}
+    fixed = {key: _held(key) for key, unit in units.items() if held in unit.bands}
+
+    with open_runner(settings.workers, settings.scheduler, progress) as runner, ExitStack() as stack:
+        if not any(isinstance(each, Scene) and each.is_lazy for each in (*references, target)):
+            runner = stack.enter_context(runner.with_processes(__name__))
         runner.check_access(map(name_of, [*references, target]))
-        alone = replace(settings, per_layer=False, workers=1, scheduler=None)
-        keys = {f"band {band:04}": band for band in names}
-        members = {
-            key: Member(key, target, replace(alone, target_band=band), () if own else references)
-            for key, band in keys.items()
-        }
 
         def measure_all(pairs: list[tuple[str, str]]) -> list[Link | Refusal]:
-            return runner.run(
-                "Matching layers", [partial(measure, members[key], members.get(other)) for key, other in pairs]
-            )
+            tasks = [partial(measure, members[key], members.get(other)) for key, other in pairs]
+            return runner.run("Matching layers", tasks)
 
-        neighbours = Neighbours({key: Whereabouts(_SQUARE, band, "") for key, band in keys.items()})
-        fixed = {key: _held(key) for key, band in keys.items() if band == held}
+        neighbours = Neighbours({key: Whereabouts(_SQUARE, unit.bands[0], "") for key, unit in units.items()})
         outcomes = {**fixed, **solve_series(members, neighbours, members, fixed, [], measure_all, not own).outcomes}
         solved = {key: each for key, each in outcomes.items() if isinstance(each, Solved)}
         if not solved.keys() - fixed.keys():
-            first, second, *_ = members.values()
-            found = match(second, first if own else None)
-            return replace(
-                found, record=reject(found.record, Rejection("no_match", "No layer can be tied to the reference."))
-            )
+            first, second, *_ = members
+            found = _in_whole(match(members[second], members[first] if own else None), target, units[second])
+            rejection = Rejection("no_match", "No layer can be tied to the reference.")
+            return replace(found, record=reject(found.record, rejection))
         best = min(solved.keys() - fixed.keys(), key=lambda key: (-solved[key].pairs, key))
         partners = [None if key == REFERENCE else (members[key], solved[key]) for key in solved[best].partners]
         found = Delivery(members[best], solved[best], partners if own else [None, *partners]).registration()
-        layers = tuple(_describe(members[key], band, outcomes[key]) for key, band in keys.items())
 
-    unmatched, warnings = [layer.name for layer in layers if layer.reason], []
-    if unmatched:
-        named = ", ".join(unmatched[:_MOST_NAMED])
-        warnings.append(f"{len(unmatched)} of {len(layers)} layers match nothing, and are left empty: {named}.")
+    found, layers = _in_whole(found, target, units[best]), _layer_records(target, units, members, outcomes)
+    warnings = _of_unmatched([layer for layer in layers if layer.band in target.image_bands])
     turns = (np.linalg.norm(np.subtract(each.terms, solved[best].terms)[2:]) for each in solved.values())
     if max(turns) > _SHOWS * (found.record.grid.pixel_m or 1):
         warnings.append(_TURNED)
-    warnings += [text for text in found.record.warnings if "or dates disagree" not in text]
-    corrected = len(layers) - len(unmatched)
+    measured = _label(target, found.record.target.bands[0])
+    corrected = sum(not layer.reason for layer in layers if layer.band in target.image_bands)
     record = replace(
         found.record,
-        layers=_with_codes(target, layers),
-        message=f"{corrected} layers are each corrected. The figures are those of {names[keys[best]]}.",
-        warnings=tuple(warnings),
+        layers=layers,
+        message=f"{corrected} layers are each corrected. The figures are those of {measured}.",
+        warnings=(*warnings, *found.record.warnings),
     )
     return replace(found, record=with_id(record))
 
 
+def _in_whole(found: Registration, scene: Scene, unit: Unit) -> Registration:
+    """A unit's registration as one of its whole scene."""
+    bands = tuple(unit.seen[band - 1] for band in found.record.target.bands)
+    settings = found.record.settings | {"target_band": bands[0]}
+    record = replace(found.record, target=replace(found.record.target, bands=bands), settings=settings)
+    return replace(found, record=record, target=_Whole(scene, found.target.placement))
+
+
+class _Whole(NamedTuple):
+    scene: Scene
+    placement: Placement
+
+
+def _layer_records(
+    scene: Scene, units: dict[str, Unit], members: dict[str, Member], outcomes: dict[str, Solved | Rejection]
+) -> tuple[LayerRecord, ...]:
+    """Classes and flags whose own band was rejected move with another of their date, if one has a correction."""
+    records = [
+        replace(
+            _describe(members[key], outcomes[key]), band=band, name=_label(scene, band), date=scene.layer(band).date
+        )
+        for key, unit in units.items()
+        for band in unit.bands
+    ]
+    leaders = {each.date: each for each in records[::-1] if each.matrix and each.band in scene.image_bands}
+    for index, each in enumerate(records):
+        if each.reason and each.band not in scene.image_bands and each.date in leaders:
+            records[index] = replace(leaders[each.date], band=each.band, name=each.name)
+    return tuple(sorted(records, key=lambda each: each.band))
+
+
+def _of_unmatched(layers: list[LayerRecord]) -> list[str]:
+    unmatched = [layer.name for layer in layers if layer.reason]
+    named = ", ".join(unmatched[:_MOST_NAMED])
+    return (
+        [f"{len(unmatched)} of {len(layers)} layers match nothing, and are left empty: {named}."] if unmatched else []
+    )
+
+
 def _label(scene: Scene, band: int) -> str:
     return scene.layer(band).label or f"band {band}"
-
-
-def _with_codes(scene: Scene, measured: tuple[LayerRecord, ...]) -> tuple[LayerRecord, ...]:
-    """Layers of classes and flags move with the first band of their date that has a correction."""
-    leaders = sorted(measured, key=lambda each: (each.matrix is None, each.band))
-    followers = []
-    for band, layer in enumerate(scene.layers, 1):
-        if band not in scene.image_bands and layer.role != "alpha":
-            leader = next((each for each in leaders if each.date == layer.date), leaders[0])
-            followers.append(replace(leader, band=band, name=_label(scene, band), date=layer.date))
-    return tuple(sorted([*measured, *followers], key=lambda each: each.band))
 
 
 def _held(key: str) -> Solved:
@@ -112,14 +135,13 @@ def _held(key: str) -> Solved:
     )
 
 
-def _describe(member: Member, band: int, outcome: Solved | Rejection) -> LayerRecord:
-    name, date = _label(member.scene, band), member.scene.layer(band).date
+def _describe(member: Member, outcome: Solved | Rejection) -> LayerRecord:
+    """What a unit's layers share. It names none of them yet."""
     if isinstance(outcome, Rejection):
-        return LayerRecord(band=band, name=name, date=date, reason=outcome.reason)
+        return LayerRecord(band=0, name="", reason=outcome.reason)
     return LayerRecord(
-        band=band,
-        name=name,
-        date=date,
+        band=0,
+        name="",
         matrix=matrix_of(correction_of(member, outcome)[1]),
         east_m=outcome.terms[0],
         north_m=outcome.terms[1],

@@ -1,27 +1,30 @@
-"""``Result.resample``: lazy pixels as an xarray DataArray, labelled as rioxarray and odc-geo expect."""
+"""``Result.resample``: lazy pixels as an xarray object, labelled as rioxarray and odc-geo expect."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import dask.array
 import numpy as np
 import xarray
 from rasterio.crs import CRS
 
 from rs_covgmm.geometry.grid import Grid
-from rs_covgmm.inputs.arrays import FILL_ATTRIBUTES, PLACING_ATTRIBUTES, describe_arrays, images_of
+from rs_covgmm.inputs.arrays import FILL_ATTRIBUTES, PLACING_ATTRIBUTES, describe_arrays, images_of, planes_of
+from rs_covgmm.inputs.held import HELD
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.plain import CORRECTIONS_TAG
 from rs_covgmm.inputs.scene import Layer, Scene, common_nodata
 from rs_covgmm.results.record import Record
 from rs_covgmm.settings import ApplySettings, Resampling
-from rs_covgmm.writeback.lazy import LazyResampler
+from rs_covgmm.writeback.aligned_dataset import AlignedDataset
+from rs_covgmm.writeback.lazy import LazyResampler, Storage
 from rs_covgmm.writeback.resampling_plan import plan_warpings, with_assumed_fill
 from rs_covgmm.writeback.subject import other_acquisition, subject_of
 
 _NAME = "the array"
 _STALE_COORDINATES = ("spatial_ref", "crs", "epsg")
+_PROVIDERS_FILL = {"scl": 0, "qa_pixel": 1}
 _KEPT_ENCODING = ("dtype", "scale_factor", "add_offset", "_FillValue")  # by which decoded values are stored again
 
 
@@ -33,56 +36,87 @@ def resample_scene(record: Record, scene: Scene, method: Resampling, spool: obje
         coordinates |= {"time": ("band", np.array([layer.date for layer in layers], "M8[s]"))}  # type: ignore[dict-item]
     if any(layer.position for layer in layers):
         coordinates |= {"position": ("band", [layer.position for layer in layers])}  # type: ignore[dict-item]
-    found = xarray.DataArray(resampler.pixels(), coordinates, ("band", "y", "x"), stem(scene.name))
+    _warn_of_mixed_nodata(resampler.scene)
+    storage, held = Storage.common_to(resampler.scene), HELD.get(scene.name)
+    pixels = resampler.pixels(scene.bands, storage, held.planes() if held else None)
+    found = xarray.DataArray(pixels, coordinates, ("band", "y", "x"), stem(scene.name))
     found = found.set_xindex("time") if is_dated else found
     shared = {key: value for key, value in scene.tags.get("", {}).items() if "#" not in key and key != "AREA_OR_POINT"}
-    found = _with_meaning(found.assign_attrs(shared), layers, with_names=True)
-    return _placed(found, resampler, record)
+    return _placed(_with_meaning(found.assign_attrs(shared), layers), resampler, storage, record)
 
 
-def resample_arrays(record: Record, image: Any, method: Resampling) -> Any:
-    """An xarray object, with its own leading dimensions and their coordinates. A Dataset's variables lie along band."""
-    images, is_dataset = images_of(image, _NAME), hasattr(image, "data_vars")
-    if is_dataset:  # a variable that lacks a dimension of the others is repeated along it
-        spatial = next(iter(images.values())).dims[-2:]
-        leading = {dim: size for each in images.values() for dim, size in zip(each.dims[:-2], each.shape, strict=False)}
-        images = {
-            key: each.expand_dims({dim: image[dim] for dim in leading if dim not in each.dims}).transpose(
-                *leading, *each.dims[-2:]
-            )
-            for key, each in images.items()
-        }
-        for key in [key for key, each in images.items() if each.dims[-2:] != spatial]:
-            warnings.warn(f"The variable {key} is on another grid, and is left out; resample it alone.", stacklevel=3)
-            del images[key]
-    scene = describe_arrays(_NAME, images, image.attrs if is_dataset else {})
-    resampler, first = _resampler(record, scene, method, None), next(iter(images.values()))
-    planes = [dask.array.asarray(each.data).reshape(-1, *each.shape[-2:]) for each in images.values()]
-    pixels = resampler.pixels(dask.array.concatenate(planes))
-    dims, shape = first.dims[:-2], first.shape[:-2]
+def resample_array(record: Record, image: Any, method: Resampling) -> Any:
+    """A DataArray, with its own leading dimensions and their coordinates."""
+    ((key, array),) = images_of(image, _NAME).items()
+    resampler = _resampler(record, describe_arrays(_NAME, {key: array}, {}), method, None)
+    _warn_of_mixed_nodata(resampler.scene)
+    found = _variable(record, resampler, resampler.scene.bands, Storage.common_to(resampler.scene), array)
+    return found.rename(image.name)
+
+
+def resample_dataset(record: Record, dataset: Any, method: Resampling) -> Any:
+    """Each variable keeps its type, dimensions and attributes. Those that are no images come along as they are."""
+    images = images_of(dataset, _NAME)
+    resampler, variables = _resampler(record, describe_arrays(_NAME, images, dataset.attrs), method, None), {}
+    scene, spatial = resampler.scene, {dim for each in images.values() for dim in each.dims[-2:]}
+    for key, given in dataset.data_vars.items():
+        if bands := [band for band in scene.bands if scene.layer(band).variable == str(key)]:
+            array = images[str(key)]
+            found = _variable(record, resampler, bands, own_storage(scene.layer(bands[0])), array)
+            renamed = dict(zip(array.dims[-2:], "yx", strict=True))
+            found = found.transpose(*(renamed.get(dim, dim) for dim in given.dims))
+            variables[key] = _as_booleans(found) if given.dtype == bool else found
+        elif not spatial & set(given.dims) and key not in _STALE_COORDINATES and "crs_wkt" not in given.attrs:
+            variables[key] = given.reset_coords(drop=True)
+    attributes = _lasting(dataset.attrs) | {CORRECTIONS_TAG: _carried(scene, record)}
+    return AlignedDataset(variables, attrs=attributes)
+
+
+def own_storage(layer: Layer) -> Storage:
+    """A layer's own type. Integers with no nodata value get the one that their data are least likely to hold."""
+    dtype: Any = layer.numpy_type
+    if layer.nodata is not None or dtype.kind not in "iu":
+        return Storage(dtype, layer.nodata)
+    stated = _PROVIDERS_FILL.get(layer.name.lower())
+    return Storage(
+        dtype, stated if stated is not None else np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min
+    )
+
+
+def _as_booleans(array: Any) -> Any:
+    """A gap is False."""
+    kept = {key: value for key, value in array.attrs.items() if key not in FILL_ATTRIBUTES}
+    return array.copy(data=array.data == 1).drop_attrs(deep=False).assign_attrs(kept)
+
+
+def _variable(record: Record, resampler: LazyResampler, bands: Sequence[int], storage: Storage, array: Any) -> Any:
+    """``array`` has y and x last, and is these bands of the resampler's scene."""
+    pixels = resampler.pixels(bands, storage, planes_of(array))
+    dims, shape = array.dims[:-2], array.shape[:-2]
     coordinates = {
         key: each.variable
-        for key, each in first.coords.items()
-        if set(each.dims) <= set(dims) and key not in (*_STALE_COORDINATES, first.rio.grid_mapping)
+        for key, each in array.coords.items()
+        if set(each.dims) <= set(dims) and key not in (*_STALE_COORDINATES, array.rio.grid_mapping)
     }
-    attributes = image.attrs
-    if is_dataset:
-        along = "variable" if "band" in dims else "band"
-        dims, shape, coordinates = (along, *dims), (len(images), *shape), coordinates | {along: list(images)}
-    attributes = {key: value for key, value in attributes.items() if key not in (*PLACING_ATTRIBUTES, *FILL_ATTRIBUTES)}
-    found = xarray.DataArray(
-        pixels.reshape(*shape, *pixels.shape[1:]), coordinates, (*dims, "y", "x"), attrs=attributes
-    )
-    if is_dataset:
-        found = _with_meaning(found, scene.layers[:: len(scene.layers) // len(images)], with_names=False)
-    else:
-        found.name = image.name
-        found.encoding |= {
-            key: image.encoding[key]
-            for key in _KEPT_ENCODING
-            if "_FillValue" in image.encoding and key in image.encoding
-        }
-    return _placed(found, resampler, record)
+    values = pixels.reshape(*shape, *pixels.shape[1:])
+    found = xarray.DataArray(values, coordinates, (*dims, "y", "x"), attrs=_lasting(array.attrs))
+    if "_FillValue" in array.encoding:
+        found.encoding |= {key: array.encoding[key] for key in _KEPT_ENCODING if key in array.encoding}
+    return _placed(found, resampler, storage, record)
+
+
+def _lasting(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attributes.items() if key not in (*PLACING_ATTRIBUTES, *FILL_ATTRIBUTES)}
+
+
+def _warn_of_mixed_nodata(scene: Scene) -> None:
+    if not common_nodata(scene.layers)[0]:
+        said = f"The layers of {stem(scene.name)} have several nodata values, and one array has one; gaps are NaN."
+        warnings.warn(said, stacklevel=4)
+
+
+def _carried(scene: Scene, record: Record) -> str:
+    return ",".join(dict.fromkeys([*scene.corrections, record.id]))
 
 
 def _resampler(record: Record, scene: Scene, method: Resampling, spool: object) -> LazyResampler:
@@ -93,10 +127,6 @@ def _resampler(record: Record, scene: Scene, method: Resampling, spool: object) 
     said = list(scene.notes)
     if not any(layer.date for layer in scene.layers) or not record.layers:
         said += filter(None, [other_acquisition(record, scene)])
-    if not common_nodata(scene.layers)[0]:
-        said.append(
-            f"The layers of {stem(scene.name)} have several nodata values, and one array has one; gaps are NaN."
-        )
     if scene.pan:
         said.append(f"The panchromatic band of {stem(scene.name)} is left out; resample its own file.")
     ways = plan_warpings(record, subject_of(record, scene), ApplySettings(resample=method))
@@ -105,7 +135,7 @@ def _resampler(record: Record, scene: Scene, method: Resampling, spool: object) 
     return LazyResampler(scene, ways, method, spool)
 
 
-def _with_meaning(array: Any, layers: tuple[Layer, ...], with_names: bool) -> Any:
+def _with_meaning(array: Any, layers: tuple[Layer, ...]) -> Any:
     """``layers`` lie along the first dimension. What they share is an attribute, as CF has it.
 
     What differs is a coordinate, which follows a selection, and a tuple under the attribute that rioxarray writes out.
@@ -115,9 +145,8 @@ def _with_meaning(array: Any, layers: tuple[Layer, ...], with_names: bool) -> An
         "add_offset": ("offsets", [layer.offset for layer in layers], 0),
         "units": ("units", [layer.unit for layer in layers], ""),
         "layer_role": ("", [layer.role for layer in layers], "measurement"),
+        "long_name": ("long_name", [layer.name for layer in layers], ""),
     }
-    if with_names:
-        fields["long_name"] = ("long_name", [layer.name for layer in layers], "")
     for key, (plural, values, default) in fields.items():
         if len(set(values)) > 1:
             array = array.assign_coords({key: (array.dims[0], values)}).assign_attrs(
@@ -131,11 +160,11 @@ def _with_meaning(array: Any, layers: tuple[Layer, ...], with_names: bool) -> An
     return array
 
 
-def _placed(array: Any, resampler: LazyResampler, record: Record) -> Any:
+def _placed(array: Any, resampler: LazyResampler, storage: Storage, record: Record) -> Any:
     array = array.assign_coords(grid_coordinates(resampler.ways[0].grid, *resampler.ways[0].shape))
-    if resampler.nodata is not None and "_FillValue" not in array.encoding:
-        array.attrs |= dict.fromkeys(("_FillValue", "nodata"), resampler.nodata)
-    array.attrs[CORRECTIONS_TAG] = ",".join(dict.fromkeys([*resampler.scene.corrections, record.id]))
+    if storage.nodata is not None and "_FillValue" not in array.encoding:
+        array.attrs |= dict.fromkeys(("_FillValue", "nodata"), storage.nodata)
+    array.attrs[CORRECTIONS_TAG] = _carried(resampler.scene, record)
     array.encoding["grid_mapping"] = "spatial_ref"
     return array
 

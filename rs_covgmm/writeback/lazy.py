@@ -1,6 +1,9 @@
 """A scene resampled through a result, as a Dask array whose chunks are computed when they are asked for."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from itertools import groupby
 from typing import Any
 
 import dask.array
@@ -12,10 +15,31 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.pixels import is_data, open_pixels
 from rs_covgmm.inputs.scene import Scene, common_nodata
 from rs_covgmm.settings import Resampling
-from rs_covgmm.storage.environment import gdal_environment
+from rs_covgmm.storage.environment import gdal_environment, gdal_options
 from rs_covgmm.writeback.warping import BLOCK, Warping, method_for, read_band
 
 _CHUNK = 2 * BLOCK
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How resampled values are held."""
+
+    dtype: np.dtype[Any]
+    nodata: float | None
+    """None for NaN."""
+
+    @classmethod
+    def common_to(cls, scene: Scene) -> "Storage":
+        """The layers' own nodata, if they share one. Otherwise gaps are NaN, for which integers become floats."""
+        agree, nodata = common_nodata(scene.layers)
+        if agree and nodata is not None:
+            return cls(scene.common_type, nodata)
+        return cls(np.result_type(scene.common_type, np.float32), None)
+
+    @property
+    def fill(self) -> float:
+        return np.nan if self.nodata is None else self.nodata
 
 
 @dataclass(frozen=True)
@@ -25,51 +49,70 @@ class LazyResampler:
     method: Resampling
     spool: object
     """Keeps a temporary file for as long as the graph lives."""
+    options: dict[str, Any] = field(default_factory=partial(gdal_options, secrets=False))
 
-    @property
-    def nodata(self) -> float | None:
-        """The layers' own, if they share one. Otherwise gaps are NaN, for which integers become floats."""
-        agree, nodata = common_nodata(self.scene.layers)
-        return nodata if agree else None
+    def pixels(self, bands: Sequence[int], storage: Storage, planes: Sequence[Any] | None = None) -> Any:
+        """(bands, rows, columns), from the scene's files; or from ``planes``, which has a Dask array for each band.
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.result_type(self.scene.common_type, np.float32) if self.nodata is None else self.scene.common_type
+        Neighbouring bands of one file share their chunks, since they often share its blocks.
+        """
+        if planes is not None:
+            parts = [self._group([band], storage, plane) for band, plane in zip(bands, planes, strict=True)]
+        else:
+            by_file = groupby(bands, lambda band: (self.scene.layer(band).file, self.scene.layer(band).date))
+            parts = [self._group(list(group), storage, None) for _, group in by_file]
+        return dask.array.concatenate(parts)
 
-    def pixels(self, in_memory: Any = None) -> Any:
-        """(bands, rows, columns), from the scene's files or from a Dask array of that form."""
+    @cached_property
+    def _covered(self) -> dict[tuple[int, ...], Box]:
+        return {way.bands: way.covered() for way in self.ways}
+
+    def _group(self, bands: list[int], storage: Storage, plane: Any) -> Any:
+        ways = [way for way in self.ways if set(way.bands) & set(bands)]
+        work = _Chunks(self.scene, tuple(bands), ways, self.method, storage, self.options, self.spool)
 
         def chunk(box: Box) -> Any:
-            window = box if in_memory is None else self._window(box)
-            given = None if in_memory is None else in_memory[(slice(None), *window.slices)]
-            task = delayed(self._chunk, pure=False)(delayed(box, traverse=False), given, window.low)
-            return dask.array.from_delayed(task, (len(self.scene.layers), *box.shape), self.dtype)
+            shape, is_reached = (len(bands), *box.shape), any((self._covered[way.bands] & box).area for way in ways)
+            window = ways[0].window(box) if is_reached and plane is not None else box
+            if not (is_reached and window):
+                return dask.array.full(shape, storage.fill, dtype=storage.dtype, chunks=shape)
+            given = None if plane is None else plane[window.slices]
+            task = delayed(partial(work.compute, box, window.low), pure=False)(given)
+            return dask.array.from_delayed(task, shape, storage.dtype)
 
         whole = Box(np.zeros(2), np.array(self.ways[0].shape[::-1]))
         return dask.array.block([[chunk(box) for box in row] for row in whole.split(_CHUNK)])
 
-    def _window(self, box: Box) -> Box:
-        windows = filter(None, (way.window(box) for way in self.ways))
-        return Box.around(np.reshape([(window.low, window.high) for window in windows], (-1, 2)))
 
-    def _chunk(self, box: Box, given: Array | None, corner: Array) -> Array:
+@dataclass(frozen=True)
+class _Chunks:
+    """The work for any chunk of some bands."""
+
+    scene: Scene
+    bands: tuple[int, ...]
+    ways: list[Warping]
+    method: Resampling
+    storage: Storage
+    options: dict[str, Any]
+    spool: object
+
+    def compute(self, box: Box, corner: Array, given: Array | None) -> Array:
         """``given`` is the part of an array that the box needs, which starts at the (x, y) ``corner``."""
-        out = np.full((len(self.scene.layers), *box.shape), np.nan if self.nodata is None else self.nodata, self.dtype)
-        with gdal_environment(), open_pixels(self.scene) as files:
+        storage = self.storage
+        out = np.full((len(self.bands), *box.shape), storage.fill, storage.dtype)
+        with gdal_environment(self.options), open_pixels(self.scene) as files:
             for way, piece in ((each, piece) for each in self.ways for piece in each.pieces(box)):
-                for band in way.bands:
+                inside = Box(piece.box.low - box.low, piece.box.high - box.low).slices
+                for band in (band for band in self.bands if band in way.bands):
                     layer = self.scene.layer(band)
                     if given is None:
                         values, valid = read_band(files, band, piece.window)
                     else:
-                        values = _cut(given[band - 1], Box(piece.window.low - corner, piece.window.high - corner))
+                        values = _cut(given, Box(piece.window.low - corner, piece.window.high - corner))
                         valid = is_data(values, layer.nodata)
-                    pixels, kept = piece.resampled(
-                        values.astype(self.dtype), valid, method_for(layer, self.method), self.nodata
-                    )
-                    np.copyto(
-                        out[band - 1][Box(piece.box.low - box.low, piece.box.high - box.low).slices], pixels, where=kept
-                    )
+                    method = method_for(layer, self.method)
+                    pixels, kept = piece.resampled(values.astype(storage.dtype), valid, method, storage.nodata)
+                    np.copyto(out[self.bands.index(band)][inside], pixels, where=kept)
         return out
 
 

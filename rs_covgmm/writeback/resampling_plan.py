@@ -10,6 +10,7 @@ from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, ring
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.sites import site_box
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.layer_corrections import layer_corrections
 from rs_covgmm.results.record import InputRecord, Record
@@ -17,6 +18,9 @@ from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.rasters import MOST_PIXELS
 from rs_covgmm.writeback.subject import Subject
 from rs_covgmm.writeback.warping import Warping
+
+Canvas = tuple[Grid, tuple[int, int]]
+"""An output's grid, and its rows and columns."""
 
 _ALWAYS_WHOLE = 2**27  # pixels: a Sentinel-2 tile and more, so that all that is resampled onto one stacks
 _STACKED = 0.7  # of a scene, that lies on its series' grid
@@ -36,13 +40,15 @@ def with_assumed_fill(record: Record, scene: Scene) -> Scene:
     return replace(scene, layers=tuple(layers))
 
 
-def plan_warpings(record: Record, subject: Subject, settings: ApplySettings) -> list[Warping]:
-    """Each band is in one of them, unless its layer was rejected. All end on one grid."""
+def plan_warpings(
+    record: Record, subject: Subject, settings: ApplySettings, onto: Canvas | None = None
+) -> list[Warping]:
+    """Each band is in one of them, unless its layer was rejected. All end on one grid, which ``onto`` may give."""
     topography, rpcs = Correction.of(record).topography, [form for form in subject.georef.forms if form.rpcs]
     if subject.done and topography and rpcs:  # its geotransform holds only on level ground
         size = subject.placement.width, subject.placement.height
         subject = replace(subject, placement=Placement(rpcs[0], *size, topography.relief.level, topography.dem))
-    scene, (grid, shape) = subject.scene, _output_grid(record, subject, settings)
+    scene, (grid, shape) = subject.scene, onto or output_grid(record, subject, settings)
     own = {} if subject.done else layer_corrections(record, scene)
     groups: dict[object, list[int]] = defaultdict(list)
     for band, layer in enumerate(scene.layers, 1):
@@ -57,7 +63,7 @@ def plan_warpings(record: Record, subject: Subject, settings: ApplySettings) -> 
     ]
 
 
-def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> tuple[Grid, tuple[int, int]]:
+def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Canvas:
     """The reference's grid, or the part of it that the raster reaches; or a north-up one at the raster's resolution."""
     corrected = replace(subject.placement, georef=subject.georef)
     correction = subject.correction
@@ -84,6 +90,13 @@ def _output_grid(record: Record, subject: Subject, settings: ApplySettings) -> t
             box = whole
         elif alone and (box & whole).area:
             box &= whole
+    if settings.crop:  # all of the site, so that dates stack though they cover different parts of it
+        scene = reached(grid)
+        box = site_box(settings.crop, grid, grid.crs, scene)
+        if not (box & scene).area:
+            raise CovgmmError(
+                f"{subject.name}: lies outside the crop; give bounds in the reference's CRS or in degrees"
+            )
     if box.area > MOST_PIXELS:
         raise CovgmmError(
             f"{subject.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
