@@ -22,6 +22,7 @@ from qgis.core import (
     QgsProcessingParameterFolderDestination,
     QgsProcessingParameterMapLayer,
     QgsProcessingParameterMultipleLayers,
+    QgsProcessingParameterNumber,
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
     QgsRasterLayer,
@@ -30,6 +31,7 @@ from qgis.core import (
 )
 
 from .command import run
+from .sources import source_of
 
 Values = dict[str, Any]
 
@@ -37,6 +39,7 @@ _MODELS = ["auto", "translation", "rigid", "affine", "projective", "nonrigid", "
 _METHODS = ["none", "nearest", "bilinear", "cubic", "lanczos"]
 _FORMATS = ["default", "vrt", "gtiff", "cog"]
 _LOADED = ("footprint", "tiles", "vectors", "matches")
+_STABLE = "Stable ground, the only ground to fit on"
 _FIGURES = {"rmse": "RMSE", "ce90": "CE90"}
 
 
@@ -73,7 +76,12 @@ class _Algorithm(QgsProcessingAlgorithm):
 
     def source(self, parameters: Values, context: Any, name: str) -> str:
         layer = self.parameterAsLayer(parameters, name, context)
-        return _file_of(layer) if layer else ""
+        return source_of(layer, self.destination(parameters, context)[0], context) if layer else ""
+
+    def layer_flags(self, parameters: Values, context: Any, *names: str) -> list[str]:
+        """A flag for each of these layers that is given."""
+        given = {name: self.source(parameters, context, name) for name in names}
+        return [f"--{name.lower().replace('_', '-')}={source}" for name, source in given.items() if source]
 
 
 class _Registering(_Algorithm):
@@ -112,19 +120,21 @@ class Register(_Registering):
     title = "Register"
 
     def initAlgorithm(self, configuration: Any = None) -> None:
-        self.addParameter(QgsProcessingParameterMapLayer("REFERENCE", "Reference, raster or vector"))
+        self.addParameter(
+            QgsProcessingParameterMapLayer("REFERENCE", "Reference: a raster, a basemap or a vector layer")
+        )
         self.addParameter(QgsProcessingParameterRasterLayer("TARGET", "Target"))
         self.addParameter(QgsProcessingParameterEnum("MODEL", "Model", _MODELS, defaultValue=0))
         self.addParameter(QgsProcessingParameterRasterLayer("DEM", "DEM, to correct for relief", optional=True))
         self.addParameter(QgsProcessingParameterMapLayer("TARGET_MASK", "Mask of the target", optional=True))
+        self.addParameter(QgsProcessingParameterMapLayer("STABLE", _STABLE, optional=True))
         self.addParameter(QgsProcessingParameterString("EXTRA", "Further options of rs-covgmm register", optional=True))
         self.add_results()
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         folder, words = self.destination(parameters, context)
         words += self.choice(parameters, context, "MODEL", _MODELS)
-        for name, flag in (("DEM", "--dem"), ("TARGET_MASK", "--target-mask")):
-            words += [f"{flag}={file}" for file in [self.source(parameters, context, name)] if file]
+        words += self.layer_flags(parameters, context, "DEM", "TARGET_MASK", "STABLE")
         words += shlex.split(self.parameterAsString(parameters, "EXTRA", context).replace("\\", "/"))
         images = [self.source(parameters, context, name) for name in ("REFERENCE", "TARGET")]
         return self.finish(run(["register", *words, "--", *images], feedback), folder, context, feedback)
@@ -138,12 +148,14 @@ class Refit(_Registering):
     def initAlgorithm(self, configuration: Any = None) -> None:
         self.addParameter(QgsProcessingParameterFile("INPUT", "The result's GeoPackage", extension="gpkg"))
         self.addParameter(QgsProcessingParameterEnum("MODEL", "Model", ["as before", *_MODELS], defaultValue=0))
+        self.addParameter(QgsProcessingParameterMapLayer("STABLE", _STABLE, optional=True))
         self.add_results()
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
         folder, words = self.destination(parameters, context)
         words += [
             *self.choice(parameters, context, "MODEL", ["", *_MODELS]),
+            *self.layer_flags(parameters, context, "STABLE"),
             "--",
             self.parameterAsFile(parameters, "INPUT", context),
         ]
@@ -164,6 +176,7 @@ class Apply(_Algorithm):
             QgsProcessingParameterEnum("RESAMPLE", "Resample onto the reference", _METHODS, defaultValue=0)
         )
         self.addParameter(QgsProcessingParameterEnum("FORMAT", "Format", _FORMATS, defaultValue=0))
+        self.addParameter(QgsProcessingParameterMapLayer("CROP", "Resample only this part", optional=True))
         self.add_destination()
 
     def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
@@ -171,7 +184,10 @@ class Apply(_Algorithm):
         words += self.choice(parameters, context, "RESAMPLE", _METHODS) + self.choice(
             parameters, context, "FORMAT", _FORMATS
         )
-        files = map(_file_of, self.parameterAsLayerList(parameters, "LAYERS", context))
+        words += self.layer_flags(parameters, context, "CROP")
+        files = [
+            source_of(layer, folder, context) for layer in self.parameterAsLayerList(parameters, "LAYERS", context)
+        ]
         done = run(["apply", *words, "--", self.parameterAsFile(parameters, "RESULT", context), *files], feedback)
         if done is None:
             return {}
@@ -180,6 +196,32 @@ class Apply(_Algorithm):
         for order, each in enumerate(done["files"]):
             _load(context, each["output"], f"{Path(each['output']).stem} corrected", order)
         return {"OUTPUT": str(folder)}
+
+
+class Displacement(_Algorithm):
+    """Maps what a result's correction leaves, such as ground that has moved: east, north and their uncertainty."""
+
+    title = "Map the displacement"
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        self.addParameter(QgsProcessingParameterFile("RESULT", "The result's JSON", extension="json"))
+        for name, label in (("STEP", "A cell's side, in pixels"), ("REACH", "The longest displacement, in pixels")):
+            self.addParameter(QgsProcessingParameterNumber(name, label, optional=True, minValue=1))
+        self.add_destination()
+        self.addOutput(QgsProcessingOutputRasterLayer("DISPLACEMENT", "Displacement"))
+
+    def processAlgorithm(self, parameters: Values, context: Any, feedback: Any) -> Values:
+        folder, words = self.destination(parameters, context)
+        given = [name for name in ("STEP", "REACH") if parameters.get(name)]
+        words += [f"--{name.lower()}={self.parameterAsInt(parameters, name, context)}" for name in given]
+        done = run(["displacement", *words, "--", self.parameterAsFile(parameters, "RESULT", context)], feedback)
+        if done is None:
+            return {}
+        for warning in done["warnings"]:
+            feedback.pushWarning(warning)
+        raster = done["written"][0]
+        _load(context, raster, f"{Path(raster).stem} east", 0)
+        return {"OUTPUT": str(folder), "DISPLACEMENT": raster}
 
 
 class Assess(_Algorithm):
@@ -210,12 +252,6 @@ class Assess(_Algorithm):
         }
 
 
-def _file_of(layer: Any) -> str:
-    if layer.providerType() not in ("gdal", "ogr"):
-        raise QgsProcessingException(f"{layer.name()} is not a file; export it to GeoTIFF or GeoPackage first.")
-    return str(layer.source().partition("|")[0])
-
-
 def _load(context: Any, source: str, name: str, order: int) -> None:
     """Processing would open a source without its stored style, so it gets a layer that is already made."""
     layer = (
@@ -223,7 +259,8 @@ def _load(context: Any, source: str, name: str, order: int) -> None:
         if not source.lower().endswith((".vrt", ".tif"))
         else QgsRasterLayer(source, name)
     )
-    if isinstance(layer, QgsRasterLayer):  # a few bright scatterers would leave the rest of a radar image black
+    # A few bright scatterers would leave the rest of a radar image black.
+    if isinstance(layer, QgsRasterLayer) and not Path(source).with_suffix(".qml").exists():
         layer.setContrastEnhancement(
             QgsContrastEnhancement.StretchToMinimumMaximum, QgsRasterMinMaxOrigin.CumulativeCut
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsApplication, QgsProcessingProvider
 
-from .algorithms import Apply, Assess, Refit, Register
+from .algorithms import Apply, Assess, Displacement, Refit, Register
 from .command import SETTING
 
 
@@ -27,7 +27,7 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.removeSetting(SETTING)
 
     def loadAlgorithms(self) -> None:
-        for algorithm in (Register, Apply, Refit, Assess):
+        for algorithm in (Register, Apply, Displacement, Refit, Assess):
             self.addAlgorithm(algorithm())
 
 
