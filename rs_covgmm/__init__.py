@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from rs_covgmm._version import __version__
 
 if TYPE_CHECKING:
-    from rs_covgmm.api import apply, assess, load, refit, register, run_batch
+    from rs_covgmm.api import apply, assess, load, refit, register, run_batch, stack
     from rs_covgmm.errors import CovgmmError
     from rs_covgmm.features.describe import describe_frames
     from rs_covgmm.features.detect import detect_frames
@@ -35,6 +35,7 @@ __all__ = [
     "refit",
     "register",
     "run_batch",
+    "stack",
 ]
 
 # Loaded on first use, so that `rs-covgmm --help` does not wait for NumPy and GDAL.
@@ -46,7 +47,7 @@ _HOMES = {
     "describe_frames": "features.describe",
     "detect_frames": "features.detect",
     "match_frames": "gmm.match",
-    **dict.fromkeys(("apply", "assess", "load", "refit", "register", "run_batch"), "api"),
+    **dict.fromkeys(("apply", "assess", "load", "refit", "register", "run_batch", "stack"), "api"),
 }
 
 if not TYPE_CHECKING:

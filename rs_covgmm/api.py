@@ -76,8 +76,9 @@ def register(
     if not given:
         raise ArgumentError("reference is empty; give at least one raster")
     with signing(settings.sign), gdal_environment():
-        scene = open_scene(spool.input_of(target, "target"))
-        inputs = [scene if each is target else spool.input_of(each, "reference") for each in given]
+        may_wait = not settings.scheduler  # a cluster's workers cannot reach into this process
+        scene = open_scene(spool.input_of(target, "target", may_wait))
+        inputs = [scene if each is target else spool.input_of(each, "reference", may_wait) for each in given]
         listed = [found for each in inputs for found in _references(each, scene, settings)]
         references = [open_reference(each, scene, settings) for each in listed]
         if not settings.per_layer:
@@ -175,8 +176,43 @@ def run_batch(
     return pandas.DataFrame(map(summary_row, run.run_job(read, retry_failed, _Warnings(), afresh)))
 
 
+def stack(
+    out: PathLike,
+    *,
+    resample: Resampling = "bilinear",
+    crop: Site | None = None,
+    sign: Callable[[str], str] | SignerName | None = None,
+) -> Any:
+    """A job's registered scenes as one lazy xarray Dataset, by ``time``, on the reference's grid.
+
+    Parameters
+    ----------
+    out
+        The job's ``out`` folder. The scenes are read from where they are, through their corrections.
+    resample
+        How measurements are interpolated. Classes and flags never are.
+    crop
+        A vector file, or west, south, east and north. By default it is the job's own site, if it has one.
+    sign
+        A function from an address to a signed one, if the job was given one.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each band. Along ``time`` lie ``scene``, and its correction in ``east_m`` and ``north_m``
+        with that one's ``uncertainty_m``.
+    """
+    from rs_covgmm.batch.stack import open_stack
+
+    check_choice("resample", resample, get_args(Resampling))
+    Settings(sign=sign)
+    return open_stack(as_path(out, "out"), ApplySettings(resample=resample, crop=crop), sign)
+
+
 class _Warnings:
     """A batch's log that passes on only what is said of the job as a whole."""
+
+    def listed(self, done: int, total: int) -> None: ...
 
     def planned(self, scenes: int, due: int) -> None: ...
 
@@ -203,7 +239,7 @@ def _is_made_from(name: str, target: str) -> bool:
     """Whether it is an earlier output for this target, which would only confirm itself."""
     if not stem(name).startswith(stem(target)):
         return False
-    return name.endswith((".layover.tif", ".source.tif")) or (
+    return name.endswith((".layover.tif", ".source.tif", ".displacement.tif", ".geolocation.tif")) or (
         stem(name) == stem(target) and bool(open_scene(name).corrections)
     )
 

@@ -1,6 +1,7 @@
 """One unit of a batch, and what can become of it."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -10,17 +11,20 @@ from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.acquisition import day_in
 from rs_covgmm.inputs.fingerprint import fingerprint
-from rs_covgmm.inputs.opening import Input
-from rs_covgmm.inputs.stac_fields import Asset
+from rs_covgmm.inputs.opening import Input, name_of
+from rs_covgmm.inputs.stac_fields import Asset, meaning_only
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.series.links import Member
 from rs_covgmm.series.neighbours import Whereabouts
-from rs_covgmm.settings import ApplySettings, Settings, aids_of
+from rs_covgmm.settings import ApplySettings, DisplacementSettings, Settings, aids_of
 from rs_covgmm.storage.names import full_name, parts_of
 from rs_covgmm.writeback.history import content_fingerprint
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
+
+Listed = Callable[[int, int], None]
+"""Hears how many items of a catalogue have been read, and how many there are; 0 if that is not known."""
 
 RETRY_PAUSES = (2.0, 8.0)
 """Seconds before each new try, within one run, after a fault that may pass."""
@@ -41,6 +45,7 @@ class SceneTask:
     """All that the patterns for companions match, whoever it belongs to."""
     references: tuple[str, ...] = ()
     apply: ApplySettings | None = None
+    displacement: DisplacementSettings | None = None
     report: bool = True
     item: dict[str, Any] | None = None
     """Its STAC item, with absolute links."""
@@ -107,6 +112,8 @@ def scene_fingerprint(scene: SceneTask, states: dict[str, str | None]) -> str:
     content: tuple[object, ...] = inputs, chosen, str(scene.folder), scene.report, scene.item, scene.problem
     if scene.joint:
         content = *content, "joint"
+    if scene.displacement:
+        content = *content, scene.displacement
     return hashlib.sha256(redact(repr(content)).encode(errors="replace")).hexdigest()[:32]
 
 
@@ -129,3 +136,12 @@ def date_of(scene: SceneTask) -> str | None:
     day = int(scene.whereabouts.order) if scene.whereabouts else None
     day = day or day_in(str(stated.get("datetime")), str(stated.get("start_datetime")), *parts_of(scene.target)[::-1])
     return date.fromordinal(day).isoformat() if day else None
+
+
+def rasters_fact(scene: SceneTask) -> list[dict[str, Any]]:
+    """Its target and companions, each with the fields of an ``Asset``, so that a stack can open them as the job did."""
+    listed = []
+    for given in map(scene.input, (scene.target, *scene.companions)):
+        stated = vars(meaning_only(given)) if isinstance(given, Asset) else {}
+        listed.append(stated | {"name": redact(name_of(given))})
+    return listed

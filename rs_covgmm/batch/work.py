@@ -1,5 +1,6 @@
 """Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from rs_covgmm.batch.applying import apply_to_scene
-from rs_covgmm.batch.task import Outcome, SceneTask, file_state, footprint_fact
+from rs_covgmm.batch.task import Outcome, SceneTask, file_state, footprint_fact, rasters_fact
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.geometry.crs import convert, is_geodetic, is_on_earth, lon_lat_of
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.parallel.runner import open_runner
 from rs_covgmm.registration.judging.recording import stated_settings
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.outcome import Registration
@@ -24,6 +26,7 @@ from rs_covgmm.results.record import Record, Registered, read_record
 from rs_covgmm.series.layers import register_layers
 from rs_covgmm.series.links import match
 from rs_covgmm.settings import Role, Settings
+from rs_covgmm.writeback.geolocation import GEOLOCATION_SUFFIX
 from rs_covgmm.writeback.history import input_fingerprint, own_fingerprint
 from rs_covgmm.writeback.in_place import withdraw
 from rs_covgmm.writeback.outputs import SOURCE_SUFFIX
@@ -52,8 +55,9 @@ def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Ou
                 write_registration(found, scene.folder, overwrite=True, report=scene.report)
             record = read_record(paths[".json"])
             outputs = _wanted(scene, target, record, paths)
-            if record.model:
+            if isinstance(record, Registered):
                 outputs += apply_to_scene(scene, target, record, paths[".vrt"], warnings.append)
+                outputs += _displacement(scene, record, workers, warnings.append)
             else:
                 _withdraw(scene)
         finally:  # a failure to read a file that was changing is no failure of the scene
@@ -61,7 +65,8 @@ def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Ou
     except _Changed as changed:
         return Outcome("pending", "changed", redact(f"{changed}: changed while it was read; left for the next run"))
     facts = _facts(replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *warnings])))) | {
-        "report": str(paths[".html"]) if scene.report else None
+        "report": str(paths[".html"]) if scene.report else None,
+        "rasters": rasters_fact(scene),
     }
     return Outcome(record.verdict, record.reason, record.message, tuple(dict.fromkeys(map(str, outputs))), facts)
 
@@ -75,6 +80,18 @@ def _register(scene: SceneTask, target: Scene, workers: int) -> Registration:
     if scene.settings.per_layer:
         return register_layers(scene.references, target, member.without_refused_masks[0], None)
     return match(member, None)
+
+
+def _displacement(scene: SceneTask, record: Registered, workers: int, warn: Callable[[str], None]) -> list[Path]:
+    if not scene.displacement:
+        return []
+    from rs_covgmm.motion.displacement import write_displacement
+
+    with open_runner(workers, None, None) as runner:
+        summary = write_displacement(record, scene.folder, scene.displacement, True, runner)
+    for warning in summary.warnings:
+        warn(warning)
+    return list(map(Path, summary.written))
 
 
 def _withdraw(scene: SceneTask) -> None:
@@ -95,6 +112,7 @@ def _wanted(scene: SceneTask, target: Scene, record: Record, paths: dict[str, Pa
     unwanted = {
         ".pan.vrt": not (record.model and target.pan),
         ".vrt": not record.model,
+        GEOLOCATION_SUFFIX: not (record.model and target.geolocation and not record.assumed_transform),
         ".html": not scene.report,
         ".layover.tif": not (record.model and record.model.relief),
     }
