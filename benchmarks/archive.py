@@ -5,6 +5,7 @@ import os
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 from benchmarks.pairs import print_table
 from benchmarks.processes import COMMAND, timed
@@ -31,7 +32,7 @@ def record_as_done(path: Path, model: Path):
     with open_ledger(model) as ledger:
         outcome = ledger.current()[0].outcome
     rows = []
-    for each in dry_run(job, False, warn=print):
+    for each in dry_run(job, False, SimpleNamespace(warning=print, listed=print)):
         outputs = tuple(str(Path(each.scene.key).with_suffix(Path(name).suffix)) for name in outcome.outputs)
         each.scene.folder.mkdir(parents=True, exist_ok=True)
         for name, original in zip(outputs, outcome.outputs, strict=True):

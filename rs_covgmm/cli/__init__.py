@@ -1,5 +1,6 @@
 """The command line: arguments in, text out. Each command imports what it needs only when it runs."""
 
+import gc
 from collections.abc import Callable
 from typing import Annotated
 
@@ -56,4 +57,7 @@ def _options(
 def main() -> None:
     tune_process()
     terminal.silence_libraries()
-    app(prog_name="rs-covgmm")
+    try:
+        app(prog_name="rs-covgmm")
+    finally:
+        gc.freeze()  # Python would search all the libraries' objects for cycles before it ends

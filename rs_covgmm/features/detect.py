@@ -13,6 +13,8 @@ from rs_covgmm.features.shapes import PatchSampler, adapt, orient
 from rs_covgmm.gmm.warp import frames_at, sizes
 from rs_covgmm.settings import Detector
 
+_RIM = 12  # pixels round a box, past which an image has hardly a say in the box's blobs
+
 
 def detect_frames(image: ArrayLike, *, detector: Detector = "dog", max_frames: int = 2000) -> Frames:
     """Find the strongest blobs of both polarities, as frames.
@@ -62,13 +64,18 @@ def frames_by_octave(image: Image, detector: Detector, octaves: int, most: int) 
 def spread_frames(image: Image, detector: Detector, spacing: float, low: Array, high: Array) -> Frames:
     """The strongest frame in each ``spacing``-wide cell of a box, found at no finer a resolution than that needs."""
     factor = int(np.clip(spacing // 20, 1, 4))
-    filled, frames = _round_frames(shrink(image, factor), detector, octaves=1)
+    left, top = corner = (np.maximum(low // factor - _RIM, 0) * factor).astype(int)
+    right, bottom = (high + _RIM * factor).astype(int)
+    low, high = low - corner, high - corner
+    filled, frames = _round_frames(shrink(image[top:bottom, left:right], factor), detector, octaves=1)
     centres = frames[:, :, 2] * factor
     inside = ((centres >= low) & (centres < high)).all(axis=1)
     counts = np.maximum(np.round((high - low) / spacing), 1)
     cells = ((centres[inside] - low) / (high - low) * counts).astype(int) @ (1, int(counts[0]))
     frames = frames[inside][np.unique(cells, return_index=True)[1]]
-    return _shaped(PatchSampler(filled), frames, detector, keep_unsettled=True) * factor
+    frames = _shaped(PatchSampler(filled), frames, detector, keep_unsettled=True) * factor
+    frames[:, :, 2] += corner
+    return frames
 
 
 def _round_frames(image: Array, detector: Detector, octaves: int) -> tuple[Array, Frames]:

@@ -1,6 +1,7 @@
-"""Process-wide settings: the memory allocator's, and how many threads numerical libraries start."""
+"""Process-wide settings: those of memory, and how many threads numerical libraries start."""
 
 import ctypes
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ _M_MMAP_THRESHOLD = -3
 def tune_process() -> None:
     """For processes that are wholly ours, before NumPy is imported. A library call never does this."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that would never be used
+    # Importing makes some 300,000 objects that never die, and by default they would be searched for cycles many times.
+    gc.set_threshold(100_000, 20, 100)
     # glibc hands each freed tile back to the kernel, which has to clear it again: a tenth of a scene's time.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)

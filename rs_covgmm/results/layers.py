@@ -1,6 +1,8 @@
 """Write a styled GeoPackage that old and new GDAL both read without a warning."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,8 @@ from typing import Any
 import geopandas
 import pandas
 import pyogrio
+
+_QUICK = {"OGR_SQLITE_SYNCHRONOUS": "OFF", "OGR_SQLITE_JOURNAL": "MEMORY"}
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: 
     fixed = {"f_table_catalog": "", "f_table_schema": "", "f_geometry_column": "geom", "useAsDefault": True}
     fixed |= {"styleSLD": "", "description": "", "owner": "", "ui": "", "update_time": "2000-01-01T00:00:00Z"}
     table = Layer({"f_table_name": list(styles), "styleName": list(styles), "styleQML": list(styles.values()), **fixed})
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _unsynchronised():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         for name, layer in (layers | {"layer_styles": table}).items():
             frame = layer.frame(crs)
@@ -40,3 +44,14 @@ def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: 
                 )
             except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
                 raise OSError(str(error)) from None
+
+
+@contextmanager
+def _unsynchronised() -> Iterator[None]:
+    """SQLite would wait for the disk after every layer. The file is in a stage, which is flushed once."""
+    before = {key: pyogrio.get_gdal_config_option(key) for key in _QUICK}
+    pyogrio.set_gdal_config_options(_QUICK)
+    try:
+        yield
+    finally:
+        pyogrio.set_gdal_config_options(before)

@@ -1,13 +1,18 @@
 """Read back what a write should have changed. GDAL only logs a write that fails as its file closes."""
 
+from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import rasterio
+from rasterio.windows import Window
 
 from rs_covgmm._types import Dataset
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.plain import corrections_of
 from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
+
+_RUN_VALUES = 2**22
 
 
 def misstored(dataset: Dataset, georef: Georef, corrections: tuple[str, ...]) -> str | None:
@@ -36,12 +41,20 @@ def check_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> No
         raise OSError(explain(error, str(path))) from None
 
 
-def check_pixels(path: Path, every_block: bool = True) -> None:
+def check_pixels(path: Path, every_block: bool = True, threads: int = 1) -> None:
     """Raise ``OSError`` unless a file's blocks decode: all of them, or only the last."""
     try:
-        with rasterio.open(path) as dataset:
-            last = ((dataset.height - 1, dataset.height), (dataset.width - 1, dataset.width))
-            for window in (window for _, window in dataset.block_windows(1)) if every_block else [last]:
+        with rasterio.open(path, **({"num_threads": threads} if threads > 1 else {})) as dataset:
+            last = Window(dataset.width - 1, dataset.height - 1, 1, 1)
+            for window in _runs_of_blocks(dataset) if every_block else [last]:
                 dataset.read(window=window)
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
+
+
+def _runs_of_blocks(dataset: Dataset) -> Iterator[Window]:
+    """Several at a time, which GDAL's threads share."""
+    rows, columns = dataset.block_shapes[0]
+    columns *= max(_RUN_VALUES // (rows * columns * dataset.count), 1)
+    for top, left in product(range(0, dataset.height, rows), range(0, dataset.width, columns)):
+        yield Window(left, top, min(columns, dataset.width - left), min(rows, dataset.height - top))

@@ -1,6 +1,7 @@
 """Write a resampled raster: once through its correction, as Dask tasks of a few rows of blocks."""
 
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,7 +23,7 @@ from rs_covgmm.writeback.geotiff import LOSSLESS
 from rs_covgmm.writeback.readback import check_pixels
 from rs_covgmm.writeback.warping import BLOCK, Warping, method_for, read_band
 
-_TASK_ROWS = 3  # of blocks: the raster's blocks along a task's edge are decoded twice
+_MOST_TASK_ROWS = 12  # of blocks: the raster's blocks along a task's edge are decoded twice
 _QUICK = {"ZLEVEL": 1}  # a third of the default's time, for a few percent more bytes
 
 
@@ -58,12 +59,18 @@ def write_resampled(job: Resampler, path: Path, runner: Runner) -> None:
             if masked:  # made here, where the option holds
                 sink.write_mask(np.zeros((1, 1), bool), window=((0, 1), (0, 1)))
             write = partial(_write_rows, job, _Sink(sink, threading.Lock(), 0 if nodata is None else nodata, masked))
-            runner.on_threads.run(
-                "Resampling", [partial(write, rows[top : top + _TASK_ROWS]) for top in range(0, len(rows), _TASK_ROWS)]
-            )
+            runner.on_threads.run("Resampling", [partial(write, share) for share in _shares(rows, runner.workers)])
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
-    check_pixels(path)
+    check_pixels(path, threads=runner.workers)
+
+
+def _shares(rows: list[list[Box]], workers: int) -> Iterator[list[list[Box]]]:
+    """Long runs of rows first and short ones last, so that workers finish together."""
+    while rows:
+        count = int(np.clip(len(rows) // (workers + 1), 1, _MOST_TASK_ROWS))
+        yield rows[:count]
+        rows = rows[count:]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from rs_covgmm.results.record import DisplacedPart, Record
 _FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
 _ONE_WAY = 2.2  # times as long as wide: more than noise is, even on a street grid
 _NOTABLE = 1.2  # pixels of RMS along that way
-_NEAR = 0.025  # of the target's side: in a vast scene, matches keep to the middles of tiles
+_NEAR = 0.025  # of the target's side: in a vast scene, matches keep to a small part of each tile
 _CANVAS = 256  # pixels, at which areas are measured
 _SLIGHT_PATTERN = 0.4  # pixels: under this, a pattern is left to the stated uncertainty
 _PLAIN_PATTERN = 1.0  # pixels: over this, it never is

@@ -52,7 +52,7 @@ def _moved_part(matching: FittedMatching, far: Sequence[DisplacedPart]) -> Displ
     shape = Box(np.zeros(2), matching.overlap.size / side).shape
     to_grid, speaking = Linear.scaling(side, matching.overlap.low), found.use | found.moved
     apart, nearest = KDTree(places[speaking]).query(to_grid(np.indices(shape)[::-1].reshape(2, -1).T + 0.5))
-    is_near = apart < (matching.plan.core or matching.plan.window)
+    is_near = apart < (matching.pair.settings.tile_size if matching.plan.core else matching.plan.window)
     cells = (moved[speaking][nearest] & is_near).reshape(shape)
     x, y = np.median(found.reference[moved, :, 2] - matching.fit.warp(places[moved]), axis=0).tolist()
     boxes = _runs(cells, to_grid, matching.overlap, grid)
@@ -74,7 +74,9 @@ def _far_parts(views: Views, matching: FittedMatching, runner: Runner) -> tuple[
     """
     pair, fit, parts = matching.pair, matching.fit, list[DisplacedPart]()
     views = as_matched(pair, views)
-    if matching.found.use.mean() < 1 - _LEAST_SHARE:
+    # A vast scene has so many tiles that a part which matters leaves some of them unmatched.
+    matched = [tile.status == "ok" for tile in matching.tiles] if matching.plan.core else matching.found.use
+    if np.mean(matched) < 1 - _LEAST_SHARE:
         parts = _parts_in(views.reference.sample, views.target, fit.warp, pair.grid)
         if not parts and _FINEST_VIEW_SHIFT * views.target.step > FAR:
             parts = _in_unmatched_tiles(pair, matching, runner)

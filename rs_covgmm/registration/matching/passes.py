@@ -41,9 +41,9 @@ _NONRIGID_FRAMES = 2500
 # By the area of the overlap.
 THOROUGH_AREA = 1200**2  # a larger image has matches enough without the costlier field
 _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about it
-_VAST_AREA = 5000**2  # past this, the middles of a hundred tiles fix a model as well as all their ground does
-_CORE = 240  # the side of such a middle
-_CORE_FRAMES = 4  # each way
+_VAST_AREA = 5000**2  # past this, small parts of a hundred tiles fix a model as well as all their ground does
+_CORE = 180  # the side of such a part
+_CORE_FRAMES = 3  # each way
 
 _MOST_PASSES = 5
 _MOST_GROWING_PASSES = 16  # each of which reaches about a window further from the matches
@@ -166,7 +166,7 @@ class _Matcher:
             field=self.field if side**2 <= THOROUGH_AREA else STRUCTURE,
         )
         if side**2 > _VAST_AREA and settings.model != "nonrigid":
-            return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, settings.tile_size / 2))
+            return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, settings.tile_size // 4))
         return replace(plan, spacing=float(np.clip(plan.spacing, plan.window / 4, _WIDEST_SPACING)))
 
     def _run(self, pair: Pair, plan: Pass, sampled: int | None = None) -> Matching:

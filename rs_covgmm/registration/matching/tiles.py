@@ -1,6 +1,6 @@
 """Match one tile: frames in the reference, their partners in the target, and the tile's own transform by EM."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +23,6 @@ from rs_covgmm.settings import Detector
 Sampler = Callable[[PointMap, tuple[int, int]], Image]
 """Gives the patch of this shape whose pixels a map sends to the matching grid."""
 
-_ENOUGH_IN_CORE = 10  # matches: what fixes an affine
 SURE_SCORE = 5.5
 """A window's score that chance hardly ever reaches."""
 
@@ -44,7 +43,7 @@ class Pass:
     detector: Detector
     field: Field
     core: float | None = None
-    """The side of a tile's middle that is tried first, where a scene has matches to spare."""
+    """The side of the part of each tile that is tried first, where a scene has matches to spare."""
 
 
 @dataclass(frozen=True)
@@ -74,12 +73,11 @@ class Tile:
     """Of EM, if that was run."""
 
 
-def match_tile(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Tile:
-    """Match one box of the grid, by its middle alone if the pass allows that and it gives matches enough."""
-    if plan.core:
-        middle = _match_box(reference, target, plan, Box.around(np.round(box.centre)[None]).grown(plan.core // 2) & box)
-        if middle.estimate and np.count_nonzero(middle.estimate.posterior > CONFIDENT) >= _ENOUGH_IN_CORE:
-            return replace(middle, box=box)
+def match_tile(reference: Sampler, target: Sampler, plan: Pass, box: Box, cores: Sequence[Box] = ()) -> Tile:
+    """Match one box of the grid: by the first of its ``cores`` that gives a transform, or else whole."""
+    for core in cores:
+        if (part := _match_box(reference, target, plan, core)).estimate:
+            return replace(part, box=box)
     return _match_box(reference, target, plan, box)
 
 

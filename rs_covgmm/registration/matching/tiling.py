@@ -8,6 +8,7 @@ from typing import TypeVar
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source, open_reader
+from rs_covgmm.registration.matching.cores import Cores
 from rs_covgmm.registration.matching.tiles import Pass, Tile, match_tile
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, as_matched
@@ -28,7 +29,8 @@ def tile_boxes(box: Box, side: float, sampled: int | None) -> list[list[Box]]:
 def match_all(pair: Pair, views: Views, plan: Pass, boxes: list[list[Box]], runner: Runner) -> list[list[Tile]]:
     """Match every box: in the views if those are fine enough for the pass, and otherwise in the files."""
     if plan.step < max(views.reference.step, views.target.step, 2):
-        return _match_from_files(pair, plan, boxes, runner)
+        cores = Cores(as_matched(pair, views), plan.guide, plan.core) if plan.core else None
+        return _match_from_files(pair, plan, boxes, cores, runner)
     views = as_matched(pair, views)
     match = partial(match_tile, views.reference.sample, views.target.sample, plan)
     done = iter(runner.on_threads.run("Aligning", [partial(match, box) for box in chain(*boxes)]))
@@ -40,7 +42,9 @@ def _spread(items: list[T], most: int) -> list[T]:
     return [items[int((index + 0.5) * len(items) / count)] for index in range(count)]
 
 
-def _match_from_files(pair: Pair, plan: Pass, boxes: list[list[Box]], runner: Runner) -> list[list[Tile]]:
+def _match_from_files(
+    pair: Pair, plan: Pass, boxes: list[list[Box]], cores: Cores | None, runner: Runner
+) -> list[list[Tile]]:
     rows, columns = len(boxes), len(boxes[0])
     across, down = (1, 1) if rows * columns <= _FEW_TILES else (_TILES_ACROSS, _TILES_DOWN)
     if rows * columns > _FEW_TILES and any(source.scene.in_strips for source in (*pair.references, pair.target)):
@@ -53,12 +57,15 @@ def _match_from_files(pair: Pair, plan: Pass, boxes: list[list[Box]], runner: Ru
     if not pair.is_remote:  # where neighbours follow each other, so that no block is downloaded twice
         groups.sort(key=len, reverse=True)  # short tasks last, so that workers finish together
     task = partial(_match_group, pair.references, pair.target, pair.grid, plan)
-    done = runner.run("Matching", [partial(task, [boxes[j][i] for j, i in group]) for group in groups])
+    parts = [[(box, cores.of(box) if cores else ()) for box in row] for row in boxes]
+    done = runner.run("Matching", [partial(task, [parts[j][i] for j, i in group]) for group in groups])
     tiles = dict(zip(chain(*groups), chain(*done), strict=True))
     return [[tiles[j, i] for i in range(columns)] for j in range(rows)]
 
 
-def _match_group(references: Sequence[Source], target: Source, grid: Grid, plan: Pass, boxes: list[Box]) -> list[Tile]:
-    """One Dask task: neighbouring tiles, which share the blocks that GDAL has decoded."""
+def _match_group(
+    references: Sequence[Source], target: Source, grid: Grid, plan: Pass, tiles: list[tuple[Box, tuple[Box, ...]]]
+) -> list[Tile]:
+    """One Dask task: neighbouring tiles with their cores, which share the blocks that GDAL has decoded."""
     with open_reader(references, grid) as reference, open_reader([target], grid) as moving:
-        return [match_tile(reference.sample, moving.sample, plan, box) for box in boxes]
+        return [match_tile(reference.sample, moving.sample, plan, *tile) for tile in tiles]
