@@ -2,9 +2,12 @@ import shutil
 import subprocess
 import sys
 
+import geopandas
 import pytest
+import shapely
 from hypothesis import settings
 
+from rs_covgmm.simulate.scenes import CRS, GROUND
 from tests.support import ROOT, Archive, Scenes, cli, copy
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -66,3 +69,17 @@ def archive(scenes, tmp_path):
     archive = Archive(tmp_path)
     archive.write()
     return archive
+
+
+@pytest.fixture
+def project(tmp_path):
+    """A GeoPackage with a layer that covers everything, and one of which a part does."""
+    everything, pond = (
+        shapely.box(*GROUND * (0, 400), *GROUND * (400, 0)),
+        shapely.Point(GROUND * (150, 150)).buffer(300),
+    )
+    geopandas.GeoSeries([everything], crs=CRS).to_file(tmp_path / "site.gpkg", layer="study area")
+    water = geopandas.GeoDataFrame({"kind": ["sea", "pond"]}, geometry=[everything, pond], crs=CRS)
+    water.to_file(tmp_path / "site.gpkg", layer="water")
+    water[1:].to_file(tmp_path / "site.gpkg", layer="ponds")
+    return tmp_path / "site.gpkg"

@@ -3,10 +3,12 @@
 import json
 import shutil
 
+import cv2
 import numpy as np
 import rasterio
 import rasterio.features
 import rasterio.shutil
+import rasterio.warp
 from rasterio.transform import Affine
 
 from tests.support import (
@@ -138,3 +140,21 @@ def serve_api(home, address, items, following=None):
     root = {"type": "Catalog", "stac_version": "1.0.0", "id": "c", "description": "c", "conformsTo": conforms}
     (home / "api").write_text(json.dumps(root | {"links": [search]}))
     serve_page(home / "search", items, following)
+
+
+def write_xyz_tiles(source, home, zoom, from_south=False):
+    """A raster as ZOOM/COLUMN/ROW.png in Web Mercator, by GDAL's warper."""
+    half, count = 20_037_508.342789244, 2**zoom
+    side = 2 * half / count
+    with rasterio.open(source) as dataset:
+        west, south, east, north = rasterio.warp.transform_bounds(dataset.crs, "EPSG:3857", *dataset.bounds)
+        for x in range(int((half + west) // side), int((half + east) // side) + 1):
+            for y in range(int((half - north) // side), int((half - south) // side) + 1):
+                tile = np.zeros((3, 256, 256), "uint8")
+                place = rasterio.Affine(side / 256, 0, x * side - half, 0, -side / 256, half - y * side)
+                rasterio.warp.reproject(
+                    rasterio.band(dataset, [1, 2, 3]), tile, dst_transform=place, dst_crs="EPSG:3857", resampling=1
+                )
+                path = home / f"{zoom}/{x}/{count - 1 - y if from_south else y}.png"
+                path.parent.mkdir(parents=True, exist_ok=True)
+                cv2.imwrite(str(path), tile[::-1].transpose(1, 2, 0))

@@ -1,6 +1,7 @@
 """Versioned JSON documents, to and from frozen dataclasses."""
 
 import json
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,20 +29,28 @@ def check_version(name: object, found: object, supported: int) -> None:
 
 def from_json(kind: type[T], text: str | bytes, name: object, version: int, what: str, remedy: str) -> T:
     """Parse and check a document. ``what`` and ``remedy`` go into the message if it is something else."""
-    from pydantic import TypeAdapter, ValidationError
+    from pydantic import ValidationError
 
     try:
         document = json.loads(text, parse_constant=_no_constant)
         if not isinstance(document, dict) or "format_version" not in document:
             raise ValueError("it has no format_version")
         check_version(name, document["format_version"], version)
-        return TypeAdapter(kind).validate_python(document)
+        return _adapter(kind).validate_python(document)
     except ValidationError as error:
         first = error.errors()[0]
         cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
     except (ValueError, RecursionError) as error:
         cause = "it is not text" if isinstance(error, UnicodeError) else str(error)
     raise CovgmmError(f"{name}: is not {what} ({cause}); {remedy}")
+
+
+@cache
+def _adapter(kind: type) -> Any:
+    """Building one takes longer than all else that a batch does with a result's text."""
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(kind)
 
 
 def _no_constant(text: str) -> float:

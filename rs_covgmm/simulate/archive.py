@@ -9,14 +9,25 @@ from typing import Any
 
 import numpy as np
 import pystac
-from rasterio.warp import transform_bounds
+from rasterio.warp import transform, transform_bounds
 
 from rs_covgmm.simulate.hills import SidePose, write_dem
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
-from rs_covgmm.simulate.scenes import CRS, Pose, Sensor, through, write_scene
+from rs_covgmm.simulate.motion import MovingPose
+from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, Sensor, through, write_scene
 from rs_covgmm.storage.atomic import check_free, staging
 
-_ENTRIES = ("reference.tif", "archive", "optical", "hills", "stac", "truth.json", "check_points.csv", "job.toml")
+_ENTRIES = (
+    "reference.tif",
+    "archive",
+    "optical",
+    "hills",
+    "glacier",
+    "stac",
+    "truth.json",
+    "check_points.csv",
+    "job.toml",
+)
 _JOB = """reference = "reference.tif"
 targets = "archive/**/*_vv.tif"
 companions = ["{stem:vv=vh}.tif"]
@@ -63,12 +74,28 @@ def write_archive(
         hilly = SidePose((min(size, _HILLY_SIDE),) * 2, (margin, margin), (0.2 * margin, -0.1 * margin))
         target("hills/sar.tif", partial(hilly.shaded, partial(radar, land.backscatter(1))), hilly)
         write_dem(stage / "hills/dem.tif", (hilly.shape[0] + 2 * margin,) * 2)
+        icy = MovingPose((size, size), (margin, margin), (-0.3 * margin, 0.2 * margin))
+        write_scene(stage / "glacier/later.tif", partial(photograph, land.reflectance(1, 0.03)), icy, seed + 1)
+        write_stable_ground(stage / "glacier/rock.geojson", icy)
         scenes = ",\n".join(f"  {json.dumps(name)}: {json.dumps(facts)}" for name, facts in truth.items())
         (stage / "truth.json").write_text(f'{{"crs": "{CRS}", "scenes": {{\n{scenes}\n}}}}\n')
         first = next(iter(truth.values()))
         rows = [",".join(map(str, (*pixel, *true))) for pixel, true in zip(first["pixels"], first["true"], strict=True)]
         (stage / "check_points.csv").write_text("\n".join(["target_col,target_row,reference_x,reference_y", *rows, ""]))
     return [folder / name for name in _ENTRIES]
+
+
+def write_stable_ground(path: Path, pose: MovingPose) -> Path:
+    """As GeoJSON, in longitude and latitude."""
+    features = []
+    for left, top, right, bottom in pose.stable_strips():
+        corners = through(GROUND, np.array([(left, top), (left, bottom), (right, bottom), (right, top), (left, top)]))
+        outline = np.column_stack(transform(CRS, "EPSG:4326", *corners.T)).round(7).tolist()
+        features.append(
+            {"type": "Feature", "properties": {}, "geometry": {"type": "Polygon", "coordinates": [outline]}}
+        )
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}) + "\n")
+    return path
 
 
 def _write_catalogue(folder: Path, pose: Pose) -> None:

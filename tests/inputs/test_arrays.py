@@ -1,5 +1,6 @@
 """Arrays lie where their own libraries say, in memory and in files. Each pixel here holds its own true place."""
 
+import dask.array
 import numpy as np
 import odc.geo.xr
 import odc.stac
@@ -214,3 +215,67 @@ def test_a_variable_on_another_grid_is_kept_if_it_fits_and_else_named(scenes, tm
     assert "lack angles" in cli(
         "apply", tmp_path / "cube.json", tmp_path / "cube.nc", "--resample", "cubic", "-o", tmp_path / "out"
     )
+
+
+def test_a_dataset_comes_out_as_it_went_in(dated):
+    cube = dated.assign(sun=("time", [40.0, 45.0]), water=(dated.scl == 6).transpose("y", "x", "time"))
+    cube = cube.assign_attrs(title="a cube")
+    cube.red.attrs["units"] = "DN"
+    aligned = rs_covgmm.register(dated.red[0], dated, per_layer=True, workers=1).resample(cube)
+    assert isinstance(aligned, xarray.Dataset) and aligned.rio.crs == CRS
+    assert {key: (each.dtype, each.dims) for key, each in aligned.items()} == {
+        key: (each.dtype, each.dims) for key, each in cube.items()
+    }
+    assert (aligned.title, aligned.red.units, list(aligned.sun)) == ("a cube", "DN", [40, 45])
+    np.testing.assert_array_equal(aligned.scl[1, 8:-8, 8:-8], dated.scl[0, 8:-8, 8:-8])
+    np.testing.assert_array_equal(aligned.water[8:-8, 8:-8, 1], dated.scl[0, 8:-8, 8:-8] == 6)
+
+
+def test_a_program_that_expects_one_array_of_a_dataset_still_works(scenes, registered):
+    cube = rioxarray.open_rasterio(scenes.optical, band_as_variable=True)
+    aligned = rs_covgmm.load(registered / "sar.json").resample(cube).compute()
+    assert aligned.shape == aligned.values.shape == np.asarray(aligned).shape == (3, 400, 400)
+    assert list(aligned.band) == list(cube) and len(list(aligned.values())) == 3
+    for second in (aligned.sel(band="band_2"), aligned.isel(band=1), aligned[1], aligned.values[1]):
+        np.testing.assert_array_equal(second, aligned.band_2)
+    np.testing.assert_allclose(aligned.mean("band"), aligned.to_numpy().mean(axis=0))
+
+
+def test_a_date_is_measured_once_on_its_best_bands(dated, monkeypatch):
+    from rs_covgmm.series import links
+
+    noise = dated.red.copy(data=np.random.default_rng(0).integers(1, 255, dated.red.shape, "uint8"))
+    pairs, real = [], links.register_pair
+    monkeypatch.setattr(links, "register_pair", lambda *given, **named: pairs.append(1) or real(*given, **named))
+    cube = dated.assign({f"cirrus{number}": noise for number in range(6)}).chunk()  # lazy, and so on threads
+    layers = rs_covgmm.register(cube, cube, per_layer=True, workers=1).to_dict()["layers"]
+    assert len(layers) == 16 and len({(each["date"], each["east_m"]) for each in layers}) == 2
+    assert layers[0]["east_m"] - layers[1]["east_m"] == pytest.approx(30, abs=1)
+    assert len(pairs) == 2  # one to measure, and one for the result's matches
+
+
+def test_only_what_is_matched_of_a_lazy_array_is_computed(scenes, tmp_path):
+    computed, ground = [], read(scenes.reference)[0]
+
+    def variable(name):
+        def chunk(block_id):
+            computed.append((name, *block_id))
+            return ground if block_id == (0, 0) else np.ones_like(ground)
+
+        pixels = dask.array.map_blocks(chunk, chunks=((400,) * 10,) * 2, meta=ground[:0, :0])
+        return odc.geo.xr.wrap_xr(pixels, GeoBox((4000, 4000), GROUND, CRS))
+
+    cube = xarray.Dataset({name: variable(name) for name in ("coastal", "red", "swir")})
+    result = rs_covgmm.register(cube, scenes.optical, max_shift="50px")
+    result.write(tmp_path)
+    assert error_px(tmp_path / "optical.vrt", OPTICAL) < 0.1
+    assert computed == [("red", 0, 0)]
+
+
+def test_a_lazy_target_is_written_and_resampled(scenes, tmp_path):
+    result = rs_covgmm.register(
+        scenes.reference, rioxarray.open_rasterio(scenes.optical, chunks={"x": 100}).rename("a")
+    )
+    result.write(tmp_path)
+    np.testing.assert_array_equal(read(tmp_path / "a.vrt"), read(scenes.optical))
+    np.testing.assert_array_equal(result.resample(), result.resample(scenes.optical))

@@ -214,7 +214,8 @@ def test_every_output_keeps_what_its_layers_mean(registered, tmp_path_factory, w
 
 def check_array(lazy, layers, by_variable):
     for band, (each, date) in enumerate(layers, 1):
-        layer = lazy.sel(band=each.name, time=DATES[date]) if by_variable else lazy.sel(band=band)
+        layer = lazy[each.name] if by_variable else lazy.sel(band=band)
+        layer = layer.sel(time=DATES[date]) if "time" in layer.dims else layer
         stated = layer.attrs | {key: value.item() for key, value in layer.coords.items() if not value.ndim}
         assert (stated.get("scale_factor", 1), stated.get("add_offset", 0)) == pytest.approx((each.scale, each.offset))
         assert stated.get("units", "") == each.unit and stated.get("long_name", each.name) == each.name

@@ -3,19 +3,23 @@
 import json
 import os
 import sys
+from urllib.parse import quote
 
 from qgis.core import (
     QgsApplication,
+    QgsFeatureRequest,
     QgsMapRendererSequentialJob,
     QgsMapSettings,
     QgsProcessingException,
     QgsProcessingFeedback,
     QgsProcessingUtils,
     QgsProject,
+    QgsRasterLayer,
+    QgsVectorLayer,
 )
 from qgis.PyQt.QtCore import QSize
 
-folder, reference, target, points = sys.argv[1:]
+folder, reference, target, points, tiles = sys.argv[1:]
 application = QgsApplication([], False)
 application.initQgis()
 sys.path += [folder, os.path.join(QgsApplication.pkgDataPath(), "python", "plugins")]
@@ -56,6 +60,20 @@ def main():
     run("apply", RESULT=done["RESULT"], LAYERS=[target], RESAMPLE=2, OUTPUT=f"{folder}/stack")
     run("refit", INPUT=done["RESULT"].replace(".json", ".gpkg"), MODEL=4, OUTPUT=f"{folder}/again")
     seen["assessed"] = run("assess", RESULT=done["RESULT"], CHECK_POINTS=points)
+    first = len(layers)
+    run("displacement", RESULT=done["RESULT"], STEP=8, OUTPUT=f"{folder}/moved")
+    seen["displacement"] = layers[first][1].renderer().type()
+    # Each of these masks is a small part of a file or a layer, all of which would leave nothing to match.
+    filtered = QgsVectorLayer(f"{folder}/site.gpkg|layername=water", "water", "ogr")
+    filtered.setSubsetString("kind = 'pond'")
+    scratch = filtered.materialize(QgsFeatureRequest())
+    named = QgsVectorLayer(f"{folder}/site.gpkg|layername=ponds", "ponds", "ogr")
+    for name, mask in (("filtered", filtered), ("scratch", scratch), ("named", named)):
+        QgsProject.instance().addMapLayer(mask, False)
+        run("register", REFERENCE=reference, TARGET=target, TARGET_MASK=mask, OUTPUT=f"{folder}/{name}")
+    everything = QgsVectorLayer(f"{folder}/site.gpkg|layername=water", "water", "ogr")
+    basemap = QgsRasterLayer(f"type=xyz&url={quote(tiles)}&zmin=14&zmax=14", "basemap", "wms")
+    run("register", REFERENCE=basemap, TARGET=target, STABLE=everything, OUTPUT=f"{folder}/basemap")
     run("register", True, REFERENCE=reference, TARGET=target, OUTPUT=f"{folder}/cancelled")
     os.environ["RS_COVGMM_COMMAND"] = f"{folder}/absent"
     try:

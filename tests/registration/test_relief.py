@@ -52,7 +52,7 @@ def test_a_large_scenes_lean_is_settled_on_a_sample_of_its_tiles(scenes, hills, 
     """A vast scene's views are too coarse to show the parallax, and its tiles are matched only once."""
     monkeypatch.setattr("rs_covgmm.registration.matching.passes._CHEAP_AREA", 100**2)
     monkeypatch.setattr("rs_covgmm.registration.matching.passes._SAMPLED_TILES", 2)
-    monkeypatch.setattr("rs_covgmm.registration.relief.search._best_parallax", lambda _, __, none, ___: (none, 1))
+    monkeypatch.setattr("rs_covgmm.registration.relief.search._best_parallax", lambda _, __, none, *___: (none, 1))
     pose = SidePose((384, 384), (8, 8), (3, -2), azimuth=260, incidence=55)
     target = write_scene(tmp_path / "sar.tif", partial(pose.shaded, sar()), pose, 0)
     record = register(scenes.reference, target, tmp_path, "--dem", hills / "dem.tif", "--tile-size", 128)
@@ -154,3 +154,21 @@ def test_a_corrected_copy_is_resampled_by_its_rpcs_and_a_changed_dem_is_noticed(
     assert "has other heights" in refused(
         "apply", tmp_path / "sar.json", hills / "sar.tif", "--resample", "cubic", "-o", tmp_path
     )
+
+
+def test_slopes_whose_brightness_is_evened_out_get_their_whole_parallax(scenes, hills, tmp_path):
+    target = write_scene(tmp_path / "sar.tif", sar(), POSE, 0)
+    look = register(scenes.reference, target, tmp_path, "--dem", hills / "dem.tif")["model"]["look"]
+    assert look == pytest.approx({"azimuth_deg": 260, "incidence_deg": 36}, abs=2.5)
+
+
+@pytest.mark.parametrize("incidence, shaded", [(36, False), (55, True), (55, False)])
+def test_smooth_sar_is_known_by_its_relief_or_said_to_be_a_guess(scenes, hills, tmp_path, incidence, shaded):
+    pose, smooth = SidePose((300, 300), (50, 50), (4, -3), azimuth=260, incidence=incidence), partial(sar(), looks=3000)
+    target = write_scene(tmp_path / "image.tif", partial(pose.shaded, smooth) if shaded else smooth, pose, 0)
+    record = register(scenes.reference, target, tmp_path, "--dem", hills / "dem.tif")
+    if incidence > 45 and not shaded:  # a camera could have made it
+        assert "only guessed to be optical" in " ".join(record["warnings"])
+    else:
+        assert (record["target"]["kind"], record["target"]["kind_from"]) == ("sar", "relief")
+        assert record["model"]["look"] == pytest.approx({"azimuth_deg": 260, "incidence_deg": incidence}, abs=3)

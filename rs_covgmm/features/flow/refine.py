@@ -16,9 +16,12 @@ from rs_covgmm.features.flow.cells import TINY, WINDOWS, cell_products, cells_in
 
 _GAIN_WINDOW = 12.0  # pixels: the sigma over which the two images are taken to be equally alike
 _LEAST_NOISE = 0.02  # of a field's power: what interpolation leaves between identical images
-_AGREEMENT = 1.6  # times a narrower window's RMS error: within this, a wider one's answer is the same
+_AGREEMENT = 1.35  # times a narrower window's RMS error: within this, a wider one's answer is the same
 _LONGEST_STEP = 1.5  # pixels: about as far as a field is linear
-_CORRELATED = 3.0  # times the variance that independent cells would give, as simulated motion shows
+_CORRELATED = 4.5  # times the variance that independent cells would give, as simulated motion shows
+_HAS_A_SAY = 0.55  # pixels of RMS error, under which a narrow window may overrule a wide one
+_BLURRING = 0.4  # of the flow's change over a window's sigma
+_NEAR_A_CHANGE = 3  # cells
 _DAMPING = 0.01  # of a window's information: keeps one that shows a single straight edge solvable
 
 
@@ -79,28 +82,33 @@ def refine_flow(groups: Sequence[Channels], moved: Sequence[Array], flow: Array,
     """One step from ``flow``, by which each group's moving field has been ``moved``."""
     parts = [group.equations(field) for group, field in zip(groups, moved, strict=True)]
     information, left = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-    wanted = left + _times(information, flow)
-    noise = _noise(information, left, cell)
-    weight = information[..., 0] + information[..., 2]
-    narrower: list[Refined] = []
-    agrees = np.ones(weight.shape, bool)
-    for sigma in (each / cell for each in WINDOWS if each >= cell):
-        window = _in_window(information, wanted, flow, weight, noise, sigma)
-        if not narrower:
-            best = Refined(window.flow.copy(), window.error.copy())
-        if narrower:
-            excess = np.max([_length(window.flow - each.flow) / each.error for each in narrower], axis=0)
-            agrees &= pooled(np.minimum(excess, 2 * _AGREEMENT) ** 2, 1.0) < _AGREEMENT**2
-            best.flow[agrees], best.error[agrees] = window.flow[agrees], window.error[agrees]
-        narrower.append(window)
+    wanted, noise = left + _times(information, flow), _noise(information, left, cell)
+    sigmas = [each / cell for each in WINDOWS if each >= cell]
+    best = _widest_that_agrees([_in_window(information, wanted, flow, noise, sigma) for sigma in sigmas], sigmas)
     step = best.flow - flow
     step *= np.minimum(_LONGEST_STEP / (_length(step) + TINY), 1)[..., None]
     return Refined(flow + step, best.error)
 
 
-def _in_window(information: Array, wanted: Array, flow: Array, weight: Array, noise: Array, sigma: float) -> Refined:
+def _widest_that_agrees(windows: list[Refined], sigmas: list[float]) -> Refined:
+    """``windows`` come narrowest first. A narrow one with little to go on has no say."""
+    flow, error = windows[0].flow.copy(), windows[0].error.copy()
+    width, agrees = np.full(error.shape, sigmas[0], np.float32), np.ones(error.shape, bool)
+    for index, window in enumerate(windows[1:], 1):
+        excess = [_length(window.flow - each.flow) / each.error * (each.error < _HAS_A_SAY) for each in windows[:index]]
+        agrees &= pooled(np.minimum(np.max(excess, axis=0), 2 * _AGREEMENT) ** 2, 1.0) < _AGREEMENT**2
+        np.copyto(flow, window.flow, where=agrees[..., None])
+        np.copyto(error, window.error, where=agrees)
+        np.copyto(width, sigmas[index], where=agrees)
+    # Where the flow changes within a window, that blurs it, and its noise says nothing of this.
+    change = np.sqrt(sum(np.square(slope) for plane in cv2.split(flow) for slope in _slopes(plane[None]))[0])
+    blurred = _BLURRING * width * cv2.dilate(change, np.ones((_NEAR_A_CHANGE,) * 2, np.uint8))
+    return Refined(flow, np.hypot(error, blurred))
+
+
+def _in_window(information: Array, wanted: Array, flow: Array, noise: Array, sigma: float) -> Refined:
     """A window's mean lags behind a flow that changes across it. A second pass takes that out (Tukey's twicing)."""
-    inverse = _inverse(pooled(information, sigma))
+    inverse, weight = _inverse(pooled(information, sigma)), information[..., 0] + information[..., 2]
     estimate = filled(flow, weight / (weight.mean() + TINY), sigma)
     estimate = estimate + _times(inverse, pooled(wanted - _times(information, estimate), sigma))
     variance = _CORRELATED * noise * (inverse[..., 0] + inverse[..., 2]) / np.float32(cells_in_window(sigma))

@@ -8,7 +8,7 @@ from scipy.ndimage import map_coordinates
 import rs_covgmm
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.simulate.scenes import GROUND, Pose, through, write_scene
-from tests.support import BENT, SAR, camera, error_px, read, register, rewrite, rms_px, sar
+from tests.support import BENT, SAR, camera, error_px, placed, read, register, rewrite, rms_px, sar
 
 
 def test_the_vrt_carries_the_field_as_control_points(bent):
@@ -54,3 +54,16 @@ def test_where_there_is_no_data_the_field_stays_near_the_affine(scenes, tmp_path
     result = rs_covgmm.register(scenes.reference, rewrite(scenes.bent, tmp_path / "b.tif", pixels), model="nonrigid")
     far = through(BENT.stated, lattice((290, 0), (320, 320), 5))
     assert result.transform(far) == pytest.approx(through(result.to_dict()["model"]["matrix"], far), abs=60)
+
+
+def test_a_model_grows_outward_to_the_ends_of_a_panoramic_strip(tmp_path):
+    class Panoramic(Pose):
+        def ground(self, pixels):
+            angle = np.radians(35) * (pixels[..., 0] / 380 - 1)
+            return np.stack([450 + 600 * np.tan(angle), 450 + (pixels[..., 1] - 80) / np.cos(angle)], axis=-1)
+
+    pose, sensor = Panoramic((160, 760), (70, 370)), camera(size=900)
+    reference = write_scene(tmp_path / "reference.tif", sensor, Pose((300, 900), (0, 300)), 0)
+    register(reference, write_scene(tmp_path / "strip.tif", sensor, pose, 1), tmp_path, "--model", "nonrigid")
+    ends = np.array([(x, y) for x in (25, 735) for y in (30, 80, 130)], float)
+    assert rms_px(placed(tmp_path / "strip.vrt", ends), through(GROUND, pose.ground(ends))) < 1
