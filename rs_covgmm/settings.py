@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 from rs_covgmm.errors import ArgumentError, WrongTypeError, check_choice
+from rs_covgmm.storage.signing import Signer
 
 Model = Literal["auto", "translation", "rigid", "affine", "projective", "nonrigid", "relief"]
 Search = Literal["auto", "local", "global"]
@@ -138,7 +139,9 @@ class Settings:
         object.__setattr__(self, "site", parse_site(self.site, "site"))
         if self.site and self.search == "global":
             raise ArgumentError("site needs a target that is roughly in place; leave it out of a global search")
-        if not (self.sign is None or callable(self.sign)):
+        if callable(self.sign):
+            object.__setattr__(self, "sign", Signer.of(self.sign))  # which can be sent to a worker, as a lambda cannot
+        elif self.sign is not None:
             check_choice("sign", self.sign, get_args(SignerName))
         for role in get_args(Role):
             classes, bits = (parse_codes(getattr(self, f"{role}_mask_{kind}")) for kind in ("classes", "bits"))

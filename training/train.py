@@ -74,7 +74,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds NAME-optical.tif and NAME-sar.tif, and perhaps groups.csv")
     parser.add_argument("--out", type=Path, default=WEIGHTS, help="the folder for optical.onnx and sar.onnx")
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--steps", type=int, default=4000)
     parser.add_argument("--widths", type=int, nargs=3, default=(16, 32, 48), help="channels at each resolution")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=1)

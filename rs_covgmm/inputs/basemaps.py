@@ -112,7 +112,8 @@ def _has_data(source: str, zoom: int, tiles: Box) -> bool:
     """Whether the server has the middle tile, or one of four round it."""
     places = tiles.low + tiles.size * np.array([(0.5, 0.5), (0.3, 0.3), (0.7, 0.7), (0.3, 0.7), (0.7, 0.3)])
     for column, row in dict.fromkeys(map(tuple, np.floor(places).tolist())):
-        service = _service(source, zoom, Box(np.array([column, row]), np.array([column + 1, row + 1])))
+        tile = Box(np.array([column, row]), np.array([column + 1, row + 1]))
+        service = _service(source, zoom, tile, cached=False)  # a miss in the cache would hide the server's answer
         try:
             with open_raster(service) as dataset, reading(service):
                 if dataset.read().any():
@@ -129,7 +130,7 @@ def _tile_cache() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="rs-covgmm-tiles-")
 
 
-def _service(template: str, zoom: int, tiles: Box) -> str:
+def _service(template: str, zoom: int, tiles: Box, cached: bool = True) -> str:
     """The description by which GDAL's WMS driver reads these tiles."""
     side, from_south = 2 * _HALF_WORLD / 2**zoom, "{-y}" in template
     (west, north), (east, south) = ((corner * side - _HALF_WORLD) * (1, -1) for corner in (tiles.low, tiles.high))
@@ -143,7 +144,8 @@ def _service(template: str, zoom: int, tiles: Box) -> str:
     address = re.sub(r"\{-?([xyz])\}", r"${\1}", template)
     _fill(xml.SubElement(root, "Service", name="TMS"), {"ServerUrl": address})
     _fill(xml.SubElement(root, "DataWindow"), window)
-    _fill(xml.SubElement(root, "Cache"), {"Path": _tile_cache().name})
+    if cached:
+        _fill(xml.SubElement(root, "Cache"), {"Path": _tile_cache().name})
     layout = {"Projection": WEB_MERCATOR, "BlockSizeX": _TILE, "BlockSizeY": _TILE, "BandsCount": 3, "OverviewCount": 0}
     asking = {"UserAgent": f"rs-covgmm/{__version__}", "Timeout": 60, "ZeroBlockHttpCodes": "204,404"}
     _fill(root, layout | asking)

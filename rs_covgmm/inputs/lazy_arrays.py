@@ -1,5 +1,6 @@
 """Arrays that are not computed yet. Each chunk is computed when it is first read, and then kept on disk."""
 
+import math
 import threading
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,8 +14,15 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.array_files import ArrayFile, picked
 from rs_covgmm.inputs.arrays import planes_of
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.storage.rasters import LARGEST_BLOCK, check_pixel_count
 
 _BLOCK = 512  # pixels, of an array that is read from a file without Dask
+
+
+def check_chunks(name: str, array: Any) -> None:
+    """Refuse a vast array whose chunks are vast too, since a whole chunk is computed to read any of it."""
+    if array.chunks and max(array.chunks[-2]) * max(array.chunks[-1]) * array.dtype.itemsize > LARGEST_BLOCK:
+        check_pixel_count(name, math.prod(array.shape[-2:]), "computing its chunks of over 1 GiB")
 
 
 class CachedArray(ArrayFile):

@@ -64,7 +64,7 @@ class Spool:
 
     def _of_arrays(self, image: Any, role: str, may_wait: bool) -> Scene:
         from rs_covgmm.inputs.arrays import describe_arrays, geolocation_arrays, images_of
-        from rs_covgmm.inputs.lazy_arrays import CachedArray, LazyArrays
+        from rs_covgmm.inputs.lazy_arrays import CachedArray, LazyArrays, check_chunks
 
         images, is_dataset = images_of(image, role), hasattr(image, "data_vars")
         scene = describe_arrays(role, images, image.attrs if is_dataset else {})
@@ -75,6 +75,8 @@ class Spool:
             scene = replace(scene, geolocation=copy)
         if not (may_wait and any(map(_is_lazy, arrays.values()))):
             return _copied(scene, arrays, path)
+        for array in arrays.values():
+            check_chunks(role, array)
         layers = tuple(replace(layer, file=str(path)) for layer in scene.layers)
         scene = replace(scene, name=str(path), layers=layers, files=(str(path),), is_temporary=True, is_lazy=True)
         files = {

@@ -55,7 +55,7 @@ def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
     defaults = {key: value for key, value in _DEFAULTS.items() if key not in os.environ and key not in inherited}
     given = dict(options or {})
     signer = given.pop(_SIGNER, None)
-    with rasterio.Env(**defaults), signing(signer and signer.sign):
+    with rasterio.Env(**defaults), signing(signer):
         rasterio.env.setenv(**given)  # Env itself refuses AWS keys that come without a session
         yield
 
@@ -63,7 +63,7 @@ def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
 @contextmanager
 def signing(sign: Sign | None) -> Iterator[None]:
     """Sign the addresses that are opened meanwhile, by tasks too. With None, go on as before."""
-    signer = Signer(sign) if sign else current_signer.get()
+    signer = Signer.of(sign) if sign else current_signer.get()
     if signer:
         signer.function()  # a missing package is said once, and not for every file
     before = current_signer.set(signer)

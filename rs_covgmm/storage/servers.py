@@ -17,7 +17,7 @@ from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
 from rs_covgmm.storage.names import is_remote
 from rs_covgmm.storage.signing import signed
 
-_STATUS = re.compile(r"(?:response.code|HTTP error code)[=: ]+(\d+)", re.IGNORECASE)
+_STATUS = re.compile(r"(?:response.code|HTTP (?:error|status) code)[=: ]+(\d+)", re.IGNORECASE)
 _NO_ANSWER = re.compile(r"CURL error|timed out|connection (reset|refused)|stale file handle|input/output error", re.I)
 _REFUSAL = re.compile(r"AccessDenied|ExpiredToken|has expired|InvalidCredentials|SignatureDoesNotMatch", re.I)
 _FAILED_BLOCK = re.compile(r"X offset (\d+), Y offset (\d+)")

@@ -15,6 +15,10 @@ Sign = str | Callable[[str], str]
 class Signer:
     sign: Sign
 
+    @classmethod
+    def of(cls, sign: Sign) -> "Signer":
+        return sign if isinstance(sign, Signer) else cls(sign)
+
     def __call__(self, url: str) -> str:
         sign = self.function()
         try:

@@ -20,6 +20,7 @@ _ON_IT = 3.0  # times the noise: this holds 99% of a plateau's own matches
 _OFF_IT = 6.0  # times the noise
 _LEAST_MOVE = 0.6  # pixels: less is left to the stated uncertainty
 _STEEPNESS = 3.0  # how many more matches a plateau has on it than between on and off; a smooth distortion gives 1 or 2
+_ROUGHNESS = 1.3  # times the noise: the scatter of a plateau, whose neighbouring matches share a little of their error
 _LEAST_PLATEAU = 0.15  # of the matches
 _LEAST_MOVED = 0.05  # of the matches
 _NEIGHBOURS = 6
@@ -41,9 +42,12 @@ def divide_ground(places: Points, shifts: Points, window: float) -> Division | N
     design = np.column_stack([np.ones(len(places)), (places - places.mean(axis=0)) / window])
     unclaimed, plateaus = np.ones(len(places), bool), list[Division]()
     while unclaimed.mean() >= _LEAST_PLATEAU and len(plateaus) < 2:
-        misses = _misses_of_consensus(design, shifts, unclaimed, _ON_IT * noise)
+        residuals = _residuals_of_consensus(design, shifts, unclaimed, _ON_IT * noise)
+        misses = np.linalg.norm(residuals, axis=1)
         on, off = misses < _ON_IT * noise, misses > _OFF_IT * noise
         if on.mean() < _LEAST_PLATEAU or on.sum() < _STEEPNESS * np.count_nonzero(~on & ~off):
+            break
+        if not _is_level(places[on], residuals[on], window):
             break
         plateaus.append(Division(on, _in_patches(places, off & (misses > _LEAST_MOVE))))
         unclaimed &= off
@@ -67,8 +71,14 @@ def _local_noise(places: Points, shifts: Points, window: float) -> float:
     return float(np.quantile(every, 0.3)) / (0.845 * np.sqrt(2)) if len(every) else np.inf
 
 
-def _misses_of_consensus(design: Array, shifts: Points, among: Array, tolerance: float) -> Array:
-    """(N,): each match's distance from the shift, or the affine, that most of these fit."""
+def _is_level(places: Points, residuals: Points, window: float) -> bool:
+    """Whether these scatter no more about their model than about their neighbours. The crest of a bend does."""
+    scatter = np.median(np.linalg.norm(residuals, axis=1)) / 1.177  # the median of a Rayleigh, in sigmas
+    return bool(scatter < _ROUGHNESS * max(_local_noise(places, residuals, window), _LEAST_NOISE))
+
+
+def _residuals_of_consensus(design: Array, shifts: Points, among: Array, tolerance: float) -> Points:
+    """(N, 2): each match's offset from the shift, or the affine, that most of these fit."""
     rng = np.random.default_rng(0)
     rows = rng.permutation(np.flatnonzero(among))[:_MOST]
     triples = rng.choice(rows, (_TRIALS, 3))
@@ -80,7 +90,7 @@ def _misses_of_consensus(design: Array, shifts: Points, among: Array, tolerance:
     for _ in range(3):
         fitting = among & (np.linalg.norm(design @ model - shifts, axis=1) < tolerance)
         model = np.linalg.lstsq(design[fitting], shifts[fitting], rcond=1e-6)[0]
-    return np.linalg.norm(design @ model - shifts, axis=1)
+    return shifts - design @ model
 
 
 def _in_patches(places: Points, marked: Array) -> Array:
