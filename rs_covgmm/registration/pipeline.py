@@ -39,6 +39,7 @@ _FITTED_HEIGHT = (
     "With no DEM, a shift along the line of sight cannot be told from the ground's height, so none is written into the "
     "RPCs. They fit at a height of {:.0f} m; give --dem or --height to correct them fully."
 )
+_BENT = "No linear model fits, so the model is non-rigid. If the ground itself has moved, give --stable."
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
@@ -49,26 +50,27 @@ def register_pair(
     progress: Progress | None = None,
     initial: Placement | None = None,
     reference_placements: Sequence[Placement] = (),
+    may_bend: bool = True,
 ) -> Registration:
     """Register a target to a mosaic of references, the first on top. A pair that does not match is no error.
 
     ``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do.
+    Unless it ``may_bend``, the model "auto" is never a non-rigid one.
     """
     with open_runner(settings.workers, settings.scheduler, progress) as threads:
-        found = _register(lay_out(references, target, settings, initial, reference_placements), threads)
+        found = _register(lay_out(references, target, settings, initial, reference_placements), threads, may_bend)
         height = height_that_fits(found.record, found.target.placement)
         if height is None:
             return found
         initial = initial and replace(initial, ground_height=height)
-        found = _register(
-            lay_out(references, target, replace(settings, height=height), initial, reference_placements), threads
-        )
+        at_height = lay_out(references, target, replace(settings, height=height), initial, reference_placements)
+        found = _register(at_height, threads, may_bend)
     return replace(
         found, record=replace(found.record, warnings=(_FITTED_HEIGHT.format(height), *found.record.warnings))
     )
 
 
-def _register(layout: Layout, threads: Runner) -> Registration:
+def _register(layout: Layout, threads: Runner, may_bend: bool) -> Registration:
     ground, layout = ground_for(layout)
     first_mode, *wider_modes = layout.modes
     pair = plan_pair(layout, first_mode)
@@ -82,7 +84,10 @@ def _register(layout: Layout, threads: Runner) -> Registration:
         record = ground.describe(recording.describe_pair(outcome.pair, outcome.found), outcome.pair)
         if isinstance(outcome, _NotLocated):
             return wrap_up(outcome.pair, outcome.views, ground, reject(record, outcome.rejection), MatchTable.empty())
-        return wrap_up(outcome.pair, outcome.views, ground, *_correct(outcome, ground, record, runner))
+        finished, table = _correct(outcome, ground, record, runner)
+        if may_bend and finished.reason == "poor_fit":
+            finished, table = _bent(outcome, ground, record, runner) or (finished, table)
+        return wrap_up(outcome.pair, outcome.views, ground, finished, table)
 
 
 @dataclass(frozen=True)
@@ -162,6 +167,18 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
     # 6. Judge it.
     rejection = verdict.judge_result(pair, fitted, table) if isinstance(fitted, Registered) else None
     return reject(fitted, rejection) if rejection else fitted, table
+
+
+def _bent(located: _Located, ground: Ground, record: Record, runner: Runner) -> tuple[Finished, MatchTable] | None:
+    """What "auto" tries where no linear model fits. A spline can follow chance too, so it must leave no doubt."""
+    settings = located.pair.settings
+    if settings.model != "auto" or ground.has_relief or not located.found.beyond_doubt:
+        return None
+    pair = replace(located.pair, settings=replace(settings, model="nonrigid"))
+    finished, table = _correct(replace(located, pair=pair), ground, record, runner)
+    if not isinstance(finished, Registered) or finished.warnings:
+        return None
+    return replace(finished, warnings=(_BENT,)), table
 
 
 def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:

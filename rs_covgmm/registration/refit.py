@@ -50,7 +50,7 @@ def refit(
         stated = stated_settings(Settings(stable=stable))["stable"]
         record = replace(record, settings=record.settings | {"stable": stated})
     stored = Reopened(path, record)
-    model = model or stored.settings.model
+    model = model or _model_of(stored)
     if record.layers:
         raise CovgmmError(
             f"{path}: holds the matches of one layer only; register that with --target-band, and refit it"
@@ -76,6 +76,12 @@ def refit(
     if isinstance(given, Registration):  # its scene may say more than its file does, and may be in a temporary one
         return replace(fitted, target=replace(pair.target, scene=given.target.scene))
     return fitted
+
+
+def _model_of(stored: Reopened) -> Model:
+    """The one that was asked for, or the spline that "auto" had to fall back on."""
+    is_bent = stored.record.model and stored.record.model.kind == "nonrigid"
+    return "nonrigid" if is_bent else stored.settings.model
 
 
 def _beside(points: Path) -> tuple[Path, Path]:

@@ -3,7 +3,7 @@
 import json
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from rs_covgmm.errors import CovgmmError
 
@@ -36,7 +36,7 @@ def from_json(kind: type[T], text: str | bytes, name: object, version: int, what
         if not isinstance(document, dict) or "format_version" not in document:
             raise ValueError("it has no format_version")
         check_version(name, document["format_version"], version)
-        return _adapter(kind).validate_python(document)
+        return _adapter(cast(type, kind)).validate_python(document)
     except ValidationError as error:
         first = error.errors()[0]
         cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"

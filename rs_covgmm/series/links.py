@@ -143,11 +143,13 @@ def match(member: Member, partner: Member | None, placement: Placement | None = 
     settings, warnings = member.without_refused_masks
     if partner is None:
         references = [open_reference(each, member.scene, settings) for each in member.references]
-        found = register_pair(references, member.scene, settings, initial=member.delivered())
+        found = register_pair(references, member.scene, settings, initial=member.delivered(), may_bend=False)
     else:
         settings = _between_members(settings, partner.without_refused_masks[0])
         placements = [placement or partner.delivered()]
-        found = register_pair([partner.scene], member.scene, settings, None, member.delivered(), placements)
+        found = register_pair(
+            [partner.scene], member.scene, settings, None, member.delivered(), placements, may_bend=False
+        )
     return found.with_warnings(*warnings)
 
 

@@ -101,7 +101,7 @@ def _widest_that_agrees(windows: list[Refined], sigmas: list[float]) -> Refined:
         np.copyto(error, window.error, where=agrees)
         np.copyto(width, sigmas[index], where=agrees)
     # Where the flow changes within a window, that blurs it, and its noise says nothing of this.
-    change = np.sqrt(sum(np.square(slope) for plane in cv2.split(flow) for slope in _slopes(plane[None]))[0])
+    change = np.sqrt(np.square([_slopes(plane[None]) for plane in cv2.split(flow)]).sum(axis=(0, 1))[0])
     blurred = _BLURRING * width * cv2.dilate(change, np.ones((_NEAR_A_CHANGE,) * 2, np.uint8))
     return Refined(flow, np.hypot(error, blurred))
 

@@ -7,6 +7,7 @@ model does not follow; and what all matches share. docs/accuracy.md sets the sum
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.registration.calibration import CALIBRATION
 from rs_covgmm.registration.matching.fit import Fit
 from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
 
@@ -15,8 +16,6 @@ _TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors,
 _FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2}
 _USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
 _RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
-_SHARED_NOISE = 0.25  # of a match's own variance
-_UNLIKE_BIAS = 1.3  # pixels: how far apart two sensors that have nothing else in common see the same edge
 _PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of its side
 
 
@@ -35,7 +34,7 @@ def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, windo
         _of_linear_terms(fit, problem, places)
         + unfollowed
         + _shared(scores, window) * fit.linear.scale**2
-        + _SHARED_NOISE * noise
+        + CALIBRATION.shared_noise * noise
     )
     if fit.kind == "nonrigid":
         squared += _of_spline(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
@@ -48,7 +47,7 @@ def _shared(scores: Array, window: float) -> float:
     """The squared error that no number of matches averages away. It grows as the two images' correlation falls."""
     known = scores[np.isfinite(scores)]
     correlation = min(float(np.median(known)) * _PIXELS_A_SCORE / window, 1) if len(known) else 1.0
-    return (_UNLIKE_BIAS * (1 - correlation) ** 2) ** 2 + _RESAMPLING**2
+    return (CALIBRATION.unlike_bias * (1 - correlation) ** 2) ** 2 + _RESAMPLING**2
 
 
 def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:

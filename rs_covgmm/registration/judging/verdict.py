@@ -29,7 +29,7 @@ _WORST_RMSE = 5.0  # pixels
 _WORST_UNCERTAINTY = 8.0  # pixels
 _MOST_MISSED = 0.4  # of the high-scoring matches: a model that is too simple settles on the part that it fits
 _MOST_DISPLACED = 0.2  # of the target: a smaller part gets a warning, and the rest is of use
-_LEAST_SUPPORT = 0.55  # of the threshold: chance gives the rest of the ground that about once in a thousand
+LEAST_SUPPORT = 0.55  # of the threshold: chance gives the rest of the ground that about once in a thousand
 _RIVAL_GAP = 1.0  # a rival this close is within the scores' own noise
 _RIVAL_SHARE = 0.92  # of a high score: so is one that reaches this
 _MOST_DRIFT = 4.0  # pixels, from the pose that the evidence is for to the model
@@ -70,7 +70,7 @@ def judge_views(views: Views) -> Rejection | None:
 
 def is_convincing(found: Finding) -> bool:
     """Whether a pose beats chance, and does not owe that to one spot. It may still have a rival."""
-    return found.pose.margin >= 0 and found.support >= _LEAST_SUPPORT * found.pose.threshold
+    return found.pose.margin >= 0 and found.support >= LEAST_SUPPORT * found.pose.threshold
 
 
 def judge_rivals(found: Finding) -> Rejection | None:

@@ -33,7 +33,7 @@ class Cores:
         corners &= Box(np.zeros(2), np.array(self._agreement.shape[::-1]))
         if (tile.size <= self._side).any() or not corners.area:
             return ()
-        agreement, cores = self._agreement[corners.slices].copy(), []
+        agreement, cores = self._agreement[corners.slices].copy(), list[Box]()
         while len(cores) < _TRIES and np.isfinite(agreement).any():
             y, x = np.unravel_index(agreement.argmax(), agreement.shape)
             low = np.clip(self._to_grid(corners.low + np.array([x, y])), tile.low, tile.high - self._side)

@@ -13,6 +13,7 @@ import numpy as np
 from rs_covgmm._types import Array
 from rs_covgmm.features.chance import log_chance_peaks, score_needed
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.registration.calibration import CALIBRATION
 
 FALSE_ALARMS = 1e-3
 """For each pair of unrelated images."""
@@ -34,10 +35,10 @@ class Tail:
     """Likewise in a wide search: a pose that is strong enough for that has higher lobes."""
 
 
-# Measured on unrelated crops. The tail is heaviest where one sensor sees two street grids.
-LIKE_SENSORS = Tail(least=1.09, slack=0.0, most_near=1.5, most_wide=1.3)
-UNLIKE_SENSORS = Tail(least=1.02, slack=0.12, most_near=1.5, most_wide=1.14)
-LEARNT = Tail(least=1.04, slack=0.12, most_near=1.5, most_wide=1.14)
+# The tail is heaviest where one sensor sees two street grids.
+LIKE_SENSORS = Tail(least=CALIBRATION.like_tail, slack=0.0, most_near=1.5, most_wide=1.3)
+UNLIKE_SENSORS = Tail(least=CALIBRATION.unlike_tail, slack=0.12, most_near=1.5, most_wide=1.14)
+LEARNT = Tail(least=CALIBRATION.learnt_tail, slack=0.12, most_near=1.5, most_wide=1.14)
 
 _FIRST_LOOK = 128  # pixels: a larger image is looked at again for each doubling, and so gives chance more tries
 _FEWEST_LOOKS = 1.5

@@ -1,0 +1,163 @@
+"""Fit the verdict's factors on ground that the networks were not trained on: ``python -m training.calibrate FOLDER...``.
+
+Each fit corrects the values that are in force, so a second run should change them little.
+"""
+
+import argparse
+import json
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict, replace
+from functools import cache, partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import rasterio
+from rasterio.transform import Affine
+
+import rs_covgmm
+from rs_covgmm.inputs.opening import open_scene
+from rs_covgmm.registration.calibration import CALIBRATION, FILE
+from rs_covgmm.registration.judging import uncertainty
+from rs_covgmm.registration.judging.final_fit import conclude
+from rs_covgmm.registration.judging.verdict import LEAST_SUPPORT
+from rs_covgmm.registration.pipeline import register_pair
+from rs_covgmm.registration.relief.level import LevelGround
+from rs_covgmm.registration.search.prior import FALSE_ALARMS
+from rs_covgmm.results.correction import Correction
+from rs_covgmm.settings import Settings
+from training.pairs import Pair, read_pairs, split
+
+_GRID = Affine(10, 0, 500_000, 0, -10, 5_000_000)
+_SIDES = (64, 96, 128, 192)  # pixels
+_MOST_SHIFT = 8  # pixels each way, between two crops of one place
+_KINDS = [("optical", "sar")] * 4 + [("optical", "optical"), ("sar", "sar")]
+_TOP = 0.05  # of the trials: the part that a tail is fitted to
+_COVERED = 0.9
+_LEAST_TAIL = 1.0  # a Gaussian field's: other ground than this is not to be trusted to do better
+
+
+@cache
+def held_out(folders: tuple[Path, ...]) -> list[Pair]:
+    return [pair for folder in folders for pair in split(read_pairs(folder))[1]]
+
+
+def _write(path: Path, bands: np.ndarray, corner: np.ndarray, side: int) -> Path:
+    profile = {"driver": "GTiff", "count": len(bands), "dtype": bands.dtype, "crs": "EPSG:32633", "transform": _GRID}
+    with rasterio.open(path, "w", width=side, height=side, **profile) as dataset:
+        dataset.write(bands[:, corner[1] : corner[1] + side, corner[0] : corner[0] + side])
+    return path
+
+
+def chance_trial(folders: tuple[Path, ...], seed: int, number: int) -> tuple[str, str, float]:
+    """Two crops from the two halves of one pair: their sensors, the best pose's field, and its score over the threshold."""
+    rng, pairs, kinds = np.random.default_rng([seed, 0, number]), held_out(folders), _KINDS[number % len(_KINDS)]
+    pair = pairs[rng.integers(len(pairs))]
+    rows, half = pair.sar.shape[1], pair.sar.shape[2] // 2
+    side = rng.choice([side for side in _SIDES if side <= min(rows, half)] or [min(rows, half)])
+    corners = [rng.integers([half - side + 1, rows - side + 1]) + (left, 0) for left in rng.permutation([0, half])]
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = [
+            _write(Path(scratch, f"{name}.tif"), getattr(pair, kind), corner, side)
+            for name, kind, corner in zip("ab", kinds, corners, strict=True)
+        ]
+        record = rs_covgmm.register(*paths, search="local", workers=1).to_dict()
+    sensors = "like" if record["references"][0]["kind"] == record["target"]["kind"] else "unlike"
+    if not (evidence := record["evidence"]):
+        return sensors, "tensor", 0.0
+    return (
+        sensors,
+        evidence["field"],
+        min(evidence["score"], evidence["support"] / LEAST_SUPPORT) / evidence["threshold"],
+    )
+
+
+def reached_once_in(ratios: np.ndarray, trials: float) -> float:
+    """The ratio that one in so many trials reaches, by peaks over a threshold (Davison and Smith 1990).
+
+    A Gaussian's tail is exponential in the square.
+    """
+    start = np.quantile(ratios, 1 - _TOP) ** 2
+    excess = ratios[ratios**2 > start] ** 2 - start
+    return float(np.sqrt(start + excess.mean() * np.log(_TOP * trials)))
+
+
+def fit_tails(trials: list[tuple[str, str, float]]) -> dict[str, float]:
+    """An optical and a SAR image are tried with two fields, which share their false alarms."""
+    sensors, fields, ratios = map(np.array, zip(*trials, strict=True))
+    tails = {}
+    for name, of_sensors, field, share in (
+        ("like_tail", "like", "tensor", 1.0),
+        ("unlike_tail", "unlike", "tensor", 0.5),
+        ("learnt_tail", "unlike", "learnt", 0.5),
+    ):
+        own = np.where(fields == field, ratios, 0)[sensors == of_sensors]
+        factor = reached_once_in(own, 1 / (share * FALSE_ALARMS))
+        tails[name] = max(getattr(CALIBRATION, name) * factor, _LEAST_TAIL)
+        print(f"{name}: {len(own)} pairs; the highest reaches {own.max():.2f} of its threshold; factor {factor:.3f}")
+    return tails
+
+
+def error_trial(folders: tuple[Path, ...], seed: int, number: int) -> list[float] | None:
+    """Two crops of one place: the squared error; and the squared bound's own part and that of each shared term."""
+    rng, pairs = np.random.default_rng([seed, 1, number]), held_out(folders)
+    pair = pairs[rng.integers(len(pairs))]
+    room = np.array(pair.sar.shape[:0:-1]) - 2 * _MOST_SHIFT
+    side = min(rng.choice(_SIDES), room.min())
+    corner, shift = rng.integers(room - side + 1) + _MOST_SHIFT, rng.integers(-_MOST_SHIFT, _MOST_SHIFT + 1, 2)
+    with tempfile.TemporaryDirectory() as scratch:
+        reference = open_scene(str(_write(Path(scratch, "a.tif"), pair.optical, corner, side)))
+        target = open_scene(str(_write(Path(scratch, "b.tif"), pair.sar, corner + shift, side)))
+        found = register_pair([reference], target, Settings(search="local", workers=1), may_bend=False)
+    if not found.record.model:
+        return None
+
+    def squared_bound(bias: float, noise: float) -> float:
+        with mock.patch.object(uncertainty, "CALIBRATION", replace(CALIBRATION, unlike_bias=bias, shared_noise=noise)):
+            return conclude(found.record, found.matches, "auto", LevelGround())[0].accuracy.uncertainty_px ** 2
+
+    pixels = rng.uniform(0, side, (50, 2))
+    stated, true = (np.column_stack(_GRID * each.T) for each in (pixels, pixels + shift))
+    errors = np.linalg.norm(Correction.of(found.record).warp(stated) - true, axis=1) / _GRID.a
+    own = squared_bound(0, 0)
+    return [np.quantile(errors, _COVERED) ** 2, own, squared_bound(1, 0) - own, squared_bound(0, 1) - own]
+
+
+def fit_shared_terms(trials: np.ndarray, truth_px: float) -> dict[str, float]:
+    """By quantile regression (Koenker and Bassett 1978): the bound, with the truth's own error, holds 90% of errors."""
+    error, own, of_bias, of_noise = trials.T
+    bias, noise = (each[..., None] for each in np.meshgrid(np.arange(0, 3, 0.05), np.arange(0, 1.01, 0.05)))
+    beyond = np.sqrt(error) - np.sqrt(truth_px**2 + own + bias**2 * of_bias + noise * of_noise)
+    best = np.maximum(_COVERED * beyond, (_COVERED - 1) * beyond).mean(axis=2).argmin()
+    within = (beyond <= 0).mean(axis=2).flat[best]
+    print(f"shared terms: {len(trials)} pairs were registered, and {within:.0%} lie within their bound")
+    return {"unlike_bias": bias.flat[best], "shared_noise": noise.flat[best]}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path, help="as for training.train; only held-out groups are used")
+    parser.add_argument("--out", type=Path, default=FILE)
+    parser.add_argument("--unrelated", type=int, default=1500, help="trials for the tails; 0 keeps them")
+    parser.add_argument("--related", type=int, default=400, help="trials for the shared terms; 0 keeps them")
+    parser.add_argument("--truth-px", type=float, default=1.0, help="how far the pairs' own alignment may be off")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    folders, fitted = tuple(options.folders), asdict(CALIBRATION)
+    if not held_out(folders):
+        raise SystemExit(f"{folders[0]}: has too few groups to hold any out; add pairs of other ground")
+    with ProcessPoolExecutor(options.jobs) as pool:
+        if options.unrelated:
+            fitted |= fit_tails(list(pool.map(partial(chance_trial, folders, options.seed), range(options.unrelated))))
+        if options.related:
+            trials = pool.map(partial(error_trial, folders, options.seed), range(options.related))
+            fitted |= fit_shared_terms(np.array(list(filter(None, trials))), options.truth_px)
+    partial_file = options.out.with_suffix(".part")
+    partial_file.write_text(json.dumps({name: round(value, 3) for name, value in fitted.items()}, indent=2) + "\n")
+    print(partial_file.replace(options.out).read_text())
+
+
+if __name__ == "__main__":
+    main()
