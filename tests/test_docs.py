@@ -8,6 +8,8 @@ import subprocess
 from dataclasses import fields
 from typing import get_args
 
+import cv2
+import numpy as np
 import pyogrio
 import pytest
 import typer.main
@@ -19,6 +21,7 @@ from rs_covgmm.settings import ApplySettings
 from tests.providers import packed, sentinel_1, sentinel_2, serve_api, stac_item
 from tests.support import ON_PATH, ROOT, cli, copy
 
+_WITH_COMMANDS = "tutorial", "commands", "batch", "relief", "series", "displacement", "recipes"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -34,9 +37,7 @@ def unmentioned(names, *pages):
     return [name for name in names if not re.search(rf"`[^`]*(?<![\w-]){name}\b", "".join(map(page, pages)))]
 
 
-@pytest.mark.parametrize(
-    "name", ["README.md", *(f"docs/{topic}.md" for topic in ("commands", "batch", "relief", "series", "recipes"))]
-)
+@pytest.mark.parametrize("name", ["README.md", *(f"docs/{topic}.md" for topic in _WITH_COMMANDS)])
 def test_the_commands_run(scenes, checkout, name):
     for make in (sentinel_1, sentinel_2) if "recipes" in name else ():
         packed(make, "zip")(scenes, checkout / "downloads")
@@ -62,8 +63,24 @@ def test_the_python_examples_run(checkout):
 
 
 def test_the_notebook_recipe_runs(checkout):
-    exec(*blocks("docs/recipes.md", "python"), names := {})
+    exec(blocks("docs/recipes.md", "python")[1], names := {})
     assert float(names["change"].median()) < 5
+
+
+def test_the_recipe_from_a_search_to_a_plot_runs(checkout, served):
+    items = []
+    for day, orbit in (("2024-06-15", 79), ("2025-06-15", 79), ("2025-06-15", 122)):
+        copy(checkout / f"example_scenes/optical/{day}.tif", checkout / f"served/{day}.tif")
+        items.append(stac_item(f"{day}-{orbit}", red=f"http://{served}/{day}.tif"))
+        items[-1]["properties"] |= {"datetime": f"{day}T10:00:00Z", "sat:relative_orbit": orbit}
+    serve_api(checkout / "served", f"http://{served}", items)
+    recipe = blocks("docs/recipes.md", "python")[0]
+    assert len(recipe.splitlines()) < 20
+    exec(recipe.replace("https://stac.example.org/v1", f"http://{served}/api"), names := {})
+    assert dict(names["cube"].sizes) == {"time": 2, "y": 200, "x": 200}
+    first, second = names["cube"].to_dataarray()[0].to_numpy().astype("float32")
+    assert np.hypot(*cv2.phaseCorrelate(first, second, cv2.createHanningWindow((200, 200), cv2.CV_32F))[0]) < 0.3
+    assert (checkout / "out/site.png").stat().st_size
 
 
 def test_the_stac_recipe_runs(checkout, served):
@@ -82,7 +99,7 @@ def test_the_smallest_job_is_one(tmp_path):
 def test_every_flag_job_key_and_reason_is_documented():
     commands = typer.main.get_command(app).commands.values()
     flags = {flag for command in commands for each in command.params for flag in each.opts if flag.startswith("--")}
-    assert not unmentioned(flags, "docs/commands.md", "docs/batch.md")
+    assert not unmentioned(flags, "docs/commands.md", "docs/batch.md", "docs/displacement.md")
     assert not unmentioned([each.name for each in (*fields(Keys), *fields(ApplySettings))], "docs/batch.md")
     assert not unmentioned(get_args(Reason), "docs/troubleshooting.md")
 

@@ -1,5 +1,6 @@
-"""Draws example.jpg, the README's picture. Run it from the checkout, with the ``benchmarks`` extra installed."""
+"""Draws the pictures in this folder. Run it from the checkout, with the ``benchmarks`` extra installed."""
 
+import subprocess
 import tempfile
 
 import geopandas
@@ -45,3 +46,28 @@ axes[2].set_title("Matches, from where the SAR file puts them")
 for axis in axes:
     axis.set(xticks=[], yticks=[])
 figure.savefig("docs/images/example.jpg", dpi=90)
+
+figure, axes = pyplot.subplots(1, 2, figsize=(9, 4.7), layout="constrained")
+for axis, image, title in ((axes[0], optical, "Reference: optical"), (axes[1], before, "Target: SAR")):
+    axis.imshow(image, cmap="gray")
+    axis.set(title=title, xticks=[], yticks=[])
+figure.savefig("docs/images/inputs.jpg", dpi=90)
+
+figure, axis = pyplot.subplots(figsize=(6, 5), layout="constrained")
+axis.imshow(optical, cmap="gray", extent=extent)
+for low, high, colour, label in (
+    (0, 1, "#1a9850", "within 1 px"),
+    (1, 3, "gold", "within 3 px"),
+    (3, np.inf, "red", "further"),
+):
+    shown = matches[matches.residual_px.between(low, high)]
+    axis.scatter(shown.reference_x, shown.reference_y, 18, colour, edgecolors="white", linewidths=0.5, label=label)
+axis.set(xticks=[], yticks=[])
+figure.legend(title="Residual", loc="outside right upper")
+figure.savefig("docs/images/residuals.jpg", dpi=90)
+
+with tempfile.TemporaryDirectory() as scratch:
+    glacier = "example_scenes/glacier"
+    rs_covgmm.register(REFERENCE, f"{glacier}/later.tif", stable=f"{glacier}/rock.geojson").write(scratch, report=False)
+    subprocess.run(["rs-covgmm", "displacement", f"{scratch}/later.json", "--step", "4", "-o", scratch], check=True)
+    pyplot.imsave("docs/images/displacement.jpg", pyplot.imread(f"{scratch}/later.displacement.png"))
