@@ -1,28 +1,34 @@
 """Does a batch take time in proportion to its scenes and no more memory, and is an idle rerun quick?"""
 
 import argparse
+import json
 import os
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
-from benchmarks.pairs import print_table
+import numpy as np
+
+from benchmarks.pairs import print_table, write_chip
 from benchmarks.processes import COMMAND, timed
 from rs_covgmm.batch.job import read_job
 from rs_covgmm.batch.ledger import open_ledger
 from rs_covgmm.batch.run import dry_run
 from rs_covgmm.simulate.archive import write_archive
 
+WORKERS = 2
 
-def make_job(home: Path, count: int):
-    """An archive of hard links to one simulated scene, a hundred to a folder."""
-    write_archive(home / "source", 256, 0, overwrite=False)
+
+def make_job(home: Path, count: int, reference: Path, make_scene):
+    """An archive with a hundred scenes to a folder. ``make_scene`` writes one to a path."""
     for number in range(count):
         path = home / f"archive/{number // 100}/scene{number}.tif"
         path.parent.mkdir(parents=True, exist_ok=True)
-        os.link(home / "source/archive/2024/sar_vv.tif", path)
-    (home / "job.toml").write_text('reference = "source/reference.tif"\ntargets = ["archive/**/*.tif"]\nout = "out"\n')
+        make_scene(path)
+    keys = f"reference = {json.dumps(str(reference.absolute()))}", 'targets = ["archive/**/*.tif"]', 'out = "out"'
+    (home / "job.toml").write_text("\n".join([*keys, 'search = "local"', f"workers = {WORKERS}"]))
     return home / "job.toml"
 
 
@@ -44,20 +50,34 @@ def record_as_done(path: Path, model: Path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenes", type=int, nargs="+", default=[20, 60, 200])
+    parser.add_argument(
+        "--pair", nargs=2, type=Path, metavar="FILE", help="a reference, and a target to cut chips from"
+    )
+    parser.add_argument("--side", type=int, default=128, help="of a chip, in pixels")
+    parser.add_argument("--scenes", type=int, nargs="+", default=[100, 2000])
     parser.add_argument("--recorded", type=int, default=10_000)
     options = parser.parse_args()
-    rows = []
+    rng, rows = np.random.default_rng(0), []
     with tempfile.TemporaryDirectory() as scratch:
+        home = Path(scratch)
+        write_archive(home / "source", 512, 0, overwrite=False)
+        reference, target = options.pair or (home / "source/reference.tif", home / "source/archive/2024/sar_vv.tif")
+
+        def cut_chip(path):
+            write_chip(target, path, options.side, rng.random(2))
+
         for count in options.scenes:
-            job = make_job(Path(scratch, str(count)), count)
-            run = timed(*COMMAND, "batch", job)
-            rows.append([f"{count} new", f"{run.seconds:.1f}", f"{run.seconds / count:.2f}", f"{run.megabytes:.0f}"])
-        idle = make_job(Path(scratch, "idle"), options.recorded)
+            job = make_job(home / str(count), count, reference, cut_chip)
+            run = timed(*COMMAND, "batch", job, statuses=(0, 3))
+            rate = count / run.seconds / WORKERS
+            rows.append([f"{count:,} new", f"{run.seconds:.1f}", f"{rate:.1f}", f"{run.megabytes:.0f}"])
+        idle = make_job(
+            home / "idle", options.recorded, reference, partial(os.link, job.parent / "archive/0/scene0.tif")
+        )
         record_as_done(idle, job.parent / "out")
-        run = timed(*COMMAND, "batch", idle)
+        run = timed(*COMMAND, "batch", idle, statuses=(0, 3))
         rows.append([f"{options.recorded:,} recorded, none due", f"{run.seconds:.1f}", "", f"{run.megabytes:.0f}"])
-    print_table(["Scenes", "Seconds", "Seconds a scene", "MB, all processes"], rows)
+    print_table(["Scenes", "Seconds", "Scenes a second for each core", "MB, all processes"], rows)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from rasterio.transform import Affine
+from rasterio.windows import Window
 from scipy.interpolate import RBFInterpolator
 
 from rs_covgmm.geometry.placement import best_affine, lattice
@@ -99,6 +100,17 @@ def write_image(path: Path, image, to_ground=None):
     height, width = image.shape
     with rasterio.open(path, "w", height=height, width=width, transform=Affine(*transform.matrix.flat), **profile) as f:
         f.write(image, 1)
+    return path
+
+
+def write_chip(source: Path, path: Path, side: int, place):
+    """A square of a raster. ``place`` is its (x, y), from 0 at the top left to 1 at the bottom right."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with rasterio.open(source) as dataset:
+        window = Window(*((np.array(dataset.shape[::-1]) - side) * place).astype(int).tolist(), side, side)
+        layout = {"width": side, "height": side, "transform": dataset.window_transform(window)}
+        with rasterio.open(path, "w", **dataset.meta | layout | {"driver": "GTiff"}) as chip:
+            chip.write(dataset.read(window=window))
     return path
 
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,14 +18,15 @@ class Run:
     megabytes: float
 
 
-def timed(*words):
+def timed(*words, statuses=(0,)):
     started, peak = time.perf_counter(), 0
     process = psutil.Popen([str(word) for word in words], stdout=subprocess.DEVNULL)
-    while process.poll() is None:
+    ended = threading.Event()  # a wait with a time-out polls, which would add up to 50 ms
+    threading.Thread(target=lambda: (process.wait(), ended.set())).start()
+    while not ended.is_set():
         with suppress(psutil.Error):
             peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
-        with suppress(psutil.TimeoutExpired):
-            process.wait(0.2)
-    if process.returncode:
+        ended.wait(0.2)
+    if process.returncode not in statuses:
         raise SystemExit(f"exit status {process.returncode} from {' '.join(map(str, words))}")
     return Run(time.perf_counter() - started, peak / 1e6)

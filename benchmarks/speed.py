@@ -1,4 +1,4 @@
-"""Speed and memory as ratios measured in one run, on simulated scenes, beside whichever peers are installed."""
+"""Speed and memory as ratios measured in one run, on any pair or on simulated ones, beside whichever peers are installed."""
 
 import argparse
 import json
@@ -17,7 +17,7 @@ import rasterio
 import rasterio.shutil
 
 import rs_covgmm
-from benchmarks.pairs import print_table
+from benchmarks.pairs import print_table, write_chip
 from benchmarks.processes import COMMAND, timed
 from benchmarks.transfer import serving
 from rs_covgmm.gmm.linear import Linear, similarity
@@ -36,10 +36,14 @@ PEERS = {
 WARP = """
 import sys, rasterio, rasterio.warp
 source, like = map(rasterio.open, sys.argv[1:3])
-with rasterio.open(sys.argv[3], "w", **like.profile | {"zlevel": 1}) as sink:
-    rasterio.warp.reproject(rasterio.band(source, 1), rasterio.band(sink, 1), resampling=2)
+stored = {"zlevel": 1, "predictor": int(like.tags(ns="IMAGE_STRUCTURE").get("PREDICTOR", 1)), "num_threads": 2}
+with rasterio.open(sys.argv[3], "w", **like.profile | stored) as sink:
+    bands = [rasterio.band(each, each.indexes) for each in (source, sink)]
+    rasterio.warp.reproject(*bands, resampling=2, num_threads=2)
 """
+IMPORTS = "import cv2, pyogrio, pyproj, rasterio, scipy.fft, shapely"
 TILE, SWATH = (10_980, 10_980), (17_000, 25_000)
+SIMULATED = list(product((TILE, SWATH), ("tiled", "strips")))
 
 
 @cache
@@ -59,6 +63,10 @@ def make_pair(folder, shape, layout):
     ]
 
 
+def large_pair(scratch, options):
+    return options.pair or make_pair(scratch, scaled(TILE, options), "tiled")
+
+
 def decode(paths):
     started = time.perf_counter()
     for path in paths:
@@ -67,36 +75,41 @@ def decode(paths):
     return time.perf_counter() - started
 
 
-def register(paths, *flags):
-    out = paths[0].parent / "out"
-    run = timed(*COMMAND, "register", *paths, "--out", out, "--overwrite", *flags)
-    return run, json.loads((out / "sar.json").read_text())
+def register(scratch, paths, *flags):
+    """The run, its result, and that one's path."""
+    run = timed(*COMMAND, "register", *paths, "--out", scratch / "out", "--overwrite", *flags)
+    result = scratch / "out" / f"{paths[1].stem}.json"
+    return run, json.loads(result.read_text()), result
 
 
-def peer(name, paths, python):
+def peer(name, paths, python, scratch):
     """Seconds for a peer's whole process; None if that Python lacks it."""
     if subprocess.run([python, "-c", f"import {name}"], capture_output=True, check=False).returncode:
         return None
     script = f"import sys; a, b, out = sys.argv[1:]; {PEERS[name]}"
-    return timed(python, "-c", script, *paths, paths[0].parent / "peer.tif").seconds
+    return timed(python, "-c", script, *paths, scratch / "peer.tif").seconds
 
 
 def scenes(scratch, options):
+    simulated = (make_pair(scratch, scaled(shape, options), layout) for shape, layout in SIMULATED)
     rows = []
-    for shape, layout in product((TILE, SWATH), ("tiled", "strips")):
-        paths = make_pair(scratch, scaled(shape, options), layout)
-        decoding, (run, record) = min(decode(paths), decode(paths)), register(paths, "--workers", 2)
+    for paths in [options.pair] if options.pair else simulated:
+        runs = [(decode(paths), *register(scratch, paths, "--workers", 2)) for _ in range(options.repeats)]
+        decoding, run = min(each[0] for each in runs), min((each[1] for each in runs), key=lambda run: run.seconds)
+        record = runs[0][2]
         tiles = f"{sum(tile['status'] == 'ok' for tile in record['tiles'])} of {len(record['tiles'])}"
-        name = "{width:,} × {height:,}, ".format(**record["target"]) + layout
+        name = "{width:,} × {height:,}, ".format(**record["target"]) + paths[1].parent.name
         figures = f"{run.seconds:.1f}", f"{run.seconds / decoding:.1f}", f"{run.megabytes:.0f}"
         rows.append([name, *figures, tiles, f"{record['accuracy']['matches']:,}"])
-        if len(rows) == 1:
-            (alone, same), (both, _), (again, _) = (register(paths, "--workers", count) for count in (1, 2, 1))
-            ratio = min(alone.seconds, again.seconds) / min(run.seconds, both.seconds)
-            print(f"Two workers: {ratio:.2f} times as fast as one; identical: {same == record}\n")
-            if seconds := peer("arosics", [paths[0], paths[0]], options.peers):
-                print(f"AROSICS, optical against itself: {seconds / run.seconds:.1f} times our time\n")
     print_table(["Scene", "Seconds", "Times decoding", "MB, all processes", "Tiles ok", "Matches"], rows)
+
+
+def workers(scratch, options):
+    paths = large_pair(scratch, options)
+    (alone, record, _), (both, same, _) = (register(scratch, paths, "--workers", count) for count in (1, 2))
+    print(f"Two workers: {alone.seconds / both.seconds:.2f} times as fast as one; identical: {same == record}")
+    if seconds := peer("arosics", [paths[0], paths[0]], options.peers, scratch):
+        print(f"AROSICS, the reference against itself: {seconds / both.seconds:.1f} times our time")
 
 
 def scaled(shape, options):
@@ -104,31 +117,24 @@ def scaled(shape, options):
 
 
 def resampling(scratch, options):
-    """Beside GDAL's warper, writing the same layout. Its cubic is a 4 × 4 convolution, and ours a spline."""
-    paths = make_pair(scratch, scaled(TILE, options), "tiled")
-    out = paths[0].parent / "out"
-    if not (out / "sar.json").exists():
-        register(paths)
-    theirs = timed(sys.executable, "-c", WARP, out / "sar.vrt", paths[0], out / "gdal.tif").seconds
-    for workers in (1, 2):
-        run = timed(
-            *COMMAND,
-            "apply",
-            out / "sar.json",
-            paths[1],
-            "--resample",
-            "cubic",
-            "-o",
-            out,
-            "--overwrite",
-            "--workers",
-            workers,
-        )
-        print(f"Workers {workers}: {run.seconds:.1f} s, {run.seconds / theirs:.2f} of GDAL's, {run.megabytes:.0f} MB")
+    """Beside GDAL's warper, writing the same layout and compression. Its cubic is a convolution, and ours a spline."""
+    paths, out = large_pair(scratch, options), scratch / "resampled"
+    result = register(scratch, paths)[2]
+    apply = *COMMAND, "apply", result, paths[1], "--resample", "cubic", "-o", out, "--overwrite", "--workers", 2
+    warp = sys.executable, "-c", WARP, result.with_suffix(".vrt"), out / f"{result.stem}.tif", out / "gdal.tif"
+    ours, theirs = np.min([[timed(*words).seconds for words in (apply, warp)] for _ in range(options.repeats)], axis=0)
+    print(f"Resampling: {ours:.1f} s, {ours / theirs:.2f} times that of GDAL with two threads")
+
+
+def displacement(scratch, options):
+    registering, _, result = register(scratch, large_pair(scratch, options))
+    run = timed(*COMMAND, "displacement", result, "--step", 16, "-o", result.parent, "--overwrite")
+    ratio = run.seconds / registering.seconds
+    print(f"Displacement: {run.seconds:.1f} s, {ratio:.1f} times register, {run.megabytes:.0f} MB")
 
 
 def download(scratch, options):
-    paths = make_pair(scratch, scaled(TILE, options), "tiled")
+    paths = large_pair(scratch, options)
     cogs = [scratch / path.name for path in paths]
     for path, cog in zip(paths, cogs, strict=True):
         rasterio.shutil.copy(path, cog, driver="COG", compress="deflate", level=1)
@@ -151,7 +157,8 @@ def relief(scratch, options):
     shape = scaled(SWATH, options)
     flat, pose = make_pair(scratch, shape, "tiled"), VastHills(shape, shift=(31.4, -22.7), degrees=0.05)
     hilly = write_scene(scratch / "hills/sar.tif", sensors()[1], pose, 1, **TILED)
-    level, (run, record) = register(flat)[0], register([flat[0], hilly], "--dem", write_dem(scratch / "dem.tif", shape))
+    level = register(scratch, flat)[0]
+    run, record, _ = register(scratch, [flat[0], hilly], "--dem", write_dem(scratch / "dem.tif", shape))
     print(f"Flat: {level.seconds:.1f} s, {level.seconds / decode(flat):.1f} times decoding, {level.megabytes:.0f} MB")
     print(
         f"Over relief: {run.seconds / level.seconds:.2f} times that, {run.megabytes:.0f} MB; {record['model']['look']}"
@@ -159,12 +166,12 @@ def relief(scratch, options):
 
 
 def start_up(scratch, options):
-    paths = make_pair(scratch, (1024, 1024), "tiled")
-    ours, theirs = min(register(paths)[0].seconds for _ in range(3)), peer("coregix", paths, options.peers)
-    print(
-        f"1,024 px pair: {ours:.1f} s; coregix "
-        + (f"{theirs:.1f} s, {theirs / ours:.1f} times that" if theirs else "is not installed")
-    )
+    paths = [write_chip(path, scratch / "chip" / path.name, 256, 0.5) for path in large_pair(scratch, options)]
+    runs = [(register(scratch, paths)[0].seconds, timed(sys.executable, "-c", IMPORTS).seconds) for _ in range(5)]
+    ours, imports = np.min(runs, axis=0)
+    print(f"256 px pair: {ours:.2f} s, {ours / imports:.1f} times importing the libraries")
+    if theirs := peer("coregix", paths, options.peers, scratch):
+        print(f"coregix: {theirs / ours:.1f} times our time")
     print(f"--help: {min(timed(*COMMAND, '--help').seconds for _ in range(5)):.2f} s\n")
 
 
@@ -218,8 +225,12 @@ def core(scratch, options):
 
 
 def main():
-    parts = {part.__name__: part for part in (scenes, resampling, download, relief, start_up, core)}
+    parts = {
+        part.__name__: part for part in (scenes, workers, resampling, displacement, download, relief, start_up, core)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pair", nargs=2, type=Path, metavar="FILE", help="a large reference and target on one grid")
+    parser.add_argument("--repeats", type=int, default=2, help="of each timing, of which the least counts")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument(
         "--scale", type=float, default=1, help="shrink the scenes' sides by this factor, for a quick look"
