@@ -1,4 +1,4 @@
-"""Fit the verdict's factors on ground that the networks were not trained on: ``python -m training.calibrate FOLDER...``.
+"""Fit the verdict's factors on held-out ground: ``python -m training.calibrate FOLDER...``.
 
 Each fit corrects the values that are in force, so a second run should change them little.
 """
@@ -51,12 +51,14 @@ def _write(path: Path, bands: np.ndarray, corner: np.ndarray, side: int) -> Path
 
 
 def chance_trial(folders: tuple[Path, ...], seed: int, number: int) -> tuple[str, str, float]:
-    """Two crops from the two halves of one pair: their sensors, the best pose's field, and its score over the threshold."""
+    """Crops of the two halves of a pair: their sensors, the best pose's field, and its score over the threshold."""
     rng, pairs, kinds = np.random.default_rng([seed, 0, number]), held_out(folders), _KINDS[number % len(_KINDS)]
     pair = pairs[rng.integers(len(pairs))]
     rows, half = pair.sar.shape[1], pair.sar.shape[2] // 2
     side = rng.choice([side for side in _SIDES if side <= min(rows, half)] or [min(rows, half)])
-    corners = [rng.integers([half - side + 1, rows - side + 1]) + (left, 0) for left in rng.permutation([0, half])]
+    corners = [
+        rng.integers([half - side + 1, rows - side + 1]) + np.array([left, 0]) for left in rng.permutation([0, half])
+    ]
     with tempfile.TemporaryDirectory() as scratch:
         paths = [
             _write(Path(scratch, f"{name}.tif"), getattr(pair, kind), corner, side)
