@@ -1,4 +1,4 @@
-"""Speed and memory as ratios measured in one run, on any pair or on simulated ones, beside whichever peers are installed."""
+"""Speed and memory as ratios measured in one run, on any pair of files, beside whichever peers are installed."""
 
 import argparse
 import json

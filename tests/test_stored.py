@@ -128,3 +128,11 @@ def test_version_2_layers_ledgers_and_undo_records_open(tmp_path):
     assert len(links) == len(pyogrio.read_dataframe(stored / "summary.gpkg", layer="pairs")) == 3
     cli("undo", stored / "joint.tif")
     assert transform_of(stored / "joint.tif") == Pose((96, 96), (100, 100)).stated
+
+
+def test_a_version_3_result_loses_nothing():
+    path = ROOT / "tests/stored/v3/site.json"
+    record, table = read_geopackage(path.with_suffix(".gpkg"))
+    assert holds(json.loads(to_json(record)), json.loads(path.read_text()))
+    assert (record, table.use.sum()) == (read_record(path), record.accuracy.matches)
+    assert record.site and record.evidence.field and record.target.acquisition.time.startswith("2024-06-15")

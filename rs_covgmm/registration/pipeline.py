@@ -85,7 +85,7 @@ def _register(layout: Layout, threads: Runner, may_bend: bool) -> Registration:
         if isinstance(outcome, _NotLocated):
             return wrap_up(outcome.pair, outcome.views, ground, reject(record, outcome.rejection), MatchTable.empty())
         finished, table = _correct(outcome, ground, record, runner)
-        if may_bend and finished.reason == "poor_fit":
+        if may_bend and finished.reason == "poor_fit" and not finished.displaced:  # a spline would hide a seam
             finished, table = _bent(outcome, ground, record, runner) or (finished, table)
         return wrap_up(outcome.pair, outcome.views, ground, finished, table)
 

@@ -155,9 +155,7 @@ def judge_result(pair: Pair, record: Registered, table: MatchTable) -> Rejection
     missed, bound = share_missed(record, table, FAR), record.accuracy.uncertainty_px or 0
     if missed > _MOST_MISSED:
         return Rejection("poor_fit", f"The model misses {missed:.0%} of the high-scoring matches by over {FAR:g} px.")
-    far = [part for part in record.displaced if np.hypot(part.x_px, part.y_px) >= FAR]
-    # Past a seam, nothing tells which side is right. Ground that encloses a part is surely the still one.
-    if sum(part.share for part in far if not is_enclosed(part, table.target[table.use])) > _MOST_DISPLACED:
+    if _share_past_a_seam(record, table) > _MOST_DISPLACED:
         return Rejection("poor_fit", describe_displaced(record))
     if bound > _WORST_UNCERTAINTY:
         said = distance(record.accuracy.uncertainty_m, bound)
@@ -166,6 +164,12 @@ def judge_result(pair: Pair, record: Registered, table: MatchTable) -> Rejection
         said = distance(record.offset.distance_m, record.offset.distance_px)
         return Rejection("too_far", f"The target matches {said} away, past the limit of {pair.settings.max_shift}.")
     return None
+
+
+def _share_past_a_seam(record: Record, table: MatchTable) -> float:
+    """Nothing tells which side of a seam is right, but ground that encloses a part is surely the still one."""
+    far = [part for part in record.displaced if np.hypot(part.x_px, part.y_px) >= FAR]
+    return sum(part.share for part in far if not is_enclosed(part, table.target[table.use]))
 
 
 def describe_displaced(record: Record) -> str:

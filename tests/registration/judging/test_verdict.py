@@ -8,7 +8,7 @@ import pytest
 
 from rs_covgmm.results.reasons import REMEDIES
 from rs_covgmm.simulate.scenes import Pose, write_scene
-from tests.support import ROOT, camera, cli, files_in, partly_displaced, read, register, rewrite, sar
+from tests.support import ROOT, camera, cli, error_px, files_in, partly_displaced, read, register, rewrite, sar
 
 
 def test_a_rejection_has_nulls_a_reason_and_no_vrt(rejected):
@@ -41,7 +41,7 @@ def test_a_global_search_needs_more_evidence(tmp_path):
         for seed, sensor in enumerate((camera(), sar(seed=2)))
     )
     local, anywhere = (
-        register(reference, target, tmp_path / search, "--search", search, status=3)["evidence"]
+        register(reference, target, tmp_path / search, "--search", search, "--no-learnt-field", status=3)["evidence"]
         for search in ("local", "global")
     )
     assert anywhere["hypotheses"] > 30 * local["hypotheses"]
@@ -85,15 +85,32 @@ def test_a_model_that_cannot_fit_is_rejected(scenes, tmp_path):
     assert register(scenes.reference, target, tmp_path, "--model", "translation", status=3)["reason"] == "poor_fit"
 
 
+def test_auto_tries_a_spline_before_it_gives_up(scenes, tmp_path):
+    pose = Pose((320, 320), (40, 40), waves=12)
+    target = write_scene(tmp_path / "bent.tif", camera(), pose, 0)
+    assert (
+        register(scenes.reference, target, tmp_path / "linear", "--model", "affine", status=3)["reason"] == "poor_fit"
+    )
+    record = register(scenes.reference, target, tmp_path)
+    assert record["model"]["kind"] == "nonrigid" and "No linear model fits" in record["warnings"][0]
+    assert error_px(tmp_path / "bent.vrt", pose) < 0.5
+    assert (
+        json.loads(cli("refit", tmp_path / "bent.gpkg", "-o", tmp_path / "again", "--json"))["model"]["kind"]
+        == "nonrigid"
+    )
+
+
 def test_a_model_that_misses_much_of_the_scene_by_far_is_rejected(tmp_path):
-    record = register(*partly_displaced(tmp_path, lambda x: 9 * (abs(x - 270) < 70)), tmp_path, status=3)
+    record = register(*partly_displaced(tmp_path, lambda x: 9 * (x > 370)), tmp_path, status=3)
     assert (record["reason"], "9 px off the rest" in record["message"]) == ("poor_fit", True)
 
 
-def test_a_model_that_fits_one_part_closely_warns_of_the_rest(tmp_path):
-    record = register(*partly_displaced(tmp_path, lambda x: 4 * (abs(x - 270) < 50)), tmp_path)
-    assert record["accuracy"]["ce90_px"] < 0.5
-    assert "of the high-scoring matches" in record["warnings"][-1]
+@pytest.mark.parametrize("pixels, half_width", [(4, 50), (9, 70)])
+def test_a_model_that_fits_one_part_closely_warns_of_the_rest(tmp_path, pixels, half_width):
+    record = register(*partly_displaced(tmp_path, lambda x: pixels * (abs(x - 270) < half_width)), tmp_path)
+    assert record["accuracy"]["ce90_px"] < 0.5 and record["offset"]["distance_px"] < 0.1
+    assert "px off the rest" in record["warnings"][-1]
+    assert abs(record["displaced"][0]["y_px"]) == pytest.approx(pixels, abs=0.3)
 
 
 @pytest.mark.parametrize("pixels", [20, 60])

@@ -1,0 +1,96 @@
+"""The learnt field, and the parts of its training that need no PyTorch."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy.special import ndtri
+
+from rs_covgmm.features.learnt import WEIGHTS, learnt_field
+from rs_covgmm.simulate.scenes import Pose, write_scene
+from tests.support import camera, error_px, read, register, sar
+from training import calibrate
+from training.pairs import Pair, read_pairs, split
+from training.samples import draw
+
+
+def logarithm(tmp_path, sensor, pose):
+    return np.log(read(write_scene(tmp_path / "image.tif", sensor, pose, 0)).mean(axis=0)).astype("float32")
+
+
+def test_the_weights_are_small():
+    assert 0 < sum(path.stat().st_size for path in WEIGHTS.iterdir()) < 1_000_000
+
+
+def test_optical_and_sar_agree_best_at_their_true_shift(tmp_path):
+    optical = learnt_field("optical", logarithm(tmp_path, camera(), Pose((96, 96), (100, 100))))
+    radar = learnt_field("sar", logarithm(tmp_path, sar(), Pose((96, 96), (105, 97))))
+    shifts = [(x, y) for x in range(-8, 9) for y in range(-8, 9)]
+    assert max(shifts, key=lambda shift: np.vdot(optical, np.roll(radar, shift, (1, 0)))) == (5, -3)
+
+
+def test_a_field_is_zero_in_gaps_and_alike_on_every_thread(tmp_path):
+    image = logarithm(tmp_path, sar(), Pose((75, 90)))
+    image[:20] = np.nan
+    with ThreadPoolExecutor(4) as pool:
+        first, *others = pool.map(partial(learnt_field, "sar"), [image] * 8)
+    assert not first[:20].any() and np.square(first[20:]).sum(axis=2).mean() == pytest.approx(1, abs=1e-3)
+    assert all(np.array_equal(first, other) for other in others)
+
+
+def test_a_weak_pair_uses_it_unless_told_not_to(scenes, tmp_path):
+    pose = Pose((72, 72), (150, 150), (4, -3))
+    target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=0.4), pose, 0)
+    one, two = (register(scenes.reference, target, tmp_path / count, "--workers", count) for count in "12")
+    assert one == two and one["evidence"]["field"] == "learnt"
+    assert error_px(tmp_path / "1/chip.vrt", pose) < 1
+    assert register(scenes.reference, target, tmp_path, "--no-learnt-field")["evidence"]["field"] == "tensor"
+
+
+def test_a_clear_pair_does_without_it(registered):
+    assert json.loads((registered / "sar.json").read_text())["evidence"]["field"] == "tensor"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for number in range(8):
+        for kind, sensor in (("optical", camera()), ("sar", sar())):
+            write_scene(tmp_path / f"{number}-{kind}.tif", sensor, Pose((160, 160), (30 * number, 100)), number)
+    return tmp_path
+
+
+def test_samples_are_seeded_and_a_known_shift_apart(folder):
+    same = [Pair("a", "a", pair.optical, pair.optical) for pair in read_pairs(folder)]
+    one, again = (draw(same, np.random.default_rng(3), 64) for _ in range(2))
+    np.testing.assert_array_equal(one.sar, again.sar)
+    plain = draw(same, np.random.default_rng(4), 64, varied=False)
+    moved = np.roll(plain.sar, plain.shift, (1, 0))
+    assert np.corrcoef(moved[10:-10, 10:-10].ravel(), plain.optical[10:-10, 10:-10].ravel())[0, 1] > 0.95
+
+
+def test_no_group_is_both_trained_on_and_held_out():
+    trained, held_out = split([Pair(str(number), f"group {number // 3}", None, None) for number in range(300)])
+    assert trained and held_out and not {pair.group for pair in trained} & {pair.group for pair in held_out}
+
+
+def test_a_tail_is_extrapolated_past_its_trials():
+    ratios = np.abs(np.random.default_rng(0).normal(size=2000))
+    assert calibrate.reached_once_in(ratios, 10_000) == pytest.approx(-ndtri(0.5 / 10_000), rel=0.07)
+
+
+def test_the_shared_terms_are_found_again():
+    rng = np.random.default_rng(0)
+    own, of_bias, of_noise = rng.exponential(1, (3, 3000))
+    squared_bound = 1 + own + 1.5**2 * of_bias + 0.4 * of_noise
+    errors = squared_bound * rng.exponential(1 / np.log(10), 3000)  # a tenth are past it
+    fitted = calibrate.fit_shared_terms(np.column_stack([errors, own, of_bias, of_noise]), truth_px=1)
+    assert fitted == pytest.approx({"unlike_bias": 1.5, "shared_noise": 0.4}, abs=0.2)
+
+
+def test_calibration_measures_pairs_from_a_folder(folder):
+    sensors, _, ratio = calibrate.chance_trial((folder,), 0, 0)
+    error, own, of_bias, of_noise = calibrate.error_trial((folder,), 0, 0)
+    assert sensors == "unlike" and 0 < ratio < 1
+    assert error < 1 and min(own, of_bias, of_noise) > 0
