@@ -9,7 +9,7 @@ from rs_covgmm._types import Array
 
 _POLE = np.sqrt(3) - 2
 _TAPS = _POLE ** np.abs(np.arange(-10, 11))  # from samples to B-spline coefficients, to 1e-6
-_ROWS = 64  # at a time, so that every temporary stays in the processor's cache
+_ROWS = 128  # at a time: more would leave the processor's cache, and with fewer, threads wait for Python's lock
 
 
 def interpolate(image: Array, places: Array, cubic: bool) -> Array:
@@ -52,13 +52,18 @@ def _spline(coefficients: Array, x: Array, y: Array) -> Array:
 
 
 def _paired_taps(along: Array) -> tuple[Array, Array, Array]:
-    """The places that stand for the first two taps and for the last two, and the weight of the last two."""
+    """The places that stand for the first two taps and for the last two, and the weight of the last two.
+
+    This is most of the work, so arrays are reused.
+    """
     whole = np.floor(along)
-    fraction = along - whole
-    rest, square = 1 - fraction, fraction * fraction
-    first, last = rest * rest * rest, square * fraction  # six times their weights
-    later = 1 + 3 * (fraction + square) - 2 * last
-    return whole - first / (6 - later), whole + 1 + last / later, later / 6
+    fraction = np.subtract(along, whole, out=along)
+    first, last = cv2.pow(1 - fraction, 3), cv2.pow(fraction, 3)  # six times the outer taps' weights
+    later = cv2.addWeighted(first, 1 / 6, last, -1 / 6, 0)
+    later += fraction  # since the four weights have their mean there
+    before = np.subtract(whole, cv2.divide(first, 1 - later, first, 1 / 6), out=first)
+    whole += 1
+    return before, np.add(whole, cv2.divide(last, later, last, 1 / 6), out=last), later
 
 
 def _blend(one: Array, other: Array, share: Array) -> Array:

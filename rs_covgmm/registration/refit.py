@@ -105,7 +105,7 @@ def _judged_again(
     if stored.model or own:
         return record, fitted
     remodelled = stored.reason in ("poor_fit", "uncertain") and (is_narrowed or model != stored.settings["model"])
-    mended = (edits or remodelled) and not disagrees_much(record, fitted)
+    mended = (edits or remodelled) and not disagrees_much(replace(record, displaced=()), fitted)  # none is excused
     return (record, fitted) if mended else (asked, table)
 
 

@@ -1,5 +1,6 @@
 import csv
 import os
+from types import SimpleNamespace
 
 import pyogrio
 import pytest
@@ -120,7 +121,7 @@ def test_a_job_in_place_does_not_take_its_own_change_for_a_new_one(scenes, archi
 
 def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, archive, monkeypatch):
     target, register = archive.add("a.tif", scenes.sar), work.match
-    (planned,) = dry_run(read_job(archive.job), False, print)
+    (planned,) = dry_run(read_job(archive.job), False, SimpleNamespace(warning=print, listed=print))
 
     def overtaken(*arguments, **options):
         result = register(*arguments, **options)

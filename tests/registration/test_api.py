@@ -26,6 +26,7 @@ def test_the_public_names():
         "refit",
         "register",
         "run_batch",
+        "stack",
     ]
     assert rs_covgmm.__all__ == names
     assert all(getattr(rs_covgmm, name) for name in names)

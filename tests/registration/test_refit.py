@@ -114,7 +114,7 @@ def test_what_cannot_be_refitted_is_refused(registered, tmp_path):
 
 
 def test_a_rejection_stands_without_edits_unless_another_model_mends_it(scenes, tmp_path):
-    register(*partly_displaced(tmp_path, lambda x: 9 * (abs(x - 270) < 70)), tmp_path, status=3)
+    register(*partly_displaced(tmp_path, lambda x: 9 * (x > 370)), tmp_path, status=3)
     for model in ("affine", "auto"):
         if model == "auto":
             edit(tmp_path / "b.gpkg", "matches", lambda layer: layer.assign(use=layer["use"] & (layer.index > 3)))

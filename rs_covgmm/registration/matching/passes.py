@@ -1,6 +1,7 @@
 """From the search's pose to precise matches: passes over the tiles, each guided by the last one's model."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -174,12 +175,10 @@ class _Matcher:
         boxes = tile_boxes(self.overlap.grown(_RADIUS) & pair.target_box, pair.settings.tile_size * plan.step, sampled)
         rows = match_all(pair, self.views, plan, boxes, self.runner)
         self.runner.report("Fitting")
-        nonrigid, tiles = pair.settings.model == "nonrigid", mark_disagreeing(rows, plan)
-        # A bend, a tilt and relief are the model's to follow, and stable ground has been vouched for.
-        is_explained = nonrigid or pair.may_be_tilted or self.ground.has_relief or pair.settings.stable
-        found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted, plan.step == 1 and not is_explained)
-        counts = np.bincount(found.tile, found.use, len(tiles))
-        tiles = [_with_final_status(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)]
+        tiles, found = self._pooled(pair, plan, rows)
+        if plan.core and not sampled and (mended := self._with_misled_tiles_whole(pair, plan, rows, tiles)):
+            tiles, found = self._pooled(pair, plan, mended)
+        nonrigid = pair.settings.model == "nonrigid"
         if found.use.sum() < FEWEST:
             return Matching(pair, self.overlap, plan, tiles, found)
         bend = nonrigid and found.use.sum() >= FEWEST_MATCHES["nonrigid"]
@@ -187,6 +186,26 @@ class _Matcher:
             found.used(), "nonrigid" if bend else "auto", pair.footprint, plan.window * plan.step, pair.may_be_tilted
         )
         return FittedMatching(pair, self.overlap, plan, tiles, found, fit)
+
+    def _pooled(self, pair: Pair, plan: Pass, rows: list[list[Tile]]) -> tuple[list[Tile], Correspondences]:
+        """The matches that one mixture over all tiles keeps, and the tiles with their status by that."""
+        nonrigid, tiles = pair.settings.model == "nonrigid", mark_disagreeing(rows, plan)
+        # A bend, a tilt and relief are the model's to follow, and stable ground has been vouched for.
+        is_explained = nonrigid or pair.may_be_tilted or self.ground.has_relief or pair.settings.stable
+        found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted, plan.step == 1 and not is_explained)
+        counts = np.bincount(found.tile, found.use, len(tiles))
+        return [_with_final_status(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)], found
+
+    def _with_misled_tiles_whole(
+        self, pair: Pair, plan: Pass, rows: list[list[Tile]], pooled: list[Tile]
+    ) -> list[list[Tile]] | None:
+        """A core's windows overlap, so they can agree on a false peak. None if that happened to no tile."""
+        misled = [tile for tile, after in zip(chain(*rows), pooled, strict=True) if tile.status == "ok" != after.status]
+        if not misled:
+            return None
+        (whole,) = match_all(pair, self.views, replace(plan, core=None), [[tile.box for tile in misled]], self.runner)
+        again = dict(zip(map(id, misled), whole, strict=True))
+        return [[again.get(id(tile), tile) for tile in row] for row in rows]
 
     def _next(self, matching: FittedMatching) -> _Guided:
         matches = matching.found.used()
