@@ -15,7 +15,7 @@ from rs_covgmm.registration.judging import recording, verdict
 from rs_covgmm.registration.judging.cautions import input_warnings
 from rs_covgmm.registration.judging.displaced import find_displaced
 from rs_covgmm.registration.judging.final_fit import conclude, reject
-from rs_covgmm.registration.judging.rescoring import judge_model
+from rs_covgmm.registration.judging.uncertainty import drift_of
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.layout import Layout, lay_out
 from rs_covgmm.registration.matching.passes import FittedMatching, match_tiles
@@ -154,13 +154,11 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
     record, table = recording.describe_matching(record, matching, ground)
     if not isinstance(matching, FittedMatching):
         return reject(record, verdict.explain_few_matches(pair, views, found, matching)), table
-    rejection = verdict.judge_matching(found, matching)
-    if rejection := rejection or judge_model(
-        SearchContext.of(pair, views, runner, found.field), found, matching, ground
-    ):
+    if rejection := verdict.judge_matching(found, matching):
         return reject(record, rejection), table
 
     # 5. Fit the final model, and measure how well it is known.
+    record = recording.describe_drift(record, drift_of(found, matching))
     record = replace(record, displaced=find_displaced(views, matching, runner))
     fitted, table = conclude(record, table, pair.settings.model, ground)
 

@@ -146,6 +146,8 @@ class Evidence:
     found_by: FoundBy | None = None
     field: str | None = None
     """What was correlated: "tensor" or "learnt"."""
+    drift_px: float | None = None
+    """How far weak matches have settled from the search's pose, beyond what that could resolve."""
 
 
 @dataclass(frozen=True, kw_only=True)

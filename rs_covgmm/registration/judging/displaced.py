@@ -73,11 +73,11 @@ def _far_parts(views: Views, matching: FittedMatching, runner: Runner) -> tuple[
     They are looked for in the views; and where those are too coarse for that, in the tiles that did not match.
     """
     pair, fit, parts = matching.pair, matching.fit, list[DisplacedPart]()
-    views = as_matched(pair, views)
+    views, far = as_matched(pair, views), FAR * matching.plan.step
     # A vast scene has so many tiles that a part which matters leaves some of them unmatched.
     matched = [tile.status == "ok" for tile in matching.tiles] if matching.plan.core else matching.found.use
     if np.mean(matched) < 1 - _LEAST_SHARE:
-        parts = _parts_in(views.reference.sample, views.target, fit.warp, pair.grid)
+        parts = _parts_in(views.reference.sample, views.target, fit.warp, pair.grid, far)
         if not parts and _FINEST_VIEW_SHIFT * views.target.step > FAR:
             parts = _in_unmatched_tiles(pair, matching, runner)
     scatter = 0.0 if fit.held_out is None else np.sqrt((fit.held_out**2).sum(axis=1).mean()) / fit.linear.scale
@@ -85,13 +85,13 @@ def _far_parts(views: Views, matching: FittedMatching, runner: Runner) -> tuple[
         # A shear can straddle a seam, and miss both sides by less than FAR. Without it, they part.
         middle, linear = views.target.box.centre, fit.linear
         unsheared = Linear.about(similarity(linear.angle, linear.scale), middle, linear(middle))
-        parts = _parts_in(views.reference.sample, views.target, unsheared, pair.grid)
+        parts = _parts_in(views.reference.sample, views.target, unsheared, pair.grid, far)
     return tuple(parts) if sum(part.share for part in parts) >= _LEAST_SHARE else ()
 
 
-def _parts_in(reference: Sampler, view: View, model: Warp, grid: Grid) -> list[DisplacedPart]:
+def _parts_in(reference: Sampler, view: View, model: Warp, grid: Grid, far: float = FAR) -> list[DisplacedPart]:
     under = reference(lambda patch: model(view.to_grid(patch)), view.image.shape)
-    parts = displaced_parts(under, view.image, max(FAR / view.step, _FINEST_VIEW_SHIFT))
+    parts = displaced_parts(under, view.image, max(far / view.step, _FINEST_VIEW_SHIFT))
     return [_described(part, view, grid) for part in parts]
 
 

@@ -98,7 +98,8 @@ def conclude(record: Record, table: MatchTable, model: Model, ground: Ground) ->
 
     outline = to_grid(np.array(record.matched_outline))
     places = _places_in(outline)
-    bound = uncertainty(fit, matches, table.score[use], places, window) / fit.linear.scale
+    drift = record.evidence.drift_px if record.evidence and not record.edits else None  # a person has judged the rest
+    bound = uncertainty(fit, matches, table.score[use], places, window, drift or 0) / fit.linear.scale
     covered = coverage(matches.target, to_grid(table.target), outline, window)
     significant = bool(record.assumed_transform or _rms_move(fit, places) > bound or fitted.finds_relief)
     pixel = fit.linear.scale * _pixel_metres(record, model_record(fit.kind, fit.warp, to_map))

@@ -138,6 +138,11 @@ def _describe_search(found: Finding) -> Evidence:
     )
 
 
+def describe_drift(record: Record, drift: float) -> Record:
+    """Add how far, in grid pixels, the matches have settled from the search's pose."""
+    return replace(record, evidence=record.evidence and replace(record.evidence, drift_px=drift))
+
+
 def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
     """Add the share of each view that is left out as cloud."""
 
@@ -161,7 +166,9 @@ def describe_matching(record: Record, matching: Matching, ground: Ground) -> tup
         _describe_tile(tile, *divmod(number, columns), int(counts[number]), pair, scene)
         for number, tile in enumerate(matching.tiles)
     )
-    grid = GridRecord(transform=matrix_of(to_map), pixel_m=None, window_px=matching.plan.window)
+    grid = GridRecord(
+        transform=matrix_of(to_map), pixel_m=None, window_px=round(matching.plan.window * matching.plan.step)
+    )
     table = MatchTable(
         target=to_map(found.target[:, :, 2]),
         reference=to_map(found.reference[:, :, 2]),

@@ -1,7 +1,8 @@
 """How far the correction itself may be off, over the whole target.
 
-Three errors add up at each place: that of the fitted terms, and of those that the model leaves out; distortion that the
-model does not follow; and what all matches share. docs/accuracy.md sets the sum against true errors.
+Four errors add up at each place: that of the fitted terms, and of those that the model leaves out; distortion that the
+model does not follow; what all matches share; and the chance that they have all settled on a rival peak.
+docs/accuracy.md sets the sum against true errors.
 """
 
 import numpy as np
@@ -10,19 +11,23 @@ from rs_covgmm._types import Array, Points
 from rs_covgmm.registration.calibration import CALIBRATION
 from rs_covgmm.registration.matching.fit import Fit
 from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
+from rs_covgmm.registration.matching.passes import FittedMatching
+from rs_covgmm.registration.search.finding import Finding
 
 _TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors, over their RMS
 # How many of an affine's six terms each model fits freely. The rest it holds at 0; a spline fades to a simpler model.
 _FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2}
 _USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
 _RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
+_STRONG_SCORE = 7.5  # what a whole image needs in a wide search: chance gives no window that
 _PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of its side
 
 
-def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, window: float) -> float:
+def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, window: float, drift: float) -> float:
     """The radius, in grid pixels, that holds 90% of the correction's errors at these places of the target.
 
-    ``scores`` are the matches' own, and ``window`` is the side of what each of them correlated.
+    ``scores`` are the matches' own, and ``window`` is the side of what each of them correlated. For ``drift``,
+    see ``drift_of``.
     """
     noise = float(np.median(matches.spreads[0].sum(axis=1)))
     residuals = matches.reference - fit.warp(matches.target) if fit.held_out is None else fit.held_out
@@ -35,12 +40,28 @@ def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, windo
         + unfollowed
         + _shared(scores, window) * fit.linear.scale**2
         + CALIBRATION.shared_noise * noise
+        + drift**2 / 2  # either may be right
     )
     if fit.kind == "nonrigid":
         squared += _of_spline(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
     if fit.kind == "projective":  # its two further terms are quadratic, and so worse again away from the matches
         squared *= np.maximum(((places - matches.target.mean(axis=0)) ** 2).sum(axis=1) / problem.radius**2 / 2, 1)
     return float(_TO_90_PERCENT * np.sqrt(squared.mean()))
+
+
+def drift_of(found: Finding, matching: FittedMatching) -> float:
+    """How far the tiles' model lies from the search's pose, in grid pixels, beyond what the pose could resolve.
+
+    The two measure one shift in different ways. Strong matches overrule the pose, but weak ones may have followed each
+    other to a rival peak, and their scatter does not show that.
+    """
+    matches = matching.found
+    if found.is_local or np.median(matches.score[matches.use]) > _STRONG_SCORE:
+        return 0.0
+    places = matches.used().target
+    apart = (matching.fit.warp(places) - found.warp(places)).mean(axis=0)
+    resolved = found.pose.step * found.pose.transform.scale / 2
+    return float(np.sqrt(max(apart @ apart - resolved**2, 0)))
 
 
 def _shared(scores: Array, window: float) -> float:

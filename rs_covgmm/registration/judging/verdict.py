@@ -32,7 +32,6 @@ _MOST_DISPLACED = 0.2  # of the target: a smaller part gets a warning, and the r
 LEAST_SUPPORT = 0.55  # of the threshold: chance gives the rest of the ground that about once in a thousand
 _RIVAL_GAP = 1.0  # a rival this close is within the scores' own noise
 _RIVAL_SHARE = 0.92  # of a high score: so is one that reaches this
-_MOST_DRIFT = 4.0  # pixels, from the pose that the evidence is for to the model
 
 
 @dataclass(frozen=True)
@@ -128,15 +127,11 @@ def explain_few_matches(pair: Pair, views: Views, found: Finding, matching: Matc
 
 
 def judge_matching(found: Finding, matching: FittedMatching) -> Rejection | None:
-    """The tiles' model must be the one that the search has evidence for."""
+    """The tiles' model must be of a kind that the search has evidence for."""
     if too_thin := _judge_width(matching.overlap.size.min()):
         return too_thin
     if found.found_by == "near" and stretch(matching.fit.linear.part, np.eye(2)) > _LOCAL_STRETCH:
         return Rejection("poor_fit", "The fitted scale is past what a local search allows.")
-    places, pose = matching.found.used().target, found.pose
-    drift = np.median(np.linalg.norm(matching.fit.warp(places) - found.warp(places), axis=1)) / pose.transform.scale
-    if not found.beyond_doubt and drift > _MOST_DRIFT * pose.step:
-        return Rejection("poor_fit", f"The matches settle {drift:.0f} px from the position that the search found.")
     return None
 
 

@@ -34,6 +34,10 @@ _RADIUS = 12
 _SAFE_STEP = 4  # grid pixels: a pose known to pixels this wide is well within the radius
 _WIDEST_SPACING = 80
 
+_FEW_MATCHED = 1 / 3  # of the windows: more show that the images share detail at this resolution
+_REDUCED_GAIN = 2.0  # times that share, to be worth coarser matches; cloud and water lower it at every resolution alike
+_REDUCED_STEPS = (2.0, 4.0)
+
 # How many frames a pass aims for.
 _COARSE_FRAMES = 200
 _LINEAR_FRAMES = 300
@@ -83,12 +87,19 @@ class _Guided(NamedTuple):
 
 
 def match_tiles(pair: Pair, views: Views, found: Finding, ground: Ground, runner: Runner) -> Matching:
-    """Match coarsely while the pose is too rough for full resolution, then at full resolution until it settles."""
+    """Match coarsely while the pose is too rough for full resolution, then at full resolution until it settles.
+
+    Where the images share no fine detail, the matches of a reduced pass are the answer.
+    """
     matcher = _Matcher(views, _overlap(pair, found.warp), found.field, ground, runner)
     guided = matcher.coarse_passes(_Guided(pair, found.warp), found.pose.step)
     if ground.has_relief and matcher.overlap.area > _CHEAP_AREA:
         guided = matcher.sampled_passes(guided)
-    return matcher.full_passes(guided)
+    full = matcher.full_passes(guided)
+    may_reduce = matcher.overlap.area <= _CHEAP_AREA and pair.settings.model != "nonrigid" and not ground.has_relief
+    if may_reduce and _share_matched(full) < _FEW_MATCHED:
+        return matcher.reduced_pass(guided, found.pose.step, _REDUCED_GAIN * _share_matched(full)) or full
+    return full
 
 
 @dataclass(frozen=True)
@@ -109,7 +120,7 @@ class _Matcher:
             finer = max(float(np.ceil(step / _SAFE_STEP)), 2.0)
             views_serve = step > views_step > finer / 1.5  # and they leave the files unread
             step = views_step if views_serve else finer
-            matching = self._run(guided.pair, self._plan(guided, step, _USUAL_WINDOW, _COARSE_FRAMES))
+            matching = self._run(guided.pair, self._plan(guided, step, _USUAL_WINDOW, _COARSE_FRAMES), merged=step)
             if isinstance(matching, FittedMatching):
                 guided = self._next(matching)
                 if step <= 2 * _SAFE_STEP or (step == views_step and _is_sure(matching.fit)):
@@ -155,6 +166,17 @@ class _Matcher:
             previous = matching
         return matching
 
+    def reduced_pass(self, guided: _Guided, coarsest: float, least_share: float) -> FittedMatching | None:
+        """The finest pass, down to pixels ``coarsest`` wide, in which so large a share of the windows match.
+
+        A blurred image, or a hillshade of a noisy DEM, has false peaks at full resolution and true ones when reduced.
+        """
+        for step in (step for step in _REDUCED_STEPS if step <= round(coarsest)):
+            matching = self._run(guided.pair, self._plan(guided, step, _USUAL_WINDOW, _LINEAR_FRAMES))
+            if isinstance(matching, FittedMatching) and _share_matched(matching) > max(least_share, _FEW_MATCHED):
+                return matching
+        return None
+
     def _plan(self, guided: _Guided, step: float, window: int, frames: int) -> Pass:
         side, settings = _side(self.overlap) / step, guided.pair.settings
         plan = Pass(
@@ -170,9 +192,11 @@ class _Matcher:
             return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, settings.tile_size // 4))
         return replace(plan, spacing=float(np.clip(plan.spacing, plan.window / 4, _WIDEST_SPACING)))
 
-    def _run(self, pair: Pair, plan: Pass, sampled: int | None = None) -> Matching:
-        """One pass over all tiles, or over ``sampled`` of them each way."""
-        boxes = tile_boxes(self.overlap.grown(_RADIUS) & pair.target_box, pair.settings.tile_size * plan.step, sampled)
+    def _run(self, pair: Pair, plan: Pass, sampled: int | None = None, merged: float = 1) -> Matching:
+        """One pass over all tiles, or ``sampled`` of them each way. One that only guides may have ``merged`` times
+        their side.
+        """
+        boxes = tile_boxes(self.overlap.grown(_RADIUS) & pair.target_box, pair.settings.tile_size * merged, sampled)
         rows = match_all(pair, self.views, plan, boxes, self.runner)
         self.runner.report("Fitting")
         tiles, found = self._pooled(pair, plan, rows)
@@ -221,6 +245,10 @@ class _Matcher:
         noise = 1.0 if held_out is None else float(np.median(np.linalg.norm(held_out, axis=1)))
         enough_passes = 4 if nonrigid or self.ground.has_relief else 3
         return (moved < 0.7 * noise and next_window == matching.plan.window) or count >= enough_passes
+
+
+def _share_matched(matching: Matching) -> float:
+    return float(matching.found.use.mean()) if isinstance(matching, FittedMatching) else 0.0
 
 
 def _has_spread(matching: FittedMatching, previous: Matching | None) -> bool:

@@ -30,6 +30,8 @@ class Finding:
     field: Field
     """The one that these scores are of."""
     clouds: Clouds = NO_CLOUDS
+    is_local: bool = False
+    """Whether only a small part of the target was scored."""
     tilted: Projective | None = None
     """For a tilted view, of which the pose holds only the linear part."""
 

@@ -15,7 +15,7 @@ from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds, cloudless_sco
 from rs_covgmm.registration.search.context import SearchContext, near_prior
 from rs_covgmm.registration.search.finding import Finding, follow
 from rs_covgmm.registration.search.overview import Views, read_view
-from rs_covgmm.registration.search.poses import PoseScorer
+from rs_covgmm.registration.search.poses import Pose, PoseScorer
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
 
 
@@ -45,6 +45,8 @@ _LEAST_PROBED_STEP = LEAST_PROBED_SIDE / MEDIUM.side
 _MOST_PROBE_REACH = 1024  # pixels of a probe
 _POSE_SPACING = 5.4  # over the image's side: turns or scales this far apart move a typical point by about two pixels
 _CLOUD_GAIN = 1.15  # times the score: less than this is no reason to give up ground
+_REAL_CLOUD_GAIN = 1.5  # likewise: real cloud gives 1.7 to 2.6, and bright ground that merely disagrees up to 1.4
+_SLIGHT_MARGIN = 1.5  # standard deviations over the threshold
 
 
 def search_views(look: Look, context: SearchContext) -> Iterator[Finding | None]:
@@ -60,7 +62,14 @@ def search_without_cloud(context: SearchContext) -> Iterator[Finding | None]:
     for clouds, scorer in cloudless_scorers(context.pair, context.views, context.scorer):
         for look in looks:
             found = _look(scorer, look, context.pair.reach)
-            yield found and replace(found, clouds=clouds)
+            if found and _is_real_cloud(context.scorer, found.pose):
+                yield replace(found, clouds=clouds)
+
+
+def _is_real_cloud(with_cloud: PoseScorer, pose: Pose) -> bool:
+    """Leaving out any ground that disagrees lifts a score a little, which must not be all that carries a pose."""
+    whole = with_cloud.climb(pose, with_cloud.smaller_side() / pose.step, rounds=0)
+    return pose.margin > _SLIGHT_MARGIN or pose.score > _REAL_CLOUD_GAIN * whole.score
 
 
 def search_probes(context: SearchContext) -> Iterator[Finding | None]:
@@ -84,7 +93,8 @@ def search_probes(context: SearchContext) -> Iterator[Finding | None]:
                     side=side_of(moving),
                     share=context.prior.share,
                 )
-                yield _look(PoseScorer.of(fixed, moving, context.field, prior), _PROBE, pair.reach)
+                found = _look(PoseScorer.of(fixed, moving, context.field, prior), _PROBE, pair.reach)
+                yield found and replace(found, is_local=True)
 
 
 def clouds_at(context: SearchContext, found: Finding) -> Clouds:

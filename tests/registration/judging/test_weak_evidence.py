@@ -1,11 +1,18 @@
 """Small, cloudy, watery and seamed pairs: the answer is right, or its limits are stated."""
 
+import json
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pyogrio
 import pytest
 from scipy.ndimage import gaussian_filter
 
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.registration import pipeline
 from rs_covgmm.registration.judging.cautions import is_poorly_known
+from rs_covgmm.registration.search.searches import run_searches
 from rs_covgmm.results.record import Accuracy
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
 from tests.support import OPTICAL, SAR, camera, cli, error_px, partly_displaced, read, register, rewrite, sar
@@ -89,3 +96,31 @@ def test_a_thin_strip_of_data_is_called_that(scenes, tmp_path):
 def test_no_move_passes_max_shift(scenes, tmp_path):
     said = cli("register", scenes.reference, scenes.optical, "--out", tmp_path, "--max-shift", "80m", status=3)
     assert "past the limit of 80m" in said
+
+
+def test_a_pair_that_shares_no_fine_detail_is_matched_reduced(tmp_path):
+    pose = Pose((600, 600), (20, 20), (7.3, -5.6))
+    reference = write_scene(tmp_path / "a.tif", camera(size=640), Pose((640, 640)), 0)
+    sharp = write_scene(tmp_path / "sharp.tif", camera(size=640), pose, 1)
+    blurred = gaussian_filter(read(sharp).astype("float32"), (0, 4, 4))
+    noise = np.random.default_rng(0).normal(size=blurred.shape[1:]).astype("float32")
+    noisy = blurred * np.exp(1.5 * (gaussian_filter(noise, 0.8) - gaussian_filter(noise, 1.2)))
+    record = register(reference, rewrite(sharp, tmp_path / "b.tif", noisy), tmp_path)
+    assert record["accuracy"]["coverage"] > 0.6 and len(record["tiles"]) == 4
+    assert error_px(tmp_path / "b.vrt", pose) < 0.6
+
+
+@pytest.mark.parametrize(("sensor", "drift"), [(partial(sar(), looks=0.5), 4), (camera(), 0)])
+def test_only_strong_matches_overrule_the_search(scenes, tmp_path, monkeypatch, sensor, drift):
+    def astray(*arguments):
+        found = run_searches(*arguments)
+        return replace(found, pose=replace(found.pose, transform=Linear.scaling(1, (4, 0)) @ found.pose.transform))
+
+    monkeypatch.setattr(pipeline, "run_searches", astray)
+    target = write_scene(tmp_path / "b.tif", sensor, Pose((128, 128), (150, 150), (4, -3)), 0)
+    record = register(scenes.reference, target, tmp_path)
+    bound = record["accuracy"]["uncertainty_px"]
+    assert record["evidence"]["drift_px"] == pytest.approx(drift, abs=0.7) and drift < bound < drift + 1.5
+    assert bool(record["warnings"]) == bool(drift)
+    again = json.loads(cli("refit", tmp_path / "b.gpkg", "--out", tmp_path / "again", "--json"))
+    assert again["accuracy"]["uncertainty_px"] == pytest.approx(bound)
