@@ -15,13 +15,14 @@ _MARGIN = 1.5  # logits: a real search tries more shifts than a sample offers
 _ALIGNMENT = 1.2  # pixels: the sigma of the providers' own error, over which the true shift's score is pooled
 _POOLED = 2  # pixels each way
 _PLACE_PENALTY = 2.0
+_TWICE_BILINEAR = (1, 6, 15, 20, 15, 6, 1)  # the kernel of bilinear enlarging, (1, 3, 3, 1), correlated with itself
 
 
 def matching_loss(searched: torch.Tensor, cut: torch.Tensor, shifts: torch.Tensor) -> torch.Tensor:
     """The quarters of each ``cut`` field are looked for in its ``searched`` one, and in the next sample's.
 
-    Fields are (N, channels, side, side). ``cut[y, x]`` shows the ground of ``searched[y + dy, x + dx]``, and ``shifts``
-    is (N, 2) of (dx, dy).
+    Fields are (N, channels, side, side), at half the images' size. In the images, ``cut[y, x]`` shows the ground of
+    ``searched[y + dy, x + dx]``, and ``shifts`` is (N, 2) of (dx, dy).
 
     A network can tell from the padding where in a crop it is. So windows lie where they do whatever the shift, and
     only those shifts compete that are as likely as the true one. Otherwise it learns the place and not the ground.
@@ -35,7 +36,7 @@ def matching_loss(searched: torch.Tensor, cut: torch.Tensor, shifts: torch.Tenso
     related = _scores(fixed, moving)
     unrelated = _scores([spectrum.roll(1, 0) for spectrum in fixed], moving)
 
-    unshifted = corners.expand(len(shifts), -1, -1)
+    unshifted = 2 * corners.expand(len(shifts), -1, -1)
     chance = _around(unrelated, unshifted, MOST_SHIFT)
     spread = chance.square().mean().sqrt()
     related, chance = related / spread, chance / spread
@@ -60,11 +61,19 @@ def _spectra(fields: torch.Tensor, side: int) -> list[torch.Tensor]:
 
 
 def _scores(fixed: list[torch.Tensor], moving: list[torch.Tensor]) -> torch.Tensor:
-    """(N, windows, side, side), at every circular shift."""
-    correlation = torch.fft.irfft2((fixed[0] * moving[0].conj()).sum(-3))
-    overlap = torch.fft.irfft2(fixed[1] * moving[1].conj())
+    """(N, windows, 2 × side, 2 × side), at every circular shift of the images."""
+    correlation = _at_full_size(torch.fft.irfft2((fixed[0] * moving[0].conj()).sum(-3)))
+    overlap = _at_full_size(torch.fft.irfft2(fixed[1] * moving[1].conj()))
     overlap = (overlap / (overlap.mean((-2, -1), keepdim=True) + 1e-6)).clamp(min=LEAST_OVERLAP)
     return correlation / (correlation.square().mean((-2, -1), keepdim=True) * overlap + 1e-6).sqrt()
+
+
+def _at_full_size(correlation: torch.Tensor) -> torch.Tensor:
+    """What the two fields would have given, had they been enlarged first. That would cost four times as much."""
+    spikes = torch.zeros(2 * correlation.shape[-1], correlation.shape[-1])
+    spikes[::2] = torch.eye(correlation.shape[-1])
+    enlarging = sum(weight * spikes.roll(lag, 0) for lag, weight in enumerate(_TWICE_BILINEAR, start=-3))
+    return enlarging @ correlation @ enlarging.T
 
 
 def _around(scores: torch.Tensor, places: torch.Tensor, reach: int) -> torch.Tensor:

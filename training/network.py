@@ -1,4 +1,8 @@
-"""The network: a small U-Net (Ronneberger et al. 2015) that works mostly at a half and a quarter of the size."""
+"""The network: a small U-Net (Ronneberger et al. 2015) whose output has half the size of its input.
+
+At full size, it would learn to interleave further channels among neighbouring pixels. Their correlation is a comb,
+which locks every match to whole pixels and which resampling wipes out.
+"""
 
 import copy
 import io
@@ -7,7 +11,7 @@ import warnings
 import torch
 from torch import nn
 
-CHANNELS = 8
+from rs_covgmm.features.learnt import CHANNELS
 
 
 def _convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
@@ -26,7 +30,7 @@ class _Residual(nn.Module):
 
 
 class Network(nn.Module):
-    """From (N, 1, rows, columns) inputs, whose sides are multiples of 4, to fields of ``CHANNELS`` channels."""
+    """From (N, 1, rows, columns) inputs, whose sides are multiples of 4, to (N, CHANNELS, rows / 2, columns / 2)."""
 
     def __init__(self, widths: tuple[int, int, int]) -> None:
         super().__init__()
@@ -36,14 +40,11 @@ class Network(nn.Module):
         self.quarter = nn.Sequential(_convolution(half, quarter, 2), _Residual(quarter))
         self.from_quarter = nn.ConvTranspose2d(quarter, half, 2, 2)
         self.merge = _convolution(half, half)
-        self.from_half = nn.ConvTranspose2d(half, full, 2, 2)
-        self.out = nn.Conv2d(full, CHANNELS, 3, 1, 1)
+        self.out = nn.Conv2d(half, CHANNELS, 3, 1, 1)
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
-        full = self.full(inputs)
-        half = self.half_size(full)
-        half = self.merge(half + self.from_quarter(self.quarter(half)))
-        return self.out(torch.relu(full + self.from_half(half)))
+        half = self.half_size(self.full(inputs))
+        return self.out(self.merge(half + self.from_quarter(self.quarter(half))))
 
     def hidden_weights(self) -> list[nn.Parameter]:
         """The kernels of all but the first and the last layer."""
@@ -52,7 +53,7 @@ class Network(nn.Module):
 
     def as_onnx(self) -> bytes:
         """For images of any size. Batch normalisation is folded into the kernels."""
-        file, sides = io.BytesIO(), {2: "rows", 3: "columns"}
+        file = io.BytesIO()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that this exporter, whose graphs OpenCV 4 reads too, is the older one
             torch.onnx.export(
@@ -61,7 +62,7 @@ class Network(nn.Module):
                 file,
                 input_names=["image"],
                 output_names=["field"],
-                dynamic_axes={"image": sides, "field": sides},
+                dynamic_axes={"image": {2: "rows", 3: "columns"}, "field": {2: "half_rows", 3: "half_columns"}},
                 opset_version=13,
                 dynamo=False,
             )

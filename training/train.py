@@ -6,6 +6,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import torch
+from torch.nn import functional
 
 from rs_covgmm.features.learnt import WEIGHTS, network_input
 from training.loss import matching_loss
@@ -22,13 +23,13 @@ _SAVED_EVERY = 1000  # steps
 
 
 def fields_of(networks: list[Network], samples: list[Sample], bfloat16: bool) -> list[torch.Tensor]:
-    """The optical fields and the SAR ones, normalised as ``learnt_field`` gives them."""
+    """The optical fields and the SAR ones, normalised as ``learnt_field`` gives them but still of half the size."""
     fields = []
     for network, images in zip(
         networks, zip(*((each.optical, each.sar) for each in samples), strict=True), strict=True
     ):
         inputs = torch.from_numpy(np.stack([network_input(image) for image in images]))[:, None]
-        valid = torch.from_numpy(np.isfinite(images))[:, None].float()
+        valid = functional.avg_pool2d(torch.from_numpy(np.isfinite(images))[:, None].float(), 2)
         with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
             field = network(inputs.contiguous(memory_format=torch.channels_last))
         field, count = field.float().contiguous(), valid.sum((2, 3), keepdim=True)

@@ -16,7 +16,7 @@ from rs_covgmm.features.tensor import POWER, tensor_field
 
 WEIGHTS = Path(__file__).parent / "weights"
 """The folder of optical.onnx and sar.onnx."""
-CHANNELS = 8
+CHANNELS = 16
 
 _DETAIL_SIGMA = 8.0  # pixels: what varies more slowly is lighting, haze or incidence angle
 _CALM = 0.3  # of the mean contrast: keeps the noise of water and bare fields from being raised to that of towns
@@ -45,10 +45,11 @@ def learnt_field(kind: str, image: Image) -> Array:
     network = _network(kind)
     margins = [(_MARGIN, _MARGIN + -length % _STRIDE) for length in image.shape]
     network.setInput(np.pad(network_input(image), margins)[None, None])
-    planes: Array = network.forward()[0, :, _MARGIN : _MARGIN + rows, _MARGIN : _MARGIN + columns] * valid
-    planes -= (planes.sum(axis=(1, 2), keepdims=True) / np.float32(valid.sum())) * valid
-    planes /= np.float32(np.sqrt(np.square(planes).sum(dtype=float) / valid.sum()) + 1e-6)
-    return cv2.merge(list(planes))
+    half_size = np.ascontiguousarray(np.moveaxis(network.forward()[0], 0, -1))
+    enlarged = cv2.resize(half_size, None, fx=2, fy=2, interpolation=cv2.INTER_LINEAR)
+    field: Array = enlarged[_MARGIN : _MARGIN + rows, _MARGIN : _MARGIN + columns]
+    field = (field - field[valid].mean(axis=0, dtype=float).astype(np.float32)) * valid[..., None]
+    return field / np.float32(np.sqrt(np.square(field).sum(dtype=float) / valid.sum()) + 1e-6)
 
 
 def joined_field(kind: str, image: Image) -> Array:

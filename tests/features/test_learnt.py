@@ -31,6 +31,16 @@ def test_optical_and_sar_agree_best_at_their_true_shift(tmp_path):
     assert max(shifts, key=lambda shift: np.vdot(optical, np.roll(radar, shift, (1, 0)))) == (5, -3)
 
 
+@pytest.mark.parametrize("x", [4, 5])
+@pytest.mark.parametrize("y", [-3, -2])
+def test_the_peak_is_one_smooth_hill_whatever_the_shifts_parity(tmp_path, x, y):
+    optical = learnt_field("optical", logarithm(tmp_path, camera(), Pose((160, 160), (100, 100))))
+    radar = learnt_field("sar", logarithm(tmp_path, sar(), Pose((160, 160), (100 + x, 100 + y))))
+    for way in np.array([(1, 0), (-1, 0), (0, 1), (0, -1)]):
+        flank = [np.vdot(optical, np.roll(radar, (x, y) + far * way, (1, 0))) for far in range(4)]
+        assert flank == sorted(flank, reverse=True)
+
+
 def test_a_field_is_zero_in_gaps_and_alike_on_every_thread(tmp_path):
     image = logarithm(tmp_path, sar(), Pose((75, 90)))
     image[:20] = np.nan
@@ -41,8 +51,8 @@ def test_a_field_is_zero_in_gaps_and_alike_on_every_thread(tmp_path):
 
 
 def test_a_weak_pair_uses_it_unless_told_not_to(scenes, tmp_path):
-    pose = Pose((72, 72), (150, 150), (4, -3))
-    target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=0.4), pose, 0)
+    pose = Pose((96, 96), (250, 250), (4, -3))
+    target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=0.25), pose, 0)
     one, two = (register(scenes.reference, target, tmp_path / count, "--workers", count) for count in "12")
     assert one == two and one["evidence"]["field"] == "learnt"
     assert error_px(tmp_path / "1/chip.vrt", pose) < 1
