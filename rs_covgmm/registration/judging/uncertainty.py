@@ -53,15 +53,17 @@ def drift_of(found: Finding, matching: FittedMatching) -> float:
     """How far the tiles' model lies from the search's pose, in grid pixels, beyond what the pose could resolve.
 
     The two measure one shift in different ways. Strong matches overrule the pose, but weak ones may have followed each
-    other to a rival peak, and their scatter does not show that.
+    other to a rival peak, and their scatter does not show that. Nor does it show a bias of the learnt field on a sensor
+    that it has never seen, so the tensor field's peak counts as a pose too.
     """
     matches = matching.found
     if found.is_local or np.median(matches.score[matches.use]) > _STRONG_SCORE:
         return 0.0
     places = matches.used().target
     apart = (matching.fit.warp(places) - found.warp(places)).mean(axis=0)
+    furthest = max(np.hypot(*apart), np.hypot(*(apart - found.to_tensor_peak)))
     resolved = found.pose.step * found.pose.transform.scale / 2
-    return float(np.sqrt(max(apart @ apart - resolved**2, 0)))
+    return float(np.sqrt(max(furthest**2 - resolved**2, 0)))
 
 
 def _shared(scores: Array, window: float) -> float:

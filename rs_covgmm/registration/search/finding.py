@@ -30,6 +30,8 @@ class Finding:
     field: Field
     """The one that these scores are of."""
     clouds: Clouds = NO_CLOUDS
+    to_tensor_peak: tuple[float, float] = (0.0, 0.0)
+    """For a pose on the learnt field: the shift, in grid pixels, to the tensor field's own peak nearby."""
     is_local: bool = False
     """Whether only a small part of the target was scored."""
     tilted: Projective | None = None

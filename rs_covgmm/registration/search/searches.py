@@ -1,7 +1,7 @@
 """The searches for the gross pose, cheapest first. They run in this order until one finds a pose beyond doubt."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from rs_covgmm.registration.layout import SearchMode
@@ -60,7 +60,11 @@ _LOOKS = (
 def _search_learnt(context: SearchContext) -> Iterator[Finding | None]:
     fields = context.pair.learnt_fields
     for field in fields:
-        yield run_searches(_LOOKS, context.with_field(field).with_share(1 / len(fields)))
+        if found := run_searches(_LOOKS, context.with_field(field).with_share(1 / len(fields))):
+            pose, middle = found.pose, context.views.target.box.centre
+            on_tensor = context.scorer.climb(pose, context.scorer.smaller_side() / pose.step, rounds=0)
+            x, y = (on_tensor.transform(middle) - pose.transform(middle)).tolist()
+            yield replace(found, to_tensor_peak=(x, y))
 
 
 VIEW_SEARCHES = (
