@@ -49,6 +49,15 @@ def test_the_rock_round_a_glacier_is_followed_and_the_ice_is_shown(glacier):
     assert not ice.geometry.contains(shapely.Point(GROUND * (45, 200)))
 
 
+def test_a_glacier_that_leaves_few_matches_on_rock_is_not_averaged_at_a_coarser_resolution(tmp_path):
+    still = Pose((520, 520), (20, 20), (5, -4))
+    reference = write_scene(tmp_path / "reference.tif", camera(), Pose((560, 560)), 0)
+    pose = MovingPose(still.shape, still.corner, still.shift, slip=2, share=0.72)
+    result = register(reference, write_scene(tmp_path / "ice.tif", camera(), pose, 1), tmp_path)
+    assert error_px(tmp_path / "ice.vrt", still) < 0.1
+    assert len(result["displaced"]) == 1
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_smooth_bend_is_not_taken_for_moving_ground(seed):
     rng = np.random.default_rng(seed)

@@ -40,11 +40,8 @@ def _moved_part(matching: FittedMatching, far: Sequence[DisplacedPart]) -> Displ
     """The cells whose nearest match has moved, but for those of the ``far`` parts."""
     from scipy.spatial import KDTree
 
-    found, grid, side = (
-        matching.found,
-        matching.pair.grid,
-        max(matching.plan.window // 4, matching.overlap.size.max() // _CELLS),
-    )
+    found, grid, window = matching.found, matching.pair.grid, matching.plan.window_on_grid
+    side = max(window // 4, matching.overlap.size.max() // _CELLS)
     places = found.target[:, :, 2]
     moved = found.moved & ~lies_in(far, grid.to_map(places))
     if moved.sum() < _LEAST_SHARE * len(moved):
@@ -52,7 +49,7 @@ def _moved_part(matching: FittedMatching, far: Sequence[DisplacedPart]) -> Displ
     shape = Box(np.zeros(2), matching.overlap.size / side).shape
     to_grid, speaking = Linear.scaling(side, matching.overlap.low), found.use | found.moved
     apart, nearest = KDTree(places[speaking]).query(to_grid(np.indices(shape)[::-1].reshape(2, -1).T + 0.5))
-    is_near = apart < (matching.pair.settings.tile_size if matching.plan.core else matching.plan.window)
+    is_near = apart < (matching.pair.settings.tile_size if matching.plan.core else window)
     cells = (moved[speaking][nearest] & is_near).reshape(shape)
     x, y = np.median(found.reference[moved, :, 2] - matching.fit.warp(places[moved]), axis=0).tolist()
     boxes = _runs(cells, to_grid, matching.overlap, grid)
@@ -78,7 +75,7 @@ def _far_parts(views: Views, matching: FittedMatching, runner: Runner) -> tuple[
     matched = [tile.status == "ok" for tile in matching.tiles] if matching.plan.core else matching.found.use
     if np.mean(matched) < 1 - _LEAST_SHARE:
         parts = _parts_in(views.reference.sample, views.target, fit.warp, pair.grid, far)
-        if not parts and _FINEST_VIEW_SHIFT * views.target.step > FAR:
+        if not parts and _FINEST_VIEW_SHIFT * views.target.step > far:
             parts = _in_unmatched_tiles(pair, matching, runner)
     scatter = 0.0 if fit.held_out is None else np.sqrt((fit.held_out**2).sum(axis=1).mean()) / fit.linear.scale
     if not parts and fit.kind == "affine" and scatter > _STRADDLING:

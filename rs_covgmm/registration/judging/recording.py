@@ -166,9 +166,7 @@ def describe_matching(record: Record, matching: Matching, ground: Ground) -> tup
         _describe_tile(tile, *divmod(number, columns), int(counts[number]), pair, scene)
         for number, tile in enumerate(matching.tiles)
     )
-    grid = GridRecord(
-        transform=matrix_of(to_map), pixel_m=None, window_px=round(matching.plan.window * matching.plan.step)
-    )
+    grid = GridRecord(transform=matrix_of(to_map), pixel_m=None, window_px=round(matching.plan.window_on_grid))
     table = MatchTable(
         target=to_map(found.target[:, :, 2]),
         reference=to_map(found.reference[:, :, 2]),

@@ -120,7 +120,8 @@ class _Matcher:
             finer = max(float(np.ceil(step / _SAFE_STEP)), 2.0)
             views_serve = step > views_step > finer / 1.5  # and they leave the files unread
             step = views_step if views_serve else finer
-            matching = self._run(guided.pair, self._plan(guided, step, _USUAL_WINDOW, _COARSE_FRAMES), merged=step)
+            plan = replace(self._plan(guided, step, _USUAL_WINDOW, _COARSE_FRAMES), is_coarse=True)
+            matching = self._run(guided.pair, plan)
             if isinstance(matching, FittedMatching):
                 guided = self._next(matching)
                 if step <= 2 * _SAFE_STEP or (step == views_step and _is_sure(matching.fit)):
@@ -192,11 +193,10 @@ class _Matcher:
             return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, settings.tile_size // 4))
         return replace(plan, spacing=float(np.clip(plan.spacing, plan.window / 4, _WIDEST_SPACING)))
 
-    def _run(self, pair: Pair, plan: Pass, sampled: int | None = None, merged: float = 1) -> Matching:
-        """One pass over all tiles, or ``sampled`` of them each way. One that only guides may have ``merged`` times
-        their side.
-        """
-        boxes = tile_boxes(self.overlap.grown(_RADIUS) & pair.target_box, pair.settings.tile_size * merged, sampled)
+    def _run(self, pair: Pair, plan: Pass, sampled: int | None = None) -> Matching:
+        """One pass over all tiles, or ``sampled`` of them each way."""
+        tile_side = pair.settings.tile_size * (plan.step if plan.is_coarse else 1)
+        boxes = tile_boxes(self.overlap.grown(_RADIUS) & pair.target_box, tile_side, sampled)
         rows = match_all(pair, self.views, plan, boxes, self.runner)
         self.runner.report("Fitting")
         tiles, found = self._pooled(pair, plan, rows)
@@ -207,7 +207,7 @@ class _Matcher:
             return Matching(pair, self.overlap, plan, tiles, found)
         bend = nonrigid and found.use.sum() >= FEWEST_MATCHES["nonrigid"]
         fit = fit_scene(
-            found.used(), "nonrigid" if bend else "auto", pair.footprint, plan.window * plan.step, pair.may_be_tilted
+            found.used(), "nonrigid" if bend else "auto", pair.footprint, plan.window_on_grid, pair.may_be_tilted
         )
         return FittedMatching(pair, self.overlap, plan, tiles, found, fit)
 
@@ -216,7 +216,7 @@ class _Matcher:
         nonrigid, tiles = pair.settings.model == "nonrigid", mark_disagreeing(rows, plan)
         # A bend, a tilt and relief are the model's to follow, and stable ground has been vouched for.
         is_explained = nonrigid or pair.may_be_tilted or self.ground.has_relief or pair.settings.stable
-        found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted, plan.step == 1 and not is_explained)
+        found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted, not (plan.is_coarse or is_explained))
         counts = np.bincount(found.tile, found.use, len(tiles))
         return [_with_final_status(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)], found
 
@@ -248,7 +248,9 @@ class _Matcher:
 
 
 def _share_matched(matching: Matching) -> float:
-    return float(matching.found.use.mean()) if isinstance(matching, FittedMatching) else 0.0
+    """Of the windows. One on ground that has moved has found its partner, although the model leaves it out."""
+    found = matching.found
+    return float((found.use | found.moved).mean()) if isinstance(matching, FittedMatching) else 0.0
 
 
 def _has_spread(matching: FittedMatching, previous: Matching | None) -> bool:

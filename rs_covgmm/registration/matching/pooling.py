@@ -139,7 +139,7 @@ def _starting_model(matches: Matches, spanning: bool, nonrigid: bool, tilted: bo
 def _scene_estimate(
     partners: Partners, matches: Matches, plan: Pass, box: Box, nonrigid: bool, tilted: bool
 ) -> Estimate[Any]:
-    window = plan.window * plan.step
+    window = plan.window_on_grid
     spanning = spans_windows(matches.target, window)
     if len(matches.weight) >= 2 * FEWEST:
         first = fit_scene(matches, _starting_model(matches, spanning, nonrigid, tilted), box, window, tilted)

@@ -44,6 +44,13 @@ class Pass:
     field: Field
     core: float | None = None
     """The side of the part of each tile that is tried first, where a scene has matches to spare."""
+    is_coarse: bool = False
+    """Whether it only guides a finer pass. Its tiles are then ``step`` times as wide."""
+
+    @property
+    def window_on_grid(self) -> float:
+        """The window's side in grid pixels."""
+        return self.window * self.step
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ class Terrain:
         if not isinstance(matching.fit.warp, Linear):  # an oblique view, which relief is not added to
             return _LEVEL.next_guide(matching)
         pair, heights = matching.pair, self._at_matches(matching)[matching.found.use]
-        matches, window = self.uncorrected(matching).used(), matching.plan.window * matching.plan.step
+        matches, window = self.uncorrected(matching).used(), matching.plan.window_on_grid
         forced = pair.settings.model == "relief"
         relief, fit = fit_relief(matches, heights, self.known_relief(pair), pair.footprint, window, forced)
         residuals = relief(matches.reference, heights) - fit.linear(matches.target)

@@ -44,8 +44,10 @@ _PROBE = replace(FINE, side=320)
 _LEAST_PROBED_STEP = LEAST_PROBED_SIDE / MEDIUM.side
 _MOST_PROBE_REACH = 1024  # pixels of a probe
 _POSE_SPACING = 5.4  # over the image's side: turns or scales this far apart move a typical point by about two pixels
-_CLOUD_GAIN = 1.15  # times the score: less than this is no reason to give up ground
-_REAL_CLOUD_GAIN = 1.5  # likewise: real cloud gives 1.7 to 2.6, and bright ground that merely disagrees up to 1.4
+
+# What leaving out a guess at cloud must multiply a score by.
+_CLOUD_GAIN = 1.15  # where the pose stands without it: less is no reason to give up ground
+_REAL_CLOUD_GAIN = 1.5  # where the pose rests on it: cloud gives 1.7 to 2.6
 
 
 def search_views(look: Look, context: SearchContext) -> Iterator[Finding | None]:
@@ -67,8 +69,7 @@ def search_without_cloud(context: SearchContext) -> Iterator[Finding | None]:
 
 def _is_real_cloud(with_cloud: PoseScorer, pose: Pose) -> bool:
     """Leaving out any ground that disagrees lifts a score a little, which must not be all that carries a pose."""
-    whole = with_cloud.climb(pose, with_cloud.smaller_side() / pose.step, rounds=0)
-    return pose.score > pose.stopping_score or pose.score > _REAL_CLOUD_GAIN * whole.score
+    return pose.score > pose.stopping_score or pose.score > _REAL_CLOUD_GAIN * with_cloud.peak_near(pose).score
 
 
 def search_probes(context: SearchContext) -> Iterator[Finding | None]:

@@ -142,6 +142,10 @@ class PoseScorer:
                 break
         return self.pose(best[1], best[0], step, freedom)
 
+    def peak_near(self, pose: Pose) -> Pose:
+        """A pose of another scorer's, at its own resolution, shifted to this one's nearest peak."""
+        return self.climb(pose, self.smaller_side(pose.transform.scale) / pose.step, rounds=0)
+
     def distinct(self, poses: list[Pose], count: int) -> list[Pose]:
         """The poses with the widest margins, less any that is within a peak's width of a better one."""
         box = self.moving.view.box

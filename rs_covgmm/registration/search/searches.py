@@ -62,7 +62,7 @@ def _search_learnt(context: SearchContext) -> Iterator[Finding | None]:
     for field in fields:
         if found := run_searches(_LOOKS, context.with_field(field).with_share(1 / len(fields))):
             pose, middle = found.pose, context.views.target.box.centre
-            on_tensor = context.scorer.climb(pose, context.scorer.smaller_side() / pose.step, rounds=0)
+            on_tensor = context.scorer.peak_near(pose)
             x, y = (on_tensor.transform(middle) - pose.transform(middle)).tolist()
             yield replace(found, to_tensor_peak=(x, y))
 
