@@ -4,7 +4,9 @@ import geopandas
 import numpy as np
 import pyogrio
 import pytest
+import rasterio
 import shapely
+from rasterio.transform import Affine
 
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
 from tests.support import (
@@ -134,6 +136,17 @@ def test_edits_are_counted_and_points_of_ones_own_are_not_called_a_match(rejecte
         assert "4 matches added, 0 moved, 0 dropped" in text
         assert "nothing has checked them" in text
         assert "The target matches the reference" not in text
+
+
+def test_auto_tries_a_richer_model_that_is_barely_fixed_before_it_rejects(scenes, rejected, tmp_path):
+    """Four rough points do not prove a turn of 3.5°, but a shift alone misses them by 8 px."""
+    pixels, rough = np.array([(20, 30), (150, 30), (20, 170), (150, 170)]), [(1.5, 0), (-1.5, 0), (-1.5, 0), (1.5, 0)]
+    with rasterio.open(scenes.unrelated) as target:
+        places = through(target.transform * Affine.rotation(3.5), pixels + rough)
+    np.savetxt(tmp_path / "points.csv", np.hstack([pixels, places]), delimiter=",", header="col,row,x,y", comments="")
+    record = refit(rejected / "unrelated.gpkg", tmp_path, "--points", tmp_path / "points.csv")
+    assert record["model"]["kind"] == "rigid"
+    assert abs(record["offset"]["rotation_deg"]) == pytest.approx(3.5, abs=1)
 
 
 def test_points_of_a_target_with_control_points_lie_where_qgis_shows_it(scenes, tmp_path):
