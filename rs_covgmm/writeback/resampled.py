@@ -1,8 +1,9 @@
 """Write a resampled raster: once through its correction, as Dask tasks of a few rows of blocks."""
 
+import math
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from rasterio.transform import Affine
 
 from rs_covgmm._types import Array, Dataset
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.inputs.pixels import Pixels, as_window, open_pixels
+from rs_covgmm.inputs.pixels import Pixels, as_window, is_data, open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.tiff import describe_in
 from rs_covgmm.parallel.runner import Runner
@@ -20,7 +21,7 @@ from rs_covgmm.settings import Resampling
 from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.geotiff import LOSSLESS
-from rs_covgmm.writeback.readback import check_pixels
+from rs_covgmm.writeback.readback import check_blocks
 from rs_covgmm.writeback.warping import BLOCK, Warping, method_for, read_band
 
 _MOST_TASK_ROWS = 12  # of blocks: the raster's blocks along a task's edge are decoded twice
@@ -58,19 +59,19 @@ def write_resampled(job: Resampler, path: Path, runner: Runner) -> None:
             describe_in(sink, job.scene, statistics=False)
             if masked:  # made here, where the option holds
                 sink.write_mask(np.zeros((1, 1), bool), window=((0, 1), (0, 1)))
-            write = partial(_write_rows, job, _Sink(sink, threading.Lock(), 0 if nodata is None else nodata, masked))
+            shared = _Sink(sink, threading.Lock(), 0 if nodata is None else nodata, masked)
+            write = partial(_write_rows, job, shared)
             runner.on_threads.run("Resampling", [partial(write, share) for share in _shares(rows, runner.workers)])
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
-    check_pixels(path, threads=runner.workers)
+    check_blocks(path, shared.stored)
 
 
 def _shares(rows: list[list[Box]], workers: int) -> Iterator[list[list[Box]]]:
-    """Long runs of rows first and short ones last, so that workers finish together."""
-    while rows:
-        count = int(np.clip(len(rows) // (workers + 1), 1, _MOST_TASK_ROWS))
-        yield rows[:count]
-        rows = rows[count:]
+    """Equal runs of rows, as many for each worker."""
+    count = min(workers * math.ceil(len(rows) / (workers * _MOST_TASK_ROWS)), len(rows))
+    for number in range(count):
+        yield rows[number * len(rows) // count : (number + 1) * len(rows) // count]
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,8 @@ class _Sink:
     lock: threading.Lock
     fill: float
     masked: bool
+    stored: set[tuple[int, int, int]] = field(default_factory=set)
+    """The (band, column, row) of each block that is more than fill. GDAL leaves the others out of the file."""
 
 
 def _write_rows(job: Resampler, sink: _Sink, rows: list[list[Box]]) -> None:
@@ -98,8 +101,11 @@ def _write_block(job: Resampler, source: Pixels, sink: _Sink, way: Warping, bloc
             values, valid = read_band(source, band, piece.window)
             method = method_for(job.scene.layer(band), job.method)
             pixels, kept = piece.resampled(values.astype(dtype, copy=False), valid, method, job.band_format.nodata)
-            pixels = pixels if kept.all() else np.where(kept, pixels, sink.fill)
+            pixels = pixels if kept.all() else np.where(kept, pixels, sink.fill).astype(dtype, copy=False)
             has_data[Box(piece.box.low - block.low, piece.box.high - block.low).slices] |= kept
+            is_stored = is_data(pixels, sink.fill).any()
             with sink.lock:
-                sink.dataset.write(pixels.astype(dtype, copy=False), band, window=as_window(piece.box))
+                sink.dataset.write(pixels, band, window=as_window(piece.box))
+                if is_stored:
+                    sink.stored.add((band, int(block.low[0]) // BLOCK, int(block.low[1]) // BLOCK))
     return has_data

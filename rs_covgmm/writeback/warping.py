@@ -34,14 +34,15 @@ class Piece:
     window: Box
     places: Array
     steps: Array
+    is_inside: bool
+    """Whether every place is known to lie in the window."""
 
     def resampled(self, values: Array, valid: Array, method: Resampling, nodata: float | None) -> tuple[Array, Array]:
         """The box's pixels, and which of them hold data."""
-        whole = np.floor(self.places).astype(np.int16)
-        kept = cv2.remap(valid.view(np.uint8), whole, None, cv2.INTER_NEAREST).view(bool)
+        kept = self._kept(valid)
 
         def nearest(where: Array | slice = slice(None)) -> Array:
-            columns, rows = np.moveaxis(whole[where], -1, 0)
+            columns, rows = np.moveaxis(np.floor(self.places[where]).astype(np.int16), -1, 0)
             return values[rows.clip(0, len(values) - 1), columns.clip(0, values.shape[1] - 1)]
 
         if method == "nearest" or not kept.any():
@@ -55,6 +56,13 @@ class Piece:
             if spoilt.any():
                 out[spoilt] = nearest(spoilt)
         return out, kept
+
+    def _kept(self, valid: Array) -> Array:
+        """Which of the box's pixels fall on a valid one of the window's."""
+        if self.is_inside and valid.all():
+            return np.ones(self.box.shape, bool)
+        whole = np.floor(self.places).astype(np.int16)
+        return cv2.remap(valid.view(np.uint8), whole, None, cv2.INTER_NEAREST).view(bool)
 
     def _interpolated(self, values: Array, valid: Array, method: Resampling) -> Array:
         if values.dtype.kind == "c":
@@ -114,7 +122,8 @@ class Warping:
         else:
             places = mapping.places(to_window(window, np.ones(2)))
             places = places if np.isfinite(mapping.misfit) else places.clip(-2, 2**15 - 1)
-            yield Piece(box, window, places, mapping.steps)
+            clear_of_edges = (window.low > 0).all() and (window.high < self.layer.size).all()
+            yield Piece(box, window, places, mapping.steps, bool(clear_of_edges and np.isfinite(mapping.misfit)))
 
     def _window(self, mapping: Mapping) -> Box | None:
         window = mapping.window(self.layer.size, np.ones(2), _MARGIN + int(mapping.steps.max()))

@@ -10,7 +10,7 @@ import rasterio.shutil
 import shapely
 from rasterio.transform import Affine
 
-from tests.support import copy, files_in, refused, register, rewrite, start
+from tests.support import cli, copy, files_in, refused, register, rewrite, start
 
 
 def vrt(width, height, bands=1, metres=10):
@@ -115,6 +115,19 @@ def test_a_full_disk_leaves_the_earlier_outputs_whole(scenes, tmp_path):
     (line,) = run.communicate()[1].splitlines()
     assert (run.returncode, "cannot write" in line) == (1, True)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("short_by", [1, 300, 5_000, 30_000])
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_disk_that_fills_while_resampling_leaves_no_raster(scenes, registered, tmp_path, short_by, workers):
+    words = "apply", registered / "sar.json", scenes.sar, "--resample", "cubic", "--workers", workers
+    cli(*words, "--out", tmp_path / "whole")
+    limit = (tmp_path / "whole/sar.tif").stat().st_size - short_by
+    run = start(
+        *words, "--out", tmp_path / "cut", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+    )
+    assert "cannot write" in run.communicate()[1]
+    assert (run.returncode, list(tmp_path.glob("cut/*"))) == (1, [])
 
 
 def test_gdal_adds_no_lines_of_its_own(scenes, tmp_path):
