@@ -227,8 +227,8 @@ class _Matcher:
         misled = [tile for tile, after in zip(chain(*rows), pooled, strict=True) if tile.status == "ok" != after.status]
         if not misled:
             return None
-        (whole,) = match_all(pair, self.views, replace(plan, core=None), [[tile.box for tile in misled]], self.runner)
-        again = dict(zip(map(id, misled), whole, strict=True))
+        whole = match_all(pair, self.views, replace(plan, core=None), [[tile.box] for tile in misled], self.runner)
+        again = dict(zip(map(id, misled), chain(*whole), strict=True))
         return [[again.get(id(tile), tile) for tile in row] for row in rows]
 
     def _next(self, matching: FittedMatching) -> _Guided:

@@ -29,7 +29,7 @@ def tile_boxes(box: Box, side: float, sampled: int | None) -> list[list[Box]]:
 def match_all(pair: Pair, views: Views, plan: Pass, boxes: list[list[Box]], runner: Runner) -> list[list[Tile]]:
     """Match every box: in the views if those are fine enough for the pass, and otherwise in the files."""
     if plan.step < max(views.reference.step, views.target.step, 2):
-        cores = Cores(as_matched(pair, views), plan.guide, plan.core) if plan.core else None
+        cores = Cores(as_matched(pair, views), plan.guide, plan.core, runner) if plan.core else None
         return _match_from_files(pair, plan, boxes, cores, runner)
     views = as_matched(pair, views)
     match = partial(match_tile, views.reference.sample, views.target.sample, plan)
