@@ -9,6 +9,7 @@ import numpy as np
 from rs_covgmm._types import Array, Points
 from rs_covgmm.features.displacement import Part, displaced_parts
 from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.gmm.warp import Warp
@@ -38,8 +39,6 @@ def find_displaced(views: Views, matching: FittedMatching, runner: Runner) -> tu
 
 def _moved_part(matching: FittedMatching, far: Sequence[DisplacedPart]) -> DisplacedPart | None:
     """The cells whose nearest match has moved, but for those of the ``far`` parts."""
-    from scipy.spatial import KDTree
-
     found, grid, window = matching.found, matching.pair.grid, matching.plan.window_on_grid
     side = max(window // 4, matching.overlap.size.max() // _CELLS)
     places = found.target[:, :, 2]
@@ -48,7 +47,7 @@ def _moved_part(matching: FittedMatching, far: Sequence[DisplacedPart]) -> Displ
         return None
     shape = Box(np.zeros(2), matching.overlap.size / side).shape
     to_grid, speaking = Linear.scaling(side, matching.overlap.low), found.use | found.moved
-    apart, nearest = KDTree(places[speaking]).query(to_grid(np.indices(shape)[::-1].reshape(2, -1).T + 0.5))
+    apart, nearest = nearest_to(to_grid(np.indices(shape)[::-1].reshape(2, -1).T + 0.5), places[speaking])
     is_near = apart < (matching.pair.settings.tile_size if matching.plan.core else window)
     cells = (moved[speaking][nearest] & is_near).reshape(shape)
     x, y = np.median(found.reference[moved, :, 2] - matching.fit.warp(places[moved]), axis=0).tolist()

@@ -8,6 +8,7 @@ docs/accuracy.md sets the sum against true errors.
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.registration.calibration import CALIBRATION
 from rs_covgmm.registration.matching.fit import Fit
 from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
@@ -88,6 +89,4 @@ def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:
 
 def _of_spline(variance: float, matched: Points, places: Points, window: float) -> Array:
     """A spline is known only near its matches. Two windows away, it could be anything that it is elsewhere."""
-    from scipy.spatial import KDTree
-
-    return 2 * variance * (1 - np.exp(-((KDTree(matched).query(places)[0] / (2 * window)) ** 2))) ** 2
+    return 2 * variance * (1 - np.exp(-((nearest_to(places, matched)[0] / (2 * window)) ** 2))) ** 2

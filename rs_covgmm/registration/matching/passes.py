@@ -8,6 +8,7 @@ import numpy as np
 
 from rs_covgmm.features.fields import STRUCTURE, Field
 from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.gmm.linear import PARAMETERS, Linear
 from rs_covgmm.gmm.projective import Projective
@@ -255,11 +256,9 @@ def _share_matched(matching: Matching) -> float:
 
 def _has_spread(matching: FittedMatching, previous: Matching | None) -> bool:
     """Whether a pass has matches on ground where the last had none."""
-    from scipy.spatial import KDTree
-
     if not isinstance(previous, FittedMatching):
         return False
-    apart = KDTree(previous.found.used().target).query(matching.found.used().target)[0]
+    apart = nearest_to(matching.found.used().target, previous.found.used().target)[0]
     return bool(np.mean(apart > max(matching.plan.window / 2, 1.5 * matching.plan.spacing)) > _NEW_GROUND)
 
 

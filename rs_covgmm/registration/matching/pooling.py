@@ -8,6 +8,7 @@ import numpy as np
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.partners import PEAKS, Partners
 from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.gmm.linear import LinearFamily
@@ -103,14 +104,12 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool, 
 
 def _divided(every: Partners, plan: Pass) -> Division | None:
     """The windows as sure partners divide the ground. One with no sure partner goes with the nearest that has."""
-    from scipy.spatial import KDTree
-
     sure = every.score[:, 0] > SURE_SCORE
     target, reference = every.target[:, 0, :, 2], every.reference[:, :, 2]
     division = divide_ground(target[sure] / plan.step, (reference - plan.guide(target))[sure] / plan.step, plan.window)
     if division is None:
         return None
-    nearest = KDTree(target[sure]).query(target)[1]
+    nearest = nearest_to(target, target[sure])[1]
     return Division(division.still[nearest], division.moved[nearest] & sure)
 
 
