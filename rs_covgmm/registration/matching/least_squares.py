@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.geometry.nearest import pairs_within
 from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearModel
 from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, frames_at
 
@@ -102,10 +103,9 @@ class LeastSquares:
     def _meat(self) -> tuple[Array, float]:
         """AᵀWΣWA, and how many independent matches there are."""
         from scipy import sparse
-        from scipy.spatial import KDTree
 
         count = len(self._places)
-        one, other = KDTree(self._places).query_pairs(self._window, p=np.inf, output_type="ndarray").T
+        one, other = pairs_within(self._places, self._window).T
         shared = (1 - np.abs(self._places[one] - self._places[other]) / self._window).prod(axis=1)
         upper = sparse.coo_array((shared, (one, other)), shape=(count, count))
         correlation = upper + upper.T + sparse.eye_array(count)
