@@ -13,7 +13,7 @@ from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.gmm.linear import Linear, LinearModel
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.judging.agreement import coverage
-from rs_covgmm.registration.judging.cautions import fit_warnings
+from rs_covgmm.registration.judging.cautions import fit_warnings, is_poorly_known
 from rs_covgmm.registration.judging.recording import with_id
 from rs_covgmm.registration.judging.uncertainty import uncertainty
 from rs_covgmm.registration.judging.verdict import Rejection, judge_fit
@@ -36,7 +36,6 @@ from rs_covgmm.results.record import (
 from rs_covgmm.settings import Model
 
 _USUAL_WINDOW = 64  # pixels, for a user's own points where no tile was matched
-_RICHER: tuple[Model, ...] = ("rigid", "affine")
 _CORRECTED = "The target matches the reference, and its georeferencing has been corrected."
 _ALIGNED = "The target was already aligned with the reference, to within the correction's uncertainty."
 _TIED = "The target has been aligned with its series."
@@ -81,14 +80,32 @@ def reject(record: Record, rejection: Rejection) -> Rejected:
 
 
 def conclude(record: Record, table: MatchTable, model: Model, ground: Ground) -> tuple[Finished, MatchTable]:
-    """Fit the model to the table's matches that are in use, and measure it. The table comes back with its residuals."""
+    """Fit the model to the table's matches that are in use, and measure it. The table comes back with its residuals.
+
+    Where the model that "auto" prefers misses its matches, a richer one is tried although they barely fix it. It must
+    then come out well known, unless a person has placed the matches.
+    """
+    finished, fitted = _fitted_and_measured(record, table, model, ground)
+    if finished.reason == "poor_fit" and model == "auto" and not ground.has_relief:
+        for richer in ("rigid", "affine"):
+            again, refitted = _fitted_and_measured(record, table, richer, ground)
+            if isinstance(again, Registered) and (record.edits or not is_poorly_known(again.accuracy)):
+                return again, refitted
+    return finished, fitted
+
+
+def _fitted_and_measured(
+    record: Record, table: MatchTable, model: Model, ground: Ground
+) -> tuple[Finished, MatchTable]:
     to_map, use = Linear.from_matrix(record.grid.transform), table.use
     to_grid, window = to_map.inverse(), window_of(record)
     matches = _matches_in_use(table, to_grid)
-    fitted = _fit_that_holds(record, table, matches, model, ground)
-    if isinstance(fitted, Rejection):
-        return reject(record, fitted), table
+    if too_few := _judge_count(matches, model, placed=record.assumed_transform is None):
+        return reject(record, too_few), table
+    fitted = ground.fit(record, table, matches, model)
     fit, matches = fitted.fit, replace(matches, reference=fitted.apparent[use])
+    if rejection := judge_fit(fit, matches):
+        return reject(record, rejection), table
 
     residual = fitted.apparent - fit.warp(to_grid(table.target))
     if fit.held_out is not None:
@@ -136,26 +153,6 @@ def impose(
         _TIED if significant else _ALREADY_TIED,
     )
     return with_id(registered), table
-
-
-def _fit_that_holds(
-    record: Record, table: MatchTable, matches: Matches, model: Model, ground: Ground
-) -> SceneFit | Rejection:
-    """Where the model that "auto" prefers misses its matches, a richer one may not, although they barely fix it.
-
-    The uncertainty then counts how loosely they do. If none holds, the objection is that to the first.
-    """
-
-    def attempt(kind: Model) -> SceneFit | Rejection:
-        if too_few := _judge_count(matches, kind, placed=record.assumed_transform is None):
-            return too_few
-        fitted = ground.fit(record, table, matches, kind)
-        return judge_fit(fitted.fit, replace(matches, reference=fitted.apparent[table.use])) or fitted
-
-    first = attempt(model)
-    if isinstance(first, SceneFit) or model != "auto" or ground.has_relief:
-        return first
-    return next((each for each in map(attempt, _RICHER) if isinstance(each, SceneFit)), first)
 
 
 def _matches_in_use(table: MatchTable, to_grid: Linear) -> Matches:
