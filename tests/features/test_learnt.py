@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
+import rs_covgmm
+from rs_covgmm.features import learnt
 from rs_covgmm.features.learnt import WEIGHTS, learnt_field
 from rs_covgmm.simulate.scenes import Pose, write_scene
 from tests.support import camera, error_px, read, register, sar
@@ -57,6 +59,17 @@ def test_a_weak_pair_uses_it_unless_told_not_to(scenes, tmp_path):
     assert one == two and one["evidence"]["field"] == "learnt"
     assert error_px(tmp_path / "1/chip.vrt", pose) < 1
     assert register(scenes.reference, target, tmp_path, "--no-learnt-field")["evidence"]["field"] == "tensor"
+
+
+def test_a_doubtful_pose_stands_only_if_the_learnt_field_bears_it_out(scenes, tmp_path, monkeypatch):
+    """In place of the networks comes noise, which bears nothing out."""
+    pose = Pose((96, 96), (250, 250), (4, -3))
+    target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=1), pose, 0)
+    register_chip = partial(rs_covgmm.register, scenes.reference, target, target_kind="sar", search="local")
+    assert register_chip(learnt_field=False).registered and register_chip().registered
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(learnt, "learnt_field", lambda _, image: 3 * rng.standard_normal((*image.shape, 2), "float32"))
+    assert register_chip().to_dict()["reason"] == "no_match"
 
 
 def test_a_clear_pair_does_without_it(registered):

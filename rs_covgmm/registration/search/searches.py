@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+from rs_covgmm.features.fields import TENSOR
 from rs_covgmm.registration.layout import SearchMode
 from rs_covgmm.registration.search import near
 from rs_covgmm.registration.search.context import SearchContext
@@ -135,12 +136,28 @@ SEARCHES = (
 
 def run_searches(searches: Sequence[Search], context: SearchContext) -> Finding | None:
     """The finding with the widest margin over its threshold, which may be negative. None if there is no pose at all."""
-    best = None
+    findings: list[Finding] = []
     for search in searches:
         if context.pair.mode in search.modes and search.runs_if(context):
             for found in filter(None, search.run(context.with_share(search.share))):
-                if best is None or found.pose.margin > best.pose.margin:
-                    best = found
-                if best.beyond_doubt:
+                findings.append(found)
+                if (best := max(findings, key=_margin)).beyond_doubt:
                     return best
-    return best
+    return max((_with_second_opinion(context, found) for found in findings), key=_margin, default=None)
+
+
+def _margin(found: Finding) -> float:
+    return found.pose.margin
+
+
+def _with_second_opinion(context: SearchContext, found: Finding) -> Finding:
+    """A doubtful pose of optical against SAR must reach its threshold on the learnt field too, or it takes that score.
+
+    Of the poses that pass on the tensor field alone, a fifth are over 6 px off, against one in thirty of the others.
+    """
+    pair, pose = context.pair, found.pose
+    is_of_whole_views = found.found_by == "near" and not (found.is_local or any(found.clouds))
+    if pose.margin < 0 or found.field != TENSOR or not is_of_whole_views or pair.like_sensors or not pair.learnt_fields:
+        return found
+    score = context.with_field(pair.learnt_fields[0]).scorer.peak_near(pose).score
+    return found if score >= pose.threshold else replace(found, pose=replace(pose, score=score))
