@@ -9,6 +9,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.geometry.nearest import nearest_to
+from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.registration.calibration import CALIBRATION
 from rs_covgmm.registration.matching.fit import Fit
 from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
@@ -21,6 +22,8 @@ _FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonr
 _USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
 _RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
 _STRONG_SCORE = 7.5  # what a whole image needs in a wide search: chance gives no window that
+_RESOLVED_SHIFT = 0.5  # of a pose's own pixels
+_RESOLVED_DISTORTION = 1.0  # likewise, as RMS: a turn or shear that moves points less hardly changes a pose's score
 _PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of its side
 
 
@@ -53,9 +56,9 @@ def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, windo
 def drift_of(found: Finding, matching: FittedMatching) -> float:
     """How far the tiles' model lies from the search's pose, in grid pixels, beyond what the pose could resolve.
 
-    The two measure one shift in different ways. Strong matches overrule the pose, but weak ones may have followed each
-    other to a rival peak, and their scatter does not show that. Nor does it show a bias of the learnt field on a sensor
-    that it has never seen, so the tensor field's peak counts as a pose too.
+    The two measure one transform in different ways. Strong matches overrule the pose, but weak ones may have followed
+    each other to a rival peak, and their scatter does not show that. Nor does it show a bias of the learnt field on a
+    sensor that it has never seen, so the tensor field's peak counts as a pose too.
     """
     matches = matching.found
     if found.is_local or np.median(matches.score[matches.use]) > _STRONG_SCORE:
@@ -63,8 +66,13 @@ def drift_of(found: Finding, matching: FittedMatching) -> float:
     places = matches.used().target
     apart = (matching.fit.warp(places) - found.warp(places)).mean(axis=0)
     furthest = max(np.hypot(*apart), np.hypot(*(apart - found.to_tensor_peak)))
-    resolved = found.pose.step * found.pose.transform.scale / 2
-    return float(np.sqrt(max(furthest**2 - resolved**2, 0)))
+    pixel = found.pose.step * found.pose.transform.scale
+    squared = max(furthest**2 - (_RESOLVED_SHIFT * pixel) ** 2, 0)
+    if matching.fit.kind != "nonrigid":  # matches in one corner may give a turn or a shear that the whole image denies
+        marks = lattice(matching.overlap.low, matching.overlap.high, 16)
+        distortion = (matching.fit.warp(marks) - found.warp(marks)).var(axis=0).sum()
+        squared += max(distortion - (_RESOLVED_DISTORTION * pixel) ** 2, 0)
+    return float(np.sqrt(squared))
 
 
 def _shared(scores: Array, window: float) -> float:

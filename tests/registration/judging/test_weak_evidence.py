@@ -9,7 +9,7 @@ import pyogrio
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.registration import pipeline
 from rs_covgmm.registration.judging.cautions import is_poorly_known
 from rs_covgmm.registration.search.searches import run_searches
@@ -110,11 +110,13 @@ def test_a_pair_that_shares_no_fine_detail_is_matched_reduced(tmp_path):
     assert error_px(tmp_path / "b.vrt", pose) < 0.6
 
 
+@pytest.mark.parametrize(("shift", "degrees"), [(4, 0), (0, 4.2)], ids=["shifted", "turned"])
 @pytest.mark.parametrize(("sensor", "drift"), [(partial(sar(), looks=0.5), 4), (camera(), 0)])
-def test_only_strong_matches_overrule_the_search(scenes, tmp_path, monkeypatch, sensor, drift):
-    def astray(*arguments):
-        found = run_searches(*arguments)
-        return replace(found, pose=replace(found.pose, transform=Linear.scaling(1, (4, 0)) @ found.pose.transform))
+def test_only_strong_matches_overrule_the_search(scenes, tmp_path, monkeypatch, sensor, drift, shift, degrees):
+    def astray(searches, context):
+        found, middle = run_searches(searches, context), context.views.target.box.centre
+        error = Linear.about(similarity(np.radians(degrees)), middle, middle + np.array([shift, 0]))
+        return replace(found, pose=replace(found.pose, transform=found.pose.transform @ error))
 
     monkeypatch.setattr(pipeline, "run_searches", astray)
     target = write_scene(tmp_path / "b.tif", sensor, Pose((128, 128), (150, 150), (4, -3)), 0)
