@@ -29,6 +29,7 @@ _WORST_RMSE = 5.0  # pixels
 _WORST_UNCERTAINTY = 8.0  # pixels
 _MOST_MISSED = 0.4  # of the high-scoring matches: a model that is too simple settles on the part that it fits
 _MOST_DISPLACED = 0.2  # of the target: a smaller part gets a warning, and the rest is of use
+_BAND = 0.5  # of the target: matches over more of it would have shown a tilt
 LEAST_SUPPORT = 0.55  # of the threshold: chance gives the rest of the ground that about once in a thousand
 _RIVAL_GAP = 1.0  # a rival this close is within the scores' own noise
 _RIVAL_SHARE = 0.92  # of a high score: so is one that reaches this
@@ -150,7 +151,7 @@ def judge_result(pair: Pair, record: Registered, table: MatchTable) -> Rejection
     missed, bound = share_missed(record, table, FAR), record.accuracy.uncertainty_px or 0
     if missed > _MOST_MISSED:
         return Rejection("poor_fit", f"The model misses {missed:.0%} of the high-scoring matches by over {FAR:g} px.")
-    if _share_past_a_seam(record, table) > _MOST_DISPLACED:
+    if _share_past_a_seam(record, table) > _MOST_DISPLACED or _may_miss_a_tilt(pair, record):
         return Rejection("poor_fit", describe_displaced(record))
     if bound > _WORST_UNCERTAINTY:
         said = distance(record.accuracy.uncertainty_m, bound)
@@ -165,6 +166,13 @@ def _share_past_a_seam(record: Record, table: MatchTable) -> float:
     """Nothing tells which side of a seam is right, but ground that encloses a part is surely the still one."""
     far = [part for part in record.displaced if np.hypot(part.x_px, part.y_px) >= FAR]
     return sum(part.share for part in far if not is_enclosed(part, table.target[table.use]))
+
+
+def _may_miss_a_tilt(pair: Pair, record: Registered) -> bool:
+    """A linear model fits only a band of a tilted view, and the ground beside that band matches further off."""
+    is_linear = record.model.kind not in ("projective", "nonrigid")
+    has_far_part = any(np.hypot(part.x_px, part.y_px) >= FAR for part in record.displaced)
+    return pair.may_be_tilted and is_linear and has_far_part and record.accuracy.coverage < _BAND
 
 
 def describe_displaced(record: Record) -> str:

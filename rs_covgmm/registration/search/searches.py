@@ -115,14 +115,7 @@ SEARCHES = (
         share=1,
         run=partial(search_by_frames, "hessian-affine", 4),
     ),
-    Search(
-        name="sweep",
-        modes=_ANYWHERE,
-        runs_if=lambda context: True,
-        cost="about 17 s",
-        share=1,
-        run=search_by_sweep,
-    ),
+    # Before the sweep, which fits only a band of a tilted photograph that has been taken for SAR.
     Search(
         name="coarsest DoG frames",
         modes=_ANYWHERE,
@@ -130,6 +123,14 @@ SEARCHES = (
         cost="1 tile: across sensors hardly a frame repeats, so no more are worth their time",
         share=1,
         run=partial(search_by_frames, "dog", 1),
+    ),
+    Search(
+        name="sweep",
+        modes=_ANYWHERE,
+        runs_if=lambda context: True,
+        cost="about 17 s",
+        share=1,
+        run=search_by_sweep,
     ),
 )
 

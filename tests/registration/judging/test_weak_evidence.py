@@ -78,6 +78,15 @@ def test_a_small_part_that_lies_elsewhere_is_shown(tmp_path):
     assert (west - GROUND.c) / GROUND.a > 400
 
 
+@pytest.mark.parametrize(("placed", "status"), [(True, 0), (False, 3)])
+def test_an_unplaced_view_that_fits_in_one_band_and_is_displaced_beside_it_is_rejected(tmp_path, placed, status):
+    reference, target = partly_displaced(tmp_path, lambda x: 20 * (x > 450))
+    pixels = read(target)
+    pixels[..., :230] = pixels[..., :230].mean()
+    target = rewrite(target, tmp_path / "c.tif", pixels, **{} if placed else {"crs": None, "transform": None})
+    assert register(reference, target, tmp_path, status=status)["displaced"]
+
+
 def test_the_least_overlap_is_as_stated(scenes, tmp_path):
     wide, narrow = (Pose((side, side), (150, 150), (1.5, -1)) for side in (50, 44))
     register(scenes.reference, write_scene(tmp_path / "wide.tif", camera(), wide, 0), tmp_path)

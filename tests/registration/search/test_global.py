@@ -94,6 +94,13 @@ def test_a_mirrored_or_fine_scan_needs_no_flag(scenes, tmp_path, matrix):
     assert error_px(tmp_path / "b.vrt", pose) < 0.3
 
 
+def test_a_tilted_view_that_is_taken_for_sar_is_still_found_by_its_frames(scenes, tmp_path):
+    pose = Seen((280, 280), matrix=((0.9, 0.2, 50), (-0.05, 1.1, 60), (0, 0.0006, 1)))
+    target = write_scene(tmp_path / "b.tif", camera(), pose, 0, crs=None, transform=None)
+    assert register(scenes.reference, target, tmp_path, "--target-kind", "sar")["evidence"]["found_by"] == "frames"
+    assert error_px(tmp_path / "b.vrt", pose) < 0.3
+
+
 def test_a_tilted_view_gets_a_projective_model_that_resampling_follows(scenes, tmp_path):
     pose = Seen((280, 280), matrix=((1.3, 0.5, 20), (-0.1, 1.9, 70), (0, 0.0022, 1)))
     target = write_scene(tmp_path / "b.tif", camera(), pose, 0, crs=None, transform=None)
