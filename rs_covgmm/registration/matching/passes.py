@@ -54,6 +54,7 @@ _CORE_FRAMES = 3  # each way
 _MOST_PASSES = 5
 _MOST_GROWING_PASSES = 16  # each of which reaches about a window further from the matches
 _NEW_GROUND = 0.015  # of the matches: so many that lie beyond the last pass's show that the model is still spreading
+_MOSTLY_MATCHED = 0.8  # of the windows: the rest are then no more than water and featureless ground leave
 _SAMPLED_TILES = 6  # each way: enough to fix every term of a relief
 _PARALLAX_PASSES = 4
 _PARALLAX_SETTLED = 0.4  # pixels, by which the last of those may still move the matches
@@ -255,9 +256,9 @@ def _share_matched(matching: Matching) -> float:
 
 
 def _has_spread(matching: FittedMatching, previous: Matching | None) -> bool:
-    """Whether a pass has matches on ground where the last had none."""
+    """Whether a pass has matches on ground where the last had none. A first one has, if there is room to grow."""
     if not isinstance(previous, FittedMatching):
-        return False
+        return _share_matched(matching) < _MOSTLY_MATCHED
     apart = nearest_to(matching.found.used().target, previous.found.used().target)[0]
     return bool(np.mean(apart > max(matching.plan.window / 2, 1.5 * matching.plan.spacing)) > _NEW_GROUND)
 
