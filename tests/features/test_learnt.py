@@ -1,5 +1,6 @@
 """The learnt field, and the parts of its training that need no PyTorch."""
 
+import gc
 import json
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -11,6 +12,7 @@ from scipy.special import ndtri
 import rs_covgmm
 from rs_covgmm.features import learnt
 from rs_covgmm.features.learnt import WEIGHTS, learnt_field
+from rs_covgmm.registration.search.pyramid import Pyramid
 from rs_covgmm.simulate.scenes import Pose, write_scene
 from tests.support import camera, error_px, read, register, sar
 from training import calibrate
@@ -70,6 +72,18 @@ def test_a_doubtful_pose_stands_only_if_the_learnt_field_bears_it_out(scenes, tm
     rng = np.random.default_rng(0)
     monkeypatch.setattr(learnt, "learnt_field", lambda _, image: 3 * rng.standard_normal((*image.shape, 2), "float32"))
     assert register_chip().to_dict()["reason"] == "no_match"
+
+
+def test_no_field_waits_for_the_collector_of_cycles(scenes):
+    """In a batch, they would add up to gigabytes."""
+    gc.collect()
+    before = sum(type(each) is Pyramid for each in gc.get_objects())
+    gc.disable()
+    try:
+        assert rs_covgmm.register(scenes.reference, scenes.sar, workers=1).registered
+        assert sum(type(each) is Pyramid for each in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 def test_a_clear_pair_does_without_it(registered):

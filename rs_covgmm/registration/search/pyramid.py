@@ -1,7 +1,6 @@
 """A view's field at any resolution."""
 
 from dataclasses import replace
-from functools import cache
 
 import cv2
 import numpy as np
@@ -29,7 +28,7 @@ class Pyramid:
 
     def __init__(self, view: View, make_field: MakeField, side: float | None = None) -> None:
         self.view, self.side, self._make_field = trimmed(view), side or side_of(view), make_field
-        self._level = cache(self._make_level)
+        self._levels: dict[int, View] = {}  # a cached method would make a cycle, which keeps them past their use
 
     def of_view(self, changed: View) -> "Pyramid":
         """That of the same image with holes in it or its relief changed, which is sampled as this one is."""
@@ -37,7 +36,10 @@ class Pyramid:
 
     def field(self, step: float) -> View:
         """The field with pixels about ``step`` grid pixels wide, and no finer than the view's own."""
-        return self._level(max(round(4 * np.log2(step / self.view.step)), 0))
+        level = max(round(4 * np.log2(step / self.view.step)), 0)
+        if level not in self._levels:
+            self._levels[level] = self._make_level(level)
+        return self._levels[level]
 
     def _make_level(self, quarter_octaves: int) -> View:
         view = self.view
