@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -38,6 +38,7 @@ TENSOR = Field("tensor", tensor_field, tensor_field)
 """It takes twice as long, and finds more."""
 
 
+@cache  # so that it equals itself, which two partial functions never do
 def learnt(reference_kind: str, target_kind: str) -> Field:
     """For an "optical" and a "sar" image, in either order. It takes ten times as long again, and finds most."""
     return Field("learnt", partial(joined_field, reference_kind), partial(joined_field, target_kind))

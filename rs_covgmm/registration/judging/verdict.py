@@ -20,7 +20,7 @@ from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.report.wording import distance
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.reasons import Reason
-from rs_covgmm.results.record import Record, Registered
+from rs_covgmm.results.record import DisplacedPart, Record, Registered
 
 THINNEST = 48
 """Pixels: the least overlap that is matched."""
@@ -164,15 +164,17 @@ def judge_result(pair: Pair, record: Registered, table: MatchTable) -> Rejection
 
 def _share_past_a_seam(record: Record, table: MatchTable) -> float:
     """Nothing tells which side of a seam is right, but ground that encloses a part is surely the still one."""
-    far = [part for part in record.displaced if np.hypot(part.x_px, part.y_px) >= FAR]
-    return sum(part.share for part in far if not is_enclosed(part, table.target[table.use]))
+    return sum(part.share for part in _far_parts(record) if not is_enclosed(part, table.target[table.use]))
 
 
 def _may_miss_a_tilt(pair: Pair, record: Registered) -> bool:
     """A linear model fits only a band of a tilted view, and the ground beside that band matches further off."""
     is_linear = record.model.kind not in ("projective", "nonrigid")
-    has_far_part = any(np.hypot(part.x_px, part.y_px) >= FAR for part in record.displaced)
-    return pair.may_be_tilted and is_linear and has_far_part and record.accuracy.coverage < _BAND
+    return pair.may_be_tilted and is_linear and bool(_far_parts(record)) and record.accuracy.coverage < _BAND
+
+
+def _far_parts(record: Record) -> list[DisplacedPart]:
+    return [part for part in record.displaced if np.hypot(part.x_px, part.y_px) >= FAR]
 
 
 def describe_displaced(record: Record) -> str:

@@ -21,16 +21,19 @@ class SearchContext:
     runner: Runner
     scorer: PoseScorer
     """Of the views. It keeps each resolution that one search has computed for the next."""
+    other_scorers: dict[Field, PoseScorer]
+    """Likewise for each other field of these views that a search has asked for."""
 
     @classmethod
     def of(cls, pair: Pair, views: Views, runner: Runner, field: Field = TENSOR) -> Self:
         """With the prior of the pair's search mode, and all of the false alarms."""
-        prior = near_prior(pair, views, field) if pair.mode == "near" else _wide_prior(pair, views, field)
-        return cls(pair, views, runner, PoseScorer.of(views.reference, views.target, field, prior))
+        return cls(pair, views, runner, _scorer(pair, views, field), other_scorers={})
 
     def with_field(self, field: Field) -> Self:
         """With another field, and the same share of the false alarms."""
-        return self.of(self.pair, self.views, self.runner, field).with_share(self.prior.share)
+        if field not in self.other_scorers:
+            self.other_scorers[field] = _scorer(self.pair, self.views, field)
+        return replace(self, scorer=self.other_scorers[field]).with_share(self.prior.share)
 
     def with_share(self, share: float) -> Self:
         """With this share of its false alarms."""
@@ -38,7 +41,8 @@ class SearchContext:
 
     def on_views(self, views: Views) -> Self:
         """For other views of the same ground, under the same prior."""
-        return replace(self, views=views, scorer=PoseScorer.of(views.reference, views.target, self.field, self.prior))
+        scorer = PoseScorer.of(views.reference, views.target, self.field, self.prior)
+        return replace(self, views=views, scorer=scorer, other_scorers={})
 
     @property
     def field(self) -> Field:
@@ -57,6 +61,11 @@ class SearchContext:
     def finest_side(self) -> float:
         """The smaller image's side in pixels, at the finest resolution that both views have."""
         return self.scorer.smaller_side() / self.scorer.step_for(np.inf)
+
+
+def _scorer(pair: Pair, views: Views, field: Field) -> PoseScorer:
+    prior = near_prior(pair, views, field) if pair.mode == "near" else _wide_prior(pair, views, field)
+    return PoseScorer.of(views.reference, views.target, field, prior)
 
 
 def near_prior(pair: Pair, views: Views, field: Field) -> NearPrior:
