@@ -58,7 +58,8 @@ def drift_of(found: Finding, matching: FittedMatching) -> float:
 
     The two measure one transform in different ways. Strong matches overrule the pose, but weak ones may have followed
     each other to a rival peak, and their scatter does not show that. Nor does it show a bias of the learnt field on a
-    sensor that it has never seen, so the tensor field's peak counts as a pose too.
+    sensor that it has never seen, so the tensor field's peak counts as a pose too. Where the pose itself is
+    in doubt, so do the windows that match elsewhere.
     """
     matches = matching.found
     if found.is_local or np.median(matches.score[matches.use]) > _STRONG_SCORE:
@@ -72,7 +73,22 @@ def drift_of(found: Finding, matching: FittedMatching) -> float:
         marks = lattice(matching.overlap.low, matching.overlap.high, 16)
         distortion = (matching.fit.warp(marks) - found.warp(marks)).var(axis=0).sum()
         squared += max(distortion - (_RESOLVED_DISTORTION * pixel) ** 2, 0)
+    if not found.beyond_doubt:
+        squared += _of_dissent(matching)
     return float(np.sqrt(squared))
+
+
+def _of_dissent(matching: FittedMatching) -> float:
+    """The mean squared distance to the rival peaks that windows of a usual score, or a better one, have found.
+
+    The mixture casts such windows out, so the scatter of the rest hides them. On mountains and rebuilt ground they
+    may be the ones that are right.
+    """
+    found = matching.found
+    is_clear = found.score >= np.median(found.score[found.use])
+    dissents = is_clear & ~found.use & ~found.moved
+    apart = found.reference[dissents, :, 2] - matching.fit.warp(found.target[dissents, :, 2])
+    return float((apart**2).sum() / is_clear.sum())
 
 
 def _shared(scores: Array, window: float) -> float:

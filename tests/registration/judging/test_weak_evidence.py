@@ -14,6 +14,7 @@ from rs_covgmm.registration import pipeline
 from rs_covgmm.registration.judging.cautions import is_poorly_known
 from rs_covgmm.registration.search.searches import run_searches
 from rs_covgmm.results.record import Accuracy
+from rs_covgmm.simulate.motion import MovingPose
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
 from tests.support import OPTICAL, SAR, camera, cli, error_px, partly_displaced, read, register, rewrite, sar
 
@@ -135,3 +136,15 @@ def test_only_strong_matches_overrule_the_search(scenes, tmp_path, monkeypatch, 
     assert bool(record["warnings"]) == bool(drift)
     again = json.loads(cli("refit", tmp_path / "b.gpkg", "--out", tmp_path / "again", "--json"))
     assert again["accuracy"]["uncertainty_px"] == pytest.approx(bound)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(scenes, tmp_path, seed):
+    def registered(slip):
+        pose = MovingPose((110, 110), (120, 120), (3, -2), slip=slip, kind="fault", share=0.45)
+        target = write_scene(tmp_path / f"{slip}.tif", partial(sar(), looks=0.7), pose, seed)
+        return register(scenes.reference, target, tmp_path, "--max-shift", "20px")
+
+    whole, torn = registered(0), registered(8)
+    assert whole["accuracy"]["uncertainty_px"] < 2 and not whole["warnings"]
+    assert torn["accuracy"]["uncertainty_px"] > 3 and "known only to within" in torn["warnings"][0]
