@@ -1,6 +1,5 @@
 """The main loop of a child process: pickled calls in, their pickled answers out."""
 
-import gc
 import os
 import pickle
 import queue
@@ -43,7 +42,6 @@ def _serve(preload: str) -> None:
         call = pickle.loads(calls.get())  # here, not in the listener: unpickling imports modules
         pickle.dump(call(), answers)
         answers.flush()
-        gc.collect(1)  # a few cycles can hold large arrays, and Python would wait for thousands of them
 
 
 if __name__ == "__main__":
