@@ -133,7 +133,7 @@ def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Loc
         pair, found = ground.after_near_search(context, found)
     if not (found and verdict.is_convincing(found)):
         return _NotLocated(verdict.explain_no_match(pair, views, found), pair, views, found)
-    if rejection := verdict.judge_rivals(found):
+    if rejection := verdict.judge_rivals(found) or verdict.judge_shear(found):
         return _NotLocated(rejection, pair, views, found)
     if pair.mode == "near":
         return _Located(pair, views, found)

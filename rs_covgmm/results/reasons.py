@@ -22,7 +22,7 @@ REMEDIES: dict[Reason, str] = {
     "no_data": "Check the nodata values, the band, and that masks are non-zero only where pixels are to be left out.",
     "no_texture": "Choose images that share some land: water and speckle alone cannot be matched.",
     "no_match": "Try another band or reference; a --dem, for SAR in hills; or --search global, if it may be far off.",
-    "ambiguous": "The ground repeats itself, or is one straight edge. Lower --max-shift, or give larger images.",
+    "ambiguous": "The ground repeats, is one straight edge or is hilly. Give larger images, --max-shift or --dem.",
     "few_matches": "Mask clouds and water, try another band, or add matches in a GIS and run refit.",
     "poor_fit": "In hills, give a --dem; where ground has moved, --stable. Or try a richer --model, or edit and refit.",
     "uncertain": "Crop the target to the ground that matches, give a simpler --model, or add matches and run refit.",

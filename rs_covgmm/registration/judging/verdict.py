@@ -25,6 +25,7 @@ from rs_covgmm.results.record import DisplacedPart, Record, Registered
 THINNEST = 48
 """Pixels: the least overlap that is matched."""
 _LOCAL_STRETCH = 1.2  # five times what a near search tries
+_SHEARED = 3  # the freedom of a pose that is shifted, turned, scaled and sheared
 _WORST_RMSE = 5.0  # pixels
 _WORST_UNCERTAINTY = 8.0  # pixels
 _MOST_MISSED = 0.4  # of the high-scoring matches: a model that is too simple settles on the part that it fits
@@ -78,6 +79,13 @@ def judge_rivals(found: Finding) -> Rejection | None:
     if found.rival > min(found.pose.score - _RIVAL_GAP, _RIVAL_SHARE * found.pose.score):
         scores = f"{found.pose.score:.1f} and {found.rival:.1f}"
         return Rejection("ambiguous", f"Two different positions match about equally well, at {scores}.")
+    return None
+
+
+def judge_shear(found: Finding) -> Rejection | None:
+    """A placed product is seldom sheared, and hills often seem so. Only a pose beyond doubt tells the two apart."""
+    if found.found_by == "near" and found.pose.freedom >= _SHEARED and not found.beyond_doubt:
+        return Rejection("ambiguous", "The target matches best when sheared, and too weakly to tell that from hills.")
     return None
 
 

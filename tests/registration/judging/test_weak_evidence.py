@@ -9,6 +9,7 @@ import pyogrio
 import pytest
 from scipy.ndimage import gaussian_filter
 
+import rs_covgmm
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.registration import pipeline
 from rs_covgmm.registration.judging.cautions import is_poorly_known
@@ -148,3 +149,19 @@ def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(sc
     whole, torn = registered(0), registered(8)
     assert whole["accuracy"]["uncertainty_px"] < 2 and not whole["warnings"]
     assert torn["accuracy"]["uncertainty_px"] > 3 and "known only to within" in torn["warnings"][0]
+
+
+def test_a_shear_is_believed_only_beyond_doubt(scenes, tmp_path):
+    class Sheared(Pose):
+        def ground(self, pixels):
+            return super().ground(pixels) + 5 * (2 * pixels[..., ::-1] / self.shape[0] - 1)
+
+    def sheared(side, looks):
+        pose = Sheared((side, side), (120, 120), (3, -2))
+        return write_scene(tmp_path / f"{side}.tif", partial(sar(), looks=looks), pose, 0), pose
+
+    clear, pose = sheared(200, 2)
+    assert register(scenes.reference, clear, tmp_path)["model"]["kind"] == "affine"
+    assert error_px(tmp_path / "200.vrt", pose) < 0.7
+    weak = rs_covgmm.register(scenes.reference, sheared(112, 0.5)[0]).to_dict()
+    assert weak["reason"] == "ambiguous" and "sheared" in weak["message"]
