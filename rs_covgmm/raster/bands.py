@@ -11,6 +11,8 @@ from rs_covgmm.inputs.pixels import Pixels
 from rs_covgmm.inputs.scene import Layer, Scene
 
 _SPRINKLED = 0.005  # of the pixels: far more than a sensor's own dropouts
+_CROWDED = 0.03  # of the pixels: the ringing of a JPEG round its fill leaves about 1% at the first level
+_MANY_LEVELS = 32  # more than a map has classes
 _FILL_VALUES = (-9999, -32768, -32767, -99999, 65535, -3.4028234663852886e38, 3.4028234663852886e38)
 
 
@@ -104,6 +106,12 @@ def _fades_into_zero(samples: list[Array]) -> bool:
     return bool(lone > _SPRINKLED * sum(zero.size - np.count_nonzero(zero) for zero in zeros))
 
 
+def _runs_into_zero(values: Array) -> bool:
+    """Whether the levels other than zero are so crowded at 1 that darker ground must have been rounded to 0."""
+    is_crowded = np.count_nonzero(values == 1) > _CROWDED * len(values)
+    return bool(is_crowded and np.median(values) > 1 == values.min() and len(np.unique(values)) > _MANY_LEVELS)
+
+
 def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     """Add the fill values that the samples show but the file does not declare."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
@@ -116,7 +124,7 @@ def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
         fills = [fill for fill in fills if not 2 * low - high <= fill <= 2 * high - low]
     # Clipped dark pixels come with nearly dark ones. Zeros that do not are fill, even in one-pixel stripes.
     nearly = np.count_nonzero(np.abs(rest) < 0.1 * np.median(np.abs(rest))) if len(rest) else 0
-    clipped = _fades_into_zero(samples)
+    clipped = _fades_into_zero(samples) or _runs_into_zero(rest)
     if np.count_nonzero(values == 0) > 20 * (nearly + 1) and not clipped:
         fills.append(0.0)
     solid = not (bands.nodata or 0 in fills or clipped)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import rasterio
 
+from rs_covgmm.raster.bands import Bands, guess_nodata
 from tests.support import OPTICAL, SAR, error_px, read, register, rewrite
 
 
@@ -88,3 +89,11 @@ def test_a_raster_of_two_values_is_an_image(scenes, tmp_path, one):
     red = read(scenes.optical)[:1]
     target = rewrite(scenes.optical, tmp_path / "b.tif", (red > np.median(red)) * np.uint8(one))
     assert chosen(scenes, target) == [1]
+
+
+@pytest.mark.parametrize(("steps", "fill"), [(8, ()), (60, (0.0,))], ids=["dark", "bright"])
+def test_zeros_are_water_where_the_levels_run_into_them(steps, fill):
+    """In an enlarged image, so that no zero lies alone."""
+    image = np.round(steps * np.random.default_rng(0).exponential(size=(64, 64))).repeat(2, 0).repeat(2, 1)
+    image[:, :50] = 0
+    assert guess_nodata(Bands((1,)), [image[None].astype("float32")]).guessed == fill
