@@ -24,13 +24,13 @@ def halves_are_apart(pair):
     return np.abs(target - reference)[:, 0].max() < THINNEST
 
 
-def trial(pairs, search, seed, number):
+def trial(pairs, sides, search, seed, number):
     """Whether it was accepted, and its score less its threshold. The two crops come from the two halves of a scene."""
     rng = np.random.default_rng([seed, list(SEARCHES).index(search), number])
     pair, roles = pairs[number // 2 % len(pairs)], list(ROLES.values())[number % 2]
     images = [image_of(pair, role) for role in roles]
     rows, columns = np.min([image.shape for image in images], axis=0)
-    side = min(rng.choice(SIDES), rows, columns // 2)
+    side = min(rng.choice(sides), rows, columns // 2)
     tops = rng.integers(rows - side + 1, size=2)
     lefts = rng.integers(columns // 2 - side + 1, size=2) + rng.permutation([0, columns // 2])
     with tempfile.TemporaryDirectory() as scratch:
@@ -50,13 +50,14 @@ def main():
     add_folders(parser)
     for search, count in SEARCHES.items():
         parser.add_argument(f"--{search}", type=int, default=count, help=f"trials with --search {search}")
+    parser.add_argument("--sides", type=int, nargs="+", default=SIDES, help="of the crops, in pixels")
     options = parser.parse_args()
     rows = []
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(options.jobs) as pool:
         pairs = [pair for pair in find_pairs(options.folders, Path(scratch)) if halves_are_apart(pair)]
         for search in (search for search in SEARCHES if getattr(options, search)):
             trials = range(getattr(options, search))
-            figures = np.array(list(pool.map(partial(trial, pairs, search, options.seed), trials)))
+            figures = np.array(list(pool.map(partial(trial, pairs, options.sides, search, options.seed), trials)))
             for index, sensors in enumerate(ROLES):
                 accepted, margins = figures[index::2].T
                 highest = [f"{margin:+.2f}" for margin in np.quantile(margins, [0.9, 0.99, 1], method="higher")]
