@@ -143,14 +143,14 @@ def test_edits_are_counted_and_points_of_ones_own_are_not_called_a_match(rejecte
 
 
 def test_auto_tries_a_richer_model_that_is_barely_fixed_before_it_rejects(scenes, rejected, tmp_path):
-    """Four rough points do not prove a turn of 3.5°, but a shift alone misses them by 8 px."""
+    """Four rough points do not prove a turn of 2.5°, but a shift alone misses them by 6 px."""
     pixels, rough = np.array([(20, 30), (150, 30), (20, 170), (150, 170)]), [(2, 0), (-2, 0), (-2, 0), (2, 0)]
     with rasterio.open(scenes.unrelated) as target:
-        places = through(target.transform * Affine.rotation(3.5), pixels + rough)
+        places = through(target.transform * Affine.rotation(2.5), pixels + rough)
     np.savetxt(tmp_path / "points.csv", np.hstack([pixels, places]), delimiter=",", header="col,row,x,y", comments="")
     record = refit(rejected / "unrelated.gpkg", tmp_path, "--points", tmp_path / "points.csv")
     assert record["model"]["kind"] == "rigid"
-    assert abs(record["offset"]["rotation_deg"]) == pytest.approx(3.5, abs=1)
+    assert abs(record["offset"]["rotation_deg"]) == pytest.approx(2.5, abs=1)
     stored, table = read_geopackage(tmp_path / "unrelated.gpkg")
     unvouched = conclude(replace(stored, edits=None), table, "auto", LevelGround())[0]
     assert unvouched.reason == "poor_fit"

@@ -15,7 +15,7 @@ from rs_covgmm.gmm.linear import Linear, LinearModel
 from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
 from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
 from rs_covgmm.gmm.warp import frames_at
-from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches, Solution
+from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
 from rs_covgmm.results.record import ModelKind
 from rs_covgmm.settings import Model
 
@@ -31,7 +31,9 @@ FEWEST_MATCHES: dict[Model, int] = {
 SPLINE_ORDER = 3
 """Of the differences that a spline is penalised by (Eilers and Marx 1996): a quadratic bend costs nothing."""
 
-_BY_CHANCE = 0.003  # how often noise alone may give a well-placed target a turn or a shear
+_BY_CHANCE = {"rigid": 0.02, "affine": 0.003}  # how often noise alone may give a well-placed target a turn, or a shear
+_RELIEF_WINDOWS = 3  # a hillside displaces the matches alike for about so far, which looks like a shear
+_LEVEL_RMSE = 0.6  # pixels: an affine that leaves less has met no hills
 _CLEARLY_BETTER = 0.35  # of the held-out squares: a tilt takes out most of them, and a fit to relief only a part
 _NEGLIGIBLE = 0.007  # pixels
 _FOLDS = 5
@@ -77,16 +79,16 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: b
         return _fit_projective(matches, folds, box) or _fit_linear("affine", problem, matches, folds)
     if model not in ("auto", "relief"):
         return _fit_linear(model, problem, matches, folds)
-    best, solution = _fit_linear("translation", problem, matches, folds), problem.solve("translation")
-    marks = problem.design(lattice(box.low, box.high, 3))
+    best = _fit_linear("translation", problem, matches, folds)
+    simpler: LinearModel = "translation"
     for kind in _LINEAR[1:]:
         if len(matches.weight) <= FEWEST_MATCHES[kind]:
             break
-        richer = problem.solve(kind)
-        if _is_fixed(richer, solution, marks):
-            fit = _fit_linear(kind, problem, matches, folds)
-            if _predicts_better(fit, best, matches, blocks):
-                best, solution = fit, richer
+        fit = _fit_linear(kind, problem, matches, folds)
+        may_be_hills = kind == "affine" and not tilted and _mean_square(fit, matches) > _LEVEL_RMSE**2
+        tested = LeastSquares(matches, _RELIEF_WINDOWS * window) if may_be_hills else problem
+        if _is_fixed(tested, kind, simpler, box) and _predicts_better(fit, best, matches, blocks):
+            best, simpler = fit, kind
     oblique = _fit_projective(matches, folds, box) if tilted and blocks.max() >= _FOLDS else None
     if oblique:
         clearly = _mean_square(oblique, matches) < _CLEARLY_BETTER * _mean_square(best, matches)
@@ -137,17 +139,17 @@ def _fit_projective(matches: Matches, folds: Array, box: Box) -> Fit | None:
 
 
 def _mean_square(fit: Fit, matches: Matches) -> float:
-    return np.inf if fit.held_out is None else float(matches.weight @ (fit.held_out**2).sum(axis=1))
+    return np.inf if fit.held_out is None else float(np.average((fit.held_out**2).sum(axis=1), weights=matches.weight))
 
 
-def _is_fixed(richer: Solution, simpler: Solution, marks: Array) -> bool:
-    """Whether what a model adds, at marks all over the target, stands out from its own error there: an F-test."""
-    marks = marks[:, :, : len(richer.terms)]
-    added = marks @ (richer.terms - np.pad(simpler.terms, (0, len(richer.terms) - len(simpler.terms))))
-    error = np.einsum("nik,kl,nil->n", marks, richer.covariance * richer.variance, marks)
-    return bool(
-        (added**2).sum(axis=1).mean() > max(fdtri(2, richer.freedom, 1 - _BY_CHANCE) * error.mean(), _NEGLIGIBLE**2)
-    )
+def _is_fixed(problem: LeastSquares, richer: LinearModel, simpler: LinearModel, box: Box) -> bool:
+    """Whether what a model adds, at marks all over the target's box, stands out from its own error there: an F-test."""
+    solution, fewer = problem.solve(richer), problem.terms(simpler)
+    marks = problem.design(lattice(box.low, box.high, 3))[:, :, : len(solution.terms)]
+    added = marks @ (solution.terms - np.pad(fewer, (0, len(solution.terms) - len(fewer))))
+    error = np.einsum("nik,kl,nil->n", marks, solution.covariance * solution.variance, marks)
+    by_chance = fdtri(2, solution.freedom, 1 - _BY_CHANCE[richer]) * error.mean()
+    return bool((added**2).sum(axis=1).mean() > max(by_chance, _NEGLIGIBLE**2))
 
 
 def _predicts_better(richer: Fit, simpler: Fit, matches: Matches, blocks: Array) -> bool:
