@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -34,6 +35,7 @@ _SIDES = (64, 96, 128, 192)  # pixels
 _MOST_SHIFT = 8  # pixels each way, between two crops of one place
 _KINDS = [("optical", "sar")] * 4 + [("optical", "optical"), ("sar", "sar")]
 _TOP = 0.05  # of the trials: the part that a tail is fitted to
+_LEARNT_SHARE = 0.5  # of the false alarms: the tensor field has had its own try at the same pair
 _COVERED = 0.9
 _LEAST_TAIL = 1.0  # a Gaussian field's: other ground than this is not to be trusted to do better
 
@@ -50,8 +52,8 @@ def _write(path: Path, bands: np.ndarray, corner: np.ndarray, side: int) -> Path
     return path
 
 
-def chance_trial(folders: tuple[Path, ...], seed: int, number: int) -> tuple[str, str, float]:
-    """Crops of the two halves of a pair: their sensors, the best pose's field, and its score over the threshold."""
+def chance_trial(folders: tuple[Path, ...], seed: int, number: int) -> dict[str, float]:
+    """Crops of the two halves of a pair: for each tail that they bear on, their best score over its threshold."""
     rng, pairs, kinds = np.random.default_rng([seed, 0, number]), held_out(folders), _KINDS[number % len(_KINDS)]
     pair = pairs[rng.integers(len(pairs))]
     rows, half = pair.sar.shape[1], pair.sar.shape[2] // 2
@@ -64,15 +66,18 @@ def chance_trial(folders: tuple[Path, ...], seed: int, number: int) -> tuple[str
             _write(Path(scratch, f"{name}.tif"), getattr(pair, kind), corner, side)
             for name, kind, corner in zip("ab", kinds, corners, strict=True)
         ]
-        record = rs_covgmm.register(*paths, search="local", workers=1).to_dict()
-    sensors = "like" if record["references"][0]["kind"] == record["target"]["kind"] else "unlike"
-    if not (evidence := record["evidence"]):
-        return sensors, "tensor", 0.0
-    return (
-        sensors,
-        evidence["field"],
-        min(evidence["score"], evidence["support"] / LEAST_SUPPORT) / evidence["threshold"],
-    )
+        register = partial(rs_covgmm.register, *paths, search="local", workers=1)
+        on_tensor, on_either = (register(learnt_field=is_on).to_dict() for is_on in (False, True))
+    is_like = on_tensor["references"][0]["kind"] == on_tensor["target"]["kind"]
+    ratios = {"like_tail" if is_like else "unlike_tail": _ratio(on_tensor)}
+    if (on_either["evidence"] or {}).get("field") == "learnt":  # grey chips that seem to be of one kind try it too
+        ratios["learnt_tail"] = _ratio(on_either)
+    return ratios
+
+
+def _ratio(record: dict[str, Any]) -> float:
+    evidence = record["evidence"]
+    return min(evidence["score"], evidence["support"] / LEAST_SUPPORT) / evidence["threshold"] if evidence else 0.0
 
 
 def reached_once_in(ratios: np.ndarray, trials: float) -> float:
@@ -85,17 +90,12 @@ def reached_once_in(ratios: np.ndarray, trials: float) -> float:
     return float(np.sqrt(start + excess.mean() * np.log(_TOP * trials)))
 
 
-def fit_tails(trials: list[tuple[str, str, float]]) -> dict[str, float]:
-    """An optical and a SAR image are tried with two fields, which share their false alarms."""
-    sensors, fields, ratios = map(np.array, zip(*trials, strict=True))
+def fit_tails(trials: list[dict[str, float]]) -> dict[str, float]:
+    """The factors at which unrelated pairs pass as often as the search allows."""
     tails = {}
-    for name, of_sensors, field, share in (
-        ("like_tail", "like", "tensor", 1.0),
-        ("unlike_tail", "unlike", "tensor", 0.5),
-        ("learnt_tail", "unlike", "learnt", 0.5),
-    ):
-        own = np.where(fields == field, ratios, 0)[sensors == of_sensors]
-        factor = reached_once_in(own, 1 / (share * FALSE_ALARMS))
+    for name in sorted({name for trial in trials for name in trial}):
+        own = np.array([trial[name] for trial in trials if name in trial])
+        factor = reached_once_in(own, 1 / (FALSE_ALARMS * (_LEARNT_SHARE if name == "learnt_tail" else 1)))
         tails[name] = max(getattr(CALIBRATION, name) * factor, _LEAST_TAIL)
         print(f"{name}: {len(own)} pairs; the highest reaches {own.max():.2f} of its threshold; factor {factor:.3f}")
     return tails
@@ -141,8 +141,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path, help="as for training.train; only held-out groups are used")
     parser.add_argument("--out", type=Path, default=FILE)
-    parser.add_argument("--unrelated", type=int, default=1500, help="trials for the tails; 0 keeps them")
-    parser.add_argument("--related", type=int, default=400, help="trials for the shared terms; 0 keeps them")
+    parser.add_argument("--unrelated", type=int, default=3000, help="trials for the tails; 0 keeps them")
+    parser.add_argument("--related", type=int, default=1000, help="trials for the shared terms; 0 keeps them")
     parser.add_argument("--truth-px", type=float, default=1.0, help="how far the pairs' own alignment may be off")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)

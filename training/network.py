@@ -7,7 +7,9 @@ which locks every match to whole pixels and which resampling wipes out.
 import copy
 import io
 import warnings
+from collections.abc import Sequence
 
+import onnx
 import torch
 from torch import nn
 
@@ -29,22 +31,40 @@ class _Residual(nn.Module):
         return torch.relu(features + self.layers(features))
 
 
-class Network(nn.Module):
-    """From (N, 1, rows, columns) inputs, whose sides are multiples of 4, to (N, CHANNELS, rows / 2, columns / 2)."""
+class _Level(nn.Module):
+    """Adds to its input what it finds at half that resolution, and at each further halving."""
 
-    def __init__(self, widths: tuple[int, int, int]) -> None:
+    def __init__(self, outer: int, width: int, *deeper: int) -> None:
         super().__init__()
-        full, half, quarter = widths
+        self.layers = nn.Sequential(
+            _convolution(outer, width, 2),
+            _Residual(width),
+            _Level(width, *deeper) if deeper else nn.Identity(),
+            nn.Conv2d(width, outer, 1),
+            nn.Upsample(scale_factor=2, mode="bilinear"),  # a learnt enlarging leaves a grid, which matches any other
+        )
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        return features + self.layers(features)
+
+
+class Network(nn.Module):
+    """From (N, 1, rows, columns) inputs, whose sides are multiples of 8, to (N, CHANNELS, rows / 2, columns / 2).
+
+    ``widths`` are its channels at full resolution, and after each of three halvings.
+    """
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        super().__init__()
+        full, half, *deeper = widths
         self.full = _convolution(1, full)
-        self.half_size = nn.Sequential(_convolution(full, half, 2), _Residual(half))
-        self.quarter = nn.Sequential(_convolution(half, quarter, 2), _Residual(quarter))
-        self.from_quarter = nn.ConvTranspose2d(quarter, half, 2, 2)
-        self.merge = _convolution(half, half)
+        self.half_size = nn.Sequential(
+            _convolution(full, half, 2), _Residual(half), _Level(half, *deeper), _convolution(half, half)
+        )
         self.out = nn.Conv2d(half, CHANNELS, 3, 1, 1)
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
-        half = self.half_size(self.full(inputs))
-        return self.out(self.merge(half + self.from_quarter(self.quarter(half))))
+        return self.out(self.half_size(self.full(inputs)))
 
     def hidden_weights(self) -> list[nn.Parameter]:
         """The kernels of all but the first and the last layer."""
@@ -66,4 +86,14 @@ class Network(nn.Module):
                 opset_version=13,
                 dynamo=False,
             )
-        return file.getvalue()
+        return in_half_precision(file.getvalue())
+
+
+def in_half_precision(serialised: bytes) -> bytes:
+    """An ONNX model whose kernels are stored as float16, in half the room. It still computes in float32."""
+    model = onnx.load_from_string(serialised)
+    for kernel in (each for each in model.graph.initializer if len(each.dims) == 4):
+        name, stored = kernel.name, f"{kernel.name}.float16"
+        kernel.CopyFrom(onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(kernel).astype("float16"), stored))
+        model.graph.node.insert(0, onnx.helper.make_node("Cast", [stored], [name], to=onnx.TensorProto.FLOAT))
+    return model.SerializeToString()

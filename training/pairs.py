@@ -12,6 +12,7 @@ import rasterio
 
 _HELD_OUT = 0.4  # of the small groups
 _SMALL_GROUP = 0.02  # of the pairs: a larger group is one landscape, which would be most of what is held out
+_GROUP_GROWTH = 0.75  # the power of its area that a group counts for: 400 chips count as 90
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,15 @@ def split(pairs: list[Pair]) -> tuple[list[Pair], list[Pair]]:
         return small and zlib.crc32(pair.group.encode()) / 2**32 < _HELD_OUT
 
     return [pair for pair in pairs if not is_held_out(pair)], [pair for pair in pairs if is_held_out(pair)]
+
+
+def shares(pairs: list[Pair]) -> np.ndarray:
+    """How often to draw each pair: by its area, but less in a large group, whose pairs repeat one landscape."""
+    areas = Counter[str]()
+    for pair in pairs:
+        areas[pair.group] += pair.sar[0].size
+    weights = np.array([pair.sar[0].size * areas[pair.group] ** (_GROUP_GROWTH - 1) for pair in pairs])
+    return weights / weights.sum()
 
 
 def _read(path: Path) -> np.ndarray:

@@ -13,6 +13,8 @@ from training.pairs import Pair
 MOST_SHIFT = 10
 """Pixels each way between a sample's two crops."""
 _SCALES = 0.55, 1.9  # of the pair's pixels to one of the sample's
+# How often a sample is turned by 0, 1, 2 and 3 quarters. On a map, SAR looks east or west, which is worth learning.
+_QUARTER_TURNS = 0.44, 0.06, 0.44, 0.06
 _MISALIGNMENT = 0.015  # radians, and of scale: what a search leaves between two of its poses
 
 
@@ -26,9 +28,8 @@ class Sample:
     """(dx, dy)."""
 
 
-def draw(pairs: list[Pair], rng: np.random.Generator, side: int, varied: bool = True) -> Sample:
-    """A sample of a pair chosen at random. Unless ``varied``, it is the pair's own pixels."""
-    pair = pairs[rng.integers(len(pairs))]
+def draw(pair: Pair, rng: np.random.Generator, side: int, varied: bool = True) -> Sample:
+    """A sample from anywhere in a pair. Unless ``varied``, it is the pair's own pixels."""
     size, shift = np.array(pair.sar.shape[:0:-1]), rng.integers(-MOST_SHIFT, MOST_SHIFT + 1, 2)
     part = _pose(rng, most_scale=size.min() / (side + 2 * MOST_SHIFT)) if varied else np.eye(2)
     reach = np.minimum(np.abs(part).sum(axis=1) * (side / 2 + MOST_SHIFT), size / 2)
@@ -39,13 +40,13 @@ def draw(pairs: list[Pair], rng: np.random.Generator, side: int, varied: bool = 
     if not varied:
         return Sample(_as_optical(optical.mean(axis=0)), _as_sar(sar.mean(axis=0), "lee"), tuple(shift))
     optical = _as_optical(_vary_optical(optical, rng))
-    sar = _as_sar(_vary_sar(sar.mean(axis=0), rng), rng.choice(["lee", "none"], p=[0.85, 0.15]))
+    sar = _as_sar(_vary_sar(sar.mean(axis=0), rng), rng.choice(["lee", "none"], p=[0.75, 0.25]))
     return Sample(_with_gaps(optical, rng), _with_gaps(sar, rng), tuple(shift))
 
 
 def _pose(rng: np.random.Generator, most_scale: float) -> np.ndarray:
     """From a sample's pixels to its pair's: half are only flipped and turned by quarters, which resamples nothing."""
-    angle, scale = rng.integers(4) * np.pi / 2, 1.0
+    angle, scale = rng.choice(4, p=_QUARTER_TURNS) * np.pi / 2, 1.0
     if rng.random() < 0.5:
         angle += rng.uniform(-0.3, 0.3)
         scale = min(np.exp(rng.uniform(*np.log(_SCALES))), 0.85 * most_scale)

@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.features.learnt import joined_field
+from rs_covgmm.features.learnt import GRAIN, joined_field
 from rs_covgmm.features.structure import structure
 from rs_covgmm.features.tensor import tensor_field
 
@@ -26,6 +26,8 @@ class Field:
     name: str
     of_reference: MakeField
     of_target: MakeField
+    grain: int = 1
+    """The side, in pixels, of the blocks that it can be averaged over and still show its peak."""
 
 
 def _structure_field(image: Image) -> Array:
@@ -41,4 +43,4 @@ TENSOR = Field("tensor", tensor_field, tensor_field)
 @cache  # so that it equals itself, which two partial functions never do
 def learnt(reference_kind: str, target_kind: str) -> Field:
     """For an "optical" and a "sar" image, in either order. It takes ten times as long again, and finds most."""
-    return Field("learnt", partial(joined_field, reference_kind), partial(joined_field, target_kind))
+    return Field("learnt", partial(joined_field, reference_kind), partial(joined_field, target_kind), GRAIN)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from scipy import fft
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.filters import blur, fill_gaps
@@ -17,13 +18,16 @@ from rs_covgmm.features.tensor import POWER, tensor_field
 WEIGHTS = Path(__file__).parent / "weights"
 """The folder of optical.onnx and sar.onnx."""
 CHANNELS = 16
+GRAIN = 2
+"""Pixels of an image, each way, to one of a network's output."""
 
 _DETAIL_SIGMA = 8.0  # pixels: what varies more slowly is lighting, haze or incidence angle
 _CALM = 0.3  # of the mean contrast: keeps the noise of water and bare fields from being raised to that of towns
 _MOST_DEVIATIONS = 5.0  # a corner reflector would otherwise be all that its surroundings say
-_STRIDE = 4  # a network halves its input twice
+_STRIDE = 8  # a network halves its input three times
 _MARGIN = 16  # pixels: a network responds to the edge of its input, and the edges of two images would match
-_TENSOR_WEIGHT = 0.6  # against 1 for the learnt channels together
+_WHITENING_FLOOR = 1.0  # times the mean power; 0.6 to 3 do about as well
+_TENSOR_WEIGHT = 0.5  # against 1 for the learnt channels together
 _loaded = threading.local()  # an OpenCV network holds its input and its activations, so no two threads can share one
 
 
@@ -37,19 +41,33 @@ def network_input(image: Image) -> Array:
 
 
 def learnt_field(kind: str, image: Image) -> Array:
-    """(rows, columns, CHANNELS) float32, of an "optical" or a "sar" image: zero-mean, of unit power, zero in gaps."""
+    """(rows, columns, CHANNELS) float32, of an "optical" or a "sar" image: whitened, of unit power, zero in gaps."""
     valid = np.isfinite(image)
     if not valid.any():
         return np.zeros((*image.shape, CHANNELS), np.float32)
-    rows, columns = image.shape
-    network = _network(kind)
     margins = [(_MARGIN, _MARGIN + -length % _STRIDE) for length in image.shape]
+    network = _network(kind)
     network.setInput(np.pad(network_input(image), margins)[None, None])
-    half_size = np.ascontiguousarray(np.moveaxis(network.forward()[0], 0, -1))
-    enlarged = cv2.resize(half_size, None, fx=2, fy=2, interpolation=cv2.INTER_LINEAR)
-    field: Array = enlarged[_MARGIN : _MARGIN + rows, _MARGIN : _MARGIN + columns]
-    field = (field - field[valid].mean(axis=0, dtype=float).astype(np.float32)) * valid[..., None]
+    planes = network.forward()[0]
+
+    weights = cv2.resize(np.pad(valid, margins).astype(np.float32), planes.shape[:0:-1], interpolation=cv2.INTER_AREA)
+    means = (planes * weights).sum(axis=(1, 2), keepdims=True) / weights.sum()
+    size = [fft.next_fast_len(length, real=True) for length in weights.shape]
+    spectra = fft.rfft2((planes - means) * weights, size)
+    whitened = fft.irfft2(spectra * whitening_gain(spectra), size)
+
+    enlarged = cv2.resize(cv2.merge(list(whitened)), None, fx=GRAIN, fy=GRAIN, interpolation=cv2.INTER_LINEAR)
+    field: Array = enlarged[_MARGIN:, _MARGIN:][: image.shape[0], : image.shape[1]] * valid[..., None]
     return field / np.float32(np.sqrt(np.square(field).sum(dtype=float) / valid.sum()) + 1e-6)
+
+
+def whitening_gain(spectra: Array) -> Array:
+    """What to multiply the real transforms of a field's channels by, to flatten the peaks of their power.
+
+    A network marks whole slopes, woods and towns. Unflattened, those few large patches set the spread of chance.
+    """
+    power = fft.ifftshift(blur(fft.fftshift((spectra.real**2 + spectra.imag**2).sum(axis=0), axes=0), 1.5), axes=0)
+    return 1 / np.sqrt(power / (power.mean() + np.float32(1e-30)) + np.float32(_WHITENING_FLOOR))
 
 
 def joined_field(kind: str, image: Image) -> Array:

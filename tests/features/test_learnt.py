@@ -11,12 +11,14 @@ from scipy.special import ndtri
 
 import rs_covgmm
 from rs_covgmm.features import learnt
+from rs_covgmm.features.correlation import Spectrum, score_offsets
 from rs_covgmm.features.learnt import WEIGHTS, learnt_field
+from rs_covgmm.features.tensor import tensor_field
 from rs_covgmm.registration.search.pyramid import Pyramid
 from rs_covgmm.simulate.scenes import Pose, write_scene
 from tests.support import camera, error_px, read, register, sar
 from training import calibrate
-from training.pairs import Pair, read_pairs, split
+from training.pairs import Pair, read_pairs, shares, split
 from training.samples import draw
 
 
@@ -43,6 +45,24 @@ def test_the_peak_is_one_smooth_hill_whatever_the_shifts_parity(tmp_path, x, y):
     for way in np.array([(1, 0), (-1, 0), (0, 1), (0, -1)]):
         flank = [np.vdot(optical, np.roll(radar, (x, y) + far * way, (1, 0))) for far in range(4)]
         assert flank == sorted(flank, reverse=True)
+
+
+@pytest.mark.parametrize("kind", ["optical", "sar"])
+def test_a_field_has_no_grid_of_its_own(kind):
+    """Two such grids would match each other at every fourth or eighth pixel."""
+    field = learnt_field(kind, np.random.default_rng(0).standard_normal((320, 320), "float32"))
+    by_phase = field.reshape(40, 8, 40, 8, -1).mean(axis=(0, 2))
+    assert np.square(by_phase - by_phase.mean(axis=(0, 1))).sum(axis=2).mean() < 0.003
+
+
+def test_large_patches_do_not_drown_the_peak_of_a_large_chip(tmp_path):
+    images = [logarithm(tmp_path, sensor, Pose((256, 256), (80, 80))) for sensor in (camera(), sar())]
+    learnt_pair = [learnt_field(kind, image) for kind, image in zip(("optical", "sar"), images, strict=True)]
+    learnt_score, tensor_score = (
+        score_offsets(*(Spectrum.of(field, (288, 288)) for field in fields), np.full(2, -1), np.full(2, 1))[0].max()
+        for fields in (learnt_pair, map(tensor_field, images))
+    )
+    assert learnt_score > 0.8 * tensor_score
 
 
 def test_a_field_is_zero_in_gaps_and_alike_on_every_thread(tmp_path):
@@ -99,7 +119,8 @@ def folder(tmp_path):
 
 
 def test_samples_are_seeded_and_a_known_shift_apart(folder):
-    same = [Pair("a", "a", pair.optical, pair.optical) for pair in read_pairs(folder)]
+    optical = read_pairs(folder)[0].optical
+    same = Pair("a", "a", optical, optical)
     one, again = (draw(same, np.random.default_rng(3), 64) for _ in range(2))
     np.testing.assert_array_equal(one.sar, again.sar)
     plain = draw(same, np.random.default_rng(4), 64, varied=False)
@@ -110,6 +131,12 @@ def test_samples_are_seeded_and_a_known_shift_apart(folder):
 def test_no_group_is_both_trained_on_and_held_out():
     trained, held_out = split([Pair(str(number), f"group {number // 3}", None, None) for number in range(300)])
     assert trained and held_out and not {pair.group for pair in trained} & {pair.group for pair in held_out}
+
+
+def test_a_large_group_is_drawn_from_more_often_but_not_in_proportion():
+    chip = np.zeros((1, 8, 8))
+    often = shares([Pair(str(number), "large" if number else "small", chip, chip) for number in range(17)])
+    assert often.sum() == pytest.approx(1) and often[1:].sum() / often[0] == pytest.approx(8)
 
 
 def test_a_tail_is_extrapolated_past_its_trials():
@@ -127,7 +154,7 @@ def test_the_shared_terms_are_found_again():
 
 
 def test_calibration_measures_pairs_from_a_folder(folder):
-    sensors, _, ratio = calibrate.chance_trial((folder,), 0, 0)
+    ratios = calibrate.chance_trial((folder,), 0, 0)
     error, own, of_bias, of_noise = calibrate.error_trial((folder,), 0, 0)
-    assert sensors == "unlike" and 0 < ratio < 1
+    assert ratios.keys() == {"unlike_tail", "learnt_tail"} and all(0 < ratio < 1 for ratio in ratios.values())
     assert error < 1 and min(own, of_bias, of_noise) > 0
