@@ -146,6 +146,12 @@ class View:
     def box(self) -> Box:
         return Box(self.low, self.low + self.step * np.array(self.image.shape[1::-1]))
 
+    def within(self, box: Box) -> "View":
+        """Those of its own pixels that a box of the grid touches."""
+        box &= self.box
+        pixels = Box.around(self.to_grid.inverse()(np.array([box.low, box.high])))
+        return View(self.image[pixels.slices], self.low + self.step * pixels.low, self.step)
+
     def sample(self, to_grid: PointMap, shape: tuple[int, int]) -> Image:
         """The patch whose pixels ``to_grid`` sends to the grid."""
         from_grid = self.to_grid.inverse()

@@ -93,3 +93,10 @@ def test_tiles_cover_a_box_exactly_once(width, height, side):
     tiles = [tile for row in box.split(side) for tile in row]
     assert sum(tile.area for tile in tiles) == box.area
     assert max(tile.size.max() for tile in tiles) <= side
+
+
+def test_part_of_a_view_keeps_its_pixels_in_place():
+    view = View(np.arange(80, dtype="float32").reshape(8, 10), np.array([100.0, 50.0]), 3.0)
+    part = view.within(Box(np.array([107.0, 20.0]), np.array([116.0, 58.0])))
+    assert np.array_equal(part.image, view.image[:3, 2:6])
+    assert (part.box.low.tolist(), part.box.high.tolist()) == ([106, 50], [118, 59])
