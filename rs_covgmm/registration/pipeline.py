@@ -18,7 +18,7 @@ from rs_covgmm.registration.judging.final_fit import conclude, reject
 from rs_covgmm.registration.judging.uncertainty import drift_of
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.layout import Layout, lay_out
-from rs_covgmm.registration.matching.passes import FittedMatching, match_tiles
+from rs_covgmm.registration.matching.passes import THOROUGH_AREA, FittedMatching, match_tiles
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair
@@ -28,6 +28,7 @@ from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.near import clouds_at
 from rs_covgmm.registration.search.overview import Views, as_matched, read_overviews
+from rs_covgmm.registration.search.refinement import refined
 from rs_covgmm.registration.search.replan import replanned
 from rs_covgmm.registration.search.searches import SEARCHES, run_searches
 from rs_covgmm.results.match_table import MatchTable
@@ -133,7 +134,7 @@ def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Loc
         pair, found = ground.after_near_search(context, found)
     if not (found and verdict.is_convincing(found)):
         return _NotLocated(verdict.explain_no_match(pair, views, found), pair, views, found)
-    if rejection := verdict.judge_rivals(found) or verdict.judge_shear(found):
+    if rejection := verdict.judge_rivals(found):
         return _NotLocated(rejection, pair, views, found)
     if pair.mode == "near":
         return _Located(pair, views, found)
@@ -148,9 +149,14 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
 
     # 4. Match tiles, leaving out cloud where that makes the pair match better.
     orthorectified = as_matched(pair, views)
-    clouds = clouds_at(SearchContext.of(pair, orthorectified, runner, found.field), found)
+    context = SearchContext.of(pair, orthorectified, runner, found.field)
+    clouds = clouds_at(context, found)
     record = recording.describe_clouds(record, orthorectified, clouds)
-    matching = match_tiles(clouds.hide_in(pair), views, found, ground, runner)
+    cloudless = clouds.hide_in(pair)
+    if pair.footprint.area <= THOROUGH_AREA:
+        context = SearchContext.of(pair, as_matched(cloudless, views), runner, found.field) if any(clouds) else context
+        found = refined(context, found)
+    matching = match_tiles(cloudless, views, found, ground, runner)
     record, table = recording.describe_matching(record, matching, ground)
     if not isinstance(matching, FittedMatching):
         return reject(record, verdict.explain_few_matches(pair, views, found, matching)), table
@@ -158,12 +164,12 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
         return reject(record, rejection), table
 
     # 5. Fit the final model, and measure how well it is known.
-    record = recording.describe_drift(record, drift_of(found, matching))
+    record = recording.describe_drift(record, found, drift_of(found, matching))
     record = replace(record, displaced=find_displaced(views, matching, runner))
     fitted, table = conclude(record, table, pair.settings.model, ground)
 
     # 6. Judge it.
-    rejection = verdict.judge_result(pair, fitted, table) if isinstance(fitted, Registered) else None
+    rejection = verdict.judge_result(pair, found, fitted, table) if isinstance(fitted, Registered) else None
     return reject(fitted, rejection) if rejection else fitted, table
 
 

@@ -9,6 +9,7 @@ import rasterio
 
 from rs_covgmm._version import __version__
 from rs_covgmm.errors import redact
+from rs_covgmm.features.fields import TENSOR
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.placement import Placement, best_affine, lattice, ring
 from rs_covgmm.geometry.resample import View
@@ -134,13 +135,13 @@ def _describe_search(found: Finding) -> Evidence:
         rival=found.rival,
         hypotheses=round(hypotheses_for(found.pose.threshold)),
         found_by=found.found_by,
-        field=found.field.name,
+        field=found.fine_field.name if found.field == TENSOR else found.field.name,
     )
 
 
-def describe_drift(record: Record, drift: float) -> Record:
-    """Add how far, in grid pixels, the matches have settled from the search's pose."""
-    return replace(record, evidence=record.evidence and replace(record.evidence, drift_px=drift))
+def describe_drift(record: Record, found: Finding, drift: float) -> Record:
+    """Add how far, in grid pixels, the matches have settled from the search's pose; and the field that they were of."""
+    return replace(record, evidence=replace(_describe_search(found), drift_px=drift))
 
 
 def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:

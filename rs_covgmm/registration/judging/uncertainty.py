@@ -12,9 +12,10 @@ from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.registration.calibration import CALIBRATION
 from rs_covgmm.registration.matching.fit import Fit
-from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
+from rs_covgmm.registration.matching.least_squares import REAL_NOISE, LeastSquares, Matches
 from rs_covgmm.registration.matching.passes import FittedMatching
 from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.poses import PEAK_RADIUS
 
 _TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors, over their RMS
 # How many of an affine's six terms each model fits freely. The rest it holds at 0; a spline fades to a simpler model.
@@ -35,7 +36,7 @@ def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, windo
     """
     noise = float(np.median(matches.spreads[0].sum(axis=1)))
     residuals = matches.reference - fit.warp(matches.target) if fit.held_out is None else fit.held_out
-    unfollowed = max(float(np.average((residuals**2).sum(axis=1), weights=matches.weight)) - noise, 0)
+    unfollowed = max(float(np.average((residuals**2).sum(axis=1), weights=matches.weight)) - REAL_NOISE * noise, 0)
     bent = fit.warp(matches.target) - fit.linear(matches.target)
     straightened = Matches(matches.target, matches.reference - bent, matches.weight, matches.covariance)
     problem = LeastSquares(straightened, window)
@@ -58,11 +59,11 @@ def drift_of(found: Finding, matching: FittedMatching) -> float:
 
     The two measure one transform in different ways. Strong matches overrule the pose, but weak ones may have followed
     each other to a rival peak, and their scatter does not show that. Nor does it show a bias of the learnt field on a
-    sensor that it has never seen, so the tensor field's peak counts as a pose too. Where the pose itself is
-    in doubt, so do the windows that match elsewhere.
+    sensor that it has never seen, so the tensor field's peak counts as a pose too, as does the search's own rival.
+    Where the pose itself is in doubt, so do the windows that match elsewhere.
     """
     matches = matching.found
-    if found.is_local or np.median(matches.score[matches.use]) > _STRONG_SCORE:
+    if found.is_local or matches.median_score > _STRONG_SCORE:
         return 0.0
     places = matches.used().target
     apart = (matching.fit.warp(places) - found.warp(places)).mean(axis=0)
@@ -75,7 +76,17 @@ def drift_of(found: Finding, matching: FittedMatching) -> float:
         squared += max(distortion - (_RESOLVED_DISTORTION * pixel) ** 2, 0)
     if not found.beyond_doubt:
         squared += _of_dissent(matching)
-    return float(np.sqrt(squared))
+    return float(np.sqrt(squared + _of_rival(found)))
+
+
+def _of_rival(found: Finding) -> float:
+    """The least squared distance to a rival that would pass by itself, weighed by its share of the pose's margin.
+
+    SAR sees a forest's crowns and its floor, or a ridge and its valley, at two shifts, and both are true peaks.
+    """
+    pose = found.pose
+    share = max(found.rival - pose.threshold, 0) / max(pose.margin, 1e-6)
+    return share * (PEAK_RADIUS * pose.step * pose.transform.scale) ** 2
 
 
 def _of_dissent(matching: FittedMatching) -> float:
@@ -85,7 +96,7 @@ def _of_dissent(matching: FittedMatching) -> float:
     may be the ones that are right.
     """
     found = matching.found
-    is_clear = found.score >= np.median(found.score[found.use])
+    is_clear = found.score >= found.median_score
     dissents = is_clear & ~found.use & ~found.moved
     apart = found.reference[dissents, :, 2] - matching.fit.warp(found.target[dissents, :, 2])
     return float((apart**2).sum() / is_clear.sum())

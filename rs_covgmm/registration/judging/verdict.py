@@ -25,9 +25,9 @@ from rs_covgmm.results.record import DisplacedPart, Record, Registered
 THINNEST = 48
 """Pixels: the least overlap that is matched."""
 _LOCAL_STRETCH = 1.2  # five times what a near search tries
-_SHEARED = 3  # the freedom of a pose that is shifted, turned, scaled and sheared
 _WORST_RMSE = 5.0  # pixels
 _WORST_UNCERTAINTY = 8.0  # pixels
+_WORST_IN_DOUBT = 5.0  # likewise for a pose in doubt: real SAR of hills that states more has been 10 to 13 px off
 _MOST_MISSED = 0.4  # of the high-scoring matches: a model that is too simple settles on the part that it fits
 _MOST_DISPLACED = 0.2  # of the target: a smaller part gets a warning, and the rest is of use
 _BAND = 0.5  # of the target: matches over more of it would have shown a tilt
@@ -79,13 +79,6 @@ def judge_rivals(found: Finding) -> Rejection | None:
     if found.rival > min(found.pose.score - _RIVAL_GAP, _RIVAL_SHARE * found.pose.score):
         scores = f"{found.pose.score:.1f} and {found.rival:.1f}"
         return Rejection("ambiguous", f"Two different positions match about equally well, at {scores}.")
-    return None
-
-
-def judge_shear(found: Finding) -> Rejection | None:
-    """A placed product is seldom sheared, and hills often seem so. Only a pose beyond doubt tells the two apart."""
-    if found.found_by == "near" and found.pose.freedom >= _SHEARED and not found.beyond_doubt:
-        return Rejection("ambiguous", "The target matches best when sheared, and too weakly to tell that from hills.")
     return None
 
 
@@ -154,14 +147,14 @@ def judge_fit(fit: Fit, matches: Matches) -> Rejection | None:
     return None
 
 
-def judge_result(pair: Pair, record: Registered, table: MatchTable) -> Rejection | None:
+def judge_result(pair: Pair, found: Finding, record: Registered, table: MatchTable) -> Rejection | None:
     """What a fitted model still has to pass, unless a person has edited its matches."""
     missed, bound = share_missed(record, table, FAR), record.accuracy.uncertainty_px or 0
     if missed > _MOST_MISSED:
         return Rejection("poor_fit", f"The model misses {missed:.0%} of the high-scoring matches by over {FAR:g} px.")
     if _share_past_a_seam(record, table) > _MOST_DISPLACED or _may_miss_a_tilt(pair, record):
         return Rejection("poor_fit", describe_displaced(record))
-    if bound > _WORST_UNCERTAINTY:
+    if bound > (_WORST_UNCERTAINTY if found.beyond_doubt else _WORST_IN_DOUBT):
         said = distance(record.accuracy.uncertainty_m, bound)
         return Rejection("uncertain", f"The matches fix the correction only to within {said} over the target.")
     if record.offset.distance_px > pair.shift_limit + bound:

@@ -17,7 +17,8 @@ from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, frames_at
 
 HAND_SIGMA = 1.0
 """Pixels: how well a person is taken to place a point."""
-_REAL_NOISE = 2.0  # real matches scatter with about this many times the variance that their peaks promise
+REAL_NOISE = 2.0
+"""Real matches scatter with about this many times the variance that their peaks promise."""
 _PRIOR_MATCHES = 2.0  # how many independent residuals the peaks' own estimate of their noise is worth
 # The four linear terms, in pairs: turn and scale; then the two shears.
 LINEAR_TERMS = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], float)
@@ -68,7 +69,7 @@ class LeastSquares:
         whiten = (axes * np.sqrt(weights)[:, None]) @ axes.transpose(0, 2, 1)
         self._design = whiten @ self.design(matches.target)
         self._wanted = (whiten @ (matches.reference - matches.target)[:, :, None])[:, :, 0]
-        self._expected_variance = _REAL_NOISE * float(np.median(weights * variances))
+        self._expected_variance = REAL_NOISE * float(np.median(weights * variances))
 
     def design(self, points: Points) -> Array:
         """(N, 2, 6): how each term moves each point."""

@@ -18,7 +18,7 @@ from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, extrapolated, fit_scene
 from rs_covgmm.registration.matching.neighbours import mark_disagreeing
 from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool
-from rs_covgmm.registration.matching.tiles import Pass, Tile
+from rs_covgmm.registration.matching.tiles import SURE_SCORE, Pass, Tile
 from rs_covgmm.registration.matching.tiling import match_all, tile_boxes
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
@@ -36,7 +36,8 @@ _SAFE_STEP = 4  # grid pixels: a pose known to pixels this wide is well within t
 _WIDEST_SPACING = 80
 
 _FEW_MATCHED = 1 / 3  # of the windows: more show that the images share detail at this resolution
-_REDUCED_GAIN = 2.0  # times that share, to be worth coarser matches; cloud and water lower it at every resolution alike
+_CLOSE = 1.5  # grid pixels from the model: where peaks are vague, the mixture keeps partners that lie anywhere
+_REDUCED_GAIN = 1.5  # times that share, to be worth coarser matches; cloud and water lower it at every resolution alike
 _REDUCED_STEPS = (2.0, 4.0)
 
 # How many frames a pass aims for.
@@ -93,14 +94,16 @@ def match_tiles(pair: Pair, views: Views, found: Finding, ground: Ground, runner
 
     Where the images share no fine detail, the matches of a reduced pass are the answer.
     """
-    matcher = _Matcher(views, _overlap(pair, found.warp), found.field, ground, runner)
+    matcher = _Matcher(views, _overlap(pair, found.warp), found.fine_field, ground, runner)
     guided = matcher.coarse_passes(_Guided(pair, found.warp), found.pose.step)
     if ground.has_relief and matcher.overlap.area > _CHEAP_AREA:
         guided = matcher.sampled_passes(guided)
     full = matcher.full_passes(guided)
     may_reduce = matcher.overlap.area <= _CHEAP_AREA and pair.settings.model != "nonrigid" and not ground.has_relief
-    if may_reduce and _share_matched(full) < _FEW_MATCHED:
-        return matcher.reduced_pass(guided, found.pose.step, _REDUCED_GAIN * _share_matched(full)) or full
+    # Sure matches that miss the model show relief. A reduced pass would only hide it from the bound.
+    if may_reduce and _usual_score(full) < SURE_SCORE and (share := _share_matched(full, _CLOSE)) < _FEW_MATCHED:
+        reducing = replace(matcher, field=found.field)  # the search has shown this one to match when reduced
+        return reducing.reduced_pass(guided, found.pose.step, _REDUCED_GAIN * share) or full
     return full
 
 
@@ -109,7 +112,6 @@ class _Matcher:
     views: Views
     overlap: Box
     field: Field
-    """The one that the search found the pose by."""
     ground: Ground
     runner: Runner
 
@@ -169,14 +171,15 @@ class _Matcher:
             previous = matching
         return matching
 
-    def reduced_pass(self, guided: _Guided, coarsest: float, least_share: float) -> FittedMatching | None:
-        """The finest pass, down to pixels ``coarsest`` wide, in which so large a share of the windows match.
+    def reduced_pass(self, guided: _Guided, coarsest: float, least_close: float) -> FittedMatching | None:
+        """The finest pass, down to pixels ``coarsest`` wide, in which so large a share of the windows match closely.
 
         A blurred image, or a hillshade of a noisy DEM, has false peaks at full resolution and true ones when reduced.
         """
         for step in (step for step in _REDUCED_STEPS if step <= round(coarsest)):
             matching = self._run(guided.pair, self._plan(guided, step, _USUAL_WINDOW, _LINEAR_FRAMES))
-            if isinstance(matching, FittedMatching) and _share_matched(matching) > max(least_share, _FEW_MATCHED):
+            is_better = _share_matched(matching) > _FEW_MATCHED and _share_matched(matching, _CLOSE) > least_close
+            if isinstance(matching, FittedMatching) and is_better:
                 return matching
         return None
 
@@ -249,10 +252,21 @@ class _Matcher:
         return (moved < 0.7 * noise and next_window == matching.plan.window) or count >= enough_passes
 
 
-def _share_matched(matching: Matching) -> float:
-    """Of the windows. One on ground that has moved has found its partner, although the model leaves it out."""
-    found = matching.found
-    return float((found.use | found.moved).mean()) if isinstance(matching, FittedMatching) else 0.0
+def _share_matched(matching: Matching, within: float = np.inf) -> float:
+    """Of the windows, those whose partner lies so many grid pixels from the model, or nearer.
+
+    One on ground that has moved has found its partner, although the model leaves it out.
+    """
+    if not isinstance(matching, FittedMatching):
+        return 0.0
+    found, fit = matching.found, matching.fit
+    apart = np.linalg.norm(found.reference[:, :, 2] - fit.warp(found.target[:, :, 2]), axis=1) / fit.linear.scale
+    return float(((found.use & (apart < within)) | found.moved).mean())
+
+
+def _usual_score(matching: Matching) -> float:
+    """The matches' median. Where there are too few for a model, it is taken to be about that of a chance peak."""
+    return matching.found.median_score if isinstance(matching, FittedMatching) else _GOOD_SCORE / 2
 
 
 def _has_spread(matching: FittedMatching, previous: Matching | None) -> bool:
@@ -289,9 +303,7 @@ def _fitting(window: int, room: float) -> int:
 
 def _window_for(matching: Matching, first: int, nonrigid: bool) -> int:
     """Wider where the images have little in common; narrower, for a non-rigid model, where they have much."""
-    found = matching.found
-    score = float(np.median(found.score[found.use])) if isinstance(matching, FittedMatching) else _GOOD_SCORE / 2
-    wanted = matching.plan.window * _GOOD_SCORE / score
+    wanted = matching.plan.window * _GOOD_SCORE / _usual_score(matching)
     narrowest = min(first, _NONRIGID_WINDOWS[0]) if nonrigid else first
     widest = _NONRIGID_WINDOWS[-1] if nonrigid or matching.overlap.area > _CHEAP_AREA else _WINDOWS[-1]
     widths = [width for width in (first, *_WINDOWS) if narrowest <= width <= widest]

@@ -52,6 +52,11 @@ class Correspondences:
         """(N,): which are matches."""
         return self.posterior > CONFIDENT
 
+    @property
+    def median_score(self) -> float:
+        """Of those that are matches."""
+        return float(np.median(self.score[self.use]))
+
     def used(self) -> Matches:
         """The centres of those that are matches."""
         use = self.use

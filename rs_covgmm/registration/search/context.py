@@ -31,6 +31,8 @@ class SearchContext:
 
     def with_field(self, field: Field) -> Self:
         """With another field, and the same share of the false alarms."""
+        if field == self.field:
+            return self
         if field not in self.other_scorers:
             self.other_scorers[field] = _scorer(self.pair, self.views, field)
         return replace(self, scorer=self.other_scorers[field]).with_share(self.prior.share)

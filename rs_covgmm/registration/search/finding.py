@@ -7,11 +7,14 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
+from rs_covgmm.registration.search.prior import SHEARED
 from rs_covgmm.results.record import FoundBy
 
 _FAR_BEHIND = 0.6  # of the best score: such a pose is no rival, and needs no second look
 _HOPELESS = -3.0  # standard deviations under the threshold: more than turning and shearing can make up
-_FINEST_SIDE = 512  # pixels: a finer look costs more than the tiles' matching does
+_OUT_OF_REACH = -2.2  # likewise under that of a freer pose: more than one further freedom can make up
+FINEST_SIDE = 512
+"""Pixels: a finer look costs more than the tiles' matching does."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Finding:
     field: Field
     """The one that these scores are of."""
     clouds: Clouds = NO_CLOUDS
+    refined_on: Field | None = None
+    """The field that has proved the more exact at full resolution, if they were compared."""
     to_tensor_peak: tuple[float, float] = (0.0, 0.0)
     """For a pose on the learnt field: the shift, in grid pixels, to the tensor field's own peak nearby."""
     is_local: bool = False
@@ -43,6 +48,11 @@ class Finding:
         return self.tilted or self.pose.transform
 
     @property
+    def fine_field(self) -> Field:
+        """The one to match tiles on at full resolution."""
+        return self.refined_on or self.field
+
+    @property
     def beyond_doubt(self) -> bool:
         """Whether the search may stop here."""
         return min(self.pose.score, self.support) > self.pose.stopping_score
@@ -50,7 +60,7 @@ class Finding:
 
 def follow(scorer: PoseScorer, poses: list[Pose], side: float, found_by: FoundBy) -> Finding:
     """Climb to ever finer resolutions from distinct poses, best first, that were found at ``side`` pixels."""
-    finest = scorer.smaller_side(poses[0].transform.scale) / scorer.step_for(_FINEST_SIDE, poses[0].transform.scale)
+    finest = scorer.smaller_side(poses[0].transform.scale) / scorer.step_for(FINEST_SIDE, poses[0].transform.scale)
     levels = [(side, poses)]
     while side < 0.9 * finest and poses[0].score < poses[0].stopping_score:
         side = min(2 * side, finest)
@@ -72,8 +82,8 @@ def follow(scorer: PoseScorer, poses: list[Pose], side: float, found_by: FoundBy
 def _freed(scorer: PoseScorer, pose: Pose, side: float) -> Pose:
     """Let a pose turn, and then shear, for as long as that gains more than it costs."""
     best = scorer.climb(pose, side, rounds=4)
-    for freedom in range(pose.freedom + 1, 4):
-        if best.margin < _HOPELESS / 2:
+    for freedom in range(pose.freedom + 1, SHEARED + 1):
+        if scorer.pose(best.transform, best.score, best.step, freedom).margin < _OUT_OF_REACH:
             break
         freer = scorer.climb(best, side, rounds=2 * freedom, freedom=freedom)
         best = freer if freer.margin > best.margin else best

@@ -16,6 +16,7 @@ from rs_covgmm.registration.search.context import SearchContext, near_prior
 from rs_covgmm.registration.search.finding import Finding, follow
 from rs_covgmm.registration.search.overview import Views, read_view
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
+from rs_covgmm.registration.search.prior import SHIFTED
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
 
 
@@ -101,7 +102,7 @@ def clouds_at(context: SearchContext, found: Finding) -> Clouds:
     """The cloud to leave out of the matching. A pose may have been beyond doubt before any was looked for."""
     if any(found.clouds) or found.tilted or not context.is_scorable:
         return found.clouds
-    pose = replace(found.pose, freedom=1)
+    pose = replace(found.pose, freedom=SHIFTED)
 
     def score(scorer: PoseScorer) -> float:
         return scorer.climb(pose, MEDIUM.side, rounds=0).score
@@ -116,7 +117,10 @@ def _look(scorer: PoseScorer, look: Look, reach: float) -> Finding | None:
     scans = (
         scorer.scan_angles(side, np.exp(zoom), _ladder(look.turn, side), reach) for zoom in _ladder(look.zoom, side)
     )
-    poses = scorer.distinct([pose for poses in scans for pose in poses], look.keep)
+    poses, grain = [pose for poses in scans for pose in poses], scorer.correlated.grain
+    if grain > 1:  # a peak that falls between two blocks has scored too low
+        poses = [scorer.peak_near(pose) for pose in scorer.distinct(poses, grain * look.keep)]
+    poses = scorer.distinct(poses, look.keep)
     return follow(scorer, poses, side, "near") if poses else None
 
 

@@ -17,15 +17,16 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.linear import Linear, similarity
-from rs_covgmm.registration.search.prior import TYPICAL_RADIUS, Prior
-from rs_covgmm.registration.search.pyramid import Pyramid
+from rs_covgmm.registration.search.prior import SHIFTED, TURNED, TYPICAL_RADIUS, Prior
+from rs_covgmm.registration.search.pyramid import Pyramid, in_blocks
 
+PEAK_RADIUS = 5
+"""Pixels: a second peak closer than this is the first one's shoulder."""
 _SPOT = 33  # pixels: the side of the one area that a match must be able to do without; a third of a small image
 _LEAST_LEFT = 0.05  # of the variance: a spot that is nearly the whole image must not magnify the rest without bound
 _NUDGE = 1.3  # pixels, at a typical point: far enough to feel a peak's curvature, and still on its flank
 _LONGEST_STEP = 1.5  # nudges: a parabola through three samples is not to be trusted much past them
 _SETTLED_STEP = 0.4  # nudges: about half a pixel, which the tiles' matching takes care of
-_PEAK_RADIUS = 5  # pixels: a second peak closer than this is the first one's shoulder
 _SHOULDER = 20  # pixels, out to which a high score belongs to the peak's own ridge
 _TAIL_REACH = 64  # pixels, out to which shifts are sampled for the tail of chance
 _TAIL_QUANTILE = 0.997  # as far out as those shifts can tell
@@ -49,6 +50,11 @@ class Pose:
     def margin(self) -> float:
         """By how many standard deviations of chance it passes its threshold."""
         return self.score - self.threshold
+
+    @property
+    def log_odds(self) -> float:
+        """Against a pose that just passes. They rank poses that are all right, but not equally exact."""
+        return (max(self.score, 0) ** 2 - self.threshold**2) / 2
 
     @property
     def stopping_score(self) -> float:
@@ -90,9 +96,12 @@ class PoseScorer:
         return Pose(transform, score, step, freedom, float(self.prior.needed(self.base @ transform, step, freedom)))
 
     def scan_angles(self, side: float, scale: float, angles: Array, reach: float) -> list[Pose]:
-        """At each angle, in radians, the few shifts within ``reach`` grid pixels whose margins are widest."""
+        """At each angle, in radians, the few shifts within ``reach`` grid pixels whose margins are widest.
+
+        They are only as exact as the field's grain.
+        """
         step, middle = self.step_for(side, scale), self.moving.view.box.centre
-        fixed, moving = self.fixed.field(step), self.moving.field(step)
+        fixed, moving = (in_blocks(each.field(step), self.correlated.grain) for each in (self.fixed, self.moving))
         spectra = lru_cache(maxsize=4)(lambda size: Spectrum.of(fixed.image, size))
         hull, poses = moving.to_grid(_hull(moving.image)) - middle, []
         for angle in angles:
@@ -110,7 +119,7 @@ class PoseScorer:
             scores, overlap, _ = score_offsets(spectra(size), Spectrum.of(turned, size), offsets.low, offsets.high)
             scores *= overlap > LEAST_OVERLAP * overlap.max()
             # Weigh each shift by its distance from the initial place.
-            freedom, at_origin = 1 if (angle, scale) == (0, 1) else 2, fixed.to_grid @ to_canvas
+            freedom, at_origin = SHIFTED if (angle, scale) == (0, 1) else TURNED, fixed.to_grid @ to_canvas
             distances = _distances(scores.shape, initial - offsets.low) * fixed.step
             for x, y in _peaks(scores - self.prior.needed_at(distances, at_origin, step, freedom), _PEAKS):
                 transform = Linear.scaling(1, (offsets.low + np.array([x, y])) * fixed.step) @ at_origin
@@ -155,7 +164,7 @@ class PoseScorer:
         for pose in sorted(poses, key=lambda pose: -pose.margin):
             place = pose.transform(marks)
             apart = np.linalg.norm(places - place, axis=2).mean(axis=1) / (pose.step * pose.transform.scale)
-            if (apart > _PEAK_RADIUS).all():
+            if (apart > PEAK_RADIUS).all():
                 kept.append(pose)
                 places = np.concatenate([places, place[None]])
                 if len(kept) == count:
@@ -174,6 +183,13 @@ class PoseScorer:
         kept, left = 1 - spots.max() / max(product.sum(), 1e-12), 1 - spot.sum() / max(variance.sum(), 1e-12)
         return float(pose.score * max(kept, 0) / np.sqrt(max(left, _LEAST_LEFT)))
 
+    def correlation(self, pose: Pose) -> float:
+        """The two fields' correlation coefficient under a pose, where both have data."""
+        moving, pulled = self._overlaid(pose, 0)
+        one, other = energy_of(moving), energy_of(pulled)
+        norm = np.sqrt(one[other > 0].sum(dtype=float) * other[one > 0].sum(dtype=float))
+        return float(product_of(pulled, moving).sum() / (norm + 1e-12))
+
     def differ(self, best: Pose, other: Pose) -> bool:
         """Whether two poses part ways on the ground that matches. Round a small island, many turns say the same."""
         weights = np.maximum(blur(product_of(*self._overlaid(best, 0)), _SPOT / 4), 0) ** 2
@@ -184,7 +200,7 @@ class PoseScorer:
         )
         marks = self.moving.field(best.step).to_grid(lattice(middle - np.sqrt(spread), middle + np.sqrt(spread), 2))
         apart = np.linalg.norm(best.transform(marks) - other.transform(marks), axis=1).mean()
-        return bool(apart > _PEAK_RADIUS * best.step * best.transform.scale)
+        return bool(apart > PEAK_RADIUS * best.step * best.transform.scale)
 
     def surroundings(self, pose: Pose) -> tuple[float, float]:
         """Two things that the pose's other shifts show.
@@ -198,8 +214,8 @@ class PoseScorer:
         scores, overlap, _ = score_offsets(Spectrum.of(pulled, size), Spectrum.of(moving, size), *ends)
         apart = _distances(scores.shape, np.full(2, reach))
         others = np.where(overlap > 2 * LEAST_OVERLAP * overlap.max(), scores, 0)
-        shoulder = others[(apart > _PEAK_RADIUS) & (apart < _SHOULDER)].max() / max(scores[apart < 2].max(), 1e-6)
-        tail = np.quantile(others[apart > _PEAK_RADIUS], _TAIL_QUANTILE) / ndtri(_TAIL_QUANTILE)
+        shoulder = others[(apart > PEAK_RADIUS) & (apart < _SHOULDER)].max() / max(scores[apart < 2].max(), 1e-6)
+        tail = np.quantile(others[apart > PEAK_RADIUS], _TAIL_QUANTILE) / ndtri(_TAIL_QUANTILE)
         return float(pose.score * shoulder), float(tail)
 
     def _overlaid(self, pose: Pose, margin: int) -> tuple[Array, Array]:
@@ -256,5 +272,5 @@ def _peaks(heights: Array, count: int) -> list[tuple[int, int]]:
     for _ in range(count):
         y, x = divmod(int(heights.argmax()), heights.shape[1])
         found.append((x, y))
-        heights[max(y - _PEAK_RADIUS, 0) : y + _PEAK_RADIUS + 1, max(x - _PEAK_RADIUS, 0) : x + _PEAK_RADIUS + 1] = -99
+        heights[max(y - PEAK_RADIUS, 0) : y + PEAK_RADIUS + 1, max(x - PEAK_RADIUS, 0) : x + PEAK_RADIUS + 1] = -99
     return found

@@ -43,7 +43,10 @@ LEARNT = Tail(least=CALIBRATION.learnt_tail, slack=0.12, most_near=1.5, most_wid
 _FIRST_LOOK = 128  # pixels: a larger image is looked at again for each doubling, and so gives chance more tries
 _FEWEST_LOOKS = 1.5
 _MOST_LOOKS = 3.0
-_NEAR_SHARES = {1: 0.5, 2: 0.2, 3: 0.05}  # of the prior, by a near pose's freedom: shifted; turned too; sheared too
+SHIFTED, TURNED, SHEARED = 1, 2, 3
+"""A pose's freedoms: how many pairs of parameters it has. Each includes those before it."""
+# Of the prior, for near poses. A placed product is seldom sheared, and hills often seem so: that needs a score near 9.
+_NEAR_SHARES = {SHIFTED: 0.55, TURNED: 0.2, SHEARED: 1e-6}
 _PROPOSED = 1 / 8  # of chance's peaks: a wide search scores only what it proposes, as unrelated pairs bear out
 _USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12
 _USUAL_TURN = 0.02  # likewise in radians, or in scale

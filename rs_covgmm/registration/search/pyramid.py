@@ -23,6 +23,15 @@ def side_of(view: View) -> float:
     return float(np.sqrt(np.isfinite(view.image).sum()) * view.step)
 
 
+def in_blocks(field: View, side: int) -> View:
+    """A field averaged over square blocks of its pixels. Blocks that its edge cuts are left out."""
+    if side == 1:
+        return field
+    rows, columns = (length // side for length in field.image.shape[:2])
+    blocks = cv2.resize(field.image[: rows * side, : columns * side], (columns, rows), interpolation=cv2.INTER_AREA)
+    return View(blocks, field.low, field.step * side)
+
+
 class Pyramid:
     """A view, with its field cached at each pixel size that has been asked for."""
 

@@ -1,7 +1,7 @@
 """The searches for the gross pose, cheapest first. They run in this order until one finds a pose beyond doubt."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from rs_covgmm.features.fields import TENSOR
@@ -61,11 +61,7 @@ _LOOKS = (
 def _search_learnt(context: SearchContext) -> Iterator[Finding | None]:
     fields = context.pair.learnt_fields
     for field in fields:
-        if found := run_searches(_LOOKS, context.with_field(field).with_share(1 / len(fields))):
-            pose, middle = found.pose, context.views.target.box.centre
-            on_tensor = context.scorer.peak_near(pose)
-            x, y = (on_tensor.transform(middle) - pose.transform(middle)).tolist()
-            yield replace(found, to_tensor_peak=(x, y))
+        yield run_searches(_LOOKS, context.with_field(field).with_share(1 / len(fields)))
 
 
 VIEW_SEARCHES = (
@@ -144,21 +140,18 @@ def run_searches(searches: Sequence[Search], context: SearchContext) -> Finding 
                 findings.append(found)
                 if (best := max(findings, key=_margin)).beyond_doubt:
                     return best
-    return max((_with_second_opinion(context, found) for found in findings), key=_margin, default=None)
+    if not context.pair.like_sensors and any(found.field != TENSOR for found in findings):
+        findings = [found for found in findings if not _is_tried_again_when_learnt(found)]
+    return max(findings, key=_margin, default=None)
 
 
 def _margin(found: Finding) -> float:
     return found.pose.margin
 
 
-def _with_second_opinion(context: SearchContext, found: Finding) -> Finding:
-    """A doubtful pose of optical against SAR must reach its threshold on the learnt field too, or it takes that score.
+def _is_tried_again_when_learnt(found: Finding) -> bool:
+    """The learnt field holds the tensor field and more, so it has the last word between optical and SAR.
 
-    Of the poses that pass on the tensor field alone, a fifth are over 6 px off, against one in thirty of the others.
+    In mountains the tensor field can peak sharply on one ridge's layover, where the learnt field shows a wide hill.
     """
-    pair, pose = context.pair, found.pose
-    is_of_whole_views = found.found_by == "near" and not (found.is_local or any(found.clouds))
-    if pose.margin < 0 or found.field != TENSOR or not is_of_whole_views or pair.like_sensors or not pair.learnt_fields:
-        return found
-    score = context.with_field(pair.learnt_fields[0]).scorer.peak_near(pose).score
-    return found if score >= pose.threshold else replace(found, pose=replace(pose, score=score))
+    return found.field == TENSOR and found.found_by == "near" and not (found.is_local or any(found.clouds))

@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 import pyogrio
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, map_coordinates
 
-import rs_covgmm
 from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.registration import pipeline
 from rs_covgmm.registration.judging.cautions import is_poorly_known
+from rs_covgmm.registration.search.prior import SHIFTED
+from rs_covgmm.registration.search.refinement import refined
 from rs_covgmm.registration.search.searches import run_searches
 from rs_covgmm.results.record import Accuracy
 from rs_covgmm.simulate.motion import MovingPose
@@ -121,15 +122,25 @@ def test_a_pair_that_shares_no_fine_detail_is_matched_reduced(tmp_path):
     assert error_px(tmp_path / "b.vrt", pose) < 0.6
 
 
+def test_ridges_that_scatter_sure_matches_are_not_averaged_out_of_the_bound(tmp_path):
+    reference = write_scene(tmp_path / "a.tif", camera(size=640), Pose((640, 640)), 0)
+    level = write_scene(tmp_path / "level.tif", sar(size=640), Pose((600, 600), (20, 20), (7.3, -5.6)), 1)
+    rows, columns = np.indices((600, 600))
+    parallax = 4 * np.sin(2 * np.pi * rows / 90)
+    ridged = map_coordinates(read(level)[0], [rows, columns + parallax], order=1, mode="nearest")
+    record = register(reference, rewrite(level, tmp_path / "b.tif", ridged[None]), tmp_path)
+    assert record["accuracy"]["uncertainty_px"] > parallax.std() and record["warnings"]
+
+
 @pytest.mark.parametrize(("shift", "degrees"), [(4, 0), (0, 4.2)], ids=["shifted", "turned"])
 @pytest.mark.parametrize(("sensor", "drift"), [(partial(sar(), looks=0.5), 4), (camera(), 0)])
 def test_only_strong_matches_overrule_the_search(scenes, tmp_path, monkeypatch, sensor, drift, shift, degrees):
-    def astray(searches, context):
-        found, middle = run_searches(searches, context), context.views.target.box.centre
+    def astray(context, found):
+        found, middle = refined(context, found), context.views.target.box.centre
         error = Linear.about(similarity(np.radians(degrees)), middle, middle + np.array([shift, 0]))
         return replace(found, pose=replace(found.pose, transform=found.pose.transform @ error))
 
-    monkeypatch.setattr(pipeline, "run_searches", astray)
+    monkeypatch.setattr(pipeline, "refined", astray)
     target = write_scene(tmp_path / "b.tif", sensor, Pose((128, 128), (150, 150), (4, -3)), 0)
     record = register(scenes.reference, target, tmp_path)
     bound = record["accuracy"]["uncertainty_px"]
@@ -139,19 +150,47 @@ def test_only_strong_matches_overrule_the_search(scenes, tmp_path, monkeypatch, 
     assert again["accuracy"]["uncertainty_px"] == pytest.approx(bound)
 
 
-@pytest.mark.parametrize("seed", [1, 3])
-def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(scenes, tmp_path, seed):
+@pytest.mark.parametrize("learnt_field", [True, False])
+def test_a_weak_pose_that_the_search_left_unturned_is_refined(scenes, tmp_path, monkeypatch, learnt_field):
+    def unturned(searches, context):
+        found, middle = run_searches(searches, context), context.views.target.box.centre
+        shift = Linear.scaling(1, found.pose.transform(middle) - middle)
+        return replace(found, pose=replace(found.pose, transform=shift, freedom=SHIFTED))
+
+    monkeypatch.setattr(pipeline, "run_searches", unturned)
+    pose = Pose((200, 200), (100, 100), (4, -3), degrees=2)
+    target = write_scene(tmp_path / "b.tif", partial(sar(), looks=0.5), pose, 0)
+    record = register(scenes.reference, target, tmp_path, *[] if learnt_field else ["--no-learnt-field"])
+    assert record["evidence"]["field"] == ("learnt" if learnt_field else "tensor")
+    assert record["evidence"]["drift_px"] < 1 and not record["warnings"]
+    assert error_px(tmp_path / "b.vrt", pose) < 1
+
+
+@pytest.mark.parametrize(("seed", "torn_by"), [(1, 8), (3, 7)])
+def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(scenes, tmp_path, seed, torn_by):
     def registered(slip):
         pose = MovingPose((110, 110), (120, 120), (3, -2), slip=slip, kind="fault", share=0.45)
         target = write_scene(tmp_path / f"{slip}.tif", partial(sar(), looks=0.7), pose, seed)
         return register(scenes.reference, target, tmp_path, "--max-shift", "20px")
 
-    whole, torn = registered(0), registered(8)
+    whole, torn = registered(0), registered(torn_by)
     assert whole["accuracy"]["uncertainty_px"] < 2 and not whole["warnings"]
     assert torn["accuracy"]["uncertainty_px"] > 3 and "known only to within" in torn["warnings"][0]
 
 
-def test_a_shear_is_believed_only_beyond_doubt(scenes, tmp_path):
+@pytest.mark.parametrize("share", [0, 0.6])
+def test_the_bound_counts_a_rival_that_would_pass_by_itself(scenes, tmp_path, monkeypatch, share):
+    def rivalled(searches, context):
+        found = run_searches(searches, context)
+        return replace(found, rival=found.pose.threshold + share * found.pose.margin)
+
+    monkeypatch.setattr(pipeline, "run_searches", rivalled)
+    target = write_scene(tmp_path / "b.tif", partial(sar(), looks=0.5), Pose((128, 128), (150, 150), (4, -3)), 0)
+    record = register(scenes.reference, target, tmp_path)
+    assert (record["accuracy"]["uncertainty_px"] > 4, bool(record["warnings"])) == (share > 0, share > 0)
+
+
+def test_a_shear_is_followed_if_it_is_clear_and_else_counts_in_the_bound(scenes, tmp_path):
     class Sheared(Pose):
         def ground(self, pixels):
             return super().ground(pixels) + 5 * (2 * pixels[..., ::-1] / self.shape[0] - 1)
@@ -163,5 +202,6 @@ def test_a_shear_is_believed_only_beyond_doubt(scenes, tmp_path):
     clear, pose = sheared(200, 2)
     assert register(scenes.reference, clear, tmp_path)["model"]["kind"] == "affine"
     assert error_px(tmp_path / "200.vrt", pose) < 0.7
-    weak = rs_covgmm.register(scenes.reference, sheared(112, 0.5)[0]).to_dict()
-    assert weak["reason"] == "ambiguous" and "sheared" in weak["message"]
+    target, pose = sheared(112, 0.5)
+    weak = register(scenes.reference, target, tmp_path)
+    assert error_px(tmp_path / "112.vrt", pose) < weak["accuracy"]["uncertainty_px"] and weak["warnings"]
