@@ -18,8 +18,11 @@ from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
-from rs_covgmm.result import Result, registration_of, signer_of, with_registration
-from rs_covgmm.results.record import Registered, read_record, require_registered
+from rs_covgmm.registration.reopening import Reopened
+from rs_covgmm.result import Result, registration_of, reopened, signer_of, with_registration
+from rs_covgmm.results.reading import read_record, stored_files
+from rs_covgmm.results.record import require_registered
+from rs_covgmm.series.layers import register_layers, with_layers_mended
 from rs_covgmm.settings import (
     ApplySettings,
     Format,
@@ -35,6 +38,7 @@ from rs_covgmm.settings import (
     dems_of,
 )
 from rs_covgmm.storage.environment import gdal_environment, signing
+from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import full_name, is_local, with_options
 
 
@@ -81,12 +85,11 @@ def register(
         inputs = [scene if each is target else spool.input_of(each, "reference", may_wait) for each in given]
         listed = [found for each in inputs for found in _references(each, scene, settings)]
         references = [open_reference(each, scene, settings) for each in listed]
-        if not settings.per_layer:
-            return Result(register_pair(references, scene, settings, progress), spool, settings.sign)
-        from rs_covgmm.series.layers import register_layers
-
         opened = [each if isinstance(each, Scene) else each.name for each in references]
-        return Result(register_layers(opened, scene, settings, progress), spool, settings.sign)
+        if settings.per_layer:
+            return Result(register_layers(opened, scene, settings, progress), spool, settings.sign)
+        found = register_pair(references, scene, settings, progress)
+        return Result(with_layers_mended(found, opened, settings, progress), spool, settings.sign)
 
 
 def load(path: PathLike) -> Result:
@@ -107,6 +110,7 @@ def apply(
     tiles: bool = False,
     in_place: bool = False,
     crop: Site | None = None,
+    force: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
 ) -> list[Path | None]:
@@ -116,14 +120,18 @@ def apply(
     """
     from rs_covgmm.writeback.apply import apply_to_files
 
-    settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop)
+    settings = ApplySettings(
+        format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop, force=force
+    )
     if in_place == (out is not None):
         raise ArgumentError("give either out or in_place")
     given = files if isinstance(files, list | tuple) else [files]
     names = [full_name(each if isinstance(each, str) else as_path(each, "a file")) for each in given]  # type: ignore[arg-type]
     folder = None if out is None else as_path(out, "out")
     with signing(signer_of(result) if isinstance(result, Result) else None), open_runner(workers, None, None) as runner:
-        return apply_to_files(_registered(result), names, folder, settings, overwrite, warnings.warn, runner)
+        stored = _reopened(result)
+        record, guard = require_registered(stored.record, stored.path), Guard(overwrite, stored_files(stored.path))
+        return apply_to_files(record, names, folder, settings, guard, warnings.warn, runner)
 
 
 def refit(
@@ -132,6 +140,7 @@ def refit(
     points: PathLike | None = None,
     model: Model | None = None,
     stable: PathLike | None = None,
+    force: bool = False,
 ) -> Result:
     """Fit again: to the matches of an edited STEM.gpkg, to your own points, or on stable ground. Nothing is written."""
     from rs_covgmm.registration import refit as stored
@@ -140,17 +149,17 @@ def refit(
     own_points = None if points is None else as_path(points, "points")
     if isinstance(result, Result):
         with signing(signer_of(result)):
-            return with_registration(
-                result, stored.refit(registration_of(result), own_points, model, True, None, stable)
-            )
-    return Result(stored.refit(as_path(result, "result"), own_points, model, True, None, stable))
+            in_memory = reopened(result).in_memory
+            fitted = stored.refit(registration_of(result), own_points, model, True, None, stable, force, in_memory)
+            return with_registration(result, fitted)
+    return Result(stored.refit(as_path(result, "result"), own_points, model, True, None, stable, force))
 
 
 def assess(result: Result | PathLike, check_points: PathLike, *, crs: str | None = None) -> dict[str, Any]:
     """The errors at your own check points, before and after, as ``rs-covgmm assess --json`` prints them."""
     from rs_covgmm.registration import assess as checking
 
-    return asdict(checking.assess(_registered(result), as_path(check_points, "check_points"), crs))
+    return asdict(checking.assess(_reopened(result), as_path(check_points, "check_points"), crs))
 
 
 def run_batch(
@@ -181,6 +190,7 @@ def stack(
     *,
     resample: Resampling = "bilinear",
     crop: Site | None = None,
+    force: bool = False,
     sign: Callable[[str], str] | SignerName | None = None,
 ) -> Any:
     """A job's registered scenes as one lazy xarray Dataset, by ``time``, on the reference's grid.
@@ -193,6 +203,8 @@ def stack(
         How measurements are interpolated. Classes and flags never are.
     crop
         A vector file, or west, south, east and north. By default it is the job's own site, if it has one.
+    force
+        Keep the parts for which a result is not valid, and scenes that have changed since the job ran.
     sign
         A function from an address to a signed one, if the job was given one.
 
@@ -206,7 +218,7 @@ def stack(
 
     check_choice("resample", resample, get_args(Resampling))
     Settings(sign=sign)
-    return open_stack(as_path(out, "out"), ApplySettings(resample=resample, crop=crop), sign)
+    return open_stack(as_path(out, "out"), ApplySettings(resample=resample, crop=crop, force=force), sign)
 
 
 class _Warnings:
@@ -224,11 +236,11 @@ class _Warnings:
         warnings.warn(message, stacklevel=2)
 
 
-def _registered(result: Result | PathLike) -> Registered:
+def _reopened(result: Result | PathLike) -> Reopened:
     if isinstance(result, Result):
-        record = registration_of(result).record
-        return require_registered(record, record.target.path)
-    return require_registered(read_record(as_path(result, "result")), result)
+        return reopened(result)
+    path = as_path(result, "result")
+    return Reopened(path, read_record(path))
 
 
 def _is_one_image(given: object) -> bool:
@@ -239,9 +251,9 @@ def _is_made_from(name: str, target: str) -> bool:
     """Whether it is an earlier output for this target, which would only confirm itself."""
     if not stem(name).startswith(stem(target)):
         return False
-    return name.endswith((".layover.tif", ".source.tif", ".displacement.tif", ".geolocation.tif")) or (
-        stem(name) == stem(target) and bool(open_scene(name).corrections)
-    )
+    return name.endswith(
+        (".layover.tif", ".source.tif", ".displacement.tif", ".geolocation.tif", ".resampled.tif")
+    ) or (stem(name) == stem(target) and bool(open_scene(name).corrections))
 
 
 def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) -> Settings:

@@ -14,6 +14,7 @@ from rs_covgmm.errors import CovgmmError, WrongTypeError
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.registration.outcome import Registration
+from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.writing import write_registration
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Finished, Registered
@@ -21,6 +22,7 @@ from rs_covgmm.results.stored import to_json
 from rs_covgmm.settings import DisplacementSettings, PathLike, Resampling, as_path
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.signing import Sign
+from rs_covgmm.writeback.gate import Gate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,38 +77,40 @@ class Result:
 
         return result_layers(self._record, self._registration.matches)[name].frame(self.crs)
 
-    def resample(self, raster: Any = None, method: Resampling = "bilinear") -> Any:
+    def resample(self, raster: Any = None, method: Resampling = "bilinear", *, force: bool = False) -> Any:
         """The target, or another raster that shares its error, on the reference's grid.
 
         ``raster`` is a path, an open dataset or an xarray object. Returns a Dataset for a Dataset, and otherwise a
-        DataArray. Its Dask chunks read and warp only when they are computed.
+        DataArray. Its Dask chunks read and warp only when they are computed. Where the result is not valid, it is
+        empty; a raster that the result is not valid for is refused. ``force`` turns both off.
         """
         from rs_covgmm.writeback.labelled import resample_array, resample_dataset, resample_scene
 
-        self._check_registered()
+        gate = Gate(self._check_registered(), force)
         with signing(signer_of(self)), gdal_environment():
             if is_xarray(raster):
                 resample = resample_dataset if hasattr(raster, "data_vars") else resample_array
-                return resample(self._record, raster, method)
+                return resample(gate, raster, method)
             scene = (
                 self._registration.target.scene
                 if raster is None
                 else open_scene(self._spool.input_of(raster, "raster"))
             )
-            return resample_scene(self._record, scene, method, self._spool)
+            return resample_scene(gate, scene, method, self._spool)
 
-    def displacement(self, *, step: int | None = None, reach: int | None = None) -> Any:
+    def displacement(self, *, step: int | None = None, reach: int | None = None, force: bool = False) -> Any:
         """What the correction leaves: where the corrected target shows the ground, less where the reference does.
 
         Returns a Dataset of ``east_m``, ``north_m`` and ``uncertainty_m``, whose Dask chunks are measured only when
         they are computed. NaN is no evidence. ``step`` is a cell's side and ``reach`` the longest displacement that
-        is looked for, both in pixels.
+        is looked for, both in pixels. ``force`` goes on though an image has changed since it was matched.
         """
         from rs_covgmm.motion.lazy import lazy_displacement
 
-        record, settings = self._check_registered(), DisplacementSettings(step=step, reach=reach)
+        self._check_registered()
+        settings = DisplacementSettings(step=step, reach=reach)
         with signing(signer_of(self)), gdal_environment():
-            return lazy_displacement(record, settings, self._spool)
+            return lazy_displacement(reopened(self, force), settings, self._spool)
 
     def _check_registered(self) -> Registered:
         if not isinstance(self._record, Registered):
@@ -150,6 +154,10 @@ class Result:
 def registration_of(result: Result) -> Registration:
     """For the API's own functions, which take a result and hand on what is in it."""
     return result._registration
+
+
+def reopened(result: Result, force: bool = False) -> Reopened:
+    return Reopened(Path(result._record.target.path), result._record, force, result._spool.scenes)
 
 
 def signer_of(result: Result) -> Sign | None:

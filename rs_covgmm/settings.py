@@ -188,9 +188,14 @@ class Settings:
                 raise WrongTypeError(f"a mask or the DEM is of type {type(value).__name__}; give a path")
 
 
-def check_joint(settings: Settings, key: str) -> None:
+def allows_joint(settings: Settings) -> bool:
     """A joint adjustment solves for linear corrections of images that are roughly in place."""
-    if settings.model not in ("auto", "translation", "rigid", "affine") or settings.dem or settings.search == "global":
+    is_linear = settings.model in ("auto", "translation", "rigid", "affine")
+    return is_linear and not settings.dem and settings.search != "global"
+
+
+def check_joint(settings: Settings, key: str) -> None:
+    if not allows_joint(settings):
         raise ArgumentError(f"{key} goes up to an affine model, with no DEM and no global search; leave those out")
 
 
@@ -247,6 +252,7 @@ class ApplySettings:
     tiles: bool = False
     in_place: bool = False
     crop: Site | None = None
+    force: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "crop", parse_site(self.crop, "crop"))

@@ -1,6 +1,7 @@
 """A loopback HTTP server for one folder: ``python -m tests.server FOLDER`` prints its port.
 
 It serves byte ranges. Below /private it wants a password or a token; below /named, a certain user agent.
+Below /bare it gives no ETag. What it has served is listed in requests.log.
 If NAME.fault exists, it is JSON: the `status` for requests that reach past byte `after`, at most so many `times`.
 """
 
@@ -8,6 +9,7 @@ import base64
 import json
 import re
 import sys
+import zlib
 from collections import Counter
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -30,10 +32,15 @@ class Handler(BaseHTTPRequestHandler):
         data, asked = path.read_bytes(), re.match(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
         if status := self.fault(Path(f"{path}.fault"), int(asked[2]) if asked else 0):
             return self.answer(status, b"", {})
+        version = {} if name.startswith("bare") else {"ETag": f'"{zlib.crc32(data)}"'}
+        with Path(sys.argv[1], "requests.log").open("a") as log:
+            print(self.command, name, file=log)
         if not asked:
-            return self.answer(200, data, {})
+            return self.answer(200, data, version)
         first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
-        return self.answer(206, data[first : last + 1], {"Content-Range": f"bytes {first}-{last}/{len(data)}"})
+        return self.answer(
+            206, data[first : last + 1], {"Content-Range": f"bytes {first}-{last}/{len(data)}"} | version
+        )
 
     do_HEAD = do_GET
 

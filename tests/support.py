@@ -209,7 +209,9 @@ def rpcs(pose, parallax=0.02):
 
 
 def files_in(folder):
-    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    """But for a job's receipts."""
+    names = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    return sorted(name for name in names if ".receipts/" not in name)
 
 
 @dataclass

@@ -8,6 +8,7 @@ from rs_covgmm.batch.ledger import open_ledger
 from rs_covgmm.batch.summary import write_summary
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.atomic import staging
+from rs_covgmm.storage.guard import Guard
 from tests.support import cli, refused
 
 
@@ -22,7 +23,7 @@ def test_if_one_file_cannot_be_replaced_none_is(tmp_path, blocked):
     before = contents(tmp_path)
     with (
         pytest.raises(CovgmmError, match=f"/{blocked}: cannot write"),
-        staging(tmp_path, last="b", stale=[tmp_path / "stale"]) as stage,
+        staging(tmp_path, Guard(overwrite=True), last="b", stale=[tmp_path / "stale"]) as stage,
     ):
         for name in ("a", "b", "c", "added"):
             (stage / name).write_text("new")

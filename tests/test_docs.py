@@ -22,7 +22,7 @@ from tests.providers import packed, sentinel_1, sentinel_2, serve_api, stac_item
 from tests.support import ON_PATH, ROOT, cli, copy
 
 _WITH_COMMANDS = "tutorial", "commands", "batch", "relief", "series", "displacement", "recipes"
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def page(name):

@@ -13,7 +13,7 @@ from rs_covgmm import CovgmmError
 from rs_covgmm.batch.job import read_job
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.points import read_points
-from rs_covgmm.results.record import parse_record, read_record
+from rs_covgmm.results.reading import parse_record, read_record
 from rs_covgmm.results.spreadsheet import find_sheet
 from rs_covgmm.results.stored import to_json
 from tests.support import ROOT

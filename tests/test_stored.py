@@ -1,14 +1,17 @@
 """What a release has stored opens whole in every later one."""
 
 import json
+import os
 import shutil
 import sqlite3
+import time
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import pyogrio
 import pytest
+import shapely
 
 from rs_covgmm.batch.job import read_job
 from rs_covgmm.batch.ledger import open_ledger
@@ -16,7 +19,7 @@ from rs_covgmm.batch.task import scene_fingerprint
 from rs_covgmm.registration.judging.final_fit import conclude
 from rs_covgmm.registration.relief.level import LevelGround
 from rs_covgmm.results.geopackage import read_geopackage
-from rs_covgmm.results.record import read_record
+from rs_covgmm.results.reading import read_record
 from rs_covgmm.results.stored import to_json
 from rs_covgmm.series.links import Link
 from rs_covgmm.series.solving import Solved
@@ -136,3 +139,22 @@ def test_a_version_3_result_loses_nothing():
     assert holds(json.loads(to_json(record)), json.loads(path.read_text()))
     assert (record, table.use.sum()) == (read_record(path), record.accuracy.matches)
     assert record.site and record.evidence.field and record.target.acquisition.time.startswith("2024-06-15")
+
+
+def test_an_earlier_result_learns_where_it_is_valid():
+    record = read_record(ROOT / "tests/stored/v3/site.json")
+    site, footprint = shapely.Polygon(record.site), shapely.Polygon(record.footprint)
+    assert record.valid.share == pytest.approx(site.area / footprint.area)
+    assert shapely.Polygon(record.valid.outline[0][0]).equals(site)
+
+
+def test_a_job_from_before_receipts_replaces_its_outputs_and_keeps_edits(scenes, archive):
+    target, out = archive.add("a.tif", scenes.optical), archive.home / "out"
+    archive.run()
+    shutil.rmtree(out / ".receipts")
+    with closing(sqlite3.connect(out / "ledger.sqlite")) as ledger:
+        ledger.executescript("DROP TABLE versions; DROP TABLE members; PRAGMA user_version = 2")
+    (out / "a.html").write_text("my notes"), os.utime(out / "a.html", (later := time.time() + 9, later))
+    assert not archive.run()
+    shutil.copyfile(scenes.sar, target), archive.run()
+    assert [path.name for path in out.glob("*.edited.*")] == ["a.edited.html"]

@@ -8,53 +8,71 @@ from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
 from rs_covgmm.inputs.opening import open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vector_files import VectorFile
-from rs_covgmm.results.record import Record
+from rs_covgmm.results.record import Registered
 from rs_covgmm.settings import ApplySettings
-from rs_covgmm.writeback.apply import apply_result, output_paths
+from rs_covgmm.storage.guard import Guard, Keeper
+from rs_covgmm.writeback.apply import admit_all, apply_in_place, write_corrected
+from rs_covgmm.writeback.gate import Gate
+from rs_covgmm.writeback.in_place import withdraw
+from rs_covgmm.writeback.subject import Subject
 
 Warn = Callable[[str], None]
 
 
-def apply_to_scene(task: SceneTask, target: Scene, record: Record, vrt: Path, warn: Warn) -> list[Path]:
+def apply_to_scene(
+    task: SceneTask, target: Scene, record: Registered, vrt: Path, keeper: Keeper, warn: Warn
+) -> list[Path]:
     """A VRT for each companion; then what ``[apply]`` asks, for the target too; then the STAC item.
 
-    ``vrt`` is the target's, which is written already. Returns the paths of them all.
+    ``vrt`` is the target's, which is written already. Returns the paths of the rest.
     """
-    outputs, corrected = [vrt], {task.target: vrt}
-    receivers: list[tuple[Scene | VectorFile, Path]] = [(target, task.folder)]
+    gate, guard = Gate(record, bool(task.apply and task.apply.force), quick=True), Guard(keeper, task.inputs)
+
+    def write(receiver: Subject | VectorFile, folder: Path, settings: ApplySettings) -> list[Path]:
+        return write_corrected(gate, [receiver], folder, settings, guard, warn, with_map=task.needs_map)[0]
+
+    outputs, corrected = list[Path](), {task.target: vrt}
+    receivers = [(each, task.folder) for each in admit_all(gate, [target], task.apply)] if task.apply else []
     for name, folder in task.companions.items():
         try:
-            companion = open_scene_or_vectors(task.input(name))
-            written = _write(record, companion, folder, ApplySettings(), warn)
+            (companion,) = admit_all(gate, [open_scene_or_vectors(task.input(name))], task.apply or ApplySettings())
+            written = write(companion, folder, ApplySettings())
         except CovgmmError as error:
             _excuse(task, name, error, warn)
         else:
             receivers.append((companion, folder))
             outputs, corrected[name] = outputs + written, written[0]
     if task.twins:
-        warn(f"These assets repeat others, and are left uncorrected: {', '.join(task.twins)}.")
-    if task.apply and task.apply.in_place:
-        apply_result(record, [each for each, _ in receivers], None, task.apply, True, warn)
+        warn(f"These assets repeat others, and are left out: {', '.join(task.twins)}.")
+    if task.in_place:
+        _in_place(task, gate, [each for each, _ in receivers], warn)
         corrected = {name: Path(name) for name in corrected}
     elif task.apply:
         for receiver, folder in receivers:
-            _check_own(output_paths(receiver, folder, task.apply)[0])
-            written = _write(record, receiver, folder, task.apply, warn)
-            outputs += written
+            outputs += (written := write(receiver, folder, task.apply))
             if not task.apply.tiles:
                 corrected[receiver.name] = written[0]
     if task.item:
         from rs_covgmm.batch.stac_items import write_item
 
-        outputs.append(write_item(task, record, corrected))
+        outputs.append(write_item(task, record, corrected, keeper))
     return outputs
 
 
-def _write(
-    record: Record, receiver: Scene | VectorFile, folder: Path, settings: ApplySettings, warn: Warn
-) -> list[Path]:
-    apply_result(record, [receiver], folder, settings, True, warn)
-    return output_paths(receiver, folder, settings)
+def _in_place(task: SceneTask, gate: Gate, admitted: list[Subject | VectorFile], warn: Warn) -> None:
+    """Originals that may not take the new result do not keep an earlier one either."""
+    try:
+        for subject in (each for each in admitted if isinstance(each, Subject) and not each.done):
+            gate.check_in_place(subject)
+    except CovgmmError:
+        withdraw_all(task)
+        raise
+    apply_in_place(gate, admitted, warn)
+
+
+def withdraw_all(task: SceneTask) -> None:
+    for name in (task.target, *task.companions) if task.in_place else ():
+        withdraw(name)
 
 
 def _excuse(task: SceneTask, name: str, error: CovgmmError, warn: Warn) -> None:
@@ -68,11 +86,4 @@ def _excuse(task: SceneTask, name: str, error: CovgmmError, warn: Warn) -> None:
         or (isinstance(error, DeniedError) and name not in task.optional)
     ):
         raise error
-    warn(f"An asset is left uncorrected: {error}.")
-
-
-def _check_own(path: Path) -> None:
-    """A job replaces its own outputs unasked, but never a raster that something else has put in ``out``."""
-    found = open_scene_or_vectors(str(path)) if path.is_file() else None
-    if isinstance(found, Scene) and not found.corrections:
-        raise CovgmmError(f"{path}: exists, and rs-covgmm did not write it; move it, or choose another out")
+    warn(f"An asset is left out: {error}.")

@@ -140,6 +140,7 @@ class Job:
             key=key,
             target=target,
             folder=folder,
+            out=self.out,
             settings=self.settings,
             apply=self.apply,
             displacement=self.displacement,

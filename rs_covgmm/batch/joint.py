@@ -9,7 +9,7 @@ from operator import attrgetter
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Ledger
 from rs_covgmm.batch.plan import Planned
-from rs_covgmm.batch.task import Outcome, SceneTask, scene_fingerprint
+from rs_covgmm.batch.task import Outcome, SceneTask, digest_of_text, request_digest, scene_fingerprint
 from rs_covgmm.errors import redact
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
@@ -62,7 +62,7 @@ def solve_job(
     """
     usable = {each.scene.key: each for each in planned if not each.scene.problem}
     members = {key: each.scene.as_member(workers=1) for key, each in usable.items()}
-    series = _Series(ledger, members, {key: _stamp(each) for key, each in usable.items()})
+    series = _Series(ledger, members, _stamps(usable, ledger))
     if series.has_other_references():
         ledger.unsolve()
         planned = [replace(each, why=each.why or "changed") for each in planned]
@@ -104,16 +104,41 @@ def _any_partner(series: _Series, key: str, solved: dict[str, Solved]) -> list[t
     return [(series.members[other], solved[other])]
 
 
-def _stamp(each: Planned) -> str:
+def _stamps(usable: dict[str, Planned], ledger: Ledger) -> dict[str, str]:
+    """A scene keeps its stamp, and so its pairs and its place, while its files are only moved or touched."""
+    known, fresh = ledger.members(), {}
+    for key, each in usable.items():
+        files = _stamp_of_files(each)
+        files_then, content_then, stamp_then = known.get(key, ("", "+", "+"))
+        if files != files_then:
+            content = _stamp_of_content(each.scene)
+            halves = zip(*(text.split("+") for text in (content, content_then, stamp_then, files)), strict=True)
+            fresh[key] = files, content, "+".join(old if now == then else new for now, then, old, new in halves)
+    ledger.store_members(fresh)
+    return {key: stamp for key, (_, _, stamp) in (known | fresh).items() if key in usable}
+
+
+def _stamp_of_files(each: Planned) -> str:
     """Of what is matched, and not of what is written."""
-    matched = SceneTask(
+    scene = each.scene
+    alone = SceneTask(
         key="",
-        target=each.scene.target,
-        folder=each.scene.folder,
-        settings=each.scene.settings,
-        references=each.scene.references,
+        target=scene.target,
+        folder=scene.folder,
+        out=scene.out,
+        settings=scene.settings,
+        versions=scene.versions,
     )
-    return "+".join(scene_fingerprint(scene, each.states) for scene in (replace(matched, references=()), matched))
+    return "+".join(
+        scene_fingerprint(task, each.states) for task in (alone, replace(alone, references=scene.references))
+    )
+
+
+def _stamp_of_content(scene: SceneTask) -> str:
+    names = scene.target, *scene.references
+    held = [(content, scene.versions.get(name)) for name, content in zip(names, scene.contents, strict=True)]
+    request = request_digest(scene)
+    return "+".join(digest_of_text(repr((request, each))) for each in (held[:1], held))
 
 
 def _measure(

@@ -2,17 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import chain, count
 from pathlib import Path, PurePath
 
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.storage.names import container_of, is_local, parts_of, subdataset
+from rs_covgmm.storage.names import container_of, is_local, parts_of, shortened, subdataset
 
 _OWN_STEMS = ("summary", "index", "catalog")
+_OWN_FILES = re.compile(
+    r"(summary\.(csv|gpkg)|ledger\.sqlite)(-\w+)?|index\.html|catalog\.json|\.lock|\.receipts", re.I
+)
 
 
 def shared_folder(roots: Sequence[PurePath]) -> PurePath | None:
@@ -43,7 +47,15 @@ def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
     def apart(name: str, folder: Path) -> Path:
         return folder / (_suffix(name) or "_") if wanted[_place(name, folder)] > 1 else folder
 
-    scenes = [replace(scene, companions=_namesakes_apart(scene)) for scene in scenes]
+    @cache
+    def usable(folder: Path) -> Path:
+        """No folder takes the name of one of the job's own files, or a longer one than a disk allows."""
+        first, *rest = [*map(shortened, folder.relative_to(out).parts)] or [""]
+        return out.joinpath(f"{first}_" if _OWN_FILES.fullmatch(first) else first, *rest)
+
+    scenes = [
+        replace(scene, folder=usable(scene.folder), companions=_namesakes_apart(scene, usable)) for scene in scenes
+    ]
     wanted = Counter(_place(*file) for scene in scenes for file in files(scene))
     wanted.update(_place(name, out) for name in _OWN_STEMS)
     if max(wanted.values()) == 1 and len({scene.key for scene in scenes}) == len(scenes):
@@ -64,7 +76,7 @@ def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
     return placed
 
 
-def _namesakes_apart(scene: SceneTask) -> dict[str, Path]:
+def _namesakes_apart(scene: SceneTask, usable: Callable[[Path], Path]) -> dict[str, Path]:
     """A companion with the very name of another of the scene's files goes into a folder named after its own.
 
     Sentinel-2 on AWS has R10m/B04.jp2, R20m/B04.jp2 and R60m/B04.jp2.
@@ -73,10 +85,10 @@ def _namesakes_apart(scene: SceneTask) -> dict[str, Path]:
     def file_in(name: str, folder: Path) -> tuple[str, ...]:
         return *_place(name, folder), _suffix(name).casefold()
 
-    taken, companions = {file_in(scene.target, scene.folder)}, {}
+    taken, companions = {file_in(scene.target, usable(scene.folder))}, {}
     for name, folder in scene.companions.items():
         parent = re.sub(r"[^\w -]", "_", ["", *parts_of(name)][-2]) or "_"
-        choices = chain([folder, folder / parent], (folder / f"{parent}_{number}" for number in count(2)))
+        choices = map(usable, chain([folder, folder / parent], (folder / f"{parent}_{number}" for number in count(2))))
         companions[name] = next(choice for choice in choices if file_in(name, choice) not in taken)
         taken.add(file_in(name, companions[name]))
     return companions

@@ -11,13 +11,14 @@ from typing import Any
 
 import filelock
 
+from rs_covgmm.batch.keeping import Keeper, content_of
 from rs_covgmm.batch.pairing import Extent
 from rs_covgmm.batch.task import Outcome
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.results.stored import check_version
 from rs_covgmm.storage.atomic import cannot_write
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LEDGER_NAME = "ledger.sqlite"
 
 _SERIES = """
@@ -27,8 +28,12 @@ CREATE TABLE pairs (
 );
 CREATE TABLE solved (key TEXT PRIMARY KEY, stamp TEXT NOT NULL, place TEXT NOT NULL);
 """
+_INPUTS = """
+CREATE TABLE versions (name TEXT PRIMARY KEY, version TEXT NOT NULL);
+CREATE TABLE members (key TEXT PRIMARY KEY, files TEXT NOT NULL, content TEXT NOT NULL, stamp TEXT NOT NULL);
+"""
 _SCHEMA = f"""
-BEGIN;{_SERIES}
+BEGIN;{_SERIES}{_INPUTS}
 CREATE TABLE scenes (
     key TEXT PRIMARY KEY,
     in_job INTEGER NOT NULL,
@@ -46,6 +51,9 @@ COMMIT;
 """
 # Extents are a cache, and version 1's lack the pixel size.
 _FROM_VERSION_1 = f"BEGIN; DELETE FROM extents; {_SERIES} PRAGMA user_version = 2; COMMIT;"
+_FROM_VERSION_2 = f"BEGIN; {_INPUTS} PRAGMA user_version = 3; COMMIT;"
+_SUMMARY = ("summary.csv", "summary.gpkg", "index.html", "catalog.json")
+_WRITING_TAKES = 60  # seconds, at most, between the first and the last file of a summary
 
 
 @dataclass(frozen=True)
@@ -78,6 +86,9 @@ class Ledger:
             outcome = Outcome(verdict, reason, message, tuple(json.loads(outputs)), json.loads(facts))
             entries[key] = Entry(key, bool(in_job), fingerprint, outcome, updated)
         return dict(sorted(entries.items()))
+
+    def has_scenes(self) -> bool:
+        return bool(self._database.execute("SELECT 1 FROM scenes").fetchone())
 
     def current(self) -> list[Entry]:
         """The scenes that the job named when it last ran."""
@@ -116,6 +127,25 @@ class Ledger:
         rows = ((*key, json.dumps(asdict(extent))) for key, extent in extents.items())
         with self._database:
             self._database.executemany("INSERT OR REPLACE INTO extents VALUES (?, ?, ?)", rows)
+
+    def versions(self, found: dict[str, str]) -> dict[str, str]:
+        """Store which version of each address a server holds, and return all that are known."""
+        known = dict(self._database.execute("SELECT name, version FROM versions"))
+        with self._database:
+            self._database.executemany("INSERT OR REPLACE INTO versions VALUES (?, ?)", found.items() - known.items())
+        return known | found
+
+    def members(self) -> dict[str, tuple[str, str, str]]:
+        """For each scene of a series: the stamps of its files, of their content, and of its pairs."""
+        return {
+            key: (files, content, stamp)
+            for key, files, content, stamp in self._database.execute("SELECT * FROM members")
+        }
+
+    def store_members(self, stamps: dict[str, tuple[str, str, str]]) -> None:
+        with self._database:
+            rows = ((key, *each) for key, each in stamps.items())
+            self._database.executemany("INSERT OR REPLACE INTO members VALUES (?, ?, ?, ?)", rows)
 
     def pairs(self) -> Iterator[tuple[str, str, str, dict[str, Any], float | None, bool]]:
         """Each with its stamp, what was measured, its misclosure, and whether the last adjustment kept it."""
@@ -179,10 +209,35 @@ def open_ledger(folder: Path, scratch: bool = False) -> Iterator[Ledger]:
                     stored.backup(database)
             (version,) = database.execute("PRAGMA user_version").fetchone()
             check_version(path, version, FORMAT_VERSION)
+            if not version and database.execute("SELECT 1 FROM sqlite_master").fetchone():
+                raise CovgmmError(f"{path}: is a database that no job wrote; move it, or choose another out")
+            if version == 1:
+                database.executescript(_FROM_VERSION_1)
+            if version in (1, 2) and not scratch:
+                _write_receipts(folder, Ledger(database))
             if version < FORMAT_VERSION:
-                database.executescript(_FROM_VERSION_1 if version else _SCHEMA)
+                database.executescript(_FROM_VERSION_2 if version else _SCHEMA)
             yield Ledger(database)
     except sqlite3.OperationalError as error:
         raise CovgmmError(f"{path}: cannot be used ({error}); check that the folder is writable and has room") from None
     except sqlite3.DatabaseError as error:
         raise CovgmmError(f"{path}: is damaged ({error}); delete it, and the next run rebuilds it") from None
+
+
+def _write_receipts(out: Path, ledger: Ledger) -> None:
+    """For outputs from before there were receipts. One that is newer than its entry has been changed since."""
+    written = {
+        out / name: datetime.fromisoformat(entry.updated).timestamp() + 1  # it is stored in whole seconds
+        for entry in ledger.entries().values()
+        for name in entry.outcome.outputs
+    }
+    has_items = any(path.name.endswith(".stac.json") for path in written)
+    summary = [out / name for name in _SUMMARY if (out / name).is_file() and (has_items or name != "catalog.json")]
+    written |= dict.fromkeys(summary, min((path.stat().st_mtime for path in summary), default=0) + _WRITING_TAKES)
+    try:
+        for path in filter(Path.exists, written):
+            content = content_of(path, checksum=False)
+            is_unchanged = content.time / 1e9 <= written[path]
+            Keeper(out).acknowledge(path, [content if is_unchanged else content._replace(size=-1)])
+    except OSError as error:
+        raise cannot_write(out, error) from None

@@ -11,17 +11,18 @@ from functools import cache, partial
 from typing import TypeVar
 
 from rs_covgmm.batch.companions import Warn
+from rs_covgmm.batch.deliveries import served_versions
 from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.batch.pairing import Extent, References, read_extent
-from rs_covgmm.batch.task import Listed, Outcome, SceneTask, file_state, scene_fingerprint
+from rs_covgmm.batch.task import Listed, Outcome, SceneTask, file_state, scene_fingerprint, with_version
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.acquisition import day_in, orbit_in
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.series.neighbours import Whereabouts
-from rs_covgmm.settings import Settings
+from rs_covgmm.settings import Role, Settings
 from rs_covgmm.storage.names import is_remote, subdataset
 
 T = TypeVar("T")
@@ -49,12 +50,15 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
     )
     references = find_references(job, warn, loose, listed)
     scenes = find_scenes(job, references, warn, None if job.apply and job.apply.in_place else loose, listed)
+    names = (name for scene in scenes if not scene.problem for name in scene.inputs)
+    versions = served_versions([*references, *names], ledger, job.time_limit)
     if len(references) == 1 and not job.joint:
         choices = [[replace(scene, references=(references[0],))] for scene in scenes]
     else:
         targets = [scene.target for scene in scenes if not scene.problem]
         states = {name: state_of(name, True) for name in references} | {name: state_of(name, False) for name in targets}
-        extents = _extents(states, job, ledger, runner)
+        states = {name: with_version(state, versions.get(name)) for name, state in states.items()}
+        extents = _extents(states, set(references), job, ledger, runner)
         unreadable = {redact(name): failure for name, failure in _only(Failure, references, extents).items()}
         choices = [
             [_held_back(first, entries.get(storable(first.key)), unreadable), *others]
@@ -63,6 +67,8 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
 
     def compared(scene: SceneTask) -> Planned:
         states = {name: state_of(name, scene.trusts(name)) for name in scene.inputs}
+        if versions:
+            scene = replace(scene, versions={name: versions[name] for name in states if name in versions})
         fingerprint, key = scene_fingerprint(scene, states), storable(scene.key)
         why = _why(job, scene, entries.get(key), fingerprint, retry_failed)
         return Planned(replace(scene, key=key), states, fingerprint, entries.get(key), why)
@@ -141,17 +147,25 @@ def _may_have_passed(scene: SceneTask, outcome: Outcome) -> bool:
     return outcome.reason in ("unavailable", "denied") or (outcome.reason == "time_limit" and remote)
 
 
-def _extents(states: dict[str, str | None], job: Job, ledger: Ledger, runner: Runner) -> dict[str, Extent | Failure]:
+def _extents(
+    states: dict[str, str | None], references: set[str], job: Job, ledger: Ledger, runner: Runner
+) -> dict[str, Extent | Failure]:
     """From the ledger, or else read in a child process: even opening a file can hang."""
     keys: dict[str, tuple[str, str | None]]
-    keys = {name: (storable(redact(name)), state or _digest(name)) for name, state in states.items()}
+    keys = {
+        name: (storable(redact(name)), f"{state}{_digest(name)}" if is_remote(name) else state)
+        for name, state in states.items()
+    }
     known = ledger.extents()
     extents: dict[str, Extent | Failure] = {
-        name: known[key] for name, key in keys.items() if key in known and (known[key].kind or not job.joint)
+        name: known[key]
+        for name, key in keys.items()
+        if key in known and (known[key].content is not None or not job.joint)
     }
     unknown = [name for name in keys if name not in extents]
     runner.check_access(unknown)
-    tasks = [(name, partial(read_extent, name, job.joint)) for name in unknown]
+    roles: dict[str, Role] = {name: "reference" if name in references else "target" for name in unknown if job.joint}
+    tasks = [(name, partial(read_extent, name, roles.get(name))) for name in unknown]
     runner.run_isolated(tasks, job.time_limit, lambda number, found: extents.update({unknown[number]: found}))
     ledger.store_extents({keys[name]: found for name, found in _only(Extent, unknown, extents).items()})
     return extents
@@ -190,4 +204,8 @@ def _paired(
             scene, whereabouts=Whereabouts(found.outline, day or 0, found.kind or "", orbit_in(stated) or found.orbit)
         )
         wanted = (replace(found, day=day, pixel_metres=pixel) for pixel in (found.pixel_metres, math.inf))
-        yield [replace(scene, references=index.choose(each), footprint=found.outline) for each in wanted]
+        options = [replace(scene, references=index.choose(each), footprint=found.outline) for each in wanted]
+        yield [
+            replace(each, contents=(found.content or "", *(usable[name].content or "" for name in each.references)))
+            for each in options
+        ]

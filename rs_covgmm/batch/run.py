@@ -1,10 +1,9 @@
 """Run a job: take the lock, plan, process what is due, record each outcome, and write the summary."""
 
 import os
-import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,17 +12,20 @@ from typing import Any, Protocol
 from rs_covgmm._version import __version__
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.joint import solve_job
+from rs_covgmm.batch.keeping import Keeper
 from rs_covgmm.batch.ledger import Entry, Ledger, locked, open_ledger
 from rs_covgmm.batch.plan import Planned, plan_job
-from rs_covgmm.batch.summary import write_summary
-from rs_covgmm.batch.task import RETRY_PAUSES, Outcome, date_of, file_state
+from rs_covgmm.batch.summary import SUMMARY_NAMES, write_summary
+from rs_covgmm.batch.task import RETRY_PAUSES, Outcome, date_of, file_state, with_version
 from rs_covgmm.batch.undo import rasters_of
-from rs_covgmm.batch.work import is_outdated, process
+from rs_covgmm.batch.work import process
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.inputs.naming import stem
 from rs_covgmm.parallel.runner import Runner, open_runner
 from rs_covgmm.parallel.tasks import Failure
-from rs_covgmm.storage.atomic import cannot_write
+from rs_covgmm.results.reading import read_record
 from rs_covgmm.storage.environment import signing
+from rs_covgmm.writeback.history import own_fingerprint
 
 
 class Log(Protocol):
@@ -66,6 +68,8 @@ def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> lis
     """Returns how all the job's scenes stand, those of earlier runs included."""
     _check_afresh(job, afresh)
     with locked(job.out), open_ledger(job.out) as ledger, ExitStack() as at_the_end:
+        if not ledger.has_scenes():
+            Keeper(job.out).check(job.out / name for name in SUMMARY_NAMES)
         with _open_runner(job, job.scheduler) as runner:
             if afresh:
                 ledger.unsolve()
@@ -150,9 +154,11 @@ def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome
         return Path(path).relative_to(job.out).as_posix()
 
     scene, outputs = each.scene, tuple(map(below_out, outcome.outputs))
-    if each.earlier and (outcome.verdict == "pending" or (outcome.verdict == "failed" and not is_outdated(scene))):
+    if each.earlier and (outcome.verdict == "pending" or (outcome.verdict == "failed" and not _is_outdated(each))):
         outputs = each.earlier.outcome.outputs
     facts: dict[str, Any] = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
+    is_finished = outcome.verdict in ("registered", "rejected")
+    facts["state"] = _state(each) if is_finished else each.earlier and each.earlier.outcome.facts.get("state")
     facts |= {"release": __version__, "date": date_of(scene)}
     if scene.in_place or (each.earlier and each.earlier.outcome.facts.get("in_place")):  # for `undo`
         earlier = rasters_of(job.out, each.earlier) if each.earlier else []
@@ -162,13 +168,22 @@ def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome
     return scene.key, each.fingerprint, replace(outcome, outputs=outputs, facts=facts | known)
 
 
+def _state(each: Planned) -> str | None:
+    return with_version(each.states[each.scene.target], each.scene.versions.get(each.scene.target))
+
+
+def _is_outdated(each: Planned) -> bool:
+    """Whether the result in a scene's folder was measured on another target than it has now."""
+    if each.earlier and each.earlier.outcome.facts.get("state") == _state(each):
+        return False
+    with suppress(CovgmmError):  # a run that was stopped may have written one that the ledger does not know of
+        measured = read_record(each.scene.folder / f"{stem(each.scene.target)}.json").target
+        return own_fingerprint(measured) != _state(each)
+    return False
+
+
 def _remove_stale(job: Job, each: Planned, outcome: Outcome) -> None:
     """Outputs that the new result has not replaced would go on showing the old one."""
-    folders = {each.scene.folder, *each.scene.companions.values()}
-    for name in set(each.earlier.outcome.outputs if each.earlier else ()) - set(outcome.outputs):
-        path = job.out / name
-        try:
-            if path.parent in folders and os.path.lexists(path):  # elsewhere, it may be another scene's by now
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
-        except OSError as error:
-            raise cannot_write(path, error) from None
+    stale = set(each.earlier.outcome.outputs if each.earlier else ()) - set(outcome.outputs)
+    folders = {each.scene.folder, *each.scene.companions.values()}  # elsewhere, a file may be another scene's by now
+    each.scene.keeper.remove(path for path in map(job.out.joinpath, sorted(stale)) if path.parent in folders)

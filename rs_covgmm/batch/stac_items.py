@@ -2,10 +2,8 @@
 
 import json
 import os
-import re
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pystac
@@ -14,35 +12,34 @@ from rasterio.crs import CRS
 from shapely.geometry import mapping, shape
 
 from rs_covgmm.batch.task import SceneTask
-from rs_covgmm.errors import redact
 from rs_covgmm.geometry.crs import convert, lon_lat_of
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.stac_assets import is_raster
 from rs_covgmm.raster.source import place
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import Record
 from rs_covgmm.results.stored import read_bytes
+from rs_covgmm.storage.addresses import public_document
 from rs_covgmm.storage.atomic import write_text
+from rs_covgmm.storage.guard import Guard, Keeper
 from rs_covgmm.storage.names import full_name
 
 ITEM_NAME = "item.stac.json"
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
 _DESCRIPTION = "Scenes co-registered by rs-covgmm"
 _MEDIA_TYPES = {".vrt": "application/xml", ".tif": pystac.MediaType.GEOTIFF}
-_CREDENTIAL = re.compile(
-    r"(^|[_-])(sig|key|auth\w*tion|auth|policy|expires)$|signature|token|secret|passw|credential|(api|access).?key"
-    r"|^x-(amz|goog)-|^key-pair-id$"
-)
-_AZURE_SIGNATURE = re.compile(r"s[tepvris]|s(pr|ip|rt|dd|es)|sk[a-z]{1,4}|rsc[a-z]")  # the fields that go with `sig`
 
 
-def write_item(scene: SceneTask, record: Record, corrected: dict[str, Path]) -> Path:
-    """The scene's item, with its assets, projection fields and geometry corrected."""
+def write_item(scene: SceneTask, record: Record, corrected: dict[str, Path], keeper: Keeper) -> Path:
+    """The scene's item, with its assets, projection fields and geometry corrected. Other rasters are left out."""
     item = json.loads(json.dumps(scene.item))
     item.pop("collection", None)
-    for asset in item["assets"].values():
+    for key, asset in list(item["assets"].items()):
         if path := corrected.get(full_name(asset["href"])):
             _describe_asset(asset, path, scene.folder)
+        elif is_raster(asset["href"], asset.get("type"), asset.get("roles")):
+            del item["assets"][key]
     projection = _projection(open_scene(str(corrected[scene.target])))
     item["properties"] = _without(item["properties"], "proj:") | projection
     others = [schema for schema in item.get("stac_extensions", []) if "/projection/" not in schema]
@@ -58,27 +55,9 @@ def write_item(scene: SceneTask, record: Record, corrected: dict[str, Path]) -> 
         if east - west > 180:  # across the antimeridian, a box's west edge is the larger longitude
             west, east = lon[lon > 0].min(), lon[lon < 0].max()
         item["geometry"], item["bbox"] = mapping(moved), [west, south, east, north]
-    write_text(scene.folder / ITEM_NAME, json.dumps(_without_credentials(item), indent=1) + "\n")
+    guard = Guard(keeper, sources=[full_name(link["href"]) for link in item["links"]])
+    write_text(scene.folder / ITEM_NAME, json.dumps(public_document(item), indent=1) + "\n", guard)
     return scene.folder / ITEM_NAME
-
-
-def _without_credentials(value: Any) -> Any:
-    """A document whose URLs keep their queries, which a preview or a tile service needs, but not what signs them."""
-    if isinstance(value, dict):
-        return {key: _without_credentials(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_without_credentials(each) for each in value]
-    return re.sub(r"\w+://[^\s\"'<>]+", lambda url: _unsigned(url[0]), value) if isinstance(value, str) else value
-
-
-def _unsigned(url: str) -> str:
-    fields = [(field.partition("=")[0].lower(), field) for field in url.partition("?")[2].split("&") if field]
-    azure = any(name == "sig" for name, _ in fields)
-    signing = {name for name, _ in fields if _CREDENTIAL.search(name) or (azure and _AZURE_SIGNATURE.fullmatch(name))}
-    # A value may itself be a signed address, as a tile service's `url` is.
-    signing |= {name for name, field in fields if "://" in (inner := unquote(field)) and redact(inner) != inner}
-    kept = [field for name, field in fields if name not in signing]
-    return redact(url.partition("?")[0]) + ("?" + "&".join(kept) if kept else "")
 
 
 def _without(fields: dict[str, Any], *prefixes: str) -> dict[str, Any]:
@@ -128,7 +107,7 @@ def _projection(written: Scene) -> dict[str, Any]:
     return fields
 
 
-def write_catalogue(out: Path, items: list[str]) -> None:
+def write_catalogue(out: Path, items: list[str], keeper: Keeper) -> None:
     """Link the corrected items, given by their paths below ``out``. With none, only our own catalogue is emptied."""
     if not items and _DESCRIPTION.encode() not in read_bytes(out / "catalog.json"):
         return
@@ -137,4 +116,4 @@ def write_catalogue(out: Path, items: list[str]) -> None:
         {"rel": "root", "href": "./catalog.json", "type": "application/json"},
         *({"rel": "item", "href": f"./{item}", "type": "application/geo+json"} for item in items),
     ]
-    write_text(out / "catalog.json", json.dumps(catalogue, indent=1) + "\n")
+    write_text(out / "catalog.json", json.dumps(catalogue, indent=1) + "\n", Guard(keeper))

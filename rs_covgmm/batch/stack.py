@@ -11,7 +11,9 @@ import dask.array
 import numpy as np
 import xarray
 
+from rs_covgmm.batch.deliveries import served_versions
 from rs_covgmm.batch.ledger import LEDGER_NAME, Entry, open_ledger
+from rs_covgmm.batch.task import file_state, with_version
 from rs_covgmm.errors import CovgmmError, PassingError
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import ring
@@ -21,14 +23,16 @@ from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.scene import Layer
 from rs_covgmm.inputs.stac_fields import Asset
 from rs_covgmm.inputs.vector_files import is_vector
-from rs_covgmm.results.record import Registered, read_record, require_registered
+from rs_covgmm.results.reading import read_record
+from rs_covgmm.results.record import Registered, require_registered
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.signing import Sign
+from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.labelled import grid_coordinates, own_storage
 from rs_covgmm.writeback.lazy import LazyResampler, Storage
 from rs_covgmm.writeback.resampling_plan import Canvas, output_grid, plan_warpings, with_assumed_fill
-from rs_covgmm.writeback.subject import Subject, subject_of
+from rs_covgmm.writeback.subject import Subject
 
 _BAND_IN_NAME = re.compile(
     r"(?<![a-z0-9])([vh]{2}|b\d\d?|b8a|scl|qa_pixel|red|green|blue|nir)(?![a-z0-9])", re.IGNORECASE
@@ -77,7 +81,9 @@ def open_stack(out: Path, settings: ApplySettings, sign: Sign | None) -> Any:
         raise CovgmmError(f"{out}: holds no registered scene; see rs-covgmm status")
     records = [_record(out, entry) for entry in entries]
     with signing(sign or records[0].settings.get("sign")), gdal_environment():
-        scenes = [_delivered(out, *each) for each in zip(entries, records, strict=True)]
+        scenes = [
+            _delivered(out, *each) for each in zip(entries, _gates(out, entries, records, settings.force), strict=True)
+        ]
         settings = replace(settings, crop=settings.crop or records[0].settings.get("site"))
         canvas = _canvas(scenes, settings)
         dates = sorted((date for scene in scenes for date in _dates(scene, settings, canvas)), key=_in_order)
@@ -97,17 +103,30 @@ def _record(out: Path, entry: Entry) -> Registered:
     return require_registered(read_record(path), path)
 
 
-def _delivered(out: Path, entry: Entry, record: Registered) -> _Delivered:
+def _delivered(out: Path, entry: Entry, gate: Gate) -> _Delivered:
+    record = require_registered(gate.record, entry.key)
     target, *companions = _rasters(out, entry)
-    subjects = [subject_of(record, with_assumed_fill(record, open_scene(target)))]
+    subjects = [gate.admit(with_assumed_fill(record, open_scene(target)))]
     for given in (each for each in companions if not is_vector(name_of(each))):
         try:
-            subjects.append(subject_of(record, with_assumed_fill(record, open_scene(given))))
+            subjects.append(gate.admit(with_assumed_fill(record, open_scene(given)), compare_layers=not gate.quick))
         except PassingError:
             raise
         except CovgmmError as error:
             warnings.warn(f"The stack lacks a companion: {error}.", stacklevel=4)
     return _Delivered(entry, record, subjects)
+
+
+def _gates(out: Path, entries: list[Entry], records: list[Registered], force: bool) -> list[Gate]:
+    """No pixels are read of a target that is as the job left it."""
+    names = [record.target.path for record in records]
+    with open_ledger(out, scratch=True) as ledger:
+        versions = served_versions(names, ledger)
+    states = [with_version(file_state(name), versions.get(name)) for name in names]
+    return [
+        Gate(record, force, quick=entry.outcome.facts.get("state", state) == state)
+        for entry, record, state in zip(entries, records, states, strict=True)
+    ]
 
 
 def _rasters(out: Path, entry: Entry) -> list[Input]:

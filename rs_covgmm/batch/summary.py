@@ -7,13 +7,16 @@ from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from rs_covgmm.batch.keeping import Keeper
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.report.index import index_html
 from rs_covgmm.results.styles import summary_styles
 from rs_covgmm.storage.atomic import staging
+from rs_covgmm.storage.guard import Guard
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+SUMMARY_NAMES = ("summary.csv", "summary.gpkg", "index.html")
 VERDICTS = ("failed", "rejected", "pending", "registered")
 """Worst first."""
 
@@ -34,7 +37,7 @@ _TEXTS = (
 _FIGURES = (
     *("east_m", "north_m", "distance_m", "distance_px", "rotation_deg", "scale"),
     *("rmse_m", "ce90_m", "rmse_px", "ce90_px", "coverage", "matches", "uncertainty_m", "uncertainty_px"),
-    *("pairs", "closure_px"),
+    *("pairs", "closure_px", "valid"),
 )
 _COLUMNS = (*_TEXTS[:3], *_FIGURES, *_TEXTS[3:])
 _PAIR_COLUMNS = {
@@ -80,7 +83,8 @@ def write_summary(out: Path, ledger: Ledger) -> None:
     crs = next(filter(None, (entry.outcome.facts.get("footprint_crs") for entry in entries)), LON_LAT)  # of Mars, say
     pairs = list(_pairs(ledger, footprints))
     title = tally(Counter(row["verdict"] for row in rows), sum(bool(row["warnings"]) for row in rows))
-    with staging(out) as stage:
+    keeper = Keeper(out, adopts=bool(entries))
+    with staging(out, Guard(keeper)) as stage:
         _write_csv(stage / "summary.csv", rows)
         _write_layers(stage / "summary.gpkg", rows, footprints, pairs, crs)
         (stage / "index.html").write_text(index_html(title, rows, footprints, pairs), encoding="utf-8")
@@ -89,7 +93,7 @@ def write_summary(out: Path, ledger: Ledger) -> None:
     if items or (out / "catalog.json").exists():
         from rs_covgmm.batch.stac_items import write_catalogue
 
-        write_catalogue(out, items)
+        write_catalogue(out, items, Keeper(out))
 
 
 def _pairs(ledger: Ledger, keys: Container[str]) -> Iterator[dict[str, Any]]:

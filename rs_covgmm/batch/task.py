@@ -8,16 +8,21 @@ from pathlib import Path
 from typing import Any, Literal
 
 from rs_covgmm._types import Points
+from rs_covgmm.batch.keeping import Keeper
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.acquisition import day_in
 from rs_covgmm.inputs.fingerprint import fingerprint
+from rs_covgmm.inputs.identity import aids_digest
+from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import Input, name_of
 from rs_covgmm.inputs.stac_fields import Asset, meaning_only
+from rs_covgmm.registration.judging.recording import stated_settings
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.series.links import Member
 from rs_covgmm.series.neighbours import Whereabouts
 from rs_covgmm.settings import ApplySettings, DisplacementSettings, Settings, aids_of
+from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name, parts_of
 from rs_covgmm.writeback.history import content_fingerprint
 
@@ -38,6 +43,7 @@ class SceneTask:
     """Its name in the ledger."""
     target: str
     folder: Path
+    out: Path
     settings: Settings
     companions: dict[str, Path] = field(default_factory=dict)
     """Each with the folder for its outputs."""
@@ -63,6 +69,10 @@ class SceneTask:
     joint: bool = False
     whereabouts: Whereabouts | None = None
     """Where pairing has had to read them."""
+    versions: dict[str, str] = field(default_factory=dict)
+    """Of those of its inputs that are on a server."""
+    contents: tuple[str, ...] = ()
+    """In a joint job: what its target and each of its references hold, whatever their files' names and times."""
     delivery: Delivery | Rejection | None = None
     """What a joint adjustment has made of it."""
 
@@ -73,6 +83,15 @@ class SceneTask:
     @property
     def in_place(self) -> bool:
         return bool(self.apply and self.apply.in_place)
+
+    @property
+    def needs_map(self) -> bool:
+        """Whether a bent VRT has to come with a resampled copy. Not if the job makes one anyway."""
+        return not (self.apply and self.apply.resample)
+
+    @property
+    def keeper(self) -> Keeper:
+        return Keeper(self.out, [self.key, *map(stem, (self.target, *self.companions))])
 
     def input(self, name: str) -> Input:
         """One of its files, with what its item says of that."""
@@ -101,6 +120,11 @@ def file_state(name: str, trusted: bool = False) -> str | None:
         return "unreadable"
 
 
+def with_version(state: str | None, version: str | None) -> str | None:
+    """An input's state on this machine together with that on its servers, if it has any."""
+    return f"{state}@{version}" if version else state
+
+
 def scene_fingerprint(scene: SceneTask, states: dict[str, str | None]) -> str:
     """Of everything that a scene's outputs depend on. Settings at their defaults add nothing, so new ones can come."""
     chosen = [
@@ -108,13 +132,29 @@ def scene_fingerprint(scene: SceneTask, states: dict[str, str | None]) -> str:
         for given in (replace(scene.settings, sign=None), scene.apply)
         if given
     ]
-    inputs = [(redact(name), states[name]) for name in scene.inputs]
+    inputs = [(redact(name), with_version(states[name], scene.versions.get(name))) for name in scene.inputs]
     content: tuple[object, ...] = inputs, chosen, str(scene.folder), scene.report, scene.item, scene.problem
     if scene.joint:
         content = *content, "joint"
     if scene.displacement:
         content = *content, scene.displacement
-    return hashlib.sha256(redact(repr(content)).encode(errors="replace")).hexdigest()[:32]
+    return digest_of_text(redact(repr(content)))
+
+
+def request_digest(scene: SceneTask) -> str:
+    """Of how a scene is to be matched: its settings, and what its masks and DEM hold, wherever those lie."""
+    aids = aids_of(scene.settings, "reference", "target")
+    stated, usual = stated_settings(replace(scene.settings, sign=None)), stated_settings(Settings())
+    stated |= {name: len(stated[name]) or [] for name in ("reference_mask", "target_mask")}
+    stated |= {name: "a file" for name in ("dem", "stable") if stated[name]}
+    stated |= {"site": "a file"} if isinstance(stated["site"], str) else {}
+    chosen = {name: value for name, value in stated.items() if value != usual[name]}
+    versions = [scene.versions.get(name) for name in aids]
+    return digest_of_text(repr((chosen, aids_digest(map(full_name, aids)), versions)))
+
+
+def digest_of_text(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
@@ -143,5 +183,5 @@ def rasters_fact(scene: SceneTask) -> list[dict[str, Any]]:
     listed = []
     for given in map(scene.input, (scene.target, *scene.companions)):
         stated = vars(meaning_only(given)) if isinstance(given, Asset) else {}
-        listed.append(stated | {"name": redact(name_of(given))})
+        listed.append(stated | {"name": public(name_of(given))})
     return listed

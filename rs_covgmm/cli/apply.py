@@ -30,24 +30,29 @@ def apply(
     ] = None,
     tiles: Annotated[bool, Option("--tiles", help="Write each accepted tile under its own transform.")] = False,
     in_place: Annotated[bool, Option("--in-place", help="Change the rasters' own georeferencing; see undo.")] = False,
+    force: terminal.Force = False,
     workers: terminal.Workers = None,
     as_json: terminal.Json = False,
     overwrite: terminal.Overwrite = False,
 ) -> None:
     """Give a result's correction to bands, masks and copies."""
     with terminal.one_line_failures():
-        settings = ApplySettings(format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop)
+        settings = ApplySettings(
+            format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop, force=force
+        )
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
         from rs_covgmm.parallel.runner import open_runner
-        from rs_covgmm.results.record import read_record, require_registered
+        from rs_covgmm.results.reading import read_record, stored_files
+        from rs_covgmm.results.record import require_registered
+        from rs_covgmm.storage.guard import Guard
         from rs_covgmm.storage.names import full_name
         from rs_covgmm.writeback.apply import apply_to_files
 
         names, record = list(dict.fromkeys(map(full_name, rasters))), require_registered(read_record(result), result)
-        warnings = list[str]()
+        warnings, guard = list[str](), Guard(overwrite, stored_files(result))
         with progress_bar() as progress, open_runner(workers, None, progress) as runner:
-            written = apply_to_files(record, names, out, settings, overwrite, warnings.append, runner)
+            written = apply_to_files(record, names, out, settings, guard, warnings.append, runner)
         if as_json:
             files = [
                 {"input": redact(name), "output": path and str(path)} for name, path in zip(names, written, strict=True)

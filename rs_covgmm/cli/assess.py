@@ -24,10 +24,11 @@ def assess(
     """
     with terminal.one_line_failures():
         from rs_covgmm.registration import assess
-        from rs_covgmm.results.record import read_record, require_registered
+        from rs_covgmm.registration.reopening import Reopened
+        from rs_covgmm.results.reading import read_record
         from rs_covgmm.results.stored import to_json
 
-        found = assess.assess(require_registered(read_record(result), result), check_points, crs)
+        found = assess.assess(Reopened(result, read_record(result)), check_points, crs)
         if as_json:
             typer.echo(to_json(found), nl=False)
             return

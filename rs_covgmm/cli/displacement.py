@@ -23,6 +23,7 @@ def displacement(
     reach: Annotated[
         int | None, Option(metavar="PX", help="The longest displacement to look for.  [default: 8 or more]")
     ] = None,
+    force: terminal.Force = False,
     workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
     as_json: terminal.Json = False,
@@ -37,13 +38,14 @@ def displacement(
         check_scheduler(scheduler)
         from rs_covgmm.motion.displacement import write_displacement
         from rs_covgmm.parallel.runner import open_runner
-        from rs_covgmm.registration.reopening import load
-        from rs_covgmm.results.record import read_record, require_registered
+        from rs_covgmm.registration.reopening import Reopened, load
+        from rs_covgmm.results.reading import read_record
+        from rs_covgmm.results.record import require_registered
         from rs_covgmm.results.stored import to_json
 
         record = require_registered(load(result).record if result.suffix == ".gpkg" else read_record(result), result)
         with progress_bar() as progress, open_runner(workers, scheduler, progress) as runner:
-            summary = write_displacement(record, out, settings, overwrite, runner)
+            summary = write_displacement(Reopened(result, record, force), out, settings, overwrite, runner)
         if as_json:
             typer.echo(to_json(summary), nl=False)
             return

@@ -16,11 +16,11 @@ def qgis_plugin(out: terminal.Out, as_json: terminal.Json = False, overwrite: te
     with terminal.one_line_failures():
         from zipfile import ZipFile
 
-        from rs_covgmm.storage.atomic import check_free, staging
+        from rs_covgmm.storage.atomic import staging
+        from rs_covgmm.storage.guard import Guard
 
         path, source = out / f"{_NAME}.zip", Path(__file__).parents[1] / "qgis_plugin"
-        check_free([path], overwrite)
-        with staging(out) as stage, ZipFile(stage / path.name, "w") as plugin:
+        with staging(out, Guard(overwrite)) as stage, ZipFile(stage / path.name, "w") as plugin:
             for module in sorted(source.glob("*.py")):
                 plugin.writestr(f"{_NAME}/{module.name}", module.read_bytes())
             plugin.writestr(f"{_NAME}/metadata.txt", (source / "metadata.txt").read_text().format(version=__version__))

@@ -18,6 +18,7 @@ def refit(
         Path | None, Option(metavar="FILE", help="Use these (.points, CSV or vector) instead of the result's matches.")
     ] = None,
     stable: Annotated[str | None, Option(metavar="FILE", help=terminal.STABLE)] = None,
+    force: terminal.Force = False,
     report: terminal.Report = True,
     write_points: terminal.WritePoints = False,
     as_json: terminal.Json = False,
@@ -33,6 +34,6 @@ def refit(
             from rs_covgmm.registration import refit
             from rs_covgmm.registration.writing import write_registration
 
-            fitted = refit.refit(result, points, model, report, progress, stable)
+            fitted = refit.refit(result, points, model, report, progress, stable, force)
             written = write_registration(fitted, out, overwrite, report, write_points)
         terminal.show_result(fitted.record, written, as_json)

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
-from rs_covgmm.settings import Detector, Kind, Model, Radiometry, Search, Settings, SignerName, SpeckleFilter
+from rs_covgmm.settings import Detector, Kind, Model, Radiometry, Search, Settings, SignerName, SpeckleFilter, aids_of
 
 _WHERE = "Where to match"
 _SEARCH = "How to search and match"
@@ -128,14 +128,11 @@ def register(
             from rs_covgmm.registration.writing import result_paths
             from rs_covgmm.result import registration_of
             from rs_covgmm.storage.atomic import check_writable
+            from rs_covgmm.storage.guard import Guard
             from rs_covgmm.storage.names import full_name
-            from rs_covgmm.writeback.guard import check_outputs
 
-            check_outputs(
-                [*result_paths(target, out, write_points).values()],
-                [*map(full_name, [*references, target])],
-                overwrite,
-            )
+            inputs = [*references, target, *aids_of(settings, "reference", "target")]
+            Guard(overwrite, [*map(full_name, inputs)]).check([*result_paths(target, out, write_points).values()])
             check_writable(out)
             result = api.register(references, target, settings, progress=progress)
             progress("Writing", 0, 1)

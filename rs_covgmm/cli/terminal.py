@@ -25,6 +25,7 @@ REJECTED = 3
 
 Out = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
+Force = Annotated[bool, typer.Option("--force", help="Go on where the result is not valid.")]
 RUNNING = "Running and reporting"
 STABLE = "Fit only on this ground: polygons, or a raster's non-zero pixels."
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.", rich_help_panel=RUNNING)]
@@ -112,7 +113,7 @@ def show_result(record: "Finished", written: list[Path], as_json: bool) -> None:
         say(wording.headline(record))
         notes = [("Warning", warning) for warning in record.warnings]
         files = [("" if index else "Wrote", str(path)) for index, path in enumerate(written)]
-        command = wording.warp_command(record, written[0])
-        for label, text in (*wording.findings(record), *notes, *files, *([("To warp", command)] if command else [])):
+        command = wording.map_command(record, next(path for path in written if path.suffix == ".json"))
+        for label, text in (*wording.findings(record), *notes, *files, *([("To map", command)] if command else [])):
             say(f"  {label:<9}{text}")
     raise typer.Exit(REJECTED if record.reason else 0)

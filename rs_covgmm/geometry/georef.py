@@ -1,5 +1,6 @@
 """A raster's georeferencing as a plain value: a geotransform, control points, RPCs, or nothing."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -85,6 +86,15 @@ class Georef:
         # An .aux.xml file keeps four decimals of a control point's column and row.
         tolerance = np.array([1e-4 + slack, 1e-4 + slack, 1e-12, 1e-12, 1e-4]) if self.gcps else 1e-12
         return bool(np.allclose(mine, theirs, 1e-11, tolerance))
+
+    @property
+    def digest(self) -> str:
+        """Of the form in use, to fewer digits than any file format keeps."""
+        numbers = self._numbers().astype(float)
+        if self.gcps:
+            numbers[:, :2] = numbers[:, :2].round(3)
+        stated = " ".join(f"{number + 0.0:.10g}" for number in numbers.ravel())
+        return hashlib.sha256(f"{self.kind} {stated}".encode()).hexdigest()[:20]
 
     def _numbers(self) -> Array:
         if self.rpcs:

@@ -52,6 +52,9 @@ class Box:
     def grown(self, margin: float) -> "Box":
         return Box(self.low - margin, self.high + margin)
 
+    def moved(self, shift: Array) -> "Box":
+        return Box(self.low + shift, self.high + shift)
+
     def __and__(self, other: "Box") -> "Box":
         return Box(np.maximum(self.low, other.low), np.minimum(self.high, other.high))
 

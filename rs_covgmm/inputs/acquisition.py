@@ -51,7 +51,7 @@ class Acquisition:
     def differences(self, other: "Acquisition") -> list[str]:
         """What both state and disagree on, each such as "descending, not ascending"."""
         found = []
-        if self.time and other.time and not _is_one_pass(self.time, other.time):
+        if self.time and other.time and not is_one_pass(self.time, other.time):
             found.append(f"{self.time}, not {other.time}")
         for mine, theirs in ((self.platform, other.platform), (self.direction, other.direction)):
             if mine and theirs and mine != theirs:
@@ -61,7 +61,7 @@ class Acquisition:
         return found
 
 
-def _is_one_pass(one: str, other: str) -> bool:
+def is_one_pass(one: str, other: str) -> bool:
     if "T" in one and "T" in other:
         return abs(datetime.fromisoformat(one) - datetime.fromisoformat(other)) < _ONE_PASS
     return one.partition("T")[0] == other.partition("T")[0]

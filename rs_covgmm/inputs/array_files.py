@@ -27,11 +27,14 @@ class ArrayFile:
     def read(self, band: int, box: Box, shape: tuple[int, int] | None, resampling: Resampling) -> Array:
         """It has no overviews, so a smaller ``shape`` picks pixels whatever the ``resampling``."""
         window = self._values[(*np.unravel_index(band - 1, self._values.shape[:-2]), *box.slices)]
-        values = (picked(window, shape) if shape else window).to_numpy()
+        values = self.computed(picked(window, shape) if shape else window)
         return values.astype(np.float32 if values.dtype == np.float16 else np.result_type(values.dtype, np.uint8))
 
     def read_mask(self, band: int, box: Box, shape: tuple[int, int] | None) -> Array:
         return np.ones(shape or box.shape, bool)
+
+    def computed(self, window: Any) -> Array:
+        return window.to_numpy()
 
 
 def picked(image: Any, shape: tuple[int, int]) -> Any:

@@ -14,6 +14,7 @@ from rs_covgmm.inputs.products.product import Entry, PackedRaster, Product
 from rs_covgmm.inputs.quality import EXCLUSIONS, NON_ZERO, quality_kind, role_of
 from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.storage.rasters import check_size
+from rs_covgmm.storage.truncation import check_whole
 
 _SAME_EDGE = 0.01  # pixels
 
@@ -38,8 +39,11 @@ def assemble(name: str, parts: Sequence[Scene]) -> Scene:
     notes = [note for part in parts for note in part.notes]
     if left_out:
         notes.append(f"The outputs of {stem(name)} lack {', '.join(left_out)}, on another grid than the rest.")
+    # GDAL shows a variable's attributes as its file's too, and those of flags would mark every layer.
+    shared = {key: value for key, value in lead.tags.get("", {}).items() if not key.startswith("flag_")}
     return replace(
         lead,
+        tags=lead.tags | {"": shared},
         name=name,
         layers=tuple(layers),
         acquisition=Acquisition.of(lead.tags.get("", {}), stem(name)),
@@ -80,6 +84,7 @@ def describe_product(name: str, product: Product) -> Scene:
 
 
 def _part(entry: Entry, product: Product) -> Scene:
+    check_whole(entry.file)
     part = read_raster(entry.file)
     layer = part.layers[0].with_nodata(entry.nodata)
     named = role_of(entry.name, {}, "int" in layer.dtype)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from rs_covgmm.inputs.products.container import ARCHIVES
 from rs_covgmm.inputs.products.recognise import product_at, product_stem
+from rs_covgmm.storage.members import local_files
 from rs_covgmm.storage.names import is_local, with_options
 
 PLACING_SIDECARS = (".tfw", ".tifw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB", "_RPC.TXT")
@@ -15,28 +16,50 @@ _PLACING_XML = re.compile(rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= 
 
 
 def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | None:
-    """A digest of the size and time of a file and of the sidecars that can move it; None if it is not a plain file.
+    """A digest of the sizes and times of the local files that make up an input; None if it has none.
 
-    ``replacing`` gives the digest as it will be once those files have been renamed into place.
+    That of the files behind it, such as a VRT's sources, follows its own after a slash. ``replacing`` gives the digest
+    as it will be once those files have been renamed into place.
     """
     name = with_options(name).source
-    if not is_local(name) or not os.path.exists(name):
-        return None
+    behind = [file for file in local_files(name) if file != name]
+    own = _of_file(name, replacing or {}) if is_local(name) and os.path.exists(name) else None
+    if not behind:
+        return own
+    others = repr([_of_file(file, {}) for file in behind])
+    return f"{own or ''}/{hashlib.sha256(others.encode()).hexdigest()[:20]}"
+
+
+def files_of(name: str) -> list[str]:
+    """A raster's own file and the sidecars that could move it, whether they exist or not; or a product's files."""
     files = [name, f"{name}.msk", *(os.path.splitext(name)[0] + suffix for suffix in PLACING_SIDECARS)]
     folder = name.removesuffix(".dim") + ".data" if name.endswith(".dim") else name
     if os.path.isdir(folder):
         inside = (path for path in Path(folder).rglob("*") if path.is_file() and not path.name.endswith(".aux.xml"))
-        files = ([] if folder == name else [name]) + sorted(map(str, inside))
-    elif product_stem(name) and not name.lower().endswith(ARCHIVES) and (product := product_at(name)):
+        return ([] if folder == name else [name]) + sorted(map(str, inside))
+    if product_stem(name) and not name.lower().endswith(ARCHIVES) and (product := product_at(name)):
         # It leads files that lie beside it. Only those count that matching reads or that ledgers have always counted.
         files += [entry.file for entry in product.entries if entry.role == "measurement" or entry.is_quality]
-    digest, staged = hashlib.sha256(), replacing or {}
-    for index, file in enumerate(files):
+    return files + [file for file in (f"{name}-wal",) if name.endswith(".gpkg") and _has_content(file)]
+
+
+def placing_in_sidecar(path: str | Path) -> bytes:
+    """A GIS writes statistics to the .aux.xml of whatever it shows, so only some of that file counts."""
+    with suppress(OSError), open(path, "rb") as sidecar:
+        return b"".join(b"".join(found[0].split()) for found in _PLACING_XML.finditer(sidecar.read()))
+    return b""
+
+
+def _has_content(journal: str) -> bool:
+    """A GIS keeps a GeoPackage's edits in it at first, and an empty one while it only looks."""
+    return os.path.isfile(journal) and os.path.getsize(journal) > 0
+
+
+def _of_file(name: str, staged: dict[str, Path]) -> str:
+    digest = hashlib.sha256()
+    for index, file in enumerate(files_of(name)):
         with suppress(OSError):
             status = os.stat(staged.get(file, file))
             digest.update(f"{index}:{status.st_size}:{status.st_mtime_ns};".encode())
-    # A GIS writes statistics to the .aux.xml of whatever it shows, so only some of that file counts.
-    with suppress(OSError), open(staged.get(f"{name}.aux.xml", f"{name}.aux.xml"), "rb") as sidecar:
-        for found in _PLACING_XML.finditer(sidecar.read()):
-            digest.update(b"".join(found[0].split()))
+    digest.update(placing_in_sidecar(staged.get(f"{name}.aux.xml", f"{name}.aux.xml")))
     return digest.hexdigest()[:20]

@@ -2,7 +2,7 @@
 
 import re
 
-from rs_covgmm.errors import redact
+from rs_covgmm.errors import CovgmmError
 from rs_covgmm.inputs.scene import Scene
 
 _US_SURVEY_FOOT = 1200 / 3937
@@ -17,27 +17,22 @@ _METRES_IN = {
 }
 
 
-def height_unit(dem: Scene) -> tuple[float, str | None]:
-    """The metres in one unit of the first layer, and a warning if that is a guess.
+def height_unit(dem: Scene) -> float:
+    """The metres in one unit of the first layer. Refuses a DEM for which that would be a guess.
 
     The layer's own unit comes first, and then that of the CRS's vertical axis. With neither, heights are in metres.
     """
     import pyproj
 
-    stated, name = dem.layer(1).unit.strip().lower(), redact(dem.name)
+    stated = dem.layer(1).unit.strip().lower()
     for pattern, metres in _METRES_IN.items():
         if re.match(rf"(?:{pattern})(?![a-z])", stated):
-            return metres, None
+            return metres
     axes = pyproj.CRS(dem.georef.crs).axis_info
     for axis in axes:
         if axis.direction == "up":
-            return axis.unit_conversion_factor, None
-    remedy = "set its band's unit to m or ft"
-    if stated:
-        return 1.0, f"The DEM {name} has heights in {stated!r}, which are taken as metres; {remedy}."
-    if "foot" in axes[0].unit_name:
-        return (
-            1.0,
-            f"The DEM {name} has a CRS in feet, and heights with no unit, which are taken as metres; {remedy}.",
-        )
-    return 1.0, None
+            return axis.unit_conversion_factor
+    if stated or "foot" in axes[0].unit_name:
+        said = f"heights in {stated!r}, which is no known unit" if stated else "a CRS in feet, and heights with no unit"
+        raise CovgmmError(f"{dem.name}: has {said}; set its band's unit to m or ft, as `rio edit-info --units` does")
+    return 1.0

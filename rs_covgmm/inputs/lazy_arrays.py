@@ -2,9 +2,8 @@
 
 import math
 import threading
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from rasterio.enums import Resampling
@@ -38,6 +37,10 @@ class CachedArray(ArrayFile):
         ]
         self._kept: dict[tuple[int, int, int], Path] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process has neither our lock nor our disk."""
+        return _SentArray, (self.array,)
+
     def read(self, band: int, box: Box, shape: tuple[int, int] | None, resampling: Resampling) -> Array:
         rows, columns = (
             range(np.searchsorted(edges, side.start, "right") - 1, np.searchsorted(edges, side.stop))
@@ -60,13 +63,15 @@ class CachedArray(ArrayFile):
         return np.array(stored[Box(wanted.low - chunk.low, wanted.high - chunk.low).slices])
 
 
-@dataclass(frozen=True, eq=False)
-class LazyArrays:
-    scene: Scene
-    files: dict[str, CachedArray]
-    """By the ``variable`` of the scene's layers."""
+class _SentArray(ArrayFile):
+    """On a Dask worker, which would wait for ever on tasks that it has sent to itself."""
 
-    def planes(self) -> list[Any]:
-        """A Dask array for each of the scene's layers."""
-        by_variable = {key: planes_of(file.array) for key, file in self.files.items()}
-        return [by_variable[layer.variable or ""][layer.band - 1] for layer in self.scene.layers]
+    def computed(self, window: Any) -> Array:
+        return window.compute(scheduler="synchronous").to_numpy()
+
+
+def lazy_planes(scene: Scene) -> list[Any]:
+    """A Dask array for each layer of a lazy scene."""
+    readers = [cast(CachedArray, layer.reader) for layer in scene.layers]
+    planes = {reader: planes_of(reader.array) for reader in set(readers)}
+    return [planes[reader][layer.band - 1] for reader, layer in zip(readers, scene.layers, strict=True)]

@@ -6,12 +6,15 @@ from urllib.parse import unquote
 
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.products.recognise import product_stem
-from rs_covgmm.storage.names import is_local, subdataset, with_options
+from rs_covgmm.storage.names import is_local, shortened, subdataset, with_options
 
 
 def stem(name: str) -> str:
     """What outputs are named after. A subdataset's includes its variable, to keep it apart from its siblings."""
-    name = with_options(name).source
+    return shortened(_whole_stem(with_options(name).source))
+
+
+def _whole_stem(name: str) -> str:
     if is_local(name):
         return product_stem(name) or Path(name).stem
     if inner := subdataset(name):

@@ -7,13 +7,13 @@ from dataclasses import replace
 from rs_covgmm.inputs.assembly import describe_product
 from rs_covgmm.inputs.basemaps import is_basemap, open_basemap
 from rs_covgmm.inputs.cubes import is_cube, read_cube
-from rs_covgmm.inputs.held import HELD
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.products.recognise import product_at
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.stac_fields import Asset, with_stated_meaning
 from rs_covgmm.inputs.swaths import with_gdal_geolocation
 from rs_covgmm.inputs.vector_files import VectorFile, is_vector
+from rs_covgmm.storage.truncation import check_whole
 
 Input = str | Asset | Scene
 """An absolute name, a STAC item's asset, or what has been opened already."""
@@ -27,10 +27,9 @@ def open_scene(given: Input) -> Scene:
         return given
     if isinstance(given, Asset):
         return with_stated_meaning(open_scene(given.name), given)
-    if held := HELD.get(given):
-        return held.scene
     if is_basemap(given):
         return open_basemap(given)
+    check_whole(given)
     if is_cube(given):
         return read_cube(given)
     if product := product_at(given):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Protocol
 
 import numpy as np
 from rasterio.enums import Resampling
@@ -10,8 +9,7 @@ from rasterio.windows import Window
 
 from rs_covgmm._types import Array, Dataset
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.inputs.held import HELD
-from rs_covgmm.inputs.scene import Layer, Scene
+from rs_covgmm.inputs.scene import BandFile, Layer, Scene
 from rs_covgmm.storage.rasters import open_raster, reading
 
 Shape = tuple[int, int]
@@ -19,15 +17,6 @@ Shape = tuple[int, int]
 
 def as_window(box: Box) -> Window:
     return Window(int(box.low[0]), int(box.low[1]), box.shape[1], box.shape[0])
-
-
-class BandFile(Protocol):
-    """An open file of bands. Boxes are in its own pixels, and a ``shape`` reduces what is read."""
-
-    def read(self, band: int, box: Box, shape: Shape | None, resampling: Resampling) -> Array: ...
-
-    def read_mask(self, band: int, box: Box, shape: Shape | None) -> Array:
-        """True where the file's internal mask says that there is data."""
 
 
 class _GdalFile:
@@ -46,8 +35,8 @@ class _GdalFile:
 
 @contextmanager
 def _open_file(layer: Layer) -> Iterator[BandFile]:
-    if layer.variable and (held := HELD.get(layer.file)):
-        yield held.files[layer.variable]
+    if layer.reader:
+        yield layer.reader
     elif layer.variable:
         from rs_covgmm.inputs.array_files import open_variable
 

@@ -1,13 +1,15 @@
 """One description of an input, whatever it came as. All that reads or writes pixels takes their meaning from it."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Literal, Protocol, Self
 
 import numpy as np
 from rasterio.dtypes import in_dtype_range
+from rasterio.enums import Resampling
 
 from rs_covgmm._types import Array
 from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.grid import Box
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.acquisition import Acquisition
 
@@ -15,6 +17,15 @@ LayerRole = Literal["measurement", "classes", "flags", "alpha"]
 Merit = Literal["best", "usable", "bad"]
 Tags = dict[str, dict[str, str]]
 """GDAL's metadata by domain. The default domain is the empty string."""
+
+
+class BandFile(Protocol):
+    """An open file of bands. Boxes are in its own pixels, and a ``shape`` reduces what is read."""
+
+    def read(self, band: int, box: Box, shape: tuple[int, int] | None, resampling: Resampling) -> Array: ...
+
+    def read_mask(self, band: int, box: Box, shape: tuple[int, int] | None) -> Array:
+        """True where the file's internal mask says that there is data."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,8 @@ class Layer:
     band: int = 1
     variable: str | None = None
     """Set if xarray reads it. ``band`` then counts through the variable's other dimensions."""
+    reader: BandFile | None = field(default=None, compare=False, repr=False)
+    """Set for an array that is not computed yet, and so is in no file."""
     shape: tuple[int, int]
     """Its own rows and columns."""
     extent: tuple[float, float, float, float] | None = None
@@ -138,7 +151,11 @@ class Scene:
     pan: "Scene | None" = None
     """A panchromatic band, which has outputs of its own so that the other bands keep their pixels."""
     geolocation: "Scene | None" = None
-    """For a swath: two layers, with the longitudes and the latitudes that its control points were taken from."""
+    """For a swath: two layers, with the longitudes and the latitudes that its control points were taken from.
+
+    Its geotransform leads from its own pixels to the swath's."""
+    misfit_px: float = 0.0
+    """For a swath: the RMS by which its control points miss those longitudes and latitudes."""
     notes: tuple[str, ...] = ()
     """What the input holds and this description lacks. Whatever writes the scene passes them on as warnings."""
 
@@ -146,8 +163,6 @@ class Scene:
     """Whether GDAL opens ``name`` as these very bands under this georeferencing. Products and cubes are not."""
     is_temporary: bool = False
     """Whether its pixels are in a file that goes when the program ends."""
-    is_lazy: bool = False
-    """Whether its pixels are arrays of this process, which no other can read."""
     files: tuple[str, ...] = ()
     """All that hold its pixels."""
     in_strips: bool = False
@@ -161,6 +176,16 @@ class Scene:
 
     def layer(self, band: int) -> Layer:
         return self.layers[band - 1]
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether its pixels are arrays that this process computes."""
+        return any(layer.reader for layer in self.layers)
+
+    @property
+    def dates(self) -> tuple[str, ...]:
+        """Those of its layers that show the ground."""
+        return tuple(dict.fromkeys(filter(None, (self.layer(band).date for band in self.image_bands))))
 
     @property
     def image_bands(self) -> list[int]:

@@ -11,7 +11,6 @@ import rasterio
 import rasterio.shutil
 
 from rs_covgmm.errors import WrongTypeError
-from rs_covgmm.inputs.held import HELD
 from rs_covgmm.inputs.opening import Input
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.plain import read_raster
@@ -30,7 +29,8 @@ class Spool:
     """Holds copies of images for as long as it lives."""
 
     def __init__(self) -> None:
-        self._lazy: list[object] = []
+        self.scenes: dict[str, Scene] = {}
+        """Those made of xarray objects, by name. They say more than their files, and a lazy one has none."""
         self._folder: tempfile.TemporaryDirectory[str] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -45,7 +45,8 @@ class Spool:
         if isinstance(image, str) or hasattr(image, "__fspath__"):
             return full_name(image)
         if is_xarray(image):
-            return self._of_arrays(image, role, may_wait)
+            scene = self._of_arrays(image, role, may_wait)
+            return self.scenes.setdefault(scene.name, scene)
         if not (hasattr(image, "read") and hasattr(image, "transform")):
             raise WrongTypeError(
                 f"{role} is of type {type(image).__name__}; give a path, an open rasterio dataset or an xarray object"
@@ -64,7 +65,7 @@ class Spool:
 
     def _of_arrays(self, image: Any, role: str, may_wait: bool) -> Scene:
         from rs_covgmm.inputs.arrays import describe_arrays, geolocation_arrays, images_of
-        from rs_covgmm.inputs.lazy_arrays import CachedArray, LazyArrays, check_chunks
+        from rs_covgmm.inputs.lazy_arrays import CachedArray, check_chunks
 
         images, is_dataset = images_of(image, role), hasattr(image, "data_vars")
         scene = describe_arrays(role, images, image.attrs if is_dataset else {})
@@ -77,14 +78,11 @@ class Spool:
             return _copied(scene, arrays, path)
         for array in arrays.values():
             check_chunks(role, array)
-        layers = tuple(replace(layer, file=str(path)) for layer in scene.layers)
-        scene = replace(scene, name=str(path), layers=layers, files=(str(path),), is_temporary=True, is_lazy=True)
-        files = {
+        readers = {
             key: CachedArray(array, path.with_name(str(number))) for number, (key, array) in enumerate(arrays.items())
         }
-        HELD[scene.name] = held = LazyArrays(scene, files)
-        self._lazy.append(held)
-        return scene
+        layers = tuple(replace(layer, file=str(path), reader=readers[layer.variable or ""]) for layer in scene.layers)
+        return replace(scene, name=str(path), layers=layers, files=(str(path),), is_temporary=True)
 
 
 def _is_lazy(array: Any) -> bool:

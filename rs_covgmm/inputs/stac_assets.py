@@ -35,13 +35,18 @@ _AUXILIARY = re.compile(
 
 
 def rasters_of(item: pystac.Item) -> dict[str, str]:
-    """By key, those with the role ``data`` first. A VRT has no media type of its own."""
+    """By key, those with the role ``data`` first."""
     return {
         key: full_name(asset.href)
         for key, asset in sorted(item.assets.items(), key=lambda named: not named[1].has_role("data"))
-        if (_RASTER.search(asset.media_type or asset.href) or redact(asset.href).lower().endswith(".vrt"))
-        and not {"thumbnail", "overview"} & set(asset.roles or ())
+        if is_raster(asset.href, asset.media_type, asset.roles)
     }
+
+
+def is_raster(href: str, media_type: str | None, roles: Sequence[str] | None) -> bool:
+    """A preview is none. A VRT has no media type of its own."""
+    is_image = _RASTER.search(media_type or href) or redact(href).lower().endswith(".vrt")
+    return bool(is_image) and not {"thumbnail", "overview"} & set(roles or ())
 
 
 def _names(item: pystac.Item, key: str) -> set[str]:

@@ -8,11 +8,11 @@ import numpy as np
 from rs_covgmm._types import Array
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.crs import LON_LAT
-from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.pixels import open_pixels
+from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.inputs.pixels import Pixels, open_pixels
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.storage.names import full_name
@@ -22,7 +22,6 @@ SAMPLES = 49
 """Each way: the pixels whose places are read."""
 _STRIDES = (8, 4, 2)  # through those, for the control points: GDAL's spline takes time with the cube of their number
 _CLOSE_ENOUGH = 0.05  # pixels of RMS
-_NOTABLE = 0.5
 
 
 def sampled(length: int) -> Array:
@@ -34,6 +33,11 @@ def in_degrees(stored: Array, layer: Layer) -> Array:
     """NaN for fill."""
     degrees = np.where(stored == layer.nodata, np.nan, stored.astype(float) * layer.scale + layer.offset)
     return np.where(np.abs(degrees) <= 360, degrees, np.nan)
+
+
+def read_places(pixels: Pixels, box: Box) -> Array:
+    """(rows, columns, 2): the longitudes and latitudes in a box of a swath's ``geolocation``. NaN for fill."""
+    return np.dstack([in_degrees(pixels.read(band, box), pixels.scene.layer(band)) for band in (1, 2)])
 
 
 def placed_by(scene: Scene, geolocation: Scene, x: Array, y: Array, stored: Array) -> Scene:
@@ -51,12 +55,10 @@ def placed_by(scene: Scene, geolocation: Scene, x: Array, y: Array, stored: Arra
         misfit = float(np.sqrt(np.mean(np.nan_to_num(missed, nan=np.inf) ** 2) * 2))
         if misfit < _CLOSE_ENOUGH:
             break
-    note = (
-        f"Control points follow the longitudes and latitudes of {stem(scene.name)} only to {misfit:.1f} px; "
-        "the corrected arrays keep their detail, and resampled images do not."
-    )
-    notes = (*scene.notes, note) if misfit > _NOTABLE else scene.notes
-    return replace(scene, georef=georef, geolocation=geolocation, notes=notes, is_one_file=False)
+    first, last = np.array([x[0], y[0]]), np.array([x[-1], y[-1]])
+    step = (last - first) / np.maximum((geolocation.width - 1, geolocation.height - 1), 1)
+    geolocation = replace(geolocation, georef=Georef(None, matrix_of(Linear(np.diag(step), first - step / 2))))
+    return replace(scene, georef=georef, geolocation=geolocation, misfit_px=misfit, is_one_file=False)
 
 
 def _known(table: Array) -> Array:

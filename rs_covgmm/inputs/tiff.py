@@ -12,6 +12,7 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.pixels import Pixels, as_window
 from rs_covgmm.inputs.plain import FILL_TAG, layer_tags, scene_tags
 from rs_covgmm.inputs.scene import Scene, common_nodata
+from rs_covgmm.storage.blocks import check_blocks
 from rs_covgmm.storage.rasters import GDAL_ERRORS, check_pixel_count, explain
 
 _STRIP_PIXELS = 2**24
@@ -64,9 +65,10 @@ def copy_to_tiff(pixels: Pixels, path: Path, compress: bool) -> Scene:
                     sink.write(pixels.read(band, strip).astype(scene.common_type), band, window=as_window(strip))
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
-    in_copy = {"variable": None, "extent": None, "shape": (scene.height, scene.width), "dtype": scene.common_type.name}
+    check_blocks(path)
+    in_copy = {"variable": None, "reader": None, "extent": None, "shape": (scene.height, scene.width)}
     layers = tuple(
-        replace(layer, file=str(path), band=band, nodata_in_file=agree, **in_copy)  # type: ignore[arg-type]
+        replace(layer, file=str(path), band=band, dtype=scene.common_type.name, nodata_in_file=agree, **in_copy)  # type: ignore[arg-type]
         for band, layer in enumerate(scene.layers, 1)
     )
-    return replace(scene, layers=layers, files=(str(path),), is_temporary=False, is_lazy=False)
+    return replace(scene, layers=layers, files=(str(path),), is_temporary=False)

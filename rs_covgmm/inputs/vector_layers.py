@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.environment import NETWORK_DEFAULTS
 from rs_covgmm.storage.names import is_local, local_file, with_options
+from rs_covgmm.storage.truncation import check_whole, truncated
 
 
 class NotVectorsError(CovgmmError):
@@ -52,14 +53,36 @@ def vector_layers(name: str) -> list[VectorLayer]:
     file, options = with_options(name)
     if (local := local_file(file)) and not os.path.exists(local):
         raise CovgmmError(f"{file}: no such file; check the path")
+    check_whole(file)
     if not is_local(file):  # pyogrio has a GDAL of its own
         unset = {key: value for key, value in NETWORK_DEFAULTS.items() if pyogrio.get_gdal_config_option(key) is None}
         pyogrio.set_gdal_config_options(unset)
     try:
         chosen = _chosen(file, [str(layer) for layer, _ in pyogrio.list_layers(file)], options)
-        return [VectorLayer(file, each, options.get("subset"), pyogrio.read_info(file, layer=each)) for each in chosen]
+        layers = [
+            VectorLayer(file, each, options.get("subset"), pyogrio.read_info(file, layer=each)) for each in chosen
+        ]
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
         raise NotVectorsError(f"{file}: cannot be opened as a vector file; give a whole one that GDAL reads") from None
+    for layer in layers:
+        if layer.facts["driver"] == "FlatGeobuf" and is_local(file):  # its header gives a count, and no length
+            _check_count(layer)
+    return layers
+
+
+def count_features(layer: VectorLayer) -> int:
+    """By reading them all, whatever the header says."""
+    import pyogrio
+
+    with layer.reading():
+        return len(pyogrio.raw.read(layer.file, layer=layer.name, columns=[], read_geometry=False, return_fids=True)[1])
+
+
+def _check_count(layer: VectorLayer) -> None:
+    with suppress(CovgmmError):
+        if count_features(layer) >= layer.facts["features"]:
+            return
+    raise truncated(layer.file)
 
 
 def layers_with_shapes(name: str) -> list[VectorLayer]:

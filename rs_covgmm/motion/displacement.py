@@ -19,15 +19,14 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.pipeline import runner_for
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.reopening import Reopened
-from rs_covgmm.results.record import Registered
+from rs_covgmm.results.record import Registered, inputs_of, require_registered
 from rs_covgmm.results.styles import displacement_style
-from rs_covgmm.settings import DisplacementSettings
-from rs_covgmm.storage.atomic import check_writable, staging
+from rs_covgmm.settings import MOST_REACH, DisplacementSettings
+from rs_covgmm.storage.atomic import check_writable, sidecars_of, staging
+from rs_covgmm.storage.blocks import check_blocks
 from rs_covgmm.storage.environment import signing
+from rs_covgmm.storage.guard import Guard, Overwrite
 from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
-from rs_covgmm.writeback.guard import check_outputs, inputs_of
-from rs_covgmm.writeback.history import modified_since
-from rs_covgmm.writeback.readback import check_pixels
 
 _NEAR_THE_REACH = 0.8  # of it: motion that comes this far may well go further
 _NOTABLE = 0.005  # of the cells
@@ -55,27 +54,34 @@ def displacement_paths(target: str, folder: Path) -> list[Path]:
     return [folder / f"{stem(target)}.displacement{suffix}" for suffix in (".tif", ".qml", ".png")]
 
 
-def whole_pair(record: Registered) -> Pair:
+def whole_pair(stored: Reopened) -> Pair:
     """A result's pair with its moving ground in view again."""
-    everywhere = replace(record, settings=record.settings | {"stable": None})
-    return Reopened(Path(record.target.path), everywhere).pair()[0]
+    stored.gate.check_shows_motion()
+    record = stored.record
+    return replace(stored, record=replace(record, settings=record.settings | {"stable": None})).pair()[0]
 
 
 def write_displacement(
-    record: Registered, folder: Path, settings: DisplacementSettings, overwrite: bool, threads: Runner
+    stored: Reopened, folder: Path, settings: DisplacementSettings, overwrite: Overwrite, threads: Runner
 ) -> Summary:
     """All three files are written, or none."""
+    record = require_registered(stored.record, stored.path)
     paths = displacement_paths(record.target.path, folder)
-    check_outputs(paths, inputs_of(record), overwrite)
+    guard = Guard(overwrite, inputs_of(record), [each.path for each in (record.target, *record.references)])
+    guard.check(paths)
     check_writable(folder)
     with signing(record.settings.get("sign")), ExitStack() as stack:
-        pair = whole_pair(record)
+        pair = whole_pair(stored)
         survey = plan_survey(record, pair, settings)
-        field = _measure(survey, runner_for(pair, threads, stack, measure_tile.__module__))
+        runner = runner_for(pair, threads, stack, measure_tile.__module__)
+        field = _measure(survey, runner)
+        while not settings.reach and survey.reach < MOST_REACH and _nears_reach(record, survey, field):
+            survey = replace(survey, reach=min(2 * survey.reach, MOST_REACH))
+            field = _measure(survey, runner)
         scatter = scatter_of(field, survey, record, replace(pair.settings, stable=record.settings.get("stable")))
     threads.report("Writing")
     top = top_of_scale(field)
-    with staging(folder, last=paths[0].name, stale=[Path(f"{paths[0]}.aux.xml")]) as stage:
+    with staging(folder, guard, last=paths[0].name, stale=sidecars_of(paths)) as stage:
         _write_cog(stage / paths[0].name, field, survey, record, scatter)
         (stage / paths[1].name).write_text(displacement_style(top), encoding="utf-8")
         (stage / paths[2].name).write_bytes(picture_png(field, top))
@@ -89,7 +95,7 @@ def write_displacement(
         median_m=median,
         largest_m=largest,
         scatter=scatter,
-        warnings=_warnings(record, survey, lengths, filled),
+        warnings=_warnings(record, survey, field, filled),
         written=tuple(map(str, paths)),
     )
 
@@ -100,15 +106,17 @@ def _measure(survey: Survey, runner: Runner) -> Array:
     return np.block([[next(done) for _ in row] for row in tiles])
 
 
-def _warnings(record: Registered, survey: Survey, lengths: Array, filled: float) -> tuple[str, ...]:
-    warnings = list(filter(None, [modified_since(record)]))
-    if np.count_nonzero(lengths > _NEAR_THE_REACH * survey.reach * (record.grid.pixel_m or 1)) > _NOTABLE * len(
-        lengths
-    ):
-        warnings.append(f"Some ground has moved about as far as the reach of {survey.reach} px; raise --reach.")
-    elif filled < _MOSTLY_EMPTY:
-        warnings.append(f"Only {filled:.0%} of the cells have evidence. If the ground has moved far, raise --reach.")
-    return tuple(warnings)
+def _nears_reach(record: Registered, survey: Survey, field: Array) -> bool:
+    lengths = np.hypot(field[0], field[1])[np.isfinite(field[0])] / (record.grid.pixel_m or 1)
+    return bool(np.count_nonzero(lengths > _NEAR_THE_REACH * survey.reach) > _NOTABLE * len(lengths))
+
+
+def _warnings(record: Registered, survey: Survey, field: Array, filled: float) -> tuple[str, ...]:
+    if _nears_reach(record, survey, field):
+        return (f"Some ground has moved about as far as the reach of {survey.reach} px; raise --reach.",)
+    if filled < _MOSTLY_EMPTY:
+        return (f"Only {filled:.0%} of the cells have evidence. If the ground has moved far, raise --reach.",)
+    return ()
 
 
 def _write_cog(path: Path, field: Array, survey: Survey, record: Registered, scatter: Scatter | None) -> None:
@@ -124,4 +132,4 @@ def _write_cog(path: Path, field: Array, survey: Survey, record: Registered, sca
             sink.update_tags(**{key.upper(): value for key, value in figures.items() if value is not None})
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
-    check_pixels(path)
+    check_blocks(path)

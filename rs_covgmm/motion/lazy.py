@@ -13,15 +13,16 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.motion.displacement import whole_pair
 from rs_covgmm.motion.survey import Survey, plan_survey
 from rs_covgmm.motion.tiles import BANDS, measure_tile
-from rs_covgmm.results.record import Registered
+from rs_covgmm.registration.reopening import Reopened
+from rs_covgmm.results.record import require_registered
 from rs_covgmm.settings import DisplacementSettings
 from rs_covgmm.storage.environment import gdal_environment, gdal_options
 from rs_covgmm.writeback.labelled import grid_coordinates
 
 
-def lazy_displacement(record: Registered, settings: DisplacementSettings, spool: object) -> Any:
+def lazy_displacement(stored: Reopened, settings: DisplacementSettings, spool: object) -> Any:
     """``spool`` keeps the images that were in memory, for as long as the graph lives."""
-    survey = plan_survey(record, whole_pair(record), settings)
+    survey = plan_survey(require_registered(stored.record, stored.path), whole_pair(stored), settings)
     measure = partial(_chunk, survey, gdal_options(secrets=False), spool)
 
     def chunk(box: Box) -> Any:

@@ -110,7 +110,6 @@ class _Corrected(AsDelivered):
 
         if topography := correction.topography:
             heights: Array = topography.dem.sample(lambda patch: grid.to_map(to_grid(patch)), shape, grid.crs)
-            mapping = Mapping.over_relief(to_image, np.nan_to_num(heights, nan=topography.relief.level))
-        else:
-            mapping = Mapping.trace(to_image, shape)
-        return sample_mapped(read, image.size, mapping, shape)
+            patch = sample_mapped(read, image.size, Mapping.over_relief(to_image, heights), shape)
+            return np.where(np.isnan(heights), np.float32(np.nan), patch)
+        return sample_mapped(read, image.size, Mapping.trace(to_image, shape), shape)

@@ -104,11 +104,7 @@ class _Registering(_Algorithm):
         feedback.pushInfo(record["message"])
         for warning in record["warnings"]:
             feedback.pushWarning(warning)
-        if record["model"]["kind"] in ("projective", "nonrigid", "relief"):
-            feedback.pushWarning(
-                "QGIS shows this model only roughly. Apply the result with resampling to see it exactly."
-            )
-        _load(context, str(vrt), f"{written.stem} corrected", 0)
+        _load(context, _as_shown(vrt), f"{written.stem} corrected", 0)
         for order, layer in enumerate((*_LOADED, "displaced") if record["displaced"] else _LOADED, 1):
             _load(context, f"{layers}|layername={layer}", f"{written.stem} {layer}", order)
         return {"OUTPUT": str(folder), "CORRECTED": str(vrt), "RESULT": str(written), "REPORT": str(report)}
@@ -194,7 +190,7 @@ class Apply(_Algorithm):
         for warning in done["warnings"]:
             feedback.pushWarning(warning)
         for order, each in enumerate(done["files"]):
-            _load(context, each["output"], f"{Path(each['output']).stem} corrected", order)
+            _load(context, _as_shown(Path(each["output"])), f"{Path(each['output']).stem} corrected", order)
         return {"OUTPUT": str(folder)}
 
 
@@ -250,6 +246,12 @@ class Assess(_Algorithm):
             for key, label in _FIGURES.items()
             for when in ("before", "after")
         }
+
+
+def _as_shown(output: Path) -> str:
+    """QGIS would show a bent VRT only roughly, so that comes with a resampled copy."""
+    resampled = output.with_suffix(".resampled.tif")
+    return str(resampled if output.suffix == ".vrt" and resampled.exists() else output)
 
 
 def _load(context: Any, source: str, name: str, order: int) -> None:

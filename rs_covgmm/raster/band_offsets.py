@@ -1,6 +1,6 @@
 """Notice bands or dates of one file that do not lie on each other, as those of a camera with several lenses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,38 +11,82 @@ from rs_covgmm.features.correlation import padded_spectra, refine_peaks
 from rs_covgmm.features.structure import structure
 from rs_covgmm.inputs.scene import Scene
 
-_MOST_COMPARED = 16
+_MOST_COMPARED = 16  # of a reference's other bands, which are only spoken of
 _SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so few shifts
 _APART = 0.85  # of the peak, left at no shift: about a pixel between sharp bands, and more between resampled ones
+_DATES_APART = 0.25  # pixels: one band on two dates is measured to a tenth or so, and a change map shows more
 
 
 class BandOffset(NamedTuple):
     """A band that does not lie on those that are matched."""
 
     name: str
+    pixels: float | None
+    """None for a date that cannot be shown to lie anywhere."""
+
+
+class _Peak(NamedTuple):
     pixels: float
+    is_clearly_off: bool
 
 
 def aligned_bands(
-    scene: Scene, chosen: tuple[int, ...], windows_of: Callable[[int], list[Image]]
+    scene: Scene, chosen: tuple[int, ...], windows_of: Callable[[int], list[Image]], thorough: bool
 ) -> tuple[tuple[int, ...], tuple[BandOffset, ...]]:
-    """The largest group of the chosen bands that lie on each other, and the file's bands that lie elsewhere."""
-    # A warning is not worth computing a lazy array's other bands.
-    others = [] if scene.is_lazy else [band for band in scene.image_bands if band not in chosen]
-    compared = [*chosen, *others[:: -(-len(others) // _MOST_COMPARED) or 1]]
-    if len(compared) == 1:
+    """The largest group of the chosen bands that lie on each other, and the file's bands that lie elsewhere.
+
+    Bands of one acquisition lie together unless they are shown not to. If ``thorough``, every band is compared, and
+    another date lies apart unless it is shown not to.
+    """
+    others = _worth_comparing(scene, chosen, thorough)
+    if len(chosen) + len(others) == 1:
         return chosen, ()
-    spectra = {band: _spectra(windows_of(band)) for band in compared}
+    spectra = {band: _spectra(windows_of(band)) for band in chosen}
 
-    def offsets_from(anchor: int, bands: list[int] | tuple[int, ...]) -> dict[int, float]:
-        return {band: _offset(spectra[anchor], spectra[band]) for band in bands if band != anchor}
+    def offset(anchor: int, band: int) -> float | None:
+        own = spectra[band] if band in spectra else _spectra(windows_of(band))
+        peak = _peak(spectra[anchor], own)
+        if not (thorough and _is_another_date(scene, anchor, band)):
+            return peak.pixels if peak and peak.is_clearly_off else 0.0
+        in_windows = (_peak(one[None], other[None]) for one, other in zip(spectra[anchor], own, strict=True))
+        furthest = max((each.pixels for each in (peak, *in_windows) if each), default=None)  # a turn shows only there
+        return furthest if furthest is None or furthest > _DATES_APART else 0.0
 
-    offsets = offsets_from(chosen[0], compared)
-    if any(offsets.get(band) for band in chosen):
-        anchor = min(chosen, key=lambda band: np.count_nonzero(list(offsets_from(band, chosen).values())))
-        offsets = offsets_from(anchor, compared)
-    misaligned = tuple(BandOffset(_name(scene, band), pixels) for band, pixels in sorted(offsets.items()) if pixels)
-    return tuple(band for band in chosen if not offsets.get(band)), misaligned
+    def apart_from(anchor: int, bands: Iterable[int]) -> dict[int, float | None]:
+        return {band: found for band in bands if band != anchor and (found := offset(anchor, band)) != 0}
+
+    anchor = chosen[0]
+    if apart := apart_from(anchor, chosen):
+        anchor, apart = min(((band, apart_from(band, chosen)) for band in chosen), key=lambda each: len(each[1]))
+    apart |= apart_from(anchor, others)
+    misaligned = tuple(BandOffset(_name(scene, band), apart[band]) for band in sorted(apart))
+    return tuple(band for band in chosen if band not in apart), misaligned
+
+
+def describe_offsets(offsets: Sequence[BandOffset], most: int = 8) -> str:
+    named = [
+        f"band {each.name} by {'an unknown distance' if each.pixels is None else f'{each.pixels:.1f} px'}"
+        for each in offsets[:most]
+    ]
+    return ", ".join(named) + (f", and {len(offsets) - most} more" if len(offsets) > most else "")
+
+
+def _is_another_date(scene: Scene, one: int, other: int) -> bool:
+    dates = {scene.layer(one).date, scene.layer(other).date}
+    return len(dates) > 1 and None not in dates
+
+
+def _worth_comparing(scene: Scene, chosen: tuple[int, ...], thorough: bool) -> list[int]:
+    """Of each other date, one band stands for all: the one that is named as the first chosen is, if there is such."""
+    others = [band for band in scene.image_bands if band not in chosen]
+    if not thorough:
+        return [] if scene.is_lazy else others[:: -(-len(others) // _MOST_COMPARED) or 1]
+    first = scene.layer(chosen[0])
+    later = [band for band in others if _is_another_date(scene, chosen[0], band)]
+    named_alike = [band for band in later if scene.layer(band).name == first.name]
+    lacking = {scene.layer(band).date for band in later} - {scene.layer(band).date for band in named_alike}
+    unlike = {scene.layer(band).date: band for band in later[::-1] if scene.layer(band).date in lacking}
+    return sorted({*others} - {*later} | {*named_alike, *unlike.values()})
 
 
 def _spectra(windows: list[Image]) -> Array:
@@ -52,14 +96,15 @@ def _spectra(windows: list[Image]) -> Array:
     return padded_spectra(fields, [2 * fft.next_fast_len(side * 5 // 8, real=True) for side in fields.shape[2:]])
 
 
-def _offset(one: Array, other: Array) -> float:
-    """In pixels; 0 unless the two surely match, and clearly better there than as they lie."""
+def _peak(one: Array, other: Array) -> _Peak | None:
+    """None unless the two surely match."""
     surface = fft.fftshift(fft.irfft2((one * other.conj()).sum(axis=(0, 1))))
     middle = np.array(surface.shape) // 2
     y, x = np.array(np.unravel_index(surface[1:-1, 1:-1].argmax(), np.subtract(surface.shape, 2))) + 1
-    if surface[y, x] <= _SURE_SCORE * surface.std() or surface[tuple(middle)] > _APART * surface[y, x]:
-        return 0.0
-    return float(np.hypot(*(refine_peaks(surface[None, y - 1 : y + 2, x - 1 : x + 2])[0][0] + (x, y) - middle[::-1])))
+    if surface[y, x] <= _SURE_SCORE * surface.std():
+        return None
+    shift = refine_peaks(surface[None, y - 1 : y + 2, x - 1 : x + 2])[0][0] + (x, y) - middle[::-1]
+    return _Peak(float(np.hypot(*shift)), bool(surface[tuple(middle)] <= _APART * surface[y, x]))
 
 
 def _name(scene: Scene, band: int) -> str:

@@ -79,22 +79,20 @@ class Dem:
     """Heights in metres. NaN where there is no tile, and deep inside a void."""
 
     tiles: tuple[_Tile, ...]
-    warnings: tuple[str, ...] = ()
 
     @classmethod
     def open(cls, names: Sequence[PathLike]) -> Self:
-        tiles, doubts = [], []
+        tiles = []
         for scene in map(open_scene, dem_files(names)):
             if not (scene.georef.transform and scene.georef.crs):
                 raise CovgmmError(f"{scene.name}: has no geotransform or no CRS, which a DEM needs; assign them")
-            layer, (metres, doubt) = scene.layer(1), height_unit(scene)
+            layer, metres = scene.layer(1), height_unit(scene)
             layer = replace(layer, scale=(layer.scale or 1) * metres, offset=layer.offset * metres, palette=())
             scene = replace(scene, layers=(layer, *scene.layers[1:]))
             tiles.append(
                 _Tile(scene.name, fingerprint(scene.name), scene, Placement(scene.georef, scene.width, scene.height))
             )
-            doubts.append(doubt)
-        return cls(tuple(tiles), tuple(filter(None, doubts))[:1])
+        return cls(tuple(tiles))
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -18,6 +18,8 @@ from rs_covgmm.geometry.resample import (
     read_in_strips,
     to_window,
 )
+from rs_covgmm.inputs.basemaps import is_basemap
+from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.inputs.pixels import Pixels, open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.band_choice import choose_bands, named_band
@@ -28,6 +30,7 @@ from rs_covgmm.raster.orthorectify import AS_DELIVERED, Sampling
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
 from rs_covgmm.raster.vectors import Drawing, read_drawing
 from rs_covgmm.settings import Role, Settings
+from rs_covgmm.storage.names import is_remote
 from rs_covgmm.storage.rasters import check_pixel_count
 
 _SAMPLE_SIDE = 160
@@ -45,6 +48,8 @@ class Source:
     values: Values
     masks: tuple[Mask, ...] = ()
     misaligned: tuple[BandOffset, ...] = ()
+    part: Box | None = None
+    """The box of its pixels that is wanted."""
     cloud: View | None = None
     """On the matching grid: 1 where cloud that we have found is to be left out."""
     sampling: Sampling = AS_DELIVERED
@@ -80,13 +85,31 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
             indexes = choose_bands(scene, lambda index: [window[0] for window in sampled((index,))[1]])
         else:
             indexes = (named_band(scene, band),)
-        indexes, misaligned = aligned_bands(scene, indexes, partial(_wide_windows, pixels, part, nodata))
+        windows = partial(_wide_windows, pixels, part, nodata)
+        indexes, misaligned = aligned_bands(scene, indexes, windows, thorough=role == "target")
         bands, samples = sampled(indexes)
     kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
     values = recognise(scene, indexes, samples, kind, radiometry)
     values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
     masks = masks_for(scene, indexes[0], placement, wanted & whole, role, settings)
-    return Source(scene, placement, bands, values, masks, misaligned)
+    return Source(scene, placement, bands, values, masks, misaligned, part)
+
+
+def layers_apart(scene: Scene, part: Box) -> list[BandOffset]:
+    """Those that are seen to lie off the first, in a box of the scene's pixels."""
+    with open_pixels(scene) as pixels:
+        windows = partial(_wide_windows, pixels, part, None)
+        _, apart = aligned_bands(scene, (scene.image_bands[0],), windows, thorough=True)
+    return [each for each in apart if each.pixels]
+
+
+def sample_of(source: Source) -> PixelSample | None:
+    """A lazy array and a server's basemap have none: the one cannot be opened again, and the other is ever changing."""
+    if source.drawing:
+        return source.drawing.sample(source.placement)
+    if source.scene.is_lazy or (is_basemap(source.name) and is_remote(source.name)):
+        return None
+    return PixelSample.of(source.scene, source.part)
 
 
 def drawn(name: str, sheet: Placement, settings: Settings) -> Source:

@@ -11,6 +11,7 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import blur
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.inputs.identity import PixelSample, digest_of
 from rs_covgmm.inputs.vector_layers import layers_with_shapes
 
 _FINE = 3  # lines are drawn this many times finer, and averaged down
@@ -39,6 +40,11 @@ class Drawing:
     lines: tuple[Array, ...]
     bounds: Array
     """(N, 2, 2): each one's low and high corner."""
+
+    def sample(self, sheet: Placement) -> PixelSample:
+        """What stands for its pixels in a result: its lines, in whatever order the file has them."""
+        digests = sorted(digest_of([line.round(2) + 0.0]) for line in self.lines)
+        return PixelSample(window=(0, 0, sheet.width, sheet.height), digest=digest_of([np.array(digests, "S")]))
 
     def read(self, window: Box, factors: tuple[int, int]) -> Image:
         """A line matches both a road and the edge of a field, since only its direction and place are compared."""

@@ -8,12 +8,11 @@ import numpy as np
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.inputs.opening import open_scene
-from rs_covgmm.results.correction import Correction, assumed_placement, ground_scale
+from rs_covgmm.registration.reopening import Reopened
+from rs_covgmm.results.correction import Correction, ground_scale
 from rs_covgmm.results.points import read_points
-from rs_covgmm.results.record import Registered
+from rs_covgmm.results.record import require_registered
 from rs_covgmm.storage.environment import gdal_environment
-from rs_covgmm.writeback.subject import measured_placement
 
 
 @dataclass(frozen=True)
@@ -42,15 +41,11 @@ class Assessment:
     after: Errors
 
 
-def assess(record: Registered, check_points: Path, crs: str | None) -> Assessment:
+def assess(stored: Reopened, check_points: Path, crs: str | None) -> Assessment:
     """The errors before and after, in metres. ``crs`` is that of the points, if their file does not state one."""
+    record = require_registered(stored.record, stored.path)
     with gdal_environment():
-        table = read_points(
-            check_points,
-            record,
-            lambda: assumed_placement(record, measured_placement(record, open_scene(record.target.path))),
-            crs,
-        )
+        table = read_points(check_points, record, lambda: stored.placement, crs)
     if not table.use.any():
         raise CovgmmError(f"{check_points}: all its points are disabled; enable at least one")
     uncorrected, true, scale = table.target[table.use], table.reference[table.use], ground_scale(record)

@@ -46,4 +46,4 @@ class Ground(Protocol):
         """The final model, from the ``matches`` that are in use in the table."""
 
     def warnings(self, pair: Pair, record: Finished) -> Iterator[str]:
-        """What the user should know of the DEM, and of how the outputs follow it."""
+        """What the user should know of the DEM."""

@@ -30,6 +30,10 @@ class Registration:
     matches: MatchTable
     target: Target
     take_pictures: Callable[[Record, MatchTable], Pictures]
+    other_inputs: tuple[str, ...] = ()
+    """Files that it was made from, and that its record does not name."""
+    is_forced: bool = False
+    """Whether its images may have changed since they were matched."""
 
     def with_warnings(self, *warnings: str) -> "Registration":
         """These are added after its own."""

@@ -112,13 +112,13 @@ class _NotLocated:
 
     @property
     def may_lie_further(self) -> bool:
-        """A wider search does not mend a pair that matches in two places."""
-        return self.rejection.reason != "ambiguous"
+        """A wider search does not mend a pair that matches in two places, nor a target whose layers lie apart."""
+        return self.rejection.reason not in ("ambiguous", "layers_apart")
 
 
 def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Located | _NotLocated:
     """The first half of the recipe, on reduced views. Those are read on ``threads``, while the processes start."""
-    if rejection := verdict.judge_footprints(pair):
+    if rejection := verdict.judge_footprints(pair) or verdict.judge_layers(pair):
         return _NotLocated(rejection, pair)
 
     # 1. Read and 2. despeckle. Each source knows its bands and its speckle filter, and applies them as it is read.

@@ -1,6 +1,8 @@
 """Open a stored result again, and plan its pair as it was."""
 
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.geometry.resample import empty
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
@@ -22,14 +25,16 @@ from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.relief.terrain import ground_for
 from rs_covgmm.registration.search.overview import read_overviews
-from rs_covgmm.report.page import Pictures
+from rs_covgmm.report.page import Comparison, Pictures
 from rs_covgmm.results.correction import Correction, assumed_placement
 from rs_covgmm.results.geopackage import read_geopackage
 from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import InputRecord, Record, read_record
+from rs_covgmm.results.reading import read_record
+from rs_covgmm.results.record import InputRecord, Record
 from rs_covgmm.settings import Settings
 from rs_covgmm.storage.environment import signing
-from rs_covgmm.writeback.subject import measured_placement
+from rs_covgmm.storage.names import is_local, local_file
+from rs_covgmm.writeback.gate import Gate
 
 
 @dataclass(frozen=True)
@@ -38,15 +43,22 @@ class Reopened:
 
     path: Path
     record: Record
+    force: bool = False
+    in_memory: Mapping[str, Scene] = field(default_factory=dict)
+    """The images that have no file to be opened from, by their names."""
+
+    @property
+    def gate(self) -> Gate:
+        return Gate(self.record, self.force)
 
     @cached_property
     def scene(self) -> Scene:
         with signing(self.record.settings.get("sign")):
-            return open_scene(self.record.target.path)
+            return self.in_memory.get(self.record.target.path) or open_scene(self.record.target.path)
 
     @property
     def placement(self) -> Placement:
-        return assumed_placement(self.record, measured_placement(self.record, self.scene))
+        return assumed_placement(self.record, self.gate.measured_placement(self.scene))
 
     @cached_property
     def settings(self) -> Settings:
@@ -56,17 +68,23 @@ class Reopened:
             raise CovgmmError(f"{self.path}: its settings are damaged ({error}); register the pair again") from None
 
     def pair(self) -> tuple[Pair, Ground]:
-        """As they were when the result was made."""
+        """As they were when the result was made. Refuses images that have changed since."""
         record, settings = self.record, self.settings
         settings = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
         reference_placements = [_as_adjusted(each) for each in record.references if record.series and each.transform]
-        initial = measured_placement(record, self.scene)
-        references = [open_scene_or_vectors(each.path) for each in record.references]
+        self.gate.check_target(self.scene)
+        initial = self.gate.measured_placement(self.scene)
+        references = [self.in_memory.get(each.path) or open_scene_or_vectors(each.path) for each in record.references]
+        for recorded, reference in zip(record.references, references, strict=True):
+            self.gate.check_reference(recorded, reference)
         ground, layout = ground_for(lay_out(references, self.scene, settings, initial, reference_placements))
         pair = plan_pair(layout, layout.modes[0])
         return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair, ground
 
     def pictures(self, record: Record, table: MatchTable) -> Pictures:
+        """Blank if a reference has gone, as one that was in memory does."""
+        if any(is_local(each.path) and not os.path.exists(local_file(each.path) or "") for each in record.references):
+            return Pictures(Comparison(empty((1, 1)), empty((1, 1)), None), [])
         with signing(self.settings.sign), open_runner(None, None, None) as runner:
             pair, _ = self.pair()
             return take_pictures(pair, None if judge_footprints(pair) else read_overviews(pair, runner), record, table)

@@ -82,39 +82,22 @@ def _look(look: Look) -> str:
     return f"towards {look.azimuth_deg:.1f}° from north, at an incidence of {look.incidence_deg:.1f}°"
 
 
-def warp_command(record: Record, vrt: PurePath) -> str | None:
-    """What makes a map of a VRT that a viewer would show wrongly."""
-    by_points = record.target.georeferencing == "gcps" and not record.assumed_transform
-    if not (record.model and (by_points or record.model.kind in ("relief", "nonrigid", "projective"))):
+def map_command(record: Record, result: PurePath) -> str | None:
+    """What makes a map of a target that is placed by a sensor model, which a GIS follows only roughly."""
+    if not record.model or record.assumed_transform or record.target.georeferencing not in ("gcps", "rpcs"):
         return None
-    words, first = ["gdalwarp", "-tps"], ""
-    if record.model.relief and record.terrain:
-        dem, *more = record.terrain.dem
-        if more:
-            dem = str(vrt.with_suffix(".dem.vrt"))
-            first = shlex.join(["gdalbuildvrt", dem, *record.terrain.dem]) + " && "
-        options = (
-            f"RPC_DEM={dem}",
-            f"RPC_DEM_MISSING_VALUE={record.model.relief.level_m:.0f}",
-            "RPC_DEM_APPLY_VDATUM_SHIFT=NO",
-        )
-        words = [
-            "gdalwarp",
-            "-rpc",
-            *(word for option in options for word in ("-to", option)),
-            "-et",
-            "0",
-            "-t_srs",
-            record.crs or "",
-        ]
-    return first + shlex.join([*words, "-r", "cubic", str(vrt), str(vrt.with_suffix(".warped.tif"))])
+    words = ["--resample", "cubic", "--grid", "own", "--out", str(result.parent / "map")]
+    return shlex.join(["rs-covgmm", "apply", *words, "--", str(result), record.target.path])
 
 
 def _bound(record: Registered) -> list[tuple[str, str]]:
     if record.accuracy.uncertainty_px is None:
         return []
     bound = f"{distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)} over the target, at 90%"
-    return [("Good to", bound + ("" if record.offset.significant else "; it was already aligned within that"))]
+    lines = [("Good to", bound + ("" if record.offset.significant else "; it was already aligned within that"))]
+    if record.valid.share < 1:
+        lines.append(("Valid", f"on {min(record.valid.share, 0.99):.0%} of the target; the rest is left empty"))
+    return lines
 
 
 def edits_made(record: Record) -> str | None:

@@ -1,5 +1,7 @@
 """STEM.gpkg: a result as layers to look at and edit, and the way back from an edited one."""
 
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,13 @@ from rs_covgmm.gmm.em import CONFIDENT
 from rs_covgmm.results.correction import Correction, grid_pixel, ground_scale
 from rs_covgmm.results.layers import Layer, write_layers
 from rs_covgmm.results.match_table import ADDED, MEASURED, MOVED, ORIGINS, MatchTable
-from rs_covgmm.results.record import Finished, Record, parse_record
+from rs_covgmm.results.reading import parse_record
+from rs_covgmm.results.record import Finished, Record
 from rs_covgmm.results.stored import check_version, to_json
 from rs_covgmm.results.styles import GAINS, result_styles
+from rs_covgmm.results.validity import area_of_part, mapped
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
 _USUAL_ARROW = 1 / 25  # of the target's side
 _ELLIPSE_SIGMAS = 3
@@ -27,6 +31,15 @@ _ELLIPSE_CORNERS = 12
 
 def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
     write_layers(path, record.crs, result_layers(record, table), result_styles(_arrow_gain(record, table)))
+
+
+def restate_record(path: Path, record: Record) -> None:
+    """Replace the copy of STEM.json in a GeoPackage, and leave its matches as the user has."""
+    try:
+        with closing(sqlite3.connect(path)) as stored, stored:
+            stored.execute("UPDATE result SET json = ?", (to_json(record),))
+    except sqlite3.Error as error:
+        raise OSError(str(error)) from None
 
 
 def _arrow_gain(record: Record, table: MatchTable) -> int:
@@ -71,6 +84,7 @@ def result_layers(record: Record, table: MatchTable) -> dict[str, Layer]:
         "frames": Layer({"match_id": number[shaped]}, ellipses, "Polygon"),
         "tiles": _tiles(record),
         "displaced": _displaced(record),
+        "valid": _valid(record),
         "footprint": _footprint(record),
         "result": Layer({"format_version": [FORMAT_VERSION], "json": [to_json(record)]}),
     }
@@ -100,9 +114,16 @@ def _displaced(record: Record) -> Layer:
     columns = {
         name: np.array([getattr(part, name) for part in record.displaced], float) for name in ("share", "x_px", "y_px")
     }
-    areas = [shapely.union_all(shapely.box(*np.transpose(part.boxes))) for part in record.displaced]
+    areas = list(map(area_of_part, record.displaced))
     areas = [shapely.MultiPolygon(shapely.get_parts(area).tolist()) for area in areas]
-    return Layer(columns, [shapely.transform(area, Correction.of(record).warp) for area in areas], "MultiPolygon")
+    return Layer(columns, [mapped(area, Correction.of(record).warp) for area in areas], "MultiPolygon")
+
+
+def _valid(record: Record) -> Layer:
+    stated, warp = [record.valid] if record.valid else [], Correction.of(record).warp
+    areas = [shapely.MultiPolygon([(rings[0], rings[1:]) for rings in each.outline]) for each in stated]
+    shares = np.array([each.share for each in stated], float)
+    return Layer({"share": shares}, [mapped(area, warp) for area in areas], "MultiPolygon")
 
 
 def _footprint(record: Record) -> Layer:

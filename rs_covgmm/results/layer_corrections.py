@@ -6,11 +6,13 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.record import LayerRecord, Record
+
+_SHOWS = 0.5  # pixels at a corner, which is under 0.3 of RMS over the image
 
 
 def layer_corrections(record: Record, scene: Scene) -> dict[int, Correction | None]:
@@ -23,13 +25,23 @@ def layer_corrections(record: Record, scene: Scene) -> dict[int, Correction | No
 
 
 def layer_shifts(record: Record, scene: Scene, placement: Placement) -> dict[int, Array | None]:
-    """The (x, y) pixels by which each band's middle lies off that of the band that the result's own model is for."""
-    middle = placement.size[None] / 2
-    true = Correction.of(record).warp(placement.to_map(middle, record.crs))
-    return {
-        band: (placement.to_pixels(own.backward(true, record.crs), record.crs) - middle)[0] if own else None
-        for band, own in layer_corrections(record, scene).items()
-    }
+    """The (x, y) pixels by which each band lies off the one that the result's own model is for.
+
+    None for a band that was rejected, and for one that is turned or scaled by more than a shift can stand for.
+    """
+    corners = lattice((0, 0), placement.size, 2)
+    true = Correction.of(record).warp(placement.to_map(corners, record.crs))
+
+    def shift(own: Correction) -> Array | None:
+        shifts = placement.to_pixels(own.backward(true, record.crs), record.crs) - corners
+        return shifts.mean(axis=0) if np.hypot(*(shifts - shifts.mean(axis=0)).T).max() < _SHOWS else None
+
+    return {band: shift(own) if own else None for band, own in layer_corrections(record, scene).items()}
+
+
+def has_turned_layers(record: Record, scene: Scene, placement: Placement) -> bool:
+    shifts = layer_shifts(record, scene, placement)
+    return any(own and shifts[band] is None for band, own in layer_corrections(record, scene).items())
 
 
 def _paired(measured: tuple[LayerRecord, ...], scene: Scene) -> dict[int, LayerRecord]:

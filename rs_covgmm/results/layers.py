@@ -1,8 +1,9 @@
 """Write a styled GeoPackage that old and new GDAL both read without a warning."""
 
+import sqlite3
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,19 @@ def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: 
                 )
             except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
                 raise OSError(str(error)) from None
+    _check_stored(path, layers | {"layer_styles": table})
+
+
+def _check_stored(path: Path, layers: dict[str, Layer]) -> None:
+    """GDAL only logs a commit that fails."""
+    try:
+        with closing(sqlite3.connect(path)) as stored:
+            for name, layer in layers.items():
+                (count,) = stored.execute(f'SELECT COUNT(*) FROM "{name}"').fetchone()
+                if count != len(next(iter(layer.columns.values()))):
+                    raise OSError(f"GDAL did not store all of the layer {name}")
+    except sqlite3.Error as error:
+        raise OSError(str(error)) from None
 
 
 @contextmanager

@@ -14,6 +14,7 @@ Reason = Literal[
     "uncertain",
     "too_far",
     "untied",
+    "layers_apart",
 ]
 
 REMEDIES: dict[Reason, str] = {
@@ -27,5 +28,6 @@ REMEDIES: dict[Reason, str] = {
     "poor_fit": "In hills, give a --dem; where ground has moved, --stable. Or try a richer --model, or edit and refit.",
     "uncertain": "Crop the target to the ground that matches, give a simpler --model, or add matches and run refit.",
     "untied": "Add a scene or a reference that matches both this group and the rest.",
+    "layers_apart": "Give it a CRS and at most an affine model, with no DEM; or save each band or date by itself.",
     "too_far": "Raise --max-shift, if the target can be that far off.",
 }

@@ -3,8 +3,7 @@
 Fields with a default are those that an earlier version lacks.
 """
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any, Final, Literal
 
 import numpy as np
@@ -12,10 +11,10 @@ import numpy as np
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import GeorefKind, Matrix
 from rs_covgmm.inputs.acquisition import Acquisition
+from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.results.reasons import Reason
-from rs_covgmm.results.stored import from_json, read_bytes
 
-FORMAT_VERSION: Final = 3
+FORMAT_VERSION: Final = 4
 
 ModelKind = Literal["translation", "rigid", "affine", "projective", "nonrigid", "relief"]
 FoundBy = Literal["near", "frames", "sweep"]
@@ -162,6 +161,17 @@ class DisplacedPart:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Validity:
+    """The part of the target in which the bound holds."""
+
+    outline: tuple[tuple[tuple[XY, ...], ...], ...]
+    """Before correction: polygons, each an outer ring and then its holes, as in a GeoJSON MultiPolygon."""
+    share: float
+    doubt: str | None = None
+    """Why the correction may not be the one that the original needs."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Edits:
     """What a person has done to the matches since they were measured."""
 
@@ -255,13 +265,18 @@ class InputRecord:
     cloud: float | None = None
     """The share of it that was left out as cloud or shadow, with no mask."""
     acquisition: Acquisition | None = None
+    dates: tuple[str, ...] = ()
+    """Those of a cube's layers."""
+    pixels: PixelSample | None = None
+    """For a vector file, the digest is of its lines. None for a basemap on a server, and for a lazy array."""
+    georeferencing_digest: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
     """All that STEM.json holds. A finished one is a ``Registered`` or a ``Rejected``; any other is still a draft."""
 
-    format_version: Literal[1, 2, 3]
+    format_version: Literal[1, 2, 3, 4]
     id: str
     verdict: Literal["registered", "rejected"]
     reason: Reason | None
@@ -289,6 +304,9 @@ class Record:
     layers: tuple[LayerRecord, ...] = ()
     site: tuple[XY, ...] | None = None
     """The outline, before correction, of the only part of the target that was matched."""
+    valid: Validity | None = None
+    request: str | None = None
+    """In a job: a digest of the settings, masks and DEM that it was made with, by which a rerun knows it again."""
 
     @property
     def matched_outline(self) -> tuple[XY, ...]:
@@ -307,6 +325,7 @@ class Registered(Record):
     offset: Offset
     accuracy: Accuracy
     model: ModelRecord
+    valid: Validity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -322,34 +341,29 @@ Finished = Registered | Rejected
 
 
 def as_registered(record: Record, model: ModelRecord, offset: Offset, accuracy: Accuracy, message: str) -> Registered:
+    """It is valid everywhere, until that has been judged."""
     found: dict[str, Any] = {"verdict": "registered", "model": model, "offset": offset, "accuracy": accuracy}
-    found |= {"reason": None, "message": message}
+    found |= {"reason": None, "message": message, "valid": Validity(outline=((record.footprint,),), share=1.0)}
     return Registered(**vars(record) | found)
 
 
 def as_rejected(record: Record, reason: Reason, message: str) -> Rejected:
     """It holds no model, no figures and no warnings."""
     found: dict[str, Any] = {"verdict": "rejected", "model": None, "offset": None, "accuracy": None, "warnings": ()}
-    found |= {"reason": reason, "message": message}
+    found |= {"reason": reason, "message": message, "valid": None}
     return Rejected(**vars(record) | found)
 
 
-def require_registered(record: Finished, name: object) -> Registered:
+def require_registered(record: Record, name: object) -> Registered:
     """``name`` is what the error calls the result."""
-    if isinstance(record, Rejected):
+    if not isinstance(record, Registered):
         raise CovgmmError(f"{name}: was rejected ({record.reason}) and holds no correction; register or refit again")
     return record
 
 
-def parse_record(text: str | bytes, name: object) -> Finished:
-    remedy = "give the STEM.json that `register` wrote"
-    record = from_json(Record, text, name, FORMAT_VERSION, "a result", remedy)
-    if record.model and record.offset and record.accuracy:
-        return as_registered(record, record.model, record.offset, record.accuracy, record.message)
-    if record.reason and not record.model:
-        return replace(as_rejected(record, record.reason, record.message), warnings=record.warnings)
-    raise CovgmmError(f"{name}: is not a result (it has neither a correction's figures nor a reason); {remedy}")
-
-
-def read_record(path: Path) -> Finished:
-    return parse_record(read_bytes(path), path)
+def inputs_of(record: Record) -> list[str]:
+    """Every file that a result was made from."""
+    images = [path for each in (record.target, *record.references) for path in (each.path, *each.masks)]
+    given = [record.settings.get(key) for key in ("stable", "site", "dem")]
+    aids = [name for each in given for name in (each if isinstance(each, list) else [each]) if isinstance(name, str)]
+    return [*images, *aids, *(record.terrain.dem if record.terrain else ())]

@@ -1,4 +1,4 @@
-"""``register --per-layer``: the bands or dates of one file as a series."""
+"""The bands or dates of one file as a series: under ``--per-layer``, and wherever they are found to lie apart."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -6,46 +6,61 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.inputs.opening import Input, name_of
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.band_choice import named_band
-from rs_covgmm.raster.source import place
 from rs_covgmm.registration.judging.final_fit import reject
 from rs_covgmm.registration.judging.recording import with_id
 from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.outcome import Registration
-from rs_covgmm.results.record import LayerRecord
+from rs_covgmm.results.record import InputRecord, LayerRecord
 from rs_covgmm.series.delivery import Delivery, correction_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, match, measure
 from rs_covgmm.series.neighbours import Neighbours, Whereabouts
 from rs_covgmm.series.solving import Solved, solve_series
 from rs_covgmm.series.units import Unit, units_of
-from rs_covgmm.settings import Settings
+from rs_covgmm.settings import Settings, allows_joint
 
 _SQUARE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]  # all layers share one footprint
 _MOST_NAMED = 8
-_SHOWS = 0.3  # pixels at the edge
-_TURNED = "The layers are turned or scaled against each other, which the VRT cannot show; use apply --resample."
+
+
+def with_layers_mended(
+    found: Registration, references: Sequence[Input], settings: Settings, progress: Progress | None
+) -> Registration:
+    """A target that was rejected because its layers lie apart is registered again, layer by layer, if that can be."""
+    target = found.target.scene
+    if found.record.reason != "layers_apart" or not (allows_joint(settings) and _has_layers(target)):
+        return found
+    matched = replace(settings, target_band=found.record.target.bands[0])
+    return register_layers(references, target, matched, progress)
+
+
+def _has_layers(target: Scene) -> bool:
+    return len(units_of(target)) > 1 and bool(target.georef.crs)
 
 
 def register_layers(
     references: Sequence[Input], target: Scene, settings: Settings, progress: Progress | None
 ) -> Registration:
-    """A file that is its own reference is held at its ``reference_band``, or else at its layers' median place."""
+    """A file that is its own reference is held at its ``reference_band``, or else at its layers' median place.
+
+    The result's own figures are those of the ``target_band``, or else of the layer that is tied in best.
+    """
     units = {f"band {unit.bands[0]:04}": unit for unit in units_of(target)}
     own = list(map(name_of, references)) == [target.name]
     held = named_band(target, settings.reference_band) if own and settings.reference_band else None
-    if len(units) < 2 or not place(target).georef.crs:
+    wanted = named_band(target, settings.target_band) if settings.target_band else None
+    if not _has_layers(target):
         raise CovgmmError(
             f"{target.name}: --per-layer needs several bands and a CRS; assign one, or leave the flag out"
         )
-    alone = replace(settings, per_layer=False, workers=1, scheduler=None)
+    alone = replace(settings, per_layer=False, target_band=None, workers=1, scheduler=None)
     members = {key: Member(key, unit.of(target), alone, () if own else references) for key, unit in units.items()}
     fixed = {key: _held(key) for key, unit in units.items() if held in unit.bands}
 
@@ -64,17 +79,18 @@ def register_layers(
         if not solved.keys() - fixed.keys():
             first, second, *_ = members
             found = _in_whole(match(members[second], members[first] if own else None), target, units[second])
-            rejection = Rejection("no_match", "No layer can be tied to the reference.")
+            if found.record.reason == "layers_apart":  # the bands of each date do
+                return found
+            rejection = Rejection("no_match", "No band or date of the target can be tied to the reference.")
             return replace(found, record=reject(found.record, rejection))
-        best = min(solved.keys() - fixed.keys(), key=lambda key: (-solved[key].pairs, key))
+        best = min(
+            solved.keys() - fixed.keys(), key=lambda key: (wanted not in units[key].bands, -solved[key].pairs, key)
+        )
         partners = [None if key == REFERENCE else (members[key], solved[key]) for key in solved[best].partners]
         found = Delivery(members[best], solved[best], partners if own else [None, *partners]).registration()
 
     found, layers = _in_whole(found, target, units[best]), _layer_records(target, units, members, outcomes)
     warnings = _of_unmatched([layer for layer in layers if layer.band in target.image_bands])
-    turns = (np.linalg.norm(np.subtract(each.terms, solved[best].terms)[2:]) for each in solved.values())
-    if max(turns) > _SHOWS * (found.record.grid.pixel_m or 1):
-        warnings.append(_TURNED)
     measured = _label(target, found.record.target.bands[0])
     corrected = sum(not layer.reason for layer in layers if layer.band in target.image_bands)
     record = replace(
@@ -90,7 +106,14 @@ def _in_whole(found: Registration, scene: Scene, unit: Unit) -> Registration:
     """A unit's registration as one of its whole scene."""
     bands = tuple(unit.seen[band - 1] for band in found.record.target.bands)
     settings = found.record.settings | {"target_band": bands[0]}
-    record = replace(found.record, target=replace(found.record.target, bands=bands), settings=settings)
+
+    def whole(image: InputRecord) -> InputRecord:
+        if image.path != found.record.target.path:
+            return image
+        return replace(image, dates=scene.dates, pixels=image.pixels and PixelSample.of(scene, image.pixels.part))
+
+    target, references = replace(whole(found.record.target), bands=bands), tuple(map(whole, found.record.references))
+    record = replace(found.record, target=target, references=references, settings=settings)
     return replace(found, record=record, target=_Whole(scene, found.target.placement))
 
 

@@ -15,7 +15,8 @@ from rs_covgmm.simulate.hills import SidePose, write_dem
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.motion import MovingPose
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, Sensor, through, write_scene
-from rs_covgmm.storage.atomic import check_free, staging
+from rs_covgmm.storage.atomic import staging
+from rs_covgmm.storage.guard import Guard
 
 _ENTRIES = (
     "reference.tif",
@@ -42,7 +43,8 @@ def write_archive(
     folder: Path, size: int, seed: int, overwrite: bool, progress: Callable[[int, int], None] | None = None
 ) -> list[Path]:
     """Targets are ``size`` pixels wide, and the reference a little wider."""
-    check_free([folder / name for name in _ENTRIES], overwrite)
+    guard = Guard(overwrite)
+    guard.check([folder / name for name in _ENTRIES])
     margin = min(size // 8, 128)
     side, rng = size + 2 * margin, np.random.default_rng([seed, 7])
     land = Landscape.generate(min(side, _LARGEST_LANDSCAPE), seed)
@@ -52,7 +54,7 @@ def write_archive(
         distance, heading = margin * rng.uniform(0.3, 0.6), rng.uniform(0, 2 * np.pi)
         return Pose((size, size), (margin, margin), (distance * np.cos(heading), distance * np.sin(heading)), degrees)
 
-    with staging(folder) as stage:
+    with staging(folder, guard) as stage:
 
         def target(name: str, sensor: Sensor, pose: Pose) -> None:
             write_scene(stage / name, sensor, pose, int(rng.integers(2**31)))

@@ -5,16 +5,23 @@ import os
 import platform
 import re
 import shutil
+import sys
 import tempfile
+import threading
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.storage.guard import Guard
 
 _PREFIX = f".rs-covgmm-{zlib.crc32(platform.node().encode()):08x}-"
-_JOURNALS = ("wal", "shm", "journal")
+JOURNALS = ("-wal", "-shm", "-journal")
+"""What a GIS that has a GeoPackage open keeps beside it."""
+SIDECARS = (".aux.xml", ".ovr", ".msk")
+"""What a GIS may leave beside a raster."""
+_held = set[tuple[int, str]]()  # the threads that hold a folder, with that folder
 
 
 def cannot_write(path: Path, error: BaseException) -> CovgmmError:
@@ -34,13 +41,6 @@ def _is_full(path: Path, cause: str) -> bool:
     return bool(re.search(r"no space left|disk is full|quota exceeded|free disk space", cause, re.IGNORECASE))
 
 
-def check_free(paths: list[Path], overwrite: bool) -> None:
-    """Refuse to replace what exists, unless told to."""
-    for path in paths:
-        if os.path.lexists(path) and not overwrite:
-            raise CovgmmError(f"{path}: already exists; pass --overwrite to replace it, or choose another folder")
-
-
 def check_writable(folder: Path) -> None:
     """Fail now, not after minutes of work, if a folder can be neither written nor made."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
@@ -51,7 +51,7 @@ def check_writable(folder: Path) -> None:
 
 
 @contextmanager
-def staging(folder: Path, last: str | None = None, stale: Iterable[Path] = ()) -> Iterator[Path]:
+def staging(folder: Path, guard: Guard, last: str | None = None, stale: Iterable[Path] = ()) -> Iterator[Path]:
     """A hidden folder whose entries move into ``folder`` if the block succeeds: all of them, or none.
 
     The ``stale`` files go at the same time. The entry named ``last`` is the first to go and the last to come, so
@@ -65,7 +65,9 @@ def staging(folder: Path, last: str | None = None, stale: Iterable[Path] = ()) -
         yield stage
         for path in stage.rglob("*"):
             _flush(path)
-        _commit(stage, folder, last, stale)
+        with alone_in(folder):
+            new = {folder / path.name: path for path in stage.iterdir()}
+            _commit(stage, folder, last, guard.admit(new, [path for path in stale if path not in new]))
         _flush(folder)
     except OSError as error:
         raise cannot_write(folder, error) from None
@@ -74,11 +76,35 @@ def staging(folder: Path, last: str | None = None, stale: Iterable[Path] = ()) -
             shutil.rmtree(stage, ignore_errors=True)
 
 
+@contextmanager
+def alone_in(folder: Path) -> Iterator[None]:
+    """Wait until no other writer, in any process, is changing a folder. A thread may enter again."""
+    holder = threading.get_ident(), os.path.realpath(folder)
+    if holder in _held or sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    with ExitStack() as stack:
+        with suppress(OSError):  # some network disks lock no folder
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        _held.add(holder)
+        stack.callback(_held.discard, holder)
+        yield
+
+
+def sidecars_of(rasters: Iterable[Path]) -> list[Path]:
+    """Those of earlier outputs, which GDAL would lay over the new ones."""
+    named = (path for path in rasters if path.suffix in (".tif", ".vrt"))
+    return [Path(f"{path}{suffix}") for path in named for suffix in SIDECARS]
+
+
 def _commit(stage: Path, folder: Path, last: str | None, stale: Iterable[Path]) -> None:
     names = sorted((path.name for path in stage.iterdir()), key=lambda name: (name == last, name))
-    # A GIS that has a GeoPackage open keeps journals beside it, which would be replayed over the new one.
-    journals = [folder / f"{name}-{end}" for name in names if name.endswith(".gpkg") for end in _JOURNALS]
-    going = [*([folder / last] if last else []), *journals, *(path for path in stale if path.name not in names)]
+    # An old GeoPackage's journals would be replayed over the new one.
+    journals = [folder / (name + end) for name in names if name.endswith(".gpkg") for end in JOURNALS]
+    going = [*(folder / name for name in names if name == last), *journals, *stale]
     aside, at = _make_stage(stage), folder
     try:
         with ExitStack() as rollback:
@@ -114,9 +140,9 @@ def _replace(new: Path, path: Path, kept: Path, rollback: ExitStack, alone: bool
         _move(new, path, rollback)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, guard: Guard) -> None:
     """Write UTF-8 text, all or nothing."""
-    with staging(path.parent) as stage:
+    with staging(path.parent, guard) as stage:
         (stage / path.name).write_text(text, encoding="utf-8", errors="replace", newline="")
 
 

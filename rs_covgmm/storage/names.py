@@ -2,6 +2,7 @@
 
 import os
 import re
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -10,6 +11,7 @@ from rs_covgmm.errors import redact
 from rs_covgmm.settings import PathLike
 
 UNDO_SUFFIX = ".covgmm-undo.json"
+_LONGEST_STEM = 220  # bytes
 
 # rasterio lists subdatasets with their driver in lower case, which GDAL's own programs do not all accept.
 _DRIVER = re.compile(r"([A-Z][A-Z0-9_]+|netcdf|hdf[45]\w*|zarr|gpkg|gtiff_dir|nitf_im|sentinel[12]\w*):")
@@ -107,6 +109,14 @@ def parts_of(name: str) -> list[str]:
     return [part for part in re.split(r"[/\\]+", redact(name)) if part]
 
 
+def shortened(name: str) -> str:
+    """A name that leaves room for any of our suffixes in a file's 255 bytes. A digest keeps a cut one distinct."""
+    stored = name.encode(errors="replace")
+    if len(stored) <= _LONGEST_STEM:
+        return name
+    return f"{stored[: _LONGEST_STEM - 9].decode(errors='ignore')}-{zlib.crc32(stored):08x}"
+
+
 def is_resource_fork(name: str) -> bool:
     """Whether it is one of the files that macOS adds to archives and shared disks, under an image's own suffix."""
     return any(part.startswith("._") or part == "__MACOSX" for part in re.split(r"[/\\]", name))
@@ -116,3 +126,11 @@ def container_of(name: str) -> str:
     """The file that holds a subdataset; any other name as it is."""
     inner = subdataset(name)
     return inner.file if inner else name
+
+
+def gdal_name(name: str) -> str:
+    """A URL as GDAL's own programs want it."""
+    scheme, _, rest = name.partition("://")
+    if scheme in ("http", "https", "ftp"):
+        return f"/vsicurl/{name}"
+    return f"/vsi{scheme}/{rest}" if scheme in ("s3", "gs", "az") else name

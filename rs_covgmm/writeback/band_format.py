@@ -21,10 +21,11 @@ class BandFormat:
     nodata: float | None
 
 
-def geotiff_format(scene: Scene, warn: Callable[[str], None]) -> BandFormat:
+def geotiff_format(scene: Scene, warn: Callable[[str], None], has_empty_bands: bool = False) -> BandFormat:
     """The layers' own, if they agree. Otherwise fill stays fill and data stay data, and ``warn`` hears what changed."""
     agree, nodata = common_nodata(scene.layers)
-    found = BandFormat(scene.common_type, nodata) if agree else _with_unused_value(scene)
+    serves = agree and not (has_empty_bands and nodata is None)  # a mask is for all bands, and cannot hide one
+    found = BandFormat(scene.common_type, nodata) if serves else _with_unused_value(scene)
     if not agree:
         own = ", ".join(dict.fromkeys("none" if each.nodata is None else f"{each.nodata:g}" for each in scene.layers))
         warn(

@@ -10,20 +10,61 @@ import rasterio.shutil
 
 from rs_covgmm._types import Dataset
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.inputs.plain import CORRECTIONS_TAG, read_raster
+from rs_covgmm.inputs.plain import CORRECTIONS_TAG, describe_raster, read_raster
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.tiff import describe_in
 from rs_covgmm.settings import Format
+from rs_covgmm.storage.blocks import check_blocks, check_pixels
 from rs_covgmm.storage.names import is_local
 from rs_covgmm.storage.rasters import GDAL_ERRORS, explain, open_raster
-from rs_covgmm.writeback.readback import check_header, check_pixels
+from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.vrt import domains_sidecar
 
 LOSSLESS = {"COMPRESS": "DEFLATE", "BIGTIFF": "IF_SAFER"}
+_KEEP_EVERY_VALUE = ("NONE", "DEFLATE", "LZW", "ZSTD", "LZMA")
+_PREDICTORS = {"2": "STANDARD", "3": "FLOATING_POINT"}
 
 
 def is_cog(dataset: Dataset) -> bool:
     return dataset.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
+
+
+def cog_options(dataset: Dataset) -> dict[str, object] | None:
+    """Those that write a COG again as it is; None if its compression may be lossy."""
+    structure = dataset.tags(ns="IMAGE_STRUCTURE")
+    compression, predictor = structure.get("COMPRESSION", "NONE"), _PREDICTORS.get(structure.get("PREDICTOR", ""), "NO")
+    if compression not in _KEEP_EVERY_VALUE:
+        return None
+    layout = {"BLOCKSIZE": dataset.block_shapes[0][0], "OVERVIEWS": "FORCE_USE_EXISTING", "BIGTIFF": "IF_SAFER"}
+    return {"COMPRESS": compression, "PREDICTOR": predictor, **layout}
+
+
+def lay_out_as_cog(path: Path, like: Path) -> None:
+    """Editing a COG puts its header at the end. This gives the edited copy the layout, and the overviews, it had."""
+    edited = path.rename(path.with_name("edited"))
+    try:
+        with rasterio.open(like) as original:
+            options = cog_options(original) or {}
+        with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(edited) as dataset:
+            rasterio.shutil.copy(dataset, path, driver="COG", COPY_SRC_MDD=_domains_option(dataset), **options)
+            with rasterio.open(path) as copy:
+                if _content(copy) != _content(dataset):
+                    raise OSError("GDAL does not write it again as it was")
+    except GDAL_ERRORS as error:
+        raise OSError(explain(error, str(path))) from None
+    edited.unlink()
+    check_blocks(path)
+
+
+def _content(dataset: Dataset) -> object:
+    described = describe_raster("", dataset)
+    checksums = [dataset.checksum(band) for band in dataset.indexes]
+    return repr(described.layers), described.tags, described.has_mask, dataset.overviews(1), checksums
+
+
+def _domains_option(dataset: Dataset) -> str:
+    """GDAL copies either the bands' plain tags or the named domains."""
+    return "AUTO" if any(dataset.tags(band) for band in dataset.indexes) else "YES"
 
 
 def can_copy_bytes(scene: Scene, georef: Georef) -> bool:
@@ -81,11 +122,11 @@ def encode(source: str | Path, scene: Scene, path: Path, form: Format) -> None:
     )
     try:
         with rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"), rasterio.open(source) as dataset:
-            # GDAL copies either the bands' plain tags or the named domains. Given both, the domains go beside it.
-            tagged = any(dataset.tags(band) for band in dataset.indexes)
-            rasterio.shutil.copy(dataset, path, COPY_SRC_MDD="AUTO" if tagged else "YES", **layout, **LOSSLESS)
-            if tagged and (sidecar := domains_sidecar(scene)):
+            domains = _domains_option(dataset)
+            rasterio.shutil.copy(dataset, path, COPY_SRC_MDD=domains, **layout, **LOSSLESS)
+            if domains != "YES" and (sidecar := domains_sidecar(scene)):
                 Path(f"{path}.aux.xml").write_text(sidecar, encoding="utf-8")
     except GDAL_ERRORS as error:
         raise OSError(explain(error, str(path))) from None
+    check_blocks(path)
     check_pixels(path)

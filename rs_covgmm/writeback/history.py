@@ -4,9 +4,10 @@ It is written before the raster changes. Which state the raster is in is never s
 so that a kill between the two writes leaves nothing to repair.
 """
 
-from dataclasses import dataclass, replace
+import os
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Final, Literal
 
 import rasterio
 
@@ -14,15 +15,15 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.fingerprint import fingerprint
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.results.record import InputRecord, Record
+from rs_covgmm.results.record import InputRecord
 from rs_covgmm.results.stored import from_json, read_bytes
 from rs_covgmm.settings import Role, Settings, aids_of
 from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local
 from rs_covgmm.storage.rasters import open_raster
 
-FORMAT_VERSION = 2
+FORMAT_VERSION: Final = 3
 
-Method = Literal["header", "sidecar", "vrt"]
+Method = Literal["header", "cog", "sidecar", "vrt"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,12 +38,14 @@ class State:
 
 @dataclass(frozen=True, kw_only=True)
 class UndoRecord:
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
     method: Method
     original_text: str | None
     """The VRT or sidecar as it was; None if there was none."""
     original: State
     applied: tuple[State, ...]
+    world_files: dict[str, str] = field(default_factory=dict)
+    """The text that each had, by its suffix."""
 
     def state_of(self, georef: Georef) -> State | None:
         """None if something else has changed the raster since."""
@@ -55,7 +58,7 @@ def undo_path(name: str) -> Path:
 
 def read_undo(name: str) -> UndoRecord | None:
     path = undo_path(name)
-    if not is_local(name) or not path.exists():
+    if not is_local(name) or not os.path.exists(path):
         return None
     return from_json(UndoRecord, read_bytes(path), path, FORMAT_VERSION, "an undo record", "restore it from a backup")
 
@@ -98,21 +101,13 @@ def _check_same_file(name: str, undo: UndoRecord) -> None:
     """Our sidecar would go on placing whatever file is delivered under the same name."""
     if undo.method == "sidecar" and undo.original_text is None:
         with rasterio.Env(GDAL_PAM_ENABLED="NO"), open_raster(name) as dataset:
-            if not Georef.of(dataset).resembles(undo.original.georef):
+            if not undo.state_of(Georef.of(dataset)):
                 raise CovgmmError(f"{name}: was replaced after it was corrected in place; run `rs-covgmm undo` on it")
 
 
 def own_fingerprint(image: InputRecord) -> str | None:
     """Of the image alone, without the masks and DEM that ``input_fingerprint`` adds."""
     return image.fingerprint and image.fingerprint.partition("+")[0]
-
-
-def modified_since(record: Record) -> str | None:
-    """A warning, if the target's file is no longer the one that was measured. It may only have been touched."""
-    name, measured = record.target.path, own_fingerprint(record.target)
-    if measured and content_fingerprint(name) not in (None, measured):
-        return f"{name} was modified after it was registered; if it holds other pixels now, register it again."
-    return None
 
 
 def content_fingerprint(name: str) -> str | None:

@@ -2,26 +2,27 @@
 
 import os
 import shutil
-import stat
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree as xml
 
 import rasterio
 
-from rs_covgmm._types import Dataset
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, PassingError
 from rs_covgmm.geometry.georef import Georef
+from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.fingerprint import fingerprint
-from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.results.stored import read_bytes, to_json
-from rs_covgmm.storage.atomic import cannot_write, staging, write_text
+from rs_covgmm.storage.atomic import alone_in, cannot_write, staging
+from rs_covgmm.storage.guard import Guard, keep_private
 from rs_covgmm.storage.names import is_local
 from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.writeback.gdal_xml import remove_georef, set_corrections, set_georef, to_text
-from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, is_cog
+from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, lay_out_as_cog
 from rs_covgmm.writeback.history import (
+    FORMAT_VERSION,
     Method,
     State,
     UndoRecord,
@@ -31,33 +32,68 @@ from rs_covgmm.writeback.history import (
     states,
     undo_path,
 )
-from rs_covgmm.writeback.readback import misstored
+from rs_covgmm.writeback.in_place_methods import hidden_by_sidecar, method_for, world_file_text, world_files
+from rs_covgmm.writeback.readback import check_header, misstored
+from rs_covgmm.writeback.subject import Subject
 
 _COPY_INSTEAD = "write a corrected copy with --out instead, or in a job leave in_place out"
+_OR_FORCE = "write a corrected copy with --out instead, or give --force"
 
 
-def plan_in_place(scene: Scene, georef: Georef) -> UndoRecord:
-    """The undo record to add to, if the raster can safely take this georeferencing. Nothing is written."""
-    name = scene.name
+class Plan(NamedTuple):
+    undo: UndoRecord
+    """The record to add to."""
+    fingerprint: str | None
+    """The raster's, when this was decided."""
+
+
+def plan_in_place(subject: Subject) -> Plan:
+    """Refuses a raster that cannot safely take its correction. Nothing is written."""
+    scene, name, georef = subject.scene, subject.name, subject.georef
     if not is_local(name):
         raise CovgmmError(f"{name}: is not a local file; {_COPY_INSTEAD}")
     if not scene.is_one_file:
         raise CovgmmError(f"{name}: is a product as its provider made it, which is never changed; {_COPY_INSTEAD}")
-    present, record = states(scene)[0], fitting_undo(name, scene.georef)
-    if not record:
-        with open_raster(name) as dataset:
-            method = _method(name, dataset)
-        text = None if method == "header" else _text(_changed_file(name, method))
-        record = UndoRecord(format_version=2, method=method, original_text=text, original=present, applied=())
-    if record.method == "sidecar" and georef.gcps and record.original.georef.transform:
+    state, present = fingerprint(name), states(scene)[0]
+    record = fitting_undo(name, scene.georef) or _first_record(name, present)
+    if georef.gcps and (record.world_files or (record.method == "sidecar" and record.original.georef.transform)):
         raise CovgmmError(f"{name}: would need control points, and cannot take them safely; {_COPY_INSTEAD}")
+    if record.world_files and (georef.rpcs or present.georef.crs not in (None, georef.crs)):
+        raise CovgmmError(f"{name}: has a world file, which cannot hold this correction; {_COPY_INSTEAD}")
     if record.method != "vrt" and drops_rpcs(present.georef, georef):
         raise CovgmmError(f"{name}: has RPCs that put it elsewhere, and that cannot be taken out; {_COPY_INSTEAD}")
-    if record.method == "header" and drops_rpcs(georef, record.original.georef):
+    if record.method in ("header", "cog") and drops_rpcs(georef, record.original.georef):
         raise CovgmmError(f"{name}: would need RPCs, which undo could not take out again; {_COPY_INSTEAD}")
     if record.method == "vrt" and "subClass=" in (record.original_text or "").partition("<VRTRasterBand")[0]:
         raise CovgmmError(f"{name}: is a VRT that computes its pixels from its georeferencing; {_COPY_INSTEAD}")
-    return record
+    if not subject.is_forced:
+        _check_seen_by_all(subject, record)
+    return Plan(record, state)
+
+
+def _first_record(name: str, present: State) -> UndoRecord:
+    method = method_for(name)
+    return UndoRecord(
+        format_version=FORMAT_VERSION,
+        method=method,
+        original_text=_text(_changed_file(name, method)) if method in ("sidecar", "vrt") else None,
+        original=present,
+        applied=(),
+        world_files={} if method == "vrt" else {path.suffix: _text(path) or "" for path in world_files(name)},
+    )
+
+
+def _check_seen_by_all(subject: Subject, record: UndoRecord) -> None:
+    name, correction = subject.name, subject.correction
+    if not isinstance(correction.warp, Linear) or (correction.topography and not subject.georef.rpcs):
+        raise CovgmmError(f"{name}: would be bent, which most programs show only roughly; {_OR_FORCE}")
+    if record.method != "sidecar":
+        return
+    reason = hidden_by_sidecar(name)
+    if not reason and world_files(name) and not record.world_files:
+        reason = "it was corrected without its world file before, which `rs-covgmm undo` takes back"
+    if reason:
+        raise CovgmmError(f"{name}: could be corrected only in a sidecar, which many ignore, as {reason}; {_OR_FORCE}")
 
 
 def as_storable(name: str, record: UndoRecord, georef: Georef) -> Georef:
@@ -69,20 +105,38 @@ def as_storable(name: str, record: UndoRecord, georef: Georef) -> Georef:
     return replace(georef, beside=tuple(own if own and form.rpcs else form for form in georef.beside))
 
 
-def correct_in_place(name: str, record: UndoRecord, georef: Georef, corrections: tuple[str, ...]) -> Path:
+def correct_in_place(name: str, plan: Plan, georef: Georef, corrections: tuple[str, ...]) -> Path:
     """Store the original georeferencing, then replace it. Returns the file that changed."""
+    record, guard = plan.undo, Guard(overwrite=True)
     changed = _changed_file(name, record.method)
-    with staging(changed.parent) as stage:
-        state = State(corrections=corrections, georef=georef, fingerprint=None, content=content_fingerprint(name))
-        _stage(name, record.method, state, stage / changed.name)
-        state = replace(state, fingerprint=fingerprint(name, {str(changed): stage / changed.name}))
-        write_text(undo_path(name), to_json(replace(record, applied=(*record.applied, state))))
-    with open_raster(name) as dataset:
-        missing = misstored(dataset, georef, corrections)
-    if missing:
-        restore(name, record)
-        raise CovgmmError(f"{name}: GDAL ignores {missing} in its sidecar, so it is as delivered; {_COPY_INSTEAD}")
+    with alone_in(changed.parent):
+        if fingerprint(name) != plan.fingerprint:
+            raise PassingError(f"{name}: another program has just changed it; run this again")
+        with staging(changed.parent, guard) as stage:
+            state = State(corrections=corrections, georef=georef, fingerprint=None, content=content_fingerprint(name))
+            _stage(name, record.method, state, stage / changed.name)
+            # World files move first: until the file that GDAL goes by has followed, the next run does it all again.
+            with staging(changed.parent, guard) as first:
+                worlds = [Path(name).with_suffix(suffix) for suffix in record.world_files]
+                for path in worlds:
+                    own = record.world_files[path.suffix]
+                    _stage_text(path, world_file_text(georef.transform) if georef.transform else own, first)
+                staged = {str(changed): stage / changed.name} | {str(path): first / path.name for path in worlds}
+                _add_state(name, record, replace(state, fingerprint=fingerprint(name, staged)))
+        with open_raster(name) as dataset:
+            missing = misstored(dataset, georef, corrections)
+        if missing:
+            restore(name, record)
+            raise CovgmmError(f"{name}: GDAL ignores {missing} in its sidecar, so it is as delivered; {_COPY_INSTEAD}")
     return changed
+
+
+def _add_state(name: str, record: UndoRecord, state: State) -> None:
+    """The record holds the text of the files that it restores, and so is as private as they are."""
+    path, added = undo_path(name), replace(record, format_version=FORMAT_VERSION, applied=(*record.applied, state))
+    with staging(path.parent, Guard(overwrite=True)) as stage:
+        (stage / path.name).write_text(to_json(added), encoding="utf-8")
+        keep_private([stage / path.name], [name, f"{name}.aux.xml", *map(str, world_files(name))])
 
 
 def undo_record(name: str) -> UndoRecord:
@@ -98,23 +152,25 @@ def withdraw(name: str) -> None:
     """Give a raster back its original georeferencing, but keep the record, by which the change is known as ours."""
     present = _georef(name)
     if (record := fitting_undo(name, present)) and not record.original.georef.resembles(present):
-        correct_in_place(name, record, record.original.georef, record.original.corrections)
+        correct_in_place(name, Plan(record, fingerprint(name)), record.original.georef, record.original.corrections)
 
 
 def restore(name: str, record: UndoRecord) -> None:
     """Give a raster back the georeferencing that it had before any ``apply --in-place``."""
     changed = _changed_file(name, record.method)
     try:
-        if record.method == "header":
-            if not _georef(name).resembles(record.original.georef):
-                with staging(changed.parent) as stage:
-                    _stage(name, record.method, record.original, stage / changed.name)
-        elif (text := _restored_text(changed, record)) is None:
-            changed.unlink(missing_ok=True)
-        else:
-            with staging(changed.parent) as stage:
-                (stage / changed.name).write_bytes(text.encode(errors="surrogateescape"))
-        undo_path(name).unlink()
+        with alone_in(changed.parent):
+            with staging(changed.parent, Guard(overwrite=True)) as stage:
+                for suffix, original in record.world_files.items():
+                    _stage_text(Path(name).with_suffix(suffix), original, stage)
+                if record.method in ("header", "cog"):
+                    if not _georef(name).resembles(record.original.georef):
+                        _stage(name, record.method, record.original, stage / changed.name)
+                elif (text := _restored_text(changed, record)) is None:
+                    changed.unlink(missing_ok=True)
+                else:
+                    _stage_text(changed, text, stage)
+            undo_path(name).unlink()
     except OSError as error:
         raise cannot_write(changed, error) from None
 
@@ -145,42 +201,35 @@ def _georef(name: str) -> Georef:
 
 
 def _text(path: Path) -> str | None:
-    return read_bytes(path).decode(errors="surrogateescape") if path.exists() else None
+    return read_bytes(path).decode(errors="surrogateescape") if os.path.exists(path) else None
 
 
 def _changed_file(name: str, method: Method) -> Path:
     return Path(f"{name}.aux.xml" if method == "sidecar" else name)
 
 
-def _method(name: str, dataset: Dataset) -> Method:
-    """A plain GeoTIFF takes the correction itself. Editing would re-encode a JP2, unmake a COG, or cut a link."""
-    path = Path(name)
-    if dataset.driver == "VRT":
-        return "vrt"
-    sidecar = _text(Path(f"{name}.aux.xml")) or ""
-    plain = (
-        dataset.driver == "GTiff"
-        and not is_cog(dataset)
-        and all(file.endswith((".aux.xml", ".ovr", ".msk")) for file in dataset.files[1:])
-        and not any(mark in sidecar for mark in ("<GeoTransform", "<GCPList", "<SRS", 'domain="RPC"'))
-    )
-    own = not path.is_symlink() and path.stat().st_nlink == 1 and path.stat().st_mode & stat.S_IWUSR
-    return "header" if plain and own else "sidecar"
-
-
 def _stage(name: str, method: Method, state: State, staged: Path) -> None:
     """Prepare the changed file under another name. libtiff unlinks a header before it writes the new one."""
     changed = _changed_file(name, method)
-    if method == "header":
+    if method in ("header", "cog"):
         shutil.copyfile(changed, staged)
         edit_header(staged, state.georef, state.corrections)
+        if method == "cog":
+            lay_out_as_cog(staged, like=changed)
+            check_header(staged, state.georef, state.corrections)
+        _copy_ownership(changed, staged)
     else:
         root = _parse(changed, _text(changed))
         set_georef(root, state.georef)
         set_corrections(root, state.corrections)
-        staged.write_text(to_text(root), encoding="utf-8")
-    if changed.exists():
-        _copy_ownership(changed, staged)
+        _stage_text(changed, to_text(root), staged.parent)
+        keep_private([] if os.path.exists(changed) else [staged], [name])
+
+
+def _stage_text(path: Path, text: str, stage: Path) -> None:
+    (stage / path.name).write_bytes(text.encode(errors="surrogateescape"))
+    if os.path.exists(path):
+        _copy_ownership(path, stage / path.name)
 
 
 def _copy_ownership(source: Path, copy: Path) -> None:

@@ -10,17 +10,26 @@ import xarray
 from rasterio.crs import CRS
 
 from rs_covgmm.geometry.grid import Grid
-from rs_covgmm.inputs.arrays import FILL_ATTRIBUTES, PLACING_ATTRIBUTES, describe_arrays, images_of, planes_of
-from rs_covgmm.inputs.held import HELD
+from rs_covgmm.inputs.array_files import ArrayFile
+from rs_covgmm.inputs.arrays import (
+    FILL_ATTRIBUTES,
+    PLACING_ATTRIBUTES,
+    describe_arrays,
+    geolocation_arrays,
+    images_of,
+    planes_of,
+)
+from rs_covgmm.inputs.lazy_arrays import lazy_planes
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.plain import CORRECTIONS_TAG
 from rs_covgmm.inputs.scene import Layer, Scene, common_nodata
 from rs_covgmm.results.record import Record
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.writeback.aligned_dataset import AlignedDataset
+from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.lazy import LazyResampler, Storage
 from rs_covgmm.writeback.resampling_plan import plan_warpings, with_assumed_fill
-from rs_covgmm.writeback.subject import other_acquisition, subject_of
+from rs_covgmm.writeback.subject import Subject
 
 _NAME = "the array"
 _STALE_COORDINATES = ("spatial_ref", "crs", "epsg")
@@ -28,36 +37,40 @@ _PROVIDERS_FILL = {"scl": 0, "qa_pixel": 1}
 _KEPT_ENCODING = ("dtype", "scale_factor", "add_offset", "_FillValue")  # by which decoded values are stored again
 
 
-def resample_scene(record: Record, scene: Scene, method: Resampling, spool: object) -> Any:
+def resample_scene(gate: Gate, scene: Scene, method: Resampling, spool: object) -> Any:
     """A scene in files, with the dimensions band, y and x. Bands count from 1."""
-    resampler = _resampler(record, with_assumed_fill(record, scene), method, spool)
+    record = gate.record
+    resampler = _resampler(
+        record, gate.admit(with_assumed_fill(record, scene), compare_layers=not scene.is_lazy), method, spool
+    )
     layers, coordinates = scene.layers, {"band": np.array(scene.bands)}
     if is_dated := all(layer.date for layer in layers):
         coordinates |= {"time": ("band", np.array([layer.date for layer in layers], "M8[s]"))}  # type: ignore[dict-item]
     if any(layer.position for layer in layers):
         coordinates |= {"position": ("band", [layer.position for layer in layers])}  # type: ignore[dict-item]
     _warn_of_mixed_nodata(resampler.scene)
-    storage, held = Storage.common_to(resampler.scene), HELD.get(scene.name)
-    pixels = resampler.pixels(scene.bands, storage, held.planes() if held else None)
+    storage = Storage.common_to(resampler.scene)
+    pixels = resampler.pixels(scene.bands, storage, lazy_planes(scene) if scene.is_lazy else None)
     found = xarray.DataArray(pixels, coordinates, ("band", "y", "x"), stem(scene.name))
     found = found.set_xindex("time") if is_dated else found
     shared = {key: value for key, value in scene.tags.get("", {}).items() if "#" not in key and key != "AREA_OR_POINT"}
     return _placed(_with_meaning(found.assign_attrs(shared), layers), resampler, storage, record)
 
 
-def resample_array(record: Record, image: Any, method: Resampling) -> Any:
+def resample_array(gate: Gate, image: Any, method: Resampling) -> Any:
     """A DataArray, with its own leading dimensions and their coordinates."""
-    ((key, array),) = images_of(image, _NAME).items()
-    resampler = _resampler(record, describe_arrays(_NAME, {key: array}, {}), method, None)
+    record, images = gate.record, images_of(image, _NAME)
+    (array,) = images.values()
+    resampler = _resampler(record, _admitted(gate, images, {}), method, None)
     _warn_of_mixed_nodata(resampler.scene)
     found = _variable(record, resampler, resampler.scene.bands, Storage.common_to(resampler.scene), array)
     return found.rename(image.name)
 
 
-def resample_dataset(record: Record, dataset: Any, method: Resampling) -> Any:
+def resample_dataset(gate: Gate, dataset: Any, method: Resampling) -> Any:
     """Each variable keeps its type, dimensions and attributes. Those that are no images come along as they are."""
-    images = images_of(dataset, _NAME)
-    resampler, variables = _resampler(record, describe_arrays(_NAME, images, dataset.attrs), method, None), {}
+    record, images = gate.record, images_of(dataset, _NAME)
+    resampler, variables = _resampler(record, _admitted(gate, images, dataset.attrs), method, None), {}
     scene, spatial = resampler.scene, {dim for each in images.values() for dim in each.dims[-2:]}
     for key, given in dataset.data_vars.items():
         if bands := [band for band in scene.bands if scene.layer(band).variable == str(key)]:
@@ -119,18 +132,28 @@ def _carried(scene: Scene, record: Record) -> str:
     return ",".join(dict.fromkeys([*scene.corrections, record.id]))
 
 
-def _resampler(record: Record, scene: Scene, method: Resampling, spool: object) -> LazyResampler:
-    if scene.name == _NAME:  # xarray carries attributes through all kinds of changes, so they vouch for nothing else
-        scene = replace(
-            scene, corrections=scene.corrections if record.id in scene.corrections else record.target.corrections
-        )
-    said = list(scene.notes)
-    if not any(layer.date for layer in scene.layers) or not record.layers:
-        said += filter(None, [other_acquisition(record, scene)])
-    if scene.pan:
-        said.append(f"The panchromatic band of {stem(scene.name)} is left out; resample its own file.")
-    ways = plan_warpings(record, subject_of(record, scene), ApplySettings(resample=method))
-    for text in said:
+def _admitted(gate: Gate, images: dict[str, Any], attributes: dict[str, Any]) -> Subject:
+    """An array stays uncomputed, unless only its pixels can tell whether its dates share the target's error."""
+    record, scene = gate.record, describe_arrays(_NAME, images, attributes)
+    # xarray carries attributes through all kinds of changes, so they vouch for nothing else.
+    carried = scene.corrections if record.id in scene.corrections else record.target.corrections
+    scene = _read_from(replace(scene, corrections=carried), images)
+    if scene.geolocation:
+        scene = replace(scene, geolocation=_read_from(scene.geolocation, geolocation_arrays(images)))
+    return gate.admit(scene, compare_layers=len(scene.dates) > 1 and not record.target.dates)
+
+
+def _read_from(scene: Scene, arrays: dict[str, Any]) -> Scene:
+    readers = {key or "unnamed": ArrayFile(array) for key, array in arrays.items()}
+    return replace(scene, layers=tuple(replace(each, reader=readers[each.variable or ""]) for each in scene.layers))
+
+
+def _resampler(record: Record, subject: Subject, method: Resampling, spool: object) -> LazyResampler:
+    """Its tasks are handed the chunks of an array, and so need not carry all of it."""
+    scene = replace(subject.scene, layers=tuple(replace(layer, reader=None) for layer in subject.scene.layers))
+    ways = plan_warpings(record, replace(subject, scene=scene), ApplySettings(resample=method))
+    left_out = [f"The panchromatic band of {stem(scene.name)} is left out; resample its own file."] if scene.pan else []
+    for text in (*scene.notes, *left_out):
         warnings.warn(text, stacklevel=4)
     return LazyResampler(scene, ways, method, spool)
 

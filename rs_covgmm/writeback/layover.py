@@ -12,6 +12,7 @@ from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.pixels import as_window
 from rs_covgmm.results.correction import Correction, Topography
 from rs_covgmm.results.record import Record
+from rs_covgmm.storage.blocks import check_blocks
 from rs_covgmm.writeback.geotiff import LOSSLESS
 
 NO_HEIGHT = 255
@@ -39,3 +40,4 @@ def write_layover(record: Record, topography: Topography, path: Path) -> None:
             hidden = hidden_ground(heights, relief.parallax(chunk.centre), metres, record.target.kind == "sar")
             hidden[np.isnan(heights)] = NO_HEIGHT
             sink.write(hidden[margin:-margin, margin:-margin], 1, window=as_window(chunk))
+    check_blocks(path)

@@ -16,8 +16,8 @@ from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.tiff import copy_to_tiff
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.results.layer_corrections import layer_shifts
-from rs_covgmm.results.record import Record
+from rs_covgmm.results.layer_corrections import has_turned_layers, layer_shifts
+from rs_covgmm.results.record import Record, Registered
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.storage.rasters import check_pixel_count
 from rs_covgmm.writeback import geotiff
@@ -25,56 +25,78 @@ from rs_covgmm.writeback.band_format import BandFormat, geotiff_format
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.resampled import Resampler, write_resampled
 from rs_covgmm.writeback.resampling_plan import plan_warpings, with_assumed_fill
-from rs_covgmm.writeback.subject import Subject
+from rs_covgmm.writeback.subject import Subject, subject_of
 from rs_covgmm.writeback.vrt import vrt_text
 
 SOURCE_SUFFIX = ".source.tif"
 """Of the copy that a VRT points at, where GDAL has no lasting file to read a scene's pixels from."""
+RESAMPLED_SUFFIX = ".resampled.tif"
+"""Of the map that comes with a VRT which a GIS cannot show rightly."""
+_FOR_A_GIS = ApplySettings(resample="bilinear", grid="own")
+_SHOWN_WRONGLY = 0.5  # pixels of RMS, by which a swath's control points miss
 
 
 @dataclass(frozen=True)
 class Writer:
     """Writes into a stage, whose files will then move to ``folder``."""
 
-    record: Record
+    record: Registered
     settings: ApplySettings
     stage: Path
     folder: Path
     warn: Callable[[str], None]
     runner: Runner
+    with_map: bool = True
+    """Whether a bent VRT comes with a resampled copy."""
 
-    def write(self, subject: Subject, name: str) -> None:
+    def write_scene(self, subject: Subject) -> None:
+        """The files of ``output_names``, and the map that a GIS needs if it needs one."""
+        scene = subject.scene
+        main, *others = output_names(scene, self.settings)
+        self._write(subject, main)
+        if scene.pan:  # it is no layer of a result, and moves as the scene does
+            whole = replace(self.record, layers=())
+            replace(self, record=whole)._write(subject_of(whole, scene.pan, subject.is_forced), others[0])
+        if self.with_map and main.endswith(".vrt") and self._is_bent(subject):
+            to_map = replace(self, settings=_FOR_A_GIS, warn=lambda _: None)
+            to_map._write(subject, stem(scene.name) + RESAMPLED_SUFFIX)
+        for note in scene.notes:
+            self.warn(note)
+
+    def _is_bent(self, subject: Subject) -> bool:
+        """A GIS fits a polynomial to control points, knows of no DEM, and cannot turn one band against another."""
+        correction = subject.correction
+        if subject.done:
+            return False
+        if correction.topography or not isinstance(correction.warp, Linear):
+            return True
+        is_ragged = subject.scene.misfit_px > _SHOWN_WRONGLY
+        return is_ragged or has_turned_layers(self.record, subject.scene, subject.placement)
+
+    def _write(self, subject: Subject, name: str) -> None:
         """``name`` is that of the file, or for tiles of their folder."""
-        path, scene = self.stage / name, subject.scene
+        path, scene, form = self.stage / name, subject.scene, self.settings.written_as
+        is_whole = not self.settings.tiles and subject.withheld is None
         if self.settings.resample:
             self._resampled(subject, self.settings.resample, path)
-        elif (
-            self.settings.written_as == "gtiff"
-            and not self.settings.tiles
-            and geotiff.can_copy_bytes(scene, subject.georef)
-        ):
+        elif form == "gtiff" and is_whole and geotiff.can_copy_bytes(scene, subject.georef):
             geotiff.copy_bytes(subject.corrected, path)
-        elif self.settings.written_as == "vrt":
-            subject = replace(subject, scene=lasting(scene, self.stage, self.folder))
-            self._views(subject, path, None)
+        elif form == "vrt":
+            self._views(replace(subject, scene=lasting(scene, self.stage, self.folder)), path, None)
         else:
             check_pixel_count(scene.name, scene.width * scene.height, "copying it")
             subject = replace(subject, scene=lasting(scene, self.stage, self.stage))
             self._views(subject, path, geotiff_format(subject.scene, self.warn))
             (self.stage / (stem(scene.name) + SOURCE_SUFFIX)).unlink(missing_ok=True)
 
-    def for_pan(self) -> "Writer":
-        """A panchromatic band is no layer of a result, and moves as the scene does."""
-        return replace(self, record=replace(self.record, layers=()))
-
     def _resampled(self, subject: Subject, method: Resampling, path: Path) -> None:
-        ways, scene = (
-            plan_warpings(self.record, subject, self.settings),
-            with_assumed_fill(self.record, subject.corrected),
-        )
+        ways = plan_warpings(self.record, subject, self.settings)
+        scene = with_assumed_fill(self.record, subject.corrected)
+        has_empty_bands = sum(len(way.bands) for way in ways) < len(scene.layers)
         is_cog = self.settings.written_as == "cog"
         plain = path.with_name(f"{path.name}.plain") if is_cog else path
-        write_resampled(Resampler(scene, ways, method, geotiff_format(scene, self.warn)), plain, self.runner)
+        band_format = geotiff_format(scene, self.warn, has_empty_bands)
+        write_resampled(Resampler(scene, ways, method, band_format), plain, self.runner)
         if is_cog:
             geotiff.encode(plain, scene, path, "cog")
             plain.unlink()
@@ -84,7 +106,7 @@ class Writer:
 
     def _views(self, subject: Subject, path: Path, band_format: BandFormat | None) -> None:
         """The scene's own pixels, whole or in tiles. Without a ``band_format`` they are VRTs."""
-        views: dict[Path, tuple[Georef, Box | None]] = {path: (subject.georef, None)}
+        views = {path: _whole_or_site(self.record, subject)}
         if self.settings.tiles:
             path.mkdir()
             suffix = ".tif" if band_format else ".vrt"
@@ -92,12 +114,34 @@ class Writer:
         shifts = {} if subject.done else layer_shifts(self.record, subject.scene, subject.placement)
         for file, (georef, part) in views.items():
             scene = subject.scene.corrected(georef, subject.corrections)
+            folder = None if band_format else self.folder / file.parent.relative_to(self.stage)
+            text = vrt_text(scene, folder, part, shifts, band_format, subject.withheld)
             if band_format:
-                geotiff.encode(vrt_text(scene, None, part, shifts, band_format), scene, file, self.settings.written_as)
+                geotiff.encode(text, scene, file, self.settings.written_as)
             else:
-                folder = self.folder / file.parent.relative_to(self.stage)
-                file.write_text(vrt_text(scene, folder, part, shifts), encoding="utf-8")
+                file.write_text(text, encoding="utf-8", errors="replace")
             check_header(file, georef, subject.corrections)
+
+
+def output_names(scene: Scene, settings: ApplySettings) -> list[str]:
+    """Its main output, then that of its panchromatic band and the copy that a VRT needs, if it has those."""
+    suffixes = ["_tiles" if settings.tiles else ".vrt" if settings.written_as == "vrt" else ".tif"]
+    if scene.pan:
+        suffixes.append(f".pan{suffixes[0]}")
+    if settings.written_as == "vrt" and not scene.suits_a_vrt:
+        suffixes.append(SOURCE_SUFFIX)
+    return [stem(scene.name) + suffix for suffix in suffixes]
+
+
+def _whole_or_site(record: Registered, subject: Subject) -> tuple[Georef, Box | None]:
+    """A result for a site gives that part of the scene's pixels alone."""
+    if not record.site or subject.withheld is None:
+        return subject.georef, None
+    site = subject.placement.to_pixels(np.array(record.site), record.crs)
+    part = Box.around(site) & Box(np.zeros(2), subject.placement.size)
+    if not part.area:
+        raise CovgmmError(f"{subject.name}: lies outside the site that was registered; register it on its own")
+    return subject.georef.cropped(part.low), part
 
 
 def lasting(scene: Scene, stage: Path, folder: Path) -> Scene:

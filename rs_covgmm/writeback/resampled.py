@@ -18,10 +18,10 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.tiff import describe_in
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.settings import Resampling
+from rs_covgmm.storage.blocks import check_blocks
 from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.geotiff import LOSSLESS
-from rs_covgmm.writeback.readback import check_blocks
 from rs_covgmm.writeback.warping import BLOCK, Warping, method_for, read_band
 
 _MOST_TASK_ROWS = 12  # of blocks: the raster's blocks along a task's edge are decoded twice

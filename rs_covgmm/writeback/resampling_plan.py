@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, ring
 from rs_covgmm.gmm.linear import Linear
@@ -15,6 +15,7 @@ from rs_covgmm.results.correction import Correction
 from rs_covgmm.results.layer_corrections import layer_corrections
 from rs_covgmm.results.record import InputRecord, Record
 from rs_covgmm.settings import ApplySettings
+from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.rasters import MOST_PIXELS
 from rs_covgmm.writeback.subject import Subject
 from rs_covgmm.writeback.warping import Warping
@@ -23,13 +24,14 @@ Canvas = tuple[Grid, tuple[int, int]]
 """An output's grid, and its rows and columns."""
 
 _ALWAYS_WHOLE = 2**27  # pixels: a Sentinel-2 tile and more, so that all that is resampled onto one stacks
+_MOST_GROWTH = 16  # times a raster's own pixels: a tilted view spreads without end towards its horizon
 _STACKED = 0.7  # of a scene, that lies on its series' grid
 _MOST_EMPTY = 16  # past that, the reference's area over the raster's at which the whole is out of proportion
 
 
 def with_assumed_fill(record: Record, scene: Scene) -> Scene:
     """Layers with no nodata value take the target's. In another raster, such as a mask, 0 and 255 may be data."""
-    is_target = redact(scene.name) == record.target.path
+    is_target = public(scene.name) == record.target.path
     declared = {layer.nodata for layer in scene.layers}  # one layer's own says nothing of another
     fills = [fill for fill in record.target.nodata if (fill < 0 or is_target) and fill not in declared]
     layers = list(scene.layers)
@@ -57,7 +59,7 @@ def plan_warpings(
     if not any(corrections.values()):
         raise CovgmmError(f"{scene.name}: all its layers were rejected; give those that the result has corrected")
     return [
-        Warping(bands, scene.layer(bands[0]), subject.placement, correction, grid, shape)
+        Warping(bands, scene.layer(bands[0]), subject, correction, grid, shape)
         for bands, correction in corrections.items()
         if correction
     ]
@@ -76,6 +78,8 @@ def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Ca
 
     if settings.grid == "own":
         grid = Grid.over(corrected, corrected.pixel_metres)
+        if (growth := reached(grid).area / subject.placement.size.prod()) > _MOST_GROWTH:
+            grid = Grid.over(corrected, corrected.pixel_metres * np.sqrt(growth / _MOST_GROWTH))
         box = reached(grid)
     else:
         first = record.series.stack if record.series else record.references[0]

@@ -1,6 +1,7 @@
 """A VRT that shows a scene's pixels, untouched, with all that they mean."""
 
 from collections.abc import Mapping
+from itertools import groupby
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
@@ -8,14 +9,18 @@ import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
 
 from rs_covgmm._types import Array
-from rs_covgmm.errors import redact
 from rs_covgmm.geometry.grid import Box
+from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.plain import layer_tags, scene_tags
 from rs_covgmm.inputs.scene import Layer, Scene, Tags
-from rs_covgmm.storage.names import is_local
+from rs_covgmm.results.validity import Area, pixels_in
+from rs_covgmm.storage.addresses import public
+from rs_covgmm.storage.names import gdal_name, is_local
 from rs_covgmm.storage.signing import signed
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.gdal_xml import add, add_items, set_georef, to_text
+
+_CELLS = 64  # along a raster, in which its valid part is outlined: each run of them is a source of each band
 
 
 def vrt_text(
@@ -24,32 +29,72 @@ def vrt_text(
     part: Box | None = None,
     shifts: Mapping[int, Array | None] | None = None,
     band_format: BandFormat | None = None,
+    withheld: Area | None = None,
 ) -> str:
     """The VRT of a scene, for a file in ``folder``.
 
     With no folder it is for use in memory, and only then keeps the credentials of a URL. ``part`` is a box of the
     scene's pixels, which its georeferencing must already be that of. ``shifts`` gives the pixels from which each band
-    is fetched; a band with None is left empty. ``band_format`` gives every band one type and nodata value.
+    is fetched; a band with None is left empty, as the ``withheld`` area of all is. ``band_format`` gives every band
+    one type and nodata value.
     """
-    part = part or Box(np.zeros(2), np.array([scene.width, scene.height]))
+    whole, shifts = Box(np.zeros(2), np.array([scene.width, scene.height])), shifts or {}
+    part = part or whole
+    boxes = [part] if withheld is None else _boxes_outside(withheld, part)
     root = xml.Element("VRTDataset", rasterXSize=str(part.shape[1]), rasterYSize=str(part.shape[0]))
     _add_tags(root, scene_tags(scene))
     set_georef(root, scene.georef)
     # Most programs read all bands at once, and cannot if their types differ.
     common = band_format.dtype if band_format else scene.common_type
     is_mixed = {layer.numpy_type for layer in scene.layers} != {common}
+    has_gaps = sum(box.area for box in boxes) < part.area or any(s is not None and s.any() for s in shifts.values())
+    needs_mask, shown = scene.has_mask, []
     for band, layer in enumerate(scene.layers, 1):
         kind = typename_fwd[dtype_rev[common.name if is_mixed else layer.dtype]]
-        nodata = band_format.nodata if band_format else layer.nodata
+        nodata, shift = band_format.nodata if band_format else layer.nodata, shifts.get(band, np.zeros(2))
+        if nodata is None and (shift is None or (has_gaps and common.kind == "f")):
+            nodata = np.nan if common.kind == "f" else 0
+        needs_mask |= has_gaps and nodata is None and not scene.alpha_band
         element = add(root, "VRTRasterBand", dataType=kind, band=str(band))
         _describe(element, layer, nodata)
-        shift = (shifts or {}).get(band, np.zeros(2))
-        if shift is not None:
-            _add_layer(element, layer, folder, Box(part.low + shift, part.high + shift), nodata)
-    if scene.has_mask:
-        mask = add(add(root, "MaskBand"), "VRTRasterBand", dataType="Byte")
-        _add_source(add(mask, "SimpleSource"), scene.layer(1).file, "mask,1", folder, part, part.size)
+        if shift is None:
+            continue
+        shown.append(element)
+        for box in boxes:
+            _add_layer(element, layer, folder, box.moved(shift), box.moved(-part.low), nodata)
+    if needs_mask:
+        for shift in (shift for shift in shifts.values() if shift is not None):
+            whole &= Box(np.round(-shift), np.round(np.array([scene.width, scene.height]) - shift))
+        # One mask for all bands would overrule the nodata value of an empty one.
+        for owner in [root] if len(shown) == len(scene.layers) else shown:
+            _add_mask(owner, scene, folder, [box & whole for box in boxes if (box & whole).area], part)
     return to_text(root)
+
+
+def _boxes_outside(withheld: Area, part: Box) -> list[Box]:
+    """Few boxes that fill a part, but for an area and the rest of the cells that it touches."""
+    side = float(np.ceil(part.size.max() / _CELLS))
+    to_pixels, shape = Linear.scaling(side, part.low), Box(np.zeros(2), part.size / side).shape
+    kept = ~pixels_in(withheld.buffer(-0.25), shape, to_pixels, touched=True)
+    boxes, top = [], 0
+    for _, rows in groupby(kept.tolist()):
+        bottom = top + len(list(rows))
+        for left, right in np.flatnonzero(np.diff(kept[top], prepend=False, append=False)).reshape(-1, 2):
+            boxes.append(Box(*to_pixels(np.array([(left, top), (right, bottom)]))) & part)
+        top = bottom
+    return boxes
+
+
+def _add_mask(owner: xml.Element, scene: Scene, folder: Path | None, boxes: list[Box], part: Box) -> None:
+    """The scene's own mask within these boxes; or if it has none, the boxes themselves."""
+    mask, first = add(add(owner, "MaskBand"), "VRTRasterBand", dataType="Byte"), scene.layer(1)
+    for box in boxes:
+        source = add(mask, "SimpleSource" if scene.has_mask else "ComplexSource")
+        band, window = "mask,1" if scene.has_mask else str(first.band), _own_box(first, box)
+        _add_source(source, first.file, band, folder, window, box.moved(-part.low))
+        if not scene.has_mask:
+            add(source, "ScaleOffset", "255")
+            add(source, "ScaleRatio", "0")
 
 
 def domains_sidecar(scene: Scene) -> str | None:
@@ -85,35 +130,31 @@ def _describe(element: xml.Element, layer: Layer, nodata: float | None) -> None:
             add(table, "Entry", None, **{f"c{k}": str(value) for k, value in enumerate(entry, 1)})
 
 
-def _add_layer(element: xml.Element, layer: Layer, folder: Path | None, part: Box, nodata: float | None) -> None:
+def _add_layer(
+    element: xml.Element, layer: Layer, folder: Path | None, box: Box, in_vrt: Box, nodata: float | None
+) -> None:
     """A box of the scene's pixels from a layer's file. Its fill becomes ``nodata``."""
     changes_fill = layer.nodata is not None and str(layer.nodata) != str(nodata)
     source = add(element, "ComplexSource" if changes_fill else "SimpleSource")
     # A shift of part of a pixel is interpolated, unless GDAL would blend codes, or fill that it does not know of.
-    if (part.low % 1).any() and not layer.is_coded and layer.nodata_in_file:
+    if (box.low % 1).any() and not layer.is_coded and layer.nodata_in_file:
         source.set("resampling", "bilinear")
-    _add_source(
-        source, layer.file, str(layer.band), folder, Box(*layer.from_scene(np.array([part.low, part.high]))), part.size
-    )
+    _add_source(source, layer.file, str(layer.band), folder, _own_box(layer, box), in_vrt)
     if changes_fill:
         add(source, "NODATA", repr(layer.nodata))
 
 
-def _add_source(source: xml.Element, name: str, band: str, folder: Path | None, window: Box, size: Array) -> None:
-    """A window of a file's own pixels, which fills the VRT's ``size``."""
+def _own_box(layer: Layer, box: Box) -> Box:
+    return Box(*layer.from_scene(np.array([box.low, box.high])))
+
+
+def _add_source(source: xml.Element, name: str, band: str, folder: Path | None, window: Box, in_vrt: Box) -> None:
+    """A window of a file's own pixels, which fills a box of the VRT."""
     if folder and is_local(name) and Path(name).is_relative_to(folder.absolute()):
         add(source, "SourceFilename", Path(name).relative_to(folder.absolute()).as_posix(), relativeToVRT="1")
     else:
-        add(source, "SourceFilename", _gdal_name(redact(name) if folder else signed(name)), relativeToVRT="0")
+        add(source, "SourceFilename", gdal_name(public(name) if folder else signed(name)), relativeToVRT="0")
     add(source, "SourceBand", band)
-    for tag, numbers in (("SrcRect", (*window.low, *window.size)), ("DstRect", (0, 0, *size))):
-        sides = zip(("xOff", "yOff", "xSize", "ySize"), numbers, strict=True)
+    for tag, box in (("SrcRect", window), ("DstRect", in_vrt)):
+        sides = zip(("xOff", "yOff", "xSize", "ySize"), (*box.low, *box.size), strict=True)
         add(source, tag, None, **{key: f"{value:.12g}" for key, value in sides})
-
-
-def _gdal_name(name: str) -> str:
-    """A URL as GDAL's own programs want it."""
-    scheme, _, rest = name.partition("://")
-    if scheme in ("http", "https", "ftp"):
-        return f"/vsicurl/{name}"
-    return f"/vsi{scheme}/{rest}" if scheme in ("s3", "gs", "az") else name

@@ -13,17 +13,23 @@ from rs_covgmm._types import Array, Points
 from rs_covgmm.features.filters import pull_at
 from rs_covgmm.features.interpolation import interpolate
 from rs_covgmm.geometry.grid import Box, Grid
-from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import NODE_SPACING_ON_A_DEM, Mapping, to_window
 from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.inputs.pixels import Pixels, is_data
-from rs_covgmm.inputs.scene import Layer
+from rs_covgmm.inputs.pixels import Pixels, is_data, open_pixels
+from rs_covgmm.inputs.scene import Layer, Scene
+from rs_covgmm.inputs.swaths import read_places
 from rs_covgmm.results.correction import Correction
+from rs_covgmm.results.validity import pixels_in
 from rs_covgmm.settings import Resampling
+from rs_covgmm.writeback.geolocation import corrected_places
+from rs_covgmm.writeback.subject import Subject
+from rs_covgmm.writeback.swath_lookup import look_up
 
 BLOCK = 512
 _MARGIN = 10  # source pixels: where a cubic spline's ripple from a window's edge has died down
 _MOST_WINDOW = 16 * BLOCK**2
+_NOWHERE = -2  # a place outside every window
+_WORST_MISFIT = 6  # times the RMS by which a swath's control points miss: the overlap of scans is all at its edges
 
 
 @dataclass(frozen=True)
@@ -36,9 +42,14 @@ class Piece:
     steps: Array
     is_inside: bool
     """Whether every place is known to lie in the window."""
+    withheld: Array | None = None
+    """The window's pixels for which the result is not valid."""
+    has_steps: bool = False
+    """Whether neighbouring rows of the window may show ground that lies apart, so that a wide kernel would mix it."""
 
     def resampled(self, values: Array, valid: Array, method: Resampling, nodata: float | None) -> tuple[Array, Array]:
         """The box's pixels, and which of them hold data."""
+        valid = valid if self.withheld is None else valid & ~self.withheld
         kept = self._kept(valid)
 
         def nearest(where: Array | slice = slice(None)) -> Array:
@@ -47,7 +58,7 @@ class Piece:
 
         if method == "nearest" or not kept.any():
             return nearest(), kept
-        out = self._interpolated(values, valid, method)
+        out = self._interpolated(values, valid, "bilinear" if self.has_steps else method)
         if values.dtype.kind in "iu":
             out = np.clip(np.rint(out, out=out), np.iinfo(values.dtype).min, np.iinfo(values.dtype).max, out=out)
         out = out.astype(values.dtype, copy=False)
@@ -93,7 +104,7 @@ class Warping:
     bands: tuple[int, ...]
     layer: Layer
     """The first of them."""
-    placement: Placement
+    subject: Subject
     correction: Correction
     grid: Grid
     shape: tuple[int, int]
@@ -102,45 +113,75 @@ class Warping:
     def covered(self) -> Box:
         """The output pixels that the raster may reach."""
         crs = self.correction.crs
-        outline = self.correction.place(self.placement.outline(crs, self.correction.near))
+        outline = self.correction.place(self.subject.placement.outline(crs, self.correction.near))
         corrected = Box.around(self.grid.from_crs(outline, crs))
         slack = (0.2 if self.correction.topography else 0.02) * corrected.size.max() + 32
         return corrected.grown(slack) & Box(np.zeros(2), np.array(self.shape[::-1]))
 
     def window(self, box: Box) -> Box | None:
         """The part of the raster that a box of the output needs."""
-        mapping = self._mapping(box)
+        mapping = self._mapping(box, self._heights(box))
         return self._window(mapping) if mapping else None
 
     def pieces(self, box: Box) -> Iterator[Piece]:
         """A box in as many pieces as keeps their windows small, where the raster is much the finer."""
-        mapping = self._mapping(box)
+        heights = self._heights(box)
+        mapping = self._mapping(box, heights)
         if mapping is None or (window := self._window(mapping)) is None:
             return
         if window.area > _MOST_WINDOW and box.size.max() > 8:
             yield from (piece for row in box.split(box.size.max() / 2) for part in row for piece in self.pieces(part))
+            return
+        is_smooth, has_steps = bool(np.isfinite(mapping.misfit)), False
+        if geolocation := self.subject.scene.geolocation:
+            (places, has_steps), is_smooth = self._seen_at(geolocation, box, window), False
         else:
             places = mapping.places(to_window(window, np.ones(2)))
-            places = places if np.isfinite(mapping.misfit) else places.clip(-2, 2**15 - 1)
-            clear_of_edges = (window.low > 0).all() and (window.high < self.layer.size).all()
-            yield Piece(box, window, places, mapping.steps, bool(clear_of_edges and np.isfinite(mapping.misfit)))
+        if heights is not None and not self.subject.is_forced:
+            places[np.isnan(heights)] = _NOWHERE
+        places = places if is_smooth else places.clip(_NOWHERE, 2**15 - 1)
+        is_inside = is_smooth and bool((window.low > 0).all() and (window.high < self.layer.size).all())
+        yield Piece(box, window, places, mapping.steps, is_inside, self._withheld(window), has_steps)
 
     def _window(self, mapping: Mapping) -> Box | None:
-        window = mapping.window(self.layer.size, np.ones(2), _MARGIN + int(mapping.steps.max()))
+        margin = _MARGIN + mapping.steps.max() + _WORST_MISFIT * self.subject.scene.misfit_px
+        window = mapping.window(self.layer.size, np.ones(2), int(margin))
         return window if window.area else None
 
-    def _mapping(self, box: Box) -> Mapping | None:
-        correction, to_map = self.correction, self.grid.to_map @ Linear.scaling(1, box.low)
+    def _heights(self, box: Box) -> Array | None:
+        topography, to_map = self.correction.topography, self.grid.to_map @ Linear.scaling(1, box.low)
+        return topography.dem.sample(to_map, box.shape, self.grid.crs) if topography else None
+
+    def _mapping(self, box: Box, heights: Array | None) -> Mapping | None:
+        correction, placement = self.correction, self.subject.placement
+        to_map = self.grid.to_map @ Linear.scaling(1, box.low)
 
         def to_source(pixels: Points, height: float | None = None) -> Points:
             uncorrected = correction.backward(to_map(pixels), self.grid.crs, height)
-            return self.layer.from_scene(self.placement.to_pixels(uncorrected, correction.crs))
+            return self.layer.from_scene(placement.to_pixels(uncorrected, correction.crs))
 
-        if topography := correction.topography:
-            heights = topography.dem.sample(to_map, box.shape, self.grid.crs)
-            return Mapping.over_relief(to_source, np.nan_to_num(heights, nan=topography.relief.level))
-        smooth = isinstance(correction.warp, Linear) and self.placement.georef.transform
-        return Mapping.trace(to_source, box.shape, NODE_SPACING_ON_A_DEM if self.placement.dem else 32 if smooth else 8)
+        if correction.topography and heights is not None:
+            return Mapping.over_relief(to_source, np.nan_to_num(heights, nan=correction.topography.relief.level))
+        smooth = isinstance(correction.warp, Linear) and placement.georef.transform
+        return Mapping.trace(to_source, box.shape, NODE_SPACING_ON_A_DEM if placement.dem else 32 if smooth else 8)
+
+    def _seen_at(self, geolocation: Scene, box: Box, window: Box) -> tuple[Array, bool]:
+        """A box's places in a window of a swath, and whether that has steps."""
+        to_layer = self.layer.from_scene @ Linear.from_matrix(geolocation.georef.transform or np.eye(3))
+        whole = Box(np.zeros(2), np.array([geolocation.width, geolocation.height]))
+        part = Box.around(to_layer.inverse()(np.array([window.low, window.high]))).grown(3) & whole
+        with open_pixels(geolocation) as pixels:
+            seen = corrected_places(read_places(pixels, part), self.correction)
+        known = np.isfinite(seen).all(axis=2)
+        seen[known] = self.grid.from_crs(seen[known], self.correction.crs) - box.low
+        places, has_steps = look_up(seen, box.shape)
+        return np.nan_to_num(to_layer(places + part.low) - window.low, nan=_NOWHERE).astype(np.float32), has_steps
+
+    def _withheld(self, window: Box) -> Array | None:
+        if self.subject.withheld is None:
+            return None
+        to_scene = self.layer.from_scene.inverse() @ Linear.scaling(1, window.low)
+        return pixels_in(self.subject.withheld, window.shape, to_scene)
 
 
 def read_band(pixels: Pixels, band: int, window: Box) -> tuple[Array, Array]:

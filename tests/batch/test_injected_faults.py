@@ -5,7 +5,8 @@ from rs_covgmm.simulate.scenes import Pose, write_scene
 from tests.support import camera, cli, copy, error_px, files_in, read, transform_of
 
 POSE = Pose((96, 96), (150, 150), (4, -3))
-STEPS = 10  # before the scene; its three outputs; its companion's VRT; two undo records and two rasters; after it
+# Before the scene; its three outputs and its companion's VRT, each with a receipt; two undo records and rasters; after.
+STEPS = 14
 
 
 def test_a_fault_at_any_step_in_a_fresh_or_a_used_worker_loses_nothing(archive, monkeypatch):

@@ -45,7 +45,9 @@ def test_faults_fail_alone_and_those_that_may_pass_are_tried_again(scenes, archi
     }
     for fault in faults:
         fault.unlink()
-    assert [each["verdict"] for each in archive.run(status=1).values()] == ["registered"] * 2
+    done = {key.rpartition("/")[2]: each["verdict"] for key, each in archive.run(status=1).items()}
+    assert done == dict.fromkeys(["403.tif", "500.tif", "brief.tif"], "registered")  # the last gave no version at first
+    assert not archive.run(status=1)
 
 
 def test_a_scene_whose_partners_were_unavailable_is_tried_again(scenes, archive, served):

@@ -173,7 +173,7 @@ def test_a_failure_keeps_a_result_only_while_it_is_true_of_the_target(scenes, ar
 def test_a_reference_corrected_in_place_is_a_change(scenes, registered, archive):
     archive.add("a.tif", scenes.optical)
     archive.run()
-    cli("apply", registered / "sar.json", archive.home / "reference.tif", "--in-place")
+    cli("apply", registered / "sar.json", archive.home / "reference.tif", "--in-place", "--force")
     assert archive.run()["a.tif"]["distance_m"] == pytest.approx(52, abs=3)
 
 

@@ -9,7 +9,7 @@ import rasterio
 from rasterio.transform import Affine
 
 from tests.providers import LANDSAT, S1, S2, landsat, sentinel_2
-from tests.support import OPTICAL, SAR, cli, control_points, error_px, read, register, rewrite
+from tests.support import OPTICAL, SAR, cli, control_points, error_px, read, refused, register, rewrite
 
 LONG_NAME = "s1a-iw-grd-{}-20240615t051122-20240615t051147-054321-069abc-00{}"
 
@@ -117,16 +117,15 @@ def test_landsat_keeps_its_flags_and_its_panchromatic_band(scenes, tmp_path):
 
 
 def test_a_snap_product_keeps_its_finest_pixels(scenes, tmp_path):
-    band, listed = read(scenes.optical)[:1].astype("float32"), ""
+    band, listed, means = read(scenes.optical)[:1].astype("float32"), "", {}
     for name, step in (("B1", 4), ("B4", 1)):
         coarser = OPTICAL.stated * Affine.scale(step)
-        rewrite(
-            scenes.optical, tmp_path / f"a.data/{name}.img", band[:, ::step, ::step], driver="ENVI", transform=coarser
-        )
+        means[step] = band.reshape(1, -1, step, 256 // step, step).mean(axis=(2, 4))
+        rewrite(scenes.optical, tmp_path / f"a.data/{name}.img", means[step], driver="ENVI", transform=coarser)
         listed += f'<DATA_FILE_PATH href="a.data/{name}.hdr"/>'
     (tmp_path / "a.dim").write_text(f"<Dimap><METADATA_PROFILE>BEAM-DATAMODEL-V1</METADATA_PROFILE>{listed}</Dimap>")
     assert register(scenes.reference, tmp_path / "a.dim", tmp_path)["target"]["bands"] == [2]
-    np.testing.assert_array_equal(read(tmp_path / "a.vrt"), [band[0, ::4, ::4].repeat(4, 0).repeat(4, 1), band[0]])
+    np.testing.assert_array_equal(read(tmp_path / "a.vrt"), [means[4][0].repeat(4, 0).repeat(4, 1), band[0]])
 
 
 @pytest.mark.parametrize(
@@ -141,9 +140,11 @@ def test_a_snap_product_keeps_its_finest_pixels(scenes, tmp_path):
         ("vv_ascending", "ascending, not descending"),
     ],
 )
-def test_apply_warns_of_another_acquisition(scenes, tmp_path, of_one_pass, name, said):
-    printed = cli("apply", of_one_pass, rewrite(scenes.sar, tmp_path / f"{name}.tif"), "-o", tmp_path)
-    assert said in printed if said else "Warning" not in printed
+def test_apply_refuses_another_acquisition(scenes, tmp_path, of_one_pass, name, said):
+    words = "apply", of_one_pass, rewrite(scenes.sar, tmp_path / f"{name}.tif"), "-o", tmp_path
+    if said:
+        assert said in refused(*words)
+    assert "Warning" not in cli(*words, *["--force"] * bool(said))
 
 
 @pytest.fixture(scope="module")

@@ -17,10 +17,12 @@ import rs_covgmm
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.spool import Spool
 from rs_covgmm.inputs.stac_fields import Asset
-from rs_covgmm.results.record import read_record
+from rs_covgmm.results.reading import read_record
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.simulate.scenes import CRS
-from rs_covgmm.writeback.apply import apply_result
+from rs_covgmm.storage.guard import Guard
+from rs_covgmm.writeback.apply import admit_all, write_corrected
+from rs_covgmm.writeback.gate import Gate
 from tests.support import SAR
 
 SIDE = 32
@@ -201,7 +203,8 @@ def test_every_output_keeps_what_its_layers_mean(registered, tmp_path_factory, w
     scene = open_scene(spool.input_of(image, "in") if way_in == "xarray" else image)
     for number, way_out in enumerate(WAYS_OUT):
         said = []
-        (path,) = apply_result(record, [scene], home / f"out{number}", way_out, False, said.append)
+        admitted, folder = admit_all(gate := Gate(record), [scene], way_out), home / f"out{number}"
+        ((path, *_),) = write_corrected(gate, admitted, folder, way_out, Guard(False), said.append)
         assert not said or (way_out.written_as != "vrt" and len({str(each.nodata) for each, _ in layers}) > 1)
         check_file(next(path.glob("*.tif")) if way_out.tiles else path, layers, bool(way_out.resample), said)
 

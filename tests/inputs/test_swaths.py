@@ -73,3 +73,20 @@ def test_a_regular_grid_that_also_has_longitudes_keeps_its_geotransform(scenes, 
     )
     image.assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat)).to_dataset(name="v").to_netcdf(tmp_path / "a.nc")
     assert register(scenes.reference, tmp_path / "a.nc", tmp_path)["target"]["georeferencing"] == "geotransform"
+
+
+def test_overlapping_scans_are_resampled_by_their_own_places(scenes, tmp_path):
+    line, sample = np.indices((140, 140))
+    within_scan = (line % 10 - 4.5) * (1 + (sample / 139) ** 2)  # twice as long at the edge
+    ground = 30 + 2.4 * np.dstack([sample, line // 10 * 10 + 4.5 + within_scan])
+    lon, lat = reproject(through(GROUND, ground).reshape(-1, 2) + np.array([140, -90]), CRS, "EPSG:4326").T
+    places = {"lon": (("y", "x"), lon.reshape(140, 140)), "lat": (("y", "x"), lat.reshape(140, 140))}
+    for name, values in (("swath", camera()(ground, np.random.default_rng(0))[0]), ("rows", ground[..., 1])):
+        xarray.Dataset({name: (("y", "x"), values.astype("float32"))}, places).to_netcdf(tmp_path / f"{name}.nc")
+    result = rs_covgmm.register(scenes.reference, tmp_path / "swath.nc")
+    assert "swath.resampled.tif" in [path.name for path in result.write(tmp_path / "out", report=False)]
+    (written,) = rs_covgmm.apply(result, tmp_path / "rows.nc", tmp_path / "map", resample="cubic")
+    in_memory = result.resample(xarray.load_dataset(tmp_path / "rows.nc")).rows.to_numpy()
+    for rows in (read(written)[0], in_memory):
+        missed = np.abs(rows - (np.arange(400)[:, None] + 0.5))[60:340, 300:355] / 2.4
+        assert np.quantile(missed, 0.9) < 0.4 and missed.max() < 1.5

@@ -45,8 +45,13 @@ def test_bands_that_disagree_are_named_and_the_rest_are_matched(scenes, tmp_path
     pixels[0] = np.roll(pixels[0], (3, -4), (0, 1))
     with rasterio.open(path := rewrite(paths[role], tmp_path / "optical.tif", pixels), "r+") as dataset:
         dataset.descriptions = "May", "June", "July"
-    (warning,) = register(*(paths | {role: path}).values(), tmp_path / "out")["warnings"]
-    assert f"The {role}'s bands" in warning and "band 1 (May) by 5.0 px" in warning
+    record = register(*(paths | {role: path}).values(), tmp_path / "out")
+    if role == "target":
+        may, june, july = ((layer["east_m"], layer["north_m"]) for layer in record["layers"])
+        assert np.subtract([may, july], june) == pytest.approx(np.array([(40, 30), (0, 0)]), abs=1)
+    else:
+        (warning,) = record["warnings"]
+        assert "The reference's bands" in warning and "band 1 (May) by 5.0 px" in warning
     assert error_px(tmp_path / "out/optical.vrt", OPTICAL) < 0.05
 
 

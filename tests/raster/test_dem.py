@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import rasterio
 
+from rs_covgmm import CovgmmError
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.dem import Dem
 from rs_covgmm.simulate.scenes import CRS, GROUND, through
@@ -35,24 +36,27 @@ def test_neighbourhoods_hold_every_point_once_and_are_compact(dem):
 
 
 @pytest.mark.parametrize(
-    ("unit", "crs", "metres", "warned"),
+    ("unit", "crs", "metres"),
     [
-        ("ft", CRS, 0.3048, False),
-        ("US survey foot", CRS, 1200 / 3937, False),
-        ("metres above the geoid", CRS, 1, False),
-        ("", f"{CRS}+6360", 1200 / 3937, False),
-        ("cubits", CRS, 1, True),
-        ("", "EPSG:2263", 1, True),
+        ("ft", CRS, 0.3048),
+        ("US survey foot", CRS, 1200 / 3937),
+        ("metres above the geoid", CRS, 1),
+        ("", f"{CRS}+6360", 1200 / 3937),
+        ("cubits", CRS, None),
+        ("", "EPSG:2263", None),
     ],
 )
-def test_heights_are_in_the_unit_that_is_stated(scenes, tmp_path, unit, crs, metres, warned):
+def test_heights_are_in_the_unit_that_is_stated_and_never_guessed(scenes, tmp_path, unit, crs, metres):
     path = rewrite(scenes.reference, tmp_path / "dem.tif", np.full((1, 9, 9), 2000, "int16"), crs=crs)
     with rasterio.open(path, "r+") as dataset:
         dataset.units = (unit,)
     (tmp_path / "._dem.tif").write_bytes(b"\x00\x05\x16\x07")
+    if metres is None:
+        with pytest.raises(CovgmmError, match="set its band's unit"):
+            Dem.open([tmp_path])
+        return
     dem = Dem.open([tmp_path])
     assert dem.at(through(GROUND, np.array([[4.0, 4.0]])), None) == pytest.approx([2000 * metres])
-    assert bool(dem.warnings) == warned
 
 
 @pytest.mark.parametrize("flag", ["--dem", "--target-mask"])

@@ -51,7 +51,8 @@ def test_with_no_edits_the_transform_is_the_same(registered, bent, tmp_path, sou
     path = (bent if source == "bent.gpkg" else registered) / source
     before, after = json.loads(path.with_suffix(".json").read_text()), refit(path, tmp_path)
     assert (after["model"], after["accuracy"]) == (before["model"], before["accuracy"])
-    assert files_in(tmp_path) == [f"{path.stem}.{suffix}" for suffix in ("gpkg", "html", "json", "vrt")]
+    suffixes = ["gpkg", "html", "json", *["resampled.tif"] * (source == "bent.gpkg"), "vrt"]
+    assert files_in(tmp_path) == [f"{path.stem}.{suffix}" for suffix in suffixes]
 
 
 def test_another_model_can_be_asked_for(registered, tmp_path):

@@ -1,7 +1,6 @@
 """SAR over hills, with DEMs as users hold them."""
 
 import json
-import shlex
 from functools import partial
 
 import numpy as np
@@ -59,11 +58,28 @@ def test_a_large_scenes_lean_is_settled_on_a_sample_of_its_tiles(scenes, hills, 
     assert record["model"]["look"] == pytest.approx({"azimuth_deg": 260, "incidence_deg": 55}, abs=2.5)
 
 
-def test_the_printed_command_follows_the_rpcs(hills, tmp_path):
+def test_the_vrt_has_rpcs_that_gdal_follows_and_comes_with_the_orthoimage(hills, tmp_path):
     cli("apply", hills / "out/sar.json", hills / "places.tif", "--out", tmp_path)
-    name, *words, _, _ = shlex.split((hills / "said").read_text().split("To warp")[1])
-    program(name, *words, tmp_path / "places.vrt", tmp_path / "warped.tif")
+    assert misplacement(tmp_path / "places.resampled.tif") < 0.7
+    words = "-rpc", "-to", f"RPC_DEM={hills / 'dem.tif'}", "-et", 0, "-t_srs", CRS, "-r", "cubic"
+    program("gdalwarp", *words, tmp_path / "places.vrt", tmp_path / "warped.tif")
     assert misplacement(tmp_path / "warped.tif") < 0.7
+
+
+def test_ground_beyond_the_dem_is_left_empty(scenes, hills, tmp_path):
+    north = rewrite(
+        hills / "dem.tif",
+        tmp_path / "north.tif",
+        read(hills / "dem.tif")[:, : len(read(hills / "dem.tif")[0]) * 2 // 3],
+    )
+    record = register(scenes.reference, hills / "sar.tif", tmp_path / "out", "--dem", north)
+    assert record["valid"]["share"] == pytest.approx(record["terrain"]["cover"], abs=0.05)
+    assert 0.5 < record["valid"]["share"] < 0.85
+    words = "apply", tmp_path / "out/sar.json", hills / "places.tif", "--resample", "bilinear"
+    cli(*words, "--out", tmp_path), cli(*words, "--out", tmp_path / "forced", "--force")
+    assert misplacement(tmp_path / "places.tif") < 0.7
+    assert np.isnan(read(tmp_path / "places.tif")[:, 300:]).all()
+    assert np.isfinite(read(tmp_path / "forced/places.tif")[:, 300:330, 100:300]).all()
 
 
 def test_refit_and_assess_follow_relief(hills, tmp_path):

@@ -8,8 +8,8 @@ from skimage.io import imread
 
 from rs_covgmm.report.page import Comparison, Pictures, report_html
 from rs_covgmm.results.match_table import MatchTable
+from rs_covgmm.results.reading import read_record
 from rs_covgmm.results.reasons import REMEDIES
-from rs_covgmm.results.record import read_record
 from tests.support import cli, copy, missing
 
 HOSTILE = "<img src=x onerror=alert(1)>&\"'"

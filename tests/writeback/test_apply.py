@@ -151,8 +151,10 @@ def test_gdalwarp_follows_the_field_as_we_do(scenes, bent, tmp_path, form):
 def test_registering_an_output_again_finds_nothing_to_correct(scenes, registered, bent, tmp_path, name, flags):
     result = {"sar": registered, "bent": bent}[name] / f"{name}.json"
     cli("apply", result, getattr(scenes, name), *flags.split(), "--out", tmp_path / "a")
-    (written,) = (tmp_path / "a").iterdir()
-    assert register(scenes.reference, written, tmp_path / "b")["offset"]["distance_px"] < 0.1
+    outputs = files_in(tmp_path / "a")
+    assert len(outputs) == (2 if (name, flags) == ("bent", "") else 1)
+    for written in outputs:
+        assert register(scenes.reference, tmp_path / "a" / written, tmp_path / "b")["offset"]["distance_px"] < 0.1
 
 
 def test_resampling_lets_no_fill_value_into_the_data(scenes, registered, tmp_path):

@@ -27,11 +27,11 @@ def rpc_error_px(path, pose):
     return rms_px(reproject(degrees, 4326, CRS), true)
 
 
-def applied(result, path, output):
+def applied(result, path, output, force=False):
     if output == "sidecar":
         path.chmod(0o444)
     flags = ["--in-place"] if output in ("header", "sidecar") else ["--format", output, "--out", path.parent / "out"]
-    cli("apply", result, path, *flags)
+    cli("apply", result, path, *flags, *["--force"] * (force or output == "sidecar"))
     return path.parent / OUTPUTS[output]
 
 
@@ -69,14 +69,14 @@ def test_rpcs_beside_another_form_are_corrected_too(scenes, registered, tmp_path
 
 def test_rpcs_that_a_sidecar_cannot_correct_are_warned_of(scenes, registered, tmp_path):
     (path := rewrite(scenes.sar, tmp_path / "a.tif", rpcs=rpcs(SAR)["rpcs"])).chmod(0o444)
-    assert "GDAL ignores RPCs" in cli("apply", registered / "sar.json", path, "--in-place")
+    assert "GDAL ignores RPCs" in cli("apply", registered / "sar.json", path, "--in-place", "--force")
     assert error_px(path, SAR) < 0.25
 
 
 def test_rpcs_follow_a_field_as_far_as_they_can_and_come_back(scenes, bent, tmp_path):
     before = georef(path := rewrite(scenes.bent, tmp_path / "a.tif", **rpcs(BENT)))
     assert rpc_error_px(path, BENT) > 5
-    assert rpc_error_px(applied(bent / "bent.json", path, "header"), BENT) < 1.5
+    assert rpc_error_px(applied(bent / "bent.json", path, "header", force=True), BENT) < 1.5
     cli("undo", path)
     assert georef(path) == before
 

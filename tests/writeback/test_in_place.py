@@ -30,7 +30,12 @@ from tests.support import (
 )
 
 KINDS = ["GTiff", "COG", "JP2OpenJPEG", "VRT", "world file", "link", "gcps", "rpcs"]
+IN_A_SIDECAR = ("JP2OpenJPEG", "link")
 PIXELS = SAR.check_points()[0]
+
+
+def forced(kind):
+    return ["--force"] if kind in IN_A_SIDECAR else []
 
 
 def make(kind, source, folder):
@@ -51,11 +56,14 @@ def make(kind, source, folder):
 def test_applied_once_however_often_asked_and_undone(scenes, registered, tmp_path, kind):
     path = make(kind, scenes.sar, tmp_path)
     files, content, pixels, place = files_in(tmp_path), path.read_bytes(), read(path), placed(path, PIXELS)
-    assert "Updated" in cli("apply", registered / "sar.json", path, "--in-place")
-    assert "Already corrected" in cli("apply", registered / "sar.json", path, "--in-place")
+    words = "apply", registered / "sar.json", path, "--in-place"
+    if kind in IN_A_SIDECAR:
+        assert "only in a sidecar" in refused(*words)
+    assert "Updated" in cli(*words, *forced(kind))
+    assert "Already corrected" in cli(*words)
     assert error_px(path, SAR, height=300) < 0.25
     np.testing.assert_array_equal(read(path), pixels)
-    if kind in ("COG", "JP2OpenJPEG", "link"):
+    if kind in IN_A_SIDECAR:
         assert path.read_bytes() == content
     cli("undo", path)
     np.testing.assert_allclose(placed(path, PIXELS), place, rtol=0, atol=1e-6)
@@ -65,15 +73,16 @@ def test_applied_once_however_often_asked_and_undone(scenes, registered, tmp_pat
 
 @pytest.mark.parametrize("kind", KINDS[:5])
 def test_gdal_sees_the_correction(scenes, registered, tmp_path, kind):
-    cli("apply", registered / "sar.json", path := make(kind, scenes.sar, tmp_path), "--in-place")
+    cli("apply", registered / "sar.json", path := make(kind, scenes.sar, tmp_path), "--in-place", *forced(kind))
     assert f"{transform_of(registered / 'sar.vrt').c:.3f}" in program("gdalinfo", path)
 
 
 def test_a_field_goes_in_as_control_points_where_that_is_safe(scenes, bent, tmp_path):
-    plain, cog = copy(scenes.bent, tmp_path / "plain.tif"), make("COG", scenes.bent, tmp_path)
-    assert "--out instead" in refused("apply", bent / "bent.json", plain, cog, "--in-place")
+    plain, link = copy(scenes.bent, tmp_path / "plain.tif"), make("link", scenes.bent, tmp_path)
+    assert "would be bent" in refused("apply", bent / "bent.json", plain, "--in-place")
+    assert "--out instead" in refused("apply", bent / "bent.json", plain, link, "--in-place", "--force")
     assert files_in(tmp_path) == ["a.tif", "plain.tif"]
-    cli("apply", bent / "bent.json", plain, "--in-place")
+    cli("apply", bent / "bent.json", plain, "--in-place", "--force")
     assert error_px(plain, BENT) < 0.08
     cli("undo", plain)
     with rasterio.open(plain) as dataset:
@@ -129,7 +138,7 @@ main()
 
 
 @pytest.mark.parametrize("command", ["apply", "undo"])
-@pytest.mark.parametrize("kind", ["GTiff", "COG"])
+@pytest.mark.parametrize("kind", ["GTiff", "COG", "world file"])
 @pytest.mark.slow
 def test_a_kill_at_any_step_leaves_the_raster_readable_and_undoable(scenes, registered, tmp_path, kind, command):
     path, pixels = make(kind, scenes.sar, tmp_path), read(scenes.sar)
@@ -147,7 +156,7 @@ def test_a_kill_at_any_step_leaves_the_raster_readable_and_undoable(scenes, regi
         if status != -signal.SIGKILL:
             break
     assert (status, step > 1) == (0, True)
-    assert files_in(tmp_path) == ["a.tif"]
+    assert files_in(tmp_path) == [*["a.tfw"] * (kind == "world file"), "a.tif"]
 
 
 @pytest.mark.parametrize(("kind", "room"), [("GTiff", 0.5), ("GTiff", 1), ("COG", 0.001), ("COG", 0.004)])
@@ -185,9 +194,9 @@ def test_neither_the_reference_nor_a_target_delivered_anew_is_moved(scenes, tmp_
     assert "has changed since" in refused("apply", tmp_path / "b.json", target, "--in-place")
 
 
-@pytest.mark.parametrize("kind", ["COG", "VRT"])
+@pytest.mark.parametrize("kind", ["link", "VRT"])
 def test_undo_keeps_what_others_have_added_since(scenes, registered, tmp_path, kind):
-    cli("apply", registered / "sar.json", path := make(kind, scenes.sar, tmp_path), "--in-place")
+    cli("apply", registered / "sar.json", path := make(kind, scenes.sar, tmp_path), "--in-place", *forced(kind))
     changed = path if kind == "VRT" else tmp_path / "a.tif.aux.xml"
     changed.write_text(
         changed.read_text().replace("<SRS", '<Metadata domain="X"><MDI key="NEW">1</MDI></Metadata><SRS')
@@ -208,19 +217,55 @@ def test_a_reference_is_known_inside_a_mosaic_and_after_a_move(scenes, tmp_path)
 
 
 def test_a_file_delivered_anew_under_our_sidecar_is_noticed(scenes, registered, tmp_path):
-    cli("apply", registered / "sar.json", path := make("COG", scenes.sar, tmp_path), "--in-place")
-    copy(scenes.optical, path)
+    cli("apply", registered / "sar.json", path := make("link", scenes.sar, tmp_path), "--in-place", "--force")
+    path.unlink(), copy(scenes.optical, path)
     assert "was replaced" in refused("register", scenes.reference, path, "--out", tmp_path / "out")
     cli("undo", path)
     assert transform_of(path) == transform_of(scenes.optical)
 
 
-def test_new_pixels_on_the_targets_grid_are_warned_of(scenes, tmp_path):
-    register(scenes.reference, target := copy(scenes.sar, tmp_path / "a.tif"), tmp_path)
-    assert "modified" not in cli("apply", tmp_path / "a.json", target, "--out", tmp_path / "same")
-    copy(scenes.bent, target)
-    assert "was modified" in cli("apply", tmp_path / "a.json", target, "--out", tmp_path / "applied")
-    assert "was modified" in cli("refit", tmp_path / "a.gpkg", "--out", tmp_path / "refitted")
+@pytest.mark.parametrize("kind", ["COG", "world file", "header and world file", "PNG"])
+def test_programs_that_ignore_gdals_sidecars_see_the_correction(scenes, registered, tmp_path, kind):
+    if kind in KINDS:
+        path = make(kind, scenes.sar, tmp_path)
+    elif kind == "PNG":
+        rasterio.shutil.copy(scenes.sar, path := tmp_path / "a.png", driver="PNG", WORLDFILE="YES")
+    else:
+        path = rewrite(scenes.sar, tmp_path / "a.tif", tfw="YES")
+    worlds = {file: file.read_bytes() for file in tmp_path.iterdir() if file.suffix in (".tfw", ".wld")}
+    cli("apply", registered / "sar.json", path, "--in-place")
+    for sources in ("INTERNAL,WORLDFILE", "WORLDFILE,INTERNAL"):
+        with rasterio.Env(GDAL_PAM_ENABLED="NO", GDAL_GEOREF_SOURCES=sources):
+            assert transform_of(path).almost_equals(transform_of(registered / "sar.vrt"))
+    cli("undo", path)
+    assert {file: file.read_bytes() for file in worlds} == worlds
+    assert (transform_of(path), len(worlds)) == (SAR.stated, kind != "COG")
+
+
+def test_a_cog_stays_one_with_its_overviews_and_a_lossy_one_is_refused(scenes, registered, tmp_path):
+    layout = {"driver": "COG", "BLOCKSIZE": 128, "OVERVIEW_RESAMPLING": "AVERAGE"}
+    rasterio.shutil.copy(scenes.sar, path := tmp_path / "a.tif", COMPRESS="ZSTD", PREDICTOR="YES", **layout)
+
+    def described():
+        with rasterio.open(path) as dataset, rasterio.open(path, overview_level=0) as overview:
+            return dataset.tags(ns="IMAGE_STRUCTURE"), dataset.block_shapes, overview.checksum(1)
+
+    before = described()
+    cli("apply", registered / "sar.json", path, "--in-place")
+    assert described() == before and before[0]["LAYOUT"] == "COG"
+    rewrite(scenes.sar, grey := tmp_path / "grey.tif", (read(scenes.sar) // 4).astype("uint8"))
+    rasterio.shutil.copy(grey, lossy := tmp_path / "b.tif", COMPRESS="JPEG", **layout)
+    assert "lossy" in refused("apply", registered / "sar.json", lossy, "--in-place")
+
+
+@pytest.mark.parametrize("kind", ["VRT", "world file", "COG"])
+def test_what_is_private_stays_so_through_a_correction_and_its_undoing(scenes, registered, tmp_path, kind):
+    path = make(kind, scenes.sar, tmp_path)
+    for file in tmp_path.iterdir():
+        file.chmod(0o600)
+    for words in (["apply", registered / "sar.json", path, "--in-place"], ["undo", path]):
+        cli(*words)
+        assert {file.stat().st_mode & 0o777 for file in tmp_path.iterdir()} == {0o600}
 
 
 def test_undo_does_the_rest_where_one_has_no_record(scenes, registered, tmp_path):

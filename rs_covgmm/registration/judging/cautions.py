@@ -7,6 +7,7 @@ import numpy as np
 from rs_covgmm.errors import redact
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.raster.band_offsets import describe_offsets
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.judging.agreement import coverage, has_pattern, runs_one_way, share_missed
 from rs_covgmm.registration.judging.verdict import describe_displaced
@@ -16,10 +17,11 @@ from rs_covgmm.registration.plan import Pair
 from rs_covgmm.report.wording import distance
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Accuracy, Finished, Record, Registered
+from rs_covgmm.results.validity import POORLY_KNOWN
 from rs_covgmm.settings import Model
+from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
 
-_HIGH_UNCERTAINTY = 4.0  # pixels
 _NOTABLE_UNCERTAINTY = 2.5  # pixels
 _UNDERSTATED = 1.5  # times the CE90: past this uncertainty, the matches' scatter says too little
 _LOW_COVERAGE = 0.25  # of the target
@@ -63,14 +65,14 @@ def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[str
                 yield f"The stable ground in {redact(name)} covers no part of the reference; check its CRS."
             else:
                 yield f"The mask {redact(name)} covers no part of the {role}, so it leaves nothing out; check its CRS."
-        if sources[0].misaligned:
-            named = ", ".join(f"band {band.name} by {band.pixels:.1f} px" for band in sources[0].misaligned)
+        if role == "reference" and sources[0].misaligned:
+            named = describe_offsets(sources[0].misaligned)
             matched = ", ".join(map(str, sources[0].bands.indexes))
             yield f"The {role}'s bands or dates disagree. Band {matched} was matched; off it lie {named}."
     if record.model:
         yield from pair.target.scene.notes
     yield from ground.warnings(pair, record)
-    if record.model and redact(pair.target.name) != pair.target.name:
+    if record.model and public(pair.target.name) != pair.target.name:
         yield "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."
 
 
@@ -85,7 +87,7 @@ def is_poorly_known(accuracy: Accuracy) -> bool:
     """Whether the uncertainty is high, or notable while the matches' scatter is too low or too local to show it."""
     bound = accuracy.uncertainty_px or 0
     scatter_shows_it = bound <= _UNDERSTATED * (accuracy.ce90_px or 0) and accuracy.coverage >= _LOW_COVERAGE
-    return bound > (_HIGH_UNCERTAINTY if scatter_shows_it else _NOTABLE_UNCERTAINTY)
+    return bound > (POORLY_KNOWN if scatter_shows_it else _NOTABLE_UNCERTAINTY)
 
 
 def _is_clustered(record: Record, matches: Matches, window: float) -> bool:

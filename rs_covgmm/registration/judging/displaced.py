@@ -1,6 +1,6 @@
 """Look for parts of the target that lie elsewhere than the model puts them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -20,12 +20,14 @@ from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, as_matched
 from rs_covgmm.results.record import Bounds, DisplacedPart
+from rs_covgmm.results.validity import WITHHELD_SHIFT
 
 FAR = 6.0
 """Pixels: nearer than this, a part is left to the matches, which tell still ground from moved."""
 _LEAST_SHARE = 0.03  # of the target: a third of what must be noticed, and more than a few tall buildings
 _FINEST_VIEW_SHIFT = 3.0  # pixels of a view: a smaller shift is the flank of the model's own peak
 _STRADDLING = 2.5  # pixels of RMS: what a model leaves that splits the difference over a seam of ten or more
+_STRAYS = 0.1  # of the matches that have moved: so few that lie further are false peaks, and no part
 _SAMPLED_TILES = 12
 _CELLS = 64  # at most, along the target, in which moved ground is outlined
 
@@ -33,26 +35,32 @@ _CELLS = 64  # at most, along the target, in which moved ground is outlined
 def find_displaced(views: Views, matching: FittedMatching, runner: Runner) -> tuple[DisplacedPart, ...]:
     """The ground that the matches show to have moved, and the parts that lie too far off for them to show."""
     far = _far_parts(views, matching, runner)
-    moved = _moved_part(matching, far)
-    return (*far, moved) if moved else far
+    return (*far, *_moved_parts(matching, far))
 
 
-def _moved_part(matching: FittedMatching, far: Sequence[DisplacedPart]) -> DisplacedPart | None:
-    """The cells whose nearest match has moved, but for those of the ``far`` parts."""
+def _moved_parts(matching: FittedMatching, far: Sequence[DisplacedPart]) -> Iterator[DisplacedPart]:
+    """The cells whose nearest match has moved, outside the ``far`` parts: those too far off to keep, and the rest."""
     found, grid, window = matching.found, matching.pair.grid, matching.plan.window_on_grid
     side = max(window // 4, matching.overlap.size.max() // _CELLS)
     places = found.target[:, :, 2]
     moved = found.moved & ~lies_in(far, grid.to_map(places))
     if moved.sum() < _LEAST_SHARE * len(moved):
-        return None
+        return
     shape = Box(np.zeros(2), matching.overlap.size / side).shape
     to_grid, speaking = Linear.scaling(side, matching.overlap.low), found.use | found.moved
     apart, nearest = nearest_to(to_grid(np.indices(shape)[::-1].reshape(2, -1).T + 0.5), places[speaking])
     is_near = apart < (matching.pair.settings.tile_size if matching.plan.core else window)
-    cells = (moved[speaking][nearest] & is_near).reshape(shape)
-    x, y = np.median(found.reference[moved, :, 2] - matching.fit.warp(places[moved]), axis=0).tolist()
-    boxes = _runs(cells, to_grid, matching.overlap, grid)
-    return DisplacedPart(share=float(cells.mean()), x_px=x, y_px=y, boxes=boxes) if boxes else None
+    shifts = found.reference[:, :, 2] - matching.fit.warp(places)
+    lengths = np.linalg.norm(shifts, axis=1)
+    further = moved & (lengths > WITHHELD_SHIFT)
+    if further.sum() < _STRAYS * moved.sum():
+        further[:] = False
+    for chosen in (further, moved & ~further):
+        cells = (chosen[speaking][nearest] & is_near).reshape(shape)
+        if boxes := _runs(cells, to_grid, matching.overlap, grid):
+            way = np.median(shifts[chosen], axis=0)  # short, where the ground has moved several ways
+            x, y = (way * np.median(lengths[chosen]) / max(np.hypot(*way), 1e-9)).tolist()
+            yield DisplacedPart(share=float(cells.mean()), x_px=x, y_px=y, boxes=boxes)
 
 
 def lies_in(parts: Sequence[DisplacedPart], points: Points) -> Array:

@@ -16,6 +16,7 @@ from rs_covgmm.registration.judging.agreement import coverage
 from rs_covgmm.registration.judging.cautions import fit_warnings, is_poorly_known
 from rs_covgmm.registration.judging.recording import with_id
 from rs_covgmm.registration.judging.uncertainty import uncertainty
+from rs_covgmm.registration.judging.valid_ground import widened, with_validity
 from rs_covgmm.registration.judging.verdict import Rejection, judge_fit
 from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, fit_scene
 from rs_covgmm.registration.matching.least_squares import Matches
@@ -116,6 +117,7 @@ def _fitted_and_measured(
     places = _places_in(outline)
     drift = record.evidence.drift_px if record.evidence and not record.edits else None  # a person has judged the rest
     bound = uncertainty(fit, matches, table.score[use], places, window, drift or 0) / fit.linear.scale
+    bound = widened(record, bound)
     covered = coverage(matches.target, to_grid(table.target), outline, window)
     significant = bool(record.assumed_transform or _rms_move(fit, places) > bound or fitted.finds_relief)
     pixel = fit.linear.scale * _pixel_metres(record, model_record(fit.kind, fit.warp, to_map))
@@ -128,7 +130,7 @@ def _fitted_and_measured(
         _CORRECTED if significant else _ALIGNED,
     )
     warnings = tuple(fit_warnings(registered, table, model, fit, matches, window, ground.has_relief))
-    return with_id(replace(registered, warnings=warnings)), table
+    return with_id(with_validity(replace(registered, warnings=warnings), table)), table
 
 
 def impose(
@@ -143,7 +145,7 @@ def impose(
     table = replace(table, residual=table.reference - correction(table.target), use=use)
     fit = Fit(kind, to_grid @ correction @ to_map, table.residual[use] @ to_grid.part.T if use.any() else None)
     model = ModelRecord(kind=kind, matrix=matrix_of(correction), field=None)
-    metres = _pixel_metres(record, model)
+    metres, bound = _pixel_metres(record, model), widened(record, bound)
     significant = _rms_move(fit, _places_in(to_grid(np.array(record.matched_outline)))) > bound
     registered = as_registered(
         replace(record, grid=replace(record.grid, pixel_m=metres)),
@@ -152,7 +154,7 @@ def impose(
         _accuracy(fit, metres, record.accuracy.coverage if record.accuracy else 0.0, int(use.sum()), bound),
         _TIED if significant else _ALREADY_TIED,
     )
-    return with_id(registered), table
+    return with_id(with_validity(registered, table)), table
 
 
 def _matches_in_use(table: MatchTable, to_grid: Linear) -> Matches:

@@ -8,7 +8,6 @@ import numpy as np
 import rasterio
 
 from rs_covgmm._version import __version__
-from rs_covgmm.errors import redact
 from rs_covgmm.features.fields import TENSOR
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.placement import Placement, best_affine, lattice, ring
@@ -17,7 +16,7 @@ from rs_covgmm.gmm.linear import Linear, LinearModel, fit_linear
 from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, Warp, frames_at
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.raster.source import Source
+from rs_covgmm.raster.source import Source, sample_of
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.matching.passes import FittedMatching, Matching
 from rs_covgmm.registration.matching.tiles import Tile
@@ -37,6 +36,7 @@ from rs_covgmm.results.record import (
     TileRecord,
 )
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
+from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.history import input_fingerprint, states
 
@@ -49,11 +49,11 @@ def stated_settings(settings: Settings) -> dict[str, Any]:
     stated["sign"] = settings.sign if isinstance(settings.sign, str) else None  # a stored result never names code
     for key in ("stable", "site"):
         value = stated[key]
-        stated[key] = list(value) if isinstance(value, tuple) else value and redact(full_name(value))
-    dems = [redact(full_name(name)) for name in dems_of(settings)]
+        stated[key] = list(value) if isinstance(value, tuple) else value and public(full_name(value))
+    dems = [public(full_name(name)) for name in dems_of(settings)]
     stated["dem"] = dems[0] if len(dems) == 1 else dems or None
     for role in ("reference", "target"):
-        stated[f"{role}_mask"] = [redact(full_name(mask)) for mask in masks_of(settings, role)]
+        stated[f"{role}_mask"] = [public(full_name(mask)) for mask in masks_of(settings, role)]
         for key in (f"{role}_mask_classes", f"{role}_mask_bits"):
             stated[key] = list(parse_codes(stated[key])) or None
         nodata = stated[f"{role}_nodata"]
@@ -99,7 +99,7 @@ def _site(pair: Pair) -> tuple[XY, ...] | None:
 def _describe_input(source: Source, placement: Placement, settings: Settings, role: Role) -> InputRecord:
     values, bands = source.values, source.bands
     return InputRecord(
-        path=redact(source.name),
+        path=public(source.name),
         fingerprint=input_fingerprint(source.name, settings, role),
         width=placement.width,
         height=placement.height,
@@ -114,9 +114,12 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
         looks=values.looks,
         nodata=tuple(float(fill) for fill in sorted({*bands.nodata, *bands.guessed}) if np.isfinite(fill)),
         assumed_nodata=tuple(map(float, bands.guessed)),
-        masks=tuple(dict.fromkeys(redact(mask.name) for mask in source.masks)),
+        masks=tuple(dict.fromkeys(public(mask.name) for mask in source.masks)),
         corrections=() if source.drawing else _carried(source.scene, placement),
         acquisition=source.scene.acquisition,
+        dates=source.scene.dates if source.scene.layers else (),
+        pixels=sample_of(source),
+        georeferencing_digest=placement.georef.digest,
     )
 
 

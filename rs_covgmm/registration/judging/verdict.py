@@ -8,6 +8,7 @@ import numpy as np
 from rs_covgmm._types import Array
 from rs_covgmm.features.structure import texture
 from rs_covgmm.gmm.linear import stretch
+from rs_covgmm.raster.band_offsets import describe_offsets
 from rs_covgmm.registration.judging.agreement import is_enclosed, share_missed
 from rs_covgmm.registration.judging.displaced import FAR
 from rs_covgmm.registration.matching.fit import Fit
@@ -57,6 +58,14 @@ def _judge_width(pixels: float) -> Rejection | None:
     if round(pixels) >= THINNEST:
         return None
     return Rejection("small_overlap", f"The images share a strip only {pixels:.0f} px wide; {THINNEST} are needed.")
+
+
+def judge_layers(pair: Pair) -> Rejection | None:
+    """Bands or dates that lie apart cannot share a correction."""
+    if not pair.target.misaligned:
+        return None
+    matched, apart = pair.target.bands.indexes[0], describe_offsets(pair.target.misaligned)
+    return Rejection("layers_apart", f"The target's bands or dates lie apart. Off band {matched} lie {apart}.")
 
 
 def judge_views(views: Views) -> Rejection | None:

@@ -11,7 +11,6 @@ from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.sensor import RpcSensor
 from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.gmm.warp import Warp
-from rs_covgmm.raster.dem import Dem
 from rs_covgmm.registration.judging.final_fit import SceneFit, fit_on_level_ground
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.passes import FittedMatching, Matching
@@ -49,10 +48,7 @@ class LevelGround:
         return fit_on_level_ground(record, table, matches, model)
 
     def warnings(self, pair: Pair, record: Finished) -> Iterator[str]:
-        """RPCs follow a DEM even here."""
-        for source in (pair.target, *pair.references):
-            if isinstance(source.placement.dem, Dem):
-                yield from source.placement.dem.warnings
+        return iter(())
 
 
 def height_that_fits(record: Finished, placement: Placement) -> float | None:

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.errors import redact
-from rs_covgmm.geometry.crs import is_on_earth
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.relief import TERMS, Relief
@@ -27,16 +25,16 @@ from rs_covgmm.registration.relief.level import LevelGround
 from rs_covgmm.registration.relief.search import search_over_relief
 from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.results.correction import Correction, probe, relief_of, relief_record, stored_dem
+from rs_covgmm.results.correction import probe, relief_of, relief_record, stored_dem
 from rs_covgmm.results.match_table import MatchTable
 from rs_covgmm.results.record import Finished, Record, TerrainRecord
 from rs_covgmm.settings import Model, dems_of
+from rs_covgmm.storage.addresses import public
 
 _MODELS_WITH_RELIEF = ("auto", "relief")
 _LEAST_RANGE = 200.0  # metres each way: the heights over which a sensor model is followed, however flat the ground
 _NEGLIGIBLE = 1e-3  # pixels
 _WHOLE_COVER = 0.9  # of the target
-_POOR_RPCS = 0.5  # pixels of RMS
 _LEVEL = LevelGround()
 _GUESSED_LOOK = (
     "The target is only guessed to be optical. If it is SAR, it looks the opposite way and has layover; "
@@ -79,7 +77,7 @@ class Terrain:
         dem, start = self.heights.dem, relief_record(self.known_relief(pair), pair.grid.to_map)
         probed = probe(dem, start, pair.grid.crs).tolist()
         terrain = TerrainRecord(
-            dem=tuple(map(redact, dem.names)),
+            dem=tuple(map(public, dem.names)),
             span_m=self.heights.span,
             cover=self.heights.cover,
             start=start,
@@ -120,21 +118,12 @@ class Terrain:
         return ReliefFit(fit, apparent, relief, was_known=bool(start), radar=record.target.kind == "sar")
 
     def warnings(self, pair: Pair, record: Finished) -> Iterator[str]:
-        yield from self.heights.dem.warnings
-        correction = Correction.of(record)
-        if not correction.topography:
+        if not (record.model and record.model.relief):
             return
         if record.target.kind == "optical" and pair.target.may_be("sar") and not self.known_relief(pair):
             yield _GUESSED_LOOK
-        cover = correction.topography.stored.cover
-        if cover < _WHOLE_COVER:
-            yield f"The DEM covers {cover:.0%} of the target; elsewhere the ground is taken to be level."
-        if not is_on_earth(record.crs):
-            yield "The VRT holds only on level ground, since RPCs are for Earth; apply --resample follows the relief."
-            return
-        _, misfit = correction.rpcs(pair.target.placement)
-        if misfit > _POOR_RPCS:
-            yield f"The VRT's RPCs follow the model only to {misfit:.1f} px; apply --resample follows it exactly."
+        if self.heights.cover < _WHOLE_COVER:
+            yield f"The DEM covers {self.heights.cover:.0%} of the target, and the rest is left empty."
 
     def known_relief(self, pair: Pair) -> Relief:
         """The target's sensor model as a polynomial on the matching grid. It is zero if the target has none."""

@@ -1,0 +1,46 @@
+"""Addresses as they may be stored. A token can go by any name, so only what is known to be harmless is kept."""
+
+import re
+from typing import Any
+from urllib.parse import unquote
+
+from rs_covgmm.errors import redact
+from rs_covgmm.storage.names import with_options
+
+_HARMLESS = {
+    # which tile, or which version of an object
+    *("x", "y", "z", "zoom", "tilematrix", "tilematrixset", "tilerow", "tilecol", "versionid", "generation"),
+    # OGC services and basemaps
+    *("service", "request", "version", "layer", "layers", "lyrs", "style", "styles", "format", "f", "transparent"),
+    *("bbox", "crs", "srs", "width", "height", "size", "scale", "time", "blanktile", "lang", "hl", "download", "raw"),
+    # TiTiler's previews, which many STAC items link to
+    *("url", "collection", "item", "assets", "asset_bidx", "asset_as_band", "bidx", "expression", "nodata", "rescale"),
+    *("color_formula", "colormap", "colormap_name", "resampling", "max_size", "tile_format", "tile_scale", "unscale"),
+}
+_ADDRESS = re.compile(r"(?:\w+://|/vsicurl\?)[^\s\"'<>]+")
+
+
+def public(name: str) -> str:
+    """A name, or any text, whose addresses have no user, password or fragment, and only harmless parameters."""
+    source = with_options(name).source
+    return _ADDRESS.sub(lambda address: _public_address(address[0]), source) + name.removeprefix(source)
+
+
+def public_document(value: Any) -> Any:
+    """Likewise for all the texts of a JSON document."""
+    if isinstance(value, dict):
+        return {key: public_document(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [public_document(each) for each in value]
+    return _ADDRESS.sub(lambda address: _public_address(address[0]), value) if isinstance(value, str) else value
+
+
+def _public_address(address: str) -> str:
+    place, _, query = re.sub(r"#[^#]*=.*", "", address).partition("?")
+    # A value may itself be a signed address, as a tile service's `url` is.
+    kept = [
+        field
+        for field in query.split("&")
+        if field.partition("=")[0].lower() in _HARMLESS and public(unquote(field)) == unquote(field)
+    ]
+    return redact(place) + ("?" + "&".join(kept) if kept else "")

@@ -1,0 +1,50 @@
+"""Ask a server which version of a file it holds, with the credentials that GDAL would read the file with.
+
+rasterio has no call for this, so it goes to the GDAL that rasterio has loaded.
+"""
+
+import ctypes
+import re
+from collections.abc import Iterable
+from functools import cache
+from itertools import takewhile
+
+import rasterio._base
+
+from rs_covgmm.storage.names import gdal_name, is_remote
+from rs_covgmm.storage.signing import signed
+
+_ONE_OBJECT = re.compile(r"/vsi(curl|s3|gs|az|adls|oss|swift)/")
+_VALIDATORS = ("etag", "last-modified")
+
+
+@cache
+def _gdal() -> ctypes.CDLL | None:
+    """None on Windows, where a module does not lend out the functions that it links to."""
+    library = ctypes.CDLL(rasterio._base.__file__)
+    if not hasattr(library, "VSIGetFileMetadata"):
+        return None
+    library.VSIGetFileMetadata.restype = ctypes.POINTER(ctypes.c_char_p)
+    return library
+
+
+def served_version(name: str) -> str | None:
+    """Its ETag or its time, and its size. Empty if the server states neither, and None if it does not give the file."""
+    gdal, path = _gdal(), gdal_name(signed(name))
+    if gdal is None or not _ONE_OBJECT.match(path):
+        return ""
+    listed = gdal.VSIGetFileMetadata(path.encode(), b"HEADERS", None)
+    lines = [line.decode("latin-1") for line in takewhile(bool, listed)] if listed else []
+    gdal.CSLDestroy(listed)
+    headers = {key.lower(): value for key, _, value in (line.partition("=") for line in lines)}
+    validator = next((headers[key] for key in _VALIDATORS if key in headers), None)
+    if validator is None:
+        return "" if headers else None
+    return f"{validator} {headers.get('content-range', headers.get('content-length', '')).rpartition('/')[2]}"
+
+
+def forget_downloads(names: Iterable[str]) -> None:
+    """GDAL keeps what it has downloaded for as long as the process lives, and would not see a new delivery."""
+    for name in filter(is_remote, names):
+        if gdal := _gdal():
+            gdal.VSICurlPartialClearCache(gdal_name(name).partition("?")[0].encode())
