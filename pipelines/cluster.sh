@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Run a job on a Dask cluster: pipelines/cluster.sh JOB.toml
+# Run a job on a Dask cluster: pipelines/cluster.sh JOB.toml [ADDRESS]
 #
-# As it stands, this starts a scheduler and two workers on loopback. For several machines, set HOST to this
-# machine's address on a private network, and run the `dask worker` line on each with its own --host. All need
+# As it stands, this starts a scheduler and two workers on loopback. For several machines, give this
+# machine's ADDRESS on a private network, and run the `dask worker` line on each with its own --host. All need
 # the same rs-covgmm, and the inputs and `out` under the same paths. Dask runs any code that reaches its ports.
 set -euo pipefail
 
-host=${HOST:-127.0.0.1}
+host=${2:-127.0.0.1}
 port=${PORT:-8786}
 local_only=(--no-dashboard --dashboard-address 127.0.0.1:0)
 trap 'kill $(jobs -p); wait' EXIT

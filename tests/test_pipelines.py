@@ -73,7 +73,7 @@ def test_a_broken_stac_item_fails_alone(checkout):
 def test_the_cluster_recipe(checkout):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        place = {"HOST": "127.0.0.1", "PORT": str(free.getsockname()[1])}
+        place = {"HOST": "not an address", "PORT": str(free.getsockname()[1])}
     words = ["pipelines/cluster.sh", "pipelines/sar_archive.toml"]
     assert "2 registered" in subprocess.check_output(words, env=ON_PATH | place, text=True, timeout=300)
 
