@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import rs_covgmm
+from rs_covgmm.gmm.expectation import AllPairs
 from rs_covgmm.gmm.match import as_match
 from rs_covgmm.gmm.methods import printed
-from rs_covgmm.gmm.pairing import AllPairs
-from rs_covgmm.gmm.warp import frames_at, sizes
+from rs_covgmm.transforms.warp import frames_at, sizes
 
 METHODS = ("CPD", "NGMM", "paper", "frames alone", "default")
 _NEAR, _FAR = 2.0, 4.0  # pixels: a true partner is nearer than the first; an outlier has none within the second

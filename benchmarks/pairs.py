@@ -18,9 +18,9 @@ from rasterio.windows import Window
 from scipy.interpolate import RBFInterpolator
 
 from rs_covgmm.geometry.placement import best_affine, lattice
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, write_scene
+from rs_covgmm.transforms.linear import Linear
 
 warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
 

@@ -20,11 +20,11 @@ import rs_covgmm
 from benchmarks.pairs import print_table, write_chip
 from benchmarks.processes import COMMAND, timed
 from benchmarks.transfer import serving
-from rs_covgmm.gmm.linear import Linear, similarity
-from rs_covgmm.gmm.warp import frames_at
 from rs_covgmm.simulate.hills import SidePose, write_dem
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.scenes import Pose, write_scene
+from rs_covgmm.transforms.linear import Linear, similarity
+from rs_covgmm.transforms.warp import frames_at
 
 TILED, STRIPS = {"blockxsize": 512, "blockysize": 512, "predictor": 1}, {"tiled": False, "predictor": 1}
 PEERS = {

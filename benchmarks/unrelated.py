@@ -10,7 +10,7 @@ import numpy as np
 
 import rs_covgmm
 from benchmarks.pairs import add_folders, find_pairs, print_table, write_image
-from rs_covgmm.registration.judging.verdict import THINNEST
+from rs_covgmm.registration.verdict.rejections import THINNEST
 
 SIDES = (64, 96, 128, 128, 192, 256, 384)
 ROLES = {"like": ("reference", "reference"), "unlike": ("reference", "target")}

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, get_args
 
 from rs_covgmm.errors import ArgumentError, CovgmmError, WrongTypeError, check_choice
+from rs_covgmm.formats.reading import read_record, stored_files
+from rs_covgmm.formats.record import require_registered
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.products.recognise import looks_like_product
@@ -20,8 +22,6 @@ from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.result import Result, registration_of, reopened, signer_of, with_registration
-from rs_covgmm.results.reading import read_record, stored_files
-from rs_covgmm.results.record import require_registered
 from rs_covgmm.series.layers import register_layers, with_layers_mended
 from rs_covgmm.settings import (
     ApplySettings,
@@ -118,7 +118,7 @@ def apply(
 
     Returns what was written for each: None for one that had been corrected in place already.
     """
-    from rs_covgmm.writeback.apply import apply_to_files
+    from rs_covgmm.writeback.receivers import apply_to_files
 
     settings = ApplySettings(
         format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop, force=force
@@ -143,21 +143,21 @@ def refit(
     force: bool = False,
 ) -> Result:
     """Fit again: to the matches of an edited STEM.gpkg, to your own points, or on stable ground. Nothing is written."""
-    from rs_covgmm.registration import refit as stored
+    from rs_covgmm.registration import refitting
 
     check_choice("model", model or "auto", get_args(Model))
     own_points = None if points is None else as_path(points, "points")
     if isinstance(result, Result):
         with signing(signer_of(result)):
             in_memory = reopened(result).in_memory
-            fitted = stored.refit(registration_of(result), own_points, model, True, None, stable, force, in_memory)
+            fitted = refitting.refit(registration_of(result), own_points, model, True, None, stable, force, in_memory)
             return with_registration(result, fitted)
-    return Result(stored.refit(as_path(result, "result"), own_points, model, True, None, stable, force))
+    return Result(refitting.refit(as_path(result, "result"), own_points, model, True, None, stable, force))
 
 
 def assess(result: Result | PathLike, check_points: PathLike, *, crs: str | None = None) -> dict[str, Any]:
     """The errors at your own check points, before and after, as ``rs-covgmm assess --json`` prints them."""
-    from rs_covgmm.registration import assess as checking
+    from rs_covgmm.registration import check_points as checking
 
     return asdict(checking.assess(_reopened(result), as_path(check_points, "check_points"), crs))
 

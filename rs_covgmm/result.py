@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, WrongTypeError
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.record import Finished, Registered
+from rs_covgmm.formats.stored import to_json
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.writing import write_registration
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.record import Finished, Registered
-from rs_covgmm.results.stored import to_json
 from rs_covgmm.settings import DisplacementSettings, PathLike, Resampling, as_path
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.signing import Sign
@@ -73,7 +73,7 @@ class Result:
         return self._layer("tiles")
 
     def _layer(self, name: str) -> Any:
-        from rs_covgmm.results.geopackage import result_layers
+        from rs_covgmm.formats.geopackage import result_layers
 
         return result_layers(self._record, self._registration.matches)[name].frame(self.crs)
 
@@ -105,7 +105,7 @@ class Result:
         they are computed. NaN is no evidence. ``step`` is a cell's side and ``reach`` the longest displacement that
         is looked for, both in pixels. ``force`` goes on though an image has changed since it was matched.
         """
-        from rs_covgmm.motion.lazy import lazy_displacement
+        from rs_covgmm.motion.lazy_field import lazy_displacement
 
         self._check_registered()
         settings = DisplacementSettings(step=step, reach=reach)

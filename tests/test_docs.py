@@ -16,7 +16,7 @@ import typer.main
 
 from rs_covgmm.batch.job import Keys, read_job
 from rs_covgmm.cli import app
-from rs_covgmm.results.reasons import Reason
+from rs_covgmm.formats.reasons import Reason
 from rs_covgmm.settings import ApplySettings
 from tests.providers import packed, sentinel_1, sentinel_2, serve_api, stac_item
 from tests.support import ON_PATH, ROOT, cli, copy

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from rs_covgmm import CovgmmError
 from rs_covgmm.batch.job import read_job
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.points import read_points
-from rs_covgmm.results.reading import parse_record, read_record
-from rs_covgmm.results.spreadsheet import find_sheet
-from rs_covgmm.results.stored import to_json
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.points import read_points
+from rs_covgmm.formats.reading import parse_record, read_record
+from rs_covgmm.formats.spreadsheet import find_sheet
+from rs_covgmm.formats.stored import to_json
 from tests.support import ROOT
 
 STORED = ROOT / "tests/stored/v1"

@@ -16,11 +16,11 @@ import shapely
 from rs_covgmm.batch.job import read_job
 from rs_covgmm.batch.ledger import open_ledger
 from rs_covgmm.batch.task import scene_fingerprint
-from rs_covgmm.registration.judging.final_fit import conclude
+from rs_covgmm.formats.geopackage import read_geopackage
+from rs_covgmm.formats.reading import read_record
+from rs_covgmm.formats.stored import to_json
 from rs_covgmm.registration.relief.level import LevelGround
-from rs_covgmm.results.geopackage import read_geopackage
-from rs_covgmm.results.reading import read_record
-from rs_covgmm.results.stored import to_json
+from rs_covgmm.registration.verdict.final_fit import conclude
 from rs_covgmm.series.links import Link
 from rs_covgmm.series.solving import Solved
 from rs_covgmm.simulate.scenes import Pose

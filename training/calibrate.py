@@ -18,15 +18,15 @@ import rasterio
 from rasterio.transform import Affine
 
 import rs_covgmm
+from rs_covgmm.formats.correction import Correction
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.registration.calibration import CALIBRATION, FILE
-from rs_covgmm.registration.judging import uncertainty
-from rs_covgmm.registration.judging.final_fit import conclude
-from rs_covgmm.registration.judging.verdict import LEAST_SUPPORT
+from rs_covgmm.registration.estimation import uncertainty
 from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.relief.level import LevelGround
 from rs_covgmm.registration.search.prior import FALSE_ALARMS
-from rs_covgmm.results.correction import Correction
+from rs_covgmm.registration.verdict.final_fit import conclude
+from rs_covgmm.registration.verdict.rejections import LEAST_SUPPORT
 from rs_covgmm.settings import Settings
 from training.pairs import Pair, read_pairs, split
 

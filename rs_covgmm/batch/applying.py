@@ -5,15 +5,15 @@ from pathlib import Path
 
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
+from rs_covgmm.formats.record import Registered
 from rs_covgmm.inputs.opening import open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.inputs.vector_files import VectorFile
-from rs_covgmm.results.record import Registered
+from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.guard import Guard, Keeper
-from rs_covgmm.writeback.apply import admit_all, apply_in_place, write_corrected
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.in_place import withdraw
+from rs_covgmm.writeback.receivers import admit_all, apply_in_place, write_corrected
 from rs_covgmm.writeback.subject import Subject
 
 Warn = Callable[[str], None]
@@ -53,7 +53,7 @@ def apply_to_scene(
             if not task.apply.tiles:
                 corrected[receiver.name] = written[0]
     if task.item:
-        from rs_covgmm.batch.stac_items import write_item
+        from rs_covgmm.batch.stac.corrected_items import write_item
 
         outputs.append(write_item(task, record, corrected, keeper))
     return outputs

@@ -10,7 +10,7 @@ from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.basemaps import is_basemap
 from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.inputs.opening import open_scene
-from rs_covgmm.inputs.vector_files import is_vector
+from rs_covgmm.inputs.vectors.vector_files import is_vector
 from rs_covgmm.parallel.tasks import run_here
 from rs_covgmm.storage.environment import gdal_options
 from rs_covgmm.storage.members import members

@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path, PurePath
 
 from rs_covgmm.batch.companions import Claims, Warn, beside
+from rs_covgmm.batch.folders import kept_apart, mirrored, shared_folder
 from rs_covgmm.batch.job import STEM, Job, StacSearch
-from rs_covgmm.batch.layout import kept_apart, mirrored, shared_folder
 from rs_covgmm.batch.task import Listed, SceneTask
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.patterns import literal, matches, root_of
@@ -48,7 +48,7 @@ def find_references(job: Job, warn: Warn, loose: Sequence[str], listed: Listed) 
     patterns, catalogues = _sorted_out(job, "reference", warnings.append)
     found = _files(job, "reference", patterns, warnings.append, loose)
     if catalogues:
-        from rs_covgmm.batch.stac import catalogue_references
+        from rs_covgmm.batch.stac.catalogues import catalogue_references
 
         found += [name for each in catalogues for name in catalogue_references(job, each, warnings.append, listed)]
     if job.reference and not found:
@@ -107,7 +107,7 @@ def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: s
 def _item_scenes(
     job: Job, catalogues: list[str | StacSearch], left_out: set[str], trusted: set[str], warn: Warn, listed: Listed
 ) -> list[SceneTask]:
-    from rs_covgmm.batch.stac import catalogue_scenes
+    from rs_covgmm.batch.stac.catalogues import catalogue_scenes
 
     found = [
         scene for name in catalogues for scene in catalogue_scenes(job, name, listed) if scene.target not in left_out

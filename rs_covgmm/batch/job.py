@@ -13,8 +13,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import ArgumentError, CovgmmError, check_choice
+from rs_covgmm.formats.stored import check_version
 from rs_covgmm.inputs.patterns import absolute_pattern
-from rs_covgmm.results.stored import check_version
 from rs_covgmm.settings import (
     ApplySettings,
     DisplacementSettings,

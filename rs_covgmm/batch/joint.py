@@ -6,14 +6,14 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from operator import attrgetter
 
+from rs_covgmm.batch.due import Planned
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Ledger
-from rs_covgmm.batch.plan import Planned
 from rs_covgmm.batch.task import Outcome, SceneTask, digest_of_text, request_digest, scene_fingerprint
 from rs_covgmm.errors import redact
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
-from rs_covgmm.registration.judging.verdict import Rejection
+from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery, stack_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, measure
 from rs_covgmm.series.neighbours import Neighbours

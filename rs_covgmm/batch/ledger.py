@@ -15,7 +15,7 @@ from rs_covgmm.batch.keeping import Keeper, content_of
 from rs_covgmm.batch.pairing import Extent
 from rs_covgmm.batch.task import Outcome
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.results.stored import check_version
+from rs_covgmm.formats.stored import check_version
 from rs_covgmm.storage.atomic import cannot_write
 
 FORMAT_VERSION = 3

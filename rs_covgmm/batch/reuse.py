@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 from rs_covgmm.batch.task import SceneTask, digest_of_text, request_digest
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.correction import assumed_placement
+from rs_covgmm.formats.reading import read_record
+from rs_covgmm.formats.record import Finished, InputRecord, Registered
+from rs_covgmm.formats.stored import to_json
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.dem import dem_files
-from rs_covgmm.registration.judging.recording import stated_settings
 from rs_covgmm.registration.references import open_reference
+from rs_covgmm.registration.verdict.recording import stated_settings
 from rs_covgmm.registration.writing import guard_for, write_rasters
-from rs_covgmm.results.correction import assumed_placement
-from rs_covgmm.results.reading import read_record
-from rs_covgmm.results.record import Finished, InputRecord, Registered
-from rs_covgmm.results.stored import to_json
 from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.settings import dems_of
 from rs_covgmm.storage.addresses import public
@@ -58,7 +58,7 @@ def reused(
             write_rasters(record, _Target(target, placement), stage, task.folder, task.needs_map)
         rasters = [task.folder / path.name for path in stage.iterdir()]
         if record != stored:
-            from rs_covgmm.results.geopackage import restate_record
+            from rs_covgmm.formats.geopackage import restate_record
 
             (stage / paths[".json"].name).write_text(to_json(record), encoding="utf-8")
             restate_record(Path(shutil.copyfile(paths[".gpkg"], stage / paths[".gpkg"].name)), record)

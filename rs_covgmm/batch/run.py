@@ -10,20 +10,20 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rs_covgmm._version import __version__
+from rs_covgmm.batch.due import Planned, plan_job
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.joint import solve_job
 from rs_covgmm.batch.keeping import Keeper
 from rs_covgmm.batch.ledger import Entry, Ledger, locked, open_ledger
-from rs_covgmm.batch.plan import Planned, plan_job
 from rs_covgmm.batch.summary import SUMMARY_NAMES, write_summary
 from rs_covgmm.batch.task import RETRY_PAUSES, Outcome, date_of, file_state, with_version
 from rs_covgmm.batch.undo import rasters_of
 from rs_covgmm.batch.work import process
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.formats.reading import read_record
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.parallel.runner import Runner, open_runner
 from rs_covgmm.parallel.tasks import Failure
-from rs_covgmm.results.reading import read_record
 from rs_covgmm.storage.environment import signing
 from rs_covgmm.writeback.history import own_fingerprint
 

@@ -15,22 +15,22 @@ from rs_covgmm.batch.deliveries import served_versions
 from rs_covgmm.batch.ledger import LEDGER_NAME, Entry, open_ledger
 from rs_covgmm.batch.task import file_state, with_version
 from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.formats.reading import read_record
+from rs_covgmm.formats.record import Registered, require_registered
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import ring
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.scene import Layer
 from rs_covgmm.inputs.stac_fields import Asset
-from rs_covgmm.inputs.vector_files import is_vector
-from rs_covgmm.results.reading import read_record
-from rs_covgmm.results.record import Registered, require_registered
+from rs_covgmm.inputs.vectors.vector_files import is_vector
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.signing import Sign
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.labelled import grid_coordinates, own_storage
-from rs_covgmm.writeback.lazy import LazyResampler, Storage
+from rs_covgmm.writeback.lazy_resampling import LazyResampler, Storage
 from rs_covgmm.writeback.resampling_plan import Canvas, output_grid, plan_warpings, with_assumed_fill
 from rs_covgmm.writeback.subject import Subject
 

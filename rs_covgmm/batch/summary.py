@@ -9,9 +9,9 @@ from typing import Any
 
 from rs_covgmm.batch.keeping import Keeper
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
+from rs_covgmm.formats.styles import summary_styles
 from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.report.index import index_html
-from rs_covgmm.results.styles import summary_styles
 from rs_covgmm.storage.atomic import staging
 from rs_covgmm.storage.guard import Guard
 
@@ -91,7 +91,7 @@ def write_summary(out: Path, ledger: Ledger) -> None:
     done = (entry.outcome.outputs for entry in entries if entry.outcome.verdict == "registered")
     items = sorted(name for outputs in done for name in outputs if name.endswith(".stac.json"))
     if items or (out / "catalog.json").exists():
-        from rs_covgmm.batch.stac_items import write_catalogue
+        from rs_covgmm.batch.stac.corrected_items import write_catalogue
 
         write_catalogue(out, items, Keeper(out))
 
@@ -127,7 +127,7 @@ def _write_layers(
     import pandas
     import shapely
 
-    from rs_covgmm.results.layers import Layer, write_layers
+    from rs_covgmm.formats.styled_layers import Layer, write_layers
 
     kinds = (
         dict.fromkeys(_TEXTS, "string") | dict.fromkeys(_FIGURES, "Float64") | {"matches": "Int64", "pairs": "Int64"}

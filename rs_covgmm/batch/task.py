@@ -16,8 +16,8 @@ from rs_covgmm.inputs.identity import aids_digest
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import Input, name_of
 from rs_covgmm.inputs.stac_fields import Asset, meaning_only
-from rs_covgmm.registration.judging.recording import stated_settings
-from rs_covgmm.registration.judging.verdict import Rejection
+from rs_covgmm.registration.verdict.recording import stated_settings
+from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.series.links import Member
 from rs_covgmm.series.neighbours import Whereabouts

@@ -8,7 +8,7 @@ from xml.etree import ElementTree as xml
 
 from rs_covgmm.batch.ledger import Entry, locked, open_ledger
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.results.reading import read_record
+from rs_covgmm.formats.reading import read_record
 from rs_covgmm.writeback.history import read_undo
 
 

@@ -13,18 +13,18 @@ from rs_covgmm.batch.keeping import Keeper
 from rs_covgmm.batch.reuse import request_of, reused
 from rs_covgmm.batch.task import Outcome, SceneTask, file_state, footprint_fact, rasters_fact
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.reading import read_record
+from rs_covgmm.formats.record import Record, Registered
 from rs_covgmm.geometry.crs import convert, is_geodetic, is_on_earth, lon_lat_of
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import open_runner
-from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.reopening import Reopened
+from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.registration.writing import result_paths, write_registration
 from rs_covgmm.report.wording import edits_made
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.reading import read_record
-from rs_covgmm.results.record import Record, Registered
 from rs_covgmm.series.layers import register_layers, with_layers_mended
 from rs_covgmm.series.links import match
 
@@ -97,7 +97,7 @@ def _displacement(
 ) -> list[Path]:
     if not scene.displacement:
         return []
-    from rs_covgmm.motion.displacement import write_displacement
+    from rs_covgmm.motion.displacement_map import write_displacement
 
     with open_runner(workers, None, None) as runner:
         summary = write_displacement(Reopened(scene.folder, record), scene.folder, scene.displacement, keeper, runner)

@@ -42,12 +42,12 @@ def apply(
         )
         if in_place == (out is not None):
             raise ArgumentError("give either --out DIR or --in-place")
+        from rs_covgmm.formats.reading import read_record, stored_files
+        from rs_covgmm.formats.record import require_registered
         from rs_covgmm.parallel.runner import open_runner
-        from rs_covgmm.results.reading import read_record, stored_files
-        from rs_covgmm.results.record import require_registered
         from rs_covgmm.storage.guard import Guard
         from rs_covgmm.storage.names import full_name
-        from rs_covgmm.writeback.apply import apply_to_files
+        from rs_covgmm.writeback.receivers import apply_to_files
 
         names, record = list(dict.fromkeys(map(full_name, rasters))), require_registered(read_record(result), result)
         warnings, guard = list[str](), Guard(overwrite, stored_files(result))

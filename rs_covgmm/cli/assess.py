@@ -23,12 +23,12 @@ def assess(
     target_col and target_row (where the uncorrected target shows it).
     """
     with terminal.one_line_failures():
-        from rs_covgmm.registration import assess
+        from rs_covgmm.formats.reading import read_record
+        from rs_covgmm.formats.stored import to_json
+        from rs_covgmm.registration.check_points import assess
         from rs_covgmm.registration.reopening import Reopened
-        from rs_covgmm.results.reading import read_record
-        from rs_covgmm.results.stored import to_json
 
-        found = assess.assess(Reopened(result, read_record(result)), check_points, crs)
+        found = assess(Reopened(result, read_record(result)), check_points, crs)
         if as_json:
             typer.echo(to_json(found), nl=False)
             return

@@ -17,7 +17,7 @@ from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.settings import check_scheduler
 
 if TYPE_CHECKING:
-    from rs_covgmm.batch.plan import Planned
+    from rs_covgmm.batch.due import Planned
     from rs_covgmm.batch.task import Outcome
 
 

@@ -11,7 +11,7 @@ from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.settings import DisplacementSettings, check_scheduler
 
 if TYPE_CHECKING:
-    from rs_covgmm.motion.displacement import Summary
+    from rs_covgmm.motion.displacement_map import Summary
 
 
 def displacement(
@@ -36,12 +36,12 @@ def displacement(
     with terminal.one_line_failures():
         settings = DisplacementSettings(step=step, reach=reach)
         check_scheduler(scheduler)
-        from rs_covgmm.motion.displacement import write_displacement
+        from rs_covgmm.formats.reading import read_record
+        from rs_covgmm.formats.record import require_registered
+        from rs_covgmm.formats.stored import to_json
+        from rs_covgmm.motion.displacement_map import write_displacement
         from rs_covgmm.parallel.runner import open_runner
         from rs_covgmm.registration.reopening import Reopened, load
-        from rs_covgmm.results.reading import read_record
-        from rs_covgmm.results.record import require_registered
-        from rs_covgmm.results.stored import to_json
 
         record = require_registered(load(result).record if result.suffix == ".gpkg" else read_record(result), result)
         with progress_bar() as progress, open_runner(workers, scheduler, progress) as runner:

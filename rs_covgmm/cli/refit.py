@@ -31,9 +31,9 @@ def refit(
     """
     with terminal.one_line_failures():
         with progress_bar() as progress:
-            from rs_covgmm.registration import refit
+            from rs_covgmm.registration import refitting
             from rs_covgmm.registration.writing import write_registration
 
-            fitted = refit.refit(result, points, model, report, progress, stable, force)
+            fitted = refitting.refit(result, points, model, report, progress, stable, force)
             written = write_registration(fitted, out, overwrite, report, write_points)
         terminal.show_result(fitted.record, written, as_json)

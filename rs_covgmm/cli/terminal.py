@@ -16,7 +16,7 @@ import typer
 from rs_covgmm.errors import ArgumentError, CovgmmError
 
 if TYPE_CHECKING:
-    from rs_covgmm.results.record import Finished
+    from rs_covgmm.formats.record import Finished
 
 # Exit statuses.
 FAILED = 1
@@ -104,8 +104,8 @@ def one_line_failures() -> Iterator[None]:
 
 def show_result(record: "Finished", written: list[Path], as_json: bool) -> None:
     """Print a result's summary, and exit with its status."""
+    from rs_covgmm.formats.stored import to_json
     from rs_covgmm.report import wording
-    from rs_covgmm.results.stored import to_json
 
     if as_json:
         typer.echo(to_json(record), nl=False)

@@ -20,7 +20,7 @@ from scipy import fft
 from rs_covgmm._types import Array
 from rs_covgmm.features.filters import pull
 from rs_covgmm.features.tensor import energy_of
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.transforms.linear import Linear
 
 LAGS = 4
 """Pixels each way that ``NearbyShifts`` looks."""

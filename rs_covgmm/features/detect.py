@@ -10,8 +10,8 @@ from rs_covgmm.errors import ArgumentError, check_choice
 from rs_covgmm.features.filters import erode, fill_gaps, shrink
 from rs_covgmm.features.scale_space import SMALLEST_SIGMA, find_blobs
 from rs_covgmm.features.shapes import PatchSampler, adapt, orient
-from rs_covgmm.gmm.warp import frames_at, sizes
 from rs_covgmm.settings import Detector
+from rs_covgmm.transforms.warp import frames_at, sizes
 
 _RIM = 12  # pixels round a box, past which an image has hardly a say in the box's blobs
 

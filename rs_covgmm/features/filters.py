@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.transforms.linear import Linear
 
 _TO_CORNERS = Linear.scaling(1.0, (0.5, 0.5))  # OpenCV counts from the first pixel's centre
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.filters import pull
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.transforms.linear import Linear
 
 LAYOVER = 1
 SHADOW = 2

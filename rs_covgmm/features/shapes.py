@@ -4,7 +4,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.filters import blur, pull_at, shrink
-from rs_covgmm.gmm.warp import sizes
+from rs_covgmm.transforms.warp import sizes
 
 _SIDE = 33
 _REACH = 5.0  # from a patch's centre to its edge, in blob sigmas

@@ -13,7 +13,7 @@ from scipy import fft
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.filters import blur, pull
 from rs_covgmm.features.structure import CALM, POOLING, doubled_gradients
-from rs_covgmm.gmm.linear import Linear, similarity
+from rs_covgmm.transforms.linear import Linear, similarity
 
 _CHANNELS = 3
 _CONTRAST_SIGMA = 3.0  # pixels: wider than the pooling, or the trace would be divided by itself

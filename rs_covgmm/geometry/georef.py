@@ -12,7 +12,7 @@ from rasterio.transform import Affine
 
 from rs_covgmm._types import Array, Dataset
 from rs_covgmm.geometry.crs import crs_text
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.transforms.linear import Linear
 
 GeorefKind = Literal["geotransform", "gcps", "rpcs", "none"]
 Matrix = tuple[float, float, float, float, float, float]

@@ -8,7 +8,7 @@ import numpy as np
 from rs_covgmm._types import Array, Points
 from rs_covgmm.geometry.crs import convert, metres_per_unit
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.transforms.linear import Linear
 
 
 @dataclass(frozen=True, eq=False)

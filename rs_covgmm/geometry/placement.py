@@ -22,7 +22,7 @@ from rs_covgmm.geometry.crs import (
 )
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.sensor import RpcSensor, Sensor, sensor_of
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.transforms.linear import Linear
 
 _BISECTIONS = 19  # which leave 2 cm of the heights on Earth
 

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.transforms.linear import Linear
 
 TERMS = ("h", "xx", "xy", "yy", "hx", "hy", "hxx", "hxy", "hyy", "hh")
 _KILOMETRE = 1000.0

@@ -10,7 +10,7 @@ from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.features.filters import antialias, pull, pull_at, shrink
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import best_affine
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.transforms.linear import Linear
 
 ReadWindow = Callable[[Box, tuple[int, int]], Image]
 """Reads a box of an image, averaged over blocks of (across, down) pixels."""

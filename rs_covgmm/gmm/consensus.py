@@ -7,8 +7,8 @@ image in a vast one.
 import numpy as np
 
 from rs_covgmm._types import Array, Frames
-from rs_covgmm.gmm.linear import Linear, fit_linear
-from rs_covgmm.gmm.warp import Pull, sizes
+from rs_covgmm.transforms.linear import Linear, fit_linear
+from rs_covgmm.transforms.warp import Pull, sizes
 
 _MOST_VOTERS = 1000
 _UNLIKE = 0.6  # between two pairs' linear parts, relative: errors of 25° and 35% of scale, or a missing shear

@@ -7,9 +7,9 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.gmm.em import Estimate, Mixture
+from rs_covgmm.gmm.expectation import ListedPairs
 from rs_covgmm.gmm.outliers import log_extent
-from rs_covgmm.gmm.pairing import ListedPairs
-from rs_covgmm.gmm.warp import CENTRES_ONLY
+from rs_covgmm.transforms.warp import CENTRES_ONLY
 
 _DISTINCT = 0.8  # Lowe's ratio: of the distance to the best match over that to the next
 _TRUST = 0.9  # of the prior, on a distinct best match, as in Ma et al.'s mixture

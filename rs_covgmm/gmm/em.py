@@ -6,8 +6,8 @@ from typing import Generic
 import numpy as np
 
 from rs_covgmm._types import Array
-from rs_covgmm.gmm.pairing import Pairing
-from rs_covgmm.gmm.warp import Family, Pull, W
+from rs_covgmm.gmm.expectation import Pairing
+from rs_covgmm.transforms.warp import Family, Pull, W
 
 CONFIDENT = 0.8
 """The posterior above which a pair counts as a match."""

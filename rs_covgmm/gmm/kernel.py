@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from rs_covgmm._types import Array, Frames, Points
-from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.gmm.warp import Pull
+from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.transforms.warp import Pull
 
 BETA = 2.0
 LAMBDA = 3.0

@@ -11,11 +11,11 @@ from rs_covgmm.errors import ArgumentError, check_choice
 from rs_covgmm.gmm import methods
 from rs_covgmm.gmm.descriptors import BestMatches
 from rs_covgmm.gmm.em import CONFIDENT, Estimate
-from rs_covgmm.gmm.linear import Linear
+from rs_covgmm.gmm.expectation import AllPairs, ListedPairs, Pairing
 from rs_covgmm.gmm.methods import FrameModel
-from rs_covgmm.gmm.pairing import AllPairs, ListedPairs, Pairing
-from rs_covgmm.gmm.projective import Projective
-from rs_covgmm.gmm.warp import determinants
+from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.transforms.projective import Projective
+from rs_covgmm.transforms.warp import determinants
 
 Method = Literal["covariant", "paper", "cpd"]
 

@@ -9,14 +9,14 @@ from rs_covgmm._types import Array, Frames
 from rs_covgmm.gmm.consensus import agreed_starts
 from rs_covgmm.gmm.descriptors import BestMatches, weighed_mixture
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, Mixture, run_em
+from rs_covgmm.gmm.expectation import AllPairs, ListedPairs, Pairing
 from rs_covgmm.gmm.kernel import KernelFamily
-from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearFamily, LinearModel, similarity, stretch
 from rs_covgmm.gmm.outliers import FINEST_SHAPE, counted_blocks, estimated_density, printed_density
-from rs_covgmm.gmm.pairing import AllPairs, ListedPairs, Pairing
-from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
-from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
 from rs_covgmm.gmm.votes import ballots, glance, largest_first, vote
-from rs_covgmm.gmm.warp import Family, radius, sizes
+from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearFamily, LinearModel, similarity, stretch
+from rs_covgmm.transforms.projective import Projective, ProjectiveFamily
+from rs_covgmm.transforms.spline import Lattice, Spline, SplineFamily
+from rs_covgmm.transforms.warp import Family, radius, sizes
 
 FrameModel = Literal["translation", "rigid", "affine", "projective", "nonrigid"]
 

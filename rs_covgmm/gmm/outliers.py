@@ -3,7 +3,7 @@
 import numpy as np
 
 from rs_covgmm._types import Array, Frames
-from rs_covgmm.gmm.warp import radius, sizes
+from rs_covgmm.transforms.warp import radius, sizes
 
 FINEST_SHAPE = 0.02
 """Of a frame's size. Neither outliers nor inliers are modelled more sharply, so that neither wins by sharpness."""

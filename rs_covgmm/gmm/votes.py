@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rs_covgmm._types import Array, Frames
-from rs_covgmm.gmm.linear import Linear, similarity
-from rs_covgmm.gmm.warp import radius, sizes
+from rs_covgmm.transforms.linear import Linear, similarity
+from rs_covgmm.transforms.warp import radius, sizes
 
 _TURNS = 36  # cells of 10°, about the error of a frame's orientation
 _SCALES = 21

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm.geometry.crs import is_same_crs
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.plain import read_raster
@@ -15,6 +14,7 @@ from rs_covgmm.inputs.quality import EXCLUSIONS, NON_ZERO, quality_kind, role_of
 from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.storage.rasters import check_size
 from rs_covgmm.storage.truncation import check_whole
+from rs_covgmm.transforms.linear import Linear
 
 _SAME_EDGE = 0.01  # pixels
 

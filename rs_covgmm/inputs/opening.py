@@ -4,15 +4,15 @@ import os
 import re
 from dataclasses import replace
 
+from rs_covgmm.inputs.arrays.cubes import is_cube, read_cube
 from rs_covgmm.inputs.assembly import describe_product
 from rs_covgmm.inputs.basemaps import is_basemap, open_basemap
-from rs_covgmm.inputs.cubes import is_cube, read_cube
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.products.recognise import product_at
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.stac_fields import Asset, with_stated_meaning
 from rs_covgmm.inputs.swaths import with_gdal_geolocation
-from rs_covgmm.inputs.vector_files import VectorFile, is_vector
+from rs_covgmm.inputs.vectors.vector_files import VectorFile, is_vector
 from rs_covgmm.storage.truncation import check_whole
 
 Input = str | Asset | Scene

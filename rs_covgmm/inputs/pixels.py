@@ -38,7 +38,7 @@ def _open_file(layer: Layer) -> Iterator[BandFile]:
     if layer.reader:
         yield layer.reader
     elif layer.variable:
-        from rs_covgmm.inputs.array_files import open_variable
+        from rs_covgmm.inputs.arrays.array_files import open_variable
 
         with open_variable(layer.file, layer.variable) as file:
             yield file

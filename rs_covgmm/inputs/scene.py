@@ -10,8 +10,8 @@ from rasterio.enums import Resampling
 from rs_covgmm._types import Array
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.acquisition import Acquisition
+from rs_covgmm.transforms.linear import Linear
 
 LayerRole = Literal["measurement", "classes", "flags", "alpha"]
 Merit = Literal["best", "usable", "bad"]

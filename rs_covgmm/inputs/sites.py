@@ -7,8 +7,8 @@ from rs_covgmm.geometry.crs import is_geodetic, is_geographic, lon_lat_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, ring
 from rs_covgmm.inputs.opening import open_scene
-from rs_covgmm.inputs.vector_files import is_vector
-from rs_covgmm.inputs.vector_layers import layers_with_shapes
+from rs_covgmm.inputs.vectors.vector_files import is_vector
+from rs_covgmm.inputs.vectors.vector_layers import layers_with_shapes
 from rs_covgmm.settings import Site, parse_site
 from rs_covgmm.storage.names import full_name
 

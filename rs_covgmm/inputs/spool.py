@@ -64,8 +64,8 @@ class Spool:
         return Path(tempfile.mkdtemp(dir=self._folder.name), re.sub(r"[^\w-]", "_", name) + ".tif")
 
     def _of_arrays(self, image: Any, role: str, may_wait: bool) -> Scene:
-        from rs_covgmm.inputs.arrays import describe_arrays, geolocation_arrays, images_of
-        from rs_covgmm.inputs.lazy_arrays import CachedArray, check_chunks
+        from rs_covgmm.inputs.arrays.array_scene import describe_arrays, geolocation_arrays, images_of
+        from rs_covgmm.inputs.arrays.lazy_arrays import CachedArray, check_chunks
 
         images, is_dataset = images_of(image, role), hasattr(image, "data_vars")
         scene = describe_arrays(role, images, image.attrs if is_dataset else {})
@@ -91,7 +91,7 @@ def _is_lazy(array: Any) -> bool:
 
 
 def _copied(scene: Scene, arrays: dict[str, Any], path: Path) -> Scene:
-    from rs_covgmm.inputs.array_files import ArrayFile
+    from rs_covgmm.inputs.arrays.array_files import ArrayFile
 
     try:
         with open_pixels(scene, lambda layer: nullcontext(ArrayFile(arrays[layer.variable or ""]))) as pixels:

@@ -11,12 +11,12 @@ from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.pixels import Pixels, open_pixels
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.storage.rasters import open_raster
+from rs_covgmm.transforms.linear import Linear
 
 SAMPLES = 49
 """Each way: the pixels whose places are read."""

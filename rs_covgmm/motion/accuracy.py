@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rs_covgmm._types import Array
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.record import Registered
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.motion.survey import Survey
 from rs_covgmm.raster.masks import unstable_ground
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.record import Registered
 from rs_covgmm.settings import Settings
+from rs_covgmm.transforms.linear import Linear
 
 _NMAD = 1.4826  # times the median absolute deviation: a Gaussian's standard deviation (Höhle and Höhle 2009)
 

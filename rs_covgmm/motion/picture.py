@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array
-from rs_covgmm.results.styles import VIRIDIS
+from rs_covgmm.formats.styles import VIRIDIS
 
 _SIDE = 800
 _FOOT = 64  # pixels below the map, for the scale

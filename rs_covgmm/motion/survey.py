@@ -7,17 +7,17 @@ import numpy as np
 from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.fields import STRUCTURE, TENSOR, Field
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.record import Registered
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import Mapping, ReadWindow, sample_mapped
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.orthorectify import AsDelivered
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.matching.passes import THOROUGH_AREA
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.record import Registered
 from rs_covgmm.settings import MOST_REACH, DisplacementSettings
+from rs_covgmm.transforms.linear import Linear
 
 MOST_CELLS = 40_000_000
 """Their three bands take half a gigabyte."""

@@ -18,7 +18,7 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import cut, empty, read_in_strips, sample
 from rs_covgmm.inputs.fingerprint import fingerprint
-from rs_covgmm.inputs.heights import height_unit
+from rs_covgmm.inputs.height_units import height_unit
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene

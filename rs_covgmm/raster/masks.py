@@ -16,18 +16,18 @@ from rs_covgmm.features.filters import shrink
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.geometry.resample import read_in_strips, sample
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.pixels import Pixels, is_data, open_pixels
 from rs_covgmm.inputs.quality import EXCLUSIONS, NON_ZERO, quality_kind
 from rs_covgmm.inputs.scene import Exclusion, Scene
-from rs_covgmm.inputs.vector_layers import NotVectorsError, layers_with_shapes
+from rs_covgmm.inputs.vectors.vector_layers import NotVectorsError, layers_with_shapes
 from rs_covgmm.raster.bands import Bands
-from rs_covgmm.raster.vectors import cut_to_image
+from rs_covgmm.raster.drawing import cut_to_image
 from rs_covgmm.settings import Role, Settings, masks_of, parse_codes
 from rs_covgmm.storage.names import full_name, is_local
 from rs_covgmm.storage.rasters import check_pixel_count
+from rs_covgmm.transforms.linear import Linear
 
 Excluded = Callable[[Linear, tuple[int, int]], Array]
 """Which pixels of a window to leave out, given the map from them to the masked image's pixels, and its shape."""

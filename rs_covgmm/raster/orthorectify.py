@@ -20,8 +20,8 @@ from rs_covgmm.geometry.resample import (
     sample_mapped,
     view_of,
 )
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.dem import Dem
+from rs_covgmm.transforms.linear import Linear
 
 
 class Sampling(Protocol):

@@ -25,10 +25,10 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.band_choice import choose_bands, named_band
 from rs_covgmm.raster.band_offsets import BandOffset, aligned_bands
 from rs_covgmm.raster.bands import Bands, guess_nodata
+from rs_covgmm.raster.drawing import Drawing, read_drawing
 from rs_covgmm.raster.masks import Excluded, Mask, masks_for, unstable_ground
 from rs_covgmm.raster.orthorectify import AS_DELIVERED, Sampling
 from rs_covgmm.raster.radiometry import Values, recognise, with_speckle
-from rs_covgmm.raster.vectors import Drawing, read_drawing
 from rs_covgmm.settings import Role, Settings
 from rs_covgmm.storage.names import is_remote
 from rs_covgmm.storage.rasters import check_pixel_count

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
     from rs_covgmm._types import Points
-    from rs_covgmm.gmm.warp import Warp
-    from rs_covgmm.registration.judging.final_fit import SceneFit
+    from rs_covgmm.formats.match_table import MatchTable
+    from rs_covgmm.formats.record import Finished, Record
     from rs_covgmm.registration.matching.least_squares import Matches
     from rs_covgmm.registration.matching.passes import FittedMatching, Matching
     from rs_covgmm.registration.matching.pooling import Correspondences
     from rs_covgmm.registration.plan import Pair
     from rs_covgmm.registration.search.context import SearchContext
     from rs_covgmm.registration.search.finding import Finding
-    from rs_covgmm.results.match_table import MatchTable
-    from rs_covgmm.results.record import Finished, Record
+    from rs_covgmm.registration.verdict.final_fit import SceneFit
     from rs_covgmm.settings import Model
+    from rs_covgmm.transforms.warp import Warp
 
 
 class Ground(Protocol):

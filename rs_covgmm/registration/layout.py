@@ -11,13 +11,13 @@ from rs_covgmm.geometry.crs import is_geodetic, is_same_body
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.sites import site_box
-from rs_covgmm.inputs.vector_files import VectorFile
+from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.heights import on_dem
 from rs_covgmm.settings import Settings, parse_distance
+from rs_covgmm.transforms.linear import Linear
 
 SearchMode = Literal["near", "wide", "global"]
 """How much of the target's georeferencing a search believes.

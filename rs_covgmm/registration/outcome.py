@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Finished, Record
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.report.page import Pictures, report_html
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Finished, Record
 
 
 class Target(Protocol):

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Record
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.resample import Mapping, View, sample_mapped, view_of
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, read_whole
 from rs_covgmm.report.page import Comparison, Pictures
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Record
+from rs_covgmm.transforms.linear import Linear
 
 _SIDE = 1100
 _CHIP = 240

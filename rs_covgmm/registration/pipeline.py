@@ -5,18 +5,16 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Finished, Record, Registered
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.inputs.vector_files import VectorFile
+from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
 from rs_covgmm.raster.orthorectify import AS_DELIVERED
+from rs_covgmm.registration.estimation.displaced import find_displaced
+from rs_covgmm.registration.estimation.uncertainty import drift_of
 from rs_covgmm.registration.ground import Ground
-from rs_covgmm.registration.judging import recording, verdict
-from rs_covgmm.registration.judging.cautions import input_warnings
-from rs_covgmm.registration.judging.displaced import find_displaced
-from rs_covgmm.registration.judging.final_fit import conclude, reject
-from rs_covgmm.registration.judging.uncertainty import drift_of
-from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.layout import Layout, lay_out
 from rs_covgmm.registration.matching.passes import THOROUGH_AREA, FittedMatching, match_tiles
 from rs_covgmm.registration.outcome import Registration
@@ -31,8 +29,10 @@ from rs_covgmm.registration.search.overview import Views, as_matched, read_overv
 from rs_covgmm.registration.search.refinement import refined
 from rs_covgmm.registration.search.replan import replanned
 from rs_covgmm.registration.search.searches import SEARCHES, run_searches
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Finished, Record, Registered
+from rs_covgmm.registration.verdict import recording, rejections
+from rs_covgmm.registration.verdict.cautions import input_warnings
+from rs_covgmm.registration.verdict.final_fit import conclude, reject
+from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.settings import Settings, aids_of
 from rs_covgmm.storage.names import full_name
 
@@ -118,12 +118,12 @@ class _NotLocated:
 
 def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Located | _NotLocated:
     """The first half of the recipe, on reduced views. Those are read on ``threads``, while the processes start."""
-    if rejection := verdict.judge_footprints(pair) or verdict.judge_layers(pair):
+    if rejection := rejections.judge_footprints(pair) or rejections.judge_layers(pair):
         return _NotLocated(rejection, pair)
 
     # 1. Read and 2. despeckle. Each source knows its bands and its speckle filter, and applies them as it is read.
     views = read_overviews(pair, threads)
-    if rejection := verdict.judge_views(views):
+    if rejection := rejections.judge_views(views):
         return _NotLocated(rejection, pair, views)
 
     # 3. Search for the gross pose.
@@ -132,9 +132,9 @@ def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Loc
     found = run_searches(SEARCHES, context)
     if pair.mode == "near":
         pair, found = ground.after_near_search(context, found)
-    if not (found and verdict.is_convincing(found)):
-        return _NotLocated(verdict.explain_no_match(pair, views, found), pair, views, found)
-    if rejection := verdict.judge_rivals(found):
+    if not (found and rejections.is_convincing(found)):
+        return _NotLocated(rejections.explain_no_match(pair, views, found), pair, views, found)
+    if rejection := rejections.judge_rivals(found):
         return _NotLocated(rejection, pair, views, found)
     if pair.mode == "near":
         return _Located(pair, views, found)
@@ -159,8 +159,8 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
     matching = match_tiles(cloudless, views, found, ground, runner)
     record, table = recording.describe_matching(record, matching, ground)
     if not isinstance(matching, FittedMatching):
-        return reject(record, verdict.explain_few_matches(pair, views, found, matching)), table
-    if rejection := verdict.judge_matching(found, matching):
+        return reject(record, rejections.explain_few_matches(pair, views, found, matching)), table
+    if rejection := rejections.judge_matching(found, matching):
         return reject(record, rejection), table
 
     # 5. Fit the final model, and measure how well it is known.
@@ -169,7 +169,7 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
     fitted, table = conclude(record, table, pair.settings.model, ground)
 
     # 6. Judge it.
-    rejection = verdict.judge_result(pair, found, fitted, table) if isinstance(fitted, Registered) else None
+    rejection = rejections.judge_result(pair, found, fitted, table) if isinstance(fitted, Registered) else None
     return reject(fitted, rejection) if rejection else fitted, table
 
 

@@ -10,7 +10,7 @@ from rs_covgmm.features.fields import Field, learnt
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice, ring
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.inputs.vector_files import VectorFile
+from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.raster.orthorectify import Sampling
 from rs_covgmm.raster.source import Source, drawn, inspect
 from rs_covgmm.registration.layout import MOST_SHIFT, Layout, SearchMode, matched_part, near_reach

@@ -9,7 +9,7 @@ from rs_covgmm.geometry.placement import ring
 from rs_covgmm.inputs.basemaps import WEB_MERCATOR, basemap_for, is_basemap
 from rs_covgmm.inputs.opening import Input, open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.inputs.vector_files import VectorFile
+from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.layout import matched_part, near_reach
 from rs_covgmm.settings import Settings

@@ -9,31 +9,31 @@ from pathlib import Path
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.correction import Correction, assumed_placement
+from rs_covgmm.formats.geopackage import read_geopackage
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.reading import read_record
+from rs_covgmm.formats.record import InputRecord, Record
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import empty
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import open_runner
 from rs_covgmm.registration.ground import Ground
-from rs_covgmm.registration.judging.verdict import judge_footprints
 from rs_covgmm.registration.layout import lay_out
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.relief.terrain import ground_for
 from rs_covgmm.registration.search.overview import read_overviews
+from rs_covgmm.registration.verdict.rejections import judge_footprints
 from rs_covgmm.report.page import Comparison, Pictures
-from rs_covgmm.results.correction import Correction, assumed_placement
-from rs_covgmm.results.geopackage import read_geopackage
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.reading import read_record
-from rs_covgmm.results.record import InputRecord, Record
 from rs_covgmm.settings import Settings
 from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.names import is_local, local_file
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.gate import Gate
 
 

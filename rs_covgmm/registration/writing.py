@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from rs_covgmm.formats.points import points_text
+from rs_covgmm.formats.record import Record, Registered, inputs_of
+from rs_covgmm.formats.stored import to_json
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import Runner, default_workers
 from rs_covgmm.parallel.tuning import single_threaded
 from rs_covgmm.registration.outcome import Registration, Target
-from rs_covgmm.results.points import points_text
-from rs_covgmm.results.record import Record, Registered, inputs_of
-from rs_covgmm.results.stored import to_json
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.atomic import sidecars_of, staging
 from rs_covgmm.storage.environment import gdal_environment, signing
@@ -19,7 +19,7 @@ from rs_covgmm.storage.guard import Guard, Overwrite
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.geolocation import GEOLOCATION_SUFFIX, write_geolocation
-from rs_covgmm.writeback.layover import write_layover
+from rs_covgmm.writeback.layover_map import write_layover
 from rs_covgmm.writeback.outputs import RESAMPLED_SUFFIX, SOURCE_SUFFIX, Writer, lasting
 from rs_covgmm.writeback.subject import subject_at
 
@@ -45,7 +45,7 @@ def write_registration(
 
     Unless it is ``with_map``, a bent result comes with no resampled copy.
     """
-    from rs_covgmm.results.geopackage import write_geopackage
+    from rs_covgmm.formats.geopackage import write_geopackage
 
     measured = record = registration.record
     with signing(record.settings.get("sign")), gdal_environment(), single_threaded():

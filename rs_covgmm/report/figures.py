@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.results.correction import grid_pixel, ground_scale
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Record
-from rs_covgmm.results.styles import GAINS
+from rs_covgmm.formats.correction import grid_pixel, ground_scale
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Record
+from rs_covgmm.formats.styles import GAINS
+from rs_covgmm.transforms.linear import Linear
 
 _MOST_DOTS = 1500
 _BINS = 16

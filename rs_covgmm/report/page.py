@@ -9,13 +9,13 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Image
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Finished, Record
+from rs_covgmm.formats.styles import TILE_COLOURS, VERDICT_COLOURS
 from rs_covgmm.geometry.crs import convert, is_geodetic, lon_lat_of
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.report import figures, wording
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Finished, Record
-from rs_covgmm.results.styles import TILE_COLOURS, VERDICT_COLOURS
+from rs_covgmm.transforms.linear import Linear
 
 _TILE_MAP = 400
 _SQUARE = 40

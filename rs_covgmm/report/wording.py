@@ -3,8 +3,8 @@
 import shlex
 from pathlib import PurePath
 
-from rs_covgmm.results.reasons import REMEDIES
-from rs_covgmm.results.record import Finished, InputRecord, Look, Record, Registered, Rejected
+from rs_covgmm.formats.reasons import REMEDIES
+from rs_covgmm.formats.record import Finished, InputRecord, Look, Record, Registered, Rejected
 
 _BASES = {
     "given": "as specified",

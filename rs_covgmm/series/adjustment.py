@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from rs_covgmm._types import Array
-from rs_covgmm.gmm.linear import PARAMETERS
 from rs_covgmm.series.links import REFERENCE, Link, design
+from rs_covgmm.transforms.linear import PARAMETERS
 
 _ROUNDS = 6
 _HALF_WEIGHT = 1.5  # standard deviations of misclosure, at which a link counts half: Cauchy's weights

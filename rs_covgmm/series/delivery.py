@@ -9,19 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.record import Registered, SeriesRecord, StackGrid
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearModel
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
-from rs_covgmm.registration.judging.final_fit import impose
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.references import open_reference
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.record import Registered, SeriesRecord, StackGrid
+from rs_covgmm.registration.verdict.final_fit import impose
 from rs_covgmm.series.links import Frame, Member, match
 from rs_covgmm.series.solving import Solved
+from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearModel
 
 _NEGLIGIBLE = 0.1  # pixels at a member's edge: a smaller turn or shear is not worth a rotated geotransform
 _OUTVOTED = "Its own match with the reference disagrees with the series, and was dropped."

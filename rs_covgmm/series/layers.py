@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.record import InputRecord, LayerRecord
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.identity import PixelSample
@@ -14,11 +15,10 @@ from rs_covgmm.inputs.opening import Input, name_of
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.band_choice import named_band
-from rs_covgmm.registration.judging.final_fit import reject
-from rs_covgmm.registration.judging.recording import with_id
-from rs_covgmm.registration.judging.verdict import Rejection
 from rs_covgmm.registration.outcome import Registration
-from rs_covgmm.results.record import InputRecord, LayerRecord
+from rs_covgmm.registration.verdict.final_fit import reject
+from rs_covgmm.registration.verdict.recording import with_id
+from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery, correction_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, match, measure
 from rs_covgmm.series.neighbours import Neighbours, Whereabouts

@@ -9,9 +9,11 @@ import numpy as np
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.reasons import Reason
+from rs_covgmm.formats.record import Rejected
 from rs_covgmm.geometry.crs import convert, metres_per_unit
 from rs_covgmm.geometry.placement import Placement, lattice
-from rs_covgmm.gmm.linear import Linear, LinearModel
 from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
@@ -19,10 +21,8 @@ from rs_covgmm.registration.matching.least_squares import LINEAR_TERMS
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.reasons import Reason
-from rs_covgmm.results.record import Rejected
 from rs_covgmm.settings import Settings, masks_of, parse_distance
+from rs_covgmm.transforms.linear import Linear, LinearModel
 from rs_covgmm.writeback.history import fitting_undo
 
 REFERENCE = ""

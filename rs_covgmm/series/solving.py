@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_covgmm.registration.judging.verdict import Rejection
+from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.adjustment import Adjustment, adjust
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal
 from rs_covgmm.series.neighbours import Neighbours

@@ -11,26 +11,26 @@ import numpy as np
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.record import InputRecord, Record, Registered, require_registered
+from rs_covgmm.formats.validity import hides_motion, usable_ground
 from rs_covgmm.geometry.crs import is_same_crs
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.acquisition import Acquisition, is_one_pass, taken_apart
 from rs_covgmm.inputs.fingerprint import fingerprint
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.inputs.vector_files import VectorFile
+from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.raster.band_offsets import describe_offsets
+from rs_covgmm.raster.drawing import read_drawing
 from rs_covgmm.raster.source import layers_apart
-from rs_covgmm.raster.vectors import read_drawing
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.record import InputRecord, Record, Registered, require_registered
-from rs_covgmm.results.validity import hides_motion, usable_ground
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import local_file, parts_of
 from rs_covgmm.storage.versions import forget_downloads
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.history import content_fingerprint, own_fingerprint
 from rs_covgmm.writeback.subject import Subject, as_measured, on_ground, subject_of
 

@@ -6,16 +6,16 @@ import numpy as np
 import rasterio
 
 from rs_covgmm._types import Array
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.validity import Area, pixels_in
 from rs_covgmm.geometry.crs import LON_LAT, convert
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.pixels import as_window, open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.swaths import read_places
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.validity import Area, pixels_in
 from rs_covgmm.storage.blocks import check_blocks
 from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.geotiff import LOSSLESS
 
 GEOLOCATION_SUFFIX = ".geolocation.tif"

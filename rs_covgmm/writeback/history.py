@@ -12,11 +12,11 @@ from typing import Final, Literal
 import rasterio
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.record import InputRecord
+from rs_covgmm.formats.stored import from_json, read_bytes
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.fingerprint import fingerprint
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.results.record import InputRecord
-from rs_covgmm.results.stored import from_json, read_bytes
 from rs_covgmm.settings import Role, Settings, aids_of
 from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local
 from rs_covgmm.storage.rasters import open_raster

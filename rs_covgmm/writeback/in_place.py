@@ -11,14 +11,14 @@ from xml.etree import ElementTree as xml
 import rasterio
 
 from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.formats.stored import read_bytes, to_json
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.fingerprint import fingerprint
-from rs_covgmm.results.stored import read_bytes, to_json
 from rs_covgmm.storage.atomic import alone_in, cannot_write, staging
 from rs_covgmm.storage.guard import Guard, keep_private
 from rs_covgmm.storage.names import is_local
 from rs_covgmm.storage.rasters import open_raster
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.gdal_xml import remove_georef, set_corrections, set_georef, to_text
 from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, lay_out_as_cog
 from rs_covgmm.writeback.history import (

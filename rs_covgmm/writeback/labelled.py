@@ -9,9 +9,10 @@ import numpy as np
 import xarray
 from rasterio.crs import CRS
 
+from rs_covgmm.formats.record import Record
 from rs_covgmm.geometry.grid import Grid
-from rs_covgmm.inputs.array_files import ArrayFile
-from rs_covgmm.inputs.arrays import (
+from rs_covgmm.inputs.arrays.array_files import ArrayFile
+from rs_covgmm.inputs.arrays.array_scene import (
     FILL_ATTRIBUTES,
     PLACING_ATTRIBUTES,
     describe_arrays,
@@ -19,15 +20,14 @@ from rs_covgmm.inputs.arrays import (
     images_of,
     planes_of,
 )
-from rs_covgmm.inputs.lazy_arrays import lazy_planes
+from rs_covgmm.inputs.arrays.lazy_arrays import lazy_planes
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.plain import CORRECTIONS_TAG
 from rs_covgmm.inputs.scene import Layer, Scene, common_nodata
-from rs_covgmm.results.record import Record
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.writeback.aligned_dataset import AlignedDataset
 from rs_covgmm.writeback.gate import Gate
-from rs_covgmm.writeback.lazy import LazyResampler, Storage
+from rs_covgmm.writeback.lazy_resampling import LazyResampler, Storage
 from rs_covgmm.writeback.resampling_plan import plan_warpings, with_assumed_fill
 from rs_covgmm.writeback.subject import Subject
 

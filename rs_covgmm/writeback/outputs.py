@@ -7,19 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.layer_corrections import has_turned_layers, layer_shifts
+from rs_covgmm.formats.record import Record, Registered
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.tiff import copy_to_tiff
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.results.layer_corrections import has_turned_layers, layer_shifts
-from rs_covgmm.results.record import Record, Registered
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.storage.rasters import check_pixel_count
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback import geotiff
 from rs_covgmm.writeback.band_format import BandFormat, geotiff_format
 from rs_covgmm.writeback.readback import check_header

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.layer_corrections import layer_corrections
+from rs_covgmm.formats.record import InputRecord, Record
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, ring
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.sites import site_box
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.layer_corrections import layer_corrections
-from rs_covgmm.results.record import InputRecord, Record
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.rasters import MOST_PIXELS
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.subject import Subject
 from rs_covgmm.writeback.warping import Warping
 

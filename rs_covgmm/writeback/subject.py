@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+from rs_covgmm.formats.correction import Correction, assumed_placement
+from rs_covgmm.formats.record import Record, Registered
+from rs_covgmm.formats.validity import Area, withheld_pixels
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.dem import Dem
-from rs_covgmm.results.correction import Correction, assumed_placement
-from rs_covgmm.results.record import Record, Registered
-from rs_covgmm.results.validity import Area, withheld_pixels
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.history import states
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from rasterio.dtypes import dtype_rev, typename_fwd
 
 from rs_covgmm._types import Array
+from rs_covgmm.formats.validity import Area, pixels_in
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.plain import layer_tags, scene_tags
 from rs_covgmm.inputs.scene import Layer, Scene, Tags
-from rs_covgmm.results.validity import Area, pixels_in
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import gdal_name, is_local
 from rs_covgmm.storage.signing import signed
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.gdal_xml import add, add_items, set_georef, to_text
 

@@ -12,15 +12,15 @@ import numpy as np
 from rs_covgmm._types import Array, Points
 from rs_covgmm.features.filters import pull_at
 from rs_covgmm.features.interpolation import interpolate
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.validity import pixels_in
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.resample import NODE_SPACING_ON_A_DEM, Mapping, to_window
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.inputs.pixels import Pixels, is_data, open_pixels
 from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.inputs.swaths import read_places
-from rs_covgmm.results.correction import Correction
-from rs_covgmm.results.validity import pixels_in
 from rs_covgmm.settings import Resampling
+from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.geolocation import corrected_places
 from rs_covgmm.writeback.subject import Subject
 from rs_covgmm.writeback.swath_lookup import look_up

@@ -68,7 +68,7 @@ def test_a_vast_search_is_refused(archive, served, monkeypatch, counted):
     search(archive, served, items)
     page = {"features": items, "links": [{"rel": "next", "href": f"http://{served}/search"}]}
     (archive.home / "served/search").write_text(json.dumps(page | ({"numberMatched": 4 * 10**7} if counted else {})))
-    monkeypatch.setattr("rs_covgmm.batch.stac_search.MOST_ITEMS", 2200)
+    monkeypatch.setattr("rs_covgmm.batch.stac.api_search.MOST_ITEMS", 2200)
     *progress, refusal = cli("batch", archive.job, status=1).splitlines()
     assert "bbox" in refusal
     assert [line.partition(" ")[2] for line in progress] == (

@@ -5,7 +5,7 @@ from pathlib import Path, PureWindowsPath
 
 import pytest
 
-from rs_covgmm.batch.layout import mirrored, shared_folder
+from rs_covgmm.batch.folders import mirrored, shared_folder
 from rs_covgmm.inputs.acquisition import day_in
 from rs_covgmm.storage.names import parts_of
 from tests.support import ROOT, cli

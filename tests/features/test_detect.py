@@ -4,8 +4,8 @@ from scipy.spatial import KDTree
 from skimage.transform import AffineTransform, warp
 
 from rs_covgmm import CovgmmError, detect_frames, match_frames
-from rs_covgmm.gmm.linear import Linear, similarity
-from rs_covgmm.gmm.warp import sizes
+from rs_covgmm.transforms.linear import Linear, similarity
+from rs_covgmm.transforms.warp import sizes
 from tests.support import read
 
 DETECTORS = ["dog", "hessian-affine"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rs_covgmm.gmm.linear import Linear, similarity
+from rs_covgmm.transforms.linear import Linear, similarity
 
 TRUTHS = {
     "translation": Linear.scaling(1, (31, -17)),

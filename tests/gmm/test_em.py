@@ -4,13 +4,13 @@ from pycpd import AffineRegistration, DeformableRegistration, RigidRegistration
 from scipy.optimize import minimize
 
 from rs_covgmm.gmm.em import Mixture, run_em
+from rs_covgmm.gmm.expectation import AllPairs, ListedPairs
 from rs_covgmm.gmm.kernel import BETA, LAMBDA, KernelFamily
-from rs_covgmm.gmm.linear import Linear, LinearFamily, similarity, stretch
 from rs_covgmm.gmm.methods import broad_variances
 from rs_covgmm.gmm.outliers import estimated_density, printed_density
-from rs_covgmm.gmm.pairing import AllPairs, ListedPairs
-from rs_covgmm.gmm.spline import Lattice, Spline, SplineFamily
-from rs_covgmm.gmm.warp import Pull, radius
+from rs_covgmm.transforms.linear import Linear, LinearFamily, similarity, stretch
+from rs_covgmm.transforms.spline import Lattice, Spline, SplineFamily
+from rs_covgmm.transforms.warp import Pull, radius
 from tests.gmm.frames import TRUTHS, Wave, random_frames, two_sets
 
 ALL = np.ones(3, bool)

@@ -4,7 +4,7 @@ import pytest
 
 import rs_covgmm
 from rs_covgmm import CovgmmError, match_frames
-from rs_covgmm.gmm.linear import Linear, similarity
+from rs_covgmm.transforms.linear import Linear, similarity
 from tests.gmm.frames import TRUTHS, Wave, f1, random_frames, two_sets
 from tests.support import camera
 

@@ -14,15 +14,15 @@ from hypothesis import strategies as st
 from rasterio.transform import Affine
 
 import rs_covgmm
+from rs_covgmm.formats.reading import read_record
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.spool import Spool
 from rs_covgmm.inputs.stac_fields import Asset
-from rs_covgmm.results.reading import read_record
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.simulate.scenes import CRS
 from rs_covgmm.storage.guard import Guard
-from rs_covgmm.writeback.apply import admit_all, write_corrected
 from rs_covgmm.writeback.gate import Gate
+from rs_covgmm.writeback.receivers import admit_all, write_corrected
 from tests.support import SAR
 
 SIDE = 32

@@ -3,9 +3,9 @@ import pytest
 import rasterio
 
 from rs_covgmm import CovgmmError
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.dem import Dem
 from rs_covgmm.simulate.scenes import CRS, GROUND, through
+from rs_covgmm.transforms.linear import Linear
 from tests.support import refused, rewrite
 
 

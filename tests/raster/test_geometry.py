@@ -7,15 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rasterio.transform import Affine
 
+from rs_covgmm.formats.correction import Correction, model_record, warp_of
 from rs_covgmm.geometry.crs import LON_LAT, convert, local_projection, metres_per_unit
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.geometry.resample import View
-from rs_covgmm.gmm.linear import Linear, similarity
-from rs_covgmm.gmm.spline import Lattice, Spline
-from rs_covgmm.gmm.warp import invert
-from rs_covgmm.results.correction import Correction, model_record, warp_of
+from rs_covgmm.transforms.linear import Linear, similarity
+from rs_covgmm.transforms.spline import Lattice, Spline
+from rs_covgmm.transforms.warp import invert
 
 POINTS = lattice((0, 0), (300, 200), 4)
 shifts = st.tuples(st.floats(-50, 50), st.floats(-50, 50)).map(np.array)

@@ -9,9 +9,9 @@ import rasterio
 import shapely
 from rasterio.transform import Affine
 
-from rs_covgmm.registration.judging.final_fit import conclude
+from rs_covgmm.formats.geopackage import read_geopackage
 from rs_covgmm.registration.relief.level import LevelGround
-from rs_covgmm.results.geopackage import read_geopackage
+from rs_covgmm.registration.verdict.final_fit import conclude
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
 from tests.support import (
     OPTICAL,

@@ -51,7 +51,9 @@ def test_a_large_scenes_lean_is_settled_on_a_sample_of_its_tiles(scenes, hills, 
     """A vast scene's views are too coarse to show the parallax, and its tiles are matched only once."""
     monkeypatch.setattr("rs_covgmm.registration.matching.passes._CHEAP_AREA", 100**2)
     monkeypatch.setattr("rs_covgmm.registration.matching.passes._SAMPLED_TILES", 2)
-    monkeypatch.setattr("rs_covgmm.registration.relief.search._best_parallax", lambda _, __, none, *___: (none, 1))
+    monkeypatch.setattr(
+        "rs_covgmm.registration.relief.parallax_search._best_parallax", lambda _, __, none, *___: (none, 1)
+    )
     pose = SidePose((384, 384), (8, 8), (3, -2), azimuth=260, incidence=55)
     target = write_scene(tmp_path / "sar.tif", partial(pose.shaded, sar()), pose, 0)
     record = register(scenes.reference, target, tmp_path, "--dem", hills / "dem.tif", "--tile-size", 128)

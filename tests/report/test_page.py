@@ -6,10 +6,10 @@ import subprocess
 import numpy as np
 from skimage.io import imread
 
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.reading import read_record
+from rs_covgmm.formats.reasons import REMEDIES
 from rs_covgmm.report.page import Comparison, Pictures, report_html
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.reading import read_record
-from rs_covgmm.results.reasons import REMEDIES
 from tests.support import cli, copy, missing
 
 HOSTILE = "<img src=x onerror=alert(1)>&\"'"

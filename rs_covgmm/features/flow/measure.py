@@ -10,9 +10,9 @@ from rs_covgmm.features.correlation import planes_of
 from rs_covgmm.features.fields import Field
 from rs_covgmm.features.filters import blur, fill_gaps
 from rs_covgmm.features.flow.cells import WINDOWS, halved
-from rs_covgmm.features.flow.evidence import is_known
+from rs_covgmm.features.flow.coarse import search_flow
+from rs_covgmm.features.flow.known_cells import is_known
 from rs_covgmm.features.flow.refine import Channels, places_of, refine_flow
-from rs_covgmm.features.flow.search import search_flow
 
 BLOCK = 8
 """Pixels: the images' sides are multiples of this."""

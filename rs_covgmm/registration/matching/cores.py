@@ -9,9 +9,9 @@ from rs_covgmm._types import Array
 from rs_covgmm.features.structure import structure
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import view_of
-from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.transforms.warp import Warp
 
 # Of a core's side. Where the best small part fails, most others would too, but a wider one seldom does.
 _GROWTH = (1.0, 5 / 3)

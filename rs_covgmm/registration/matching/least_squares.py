@@ -12,8 +12,8 @@ import numpy as np
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.geometry.nearest import pairs_within
-from rs_covgmm.gmm.linear import PARAMETERS, Linear, LinearModel
-from rs_covgmm.gmm.warp import CENTRES_ONLY, Pull, frames_at
+from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearModel
+from rs_covgmm.transforms.warp import CENTRES_ONLY, Pull, frames_at
 
 HAND_SIGMA = 1.0
 """Pixels: how well a person is taken to place a point."""

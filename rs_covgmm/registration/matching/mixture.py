@@ -5,8 +5,8 @@ import numpy as np
 from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.features.partners import PEAKS, Partners
 from rs_covgmm.gmm.em import Mixture
-from rs_covgmm.gmm.pairing import ListedPairs
-from rs_covgmm.gmm.warp import Warp, sizes
+from rs_covgmm.gmm.expectation import ListedPairs
+from rs_covgmm.transforms.warp import Warp, sizes
 
 BLOCKS = np.array([True, True, True])
 """Both shape columns count even for DoG frames: each is measured on its own."""

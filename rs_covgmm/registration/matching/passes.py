@@ -10,19 +10,19 @@ from rs_covgmm.features.fields import STRUCTURE, Field
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.placement import ring
-from rs_covgmm.gmm.linear import PARAMETERS, Linear
-from rs_covgmm.gmm.projective import Projective
-from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.ground import Ground
-from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, Fit, extrapolated, fit_scene
-from rs_covgmm.registration.matching.neighbours import mark_disagreeing
+from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit, extrapolated, fit_scene
 from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool
+from rs_covgmm.registration.matching.stray_tiles import mark_disagreeing
 from rs_covgmm.registration.matching.tiles import SURE_SCORE, Pass, Tile
 from rs_covgmm.registration.matching.tiling import match_all, tile_boxes
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.transforms.linear import PARAMETERS, Linear
+from rs_covgmm.transforms.projective import Projective
+from rs_covgmm.transforms.warp import Warp
 
 # Lengths are in the pass's pixels.
 _USUAL_WINDOW = 64

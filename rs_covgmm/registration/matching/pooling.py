@@ -11,17 +11,17 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
-from rs_covgmm.gmm.linear import LinearFamily
-from rs_covgmm.gmm.projective import Projective, ProjectiveFamily
-from rs_covgmm.gmm.spline import Spline, SplineFamily
-from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.registration.matching.evidence import weigh_evidence
-from rs_covgmm.registration.matching.fit import FEWEST_MATCHES, SPLINE_ORDER, Fit, fit_scene
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows, spreads
+from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, SPLINE_ORDER, Fit, fit_scene
 from rs_covgmm.registration.matching.still_ground import Division, divide_ground
 from rs_covgmm.registration.matching.tiles import SURE_SCORE, Pass, Tile
 from rs_covgmm.settings import Model
+from rs_covgmm.transforms.linear import LinearFamily
+from rs_covgmm.transforms.projective import Projective, ProjectiveFamily
+from rs_covgmm.transforms.spline import Spline, SplineFamily
+from rs_covgmm.transforms.warp import Warp
 
 FEWEST = 3
 """Fewer matches than this make no model."""

@@ -11,14 +11,14 @@ from rs_covgmm.features.detect import spread_frames
 from rs_covgmm.features.fields import Field
 from rs_covgmm.features.partners import PEAKS, Partners, measure_partners
 from rs_covgmm.features.structure import texture
+from rs_covgmm.formats.record import TileStatus
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
-from rs_covgmm.gmm.linear import Linear, LinearFamily, LinearModel
-from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows
-from rs_covgmm.results.record import TileStatus
 from rs_covgmm.settings import Detector
+from rs_covgmm.transforms.linear import Linear, LinearFamily, LinearModel
+from rs_covgmm.transforms.warp import Warp
 
 Sampler = Callable[[PointMap, tuple[int, int]], Image]
 """Gives the patch of this shape whose pixels a map sends to the matching grid."""

@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm._types import Points
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Finished, Record, Rejected
 from rs_covgmm.geometry.grid import Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.sensor import RpcSensor
-from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.gmm.warp import Warp
-from rs_covgmm.registration.judging.final_fit import SceneFit, fit_on_level_ground
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.passes import FittedMatching, Matching
 from rs_covgmm.registration.matching.pooling import Correspondences
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Finished, Record, Rejected
+from rs_covgmm.registration.verdict.final_fit import SceneFit, fit_on_level_ground
 from rs_covgmm.settings import Model
+from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.transforms.warp import Warp
 
 _HARMLESS_GUESS = 0.5  # pixels, by which a guessed height may move the image
 

@@ -6,30 +6,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.formats.correction import probe, relief_of, relief_record, stored_dem
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Finished, Record, TerrainRecord
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.relief import TERMS, Relief
-from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.gmm.warp import Warp
 from rs_covgmm.raster.orthorectify import AS_DELIVERED, Orthorectifier
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.heights import Heights, heights_under, on_dem
-from rs_covgmm.registration.judging.final_fit import SceneFit, window_of
 from rs_covgmm.registration.layout import Layout
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.passes import FittedMatching, Matching
 from rs_covgmm.registration.matching.pooling import Correspondences
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.relief.fit import ReliefFit, fit_relief
 from rs_covgmm.registration.relief.level import LevelGround
-from rs_covgmm.registration.relief.search import search_over_relief
+from rs_covgmm.registration.relief.parallax_fit import ReliefFit, fit_relief
+from rs_covgmm.registration.relief.parallax_search import search_over_relief
 from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.results.correction import probe, relief_of, relief_record, stored_dem
-from rs_covgmm.results.match_table import MatchTable
-from rs_covgmm.results.record import Finished, Record, TerrainRecord
+from rs_covgmm.registration.verdict.final_fit import SceneFit, window_of
 from rs_covgmm.settings import Model, dems_of
 from rs_covgmm.storage.addresses import public
+from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.transforms.warp import Warp
 
 _MODELS_WITH_RELIEF = ("auto", "relief")
 _LEAST_RANGE = 200.0  # metres each way: the heights over which a sensor model is followed, however flat the ground

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 from rs_covgmm.features.fields import Field
-from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.gmm.projective import Projective
+from rs_covgmm.formats.record import FoundBy
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
 from rs_covgmm.registration.search.prior import SHEARED
-from rs_covgmm.results.record import FoundBy
+from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.transforms.projective import Projective
 
 _FAR_BEHIND = 0.6  # of the best score: such a pose is no rival, and needs no second look
 _HOPELESS = -3.0  # standard deviations under the threshold: more than turning and shearing can make up

@@ -18,8 +18,6 @@ from rs_covgmm.features.detect import frames_by_octave
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.methods import from_candidates
-from rs_covgmm.gmm.projective import Projective
-from rs_covgmm.gmm.warp import sizes
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.context import SearchContext
@@ -27,6 +25,8 @@ from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import read_view
 from rs_covgmm.registration.search.verify import Proposal, open_verifier
 from rs_covgmm.settings import Detector
+from rs_covgmm.transforms.projective import Projective
+from rs_covgmm.transforms.warp import sizes
 
 _TILE = 1024  # pixels of a level
 _RIM = 48  # pixels round a tile, which its largest frames' patches reach into

@@ -9,7 +9,6 @@ from rs_covgmm._types import Array
 from rs_covgmm.features.structure import texture
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import View, view_of
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds, cloudless_scorers
 from rs_covgmm.registration.search.context import SearchContext, near_prior
@@ -18,6 +17,7 @@ from rs_covgmm.registration.search.overview import Views, read_view
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
 from rs_covgmm.registration.search.prior import SHIFTED
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
+from rs_covgmm.transforms.linear import Linear
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,9 +16,9 @@ from rs_covgmm.features.tensor import energy_of, product_of, pull_tensor
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.resample import View
-from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.registration.search.prior import SHIFTED, TURNED, TYPICAL_RADIUS, Prior
 from rs_covgmm.registration.search.pyramid import Pyramid, in_blocks
+from rs_covgmm.transforms.linear import Linear, similarity
 
 PEAK_RADIUS = 5
 """Pixels: a second peak closer than this is the first one's shoulder."""

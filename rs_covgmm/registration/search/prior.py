@@ -12,8 +12,8 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.chance import log_chance_peaks, score_needed
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.registration.calibration import CALIBRATION
+from rs_covgmm.transforms.linear import Linear
 
 FALSE_ALARMS = 1e-3
 """For each pair of unrelated images."""

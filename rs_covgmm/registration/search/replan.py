@@ -7,9 +7,9 @@ import numpy as np
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, best_affine, lattice
-from rs_covgmm.gmm.linear import Linear
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.transforms.linear import Linear
 
 _SAME_RESOLUTION = 0.15  # of the pixel size: closer than this, a new grid would only resample the target for nothing
 

@@ -17,11 +17,11 @@ from rs_covgmm.features.rotations import Canvas
 from rs_covgmm.features.tensor import pull_tensor, tensor_field
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import View, view_of
-from rs_covgmm.gmm.linear import Linear, similarity
 from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.pyramid import side_of, trimmed
 from rs_covgmm.registration.search.verify import Proposal, open_verifier
+from rs_covgmm.transforms.linear import Linear, similarity
 
 _FIRST_SIDE = 32  # pixels of the smaller image
 _SECOND_SIDE = 64

@@ -8,11 +8,10 @@ import numpy as np
 
 from rs_covgmm._types import Image, PointMap
 from rs_covgmm.features.fields import Field
+from rs_covgmm.formats.record import FoundBy
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.geometry.resample import view_of
-from rs_covgmm.gmm.linear import Linear
-from rs_covgmm.gmm.projective import Projective
 from rs_covgmm.raster.source import Reader, open_reader
 from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding, follow
@@ -20,7 +19,8 @@ from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
 from rs_covgmm.registration.search.prior import Prior
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
-from rs_covgmm.results.record import FoundBy
+from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.transforms.projective import Projective
 
 _MARGIN = 0.08  # of the side: room for a proposal to be off
 _LAST_SIDE = 384

@@ -5,8 +5,8 @@ from scipy.ndimage import gaussian_filter
 
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
-from rs_covgmm.registration.matching.fit import fit_scene
 from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.matching.model_choice import fit_scene
 
 CHIP = Box(np.zeros(2), np.full(2, 256.0))
 PLACES = lattice(CHIP.low + 16, CHIP.high - 16, 13)

@@ -1,0 +1,212 @@
+"""STEM.gpkg: a result as layers to look at and edit, and the way back from an edited one."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas
+import pyogrio
+import shapely
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.correction import Correction, grid_pixel, ground_scale
+from rs_covgmm.formats.match_table import ADDED, MEASURED, MOVED, ORIGINS, MatchTable
+from rs_covgmm.formats.reading import parse_record
+from rs_covgmm.formats.record import Finished, Record
+from rs_covgmm.formats.stored import check_version, to_json
+from rs_covgmm.formats.styled_layers import Layer, write_layers
+from rs_covgmm.formats.styles import GAINS, result_styles
+from rs_covgmm.formats.validity import area_of_part, mapped
+from rs_covgmm.gmm.em import CONFIDENT
+
+FORMAT_VERSION = 4
+_COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
+_USUAL_ARROW = 1 / 25  # of the target's side
+_ELLIPSE_SIGMAS = 3
+_ELLIPSE_CORNERS = 12
+
+
+def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
+    write_layers(path, record.crs, result_layers(record, table), result_styles(_arrow_gain(record, table)))
+
+
+def restate_record(path: Path, record: Record) -> None:
+    """Replace the copy of STEM.json in a GeoPackage, and leave its matches as the user has."""
+    try:
+        with closing(sqlite3.connect(path)) as stored, stored:
+            stored.execute("UPDATE result SET json = ?", (to_json(record),))
+    except sqlite3.Error as error:
+        raise OSError(str(error)) from None
+
+
+def _arrow_gain(record: Record, table: MatchTable) -> int:
+    """The exaggeration at which a usual shift shows when the whole target is in view."""
+    shifts = np.hypot(*(table.reference - table.target)[table.use].T)
+    longest = _USUAL_ARROW * np.ptp(record.footprint, axis=0).max()
+    return max(gain for gain in GAINS if gain == 1 or (len(shifts) and gain * np.median(shifts) <= longest))
+
+
+def result_layers(record: Record, table: MatchTable) -> dict[str, Layer]:
+    number = np.arange(1, len(table.use) + 1)
+    scale = ground_scale(record) if record.crs else np.full(2, np.nan)
+    shift, used = (table.reference - table.target) * scale, table.use
+    matches = {
+        "match_id": number,
+        "use": used,
+        "target_x": table.target[:, 0],
+        "target_y": table.target[:, 1],
+        "reference_x": table.reference[:, 0],
+        "reference_y": table.reference[:, 1],
+        "shift_east_m": shift[:, 0],
+        "shift_north_m": shift[:, 1],
+        "residual_x": table.residual[:, 0],
+        "residual_y": table.residual[:, 1],
+        "residual_m": np.hypot(*(table.residual * scale).T),
+        "residual_px": np.hypot(*(table.residual / grid_pixel(record)).T),
+        "posterior": table.posterior,
+        "score": table.score,
+        "weight": table.weight,
+        "tile": pandas.array(table.tile, dtype="Int64"),
+        "origin": np.array(ORIGINS, object)[table.origin],
+        **dict(zip(_COVARIANCE, table.covariance.reshape(-1, 4).T[[0, 3, 1]], strict=True)),
+    }
+    lines = shapely.linestrings(np.stack([table.target[used], table.reference[used]], axis=1))
+    shaped = np.isfinite(table.shape[:, 0, 0])
+    turn = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS + 1)[np.r_[:_ELLIPSE_CORNERS, 0]]
+    rims = _ELLIPSE_SIGMAS * (table.shape[shaped] @ [np.cos(turn), np.sin(turn)]).transpose(0, 2, 1)
+    ellipses = shapely.polygons(rims + table.reference[shaped, None])
+    return {
+        "matches": Layer(matches, shapely.points(table.reference), "Point"),
+        "vectors": Layer({"match_id": number[used], "use": used[used]}, lines, "LineString"),
+        "frames": Layer({"match_id": number[shaped]}, ellipses, "Polygon"),
+        "tiles": _tiles(record),
+        "displaced": _displaced(record),
+        "valid": _valid(record),
+        "footprint": _footprint(record),
+        "result": Layer({"format_version": [FORMAT_VERSION], "json": [to_json(record)]}),
+    }
+
+
+def _tiles(record: Record) -> Layer:
+    tiles = record.tiles
+    matrices = np.array([tile.matrix or [np.nan] * 6 for tile in tiles]).reshape(-1, 6)
+    variances = np.array([tile.variances_px2 or [np.nan] * 3 for tile in tiles]).reshape(-1, 3)
+    columns: dict[str, Any] = {
+        "tile": np.arange(len(tiles)),
+        "status": pandas.array([tile.status for tile in tiles], dtype="string"),
+        "tile_row": np.array([tile.row for tile in tiles], dtype=int),
+        "tile_column": np.array([tile.column for tile in tiles], dtype=int),
+        "matches": np.array([tile.matches for tile in tiles], dtype=int),
+        "iterations": pandas.array([tile.iterations for tile in tiles], dtype="Int64"),
+        **dict(zip("abcdef", matrices.T, strict=True)),
+        **dict(zip((f"variance_{block}_px2" for block in ("shape1", "shape2", "position")), variances.T, strict=True)),
+        "outlier_weight": np.array([tile.outlier_weight for tile in tiles], dtype=float),
+    }
+    correction = Correction.of(record)
+    boxes = shapely.box(*np.array([tile.bounds for tile in tiles]).reshape(-1, 4).T)
+    return Layer(columns, shapely.transform(boxes, correction.warp), "Polygon")
+
+
+def _displaced(record: Record) -> Layer:
+    columns = {
+        name: np.array([getattr(part, name) for part in record.displaced], float) for name in ("share", "x_px", "y_px")
+    }
+    areas = list(map(area_of_part, record.displaced))
+    areas = [shapely.MultiPolygon(shapely.get_parts(area).tolist()) for area in areas]
+    return Layer(columns, [mapped(area, Correction.of(record).warp) for area in areas], "MultiPolygon")
+
+
+def _valid(record: Record) -> Layer:
+    stated, warp = [record.valid] if record.valid else [], Correction.of(record).warp
+    areas = [shapely.MultiPolygon([(rings[0], rings[1:]) for rings in each.outline]) for each in stated]
+    shares = np.array([each.share for each in stated], float)
+    return Layer({"share": shares}, [mapped(area, warp) for area in areas], "MultiPolygon")
+
+
+def _footprint(record: Record) -> Layer:
+    before = np.array(record.footprint)
+    outlines = {"before": before} | ({"after": Correction.of(record).warp(before)} if record.model else {})
+    return Layer({"state": list(outlines)}, [shapely.Polygon(outline) for outline in outlines.values()], "Polygon")
+
+
+def read_geopackage(path: Path) -> tuple[Finished, MatchTable]:
+    """A result, with its matches as the user has left them."""
+    if not path.exists():
+        raise CovgmmError(f"{path}: no such file; check the path")
+    try:
+        stored = pyogrio.read_dataframe(path, layer="result").iloc[0]
+        check_version(path, int(stored["format_version"]), FORMAT_VERSION)
+        record = parse_record(stored["json"], path)
+        matches, vectors, frames = (
+            pyogrio.read_dataframe(path, layer=name) for name in ("matches", "vectors", "frames")
+        )
+        return record, _points(path, matches, vectors, frames) + _drawn(vectors[vectors["match_id"].isna()])
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, KeyError, IndexError) as error:
+        raise CovgmmError(
+            f"{path}: is not a whole result ({error}); give the STEM.gpkg that `register` wrote"
+        ) from None
+
+
+def _in_use(layer: Any) -> Array:
+    """A new feature's ``use`` is null until the user sets it, and it was added to be used. An old one's was cleared."""
+    return np.asarray(layer["use"].astype(float).fillna(layer["match_id"].isna().astype(float)) != 0)
+
+
+def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
+    matches = matches[~shapely.is_missing(matches.geometry.to_numpy()) & ~matches.geometry.is_empty]
+    numbers = {
+        name: matches[name].to_numpy(float, na_value=np.nan) for name in ("score", "posterior", "weight", "tile")
+    }
+    target = matches[["target_x", "target_y"]].to_numpy(float, na_value=np.nan)
+    use = _in_use(matches) & ~matches["match_id"].isin(vectors["match_id"][~_in_use(vectors)].dropna()).to_numpy()
+    known = np.isfinite(target).all(axis=1)
+    if (use & ~known).any():
+        raise CovgmmError(
+            f"{path}: a point in `matches` has no target_x and target_y; fill them in, or draw a line in `vectors`"
+        )
+    reference = shapely.get_coordinates(shapely.centroid(matches.geometry.to_numpy()))
+    shapes = dict(zip(frames["match_id"], map(_shape, frames.geometry), strict=True))
+    shape = np.array([shapes.get(number, np.full((2, 2), np.nan)) for number in matches["match_id"]]).reshape(-1, 2, 2)
+    covariance = (
+        matches.reindex(columns=_COVARIANCE).to_numpy(float, na_value=np.nan)[:, [0, 2, 2, 1]].reshape(-1, 2, 2)
+    )
+    origin = _origins(matches, target, reference, use, vectors)
+    covariance[origin != MEASURED], numbers["score"] = np.nan, np.where(origin == MEASURED, numbers["score"], np.nan)
+    columns = {"target": target, "reference": reference, "shape": shape, "use": use, **numbers}
+    columns |= {"covariance": covariance, "origin": origin}
+    residual = matches.reindex(columns=["residual_x", "residual_y"]).to_numpy(float, na_value=np.nan)
+    return MatchTable(residual=residual[known], **{name: each[known] for name, each in columns.items()})
+
+
+def _origins(matches: Any, target: Points, reference: Points, use: Array, vectors: Any) -> Array:
+    """A point was moved if it has left the place in its fields, or if its target has left its arrow's tail."""
+    stated = matches["origin"] if "origin" in matches else np.where(matches["score"].isna(), "added", "measured")
+    origin = np.array([ORIGINS.index(name) if name in ORIGINS else ADDED for name in stated], int)
+    origin[matches["match_id"].isna().to_numpy() | matches["match_id"].duplicated().to_numpy()] = ADDED
+    tails = {
+        number: line.coords[0][:2] for number, line in zip(vectors["match_id"], vectors.geometry, strict=True) if line
+    }
+    was = matches[["reference_x", "reference_y"]].to_numpy(float, na_value=np.nan)
+    was = np.hstack([was, np.reshape([tails.get(number, (np.nan, np.nan)) for number in matches["match_id"]], (-1, 2))])
+    moved = (np.abs(np.hstack([reference, target]) - was) > 1e-11 * np.abs(was)).any(axis=1)
+    origin[(origin == MEASURED) & use & ~(matches["posterior"] > CONFIDENT).to_numpy()] = ADDED  # switched on
+    origin[(origin == MEASURED) & use & moved] = MOVED
+    return origin
+
+
+def _shape(ellipse: Any) -> Array:
+    corners: Points = shapely.get_coordinates(ellipse)[:-1]
+    if len(corners) != _ELLIPSE_CORNERS:
+        return np.full((2, 2), np.nan)
+    return (corners[[0, _ELLIPSE_CORNERS // 4]] - corners.mean(axis=0)).T / _ELLIPSE_SIGMAS
+
+
+def _drawn(vectors: Any) -> MatchTable:
+    """Lines that the user drew, each from where the target shows a feature to where it belongs."""
+    lines = [shapely.get_coordinates(line) for line in vectors.geometry]
+    whole = np.array([len(line) > 1 for line in lines], dtype=bool)
+    ends = np.array([line[[0, -1]] for line in lines if len(line) > 1]).reshape(-1, 2, 2)
+    return MatchTable.of_points(ends[:, 0], ends[:, 1], _in_use(vectors)[whole])

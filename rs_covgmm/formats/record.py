@@ -1,0 +1,369 @@
+"""STEM.json, field for field. docs/outputs.md describes it; unknown is None, never 0.
+
+Fields with a default are those that an earlier version lacks.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Final, Literal
+
+import numpy as np
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.reasons import Reason
+from rs_covgmm.geometry.georef import GeorefKind, Matrix
+from rs_covgmm.inputs.acquisition import Acquisition
+from rs_covgmm.inputs.identity import PixelSample
+
+FORMAT_VERSION: Final = 4
+
+ModelKind = Literal["translation", "rigid", "affine", "projective", "nonrigid", "relief"]
+FoundBy = Literal["near", "frames", "sweep"]
+TileStatus = Literal["ok", "empty", "unmatched", "disagrees"]
+XY = tuple[float, float]
+Bounds = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldRecord:
+    """A cubic B-spline whose knot (row, column) lies at ``origin + spacing * (column - 1, row - 1)``."""
+
+    origin: XY
+    spacing: XY
+    rows: int
+    columns: int
+    dx: tuple[float, ...]
+    dy: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if min(self.rows, self.columns) < 4 or not len(self.dx) == len(self.dy) == self.rows * self.columns:
+            raise ValueError("the field needs one dx and one dy for each of at least 4 by 4 knots")
+        if not all(self.spacing):
+            raise ValueError("the field's spacing is zero")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Perspective:
+    """Before the matrix, a point goes to ``origin + u / (1 + tilt · u)``, where ``u`` is its offset from ``origin``."""
+
+    origin: XY
+    tilt: XY
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReliefRecord:
+    """How far ground appears from its place: a polynomial, whose terms docs/outputs.md lists."""
+
+    origin: XY
+    scale: XY
+    level_m: float
+    dx: tuple[float, ...]
+    dy: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if not len(self.dx) == len(self.dy) == 10 or not all(self.scale):
+            raise ValueError("the relief needs ten dx, ten dy and a scale")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TerrainRecord:
+    dem: tuple[str, ...]
+    span_m: XY
+    """The least and the greatest height under the target."""
+    cover: float
+    start: ReliefRecord
+    """What the target's sensor model says; zero if it has none."""
+    probe_m: tuple[float | None, ...] = ()
+    """A few of the DEM's heights, by which another DEM under the same name is noticed."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Look:
+    azimuth_deg: float
+    """Clockwise from the map's north, the way that the sensor looks."""
+    incidence_deg: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelRecord:
+    """From where the target's file puts a point to where it belongs, in map coordinates."""
+
+    kind: ModelKind
+    matrix: Matrix
+    field: FieldRecord | None
+    perspective: Perspective | None = None
+    relief: ReliefRecord | None = None
+    """With it, the matrix leads to where ground appears."""
+    look: Look | None = None
+
+    def __post_init__(self) -> None:
+        if not np.linalg.det(np.reshape(self.matrix, (2, 3))[:, :2]) > 0:
+            raise ValueError("the matrix flattens or mirrors the image")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Offset:
+    """The move that corrects the middle of the target. Pixels are the matching grid's, with y running down."""
+
+    east_m: float | None
+    north_m: float | None
+    distance_m: float | None
+    x_px: float
+    y_px: float
+    distance_px: float
+    rotation_deg: float
+    """Anticlockwise on the map."""
+    scale: float
+    significant: bool | None = None
+    """False if the target was already aligned, to within the correction's uncertainty."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Accuracy:
+    """How far matches lie from a model that was fitted without their block."""
+
+    rmse_m: float | None
+    ce90_m: float | None
+    rmse_px: float | None
+    ce90_px: float | None
+    coverage: float
+    """The share of the target that is both among the matches and near one."""
+    matches: int
+    uncertainty_m: float | None = None
+    uncertainty_px: float | None = None
+    """A 90% bound on the correction's own error over the target."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """The search's scores, in standard deviations of chance."""
+
+    score: float
+    threshold: float
+    support: float
+    rival: float | None
+    hypotheses: int
+    found_by: FoundBy | None = None
+    field: str | None = None
+    """What was correlated: "tensor" or "learnt"."""
+    drift_px: float | None = None
+    """How far weak matches have settled from the search's pose, beyond what that could resolve."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DisplacedPart:
+    """Ground that matches elsewhere than the model puts it."""
+
+    share: float
+    x_px: float
+    y_px: float
+    boxes: tuple[Bounds, ...]
+    """Where it lies in the uncorrected target."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validity:
+    """The part of the target in which the bound holds."""
+
+    outline: tuple[tuple[tuple[XY, ...], ...], ...]
+    """Before correction: polygons, each an outer ring and then its holes, as in a GeoJSON MultiPolygon."""
+    share: float
+    doubt: str | None = None
+    """Why the correction may not be the one that the original needs."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Edits:
+    """What a person has done to the matches since they were measured."""
+
+    measured: int
+    """How many were in use at first."""
+    added: int
+    moved: int
+    dropped: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackGrid:
+    crs: str | None
+    transform: Matrix
+    width: int
+    height: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesRecord:
+    """How a joint adjustment ties the target in."""
+
+    pairs: int
+    dropped: int
+    closure_px: float | None
+    """The RMS by which its pairs miss the joint solution."""
+    stack: StackGrid
+    """What every member is resampled onto."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerRecord:
+    """One band's own correction."""
+
+    band: int
+    name: str
+    """Its whole label."""
+    date: str | None = None
+    reason: Reason | None = None
+    matrix: Matrix | None = None
+    east_m: float | None = None
+    north_m: float | None = None
+    uncertainty_px: float | None = None
+    closure_px: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridRecord:
+    """The matching grid."""
+
+    transform: Matrix
+    pixel_m: float | None
+    window_px: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TileRecord:
+    row: int
+    column: int
+    status: TileStatus
+    bounds: Bounds
+    matrix: Matrix | None
+    matches: int
+    variances_px2: tuple[float, float, float] | None
+    outlier_weight: float | None
+    iterations: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputRecord:
+    """One input, and what was assumed about it."""
+
+    path: str
+    fingerprint: str | None
+    width: int
+    height: int
+    georeferencing: GeorefKind
+    transform: Matrix | None
+    crs: str | None
+    bands: tuple[int, ...]
+    kind: Literal["optical", "sar"]
+    kind_from: str
+    radiometry: str | None
+    radiometry_from: str | None
+    looks: float | None
+    nodata: tuple[float, ...]
+    assumed_nodata: tuple[float, ...]
+    masks: tuple[str, ...]
+    corrections: tuple[str, ...]
+    """The results that had been applied to it before."""
+    cloud: float | None = None
+    """The share of it that was left out as cloud or shadow, with no mask."""
+    acquisition: Acquisition | None = None
+    dates: tuple[str, ...] = ()
+    """Those of a cube's layers."""
+    pixels: PixelSample | None = None
+    """For a vector file, the digest is of its lines. None for a basemap on a server, and for a lazy array."""
+    georeferencing_digest: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """All that STEM.json holds. A finished one is a ``Registered`` or a ``Rejected``; any other is still a draft."""
+
+    format_version: Literal[1, 2, 3, 4]
+    id: str
+    verdict: Literal["registered", "rejected"]
+    reason: Reason | None
+    message: str
+    warnings: tuple[str, ...]
+    offset: Offset | None
+    accuracy: Accuracy | None
+    evidence: Evidence | None
+    crs: str | None
+    model: ModelRecord | None
+    footprint: tuple[XY, ...]
+    """The target's outline before correction."""
+    assumed_transform: Matrix | None
+    """The geotransform that the model corrects, where the target's own was missing or of no use."""
+    grid: GridRecord
+    references: tuple[InputRecord, ...]
+    target: InputRecord
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    tiles: tuple[TileRecord, ...]
+    displaced: tuple[DisplacedPart, ...] = ()
+    edits: Edits | None = None
+    terrain: TerrainRecord | None = None
+    series: SeriesRecord | None = None
+    layers: tuple[LayerRecord, ...] = ()
+    site: tuple[XY, ...] | None = None
+    """The outline, before correction, of the only part of the target that was matched."""
+    valid: Validity | None = None
+    request: str | None = None
+    """In a job: a digest of the settings, masks and DEM that it was made with, by which a rerun knows it again."""
+
+    @property
+    def matched_outline(self) -> tuple[XY, ...]:
+        """What the figures speak for."""
+        return self.site or self.footprint
+
+    def __post_init__(self) -> None:
+        if (self.verdict == "registered") != (self.model is not None) or not self.references or len(self.footprint) < 4:
+            raise ValueError("its verdict, model, references and footprint do not fit together")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Registered(Record):
+    verdict: Literal["registered"]
+    reason: None
+    offset: Offset
+    accuracy: Accuracy
+    model: ModelRecord
+    valid: Validity
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rejected(Record):
+    verdict: Literal["rejected"]
+    reason: Reason
+    offset: None
+    accuracy: None
+    model: None
+
+
+Finished = Registered | Rejected
+
+
+def as_registered(record: Record, model: ModelRecord, offset: Offset, accuracy: Accuracy, message: str) -> Registered:
+    """It is valid everywhere, until that has been judged."""
+    found: dict[str, Any] = {"verdict": "registered", "model": model, "offset": offset, "accuracy": accuracy}
+    found |= {"reason": None, "message": message, "valid": Validity(outline=((record.footprint,),), share=1.0)}
+    return Registered(**vars(record) | found)
+
+
+def as_rejected(record: Record, reason: Reason, message: str) -> Rejected:
+    """It holds no model, no figures and no warnings."""
+    found: dict[str, Any] = {"verdict": "rejected", "model": None, "offset": None, "accuracy": None, "warnings": ()}
+    found |= {"reason": reason, "message": message, "valid": None}
+    return Rejected(**vars(record) | found)
+
+
+def require_registered(record: Record, name: object) -> Registered:
+    """``name`` is what the error calls the result."""
+    if not isinstance(record, Registered):
+        raise CovgmmError(f"{name}: was rejected ({record.reason}) and holds no correction; register or refit again")
+    return record
+
+
+def inputs_of(record: Record) -> list[str]:
+    """Every file that a result was made from."""
+    images = [path for each in (record.target, *record.references) for path in (each.path, *each.masks)]
+    given = [record.settings.get(key) for key in ("stable", "site", "dem")]
+    aids = [name for each in given for name in (each if isinstance(each, list) else [each]) if isinstance(name, str)]
+    return [*images, *aids, *(record.terrain.dem if record.terrain else ())]

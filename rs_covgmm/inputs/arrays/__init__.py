@@ -1,0 +1,1 @@
+"""xarray images, in memory or in netCDF and Zarr files."""

@@ -1,0 +1,1 @@
+"""Vector files: telling them from rasters, and reading their layers."""

@@ -1,0 +1,42 @@
+"""Measure the displacement in one tile of a survey: one Dask task."""
+
+import cv2
+import numpy as np
+
+from rs_covgmm._types import Array
+from rs_covgmm.features.flow.measure import BLOCK, MARGIN, measure_flow
+from rs_covgmm.geometry.crs import metres_per_unit
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.motion.survey import Survey
+from rs_covgmm.raster.source import open_reader
+from rs_covgmm.transforms.linear import Linear
+
+BANDS = ("east_m", "north_m", "uncertainty_m")
+
+
+def measure_tile(survey: Survey, cells: Box) -> Array:
+    """(3, rows, columns) float32: the ``BANDS`` in a box of the survey's cells."""
+    wanted = Box(cells.low * survey.step, cells.high * survey.step).grown(MARGIN + survey.reach)
+    box = Box(np.floor(wanted.low / BLOCK) * BLOCK, np.ceil(wanted.high / BLOCK) * BLOCK)
+    with open_reader(survey.references, survey.grid) as fixed, open_reader([survey.target], survey.grid) as moving:
+        reference, target = (reader.sample(Linear.scaling(1, box.low), box.shape) for reader in (fixed, moving))
+    if not (np.isfinite(reference) & np.isfinite(target)).any():
+        return np.full((len(BANDS), *cells.shape), np.nan, np.float32)
+    cell = BLOCK if survey.step >= BLOCK else BLOCK // 2
+    flow = measure_flow(reference, target, survey.field, survey.like_sensors, survey.reach, cell)
+
+    x, y = (np.arange(cells.low[axis], cells.high[axis]) + 0.5 for axis in range(2))
+    places = (np.dstack(np.meshgrid(x, y)) * survey.step - box.low) / cell
+    east, north, uncertainty = (_at(plane, places) for plane in (*cv2.split(flow.shift), flow.uncertainty))
+    middle = survey.grid.to_map(box.centre[None])[0]
+    across, down = np.diag(survey.grid.to_map.part) * metres_per_unit(survey.grid.crs, middle)
+    return np.array([east * across, north * down, uncertainty * np.sqrt(abs(across * down))], np.float32)
+
+
+def _at(plane: Array, places: Array) -> Array:
+    """Bilinearly, from the cells that are known; NaN where most of those round a place are not."""
+    centred, known = (places - 0.5).astype(np.float32), np.isfinite(plane)
+    total, share = (
+        cv2.remap(each.astype(np.float32), centred, None, cv2.INTER_LINEAR) for each in (np.nan_to_num(plane), known)
+    )
+    return np.where(share >= 0.5, total / np.maximum(share, 0.5), np.nan)

@@ -1,0 +1,1 @@
+"""Third step: how well the matches fix the model, and what it leaves unexplained."""

@@ -1,0 +1,231 @@
+"""From matches to a finished record: the last step of ``register``, and all of ``refit``."""
+
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from rs_covgmm._types import Points
+from rs_covgmm.formats.correction import model_record, scale_at_middle
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import (
+    Accuracy,
+    Finished,
+    ModelRecord,
+    Offset,
+    Record,
+    Registered,
+    Rejected,
+    as_registered,
+    as_rejected,
+)
+from rs_covgmm.geometry.crs import metres_per_unit
+from rs_covgmm.geometry.georef import matrix_of
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.placement import lattice
+from rs_covgmm.registration.estimation.agreement import coverage
+from rs_covgmm.registration.estimation.uncertainty import uncertainty
+from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit, fit_scene
+from rs_covgmm.registration.plan import may_tilt
+from rs_covgmm.registration.verdict.cautions import fit_warnings, is_poorly_known
+from rs_covgmm.registration.verdict.recording import with_id
+from rs_covgmm.registration.verdict.rejections import Rejection, judge_fit
+from rs_covgmm.registration.verdict.valid_ground import widened, with_validity
+from rs_covgmm.settings import Model
+from rs_covgmm.transforms.linear import Linear, LinearModel
+
+_USUAL_WINDOW = 64  # pixels, for a user's own points where no tile was matched
+_CORRECTED = "The target matches the reference, and its georeferencing has been corrected."
+_ALIGNED = "The target was already aligned with the reference, to within the correction's uncertainty."
+_TIED = "The target has been aligned with its series."
+_ALREADY_TIED = "The target was already aligned with its series, to within the correction's uncertainty."
+
+
+@dataclass(frozen=True)
+class SceneFit:
+    """The final model, in grid pixels."""
+
+    fit: Fit
+    apparent: Points
+    """For every row of the table of matches, where the model should take it: where its ground appears."""
+
+    @property
+    def finds_relief(self) -> bool:
+        """Whether it corrects relief that the target's georeferencing knew nothing of."""
+        return False
+
+    def as_model(self, to_map: Linear, pixel_metres: float) -> ModelRecord:
+        """In map coordinates, as STEM.json holds it."""
+        return model_record(self.fit.kind, self.fit.warp, to_map)
+
+
+def fit_on_level_ground(record: Record, table: MatchTable, matches: Matches, model: Model) -> SceneFit:
+    """``matches`` are those of the table that are in use, in grid pixels."""
+    to_grid = Linear.from_matrix(record.grid.transform).inverse()
+    box = Box.around(to_grid(np.array(record.matched_outline)))
+    return SceneFit(
+        fit_scene(matches, model, box, window_of(record), may_tilt(model, record.target.crs)), to_grid(table.reference)
+    )
+
+
+def window_of(record: Record) -> int:
+    """The side, in grid pixels, of what each match has correlated."""
+    return record.grid.window_px or _USUAL_WINDOW
+
+
+def reject(record: Record, rejection: Rejection) -> Rejected:
+    """The record as a finished one with no correction."""
+    return with_id(as_rejected(record, rejection.reason, rejection.message))
+
+
+def conclude(record: Record, table: MatchTable, model: Model, ground: Ground) -> tuple[Finished, MatchTable]:
+    """Fit the model to the table's matches that are in use, and measure it. The table comes back with its residuals.
+
+    Where the model that "auto" prefers misses its matches, a richer one is tried although they barely fix it. It must
+    then come out well known, unless a person has placed the matches.
+    """
+    finished, fitted = _fitted_and_measured(record, table, model, ground)
+    if finished.reason == "poor_fit" and model == "auto" and not ground.has_relief:
+        for richer in ("rigid", "affine"):
+            again, refitted = _fitted_and_measured(record, table, richer, ground)
+            if isinstance(again, Registered) and (record.edits or not is_poorly_known(again.accuracy)):
+                return again, refitted
+    return finished, fitted
+
+
+def _fitted_and_measured(
+    record: Record, table: MatchTable, model: Model, ground: Ground
+) -> tuple[Finished, MatchTable]:
+    to_map, use = Linear.from_matrix(record.grid.transform), table.use
+    to_grid, window = to_map.inverse(), window_of(record)
+    matches = _matches_in_use(table, to_grid)
+    if too_few := _judge_count(matches, model, placed=record.assumed_transform is None):
+        return reject(record, too_few), table
+    fitted = ground.fit(record, table, matches, model)
+    fit, matches = fitted.fit, replace(matches, reference=fitted.apparent[use])
+    if rejection := judge_fit(fit, matches):
+        return reject(record, rejection), table
+
+    residual = fitted.apparent - fit.warp(to_grid(table.target))
+    if fit.held_out is not None:
+        residual[use] = fit.held_out
+    table = replace(table, residual=residual @ to_map.part.T)
+
+    outline = to_grid(np.array(record.matched_outline))
+    places = _places_in(outline)
+    drift = record.evidence.drift_px if record.evidence and not record.edits else None  # a person has judged the rest
+    bound = uncertainty(fit, matches, table.score[use], places, window, drift or 0) / fit.linear.scale
+    bound = widened(record, bound)
+    covered = coverage(matches.target, to_grid(table.target), outline, window)
+    significant = bool(record.assumed_transform or _rms_move(fit, places) > bound or fitted.finds_relief)
+    pixel = fit.linear.scale * _pixel_metres(record, model_record(fit.kind, fit.warp, to_map))
+    metres = pixel if record.crs else None
+    registered = as_registered(
+        replace(record, grid=replace(record.grid, pixel_m=metres)),
+        fitted.as_model(to_map, pixel),
+        replace(_offset(record, fit, to_map), significant=significant),
+        _accuracy(fit, metres, covered, len(matches.weight), bound),
+        _CORRECTED if significant else _ALIGNED,
+    )
+    warnings = tuple(fit_warnings(registered, table, model, fit, matches, window, ground.has_relief))
+    return with_id(with_validity(replace(registered, warnings=warnings), table)), table
+
+
+def impose(
+    record: Finished, table: MatchTable, kind: LinearModel, correction: Linear, bound: float
+) -> tuple[Registered, MatchTable]:
+    """Give a record a correction that was solved for elsewhere, and measure its matches against that.
+
+    The ``correction`` is in map coordinates, and its uncertainty, the ``bound``, in grid pixels.
+    """
+    to_map = Linear.from_matrix(record.grid.transform)
+    to_grid, use = to_map.inverse(), table.use & isinstance(record, Registered)
+    table = replace(table, residual=table.reference - correction(table.target), use=use)
+    fit = Fit(kind, to_grid @ correction @ to_map, table.residual[use] @ to_grid.part.T if use.any() else None)
+    model = ModelRecord(kind=kind, matrix=matrix_of(correction), field=None)
+    metres, bound = _pixel_metres(record, model), widened(record, bound)
+    significant = _rms_move(fit, _places_in(to_grid(np.array(record.matched_outline)))) > bound
+    registered = as_registered(
+        replace(record, grid=replace(record.grid, pixel_m=metres)),
+        model,
+        replace(_offset(record, fit, to_map), significant=significant),
+        _accuracy(fit, metres, record.accuracy.coverage if record.accuracy else 0.0, int(use.sum()), bound),
+        _TIED if significant else _ALREADY_TIED,
+    )
+    return with_id(with_validity(registered, table)), table
+
+
+def _matches_in_use(table: MatchTable, to_grid: Linear) -> Matches:
+    use, weight = table.use, table.weight[table.use]
+    known = weight > 0  # a match that the user added or switched on weighs as much as a usual one
+    weight = np.where(known, weight, np.median(weight[known]) if known.any() else 1.0)
+    return Matches(to_grid(table.target[use]), to_grid(table.reference[use]), weight, table.covariance[use])
+
+
+def _pixel_metres(record: Record, model: ModelRecord) -> float:
+    """The side on the ground of one grid pixel, where this model puts the target's middle."""
+    step = np.diag(Linear.from_matrix(record.grid.transform).part)
+    return float(np.sqrt(np.abs(step * scale_at_middle(record, model)).prod()))
+
+
+def _rms_move(fit: Fit, places: Points) -> float:
+    return float(np.sqrt(((fit.warp(places) - places) ** 2).sum(axis=1).mean()))
+
+
+def _places_in(outline: Points) -> Points:
+    """Points spread evenly over the target."""
+    box, hull = Box.around(outline), cv2.convexHull((outline - outline[0]).astype(np.float32))
+    places = lattice(box.low + box.size / 32, box.high - box.size / 32, 16)
+    inside = [cv2.pointPolygonTest(hull, place, False) >= 0 for place in (places - outline[0]).tolist()]
+    return places[inside] if any(inside) else outline
+
+
+def _judge_count(matches: Matches, model: Model, placed: bool) -> Rejection | None:
+    needed = max(FEWEST_MATCHES["affine" if model == "nonrigid" else model], 1 if placed else 2)
+    count = len(np.unique(matches.target, axis=0))
+    if count < needed:
+        return Rejection("few_matches", f"{count} matches are in use, and the model needs {needed}.")
+    if needed >= 3 and np.linalg.svd(matches.target - matches.target.mean(axis=0), compute_uv=False)[1] < 1:
+        return Rejection("few_matches", "The matches in use lie on one line, which leaves the model undetermined.")
+    return None
+
+
+def _offset(record: Record, fit: Fit, to_map: Linear) -> Offset:
+    middle = np.mean(record.matched_outline, axis=0, keepdims=True)
+    place = to_map.inverse()(middle)
+    x, y = (fit.linear(place) - place)[0].tolist()
+    east = north = distance = None
+    if record.crs and not record.assumed_transform:
+        move = to_map.part @ (x, y)
+        east, north = (move * metres_per_unit(record.crs, middle[0] + move / 2)).tolist()
+        distance = float(np.hypot(east, north))
+    return Offset(
+        east_m=east,
+        north_m=north,
+        distance_m=distance,
+        x_px=x,
+        y_px=y,
+        distance_px=float(np.hypot(x, y)),
+        rotation_deg=0.0 - float(np.degrees(fit.linear.angle)),
+        scale=fit.linear.scale,
+    )
+
+
+def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int, bound: float) -> Accuracy:
+    rmse = ce90 = None
+    if fit.held_out is not None:
+        errors = np.linalg.norm(fit.held_out, axis=1) / fit.linear.scale
+        rmse, ce90 = float(np.sqrt(np.mean(errors**2))), float(np.quantile(errors, 0.9))
+    rmse_m, ce90_m, bound_m = (None if px is None or pixel_m is None else px * pixel_m for px in (rmse, ce90, bound))
+    return Accuracy(
+        rmse_m=rmse_m,
+        ce90_m=ce90_m,
+        rmse_px=rmse,
+        ce90_px=ce90,
+        coverage=covered,
+        matches=count,
+        uncertainty_m=bound_m,
+        uncertainty_px=bound,
+    )

@@ -1,0 +1,101 @@
+"""Work out where a fitted result is valid, and widen its bound for the parts that lie a little off."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Record, Registered
+from rs_covgmm.formats.validity import Area, area_of_part, lies_far_off, unvouched_parts, validity
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.raster.dem import Dem
+from rs_covgmm.registration.estimation.displaced import lies_in
+from rs_covgmm.registration.verdict.cautions import disagrees_much
+from rs_covgmm.transforms.linear import Linear
+
+_EDGE = 1 / 25  # of the target's side: a part is outlined in blocks of a twentieth, so its edge may lie this far out
+_STEP = 1 / 16  # of the target's side, by which a part is followed
+_VOUCHED = 0.6  # of the usual share of windows that match: chance, and windows astride the edge, give under half
+_FEWEST_VOUCHING = 3  # matches
+_DEM_CELLS = 96  # along the target
+
+
+def widened(record: Record, bound: float) -> float:
+    """A bound, in grid pixels, that also holds for the parts that lie too near the rest to be left out."""
+    near = [np.hypot(part.x_px, part.y_px) for part in unvouched_parts(record) if not lies_far_off(part)]
+    return float(np.hypot(bound, max(near, default=0)))
+
+
+def with_validity(record: Registered, table: MatchTable) -> Registered:
+    doubt = "many of its strong matches disagree" if disagrees_much(record, table) else None
+    return replace(record, valid=validity(record, [*_off_the_rest(record, table), *_beyond_dem(record)], doubt))
+
+
+def _off_the_rest(record: Registered, table: MatchTable) -> Iterator[Area]:
+    far = list(filter(lies_far_off, unvouched_parts(record)))
+    if not far:
+        return
+    import shapely
+
+    whole, inside = shapely.Polygon(record.matched_outline).buffer(0), lies_in(far, table.target)
+    areas = [area for part in far for area in shapely.get_parts(area_of_part(part))]
+    if inside[table.use].sum() > table.use.sum() / 2:  # a refit has sided with the parts
+        yield whole - shapely.union_all(areas)
+        return
+    side, usual = np.sqrt(whole.area), table.use[~inside].mean()
+    window = (record.grid.window_px or 0) * Linear.from_matrix(record.grid.transform).scale
+    for area in areas:
+        followed = _followed(area, whole, table, _VOUCHED * usual, max(_STEP * side, window / 2))
+        yield followed.buffer(max(_EDGE * side, window / 4), join_style="mitre")
+
+
+def _followed(area: Area, whole: Area, table: MatchTable, vouching: float, step: float) -> Area:
+    """A displaced area, drawn out each way until matches show that the ground lies with the rest again.
+
+    Only its textured stretch is found, but a seam runs on through water and bare fields.
+    """
+    import shapely
+    from shapely.affinity import translate
+
+    followed = area
+    for direction in _axes(area):
+        swept = area
+        for count in range(1, int(2 * np.sqrt(whole.area) / step)):
+            further = shapely.union_all([swept, *(translate(area, *direction * step * (count - k)) for k in (0, 0.5))])
+            matched = table.use[shapely.contains_xy(further - swept, *table.target.T)]
+            if matched.sum() >= max(_FEWEST_VOUCHING, vouching * len(matched)) or not (further - swept).intersects(
+                whole
+            ):
+                break
+            swept = further
+        followed |= swept
+    return followed
+
+
+def _axes(area: Area) -> Points:
+    """Four unit vectors, along and across the least rectangle round an area."""
+    sides = np.diff(area.minimum_rotated_rectangle.exterior.coords, axis=0)
+    return sides / np.linalg.norm(sides, axis=1, keepdims=True)
+
+
+def _beyond_dem(record: Registered) -> Iterator[Area]:
+    """Where the model, or the target's RPCs, need a height that the DEM lacks."""
+    correction, names = Correction.of(record), record.settings.get("dem")
+    if correction.topography:
+        dem = correction.topography.dem
+    elif names and record.target.georeferencing == "rpcs" and not (record.terrain or record.assumed_transform):
+        dem = Dem.open([names] if isinstance(names, str) else names)
+    else:
+        return
+    import shapely
+
+    grid = Linear.from_matrix(record.grid.transform)
+    box = Box.around(grid.inverse()(np.array(record.matched_outline)))
+    to_map = grid @ Linear(np.diag(box.size / _DEM_CELLS), box.low)
+    corners = np.indices((_DEM_CELLS, _DEM_CELLS)).reshape(2, -1).T
+    lacking: Array = corners[np.isnan(dem.at(correction.place(to_map(corners + 0.5)), record.crs))]
+    if len(lacking):
+        yield shapely.transform(shapely.union_all(shapely.box(*lacking.T, *(lacking + 1).T)).simplify(0), to_map)

@@ -1,0 +1,124 @@
+"""Translation, rigid and affine transforms, with their closed-form M-steps."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import numpy as np
+
+from rs_covgmm._types import Array, Frames, Points
+from rs_covgmm.transforms.warp import Pull, furthest_allowed
+
+LinearModel = Literal["translation", "rigid", "affine"]
+PARAMETERS: dict[LinearModel, int] = {"translation": 2, "rigid": 4, "affine": 6}
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """``x -> part @ x + shift``."""
+
+    part: Array
+    shift: Array
+
+    @classmethod
+    def identity(cls) -> Self:
+        return cls(np.eye(2), np.zeros(2))
+
+    @classmethod
+    def from_matrix(cls, matrix: object) -> Self:
+        """From a 2 × 3 or 3 × 3 matrix, or its terms row by row, as in a rasterio ``Affine``."""
+        rows = np.asarray(matrix, dtype=float).ravel()[:6].reshape(2, 3)
+        return cls(rows[:, :2], rows[:, 2])
+
+    @classmethod
+    def scaling(cls, factor: float, shift: tuple[float, float] | Array = (0.0, 0.0)) -> Self:
+        return cls(factor * np.eye(2), np.asarray(shift, dtype=float))
+
+    @classmethod
+    def about(cls, part: Array, source: Array, image: Array) -> Self:
+        """The transform with this linear part that sends the point ``source`` to ``image``."""
+        return cls(part, image - part @ source)
+
+    @property
+    def matrix(self) -> Array:
+        return np.column_stack([self.part, self.shift])
+
+    @property
+    def scale(self) -> float:
+        return float(np.sqrt(abs(np.linalg.det(self.part))))
+
+    @property
+    def angle(self) -> float:
+        """The turn of the nearest rigid transform, in radians from +x towards +y."""
+        (a, b), (c, d) = self.part
+        return float(np.arctan2(c - b, a + d))
+
+    def inverse(self) -> "Linear":
+        part = np.linalg.inv(self.part)
+        return Linear(part, -part @ self.shift)
+
+    def __matmul__(self, first: "Linear") -> "Linear":
+        return Linear(self.part @ first.part, self.part @ first.shift + self.shift)
+
+    def __call__(self, points: Points) -> Points:
+        return np.asarray(points, dtype=float) @ self.part.T + self.shift
+
+    def move(self, frames: Frames) -> Frames:
+        spread = (self.part.T[:, None, :, None] * np.eye(3)[:, None]).reshape(6, 6)  # one product, not N small ones
+        moved = (frames.reshape(-1, 6) @ spread).reshape(-1, 2, 3)
+        moved[:, :, 2] += self.shift
+        return moved
+
+
+def similarity(angle: float, scale: float = 1.0) -> Array:
+    """The 2 × 2 matrix that turns by an angle in radians and scales."""
+    cos, sin = scale * np.cos(angle), scale * np.sin(angle)
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def fit_linear(model: LinearModel, frames: Frames, pull: Pull, current: Linear) -> Linear:
+    """The unbounded optimum. Whatever the frames leave undetermined stays as in ``current``."""
+    share = pull.weight / pull.weight.sum()
+    source_mean, goal_mean = share @ frames[:, :, 2], share @ pull.goal[:, :, 2]
+    sums = np.zeros((4, 2))
+    for block in np.flatnonzero(pull.precision):
+        both = np.concatenate([pull.goal[:, :, block].T, frames[:, :, block].T])
+        if block == 2:
+            both -= np.concatenate([goal_mean, source_mean])[:, None]
+        sums += pull.precision[block] * both @ (both[2:] * share).T
+    cross, gram = sums[:2], sums[2:]
+    part = current.part
+    if model == "affine":
+        part = part + (cross - part @ gram) @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
+    elif model == "rigid" and np.trace(gram) > 0:
+        # In the plane the paper's SVD comes down to one complex division.
+        cos, sin = np.array([np.trace(cross), cross[1, 0] - cross[0, 1]]) / np.trace(gram)
+        part = np.array([[cos, -sin], [sin, cos]])
+    return Linear.about(part, source_mean, goal_mean)
+
+
+def stretch(part: Array, anchor: Array) -> float:
+    """The most that ``part`` lengthens or shortens any direction beyond ``anchor``; infinite if mirrored."""
+    (a, b), (c, d) = part @ np.linalg.inv(anchor)
+    conformal, shear = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
+    return float(max(conformal + shear, 1 / (conformal - shear))) if conformal > shear else np.inf
+
+
+@dataclass(frozen=True)
+class LinearFamily:
+    """Linear transforms within a factor ``bound`` of ``anchor``: with few true pairs, an unbounded scale collapses."""
+
+    model: LinearModel
+    frames: Frames
+    anchor: Linear
+    bound: float = 4.0
+
+    def fit(self, pull: Pull, current: Linear) -> Linear:
+        best = fit_linear(self.model, self.frames, pull, current)
+        mean = pull.weight @ self.frames[:, :, 2] / pull.weight.sum()
+        return furthest_allowed(
+            lambda step: Linear.about(current.part + step * (best.part - current.part), mean, best(mean)),
+            lambda warp: stretch(warp.part, self.anchor.part) <= self.bound,
+        )
+
+    def penalty(self, warp: Linear) -> float:
+        return 0.0

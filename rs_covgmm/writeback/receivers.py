@@ -1,0 +1,144 @@
+"""Give a result to rasters and vector files: check them all, and then write each or change it in place."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.record import Record, Registered, inputs_of, require_registered
+from rs_covgmm.inputs.fingerprint import fingerprint
+from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
+from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.vectors.vector_files import VectorFile, is_vector
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.settings import ApplySettings
+from rs_covgmm.storage.addresses import public
+from rs_covgmm.storage.atomic import sidecars_of, staging
+from rs_covgmm.storage.environment import signing
+from rs_covgmm.storage.guard import Guard
+from rs_covgmm.storage.names import full_name, is_local, parts_of, with_options
+from rs_covgmm.writeback.gate import Gate
+from rs_covgmm.writeback.history import own_fingerprint
+from rs_covgmm.writeback.in_place import Plan, as_storable, correct_in_place, plan_in_place
+from rs_covgmm.writeback.moved_vectors import write_moved
+from rs_covgmm.writeback.outputs import RESAMPLED_SUFFIX, Writer, output_names
+from rs_covgmm.writeback.subject import Subject
+
+Warn = Callable[[str], None]
+_ONE_THREAD = Runner(1)
+
+
+def apply_to_files(
+    record: Registered,
+    names: list[str],
+    folder: Path | None,
+    settings: ApplySettings,
+    guard: Guard,
+    warn: Warn,
+    runner: Runner,
+) -> list[Path | None]:
+    """Correct files that a user has named: into ``folder``, or with none, in place.
+
+    Returns each one's main output: None where a raster needed no change.
+    """
+    with signing(record.settings.get("sign")):
+        gate, receivers = Gate(record, settings.force), [open_scene_or_vectors(name) for name in dict.fromkeys(names)]
+        if not any(gate.is_target(each) for each in receivers if isinstance(each, Scene)):
+            gate.check_delivery()
+        admitted = admit_all(gate, receivers, settings)
+        if folder is None:
+            return apply_in_place(gate, admitted, warn)
+        return [paths[0] for paths in write_corrected(gate, admitted, folder, settings, guard, warn, runner)]
+
+
+def admit_all(
+    gate: Gate, receivers: Sequence[Scene | VectorFile], settings: ApplySettings
+) -> list[Subject | VectorFile]:
+    """Check every receiver before any is written."""
+    record, names = gate.record, [each.name for each in receivers]
+    _check_way(record, names, settings)
+    # One band of a file may have been measured against another. A corrected copy of that file harms no reference.
+    _check_not_trusted(record, [name for name in names if settings.in_place or public(name) != record.target.path])
+    return [gate.admit(each) if isinstance(each, Scene) else each for each in receivers]
+
+
+def apply_in_place(gate: Gate, admitted: Sequence[Subject | VectorFile], warn: Warn) -> list[Path | None]:
+    """Returns the file that changed for each: None where a raster needed no change."""
+    subjects = [each for each in admitted if isinstance(each, Subject)]
+    plans = {}
+    for subject in (each for each in subjects if not each.done):
+        gate.check_in_place(subject)
+        plans[subject.name] = plan_in_place(subject)
+    return [_in_place(each, plans[each.name], warn) if each.name in plans else None for each in subjects]
+
+
+def write_corrected(
+    gate: Gate,
+    admitted: Sequence[Subject | VectorFile],
+    folder: Path,
+    settings: ApplySettings,
+    guard: Guard,
+    warn: Warn,
+    runner: Runner = _ONE_THREAD,
+    with_map: bool = True,
+) -> list[list[Path]]:
+    """All of them or none. Returns the files of each, its main one first."""
+    record = require_registered(gate.record, gate.record.target.path)
+    sources = [file for each in admitted for file in (each.scene.files if isinstance(each, Subject) else [each.name])]
+    crop = [full_name(settings.crop)] if isinstance(settings.crop, str) else []
+    guard = replace(guard, inputs=[*guard.inputs, *inputs_of(record), *crop], sources=sources)
+    outputs = [[folder / name for name in _output_names(each, settings)] for each in admitted]
+    paths = [path for own in outputs for path in own]
+    maps = [path.with_suffix(RESAMPLED_SUFFIX) for path in paths if path.suffix == ".vrt"]
+    guard.check(paths, maps)
+    with staging(folder, guard, stale=[*maps, *sidecars_of([*paths, *maps])]) as stage:
+        for number, (receiver, own) in enumerate(zip(admitted, outputs, strict=True)):
+            before, part = set(stage.iterdir()), runner.as_part(number, len(admitted))
+            part.report("Applying")
+            if isinstance(receiver, Subject):
+                Writer(record, settings, stage, folder, warn, part, with_map).write_scene(receiver)
+            else:
+                write_moved(gate, receiver.name, stage / own[0].name)
+            own += sorted({folder / path.name for path in set(stage.iterdir()) - before} - set(own))
+    return outputs
+
+
+def _output_names(receiver: Subject | VectorFile, settings: ApplySettings) -> list[str]:
+    if isinstance(receiver, Subject):
+        return output_names(receiver.scene, settings)
+    return [parts_of(with_options(receiver.name).source)[-1]]
+
+
+def _check_way(record: Record, names: list[str], settings: ApplySettings) -> None:
+    if settings.in_place and (vectors := list(filter(is_vector, names))):
+        raise CovgmmError(f"{vectors[0]}: is a vector file, for which there is no undo; write a moved copy with --out")
+    if (
+        record.layers
+        and not settings.resample
+        and (settings.in_place or settings.tiles or settings.written_as != "vrt")
+    ):
+        raise CovgmmError(f"{names[0]}: each layer has its own correction, and a file has one place; use --resample")
+
+
+def _in_place(subject: Subject, plan: Plan, warn: Warn) -> Path:
+    if (georef := as_storable(subject.name, plan.undo, subject.georef)) != subject.georef:
+        warn(f"{subject.name} is corrected in a sidecar, where GDAL ignores RPCs; a copy by --out has them right.")
+    return correct_in_place(subject.name, plan, georef, subject.corrections)
+
+
+def _check_not_trusted(record: Record, names: list[str]) -> None:
+    """A reference is known by its path, as a part of a mosaic, or, once moved, by its name and fingerprint."""
+    paths = {each.path for each in record.references}
+    files = {Path(file).resolve() for path in paths if is_local(path) for file in _files(path)}
+    marks = {(Path(each.path).name, own_fingerprint(each) or "") for each in record.references}
+    for name in names:
+        if public(name) in paths or Path(name).resolve() in files or (Path(name).name, fingerprint(name)) in marks:
+            raise CovgmmError(f"{name}: is the reference, which the correction was measured against; leave it out")
+
+
+def _files(reference: str) -> tuple[str, ...]:
+    """Its own file and, for a VRT or a product, those that hold its pixels. It may be gone, or a vector file."""
+    with suppress(CovgmmError):
+        return open_scene(reference).files
+    return (reference,)
