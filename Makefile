@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-quick test-all test-lowest lint
+.PHONY: install demo test test-quick test-lowest lint
 
 install: .venv/installed
 
@@ -21,8 +21,6 @@ test: install
 # For daily work: without the tests that kill processes and start clusters.
 test-quick: install
 	$(TEST_ENV) $(BIN)/python -m pytest -q -n auto --dist worksteal -m 'not slow'
-
-test-all: test
 
 # The tests again, on the lowest version of each dependency that pyproject.toml allows.
 test-lowest:

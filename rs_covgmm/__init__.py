@@ -13,15 +13,18 @@ from rs_covgmm._version import __version__
 
 if TYPE_CHECKING:
     from rs_covgmm.api import apply, assess, load, refit, register, run_batch, stack
-    from rs_covgmm.errors import CovgmmError
+    from rs_covgmm.errors import CovgmmError, CovgmmWarning
     from rs_covgmm.features.describe import describe_frames
     from rs_covgmm.features.detect import detect_frames
     from rs_covgmm.gmm.match import Match, match_frames
+    from rs_covgmm.registration.check_points import Assessment
     from rs_covgmm.result import Result
     from rs_covgmm.settings import Settings
 
 __all__ = [
+    "Assessment",
     "CovgmmError",
+    "CovgmmWarning",
     "Match",
     "Result",
     "Settings",
@@ -40,7 +43,9 @@ __all__ = [
 
 # Loaded on first use, so that `rs-covgmm --help` does not wait for NumPy and GDAL.
 _HOMES = {
+    "Assessment": "registration.check_points",
     "CovgmmError": "errors",
+    "CovgmmWarning": "errors",
     "Match": "gmm.match",
     "Result": "result",
     "Settings": "settings",

@@ -4,11 +4,11 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any
 
-from rs_covgmm.errors import ArgumentError, CovgmmError, WrongTypeError, check_choice
+from rs_covgmm.errors import ArgumentError, CovgmmError, CovgmmWarning, WrongTypeError
 from rs_covgmm.formats.reading import read_record, stored_files
 from rs_covgmm.formats.record import require_registered
 from rs_covgmm.inputs.naming import stem
@@ -18,6 +18,8 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.dem import dem_files
+from rs_covgmm.registration import refitting, reopening
+from rs_covgmm.registration.check_points import Assessment, assess_result
 from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
 from rs_covgmm.registration.reopening import Reopened
@@ -35,11 +37,17 @@ from rs_covgmm.settings import (
     Site,
     aids_of,
     as_path,
+    check_type,
     dems_of,
 )
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import full_name, is_local, with_options
+from rs_covgmm.writeback.receivers import apply_to_files
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 
 def register(
@@ -94,8 +102,6 @@ def register(
 
 def load(path: PathLike) -> Result:
     """A result that was written before, from its STEM.json or STEM.gpkg."""
-    from rs_covgmm.registration import reopening
-
     return Result(reopening.load(as_path(path, "path")))
 
 
@@ -118,8 +124,6 @@ def apply(
 
     Returns what was written for each: None for one that had been corrected in place already.
     """
-    from rs_covgmm.writeback.receivers import apply_to_files
-
     settings = ApplySettings(
         format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop, force=force
     )
@@ -143,9 +147,7 @@ def refit(
     force: bool = False,
 ) -> Result:
     """Fit again: to the matches of an edited STEM.gpkg, to your own points, or on stable ground. Nothing is written."""
-    from rs_covgmm.registration import refitting
-
-    check_choice("model", model or "auto", get_args(Model))
+    check_type("model", model or "auto", Model)
     own_points = None if points is None else as_path(points, "points")
     if isinstance(result, Result):
         with signing(signer_of(result)):
@@ -155,11 +157,9 @@ def refit(
     return Result(refitting.refit(as_path(result, "result"), own_points, model, True, None, stable, force))
 
 
-def assess(result: Result | PathLike, check_points: PathLike, *, crs: str | None = None) -> dict[str, Any]:
+def assess(result: Result | PathLike, check_points: PathLike, *, crs: str | None = None) -> Assessment:
     """The errors at your own check points, before and after, as ``rs-covgmm assess --json`` prints them."""
-    from rs_covgmm.registration import check_points as checking
-
-    return asdict(checking.assess(_reopened(result), as_path(check_points, "check_points"), crs))
+    return assess_result(_reopened(result), as_path(check_points, "check_points"), crs)
 
 
 def run_batch(
@@ -170,7 +170,7 @@ def run_batch(
     workers: int | None = None,
     scheduler: str | None = None,
     sign: Callable[[str], str] | SignerName | None = None,
-) -> Any:
+) -> "pandas.DataFrame":
     """Run a job file, as ``rs-covgmm batch`` does. Returns a pandas DataFrame with the rows of summary.csv."""
     import pandas
 
@@ -178,10 +178,7 @@ def run_batch(
     from rs_covgmm.batch.job import read_job
     from rs_covgmm.batch.summary import summary_row
 
-    Settings(workers=workers, scheduler=scheduler, sign=sign)
-    read = read_job(as_path(job, "job"))
-    read = replace(read, workers=workers or read.workers, scheduler=scheduler or read.scheduler)
-    read = replace(read, settings=replace(read.settings, sign=sign or read.settings.sign))
+    read = read_job(as_path(job, "job"), workers=workers, scheduler=scheduler, sign=sign)
     return pandas.DataFrame(map(summary_row, run.run_job(read, retry_failed, _Warnings(), afresh)))
 
 
@@ -192,7 +189,7 @@ def stack(
     crop: Site | None = None,
     force: bool = False,
     sign: Callable[[str], str] | SignerName | None = None,
-) -> Any:
+) -> "xarray.Dataset":
     """A job's registered scenes as one lazy xarray Dataset, by ``time``, on the reference's grid.
 
     Parameters
@@ -216,7 +213,6 @@ def stack(
     """
     from rs_covgmm.batch.stack import open_stack
 
-    check_choice("resample", resample, get_args(Resampling))
     Settings(sign=sign)
     return open_stack(as_path(out, "out"), ApplySettings(resample=resample, crop=crop, force=force), sign)
 
@@ -233,7 +229,7 @@ class _Warnings:
     def scene(self, key: str, outcome: object) -> None: ...
 
     def warning(self, message: str) -> None:
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(CovgmmWarning("job", message), stacklevel=2)
 
 
 def _reopened(result: Result | PathLike) -> Reopened:

@@ -1,6 +1,8 @@
-"""Every error that the package raises on purpose. A pair that cannot be registered is a result, not an error."""
+"""Every error and warning that the package gives. A pair that cannot be registered is a result, not an error."""
 
 import re
+from collections.abc import Callable
+from typing import Literal
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*|/vsicurl)\?[^\s'\"\\]*?(?=[:,.]?(?:[\s'\"\\]|$))")
@@ -35,7 +37,39 @@ class WrongTypeError(ArgumentError, TypeError):
     """An argument of a type that cannot be used."""
 
 
-def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    """Refuse a value that is not among the choices."""
-    if value not in choices:
-        raise ArgumentError(f"{name} is {value!r}; choose from {', '.join(map(str, choices))}")
+WarningCode = Literal[
+    "aid_misses",
+    "asset_left_out",
+    "displaced",
+    "extrapolated",
+    "guessed_kind",
+    "height_fitted",
+    "job",
+    "layers_left_out",
+    "matches_disagree",
+    "meaning_changed",
+    "model_changed",
+    "needs_dem",
+    "poorly_known",
+    "reach",
+    "reference_layers_apart",
+    "series",
+    "stale_rpcs",
+    "unchecked_points",
+    "uncoded",
+    "vrt_needs_credentials",
+]
+
+
+class CovgmmWarning(UserWarning):
+    """Something to know or do: a ``code`` that stays the same between releases, and a sentence that may not."""
+
+    def __init__(self, code: WarningCode, sentence: str) -> None:
+        super().__init__(code, sentence)
+        self.code, self.sentence = code, sentence
+
+    def __str__(self) -> str:
+        return self.sentence
+
+
+Warn = Callable[[CovgmmWarning], None]

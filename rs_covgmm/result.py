@@ -4,13 +4,13 @@ import json
 from dataclasses import dataclass, field, replace
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rs_covgmm._types import Points
-from rs_covgmm.errors import CovgmmError, WrongTypeError
+from rs_covgmm.errors import CovgmmError, WarningCode, WrongTypeError
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Finished, Registered
 from rs_covgmm.formats.stored import to_json
@@ -23,6 +23,10 @@ from rs_covgmm.settings import DisplacementSettings, PathLike, Resampling, as_pa
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.signing import Sign
 from rs_covgmm.writeback.gate import Gate
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from xarray import DataArray, Dataset
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,17 +62,22 @@ class Result:
         return self._record.warnings
 
     @property
+    def warning_codes(self) -> tuple[WarningCode, ...]:
+        """One for each of the ``warnings``. Unlike the sentences, they stay the same between releases."""
+        return self._record.warning_codes
+
+    @property
     def crs(self) -> str | None:
         """The CRS of ``transform``, as an authority code or WKT. None for plain images, matched in pixels."""
         return self._record.crs
 
     @property
-    def matches(self) -> Any:
+    def matches(self) -> "GeoDataFrame":
         """A GeoDataFrame with a row for each match, as the ``matches`` layer of STEM.gpkg has."""
         return self._layer("matches")
 
     @property
-    def tiles(self) -> Any:
+    def tiles(self) -> "GeoDataFrame":
         """A GeoDataFrame with a row for each tile, as the ``tiles`` layer of STEM.gpkg has."""
         return self._layer("tiles")
 
@@ -76,6 +85,12 @@ class Result:
         from rs_covgmm.formats.geopackage import result_layers
 
         return result_layers(self._record, self._registration.matches)[name].frame(self.crs)
+
+    @overload
+    def resample(self, raster: "Dataset", method: Resampling = ..., *, force: bool = ...) -> "Dataset": ...  # type: ignore[overload-overlap]
+
+    @overload
+    def resample(self, raster: object = ..., method: Resampling = ..., *, force: bool = ...) -> "DataArray": ...
 
     def resample(self, raster: Any = None, method: Resampling = "bilinear", *, force: bool = False) -> Any:
         """The target, or another raster that shares its error, on the reference's grid.
@@ -98,7 +113,7 @@ class Result:
             )
             return resample_scene(gate, scene, method, self._spool)
 
-    def displacement(self, *, step: int | None = None, reach: int | None = None, force: bool = False) -> Any:
+    def displacement(self, *, step: int | None = None, reach: int | None = None, force: bool = False) -> "Dataset":
         """What the correction leaves: where the corrected target shows the ground, less where the reference does.
 
         Returns a Dataset of ``east_m``, ``north_m`` and ``uncertainty_m``, whose Dask chunks are measured only when

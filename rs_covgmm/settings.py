@@ -5,11 +5,13 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from numbers import Real
+from functools import cache
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
-from rs_covgmm.errors import ArgumentError, WrongTypeError, check_choice
+from annotated_types import Ge, Gt, Le, Lt
+
+from rs_covgmm.errors import ArgumentError, WrongTypeError
 from rs_covgmm.storage.signing import Signer
 
 Model = Literal["auto", "translation", "rigid", "affine", "projective", "nonrigid", "relief"]
@@ -25,12 +27,14 @@ OutputGrid = Literal["reference", "own"]
 PathLike = str | os.PathLike[str]
 Site = PathLike | tuple[float, ...] | list[float]
 """A vector file or a raster; or west, south, east and north."""
+Files = PathLike | tuple[PathLike, ...] | list[PathLike] | None
+Codes = str | int | list[int] | tuple[int, ...] | None
+"""A mask's classes or bits."""
 SignerName = Literal["planetary-computer"]
 
 _LAST_BIT = 31
 _LONGEST_STEP = 256
 MOST_REACH = 128
-TILE_SIZES = range(128, 4097)
 _DISTANCE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(px|m|km)\s*", re.IGNORECASE)
 _SCHEDULER = re.compile(r"(?:(?:tcp|tls|ucxx?|wss?)://)?(?:[\w.-]+|\[[\da-fA-F:.]+\]):(?P<port>\d{1,5})/?|inproc://\S+")
 
@@ -44,18 +48,12 @@ def parse_distance(text: str) -> tuple[float, Literal["px", "m"]]:
     return float(found[1]) * (1000 if unit == "km" else 1), "px" if unit == "px" else "m"
 
 
-def parse_codes(given: str | int | list[int] | tuple[int, ...] | None) -> tuple[int, ...]:
+def parse_codes(given: Codes) -> tuple[int, ...]:
     """Read ``"3,8,9"``, a number, or a list of them."""
-    parts = (
-        re.split(r"[,\s]+", given.strip())
-        if isinstance(given, str)
-        else given
-        if isinstance(given, list | tuple)
-        else [given]
-    )
-    if given is not None and not all(str(part).isdecimal() for part in parts):
+    parts = re.split(r"[,\s]+", given.strip()) if isinstance(given, str) else as_tuple(given)
+    if not all(str(part).isdecimal() for part in parts):
         raise ArgumentError(f"{given!r} is no list of a mask's classes or bits; give whole numbers, such as 3,8,9")
-    return () if given is None else tuple(int(str(part)) for part in parts)
+    return tuple(int(str(part)) for part in parts)
 
 
 def parse_site(given: Site | None, name: str) -> str | tuple[float, ...] | None:
@@ -88,11 +86,32 @@ def check_scheduler(address: str | None) -> None:
         raise ArgumentError(f"scheduler is {address!r}; give an address with its port, such as tcp://127.0.0.1:8786")
 
 
-def _plain(name: str, value: Any) -> Any:
-    """One spelling for a setting however it came: no NumPy scalars, and a band's number as a number."""
-    if name.endswith("_band") and str(value).isdecimal():
-        return int(value)
-    return value.item() if getattr(value, "shape", None) == () else value
+def check_fields(settings: Any) -> None:
+    """Refuse a dataclass's values that do not fit their fields' types. NumPy's scalars become Python's."""
+    for field in fields(settings):
+        if (value := getattr(settings, field.name)) is not field.default:
+            object.__setattr__(
+                settings, field.name, value := value.item() if getattr(value, "shape", 0) == () else value
+            )
+            check_type(field.name, value, field.type)
+
+
+def check_type(name: str, value: object, kind: Any) -> None:
+    from pydantic import ValidationError  # not at the top, where --help would wait for it
+
+    try:
+        _adapter(kind).validate_python(value, strict=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        refusal = WrongTypeError if first["type"].endswith("_type") else ArgumentError
+        raise refusal(f"{name} is {value!r:.80}; {first['msg'].replace('Input should', 'it should')}") from None
+
+
+@cache
+def _adapter(kind: Any) -> Any:
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(kind)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,11 +122,11 @@ class Settings:
     search: Search = "auto"
     max_shift: str | None = None
     detector: Detector = "dog"
-    tile_size: int = 512
+    tile_size: Annotated[int, Ge(128), Le(4096)] = 512
     speckle_filter: SpeckleFilter = "lee"
-    looks: float | None = None
-    height: float | None = None
-    dem: PathLike | tuple[PathLike, ...] | list[PathLike] | None = None
+    looks: Annotated[float, Gt(0), Lt(math.inf)] | None = None
+    height: Annotated[float, Gt(-math.inf), Lt(math.inf)] | None = None
+    dem: Files = None
     reference_band: int | str | None = None
     target_band: int | str | None = None
     reference_kind: Kind = "auto"
@@ -116,34 +135,30 @@ class Settings:
     target_radiometry: Radiometry = "auto"
     reference_nodata: float | None = None
     target_nodata: float | None = None
-    reference_mask: PathLike | tuple[PathLike, ...] | list[PathLike] = ()
-    target_mask: PathLike | tuple[PathLike, ...] | list[PathLike] = ()
+    reference_mask: Files = ()
+    target_mask: Files = ()
     per_layer: bool = False
-    reference_mask_classes: str | int | list[int] | tuple[int, ...] | None = None
-    reference_mask_bits: str | int | list[int] | tuple[int, ...] | None = None
-    target_mask_classes: str | int | list[int] | tuple[int, ...] | None = None
-    target_mask_bits: str | int | list[int] | tuple[int, ...] | None = None
+    reference_mask_classes: Codes = None
+    reference_mask_bits: Codes = None
+    target_mask_classes: Codes = None
+    target_mask_bits: Codes = None
     learnt_field: bool = True
     stable: PathLike | None = None
     site: Site | None = None
     sign: SignerName | Callable[[str], str] | None = None
-    workers: int | None = None
+    workers: Annotated[int, Ge(1)] | None = None
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, _plain(field.name, getattr(self, field.name)))
-            if field.type in (Model, Search, Detector, SpeckleFilter, Kind, Radiometry):
-                check_choice(field.name, getattr(self, field.name), get_args(field.type))
-        self._check_types()
         object.__setattr__(self, "site", parse_site(self.site, "site"))
+        check_fields(self)
         if self.site and self.search == "global":
             raise ArgumentError("site needs a target that is roughly in place; leave it out of a global search")
         if callable(self.sign):
             object.__setattr__(self, "sign", Signer.of(self.sign))  # which can be sent to a worker, as a lambda cannot
-        elif self.sign is not None:
-            check_choice("sign", self.sign, get_args(SignerName))
         for role in get_args(Role):
+            if str(band := getattr(self, f"{role}_band")).isdecimal():
+                object.__setattr__(self, f"{role}_band", int(band))
             classes, bits = (parse_codes(getattr(self, f"{role}_mask_{kind}")) for kind in ("classes", "bits"))
             if max(bits, default=0) > _LAST_BIT:
                 raise ArgumentError(f"{role}_mask_bits holds {max(bits)}; bits are numbered from 0 to {_LAST_BIT}")
@@ -155,12 +170,6 @@ class Settings:
             parse_distance(self.max_shift)
             if self.search == "global":
                 raise ArgumentError("max_shift limits a local search; leave it out of a global one")
-        if self.tile_size not in TILE_SIZES:
-            raise ArgumentError(f"tile_size is {self.tile_size!r}; choose {TILE_SIZES[0]} to {TILE_SIZES[-1]} pixels")
-        if self.looks is not None and not 0 < self.looks < math.inf:
-            raise ArgumentError(f"looks is {self.looks}; give a positive number")
-        if self.height is not None and not math.isfinite(self.height):
-            raise ArgumentError(f"height is {self.height}; give metres above the ellipsoid")
         if self.height is not None and self.dem is not None:
             raise ArgumentError("height and dem both say how high the ground is; give one of them")
         if self.model == "relief" and not dems_of(self):
@@ -169,23 +178,7 @@ class Settings:
             check_joint(self, "per_layer")
             if self.target_band is not None:
                 raise ArgumentError("per_layer matches every band; leave target_band out")
-        if self.workers is not None and self.workers < 1:
-            raise ArgumentError(f"workers is {self.workers}; give at least 1")
         check_scheduler(self.scheduler)
-
-    def _check_types(self) -> None:
-        for name in ("looks", "height", "reference_nodata", "target_nodata", "workers"):
-            value = getattr(self, name)
-            if not isinstance(value, Real | None):
-                raise WrongTypeError(f"{name} is of type {type(value).__name__}; give a number")
-        for name in ("per_layer", "learnt_field"):
-            if getattr(self, name) not in (True, False):
-                raise WrongTypeError(f"{name} is {getattr(self, name)!r}; give True or False")
-        if not isinstance(self.stable, str | os.PathLike | None):
-            raise WrongTypeError(f"stable is of type {type(self.stable).__name__}; give a path")
-        for value in (*masks_of(self, "reference"), *masks_of(self, "target"), *dems_of(self)):
-            if not isinstance(value, str | os.PathLike):
-                raise WrongTypeError(f"a mask or the DEM is of type {type(value).__name__}; give a path")
 
 
 def allows_joint(settings: Settings) -> bool:
@@ -201,19 +194,17 @@ def check_joint(settings: Settings, key: str) -> None:
 
 def masks_of(settings: Settings, role: Role) -> tuple[PathLike, ...]:
     """One image's masks, whether one or several were given."""
-    given = getattr(settings, f"{role}_mask")
-    return tuple(given) if isinstance(given, tuple | list) else () if given is None else (given,)
+    return as_tuple(getattr(settings, f"{role}_mask"))
 
 
 def dems_of(settings: Settings) -> tuple[PathLike, ...]:
     """The DEM's files and folders, whether one or several were given."""
-    return (
-        tuple(settings.dem)
-        if isinstance(settings.dem, tuple | list)
-        else ()
-        if settings.dem is None or str(settings.dem) == ""
-        else (settings.dem,)
-    )
+    return as_tuple(settings.dem or None)
+
+
+def as_tuple(given: Any) -> tuple[Any, ...]:
+    """None, one or several, as several."""
+    return tuple(given) if isinstance(given, tuple | list) else () if given is None else (given,)
 
 
 def one_or_all(names: list[str]) -> str | tuple[str, ...] | None:
@@ -231,15 +222,11 @@ def aids_of(settings: Settings, *roles: Role) -> list[str]:
 class DisplacementSettings:
     """How to measure what a correction leaves. Both are in pixels of the matching grid; None suits them to the pair."""
 
-    step: int | None = None
-    reach: int | None = None
+    step: Annotated[int, Ge(1), Le(_LONGEST_STEP)] | None = None
+    reach: Annotated[int, Ge(1), Le(MOST_REACH)] | None = None
 
     def __post_init__(self) -> None:
-        for name, most in (("step", _LONGEST_STEP), ("reach", MOST_REACH)):
-            value = _plain(name, getattr(self, name))
-            if value is not None and not (isinstance(value, int) and 1 <= value <= most):
-                raise ArgumentError(f"{name} is {value!r}; give a whole number of pixels from 1 to {most}")
-            object.__setattr__(self, name, value)
+        check_fields(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -256,6 +243,7 @@ class ApplySettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "crop", parse_site(self.crop, "crop"))
+        check_fields(self)
         if self.crop and not self.resample:
             raise ArgumentError("crop says which part to resample; give resample too")
         if self.in_place and (self.format or self.resample or self.tiles):

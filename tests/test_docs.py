@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import subprocess
+import sys
 from dataclasses import fields
 from typing import get_args
 
@@ -16,6 +17,7 @@ import typer.main
 
 from rs_covgmm.batch.job import Keys, read_job
 from rs_covgmm.cli import app
+from rs_covgmm.errors import WarningCode
 from rs_covgmm.formats.reasons import Reason
 from rs_covgmm.settings import ApplySettings
 from tests.providers import packed, sentinel_1, sentinel_2, serve_api, stac_item
@@ -62,6 +64,27 @@ def test_the_python_examples_run(checkout):
     assert (checkout / "out/api/sar_vv.vrt").exists()
 
 
+def test_the_python_examples_are_typed(tmp_path):
+    promises = """
+import geopandas, pandas, xarray
+from typing import assert_type
+assert_type(result.matches, geopandas.GeoDataFrame)
+assert_type(result.resample(), xarray.DataArray)
+assert_type(result.resample(xarray.Dataset()), xarray.Dataset)
+assert_type(result.displacement(), xarray.Dataset)
+assert_type(rs_covgmm.stack("out"), xarray.Dataset)
+assert_type(rs_covgmm.run_batch("job.toml"), pandas.DataFrame)
+assert_type(rs_covgmm.assess(result, "points.csv")["after"]["rmse"], float)
+"""
+    examples = ["".join(blocks("docs/api.md", "python")) + promises, *blocks("docs/recipes.md", "python")]
+    for number, example in enumerate(examples):
+        (tmp_path / f"example_{number}.py").write_text(example)
+    flags = "--follow-imports=silent", "--disable-error-code=operator"  # rioxarray says that it may return a list
+    words = [sys.executable, "-m", "mypy", *flags, *map(str, tmp_path.glob("*.py"))]
+    checked = subprocess.run(words, cwd=ROOT, capture_output=True, text=True)
+    assert checked.returncode == 0, checked.stdout
+
+
 def test_the_notebook_recipe_runs(checkout):
     exec(blocks("docs/recipes.md", "python")[1], names := {})
     assert float(names["change"].median()) < 5
@@ -101,7 +124,7 @@ def test_every_flag_job_key_and_reason_is_documented():
     flags = {flag for command in commands for each in command.params for flag in each.opts if flag.startswith("--")}
     assert not unmentioned(flags, "docs/commands.md", "docs/batch.md", "docs/displacement.md")
     assert not unmentioned([each.name for each in (*fields(Keys), *fields(ApplySettings))], "docs/batch.md")
-    assert not unmentioned(get_args(Reason), "docs/troubleshooting.md")
+    assert not unmentioned([*get_args(Reason), *get_args(WarningCode)], "docs/troubleshooting.md")
 
 
 def test_every_json_key_and_layer_field_is_documented(bent):

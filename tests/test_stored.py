@@ -103,14 +103,18 @@ def test_formats_from_a_later_release_are_refused(stored):
         assert "has format version 99" in refused(*words)
 
 
-def test_a_job_that_names_the_former_default_search_stays_finished(scenes, archive):
-    archive.add("a.tif", scenes.optical), archive.write("report = false")
+def test_an_earlier_ledgers_scene_that_had_a_warning_is_measured_again_and_corrected_once(scenes, archive):
+    targets = [archive.add(name, scenes.optical) for name in ("a.tif", "b.tif")]
+    archive.write("report = false", "[apply]", "in_place = true"), archive.run()
+    corrected = transform_of(targets[0])
+    with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger:
+        ledger.executescript("""
+            UPDATE scenes SET facts = json_set(facts, '$.warnings', 'About 9% matches 8 px off') WHERE key = 'a.tif';
+            DROP TABLE versions; DROP TABLE members; PRAGMA user_version = 2
+        """)
+    assert [each["why"] for each in archive.plan().values()] == ["changed", None]
     archive.run()
-    archive.write("report = false", 'search = "local"')
-    assert archive.plan()["a.tif"]["why"] == "changed"
-    with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger, ledger:
-        ledger.execute("UPDATE scenes SET facts = json_remove(facts, '$.release')")
-    assert archive.plan()["a.tif"]["why"] is None
+    assert transform_of(targets[0]) == transform_of(targets[1]) == corrected
 
 
 @pytest.mark.parametrize("name", ["hills", "joint", "layers"])

@@ -1,10 +1,9 @@
 """Give a scene's result to its target and companions, as its job asks."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from rs_covgmm.batch.task import SceneTask
-from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, DeniedError, PassingError, Warn
 from rs_covgmm.formats.record import Registered
 from rs_covgmm.inputs.opening import open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
@@ -15,8 +14,6 @@ from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.in_place import withdraw
 from rs_covgmm.writeback.receivers import admit_all, apply_in_place, write_corrected
 from rs_covgmm.writeback.subject import Subject
-
-Warn = Callable[[str], None]
 
 
 def apply_to_scene(
@@ -43,7 +40,7 @@ def apply_to_scene(
             receivers.append((companion, folder))
             outputs, corrected[name] = outputs + written, written[0]
     if task.twins:
-        warn(f"These assets repeat others, and are left out: {', '.join(task.twins)}.")
+        warn(CovgmmWarning("asset_left_out", f"These assets repeat others, and are left out: {', '.join(task.twins)}."))
     if task.in_place:
         _in_place(task, gate, [each for each, _ in receivers], warn)
         corrected = {name: Path(name) for name in corrected}
@@ -86,4 +83,4 @@ def _excuse(task: SceneTask, name: str, error: CovgmmError, warn: Warn) -> None:
         or (isinstance(error, DeniedError) and name not in task.optional)
     ):
         raise error
-    warn(f"An asset is left out: {error}.")
+    warn(CovgmmWarning("asset_left_out", f"An asset is left out: {error}."))

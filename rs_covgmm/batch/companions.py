@@ -45,7 +45,6 @@ class Claims:
     def __init__(self, job: Job, targets: Iterable[str], trusted: set[str]) -> None:
         """A pattern may match a ``trusted`` file, which must never be moved."""
         self.of: dict[str, list[str]] = {}
-        self.matched: dict[str, list[str]] = defaultdict(list)
         self._unmatched: dict[str, list[str]] = defaultdict(list)
         self._strangers: set[str] = set()
         for target in targets:
@@ -55,7 +54,6 @@ class Claims:
                 # A file that is named outright is meant, whatever its date.
                 dated = [name for name in found if not (has_wildcard(pattern) and taken_apart(target, name))]
                 strangers = set(found) - {name for name in dated if not has_closer_twin(name, target, dated)}
-                self.matched[target] += [name for name in found if name not in self.matched[target]]
                 self._strangers |= strangers
                 own += [name for name in found if name not in strangers]
                 if len(found) == len(strangers):

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path, PurePath
 
@@ -19,9 +19,9 @@ from rs_covgmm.storage.names import full_name, is_local, parts_of, subdataset
 _PAGES = re.compile(r"\.json$|://.*/(search|items)/?$", re.IGNORECASE)
 
 
-def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn, loose: Sequence[str] | None = ()) -> list[str]:
+def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn, products: bool = True) -> list[str]:
     """All that the patterns of one key match."""
-    found = {pattern: matches(pattern, job.out, loose) for pattern in patterns}
+    found = {pattern: matches(pattern, job.out, products) for pattern in patterns}
     for pattern in (pattern for pattern, names in found.items() if not names):
         warn(f"{key} {literal(pattern)} matches no file; check the pattern")
     return list(dict.fromkeys(name for names in found.values() for name in names))
@@ -43,10 +43,10 @@ def _nothing(job: Job, key: str) -> CovgmmError:
     return CovgmmError(f"{job.path}: {key} {verb} no file outside out ({literal(first)}); check the path")
 
 
-def find_references(job: Job, warn: Warn, loose: Sequence[str], listed: Listed) -> list[str]:
+def find_references(job: Job, warn: Warn, listed: Listed) -> list[str]:
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "reference", warnings.append)
-    found = _files(job, "reference", patterns, warnings.append, loose)
+    found = _files(job, "reference", patterns, warnings.append)
     if catalogues:
         from rs_covgmm.batch.stac.catalogues import catalogue_references
 
@@ -58,19 +58,15 @@ def find_references(job: Job, warn: Warn, loose: Sequence[str], listed: Listed) 
     return list(dict.fromkeys(found))
 
 
-def find_scenes(
-    job: Job, references: list[str], warn: Warn, loose: Sequence[str] | None, listed: Listed
-) -> list[SceneTask]:
-    """Every scene of the job, still without its references. ``loose`` files stay scenes, even inside a product."""
+def find_scenes(job: Job, references: list[str], warn: Warn, listed: Listed) -> list[SceneTask]:
+    """Every scene of the job, still without its references."""
+    products = not (job.apply and job.apply.in_place)  # a product is never changed, but each of its files can be
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "targets", warnings.append)
     trusted = {*references, *aids_of(job.settings, "reference"), *dem_files(dems_of(job.settings))}
-    left_out = {
-        *trusted,
-        *aids_of(job.settings, "target"),
-        *_files(job, "exclude", job.exclude, warnings.append, loose),
-    }
-    targets = [name for name in _files(job, "targets", patterns, warnings.append, loose) if name not in left_out]
+    excluded = _files(job, "exclude", job.exclude, warnings.append, products)
+    left_out = {*trusted, *aids_of(job.settings, "target"), *excluded}
+    targets = [name for name in _files(job, "targets", patterns, warnings.append, products) if name not in left_out]
     scenes = _file_scenes(job, targets, _archive_root(job, patterns, targets), trusted, warnings.append)
     if catalogues:
         scenes += _item_scenes(job, catalogues, left_out, trusted, warnings.append, listed)
@@ -98,9 +94,7 @@ def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: s
         key = mirrored(target, root) or parts_of(target)[-1]
         folders = {name: (job.out / (mirrored(name, root) or key)).parent for name in companions}
         scene = job.scene(key, target, (job.out / key).parent)
-        scenes.append(
-            replace(scene, companions=folders, matched=tuple(claims.matched[target]), settings=settings[target])
-        )
+        scenes.append(replace(scene, companions=folders, settings=settings[target]))
     return scenes
 
 

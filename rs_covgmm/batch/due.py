@@ -1,11 +1,8 @@
 """Decide what a run has to do: pair each scene with its references, and compare it with the ledger."""
 
 import hashlib
-import math
 import os
-import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import TypeVar
@@ -22,8 +19,8 @@ from rs_covgmm.inputs.acquisition import day_in, orbit_in
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.series.neighbours import Whereabouts
-from rs_covgmm.settings import Role, Settings
-from rs_covgmm.storage.names import is_remote, subdataset
+from rs_covgmm.settings import Role
+from rs_covgmm.storage.names import is_remote
 
 T = TypeVar("T")
 
@@ -41,29 +38,20 @@ class Planned:
 
 def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn: Warn, listed: Listed) -> list[Planned]:
     entries, state_of = ledger.entries(), cache(file_state)
-    loose = sorted(
-        {
-            name
-            for each in entries.values()
-            for name in (each.outcome.facts["target"], *each.outcome.facts["references"])
-        }
-    )
-    references = find_references(job, warn, loose, listed)
-    scenes = find_scenes(job, references, warn, None if job.apply and job.apply.in_place else loose, listed)
+    references = find_references(job, warn, listed)
+    scenes = find_scenes(job, references, warn, listed)
     names = (name for scene in scenes if not scene.problem for name in scene.inputs)
     versions = served_versions([*references, *names], ledger, job.time_limit)
     if len(references) == 1 and not job.joint:
-        choices = [[replace(scene, references=(references[0],))] for scene in scenes]
+        scenes = [replace(scene, references=(references[0],)) for scene in scenes]
     else:
         targets = [scene.target for scene in scenes if not scene.problem]
         states = {name: state_of(name, True) for name in references} | {name: state_of(name, False) for name in targets}
         states = {name: with_version(state, versions.get(name)) for name, state in states.items()}
         extents = _extents(states, set(references), job, ledger, runner)
         unreadable = {redact(name): failure for name, failure in _only(Failure, references, extents).items()}
-        choices = [
-            [_held_back(first, entries.get(storable(first.key)), unreadable), *others]
-            for first, *others in _paired(scenes, references, extents, warn)
-        ]
+        paired = _paired(scenes, references, extents, warn)
+        scenes = [_held_back(scene, entries.get(storable(scene.key)), unreadable) for scene in paired]
 
     def compared(scene: SceneTask) -> Planned:
         states = {name: state_of(name, scene.trusts(name)) for name in scene.inputs}
@@ -73,47 +61,10 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
         why = _why(job, scene, entries.get(key), fingerprint, retry_failed)
         return Planned(replace(scene, key=key), states, fingerprint, entries.get(key), why)
 
-    planned, released = [], defaultdict(list)
-    for entry in (entry for entry in entries.values() if "release" not in entry.outcome.facts):
-        released[entry.outcome.facts["target"]].append(entry)
-    for options in choices:
-        each = compared(options[0])
-        if each.why in ("new", "changed"):  # unless an earlier release has finished it, in its own way
-            first_target = (each.scene.formerly or [each.scene])[0].target
-            former = [old for entry in released[redact(first_target)] for old in _as_released(job, options, entry)]
-            former += _with_earlier_assets(job, each)
-            each = next((old for old in map(compared, former) if _is_finished(old)), each)
-        planned.append(each)
+    planned = list(map(compared, scenes))
     keys = {each.scene.key for each in planned}
     ledger.set_in_job({key: key in keys for key, entry in entries.items() if entry.in_job != (key in keys)})
     return planned
-
-
-def _is_finished(each: Planned) -> bool:
-    return each.why is None and each.earlier is not None and each.earlier.outcome.verdict != "failed"
-
-
-def _as_released(job: Job, options: list[SceneTask], entry: Entry) -> Iterator[SceneTask]:
-    """The ways in which release 1.0 may have seen the same job and the same files."""
-    for scene in options:
-        if scene.formerly:
-            old = scene.formerly[0]
-            scene = replace(scene, target=old.target, companions=old.companions, settings=old.settings)
-        if entry.outcome.outputs and (scene.item or subdataset(scene.target)):  # these had other keys and folders
-            scene = replace(scene, key=entry.key, folder=(job.out / entry.outcome.outputs[0]).parent)
-        if scene.settings.search == "local":  # then the default, and so no part of a fingerprint
-            scene = replace(scene, settings=replace(scene.settings, search=Settings.search))
-        yield scene
-        if scene.matched:  # every match was a companion
-            yield replace(scene, companions=dict.fromkeys(scene.matched, scene.folder))
-
-
-def _with_earlier_assets(job: Job, each: Planned) -> list[SceneTask]:
-    """Release 1.1 took an item's mirrors for companions, and moved the target where an asset had its file's name."""
-    if not (each.scene.formerly and each.earlier and each.earlier.outcome.outputs):
-        return []
-    folder = (job.out / each.earlier.outcome.outputs[0]).parent
-    return [replace(each.scene, companions=each.scene.formerly[-1].companions, folder=folder)]
 
 
 def _held_back(scene: SceneTask, entry: Entry | None, unreadable: dict[str, Failure]) -> SceneTask:
@@ -139,11 +90,9 @@ def _why(job: Job, scene: SceneTask, entry: Entry | None, fingerprint: str, retr
 
 def _may_have_passed(scene: SceneTask, outcome: Outcome) -> bool:
     """Neither a server's health nor a signature is part of a fingerprint."""
-    if "release" not in outcome.facts and re.search(r"HTTP response code|CURL error|free some space", outcome.message):
-        return True  # release 1.0 had no reasons for these
-    if scene.settings.sign and re.search(r"HTTP 40[49]", outcome.message):
-        return True  # it may have been asked for without a token
     remote = any(map(is_remote, scene.inputs))
+    if remote and scene.settings.sign and not outcome.facts.get("signed"):
+        return True  # some servers answer a request with no token as if the file were missing
     return outcome.reason in ("unavailable", "denied") or (outcome.reason == "time_limit" and remote)
 
 
@@ -184,8 +133,8 @@ def _digest(url: str) -> str:
 
 def _paired(
     scenes: list[SceneTask], references: list[str], extents: dict[str, Extent | Failure], warn: Warn
-) -> Iterable[list[SceneTask]]:
-    """Each scene with its references; then with those of release 1.0, which did not weigh resolution."""
+) -> Iterator[SceneTask]:
+    """Each scene with its references."""
     usable = _only(Extent, references, extents)
     failures = list(_only(Failure, references, extents).values())
     if failures and not usable:
@@ -196,16 +145,15 @@ def _paired(
     for scene in scenes:
         found = extents.get(scene.target)
         if not isinstance(found, Extent):
-            yield [replace(scene, problem=found.message, problem_reason=found.reason) if found else scene]
+            yield replace(scene, problem=found.message, problem_reason=found.reason) if found else scene
             continue
         stated = scene.item["properties"] if scene.item else {}
         day = day_in(str(stated.get("datetime")), str(stated.get("start_datetime"))) or found.day
-        scene = replace(
-            scene, whereabouts=Whereabouts(found.outline, day or 0, found.kind or "", orbit_in(stated) or found.orbit)
+        chosen = index.choose(replace(found, day=day))
+        yield replace(
+            scene,
+            references=chosen,
+            footprint=found.outline,
+            whereabouts=Whereabouts(found.outline, day or 0, found.kind or "", orbit_in(stated) or found.orbit),
+            contents=(found.content or "", *(usable[name].content or "" for name in chosen)),
         )
-        wanted = (replace(found, day=day, pixel_metres=pixel) for pixel in (found.pixel_metres, math.inf))
-        options = [replace(scene, references=index.choose(each), footprint=found.outline) for each in wanted]
-        yield [
-            replace(each, contents=(found.content or "", *(usable[name].content or "" for name in each.references)))
-            for each in options
-        ]

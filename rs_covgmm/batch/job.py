@@ -7,12 +7,12 @@ import tomllib
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_type_hints
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import TypeAdapter, ValidationError
+from annotated_types import Gt, Lt
 
 from rs_covgmm.batch.task import SceneTask
-from rs_covgmm.errors import ArgumentError, CovgmmError, check_choice
+from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.formats.stored import check_version
 from rs_covgmm.inputs.patterns import absolute_pattern
 from rs_covgmm.settings import (
@@ -21,13 +21,15 @@ from rs_covgmm.settings import (
     Settings,
     SignerName,
     Site,
+    as_tuple,
+    check_fields,
     check_joint,
     dems_of,
     masks_of,
     one_or_all,
 )
 from rs_covgmm.storage.names import full_name, is_local
-from rs_covgmm.storage.text import read_text
+from rs_covgmm.storage.text import UNICODE, read_text
 
 FORMAT_VERSION = 1
 STEM = re.compile(r"\{stem(?::([^=}]+)=([^}]*))?\}")
@@ -47,7 +49,7 @@ _PATH_KEYS = (
     "stable",
     "site",
 )
-_COMPARISONS = ("eq", "neq", "lt", "lte", "gt", "gte", "startsWith", "endsWith", "contains", "in")
+Comparison = Literal["eq", "neq", "lt", "lte", "gt", "gte", "startsWith", "endsWith", "contains", "in"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +61,7 @@ class StacSearch:
     bbox: list[float] | None = None
     datetime: str | None = None
     max_cloud: float | None = None
-    query: dict[str, dict[str, Any]] | None = None
+    query: dict[str, dict[Comparison, Any]] | None = None
     filter: str | dict[str, Any] | None = None
     """In CQL2, as text or as its JSON."""
     sign: SignerName | None = None
@@ -78,12 +80,11 @@ class StacSearch:
         return condition
 
     def __post_init__(self) -> None:
+        check_fields(self)
         if not re.match(r"https?://[^/\s]+", self.api):
             raise ArgumentError(f"api is {self.api!r}; give the address of a STAC API, starting with https://")
         if self.bbox is not None and len(self.bbox) != 4:
             raise ArgumentError(f"bbox is {self.bbox}; give [west, south, east, north] in degrees")
-        for comparison in (each for comparisons in (self.query or {}).values() for each in comparisons):
-            check_choice("a comparison in query", comparison, _COMPARISONS)
         if self.filter is not None:
             _ = self.condition
 
@@ -101,14 +102,13 @@ class Keys:
     stac_asset: str | None = None
     stac_companions: list[str] | None = None
     reference_asset: str | None = None
-    time_limit: float = 3600
+    time_limit: Annotated[float, Gt(0), Lt(1e6)] = 3600
     report: bool = True
     joint: bool = False
     displacement: bool | dict[str, Any] = False
 
     def __post_init__(self) -> None:
-        if not 0 < self.time_limit < 1e6:
-            raise ArgumentError(f"time_limit is {self.time_limit}; give seconds, above 0 and below a million")
+        check_fields(self)
         if empty := [key for key in ("reference", "targets", "out") if getattr(self, key) in ("", [])]:
             raise ArgumentError(f"{empty[0]} is empty; give a path")
 
@@ -149,9 +149,18 @@ class Job:
         )
 
 
-def read_job(path: Path) -> Job:
-    table = _parse(path)
+def read_job(path: Path, **overrides: Any) -> Job:
+    """``overrides`` are settings that replace the file's, unless they are None."""
+    table, given = _parse(path), {key: value for key, value in overrides.items() if value is not None}
     check_version(path, table.get("format_version"), FORMAT_VERSION)
+    Settings(**given)  # so that a bad one is not blamed on the file
+    try:
+        return _job_of(path, table | given)
+    except ArgumentError as error:
+        raise CovgmmError(f"{path}: {error}") from None
+
+
+def _job_of(path: Path, table: dict[str, Any]) -> Job:
     _check_keys(path, table, [*_names(Keys), *_names(Settings), "apply"])
     wanted = table.get("apply", {})
     if not isinstance(wanted, dict):
@@ -161,21 +170,18 @@ def read_job(path: Path) -> Job:
         if key not in table and not (key == "reference" and table.get("joint") is True):
             raise CovgmmError(f"{path}: has no {key}; a job needs targets, out, and a reference or joint = true")
     table |= {key: _portable(path, key, table[key]) for key in _PATH_KEYS if key in table}
-    keys, settings = _build(path, Keys, table), _build(path, Settings, table)
-    try:
-        if keys.joint:
-            check_joint(settings, "joint")
-        if keys.joint and settings.per_layer:
-            raise ArgumentError("joint aligns scenes, and per_layer the bands of each; give one of them")
-    except ArgumentError as error:
-        raise CovgmmError(f"{path}: {error}") from None
+    keys, settings = _build(Keys, table), _build(Settings, table)
+    if keys.joint:
+        check_joint(settings, "joint")
+    if keys.joint and settings.per_layer:
+        raise ArgumentError("joint aligns scenes, and per_layer the bands of each; give one of them")
     home = Path(full_name(path)).parent
 
     def absolute(name: Any) -> str:
         return name if STEM.search(name) else full_name(os.path.expanduser(name), home)
 
     def patterns(given: str | list[str] | None) -> tuple[str, ...]:
-        return tuple(absolute_pattern(home, name) for name in _listed(given))
+        return tuple(absolute_pattern(home, name) for name in as_tuple(given))
 
     def sources(key: str, given: str | list[str] | dict[str, Any] | None) -> tuple[str | StacSearch, ...]:
         if not isinstance(given, dict):
@@ -183,14 +189,14 @@ def read_job(path: Path) -> Job:
         _check_keys(path, given, _names(StacSearch), f"[{key}]")
         if "api" not in given:
             raise CovgmmError(f"{path}: {key} is a table with no api; give the address of the STAC API to search")
-        return (_build(path, StacSearch, given),)
+        return (_build(StacSearch, given),)
 
     def site(given: Site | None) -> Site | None:
         return absolute(given) if isinstance(given, str) else given
 
     reference, targets = sources("reference", keys.reference), sources("targets", keys.targets)
     signers = (each.sign for each in (*targets, *reference) if isinstance(each, StacSearch) and each.sign)
-    apply = _build(path, ApplySettings, {key: _portable(path, key, value) for key, value in wanted.items()})
+    apply = _build(ApplySettings, {key: _portable(path, key, value) for key, value in wanted.items()})
     apply = replace(apply, crop=site(apply.crop))
     if not is_local(absolute(keys.out)):
         raise CovgmmError(f"{path}: out is not a local folder; give one, or mount the store")
@@ -199,7 +205,7 @@ def read_job(path: Path) -> Job:
         reference=reference,
         targets=targets,
         exclude=patterns(keys.exclude),
-        companions=tuple(_listed(keys.companions)),
+        companions=as_tuple(keys.companions),
         out=Path(absolute(keys.out)),
         stac_asset=keys.stac_asset,
         stac_companions=keys.stac_companions,
@@ -229,11 +235,7 @@ def _displacement(path: Path, given: bool | dict[str, Any]) -> DisplacementSetti
     if not isinstance(given, dict):
         return DisplacementSettings() if given else None
     _check_keys(path, given, _names(DisplacementSettings), "[displacement]")
-    return _build(path, DisplacementSettings, given)
-
-
-def _listed(given: str | list[str] | None) -> list[str]:
-    return [given] if isinstance(given, str) else given or []
+    return _build(DisplacementSettings, given)
 
 
 def _names(kind: Any) -> list[str]:
@@ -241,7 +243,7 @@ def _names(kind: Any) -> list[str]:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, names_matter=True)
+    text = read_text(path, UNICODE)  # a wrong guess at a code page would misspell a folder
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -285,16 +287,6 @@ def _check_keys(path: Path, table: dict[str, Any], known: list[str], where: str 
         raise CovgmmError(f"{path}: unknown key {key!r}{where and ' in ' + where}; {remedy}")
 
 
-def _build(path: Path, kind: type[T], table: dict[str, Any]) -> T:
-    hints = get_type_hints(kind)
-    given = {key: value for key, value in table.items() if key in hints}
-    for key, value in given.items():
-        try:
-            TypeAdapter(hints[key]).validate_python(value, strict=True)
-        except ValidationError as error:
-            wanted = error.errors()[0]["msg"].replace("Input should", "it should")
-            raise CovgmmError(f"{path}: {key} is {value!r}; {wanted}") from None
-    try:
-        return kind(**given)
-    except ArgumentError as error:
-        raise CovgmmError(f"{path}: {error}") from None
+def _build(kind: type[T], table: dict[str, Any]) -> T:
+    """From those keys of a table that are its fields."""
+    return kind(**{key: value for key, value in table.items() if key in _names(kind)})

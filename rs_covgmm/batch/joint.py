@@ -10,7 +10,6 @@ from rs_covgmm.batch.due import Planned
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Ledger
 from rs_covgmm.batch.task import Outcome, SceneTask, digest_of_text, request_digest, scene_fingerprint
-from rs_covgmm.errors import redact
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.verdict.rejections import Rejection
@@ -77,6 +76,9 @@ def solve_job(
         )
         outcomes = solution.outcomes
         solved |= _store(series, solution)
+        # A pair fails for either scene's fault. One that could be read for another pair is not the one to blame.
+        read = {end for pair in series.pairs() for end in (pair.target, pair.partner)}
+        failures = {key: each for key, each in failures.items() if key not in read or each.reason in _MAY_PASS}
     rejected = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, Rejection)}
     for key, each in usable.items():
         if key in solved and (each.why or key in outcomes or not _is_delivered(each)):
@@ -155,10 +157,7 @@ def _measure(
     def done(number: int, answer: Link | Refusal | Failure) -> None:
         answers[number] = answer
         if isinstance(answer, Failure):
-            names = {key: series.members[key].name for key in pairs[number] if key != REFERENCE}
-            blamed = [key for key, name in names.items() if redact(name) in answer.message]
-            if answer.reason in _MAY_PASS or not blamed:  # the other scene is untried too, which is no rejection
-                blamed = list(names)
+            blamed = (key for key in pairs[number] if key != REFERENCE)
             failures.update({key: answer for key in blamed if key not in failures or answer.reason in _MAY_PASS})
         else:
             series.ledger.store_pair(*pairs[number], series.stamp(*pairs[number]) or "", asdict(answer))

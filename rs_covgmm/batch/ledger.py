@@ -3,7 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,49 +11,13 @@ from typing import Any
 
 import filelock
 
-from rs_covgmm.batch.keeping import Keeper, content_of
+from rs_covgmm.batch.ledger_schema import bring_up_to_date
 from rs_covgmm.batch.pairing import Extent
 from rs_covgmm.batch.task import Outcome
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.formats.stored import check_version
 from rs_covgmm.storage.atomic import cannot_write
 
-FORMAT_VERSION = 3
 LEDGER_NAME = "ledger.sqlite"
-
-_SERIES = """
-CREATE TABLE pairs (
-    target TEXT, partner TEXT, stamp TEXT NOT NULL, link TEXT NOT NULL, misclosure REAL, kept INTEGER,
-    PRIMARY KEY (target, partner)
-);
-CREATE TABLE solved (key TEXT PRIMARY KEY, stamp TEXT NOT NULL, place TEXT NOT NULL);
-"""
-_INPUTS = """
-CREATE TABLE versions (name TEXT PRIMARY KEY, version TEXT NOT NULL);
-CREATE TABLE members (key TEXT PRIMARY KEY, files TEXT NOT NULL, content TEXT NOT NULL, stamp TEXT NOT NULL);
-"""
-_SCHEMA = f"""
-BEGIN;{_SERIES}{_INPUTS}
-CREATE TABLE scenes (
-    key TEXT PRIMARY KEY,
-    in_job INTEGER NOT NULL,
-    fingerprint TEXT NOT NULL,
-    verdict TEXT NOT NULL,
-    reason TEXT,
-    message TEXT NOT NULL,
-    outputs TEXT NOT NULL,
-    facts TEXT NOT NULL,
-    updated TEXT NOT NULL
-);
-CREATE TABLE extents (name TEXT PRIMARY KEY, fingerprint TEXT, extent TEXT NOT NULL);
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
-# Extents are a cache, and version 1's lack the pixel size.
-_FROM_VERSION_1 = f"BEGIN; DELETE FROM extents; {_SERIES} PRAGMA user_version = 2; COMMIT;"
-_FROM_VERSION_2 = f"BEGIN; {_INPUTS} PRAGMA user_version = 3; COMMIT;"
-_SUMMARY = ("summary.csv", "summary.gpkg", "index.html", "catalog.json")
-_WRITING_TAKES = 60  # seconds, at most, between the first and the last file of a summary
 
 
 @dataclass(frozen=True)
@@ -207,16 +171,7 @@ def open_ledger(folder: Path, scratch: bool = False) -> Iterator[Ledger]:
             if scratch and path.exists():
                 with closing(sqlite3.connect(path, timeout=60)) as stored:
                     stored.backup(database)
-            (version,) = database.execute("PRAGMA user_version").fetchone()
-            check_version(path, version, FORMAT_VERSION)
-            if not version and database.execute("SELECT 1 FROM sqlite_master").fetchone():
-                raise CovgmmError(f"{path}: is a database that no job wrote; move it, or choose another out")
-            if version == 1:
-                database.executescript(_FROM_VERSION_1)
-            if version in (1, 2) and not scratch:
-                _write_receipts(folder, Ledger(database))
-            if version < FORMAT_VERSION:
-                database.executescript(_FROM_VERSION_2 if version else _SCHEMA)
+            bring_up_to_date(database, path, with_receipts=not scratch)
             yield Ledger(database)
     except sqlite3.OperationalError as error:
         raise CovgmmError(f"{path}: cannot be used ({error}); check that the folder is writable and has room") from None
@@ -224,20 +179,8 @@ def open_ledger(folder: Path, scratch: bool = False) -> Iterator[Ledger]:
         raise CovgmmError(f"{path}: is damaged ({error}); delete it, and the next run rebuilds it") from None
 
 
-def _write_receipts(out: Path, ledger: Ledger) -> None:
-    """For outputs from before there were receipts. One that is newer than its entry has been changed since."""
-    written = {
-        out / name: datetime.fromisoformat(entry.updated).timestamp() + 1  # it is stored in whole seconds
-        for entry in ledger.entries().values()
-        for name in entry.outcome.outputs
-    }
-    has_items = any(path.name.endswith(".stac.json") for path in written)
-    summary = [out / name for name in _SUMMARY if (out / name).is_file() and (has_items or name != "catalog.json")]
-    written |= dict.fromkeys(summary, min((path.stat().st_mtime for path in summary), default=0) + _WRITING_TAKES)
-    try:
-        for path in filter(Path.exists, written):
-            content = content_of(path, checksum=False)
-            is_unchanged = content.time / 1e9 <= written[path]
-            Keeper(out).acknowledge(path, [content if is_unchanged else content._replace(size=-1)])
-    except OSError as error:
-        raise cannot_write(out, error) from None
+def read_ledger(folder: Path) -> AbstractContextManager[Ledger]:
+    """That of a job which has run, to look at."""
+    if not (folder / LEDGER_NAME).is_file():
+        raise CovgmmError(f"{folder}: holds no {LEDGER_NAME}; give the out folder of a job that has run")
+    return open_ledger(folder, scratch=True)

@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from rs_covgmm._version import __version__
 from rs_covgmm.batch.due import Planned, plan_job
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.joint import solve_job
@@ -159,9 +158,9 @@ def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome
     facts: dict[str, Any] = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
     is_finished = outcome.verdict in ("registered", "rejected")
     facts["state"] = _state(each) if is_finished else each.earlier and each.earlier.outcome.facts.get("state")
-    facts |= {"release": __version__, "date": date_of(scene)}
+    facts |= {"signed": bool(scene.settings.sign), "date": date_of(scene)}
     if scene.in_place or (each.earlier and each.earlier.outcome.facts.get("in_place")):  # for `undo`
-        earlier = rasters_of(job.out, each.earlier) if each.earlier else []
+        earlier = rasters_of(each.earlier) if each.earlier else []
         facts |= {"in_place": True, "companions": sorted({*earlier, *map(redact, scene.companions)})}
     report = outcome.facts.get("report")
     known = {"footprint": scene.footprint, **outcome.facts, "report": report and below_out(report)}

@@ -12,15 +12,15 @@ import numpy as np
 import xarray
 
 from rs_covgmm.batch.deliveries import served_versions
-from rs_covgmm.batch.ledger import LEDGER_NAME, Entry, open_ledger
+from rs_covgmm.batch.ledger import Entry, read_ledger
 from rs_covgmm.batch.task import file_state, with_version
-from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.record import Registered, require_registered
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.opening import Input, name_of, open_scene
+from rs_covgmm.inputs.opening import name_of, open_scene
 from rs_covgmm.inputs.scene import Layer
 from rs_covgmm.inputs.stac_fields import Asset
 from rs_covgmm.inputs.vectors.vector_files import is_vector
@@ -73,17 +73,13 @@ class _Date:
 
 def open_stack(out: Path, settings: ApplySettings, sign: Sign | None) -> Any:
     """Only the scenes' metadata is read here."""
-    if not (out / LEDGER_NAME).is_file():
-        raise CovgmmError(f"{out}: holds no {LEDGER_NAME}; give the out folder of a job that has run")
-    with open_ledger(out, scratch=True) as ledger:
+    with read_ledger(out) as ledger:
         entries = [entry for entry in ledger.current() if entry.outcome.verdict == "registered"]
     if not entries:
         raise CovgmmError(f"{out}: holds no registered scene; see rs-covgmm status")
     records = [_record(out, entry) for entry in entries]
     with signing(sign or records[0].settings.get("sign")), gdal_environment():
-        scenes = [
-            _delivered(out, *each) for each in zip(entries, _gates(out, entries, records, settings.force), strict=True)
-        ]
+        scenes = list(map(_delivered, entries, _gates(out, entries, records, settings.force)))
         settings = replace(settings, crop=settings.crop or records[0].settings.get("site"))
         canvas = _canvas(scenes, settings)
         dates = sorted((date for scene in scenes for date in _dates(scene, settings, canvas)), key=_in_order)
@@ -103,9 +99,9 @@ def _record(out: Path, entry: Entry) -> Registered:
     return require_registered(read_record(path), path)
 
 
-def _delivered(out: Path, entry: Entry, gate: Gate) -> _Delivered:
+def _delivered(entry: Entry, gate: Gate) -> _Delivered:
     record = require_registered(gate.record, entry.key)
-    target, *companions = _rasters(out, entry)
+    target, *companions = (Asset(**each) if "key" in each else each["name"] for each in entry.outcome.facts["rasters"])
     subjects = [gate.admit(with_assumed_fill(record, open_scene(target)))]
     for given in (each for each in companions if not is_vector(name_of(each))):
         try:
@@ -113,28 +109,20 @@ def _delivered(out: Path, entry: Entry, gate: Gate) -> _Delivered:
         except PassingError:
             raise
         except CovgmmError as error:
-            warnings.warn(f"The stack lacks a companion: {error}.", stacklevel=4)
+            warnings.warn(CovgmmWarning("asset_left_out", f"The stack lacks a companion: {error}."), stacklevel=4)
     return _Delivered(entry, record, subjects)
 
 
 def _gates(out: Path, entries: list[Entry], records: list[Registered], force: bool) -> list[Gate]:
     """No pixels are read of a target that is as the job left it."""
     names = [record.target.path for record in records]
-    with open_ledger(out, scratch=True) as ledger:
+    with read_ledger(out) as ledger:
         versions = served_versions(names, ledger)
     states = [with_version(file_state(name), versions.get(name)) for name in names]
     return [
         Gate(record, force, quick=entry.outcome.facts.get("state", state) == state)
         for entry, record, state in zip(entries, records, states, strict=True)
     ]
-
-
-def _rasters(out: Path, entry: Entry) -> list[Input]:
-    """The target first. Ledgers of releases up to 1.1 list no companions, but they have a VRT of each."""
-    if listed := entry.outcome.facts.get("rasters"):
-        return [Asset(**each) if "key" in each else each["name"] for each in listed]
-    vrts = [name for name in entry.outcome.outputs if name.endswith(".vrt") and not name.endswith(".pan.vrt")]
-    return [entry.outcome.facts["target"], *(str((out / name).absolute()) for name in vrts[1:])]
 
 
 def _canvas(scenes: list[_Delivered], settings: ApplySettings) -> Canvas:

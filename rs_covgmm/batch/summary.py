@@ -7,6 +7,8 @@ from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import shapely
+
 from rs_covgmm.batch.keeping import Keeper
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.formats.styles import summary_styles
@@ -33,6 +35,7 @@ _TEXTS = (
     "updated",
     "edits",
     "date",
+    "warning_codes",
 )
 _FIGURES = (
     *("east_m", "north_m", "distance_m", "distance_px", "rotation_deg", "scale"),
@@ -60,8 +63,7 @@ def summary_row(entry: Entry) -> dict[str, Any]:
 
 def worst_first(entries: list[Entry]) -> list[Entry]:
     def rank(entry: Entry) -> tuple[int, float]:
-        facts = entry.outcome.facts  # those of version 1 have no uncertainty
-        return VERDICTS.index(entry.outcome.verdict), -(facts.get("uncertainty_px") or facts.get("ce90_px") or math.inf)
+        return VERDICTS.index(entry.outcome.verdict), -(entry.outcome.facts.get("uncertainty_px") or math.inf)
 
     return sorted(entries, key=rank)
 
@@ -125,7 +127,6 @@ def _write_layers(
     path: Path, rows: list[dict[str, Any]], footprints: dict[str, Any], pairs: list[dict[str, Any]], crs: str
 ) -> None:
     import pandas
-    import shapely
 
     from rs_covgmm.formats.styled_layers import Layer, write_layers
 

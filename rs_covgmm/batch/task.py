@@ -47,8 +47,6 @@ class SceneTask:
     settings: Settings
     companions: dict[str, Path] = field(default_factory=dict)
     """Each with the folder for its outputs."""
-    matched: tuple[str, ...] = ()
-    """All that the patterns for companions match, whoever it belongs to."""
     references: tuple[str, ...] = ()
     apply: ApplySettings | None = None
     displacement: DisplacementSettings | None = None
@@ -64,8 +62,6 @@ class SceneTask:
     """The keys of its item's assets that repeat another, and so are left as they are."""
     optional: tuple[str, ...] = ()
     """Its item's assets that the job has not asked for by name. It is finished without any that are refused."""
-    formerly: "tuple[SceneTask, ...]" = ()
-    """As releases 1.0 and 1.1 chose from its item. What they have finished stays finished."""
     joint: bool = False
     whereabouts: Whereabouts | None = None
     """Where pairing has had to read them."""

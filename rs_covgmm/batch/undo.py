@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from xml.etree import ElementTree as xml
 
 from rs_covgmm.batch.ledger import Entry, locked, open_ledger
 from rs_covgmm.errors import CovgmmError
@@ -17,21 +16,17 @@ def corrected_by(out: Path) -> Iterator[str]:
     with locked(out), open_ledger(out) as ledger:
         for entry in ledger.entries().values():
             result_id = _result_id(out, entry)
-            if names := [name for name in rasters_of(out, entry) if _is_ours(name, entry, result_id)]:
+            if names := [name for name in rasters_of(entry) if _is_ours(name, entry, result_id)]:
                 ledger.record([(entry.key, entry.fingerprint, replace(entry.outcome, verdict="pending"))])
                 ledger.set_in_job({entry.key: entry.in_job})
                 yield from names
 
 
-def rasters_of(out: Path, entry: Entry) -> list[str]:
-    """A scene's target and companions. A version 1 ledger names companions only through their VRTs."""
-    names = [entry.outcome.facts["target"], *entry.outcome.facts.get("companions", ())]
-    for path in (out / name for name in entry.outcome.outputs if name.endswith(".vrt")):
-        with suppress(OSError, xml.ParseError):
-            names += [
-                str(path.absolute().parent / (each.text or "")) for each in xml.parse(path).iter("SourceFilename")
-            ]
-    return list(dict.fromkeys(names))
+def rasters_of(entry: Entry) -> list[str]:
+    """A scene's target and its companions, those of earlier runs too."""
+    facts = entry.outcome.facts
+    present = (each["name"] for each in facts.get("rasters", ()))
+    return list(dict.fromkeys([facts["target"], *facts.get("companions", ()), *present]))
 
 
 def _result_id(out: Path, entry: Entry) -> str | None:

@@ -1,6 +1,5 @@
 """Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from rs_covgmm.batch.applying import apply_to_scene, withdraw_all
 from rs_covgmm.batch.keeping import Keeper
 from rs_covgmm.batch.reuse import request_of, reused
 from rs_covgmm.batch.task import Outcome, SceneTask, file_state, footprint_fact, rasters_fact
-from rs_covgmm.errors import CovgmmError, redact
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, Warn, redact
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.record import Record, Registered
@@ -37,7 +36,7 @@ def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Ou
             if file_state(name, scene.trusts(name)) != state:
                 raise _Changed(name)
 
-    warnings: list[str] = []
+    warnings: list[CovgmmWarning] = []
     try:
         try:
             check_unchanged()
@@ -64,7 +63,7 @@ def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Ou
             check_unchanged()
     except _Changed as changed:
         return Outcome("pending", "changed", redact(f"{changed}: changed while it was read; left for the next run"))
-    facts = _facts(replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *warnings])))) | {
+    facts = _facts(record.with_warnings(warnings)) | {
         "report": str(paths[".html"]) if scene.report else None,
         "rasters": rasters_fact(scene),
     }
@@ -92,9 +91,7 @@ def _register(scene: SceneTask, target: Scene, workers: int) -> Registration:
     return with_layers_mended(match(member, None), scene.references, settings, None)
 
 
-def _displacement(
-    scene: SceneTask, record: Registered, keeper: Keeper, workers: int, warn: Callable[[str], None]
-) -> list[Path]:
+def _displacement(scene: SceneTask, record: Registered, keeper: Keeper, workers: int, warn: Warn) -> list[Path]:
     if not scene.displacement:
         return []
     from rs_covgmm.motion.displacement_map import write_displacement
@@ -102,12 +99,13 @@ def _displacement(
     with open_runner(workers, None, None) as runner:
         summary = write_displacement(Reopened(scene.folder, record), scene.folder, scene.displacement, keeper, runner)
     for warning in summary.warnings:
-        warn(warning)
+        warn(CovgmmWarning("reach", warning))
     return list(map(Path, summary.written))
 
 
 def _facts(record: Record) -> dict[str, Any]:
     facts: dict[str, Any] = {"warnings": " ".join(record.warnings) or None}
+    facts["warning_codes"] = " ".join(dict.fromkeys(record.warning_codes)) or None
     if isinstance(record, Registered):
         facts |= {"model": record.model.kind, **vars(record.offset), **vars(record.accuracy)}
         facts["valid"] = record.valid.share

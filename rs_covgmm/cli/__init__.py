@@ -8,7 +8,7 @@ import typer
 
 from rs_covgmm._version import __version__
 from rs_covgmm.cli import apply, assess, batch, displacement, qgis_plugin, refit, register, simulate, terminal
-from rs_covgmm.cli.help import Command
+from rs_covgmm.cli.base import Command
 from rs_covgmm.parallel.tuning import tune_process
 
 _EXAMPLES: dict[Callable[..., None], str] = {

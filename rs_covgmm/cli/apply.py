@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
-from rs_covgmm.errors import ArgumentError, CovgmmError, redact
+from rs_covgmm.errors import ArgumentError, CovgmmError, CovgmmWarning, redact
 from rs_covgmm.settings import ApplySettings, Format, OutputGrid, Resampling
 
 
@@ -36,35 +36,33 @@ def apply(
     overwrite: terminal.Overwrite = False,
 ) -> None:
     """Give a result's correction to bands, masks and copies."""
-    with terminal.one_line_failures():
-        settings = ApplySettings(
-            format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop, force=force
-        )
-        if in_place == (out is not None):
-            raise ArgumentError("give either --out DIR or --in-place")
-        from rs_covgmm.formats.reading import read_record, stored_files
-        from rs_covgmm.formats.record import require_registered
-        from rs_covgmm.parallel.runner import open_runner
-        from rs_covgmm.storage.guard import Guard
-        from rs_covgmm.storage.names import full_name
-        from rs_covgmm.writeback.receivers import apply_to_files
+    settings = ApplySettings(
+        format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop, force=force
+    )
+    if in_place == (out is not None):
+        raise ArgumentError("give either --out DIR or --in-place")
+    from rs_covgmm.formats.reading import read_record, stored_files
+    from rs_covgmm.formats.record import require_registered
+    from rs_covgmm.parallel.runner import open_runner
+    from rs_covgmm.storage.guard import Guard
+    from rs_covgmm.storage.names import full_name
+    from rs_covgmm.writeback.receivers import apply_to_files
 
-        names, record = list(dict.fromkeys(map(full_name, rasters))), require_registered(read_record(result), result)
-        warnings, guard = list[str](), Guard(overwrite, stored_files(result))
-        with progress_bar() as progress, open_runner(workers, None, progress) as runner:
-            written = apply_to_files(record, names, out, settings, guard, warnings.append, runner)
-        if as_json:
-            files = [
-                {"input": redact(name), "output": path and str(path)} for name, path in zip(names, written, strict=True)
-            ]
-            terminal.say(json.dumps({"files": files, "warnings": warnings}))
-            return
-        for warning in warnings:
-            terminal.say(f"Warning: {warning}", error=True)
-        for name, path in zip(names, written, strict=True):
-            terminal.say(
-                f"{'Updated' if in_place else 'Wrote'} {path}" if path else f"Already corrected: {redact(name)}"
-            )
+    names, record = list(dict.fromkeys(map(full_name, rasters))), require_registered(read_record(result), result)
+    warnings, guard = list[CovgmmWarning](), Guard(overwrite, stored_files(result))
+    with progress_bar() as progress, open_runner(workers, None, progress) as runner:
+        written = apply_to_files(record, names, out, settings, guard, warnings.append, runner)
+    if as_json:
+        files = [
+            {"input": redact(name), "output": path and str(path)} for name, path in zip(names, written, strict=True)
+        ]
+        said = {"warnings": list(map(str, warnings)), "warning_codes": [each.code for each in warnings]}
+        terminal.say(json.dumps({"files": files} | said))
+        return
+    for warning in warnings:
+        terminal.say(f"Warning: {warning}", error=True)
+    for name, path in zip(names, written, strict=True):
+        terminal.say(f"{'Updated' if in_place else 'Wrote'} {path}" if path else f"Already corrected: {redact(name)}")
 
 
 def undo(
@@ -75,33 +73,32 @@ def undo(
     as_json: terminal.Json = False,
 ) -> None:
     """Take back `apply --in-place`. A raster that cannot be restored is named, and the rest are done."""
-    with terminal.one_line_failures():
-        from rs_covgmm.storage.environment import gdal_environment
-        from rs_covgmm.storage.names import full_name
-        from rs_covgmm.writeback import in_place
+    from rs_covgmm.storage.environment import gdal_environment
+    from rs_covgmm.storage.names import full_name
+    from rs_covgmm.writeback import in_place
 
-        seen, restored, failures = set(), [], list[CovgmmError]()
+    seen, restored, failures = set(), [], list[CovgmmError]()
 
-        @contextmanager
-        def going_on() -> Iterator[None]:
-            try:
-                yield
-            except CovgmmError as error:
-                failures.append(error)
-                terminal.say(f"rs-covgmm: {error}", error=True)
+    @contextmanager
+    def going_on() -> Iterator[None]:
+        try:
+            yield
+        except CovgmmError as error:
+            failures.append(error)
+            terminal.say(f"rs-covgmm: {error}", error=True)
 
-        for given in map(full_name, rasters):
-            with going_on(), gdal_environment():
-                for name in (name for name in _to_undo(given) if name not in seen):
-                    seen.add(name)
-                    with going_on():
-                        in_place.restore(name, in_place.undo_record(name))
-                        restored.append(name)
-                        if not as_json:
-                            terminal.say(f"Restored {name}")
-        if as_json:
-            terminal.say(json.dumps({"restored": restored, "failed": list(map(str, failures))}))
-        raise Exit(terminal.FAILED if failures else 0)
+    for given in map(full_name, rasters):
+        with going_on(), gdal_environment():
+            for name in (name for name in _to_undo(given) if name not in seen):
+                seen.add(name)
+                with going_on():
+                    in_place.restore(name, in_place.undo_record(name))
+                    restored.append(name)
+                    if not as_json:
+                        terminal.say(f"Restored {name}")
+    if as_json:
+        terminal.say(json.dumps({"restored": restored, "failed": list(map(str, failures))}))
+    raise Exit(terminal.FAILED if failures else 0)
 
 
 def _to_undo(given: str) -> Iterator[str]:

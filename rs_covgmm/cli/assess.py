@@ -22,17 +22,14 @@ def assess(
     A CSV needs the columns reference_x and reference_y (the true place), and either target_x and target_y or
     target_col and target_row (where the uncorrected target shows it).
     """
-    with terminal.one_line_failures():
-        from rs_covgmm.formats.reading import read_record
-        from rs_covgmm.formats.stored import to_json
-        from rs_covgmm.registration.check_points import assess
-        from rs_covgmm.registration.reopening import Reopened
+    from rs_covgmm import api
+    from rs_covgmm.formats.stored import to_json
 
-        found = assess(Reopened(result, read_record(result)), check_points, crs)
-        if as_json:
-            typer.echo(to_json(found), nl=False)
-            return
-        terminal.say(f"{found.points} check points, errors in {'metres' if found.unit == 'm' else 'pixels'}")
-        terminal.say(" " * 8 + "".join(f"{heading:>12}" for heading in ("RMSE", "mean east", "mean north", "CE90")))
-        for label, errors in (("before", found.before), ("after", found.after)):
-            terminal.say(f"  {label:<6}" + "".join(f"{value:12.2f}" for value in vars(errors).values()))
+    found = api.assess(result, check_points, crs=crs)
+    if as_json:
+        typer.echo(to_json(found), nl=False)
+        return
+    terminal.say(f"{found['points']} check points, errors in {'metres' if found['unit'] == 'm' else 'pixels'}")
+    terminal.say(" " * 8 + "".join(f"{heading:>12}" for heading in ("RMSE", "mean east", "mean north", "CE90")))
+    for label, errors in (("before", found["before"]), ("after", found["after"])):
+        terminal.say(f"  {label:<6}" + "".join(f"{value:12.2f}" for value in errors.values()))

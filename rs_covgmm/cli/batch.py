@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,8 +13,7 @@ from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
-from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.settings import check_scheduler
+from rs_covgmm.errors import redact
 
 if TYPE_CHECKING:
     from rs_covgmm.batch.due import Planned
@@ -100,47 +99,41 @@ def batch(
 
     The exit status covers earlier runs too: 1 if any scene failed, else 3 if any was rejected, else 0.
     """
-    with terminal.one_line_failures():
-        check_scheduler(scheduler)
-        from rs_covgmm.batch import run
-        from rs_covgmm.batch.job import read_job
-        from rs_covgmm.batch.summary import tally
+    from rs_covgmm.batch import run
+    from rs_covgmm.batch.job import read_job
+    from rs_covgmm.batch.summary import tally
 
-        job = read_job(job_file)
-        job = replace(job, workers=workers or job.workers, scheduler=scheduler or job.scheduler)
-        with progress_bar() as progress:
-            log = _Log(as_json, progress)
-            if dry_run:
-                for each in run.dry_run(job, retry_failed, log, afresh):
-                    _show_plan(each, as_json)
-                return
-            outcomes = [entry.outcome for entry in run.run_job(job, retry_failed, log, afresh)]
-        counts, warned = (
-            Counter(each.verdict for each in outcomes),
-            sum(bool(each.facts.get("warnings")) for each in outcomes),
-        )
-        log.event("finished", f"{tally(counts, warned)}; see {job.out / 'index.html'}", counts=counts, warned=warned)
-        raise typer.Exit(terminal.FAILED if counts["failed"] else terminal.REJECTED if counts["rejected"] else 0)
+    job = read_job(job_file, workers=workers, scheduler=scheduler)
+    with progress_bar() as progress:
+        log = _Log(as_json, progress)
+        if dry_run:
+            for each in run.dry_run(job, retry_failed, log, afresh):
+                _show_plan(each, as_json)
+            return
+        outcomes = [entry.outcome for entry in run.run_job(job, retry_failed, log, afresh)]
+    counts, warned = (
+        Counter(each.verdict for each in outcomes),
+        sum(bool(each.facts.get("warnings")) for each in outcomes),
+    )
+    log.event("finished", f"{tally(counts, warned)}; see {job.out / 'index.html'}", counts=counts, warned=warned)
+    raise typer.Exit(terminal.FAILED if counts["failed"] else terminal.REJECTED if counts["rejected"] else 0)
 
 
 def status(
     folder: Annotated[Path, Argument(metavar="DIR", help="A job's out folder.")], as_json: terminal.Json = False
 ) -> None:
     """Show what a batch has done, and why scenes failed."""
-    with terminal.one_line_failures():
-        from rs_covgmm.batch.ledger import LEDGER_NAME, open_ledger
-        from rs_covgmm.batch.summary import summary_row, tally, worst_first
+    from rs_covgmm.batch.ledger import read_ledger
+    from rs_covgmm.batch.summary import summary_row, tally, worst_first
 
-        if not (folder / LEDGER_NAME).is_file():
-            raise CovgmmError(f"{folder}: holds no {LEDGER_NAME}; give the out folder of a job that has run")
-        with open_ledger(folder, scratch=True) as ledger:
-            entries = worst_first(ledger.current())
-        rows = [summary_row(entry) | {"references": entry.outcome.facts["references"]} for entry in entries]
-        counts = Counter(row["verdict"] for row in rows)
-        if as_json:
-            typer.echo(json.dumps({"counts": counts, "scenes": rows}, indent=1))
-            return
-        terminal.say(tally(counts, sum(bool(row["warnings"]) for row in rows)))
-        for row in rows:
-            if row["reason"]:
-                terminal.say(f"  {row['verdict']:<9}{row['scene']}: {row['message']} ({row['reason']})")
+    with read_ledger(folder) as ledger:
+        entries = worst_first(ledger.current())
+    rows = [summary_row(entry) | {"references": entry.outcome.facts["references"]} for entry in entries]
+    counts = Counter(row["verdict"] for row in rows)
+    if as_json:
+        typer.echo(json.dumps({"counts": counts, "scenes": rows}, indent=1))
+        return
+    terminal.say(tally(counts, sum(bool(row["warnings"]) for row in rows)))
+    for row in rows:
+        if row["reason"]:
+            terminal.say(f"  {row['verdict']:<9}{row['scene']}: {row['message']} ({row['reason']})")

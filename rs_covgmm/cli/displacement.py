@@ -33,25 +33,24 @@ def displacement(
 
     Writes STEM.displacement.tif with the bands east_m, north_m and uncertainty_m, and a style and a picture of it.
     """
-    with terminal.one_line_failures():
-        settings = DisplacementSettings(step=step, reach=reach)
-        check_scheduler(scheduler)
-        from rs_covgmm.formats.reading import read_record
-        from rs_covgmm.formats.record import require_registered
-        from rs_covgmm.formats.stored import to_json
-        from rs_covgmm.motion.displacement_map import write_displacement
-        from rs_covgmm.parallel.runner import open_runner
-        from rs_covgmm.registration.reopening import Reopened, load
+    settings = DisplacementSettings(step=step, reach=reach)
+    check_scheduler(scheduler)
+    from rs_covgmm.formats.reading import read_record
+    from rs_covgmm.formats.record import require_registered
+    from rs_covgmm.formats.stored import to_json
+    from rs_covgmm.motion.displacement_map import write_displacement
+    from rs_covgmm.parallel.runner import open_runner
+    from rs_covgmm.registration.reopening import Reopened, load
 
-        record = require_registered(load(result).record if result.suffix == ".gpkg" else read_record(result), result)
-        with progress_bar() as progress, open_runner(workers, scheduler, progress) as runner:
-            summary = write_displacement(Reopened(result, record, force), out, settings, overwrite, runner)
-        if as_json:
-            typer.echo(to_json(summary), nl=False)
-            return
-        terminal.say(f"Measured the displacement of {Path(record.target.path).name}")
-        for label, text in _lines(summary):
-            terminal.say(f"  {label:<9}{text}")
+    record = require_registered(load(result).record if result.suffix == ".gpkg" else read_record(result), result)
+    with progress_bar() as progress, open_runner(workers, scheduler, progress) as runner:
+        summary = write_displacement(Reopened(result, record, force), out, settings, overwrite, runner)
+    if as_json:
+        typer.echo(to_json(summary), nl=False)
+        return
+    terminal.say(f"Measured the displacement of {Path(record.target.path).name}")
+    for label, text in _lines(summary):
+        terminal.say(f"  {label:<9}{text}")
 
 
 def _lines(summary: "Summary") -> list[tuple[str, str]]:

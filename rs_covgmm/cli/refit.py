@@ -29,11 +29,10 @@ def refit(
     Clear `use` on bad points of `matches`. To add a match, draw a line in `vectors` from where the uncorrected
     target shows a feature to where the reference does.
     """
-    with terminal.one_line_failures():
-        with progress_bar() as progress:
-            from rs_covgmm.registration import refitting
-            from rs_covgmm.registration.writing import write_registration
+    with progress_bar() as progress:
+        from rs_covgmm.registration import refitting
+        from rs_covgmm.registration.writing import write_registration
 
-            fitted = refitting.refit(result, points, model, report, progress, stable, force)
-            written = write_registration(fitted, out, overwrite, report, write_points)
-        terminal.show_result(fitted.record, written, as_json)
+        fitted = refitting.refit(result, points, model, report, progress, stable, force)
+        written = write_registration(fitted, out, overwrite, report, write_points)
+    terminal.show_result(fitted.record, written, as_json)

@@ -119,22 +119,19 @@ def register(
     Writes STEM.vrt (the corrected target), STEM.json, STEM.gpkg and STEM.html, named after the target.
     """
     given = locals()
-    with terminal.one_line_failures():
-        settings = Settings(
-            **{each.name: given[each.name] for each in fields(Settings) if given[each.name] is not None}
-        )
-        with progress_bar() as progress:
-            from rs_covgmm import api
-            from rs_covgmm.registration.writing import result_paths
-            from rs_covgmm.result import registration_of
-            from rs_covgmm.storage.atomic import check_writable
-            from rs_covgmm.storage.guard import Guard
-            from rs_covgmm.storage.names import full_name
+    settings = Settings(**{each.name: given[each.name] for each in fields(Settings) if given[each.name] is not None})
+    with progress_bar() as progress:
+        from rs_covgmm import api
+        from rs_covgmm.registration.writing import result_paths
+        from rs_covgmm.result import registration_of
+        from rs_covgmm.storage.atomic import check_writable
+        from rs_covgmm.storage.guard import Guard
+        from rs_covgmm.storage.names import full_name
 
-            inputs = [*references, target, *aids_of(settings, "reference", "target")]
-            Guard(overwrite, [*map(full_name, inputs)]).check([*result_paths(target, out, write_points).values()])
-            check_writable(out)
-            result = api.register(references, target, settings, progress=progress)
-            progress("Writing", 0, 1)
-            written = result.write(out, overwrite=overwrite, report=report, write_points=write_points)
-        terminal.show_result(registration_of(result).record, written, as_json)
+        inputs = [*references, target, *aids_of(settings, "reference", "target")]
+        Guard(overwrite, [*map(full_name, inputs)]).check([*result_paths(target, out, write_points).values()])
+        check_writable(out)
+        result = api.register(references, target, settings, progress=progress)
+        progress("Writing", 0, 1)
+        written = result.write(out, overwrite=overwrite, report=report, write_points=write_points)
+    terminal.show_result(registration_of(result).record, written, as_json)

@@ -20,14 +20,13 @@ def simulate(
     overwrite: terminal.Overwrite = False,
 ) -> None:
     """Make optical and SAR scenes with known truth."""
-    with terminal.one_line_failures():
-        from rs_covgmm.simulate.archive import write_archive
+    from rs_covgmm.simulate.archive import write_archive
 
-        with progress_bar() as progress:
-            written = write_archive(folder, size, seed, overwrite, partial(progress, "Simulating"))
-        following = shlex.join(["rs-covgmm", "batch", str(folder / "job.toml")])
-        if as_json:
-            terminal.say(json.dumps({"written": list(map(str, written)), "next": following}))
-            return
-        for line in (*(f"Wrote {path}" for path in written), f"Next, run: {following}"):
-            terminal.say(line)
+    with progress_bar() as progress:
+        written = write_archive(folder, size, seed, overwrite, partial(progress, "Simulating"))
+    following = shlex.join(["rs-covgmm", "batch", str(folder / "job.toml")])
+    if as_json:
+        terminal.say(json.dumps({"written": list(map(str, written)), "next": following}))
+        return
+    for line in (*(f"Wrote {path}" for path in written), f"Next, run: {following}"):
+        terminal.say(line)

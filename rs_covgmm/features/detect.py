@@ -1,16 +1,16 @@
 """Covariant frames: blobs with a position, a size, an orientation and, for Hessian-affine, an elliptical shape."""
 
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rs_covgmm._types import Array, Frames, Image
-from rs_covgmm.errors import ArgumentError, check_choice
+from rs_covgmm.errors import ArgumentError
 from rs_covgmm.features.filters import erode, fill_gaps, shrink
 from rs_covgmm.features.scale_space import SMALLEST_SIGMA, find_blobs
 from rs_covgmm.features.shapes import PatchSampler, adapt, orient
-from rs_covgmm.settings import Detector
+from rs_covgmm.settings import Detector, check_type
 from rs_covgmm.transforms.warp import frames_at, sizes
 
 _RIM = 12  # pixels round a box, past which an image has hardly a say in the box's blobs
@@ -34,7 +34,7 @@ def detect_frames(image: ArrayLike, *, detector: Detector = "dog", max_frames: i
         ``[A | centre]``, x before y, strongest first. The first pixel's centre is (0.5, 0.5). ``A`` maps the unit
         circle to the blob's one-sigma ellipse, and its first column is the blob's orientation.
     """
-    check_choice("detector", detector, get_args(Detector))
+    check_type("detector", detector, Detector)
     values = standardised(image)
     if max_frames < 1:
         raise ArgumentError(f"max_frames is {max_frames}; ask for at least 1")

@@ -14,6 +14,7 @@ from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.formats.correction import Correction, grid_pixel, ground_scale
 from rs_covgmm.formats.match_table import ADDED, MEASURED, MOVED, ORIGINS, MatchTable
+from rs_covgmm.formats.migrations import migrated_matches
 from rs_covgmm.formats.reading import parse_record
 from rs_covgmm.formats.record import Finished, Record
 from rs_covgmm.formats.stored import check_version, to_json
@@ -143,7 +144,8 @@ def read_geopackage(path: Path) -> tuple[Finished, MatchTable]:
         matches, vectors, frames = (
             pyogrio.read_dataframe(path, layer=name) for name in ("matches", "vectors", "frames")
         )
-        return record, _points(path, matches, vectors, frames) + _drawn(vectors[vectors["match_id"].isna()])
+        drawn = _drawn(vectors[vectors["match_id"].isna()])
+        return record, _points(path, migrated_matches(matches), vectors, frames) + drawn
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, KeyError, IndexError) as error:
         raise CovgmmError(
             f"{path}: is not a whole result ({error}); give the STEM.gpkg that `register` wrote"
@@ -183,8 +185,7 @@ def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
 
 def _origins(matches: Any, target: Points, reference: Points, use: Array, vectors: Any) -> Array:
     """A point was moved if it has left the place in its fields, or if its target has left its arrow's tail."""
-    stated = matches["origin"] if "origin" in matches else np.where(matches["score"].isna(), "added", "measured")
-    origin = np.array([ORIGINS.index(name) if name in ORIGINS else ADDED for name in stated], int)
+    origin = np.array([ORIGINS.index(name) if name in ORIGINS else ADDED for name in matches["origin"]], int)
     origin[matches["match_id"].isna().to_numpy() | matches["match_id"].duplicated().to_numpy()] = ADDED
     tails = {
         number: line.coords[0][:2] for number, line in zip(vectors["match_id"], vectors.geometry, strict=True) if line

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import shapely
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
@@ -116,7 +117,7 @@ def _enabled(keys: list[str], numbers: Columns, count: int) -> Array:
 
 
 def _read_table(path: Path, degrees: str) -> _Read:
-    text = read_text(path, names_matter=False)
+    text = read_text(path)
     sheet = find_sheet(path, text, lambda keys: bool(_pair(keys, _TRUE) and _pair(keys, _IN_TARGET)))
     true, in_target = (_pair(sheet.keys, choices) if sheet else None for choices in (_TRUE, _IN_TARGET))
     if not (sheet and true and in_target):
@@ -129,8 +130,6 @@ def _read_table(path: Path, degrees: str) -> _Read:
 
 def _read_vectors(path: Path) -> _Read:
     """Lines run from the target's place to the true one. Points are the true place, with the other in their fields."""
-    import shapely
-
     try:
         layers = layers_with_shapes(str(path))
     except NotVectorsError:

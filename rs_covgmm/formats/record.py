@@ -3,12 +3,13 @@
 Fields with a default are those that an earlier version lacks.
 """
 
-from dataclasses import dataclass
-from typing import Any, Final, Literal
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Final, Literal, Self
 
 import numpy as np
 
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, WarningCode
 from rs_covgmm.formats.reasons import Reason
 from rs_covgmm.geometry.georef import GeorefKind, Matrix
 from rs_covgmm.inputs.acquisition import Acquisition
@@ -282,6 +283,8 @@ class Record:
     reason: Reason | None
     message: str
     warnings: tuple[str, ...]
+    warning_codes: tuple[WarningCode, ...] = ()
+    """One for each warning."""
     offset: Offset | None
     accuracy: Accuracy | None
     evidence: Evidence | None
@@ -312,6 +315,13 @@ class Record:
     def matched_outline(self) -> tuple[XY, ...]:
         """What the figures speak for."""
         return self.site or self.footprint
+
+    def with_warnings(self, warnings: Iterable[CovgmmWarning]) -> Self:
+        """After its own. None is said twice."""
+        codes = dict(zip(self.warnings, self.warning_codes, strict=True)) | {
+            each.sentence: each.code for each in warnings
+        }
+        return replace(self, warnings=tuple(codes), warning_codes=tuple(codes.values()))
 
     def __post_init__(self) -> None:
         if (self.verdict == "registered") != (self.model is not None) or not self.references or len(self.footprint) < 4:
@@ -349,8 +359,8 @@ def as_registered(record: Record, model: ModelRecord, offset: Offset, accuracy: 
 
 def as_rejected(record: Record, reason: Reason, message: str) -> Rejected:
     """It holds no model, no figures and no warnings."""
-    found: dict[str, Any] = {"verdict": "rejected", "model": None, "offset": None, "accuracy": None, "warnings": ()}
-    found |= {"reason": reason, "message": message, "valid": None}
+    found: dict[str, Any] = {"verdict": "rejected", "model": None, "offset": None, "accuracy": None}
+    found |= {"reason": reason, "message": message, "valid": None, "warnings": (), "warning_codes": ()}
     return Rejected(**vars(record) | found)
 
 

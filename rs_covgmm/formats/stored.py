@@ -5,6 +5,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from pydantic import TypeAdapter, ValidationError
+
 from rs_covgmm.errors import CovgmmError
 
 T = TypeVar("T")
@@ -29,8 +31,6 @@ def check_version(name: object, found: object, supported: int) -> None:
 
 def from_json(kind: type[T], text: str | bytes, name: object, version: int, what: str, remedy: str) -> T:
     """Parse and check a document. ``what`` and ``remedy`` go into the message if it is something else."""
-    from pydantic import ValidationError
-
     try:
         document = json.loads(text, parse_constant=_no_constant)
         if not isinstance(document, dict) or "format_version" not in document:
@@ -48,8 +48,6 @@ def from_json(kind: type[T], text: str | bytes, name: object, version: int, what
 @cache
 def _adapter(kind: type) -> Any:
     """Building one takes longer than all else that a batch does with a result's text."""
-    from pydantic import TypeAdapter
-
     return TypeAdapter(kind)
 
 

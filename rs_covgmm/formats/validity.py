@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import shapely
 from rasterio.features import geometry_mask
 from rasterio.transform import Affine
 
@@ -34,20 +35,15 @@ def unvouched_parts(record: Record) -> tuple[DisplacedPart, ...]:
 
 
 def area_of_part(part: DisplacedPart) -> Area:
-    import shapely
-
     return shapely.union_all(shapely.box(*np.transpose(part.boxes)))
 
 
 def area_of(valid: Validity) -> Area:
-    import shapely
-
     return shapely.make_valid(shapely.MultiPolygon([(rings[0], rings[1:]) for rings in valid.outline]))
 
 
 def mapped(area: Area, move: PointMap) -> Area:
     """Each place is moved once, since a ring whose two ends differ in their last digit is refused."""
-    import shapely
 
     def move_once(points: Points) -> Points:
         distinct, order = np.unique(points, axis=0, return_inverse=True)
@@ -67,8 +63,6 @@ def validity(record: Registered, withheld: Iterable[Area], doubt: str | None = N
     everywhere, withheld = Validity(outline=((record.footprint,),), share=1.0, doubt=doubt), list(withheld)
     if not (withheld or record.site):
         return everywhere
-    import shapely
-
     whole = shapely.Polygon(record.footprint).buffer(0)
     kept = (whole & shapely.Polygon(record.matched_outline).buffer(0)) - shapely.union_all(withheld)
     polygons = [part for part in shapely.get_parts(kept) if part.area > _NEGLIGIBLE * whole.area]
@@ -83,17 +77,8 @@ def hides_motion(record: Registered) -> bool:
     return record.model.kind == "nonrigid" and settings.get("model") == "auto" and not settings.get("stable")
 
 
-def validity_as_recorded(record: Registered) -> Validity:
-    """From what a result says of its site and its displaced parts, with no matches to go by."""
-    window = (record.grid.window_px or 0) * Linear.from_matrix(record.grid.transform).scale
-    far = filter(lies_far_off, unvouched_parts(record))
-    return validity(record, (area_of_part(part).buffer(window / 2, join_style="mitre") for part in far))
-
-
 def usable_ground(record: Registered) -> Area:
     """Where the correction may be used: what is valid, and the rim beside that."""
-    import shapely
-
     whole = shapely.Polygon(record.footprint).buffer(0)
     rim = _RIM * np.sqrt(whole.area)
     surroundings = whole.buffer(rim, join_style="mitre")
@@ -106,8 +91,6 @@ def usable_ground(record: Registered) -> Area:
 
 def withheld_pixels(record: Registered, placement: Placement) -> Area | None:
     """The part of an uncorrected raster that the result says nothing true of, in its pixels. None if there is none."""
-    import shapely
-
     outline = shapely.Polygon(placement.outline(record.crs, Correction.of(record).near)).buffer(0)
     side = np.sqrt(outline.area)
     reach = outline.buffer(_RIM * side / 4, join_style="mitre")  # an outline's straight edges cut corners

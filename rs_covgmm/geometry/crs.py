@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pyproj
 from rasterio.crs import CRS
 
 from rs_covgmm._types import Array, Points
@@ -39,9 +40,7 @@ def is_geodetic(crs: str | None) -> bool:
 
 @lru_cache(maxsize=64)
 def _transformer(source: str, destination: str) -> Any:
-    from pyproj import Transformer
-
-    return Transformer.from_crs(source, destination, always_xy=True)
+    return pyproj.Transformer.from_crs(source, destination, always_xy=True)
 
 
 def convert(points: Points, source: str | None, destination: str | None, near: float | Array | None = None) -> Points:
@@ -66,8 +65,6 @@ def metres_per_unit(crs: str | None, point: Array) -> Array:
 
 @lru_cache(maxsize=64)
 def _ellipsoid(crs: str) -> tuple[Any, Any]:
-    import pyproj
-
     full = pyproj.CRS.from_user_input(crs)
     degrees = pyproj.crs.GeographicCRS(datum=full.geodetic_crs.datum)  # type: ignore[union-attr]
     return full.get_geod(), pyproj.Transformer.from_crs(full, degrees, always_xy=True)

@@ -1,12 +1,16 @@
 """Sensor models: which pixel shows a place at a given height. From RPCs, or from control points with heights."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
+from rasterio.errors import TransformWarning
 from rasterio.rpc import RPC
+from rasterio.transform import RPCTransformer
+from scipy.spatial.distance import cdist
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, local_projection_at
@@ -19,6 +23,8 @@ _STALE = 200  # pixels: RPCs that miss the file's own control points by more bel
 _DEGREES = ((1, -1), (2, -1), (3, -1), (1, 0), (2, 0), (2, 1), (3, 1), (3, 2))
 _STRETCHES = (1.0, 0.15)  # of columns against rows, in the spline: a platform's errors are alike along each row
 _DOUBT = 4.0  # for each term, as in Akaike's criterion but twice as much: few points are easily flattered
+
+warnings.filterwarnings("ignore", category=TransformWarning)  # of points that have no place, which come back as NaN
 
 _Fit = tuple[float, tuple[int, int], float, Array]
 """Its loss on points that are left out, its degrees, its stretch and its weights."""
@@ -51,52 +57,31 @@ class RpcSensor:
         return RPC.from_gdal(self.rpcs)
 
     def to_pixels(self, points: Points, heights: Array | float) -> Points:
-        return self._project(convert(points, self.crs, LON_LAT, near=self.model.long_off), heights)
+        lon, lat = convert(points, self.crs, LON_LAT, near=self.model.long_off).T
+        with RPCTransformer(self.model) as gdal:
+            rows, columns = gdal.rowcol(lon, lat, np.broadcast_to(heights, len(lon)), op=np.positive)
+        return np.column_stack([columns, rows])
 
     def to_ground(self, pixels: Points, heights: Array | float) -> Points:
-        """By Newton's method. NaN where that finds nothing."""
-        rpc = self.model
-        place, nudge = np.tile((rpc.long_off, rpc.lat_off), (len(pixels), 1)), 1e-5 * np.diag(self._scale[:2])
-        with np.errstate(all="ignore"):
-            for _ in range(20):
-                seen = self._project(place, heights)
-                x, y = (pixels - seen).T
-                if not (np.hypot(x, y) > 1e-6).any():
-                    break
-                (a, c), (b, d) = ((self._project(place + step, heights) - seen).T for step in nudge)
-                place = place + (np.column_stack([d * x - b * y, a * y - c * x]) / (a * d - b * c)[:, None]) @ nudge
-        return convert(np.where(np.hypot(x, y)[:, None] < 1e-3, place, np.nan), LON_LAT, self.crs)
+        """NaN where GDAL's iteration finds nothing."""
+        with RPCTransformer(self.model, RPC_PIXEL_ERROR_THRESHOLD=1e-5, RPC_MAX_ITERATIONS=60) as gdal:
+            degrees = np.column_stack(gdal.xy(*pixels.T[::-1], np.broadcast_to(heights, len(pixels)), offset="ul"))
+        return convert(np.where(np.isfinite(degrees), degrees, np.nan), LON_LAT, self.crs)
 
     def refitted(self, degrees: Points, heights: Array, pixels: Points) -> "RpcSensor":
         """With the least change of its numerators that leads these places to these pixels."""
-        known = np.isfinite(degrees + pixels).all(axis=1)
-        terms, changed = self._terms(degrees[known], heights[known]), {}
-        for axis, wanted in zip(("samp", "line"), pixels[known].T, strict=True):
-            top, bottom, scale, offset = self._axis(axis)
-            miss = (wanted - offset) / scale * (terms @ bottom) - terms @ top
+        known, changed = np.isfinite(degrees + pixels).all(axis=1), {}
+        places = map(self._normalised, ("long", "lat", "height"), (*degrees[known].T, heights[known]))
+        terms = (np.column_stack(list(places))[:, None] ** _POWERS).prod(axis=2)
+        for axis, wanted in zip(("samp", "line"), pixels[known].T - 0.5, strict=True):  # from the first pixel's centre
+            top, bottom = (np.array(getattr(self.model, f"{axis}_{part}_coeff")) for part in ("num", "den"))
+            miss = self._normalised(axis, wanted) * (terms @ bottom) - terms @ top
             top = top + np.linalg.lstsq(terms, miss, rcond=1e-9)[0]
             changed[f"{axis.upper()}_NUM_COEFF"] = " ".join(map(repr, top.tolist()))
         return RpcSensor(self.rpcs | changed)
 
-    @property
-    def _scale(self) -> Array:
-        return np.array([self.model.long_scale, self.model.lat_scale, self.model.height_scale])
-
-    def _terms(self, degrees: Points, heights: Array | float) -> Array:
-        places = np.vstack([degrees.T, np.broadcast_to(heights, len(degrees))])
-        offset = np.array([self.model.long_off, self.model.lat_off, self.model.height_off])
-        unit = (places - offset[:, None]) / self._scale[:, None]
-        powers = np.stack([np.ones_like(unit), unit, unit * unit, unit * unit * unit])
-        return (powers[_POWERS[:, 0], 0] * powers[_POWERS[:, 1], 1] * powers[_POWERS[:, 2], 2]).T
-
-    def _axis(self, axis: str) -> tuple[Array, Array, float, float]:
-        """The numerator, denominator, scale and offset. RPCs count from the first pixel's centre."""
-        top, bottom = (np.array(getattr(self.model, f"{axis}_{part}_coeff")) for part in ("num", "den"))
-        return top, bottom, getattr(self.model, f"{axis}_scale"), getattr(self.model, f"{axis}_off") + 0.5
-
-    def _project(self, degrees: Points, heights: Array | float) -> Points:
-        terms, axes = self._terms(degrees, heights), map(self._axis, ("samp", "line"))
-        return np.column_stack([terms @ top / (terms @ bottom) * scale + offset for top, bottom, scale, offset in axes])
+    def _normalised(self, axis: str, values: Array) -> Array:
+        return (values - getattr(self.model, f"{axis}_off")) / getattr(self.model, f"{axis}_scale")
 
 
 def blank_rpcs(degrees: Points, heights: Array, size: Array) -> RpcSensor:
@@ -171,8 +156,6 @@ class PointSensor:
         return np.hstack([self._kernel(unit, self._stretch), self._terms(unit, heights, self._degrees)]) @ self._weights
 
     def _kernel(self, unit: Points, stretch: float) -> Array:
-        from scipy.spatial.distance import cdist
-
         distances = cdist(unit * (stretch, 1), self._knots * (stretch, 1))
         return distances * distances * distances
 

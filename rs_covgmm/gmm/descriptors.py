@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.gmm.em import Estimate, Mixture
@@ -46,8 +47,6 @@ def weighed_mixture(mixture: Mixture, target: Frames, found: Estimate[Any], best
 
     As a prior, a shape can speak for a pair, but no longer cast it out when only its orientation has failed to repeat.
     """
-    from scipy.spatial import KDTree
-
     reference, moved = mixture.pairing.reference, found.warp.move(target)
     near = KDTree(moved[:, :, 2]).query(reference[:, :, 2], min(_NEIGHBOURS, len(target)))[1]
     rows = np.repeat(np.arange(len(reference)), near.shape[1] + 1)

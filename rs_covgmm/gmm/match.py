@@ -1,18 +1,19 @@
 """``match_frames``: check the arguments, run a method, and report one-to-one pairs."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rs_covgmm._types import Array, Frames, PointMap
-from rs_covgmm.errors import ArgumentError, check_choice
+from rs_covgmm.errors import ArgumentError
 from rs_covgmm.gmm import methods
 from rs_covgmm.gmm.descriptors import BestMatches
 from rs_covgmm.gmm.em import CONFIDENT, Estimate
 from rs_covgmm.gmm.expectation import AllPairs, ListedPairs, Pairing
 from rs_covgmm.gmm.methods import FrameModel
+from rs_covgmm.settings import check_type
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.projective import Projective
 from rs_covgmm.transforms.warp import determinants
@@ -75,8 +76,8 @@ def match_frames(
     CovgmmError
         For arrays of the wrong shape, values that are not finite, and frames with no area.
     """
-    check_choice("model", model, get_args(FrameModel))
-    check_choice("method", method, get_args(Method))
+    check_type("model", model, FrameModel)
+    check_type("method", method, Method)
     reference = checked_frames("reference_frames", reference_frames, need_area=method == "covariant")
     target = checked_frames("target_frames", target_frames, need_area=method == "covariant")
     if candidates is None and priors is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.geometry.crs import is_same_crs
 from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.inputs.naming import stem
@@ -38,7 +39,12 @@ def assemble(name: str, parts: Sequence[Scene]) -> Scene:
     check_size(name, len(layers), (lead.height, lead.width))
     notes = [note for part in parts for note in part.notes]
     if left_out:
-        notes.append(f"The outputs of {stem(name)} lack {', '.join(left_out)}, on another grid than the rest.")
+        notes.append(
+            CovgmmWarning(
+                "layers_left_out",
+                f"The outputs of {stem(name)} lack {', '.join(left_out)}, on another grid than the rest.",
+            )
+        )
     # GDAL shows a variable's attributes as its file's too, and those of flags would mark every layer.
     shared = {key: value for key, value in lead.tags.get("", {}).items() if not key.startswith("flag_")}
     return replace(
@@ -48,7 +54,7 @@ def assemble(name: str, parts: Sequence[Scene]) -> Scene:
         layers=tuple(layers),
         acquisition=Acquisition.of(lead.tags.get("", {}), stem(name)),
         has_mask=False,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(notes),
         is_one_file=False,
         files=tuple(dict.fromkeys([name, *(file for part in parts for file in part.files)])),
     )

@@ -38,7 +38,7 @@ def files_of(name: str) -> list[str]:
         inside = (path for path in Path(folder).rglob("*") if path.is_file() and not path.name.endswith(".aux.xml"))
         return ([] if folder == name else [name]) + sorted(map(str, inside))
     if product_stem(name) and not name.lower().endswith(ARCHIVES) and (product := product_at(name)):
-        # It leads files that lie beside it. Only those count that matching reads or that ledgers have always counted.
+        # It leads files that lie beside it. Only those count that matching reads.
         files += [entry.file for entry in product.entries if entry.role == "measurement" or entry.is_quality]
     return files + [file for file in (f"{name}-wal",) if name.endswith(".gpkg") and _has_content(file)]
 

@@ -2,6 +2,8 @@
 
 import re
 
+import pyproj
+
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.inputs.scene import Scene
 
@@ -22,8 +24,6 @@ def height_unit(dem: Scene) -> float:
 
     The layer's own unit comes first, and then that of the CRS's vertical axis. With neither, heights are in metres.
     """
-    import pyproj
-
     stated = dem.layer(1).unit.strip().lower()
     for pattern, metres in _METRES_IN.items():
         if re.match(rf"(?:{pattern})(?![a-z])", stated):

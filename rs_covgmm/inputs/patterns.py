@@ -37,11 +37,10 @@ def absolute_pattern(home: Path, given: str) -> str:
     return os.path.normpath(pattern)
 
 
-def matches(pattern: str, out: Path | None, loose: Sequence[str] | None = ()) -> list[str]:
+def matches(pattern: str, out: Path | None, products: bool = True) -> list[str]:
     """The files and products that a pattern or a folder stands for, apart from sidecars and the job's own outputs.
 
-    A product that holds any of the ``loose`` files, which are sorted, is not taken whole: they have been scenes.
-    With None, no product is.
+    Without ``products``, each file of a product stands by itself.
     """
     if (source := with_options(pattern).source) != pattern:
         return [file + pattern.removeprefix(source) for file in matches(source, out)]
@@ -49,44 +48,36 @@ def matches(pattern: str, out: Path | None, loose: Sequence[str] | None = ()) ->
         return [inner.driver + file + inner.part for file in matches(inner.file, out)]
     if not is_local(pattern):
         return [pattern]
+
+    def is_product(name: str) -> bool:
+        return products and looks_like_product(Path(name))
+
     found, inside_out = [], os.path.realpath(out) + os.sep if out else ()
     for name in glob.glob(pattern, recursive=True):
-        if not os.path.isdir(name) or _is_whole(name, loose):
+        if not os.path.isdir(name) or is_product(name):
             found.append(name)
         elif "**" not in pattern:
             below = glob.glob(os.path.join(glob.escape(name), "**", "*"), recursive=True)
-            found += [
-                each
-                for each in below
-                if _is_whole(each, loose) or (each.lower().endswith(_RASTERS) and not os.path.isdir(each))
-            ]
+            found += [each for each in below if is_product(each) or _is_raster(each)]
     folders = {folder: os.path.realpath(folder) + os.sep for folder in set(map(os.path.dirname, found))}
     kept = sorted(
         name
         for name in found
         if not (folders[os.path.dirname(name)].startswith(inside_out) or name.endswith(_SIDECARS))
     )
-    parts = {
-        name
-        for product in kept
-        if _is_whole(product, loose)
-        for name in _starting(kept, parts_start(product))
-        if name != product
-    }
+    parts = {name for product in filter(is_product, kept) for name in _parts(product, kept)}
     return [name for name in kept if name not in parts]
 
 
-def _is_whole(name: str, loose: Sequence[str] | None) -> bool:
-    return loose is not None and looks_like_product(Path(name)) and not _starting(loose, parts_start(name), but=name)
+def _is_raster(name: str) -> bool:
+    return name.lower().endswith(_RASTERS) and not os.path.isdir(name)
 
 
-def _starting(names: Sequence[str], start: str, but: str = "") -> list[str]:
-    """``names`` are sorted."""
-    return [
-        name
-        for name in takewhile(lambda name: name.startswith(start), islice(names, bisect_left(names, start), None))
-        if name != but
-    ]
+def _parts(product: str, names: Sequence[str]) -> set[str]:
+    """Its files among the ``names``, which are sorted."""
+    start = parts_start(product)
+    following = islice(names, bisect_left(names, start), None)
+    return set(takewhile(lambda name: name.startswith(start), following)) - {product}
 
 
 def has_wildcard(pattern: str) -> bool:

@@ -1,7 +1,7 @@
 """Read a scene's stored values. What they mean is in its layers."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 from rasterio.enums import Resampling
@@ -37,24 +37,19 @@ class _GdalFile:
 def _open_file(layer: Layer) -> Iterator[BandFile]:
     if layer.reader:
         yield layer.reader
-    elif layer.variable:
-        from rs_covgmm.inputs.arrays.array_files import open_variable
-
-        with open_variable(layer.file, layer.variable) as file:
+    elif layer.opener:
+        with layer.opener() as file:
             yield file
     else:
         with open_raster(layer.file) as dataset:
             yield _GdalFile(layer.file, dataset)
 
 
-Opener = Callable[[Layer], AbstractContextManager[BandFile]]
-
-
 class Pixels:
     """A scene's files, each opened when it is first read. It serves one thread."""
 
-    def __init__(self, scene: Scene, stack: ExitStack, opener: Opener) -> None:
-        self.scene, self._stack, self._opener = scene, stack, opener
+    def __init__(self, scene: Scene, stack: ExitStack) -> None:
+        self.scene, self._stack = scene, stack
         self._files: dict[tuple[str, str | None], BandFile] = {}
 
     def read(self, band: int, box: Box, shape: Shape | None = None) -> Array:
@@ -105,14 +100,14 @@ class Pixels:
     def _file(self, layer: Layer) -> BandFile:
         key = layer.file, layer.variable
         if key not in self._files:
-            self._files[key] = self._stack.enter_context(self._opener(layer))
+            self._files[key] = self._stack.enter_context(_open_file(layer))
         return self._files[key]
 
 
 @contextmanager
-def open_pixels(scene: Scene, opener: Opener = _open_file) -> Iterator[Pixels]:
+def open_pixels(scene: Scene) -> Iterator[Pixels]:
     with ExitStack() as stack:
-        yield Pixels(scene, stack, opener)
+        yield Pixels(scene, stack)
 
 
 def is_data(values: Array, nodata: float | None) -> Array:

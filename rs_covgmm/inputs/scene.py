@@ -1,5 +1,7 @@
 """One description of an input, whatever it came as. All that reads or writes pixels takes their meaning from it."""
 
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol, Self
 
@@ -8,6 +10,7 @@ from rasterio.dtypes import in_dtype_range
 from rasterio.enums import Resampling
 
 from rs_covgmm._types import Array
+from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.acquisition import Acquisition
@@ -51,8 +54,10 @@ class Layer:
     band: int = 1
     variable: str | None = None
     """Set if xarray reads it. ``band`` then counts through the variable's other dimensions."""
+    opener: Callable[[], AbstractContextManager[BandFile]] | None = field(default=None, compare=False, repr=False)
+    """Opens that variable."""
     reader: BandFile | None = field(default=None, compare=False, repr=False)
-    """Set for an array that is not computed yet, and so is in no file."""
+    """Set for an array that is in no file."""
     shape: tuple[int, int]
     """Its own rows and columns."""
     extent: tuple[float, float, float, float] | None = None
@@ -156,7 +161,7 @@ class Scene:
     Its geotransform leads from its own pixels to the swath's."""
     misfit_px: float = 0.0
     """For a swath: the RMS by which its control points miss those longitudes and latitudes."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[CovgmmWarning, ...] = ()
     """What the input holds and this description lacks. Whatever writes the scene passes them on as warnings."""
 
     is_one_file: bool = False
@@ -206,6 +211,10 @@ class Scene:
     def suits_a_vrt(self) -> bool:
         """Whether its pixels are in lasting files that GDAL reads."""
         return not (self.is_temporary or any(layer.variable for layer in self.layers))
+
+    def read_by(self, readers: Mapping[str, BandFile]) -> Self:
+        """With its layers read from arrays, by their variables."""
+        return replace(self, layers=tuple(replace(each, reader=readers[each.variable or ""]) for each in self.layers))
 
     def corrected(self, georef: Georef, corrections: tuple[str, ...]) -> Self:
         """The same pixels under the georeferencing that these results give."""

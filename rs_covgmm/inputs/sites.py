@@ -1,6 +1,7 @@
 """A site: the part of a scene that a user cares for, given as a file or as four bounds."""
 
 import numpy as np
+import shapely
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.crs import is_geodetic, is_geographic, lon_lat_of
@@ -36,8 +37,6 @@ def _of_bounds(bounds: tuple[float, ...], crs: str | None, grid: Grid) -> Box:
 
 
 def _of_file(name: str, grid: Grid) -> Box:
-    import shapely
-
     if not is_vector(name):
         scene = open_scene(name)
         _check_crs(name, scene.georef.crs, grid)

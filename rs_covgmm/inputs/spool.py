@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -81,7 +80,7 @@ class Spool:
         readers = {
             key: CachedArray(array, path.with_name(str(number))) for number, (key, array) in enumerate(arrays.items())
         }
-        layers = tuple(replace(layer, file=str(path), reader=readers[layer.variable or ""]) for layer in scene.layers)
+        layers = tuple(replace(layer, file=str(path)) for layer in scene.read_by(readers).layers)
         return replace(scene, name=str(path), layers=layers, files=(str(path),), is_temporary=True)
 
 
@@ -94,7 +93,7 @@ def _copied(scene: Scene, arrays: dict[str, Any], path: Path) -> Scene:
     from rs_covgmm.inputs.arrays.array_files import ArrayFile
 
     try:
-        with open_pixels(scene, lambda layer: nullcontext(ArrayFile(arrays[layer.variable or ""]))) as pixels:
+        with open_pixels(scene.read_by({key: ArrayFile(array) for key, array in arrays.items()})) as pixels:
             copy = copy_to_tiff(pixels, path, compress=False)
     except OSError as error:
         raise cannot_write(path, error) from None

@@ -13,7 +13,7 @@ from rs_covgmm.inputs.pixels import Pixels, as_window
 from rs_covgmm.inputs.plain import FILL_TAG, layer_tags, scene_tags
 from rs_covgmm.inputs.scene import Scene, common_nodata
 from rs_covgmm.storage.blocks import check_blocks
-from rs_covgmm.storage.rasters import GDAL_ERRORS, check_pixel_count, explain
+from rs_covgmm.storage.rasters import check_pixel_count, writing
 
 _STRIP_PIXELS = 2**24
 _BLOCK = 256
@@ -53,20 +53,20 @@ def copy_to_tiff(pixels: Pixels, path: Path, compress: bool) -> Scene:
     layout = {"tiled": True, "bigtiff": "if_safer", "interleave": "band", "photometric": "minisblack"}
     layout |= {"compress": "deflate", "zlevel": 1} if compress else {}
     rows = max(_STRIP_PIXELS // (scene.width * _BLOCK), 1) * _BLOCK
-    try:
-        with rasterio.open(path, "w", driver="GTiff", nodata=nodata if agree else None, **profile, **layout) as sink:
-            scene.georef.write_to(sink)
-            describe_in(sink, scene)
-            for band, layer in enumerate(scene.layers, 1):
-                if not agree and layer.nodata is not None:
-                    sink.update_tags(band, **{FILL_TAG: repr(layer.nodata)})
-                for top in range(0, scene.height, rows):
-                    strip = Box(np.array([0, top]), np.array([scene.width, min(top + rows, scene.height)]))
-                    sink.write(pixels.read(band, strip).astype(scene.common_type), band, window=as_window(strip))
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    with (
+        writing(path),
+        rasterio.open(path, "w", driver="GTiff", nodata=nodata if agree else None, **profile, **layout) as sink,
+    ):
+        scene.georef.write_to(sink)
+        describe_in(sink, scene)
+        for band, layer in enumerate(scene.layers, 1):
+            if not agree and layer.nodata is not None:
+                sink.update_tags(band, **{FILL_TAG: repr(layer.nodata)})
+            for top in range(0, scene.height, rows):
+                strip = Box(np.array([0, top]), np.array([scene.width, min(top + rows, scene.height)]))
+                sink.write(pixels.read(band, strip).astype(scene.common_type), band, window=as_window(strip))
     check_blocks(path)
-    in_copy = {"variable": None, "reader": None, "extent": None, "shape": (scene.height, scene.width)}
+    in_copy = {"variable": None, "opener": None, "reader": None, "extent": None, "shape": (scene.height, scene.width)}
     layers = tuple(
         replace(layer, file=str(path), band=band, dtype=scene.common_type.name, nodata_in_file=agree, **in_copy)  # type: ignore[arg-type]
         for band, layer in enumerate(scene.layers, 1)

@@ -26,7 +26,7 @@ from rs_covgmm.storage.atomic import check_writable, sidecars_of, staging
 from rs_covgmm.storage.blocks import check_blocks
 from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.guard import Guard, Overwrite
-from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
+from rs_covgmm.storage.rasters import writing
 
 _NEAR_THE_REACH = 0.8  # of it: motion that comes this far may well go further
 _NOTABLE = 0.005  # of the cells
@@ -125,11 +125,8 @@ def _write_cog(path: Path, field: Array, survey: Survey, record: Registered, sca
     layout = {"compress": "deflate", "predictor": "yes", "overview_resampling": "average"}
     figures = {f"scatter_{key}": value for key, value in vars(scatter).items()} if scatter else {}
     figures |= {"result": record.id, "correction_uncertainty_m": record.accuracy.uncertainty_m}
-    try:
-        with rasterio.open(path, "w", driver="COG", **profile, **layout) as sink:
-            sink.write(field)
-            sink.descriptions, sink.units = BANDS, ("m",) * len(BANDS)
-            sink.update_tags(**{key.upper(): value for key, value in figures.items() if value is not None})
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    with writing(path), rasterio.open(path, "w", driver="COG", **profile, **layout) as sink:
+        sink.write(field)
+        sink.descriptions, sink.units = BANDS, ("m",) * len(BANDS)
+        sink.update_tags(**{key.upper(): value for key, value in figures.items() if value is not None})
     check_blocks(path)

@@ -5,6 +5,7 @@ from typing import Any
 
 import cv2
 import numpy as np
+import shapely
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.errors import CovgmmError
@@ -21,8 +22,6 @@ _SOFTNESS = 0.6  # pixels: about as sharp as an edge in an image
 
 def cut_to_image(shapes: Any, crs: str | None, geographic: bool, image: Placement) -> list[Any]:
     """Shapes in an image's pixels. They are cut to its surroundings first, since far off a projection fails."""
-    import shapely
-
     outline, found = image.outline(crs), list[Any]()
     for turn in (-360, 0, 360) if crs and geographic else (0,):
         low, high = outline.min(axis=0) + np.array([turn, 0]), outline.max(axis=0) + np.array([turn, 0])
@@ -64,8 +63,6 @@ class Drawing:
 
 
 def read_drawing(name: str, sheet: Placement) -> Drawing:
-    import shapely
-
     found = []
     for layer in layers_with_shapes(name):
         if not (crs := layer.facts["crs"]):

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+import shapely
 from rasterio.features import geometry_mask
 from rasterio.transform import Affine
 
@@ -26,7 +27,7 @@ from rs_covgmm.raster.bands import Bands
 from rs_covgmm.raster.drawing import cut_to_image
 from rs_covgmm.settings import Role, Settings, masks_of, parse_codes
 from rs_covgmm.storage.names import full_name, is_local
-from rs_covgmm.storage.rasters import check_pixel_count
+from rs_covgmm.storage.rasters import NotARasterError, check_pixel_count
 from rs_covgmm.transforms.linear import Linear
 
 Excluded = Callable[[Linear, tuple[int, int]], Array]
@@ -201,8 +202,6 @@ class _VectorMask:
         return self._excluded
 
     def _excluded(self, to_image: Linear, shape: tuple[int, int]) -> Array:
-        import shapely
-
         window = shapely.box(*to_image(np.array([(0, 0), shape[::-1]])).ravel())
         near = self.polygons.geometries[self.polygons.query(window)]
         if not len(near):
@@ -211,12 +210,10 @@ class _VectorMask:
 
 
 def _vector_mask(name: str, image: Placement, not_a_raster: CovgmmError) -> _VectorMask:
-    import shapely
-
     try:
         layers = [layer.read(columns=[]) for layer in layers_with_shapes(name)]
     except NotVectorsError:
-        if is_local(name) and "cannot be opened" in str(not_a_raster):
+        if is_local(name) and isinstance(not_a_raster, NotARasterError):
             raise CovgmmError(f"{name}: is neither a raster nor a vector file; give a GeoTIFF or GeoPackage") from None
         raise not_a_raster from None
     found = []

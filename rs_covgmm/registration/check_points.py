@@ -1,8 +1,7 @@
 """``assess``: a result's accuracy at the user's own check points."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypedDict
 
 import numpy as np
 
@@ -15,8 +14,7 @@ from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.storage.environment import gdal_environment
 
 
-@dataclass(frozen=True)
-class Errors:
+class Errors(TypedDict):
     """Of the target's positions minus the true ones."""
 
     rmse: float
@@ -24,16 +22,10 @@ class Errors:
     bias_north: float
     ce90: float
 
-    @classmethod
-    def of(cls, errors: Points) -> "Errors":
-        """From (N, 2) errors east and north."""
-        lengths = np.hypot(*errors.T)
-        east, north = errors.mean(axis=0).tolist()
-        return cls(float(np.sqrt(np.mean(lengths**2))), east, north, float(np.quantile(lengths, 0.9)))
 
+class Assessment(TypedDict):
+    """What ``assess`` returns."""
 
-@dataclass(frozen=True)
-class Assessment:
     points: int
     unit: Literal["m", "px"]
     """Pixels only for plain images."""
@@ -41,7 +33,7 @@ class Assessment:
     after: Errors
 
 
-def assess(stored: Reopened, check_points: Path, crs: str | None) -> Assessment:
+def assess_result(stored: Reopened, check_points: Path, crs: str | None) -> Assessment:
     """The errors before and after, in metres. ``crs`` is that of the points, if their file does not state one."""
     record = require_registered(stored.record, stored.path)
     with gdal_environment():
@@ -50,6 +42,12 @@ def assess(stored: Reopened, check_points: Path, crs: str | None) -> Assessment:
         raise CovgmmError(f"{check_points}: all its points are disabled; enable at least one")
     uncorrected, true, scale = table.target[table.use], table.reference[table.use], ground_scale(record)
     before, after = (
-        Errors.of((placed - true) * scale) for placed in (uncorrected, Correction.of(record).place(uncorrected))
+        _errors((placed - true) * scale) for placed in (uncorrected, Correction.of(record).place(uncorrected))
     )
-    return Assessment(len(true), "m" if record.crs else "px", before, after)
+    return Assessment(points=len(true), unit="m" if record.crs else "px", before=before, after=after)
+
+
+def _errors(east_and_north: Points) -> Errors:
+    lengths, (east, north) = np.hypot(*east_and_north.T), east_and_north.mean(axis=0).tolist()
+    rmse, ce90 = float(np.sqrt(np.mean(lengths**2))), float(np.quantile(lengths, 0.9))
+    return Errors(rmse=rmse, bias_east=east, bias_north=north, ce90=ce90)

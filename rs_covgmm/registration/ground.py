@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Protocol
 
+from rs_covgmm.errors import CovgmmWarning
+
 if TYPE_CHECKING:
     from rs_covgmm._types import Points
     from rs_covgmm.formats.match_table import MatchTable
@@ -45,5 +47,5 @@ class Ground(Protocol):
     def fit(self, record: Record, table: MatchTable, matches: Matches, model: Model) -> SceneFit:
         """The final model, from the ``matches`` that are in use in the table."""
 
-    def warnings(self, pair: Pair, record: Finished) -> Iterator[str]:
+    def warnings(self, pair: Pair, record: Finished) -> Iterator[CovgmmWarning]:
         """What the user should know of the DEM."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record
 from rs_covgmm.geometry.placement import Placement
@@ -35,9 +36,9 @@ class Registration:
     is_forced: bool = False
     """Whether its images may have changed since they were matched."""
 
-    def with_warnings(self, *warnings: str) -> "Registration":
+    def with_warnings(self, *warnings: CovgmmWarning) -> "Registration":
         """These are added after its own."""
-        return replace(self, record=replace(self.record, warnings=(*self.record.warnings, *warnings)))
+        return replace(self, record=self.record.with_warnings(warnings))
 
     def report(self) -> str:
         """STEM.html."""

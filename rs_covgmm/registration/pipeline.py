@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
+from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record, Registered
 from rs_covgmm.geometry.placement import Placement
@@ -66,9 +67,7 @@ def register_pair(
         initial = initial and replace(initial, ground_height=height)
         at_height = lay_out(references, target, replace(settings, height=height), initial, reference_placements)
         found = _register(at_height, threads, may_bend)
-    return replace(
-        found, record=replace(found.record, warnings=(_FITTED_HEIGHT.format(height), *found.record.warnings))
-    )
+    return found.with_warnings(CovgmmWarning("height_fitted", _FITTED_HEIGHT.format(height)))
 
 
 def _register(layout: Layout, threads: Runner, may_bend: bool) -> Registration:
@@ -182,13 +181,13 @@ def _bent(located: _Located, ground: Ground, record: Record, runner: Runner) -> 
     finished, table = _correct(replace(located, pair=pair), ground, record, runner)
     if not isinstance(finished, Registered) or finished.warnings:
         return None
-    return replace(finished, warnings=(_BENT,)), table
+    return finished.with_warnings([CovgmmWarning("model_changed", _BENT)]), table
 
 
 def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:
     """A finished record with the warnings about its inputs, and with what its report needs. Views may be absent."""
     pair = pair.with_sampling(AS_DELIVERED)
-    record = replace(record, warnings=tuple(dict.fromkeys([*record.warnings, *input_warnings(pair, record, ground)])))
+    record = record.with_warnings(input_warnings(pair, record, ground))
     return Registration(record, table, pair.target, partial(take_pictures, pair, views))
 
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning
 from rs_covgmm.formats.geopackage import read_geopackage
 from rs_covgmm.formats.match_table import ADDED, MEASURED, MatchTable
 from rs_covgmm.formats.points import read_points
@@ -31,7 +32,6 @@ from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.names import full_name
 
 _BY_HAND = "The correction rests on matches that were placed by hand."
-_UNCHECKED = "nothing has checked them against the images"
 
 
 def refit(
@@ -126,10 +126,10 @@ def _judged_again(
     draft = replace(stored, format_version=FORMAT_VERSION, settings=stored.settings | {"model": asked}, edits=edits)
     record, fitted = conclude(draft, table, model, ground)
     own = edits.added + edits.moved if edits else 0
-    unchecked = not stored.model or _UNCHECKED in " ".join(stored.warnings)
+    unchecked = not stored.model or "unchecked_points" in stored.warning_codes
     if record.model and own and (unchecked or 2 * own > table.use.sum()):
-        said = f"{own:,} of the {table.use.sum():,} matches were placed by hand, and {_UNCHECKED}."
-        return replace(record, message=_BY_HAND, warnings=(said, *record.warnings)), fitted
+        said = f"{own:,} of the {table.use.sum():,} matches were placed by hand, and nothing has checked them."
+        return replace(record, message=_BY_HAND).with_warnings([CovgmmWarning("unchecked_points", said)]), fitted
     if stored.model or own:
         return record, fitted
     remodelled = stored.reason in ("poor_fit", "uncertain") and (is_narrowed or model != stored.settings["model"])
@@ -147,8 +147,6 @@ def _count_edits(stored: Record, table: MatchTable) -> Edits | None:
 
 def _with_weights(points: MatchTable, stored: MatchTable) -> MatchTable:
     """A .points file holds no weights. Points that are still our matches get theirs back."""
-    from scipy.spatial import KDTree
-
     if not len(stored.use):
         return points
     apart, nearest = KDTree(np.hstack([stored.target, stored.reference])).query(

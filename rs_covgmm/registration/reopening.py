@@ -106,8 +106,6 @@ def _as_adjusted(partner: InputRecord) -> Placement:
 
 def _as_recorded(pair: Pair, record: Record) -> Pair:
     """A wide search may have mirrored the target, changed the grid, and found it far from where it claims to lie."""
-    if pair.mode == "near" and record.format_version == 1:
-        return pair
     grid, correction = Grid(record.crs, Linear.from_matrix(record.grid.transform)), Correction.of(record)
     searched = Box.around(np.concatenate([grid.outline(each.placement) for each in pair.references]))
     placement = assumed_placement(record, pair.initial)

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 import cv2
+import jinja2
 import numpy as np
 
 from rs_covgmm._types import Array, Image
@@ -40,8 +41,6 @@ class Pictures:
 
 @cache
 def _templates() -> Any:
-    import jinja2
-
     loader = jinja2.PackageLoader("rs_covgmm.report")
     return jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
 

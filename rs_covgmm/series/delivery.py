@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Registered, SeriesRecord, StackGrid
 from rs_covgmm.geometry.georef import matrix_of
@@ -24,8 +25,8 @@ from rs_covgmm.series.solving import Solved
 from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearModel
 
 _NEGLIGIBLE = 0.1  # pixels at a member's edge: a smaller turn or shear is not worth a rotated geotransform
-_OUTVOTED = "Its own match with the reference disagrees with the series, and was dropped."
-_APART = "Nothing ties its group to the other scenes, so the group is held at its own median place."
+_OUTVOTED = CovgmmWarning("series", "Its own match with the reference disagrees with the series, and was dropped.")
+_APART = CovgmmWarning("series", "Nothing ties its group to the other scenes, so it is held at its own median place.")
 
 
 @dataclass(frozen=True)

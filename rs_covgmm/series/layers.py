@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning
 from rs_covgmm.formats.record import InputRecord, LayerRecord
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.placement import Placement
@@ -93,13 +93,10 @@ def register_layers(
     warnings = _of_unmatched([layer for layer in layers if layer.band in target.image_bands])
     measured = _label(target, found.record.target.bands[0])
     corrected = sum(not layer.reason for layer in layers if layer.band in target.image_bands)
-    record = replace(
-        found.record,
-        layers=layers,
-        message=f"{corrected} layers are each corrected. The figures are those of {measured}.",
-        warnings=(*warnings, *found.record.warnings),
+    message = f"{corrected} layers are each corrected. The figures are those of {measured}."
+    return replace(found, record=with_id(replace(found.record, layers=layers, message=message))).with_warnings(
+        *warnings
     )
-    return replace(found, record=with_id(record))
 
 
 def _in_whole(found: Registration, scene: Scene, unit: Unit) -> Registration:
@@ -140,12 +137,11 @@ def _layer_records(
     return tuple(sorted(records, key=lambda each: each.band))
 
 
-def _of_unmatched(layers: list[LayerRecord]) -> list[str]:
+def _of_unmatched(layers: list[LayerRecord]) -> list[CovgmmWarning]:
     unmatched = [layer.name for layer in layers if layer.reason]
     named = ", ".join(unmatched[:_MOST_NAMED])
-    return (
-        [f"{len(unmatched)} of {len(layers)} layers match nothing, and are left empty: {named}."] if unmatched else []
-    )
+    said = f"{len(unmatched)} of {len(layers)} layers match nothing, and are left empty: {named}."
+    return [CovgmmWarning("layers_left_out", said)] if unmatched else []
 
 
 def _label(scene: Scene, band: int) -> str:

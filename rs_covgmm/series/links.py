@@ -8,7 +8,7 @@ from typing import Self, cast
 import numpy as np
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.reasons import Reason
 from rs_covgmm.formats.record import Rejected
@@ -56,7 +56,7 @@ class Member:
         return open_scene(self.image)
 
     @cached_property
-    def without_refused_masks(self) -> tuple[Settings, tuple[str, ...]]:
+    def without_refused_masks(self) -> tuple[Settings, tuple[CovgmmWarning, ...]]:
         """Its settings, less the optional masks that cannot be opened; and a warning for each of those."""
         masks, warnings = [], []
         for mask in masks_of(self.settings, "target"):
@@ -67,7 +67,7 @@ class Member:
             except PassingError:
                 raise
             except CovgmmError as error:
-                warnings.append(f"It was matched without its quality layer: {error}.")
+                warnings.append(CovgmmWarning("asset_left_out", f"It was matched without its quality layer: {error}."))
         return replace(self.settings, target_mask=tuple(masks)) if warnings else self.settings, tuple(warnings)
 
     def delivered(self) -> Placement:

@@ -3,7 +3,6 @@
 import errno
 import os
 import platform
-import re
 import shutil
 import sys
 import tempfile
@@ -27,18 +26,20 @@ _held = set[tuple[int, str]]()  # the threads that hold a folder, with that fold
 def cannot_write(path: Path, error: BaseException) -> CovgmmError:
     """The error for a failed write."""
     cause = getattr(error, "strerror", None) or str(error.__cause__ or error)
-    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or _is_full(path, cause):
+    if (getattr(error, "errno", None) or _trial_write(path)) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return PassingError(f"{path}: cannot write ({cause}); free some space")
     remedy = "close any program that has it open" if path.is_file() else "check that it is writable and has room"
     return CovgmmError(f"{path}: cannot write ({cause}); {remedy}")
 
 
-def _is_full(path: Path, cause: str) -> bool:
-    """GDAL and SQLite give no error number, and not always the system's words."""
-    with suppress(OSError):
-        if shutil.disk_usage(path if path.exists() else path.parent).free < 2**20:
-            return True
-    return bool(re.search(r"no space left|disk is full|quota exceeded|free disk space", cause, re.IGNORECASE))
+def _trial_write(path: Path) -> int | None:
+    """The error number of a megabyte's write beside a path. GDAL and SQLite give none for their own."""
+    try:
+        with tempfile.TemporaryFile(dir=path if path.is_dir() else path.parent) as trial:
+            trial.write(bytes(2**20))
+    except OSError as error:
+        return error.errno
+    return None
 
 
 def check_writable(folder: Path) -> None:

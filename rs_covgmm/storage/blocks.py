@@ -8,20 +8,17 @@ import rasterio
 from rasterio.windows import Window
 
 from rs_covgmm._types import Dataset
-from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
+from rs_covgmm.storage.rasters import writing
 
 _RUN_VALUES = 2**22
 
 
 def check_pixels(path: Path, every_block: bool = True) -> None:
     """Raise ``OSError`` unless a file's blocks decode: all of them, or only the last."""
-    try:
-        with rasterio.open(path) as dataset:
-            last = Window(dataset.width - 1, dataset.height - 1, 1, 1)
-            for window in _runs_of_blocks(dataset) if every_block else [last]:
-                dataset.read(window=window)
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    with writing(path), rasterio.open(path) as dataset:
+        last = Window(dataset.width - 1, dataset.height - 1, 1, 1)
+        for window in _runs_of_blocks(dataset) if every_block else [last]:
+            dataset.read(window=window)
 
 
 def check_blocks(path: Path, blocks: Iterable[tuple[int, int, int]] | None = None) -> None:
@@ -29,19 +26,16 @@ def check_blocks(path: Path, blocks: Iterable[tuple[int, int, int]] | None = Non
 
     A block whose write failed is not in the file's index, and would read as nodata.
     """
-    try:
-        with rasterio.open(path) as dataset:
-            length = path.stat().st_size
-            for band, column, row in _every_block(dataset) if blocks is None else blocks:
-                start, size = (
-                    int(dataset.get_tag_item(f"BLOCK_{what}_{column}_{row}", "TIFF", band) or 0)
-                    for what in ("OFFSET", "SIZE")
-                )
-                if not size or start + size > length:
-                    raise OSError("GDAL did not store all the pixels")
-            dataset.read_masks(1, window=Window(dataset.width - 1, dataset.height - 1, 1, 1))
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    with writing(path), rasterio.open(path) as dataset:
+        length = path.stat().st_size
+        for band, column, row in _every_block(dataset) if blocks is None else blocks:
+            start, size = (
+                int(dataset.get_tag_item(f"BLOCK_{what}_{column}_{row}", "TIFF", band) or 0)
+                for what in ("OFFSET", "SIZE")
+            )
+            if not size or start + size > length:
+                raise OSError("GDAL did not store all the pixels")
+        dataset.read_masks(1, window=Window(dataset.width - 1, dataset.height - 1, 1, 1))
 
 
 def _every_block(dataset: Dataset) -> Iterator[tuple[int, int, int]]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from rs_covgmm.errors import redact
-from rs_covgmm.settings import PathLike
 
 UNDO_SUFFIX = ".covgmm-undo.json"
 _LONGEST_STEM = 220  # bytes
@@ -77,7 +76,7 @@ def local_file(name: str) -> str | None:
     return with_options(name).source if is_local(name) else None
 
 
-def full_name(path: PathLike, home: PathLike = "") -> str:
+def full_name(path: str | os.PathLike[str], home: str | os.PathLike[str] = "") -> str:
     """A name that opens the same raster from any working directory. A relative one starts from ``home``."""
     name = os.fspath(path)
     if (source := with_options(name).source) != name:

@@ -27,6 +27,10 @@ LARGEST_BLOCK = 2**30
 """Bytes. GDAL decodes a whole tile or strip to read any of it."""
 
 
+class NotARasterError(CovgmmError):
+    """GDAL finds no raster format in a file."""
+
+
 # We say for ourselves what a missing geotransform means, and in one line.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 
@@ -42,7 +46,7 @@ def open_raster(name: str, may_be_empty: bool = False) -> Iterator[Dataset]:
     except (*GDAL_ERRORS, UnicodeError) as error:
         remedy = "give a complete GeoTIFF or another raster that GDAL reads" if is_local(name) else "check the name"
         remedy = "give a raster in it, or a whole product" if os.path.isdir(name) else remedy
-        unreadable = CovgmmError(f"{name}: cannot be opened as a raster ({explain(error, name)}); {remedy}")
+        unreadable = NotARasterError(f"{name}: cannot be opened as a raster ({explain(error, name)}); {remedy}")
         raise server_fault(name, error) or unreadable from None
     with dataset:
         if dataset.count or not may_be_empty:
@@ -58,6 +62,15 @@ def reading(name: str) -> Iterator[None]:
     except GDAL_ERRORS as error:
         corrupt = CovgmmError(f"{name}: is truncated or corrupt ({explain(error, name)}); download or export it again")
         raise server_fault(name, error) or corrupt from None
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report GDAL's failure to write a file, or to read it back, as the system would: as an ``OSError``."""
+    try:
+        yield
+    except GDAL_ERRORS as error:
+        raise OSError(explain(error, str(path))) from None
 
 
 def explain(error: BaseException, name: str) -> str:

@@ -9,6 +9,8 @@ from math import comb
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import solveh_banded
 
 from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.transforms.linear import Linear
@@ -99,8 +101,6 @@ class SplineFamily:
 
     @cached_property
     def _roughness(self) -> Any:
-        from scipy import sparse
-
         rows, columns = self.lattice.shape
         total = sparse.identity(rows * columns) / self.reach ** (2 * self.order)
         for down in range(self.order + 1):
@@ -124,8 +124,6 @@ class SplineFamily:
 
     def optima(self, pull: Pull, base: Linear, stiffnesses: list[float], hold: bool = False) -> list[Spline]:
         """The unbounded optimum at each stiffness. Its affine is ``base`` if held, or where it is undetermined."""
-        from scipy.linalg import solveh_banded
-
         mean, unit = self.frames[:, :, 2].mean(axis=0), abs(self.lattice.spacing[0])
         field, affine, wanted = self._equations(pull, base, mean, unit)
         normal, coupling = self._banded(field.T @ field), field.T @ np.column_stack([affine, wanted])
@@ -142,8 +140,6 @@ class SplineFamily:
 
     def _equations(self, pull: Pull, base: Linear, mean: Array, unit: float) -> tuple[Any, Array, Array]:
         """One weighted row for each frame and block: its field terms, its affine terms and its wanted change."""
-        from scipy import sparse
-
         used, blocks = pull.weight > 0, np.flatnonzero(pull.precision)
         frames = self.frames[used]
         knots, weights = self.lattice.basis(frames[:, :, 2])

@@ -1,11 +1,11 @@
 """One type and one nodata value for all the layers of a scene, which is all that a GeoTIFF has room for."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from rs_covgmm.errors import CovgmmWarning, Warn
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.pixels import open_pixels
@@ -21,19 +21,25 @@ class BandFormat:
     nodata: float | None
 
 
-def geotiff_format(scene: Scene, warn: Callable[[str], None], has_empty_bands: bool = False) -> BandFormat:
+def geotiff_format(scene: Scene, warn: Warn, has_empty_bands: bool = False) -> BandFormat:
     """The layers' own, if they agree. Otherwise fill stays fill and data stay data, and ``warn`` hears what changed."""
     agree, nodata = common_nodata(scene.layers)
     serves = agree and not (has_empty_bands and nodata is None)  # a mask is for all bands, and cannot hide one
     found = BandFormat(scene.common_type, nodata) if serves else _with_unused_value(scene)
     if not agree:
         own = ", ".join(dict.fromkeys("none" if each.nodata is None else f"{each.nodata:g}" for each in scene.layers))
-        warn(
+        said = (
             f"A GeoTIFF has one nodata value, and the layers of {stem(scene.name)} have several ({own}). "
             f"All now use {found.nodata:.10g}, as {found.dtype}; a VRT keeps each one's own."
         )
+        warn(CovgmmWarning("meaning_changed", said))
     if any(layer.palette for layer in scene.layers) and not holds_palette(scene):
-        warn(f"A GeoTIFF of several layers has no colour table, so that of {stem(scene.name)} is lost; a VRT keeps it.")
+        warn(
+            CovgmmWarning(
+                "meaning_changed",
+                f"A GeoTIFF of several layers loses the colour table of {stem(scene.name)}; a VRT keeps it.",
+            )
+        )
     return found
 
 

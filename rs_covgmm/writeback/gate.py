@@ -1,13 +1,14 @@
 """The one gate: a result is used only for the pixels and the ground that it was measured on.
 
 ``apply``, ``stack``, ``displacement``, ``refit``, ``Result.resample`` and a job's rerun all ask it. A result is
-checked on what it records, which in an earlier format is less.
+checked on what it records.
 """
 
 import os
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError, redact
@@ -196,8 +197,6 @@ class Gate:
 
     def check_vertices(self, name: str, uncorrected: Points) -> None:
         """A shape cannot be left empty, so all of it has to lie where the result is valid."""
-        import shapely
-
         if self.force or not isinstance(self.record, Registered):
             return
         if outside := np.count_nonzero(~shapely.intersects_xy(usable_ground(self.record), *uncorrected.T)):

@@ -14,7 +14,7 @@ from rs_covgmm.inputs.pixels import as_window, open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.swaths import read_places
 from rs_covgmm.storage.blocks import check_blocks
-from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
+from rs_covgmm.storage.rasters import writing
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.geotiff import LOSSLESS
 
@@ -35,21 +35,19 @@ def write_geolocation(geolocation: Scene, correction: Correction, withheld: Area
     to_scene = Linear.from_matrix(geolocation.georef.transform or np.eye(3))
     profile = {"width": geolocation.width, "height": geolocation.height, "count": 2, "dtype": "float64"}
     whole = Box(np.zeros(2), np.array([geolocation.width, geolocation.height]))
-    try:
-        with (
-            open_pixels(geolocation) as pixels,
-            rasterio.open(path, "w", driver="GTiff", nodata=np.nan, predictor=3, **profile, **LOSSLESS) as sink,
-        ):
-            sink.descriptions, sink.units = ("longitude", "latitude"), ("degrees_east", "degrees_north")
-            for (strip,) in whole.split((np.inf, _BLOCK)):
-                points = read_places(pixels, strip)
-                if withheld is not None:
-                    points[pixels_in(withheld, strip.shape, to_scene @ Linear.scaling(1, strip.low))] = np.nan
-                moved, known = corrected_places(points, correction), np.isfinite(points).all(axis=2)
-                if known.any():
-                    points[known] = convert(moved[known], correction.crs, LON_LAT, near=points[known][:, :1])
-                points[~known] = np.nan
-                sink.write(points.transpose(2, 0, 1), window=as_window(strip))
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    with (
+        writing(path),
+        open_pixels(geolocation) as pixels,
+        rasterio.open(path, "w", driver="GTiff", nodata=np.nan, predictor=3, **profile, **LOSSLESS) as sink,
+    ):
+        sink.descriptions, sink.units = ("longitude", "latitude"), ("degrees_east", "degrees_north")
+        for (strip,) in whole.split((np.inf, _BLOCK)):
+            points = read_places(pixels, strip)
+            if withheld is not None:
+                points[pixels_in(withheld, strip.shape, to_scene @ Linear.scaling(1, strip.low))] = np.nan
+            moved, known = corrected_places(points, correction), np.isfinite(points).all(axis=2)
+            if known.any():
+                points[known] = convert(moved[known], correction.crs, LON_LAT, near=points[known][:, :1])
+            points[~known] = np.nan
+            sink.write(points.transpose(2, 0, 1), window=as_window(strip))
     check_blocks(path)

@@ -16,7 +16,7 @@ from rs_covgmm.inputs.tiff import describe_in
 from rs_covgmm.settings import Format
 from rs_covgmm.storage.blocks import check_blocks, check_pixels
 from rs_covgmm.storage.names import is_local
-from rs_covgmm.storage.rasters import GDAL_ERRORS, explain, open_raster
+from rs_covgmm.storage.rasters import GDAL_ERRORS, explain, open_raster, writing
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.vrt import domains_sidecar
 
@@ -42,7 +42,7 @@ def cog_options(dataset: Dataset) -> dict[str, object] | None:
 def lay_out_as_cog(path: Path, like: Path) -> None:
     """Editing a COG puts its header at the end. This gives the edited copy the layout, and the overviews, it had."""
     edited = path.rename(path.with_name("edited"))
-    try:
+    with writing(path):
         with rasterio.open(like) as original:
             options = cog_options(original) or {}
         with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.open(edited) as dataset:
@@ -50,8 +50,6 @@ def lay_out_as_cog(path: Path, like: Path) -> None:
             with rasterio.open(path) as copy:
                 if _content(copy) != _content(dataset):
                     raise OSError("GDAL does not write it again as it was")
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
     edited.unlink()
     check_blocks(path)
 
@@ -95,14 +93,12 @@ def copy_bytes(scene: Scene, path: Path) -> None:
 
 def edit_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
     """Set a GeoTIFF's georeferencing, and read it back."""
-    try:
+    with writing(path):
         stored = _set_header(path, georef, corrections)
         # Under AREA_OR_POINT=Point, some GDALs add the half pixel both as they write control points and as they read.
         if georef.gcps and not stored.resembles(georef) and stored.resembles(georef, slack=1):
             offset = georef.cropped(np.subtract(stored.gcps[0][:2], georef.gcps[0][:2]))
             _set_header(path, replace(georef, gcps=offset.gcps), corrections)
-    except GDAL_ERRORS as error:
-        raise OSError(str(error)) from None
     check_header(path, georef, corrections)
     check_pixels(path, every_block=False)
 
@@ -120,13 +116,10 @@ def encode(source: str | Path, scene: Scene, path: Path, form: Format) -> None:
     layout = (
         {"driver": "COG", "OVERVIEW_RESAMPLING": "NEAREST"} if form == "cog" else {"driver": "GTiff", "TILED": "YES"}
     )
-    try:
-        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"), rasterio.open(source) as dataset:
-            domains = _domains_option(dataset)
-            rasterio.shutil.copy(dataset, path, COPY_SRC_MDD=domains, **layout, **LOSSLESS)
-            if domains != "YES" and (sidecar := domains_sidecar(scene)):
-                Path(f"{path}.aux.xml").write_text(sidecar, encoding="utf-8")
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    with writing(path), rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"), rasterio.open(source) as dataset:
+        domains = _domains_option(dataset)
+        rasterio.shutil.copy(dataset, path, COPY_SRC_MDD=domains, **layout, **LOSSLESS)
+        if domains != "YES" and (sidecar := domains_sidecar(scene)):
+            Path(f"{path}.aux.xml").write_text(sidecar, encoding="utf-8")
     check_blocks(path)
     check_pixels(path)

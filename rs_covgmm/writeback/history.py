@@ -1,55 +1,25 @@
-"""The undo record: a raster's original georeferencing, and each state that ``apply --in-place`` has given it.
+"""Where a raster has lain, as its undo record tells.
 
-It is written before the raster changes. Which state the raster is in is never stored but read from the raster,
+That is written before the raster changes. Which state the raster is in is never stored but read from the raster,
 so that a kill between the two writes leaves nothing to repair.
 """
 
 import os
-from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Final, Literal
 
 import rasterio
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.migrations import migrated_undo
 from rs_covgmm.formats.record import InputRecord
 from rs_covgmm.formats.stored import from_json, read_bytes
+from rs_covgmm.formats.undo_record import FORMAT_VERSION, State, UndoRecord
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.fingerprint import fingerprint
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.settings import Role, Settings, aids_of
 from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local
 from rs_covgmm.storage.rasters import open_raster
-
-FORMAT_VERSION: Final = 3
-
-Method = Literal["header", "cog", "sidecar", "vrt"]
-
-
-@dataclass(frozen=True, kw_only=True)
-class State:
-    corrections: tuple[str, ...]
-    """The ids of the results that lead to it, in order."""
-    georef: Georef
-    fingerprint: str | None
-    content: str | None
-    """The raster's fingerprint but for our own changes."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class UndoRecord:
-    format_version: Literal[1, 2, 3]
-    method: Method
-    original_text: str | None
-    """The VRT or sidecar as it was; None if there was none."""
-    original: State
-    applied: tuple[State, ...]
-    world_files: dict[str, str] = field(default_factory=dict)
-    """The text that each had, by its suffix."""
-
-    def state_of(self, georef: Georef) -> State | None:
-        """None if something else has changed the raster since."""
-        return next((state for state in (*self.applied[::-1], self.original) if state.georef.resembles(georef)), None)
 
 
 def undo_path(name: str) -> Path:
@@ -66,25 +36,8 @@ def read_undo(name: str) -> UndoRecord | None:
 def fitting_undo(name: str, present: Georef) -> UndoRecord | None:
     """A raster's undo record, if it has one that still describes it."""
     undo = read_undo(name)
-    undo = _from_version_1(undo, present) if undo and undo.format_version == 1 else undo
+    undo = undo and migrated_undo(undo, present)
     return undo if undo and undo.state_of(present) else None
-
-
-def _from_version_1(undo: UndoRecord, present: Georef) -> UndoRecord:
-    """Release 1.0 neither recorded nor changed the forms beside the one in use, so they are as the raster has them.
-
-    It could also leave a GeoTIFF's control points a pixel from where it recorded them.
-    """
-
-    def completed(state: State) -> State:
-        beside = tuple(form for form in present.beside if form.kind != state.georef.kind)
-        return replace(state, georef=replace(state.georef, beside=beside))
-
-    undo = replace(undo, format_version=2, original=completed(undo.original), applied=(*map(completed, undo.applied),))
-    slipped = [state for state in undo.applied if state.georef.resembles(present, slack=1)]
-    if undo.method == "header" and slipped and not undo.state_of(present):
-        return replace(undo, applied=(*undo.applied, replace(slipped[-1], georef=present)))
-    return undo
 
 
 def states(scene: Scene) -> list[State]:

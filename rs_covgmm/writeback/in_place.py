@@ -12,6 +12,7 @@ import rasterio
 
 from rs_covgmm.errors import CovgmmError, PassingError
 from rs_covgmm.formats.stored import read_bytes, to_json
+from rs_covgmm.formats.undo_record import FORMAT_VERSION, Method, State, UndoRecord
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.fingerprint import fingerprint
 from rs_covgmm.storage.atomic import alone_in, cannot_write, staging
@@ -21,17 +22,7 @@ from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.gdal_xml import remove_georef, set_corrections, set_georef, to_text
 from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, lay_out_as_cog
-from rs_covgmm.writeback.history import (
-    FORMAT_VERSION,
-    Method,
-    State,
-    UndoRecord,
-    content_fingerprint,
-    fitting_undo,
-    read_undo,
-    states,
-    undo_path,
-)
+from rs_covgmm.writeback.history import content_fingerprint, fitting_undo, read_undo, states, undo_path
 from rs_covgmm.writeback.in_place_methods import hidden_by_sidecar, method_for, world_file_text, world_files
 from rs_covgmm.writeback.readback import check_header, misstored
 from rs_covgmm.writeback.subject import Subject

@@ -9,10 +9,10 @@ import rasterio
 
 from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.undo_record import Method
 from rs_covgmm.geometry.georef import Georef, Matrix
 from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.writeback.geotiff import cog_options, is_cog
-from rs_covgmm.writeback.history import Method
 
 _PLACING_XML = (b"<GeoTransform", b"<GCPList", b"<SRS", b'domain="RPC"')
 _PLACING_FILES = (".rpb", "_rpc.txt", ".rpc", ".tab")

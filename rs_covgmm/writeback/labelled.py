@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 from rasterio.crs import CRS
 
+from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.record import Record
 from rs_covgmm.geometry.grid import Grid
 from rs_covgmm.inputs.arrays.array_files import ArrayFile
@@ -25,7 +26,6 @@ from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.plain import CORRECTIONS_TAG
 from rs_covgmm.inputs.scene import Layer, Scene, common_nodata
 from rs_covgmm.settings import ApplySettings, Resampling
-from rs_covgmm.writeback.aligned_dataset import AlignedDataset
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.lazy_resampling import LazyResampler, Storage
 from rs_covgmm.writeback.resampling_plan import plan_warpings, with_assumed_fill
@@ -82,7 +82,7 @@ def resample_dataset(gate: Gate, dataset: Any, method: Resampling) -> Any:
         elif not spatial & set(given.dims) and key not in _STALE_COORDINATES and "crs_wkt" not in given.attrs:
             variables[key] = given.reset_coords(drop=True)
     attributes = _lasting(dataset.attrs) | {CORRECTIONS_TAG: _carried(scene, record)}
-    return AlignedDataset(variables, attrs=attributes)
+    return xarray.Dataset(variables, attrs=attributes)
 
 
 def own_storage(layer: Layer) -> Storage:
@@ -125,7 +125,7 @@ def _lasting(attributes: dict[str, Any]) -> dict[str, Any]:
 def _warn_of_mixed_nodata(scene: Scene) -> None:
     if not common_nodata(scene.layers)[0]:
         said = f"The layers of {stem(scene.name)} have several nodata values, and one array has one; gaps are NaN."
-        warnings.warn(said, stacklevel=4)
+        warnings.warn(CovgmmWarning("meaning_changed", said), stacklevel=4)
 
 
 def _carried(scene: Scene, record: Record) -> str:
@@ -144,17 +144,18 @@ def _admitted(gate: Gate, images: dict[str, Any], attributes: dict[str, Any]) ->
 
 
 def _read_from(scene: Scene, arrays: dict[str, Any]) -> Scene:
-    readers = {key or "unnamed": ArrayFile(array) for key, array in arrays.items()}
-    return replace(scene, layers=tuple(replace(each, reader=readers[each.variable or ""]) for each in scene.layers))
+    return scene.read_by({key or "unnamed": ArrayFile(array) for key, array in arrays.items()})
 
 
 def _resampler(record: Record, subject: Subject, method: Resampling, spool: object) -> LazyResampler:
     """Its tasks are handed the chunks of an array, and so need not carry all of it."""
     scene = replace(subject.scene, layers=tuple(replace(layer, reader=None) for layer in subject.scene.layers))
     ways = plan_warpings(record, replace(subject, scene=scene), ApplySettings(resample=method))
-    left_out = [f"The panchromatic band of {stem(scene.name)} is left out; resample its own file."] if scene.pan else []
-    for text in (*scene.notes, *left_out):
-        warnings.warn(text, stacklevel=4)
+    for note in scene.notes:
+        warnings.warn(note, stacklevel=4)
+    if scene.pan:
+        said = f"The panchromatic band of {stem(scene.name)} is left out; resample its own file."
+        warnings.warn(CovgmmWarning("layers_left_out", said), stacklevel=4)
     return LazyResampler(scene, ways, method, spool)
 
 

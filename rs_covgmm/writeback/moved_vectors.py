@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
@@ -67,7 +68,6 @@ def _write_layer(record: Record, layer: VectorLayer, path: Path) -> tuple[int, P
     Attributes pass through as Arrow, which keeps their types, nulls and digits.
     """
     import pyogrio
-    import shapely
     from arro3.core import Array, ChunkedArray, Table
 
     name, facts = layer.file, layer.facts
@@ -108,15 +108,11 @@ def _uncorrected(record: Record, points: Points, crs: str | None) -> Points:
 
 
 def _meets(record: Record, vertices: Points) -> bool:
-    import shapely
-
     known = shapely.MultiPoint(vertices[np.isfinite(vertices).all(axis=1)])
     return bool(known.envelope.intersects(shapely.Polygon(record.footprint).envelope))
 
 
 def _moved(record: Record, shapes: Any, crs: str | None) -> Any:
-    import shapely
-
     correction = Correction.of(record)
 
     def move(points: Points) -> Points:

@@ -1,12 +1,11 @@
 """Write one corrected scene: as a VRT, a copy, a resampled image or tiles."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, Warn
 from rs_covgmm.formats.layer_corrections import has_turned_layers, layer_shifts
 from rs_covgmm.formats.record import Record, Registered
 from rs_covgmm.geometry.georef import Georef, matrix_of
@@ -44,7 +43,7 @@ class Writer:
     settings: ApplySettings
     stage: Path
     folder: Path
-    warn: Callable[[str], None]
+    warn: Warn
     runner: Runner
     with_map: bool = True
     """Whether a bent VRT comes with a resampled copy."""

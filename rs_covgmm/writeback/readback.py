@@ -7,7 +7,7 @@ import rasterio
 from rs_covgmm._types import Dataset
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.plain import corrections_of
-from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
+from rs_covgmm.storage.rasters import writing
 
 
 def misstored(dataset: Dataset, georef: Georef, corrections: tuple[str, ...]) -> str | None:
@@ -28,9 +28,6 @@ def misstored(dataset: Dataset, georef: Georef, corrections: tuple[str, ...]) ->
 
 def check_header(path: Path, georef: Georef, corrections: tuple[str, ...]) -> None:
     """Raise ``OSError`` unless a file opens with this georeferencing."""
-    try:
-        with rasterio.open(path) as dataset:
-            if missing := misstored(dataset, georef, corrections):
-                raise OSError(f"GDAL did not store {missing}")
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    with writing(path), rasterio.open(path) as dataset:
+        if missing := misstored(dataset, georef, corrections):
+            raise OSError(f"GDAL did not store {missing}")

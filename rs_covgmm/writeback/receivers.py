@@ -1,11 +1,11 @@
 """Give a result to rasters and vector files: check them all, and then write each or change it in place."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from rs_covgmm.errors import CovgmmError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, Warn
 from rs_covgmm.formats.record import Record, Registered, inputs_of, require_registered
 from rs_covgmm.inputs.fingerprint import fingerprint
 from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
@@ -25,7 +25,6 @@ from rs_covgmm.writeback.moved_vectors import write_moved
 from rs_covgmm.writeback.outputs import RESAMPLED_SUFFIX, Writer, output_names
 from rs_covgmm.writeback.subject import Subject
 
-Warn = Callable[[str], None]
 _ONE_THREAD = Runner(1)
 
 
@@ -123,7 +122,12 @@ def _check_way(record: Record, names: list[str], settings: ApplySettings) -> Non
 
 def _in_place(subject: Subject, plan: Plan, warn: Warn) -> Path:
     if (georef := as_storable(subject.name, plan.undo, subject.georef)) != subject.georef:
-        warn(f"{subject.name} is corrected in a sidecar, where GDAL ignores RPCs; a copy by --out has them right.")
+        warn(
+            CovgmmWarning(
+                "stale_rpcs",
+                f"{subject.name} is corrected in a sidecar, where GDAL ignores RPCs; a copy by --out has them right.",
+            )
+        )
     return correct_in_place(subject.name, plan, georef, subject.corrections)
 
 

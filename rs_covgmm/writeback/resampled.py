@@ -19,7 +19,7 @@ from rs_covgmm.inputs.tiff import describe_in
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.settings import Resampling
 from rs_covgmm.storage.blocks import check_blocks
-from rs_covgmm.storage.rasters import GDAL_ERRORS, explain
+from rs_covgmm.storage.rasters import writing
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.geotiff import LOSSLESS
 from rs_covgmm.writeback.warping import BLOCK, Warping, method_for, read_band
@@ -49,21 +49,19 @@ def write_resampled(job: Resampler, path: Path, runner: Runner) -> None:
     covered = Box.around(np.concatenate([(box.low, box.high) for box in (way.covered() for way in job.ways)]))
     tops, lefts = (np.arange(covered.low[axis] // BLOCK * BLOCK, covered.high[axis], BLOCK) for axis in (1, 0))
     rows = [[Box(np.array([x, y]), np.minimum((x + BLOCK, y + BLOCK), (width, height))) for x in lefts] for y in tops]
-    try:
-        with (
-            rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"),
-            rasterio.open(
-                path, "w", driver="GTiff", **profile, **layout, **LOSSLESS, **_QUICK, num_threads=runner.workers
-            ) as sink,
-        ):
-            describe_in(sink, job.scene, statistics=False)
-            if masked:  # made here, where the option holds
-                sink.write_mask(np.zeros((1, 1), bool), window=((0, 1), (0, 1)))
-            shared = _Sink(sink, threading.Lock(), 0 if nodata is None else nodata, masked)
-            write = partial(_write_rows, job, shared)
-            runner.on_threads.run("Resampling", [partial(write, share) for share in _shares(rows, runner.workers)])
-    except GDAL_ERRORS as error:
-        raise OSError(explain(error, str(path))) from None
+    with (
+        writing(path),
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"),
+        rasterio.open(
+            path, "w", driver="GTiff", **profile, **layout, **LOSSLESS, **_QUICK, num_threads=runner.workers
+        ) as sink,
+    ):
+        describe_in(sink, job.scene, statistics=False)
+        if masked:  # made here, where the option holds
+            sink.write_mask(np.zeros((1, 1), bool), window=((0, 1), (0, 1)))
+        shared = _Sink(sink, threading.Lock(), 0 if nodata is None else nodata, masked)
+        write = partial(_write_rows, job, shared)
+        runner.on_threads.run("Resampling", [partial(write, share) for share in _shares(rows, runner.workers)])
     check_blocks(path, shared.stored)
 
 

@@ -9,6 +9,7 @@ from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.dem import Dem
+from rs_covgmm.settings import as_tuple
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.history import states
 
@@ -76,5 +77,5 @@ def on_ground(record: Record, placement: Placement) -> Placement:
     if record.terrain:
         return replace(placement, ground_height=record.terrain.start.level_m, levelled=not record.assumed_transform)
     if placement.georef.rpcs and (names := record.settings.get("dem")):
-        return replace(placement, dem=Dem.open([names] if isinstance(names, str) else names))
+        return replace(placement, dem=Dem.open(as_tuple(names)))
     return replace(placement, ground_height=record.settings.get("height"))

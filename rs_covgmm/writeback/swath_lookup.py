@@ -4,6 +4,7 @@ A scanner's sweeps overlap towards its edges, so the way from the map to its row
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array
 
@@ -16,8 +17,6 @@ def look_up(seen: Array, shape: tuple[int, int]) -> tuple[Array, bool]:
 
     Returns the swath's (x, y) for each pixel of the output, NaN where it saw nothing; and whether it has steps.
     """
-    from scipy.spatial import KDTree
-
     (across, breaks_across), (down, breaks_down) = (_ways(seen, axis) for axis in (1, 0))
     jacobians = np.stack([across, down], axis=-1)
     known = np.isfinite(seen).all(axis=2) & (np.abs(np.linalg.det(np.nan_to_num(jacobians))) > 0)

@@ -49,7 +49,7 @@ def test_a_search_is_narrowed_though_its_server_cannot_do_that(archive, served, 
     "line, said",
     [
         ('targets = { api = "http://127.0.0.1:1", filter = "a ==== " }', "give CQL2"),
-        ('targets = { api = "http://127.0.0.1:1", query = { a = { equals = 1 } } }', "choose from eq"),
+        ('targets = { api = "http://127.0.0.1:1", query = { a = { equals = 1 } } }', "should be 'eq'"),
         ('targets = "a.tif"\nsign = "os.system"', "planetary-computer"),
         ('targets = "a.tif"\n[apply]\ncrop = [1, 2, 3, 4]', "give resample too"),
         ('targets = "a.tif"\n[apply]\nresample = "cubic"\ncrop = [1, 2, 3]', "west, south, east and north"),

@@ -1,6 +1,4 @@
 import json
-import sqlite3
-from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -56,7 +54,7 @@ def test_finer_pixels_outrank_a_nearer_date_where_the_target_gains_by_them(pixel
     assert references.choose(Extent(square, 5, pixel)) == (wanted,)
 
 
-def test_a_scene_that_was_finished_against_a_coarser_reference_stays_finished(scenes, archive, monkeypatch):
+def test_the_finer_of_two_references_is_chosen(scenes, archive):
     rewrite(
         scenes.reference,
         archive.home / "a.tif",
@@ -66,9 +64,3 @@ def test_a_scene_that_was_finished_against_a_coarser_reference_stays_finished(sc
     archive.add("scene.tif", scenes.optical)
     archive.write("report = false", reference='["a.tif", "reference.tif"]')
     assert archive.plan()["scene.tif"]["references"] == [str(archive.home / "reference.tif")]
-    with monkeypatch.context() as as_released:
-        as_released.setattr("rs_covgmm.batch.pairing._SAME_RESOLUTION", 1e9)
-        archive.run()
-    with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger, ledger:
-        ledger.execute("UPDATE scenes SET facts = json_remove(facts, '$.release')")
-    assert archive.plan()["scene.tif"]["why"] is None

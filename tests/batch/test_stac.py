@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
@@ -121,17 +120,3 @@ def test_what_an_item_says_of_its_assets_reaches_the_outputs(scenes, archive):
     for name in ("HLS.v2.0.Fmask", "cover"):
         with rasterio.open(archive.home / f"out/a/{name}.tif") as written:
             assert set(written.read(masked=True).compressed()) == {64, 96}
-
-
-def test_an_item_that_was_finished_with_its_mirrors_stays_finished(scenes, archive, monkeypatch):
-    for name in ("B04.tif", "mirror/B04.tif"):
-        copy(scenes.optical, archive.home / name)
-    (archive.home / "item.json").write_text(json.dumps(stac_item("a", B04="B04.tif", s3_B04="mirror/B04.tif")))
-    archive.write("report = false", targets='"item.json"')
-    with monkeypatch.context() as as_released:
-        as_released.setattr("rs_covgmm.inputs.stac_assets.mirrors", lambda item: set())
-        as_released.setattr(
-            "rs_covgmm.batch.discover.kept_apart", lambda found, out: [replace(found[0], folder=out / "a/tif")]
-        )
-        archive.run()
-    assert archive.plan()["a"]["why"] is None

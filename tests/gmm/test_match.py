@@ -115,7 +115,7 @@ GOOD = random_frames(5, np.random.default_rng(0))
         (GOOD[:, :, :2], {}, "shape"),
         (GOOD * (0, 0, 1), {}, "no area"),
         ("frames", {}, "not an array"),
-        (GOOD, {"model": "bendy"}, "choose from"),
+        (GOOD, {"model": "bendy"}, "should be 'translation'"),
         (GOOD, {"candidates": [[0, 5]]}, "candidates must"),
         (GOOD, {"priors": [1]}, "pass candidates"),
         (GOOD, {"candidates": [[0, 0]], "priors": [0]}, "positive"),

@@ -170,7 +170,7 @@ def test_each_date_gets_its_own_correction_by_its_label(dated):
     assert [each["name"] for each in result.to_dict()["layers"]] == [
         f"{name} 2024-0{month}-01" for name in ("red", "scl") for month in (1, 2)
     ]
-    aligned = result.resample(dated.isel(time=[1, 0]), "nearest")[..., 8:-8, 8:-8]
+    aligned = result.resample(dated.isel(time=[1, 0]), "nearest").to_dataarray("band")[..., 8:-8, 8:-8]
     assert list(aligned.time.dt.month) == [2, 1]
     np.testing.assert_array_equal(aligned[:, 0], aligned[:, 1])
     np.testing.assert_array_equal(result.resample(dated.red[1].rename("nir"), "nearest")[8:-8, 8:-8], aligned[0, 0])
@@ -231,27 +231,15 @@ def test_a_dataset_comes_out_as_it_went_in(dated):
     np.testing.assert_array_equal(aligned.water[8:-8, 8:-8, 1], dated.scl[0, 8:-8, 8:-8] == 6)
 
 
-def test_a_program_that_expects_one_array_of_a_dataset_still_works(scenes, registered):
-    cube = rioxarray.open_rasterio(scenes.optical, band_as_variable=True)
-    aligned = rs_covgmm.load(registered / "sar.json").resample(cube).compute()
-    assert aligned.shape == aligned.values.shape == np.asarray(aligned).shape == (3, 400, 400)
-    assert list(aligned.band) == list(cube) and len(list(aligned.values())) == 3
-    for second in (aligned.sel(band="band_2"), aligned.isel(band=1), aligned[1], aligned.values[1]):
-        np.testing.assert_array_equal(second, aligned.band_2)
-    np.testing.assert_allclose(aligned.mean("band"), aligned.to_numpy().mean(axis=0))
-
-
-def test_a_date_is_measured_once_on_its_best_bands(dated, monkeypatch):
-    from rs_covgmm.series import links
-
+def test_a_date_is_measured_once_on_its_best_bands(dated):
     noise = dated.red.copy(data=np.random.default_rng(0).integers(1, 255, dated.red.shape, "uint8"))
-    pairs, real = [], links.register_pair
-    monkeypatch.setattr(links, "register_pair", lambda *given, **named: pairs.append(1) or real(*given, **named))
+    totals = {}
     cube = dated.assign({f"cirrus{number}": noise for number in range(6)}).chunk()  # lazy, and so on threads
-    layers = rs_covgmm.register(cube, cube, per_layer=True, workers=1).to_dict()["layers"]
+    result = rs_covgmm.register(cube, cube, per_layer=True, progress=lambda stage, _, n: totals.setdefault(stage, n))
+    layers = result.to_dict()["layers"]
     assert len(layers) == 16 and len({(each["date"], each["east_m"]) for each in layers}) == 2
     assert layers[0]["east_m"] - layers[1]["east_m"] == pytest.approx(30, abs=1)
-    assert len(pairs) == 2  # one to measure, and one for the result's matches
+    assert totals["Matching layers"] == 1
 
 
 def test_only_what_is_matched_of_a_lazy_array_is_computed(scenes, tmp_path):

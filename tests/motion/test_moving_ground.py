@@ -166,7 +166,9 @@ def test_speckle_and_cloud_have_no_value(field, like):
 
 def test_what_has_no_displacement_is_refused(rejected, glacier, tmp_path):
     assert "was rejected" in refused("displacement", rejected / "unrelated.json", "-o", tmp_path)
-    assert "from 1 to 128" in refused("displacement", glacier / "ice.json", "-o", tmp_path, "--reach", 500, status=2)
+    assert "less than or equal to 128" in refused(
+        "displacement", glacier / "ice.json", "-o", tmp_path, "--reach", 500, status=2
+    )
 
 
 def test_a_job_fits_on_stable_ground_and_maps_the_rest(glacier, archive):

@@ -12,7 +12,9 @@ from tests.support import OPTICAL, camera, files_in, rms_px
 
 def test_the_public_names():
     names = [
+        "Assessment",
         "CovgmmError",
+        "CovgmmWarning",
         "Match",
         "Result",
         "Settings",

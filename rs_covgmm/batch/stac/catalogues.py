@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from urllib.error import HTTPError, URLError
 
 import pystac
+import urllib3
 from pystac.stac_io import DefaultStacIO
 from pystac.utils import make_absolute_href
 
@@ -26,6 +27,7 @@ Found = tuple[str, pystac.Item | Exception]
 """An address, and the item there or why there is none."""
 
 _UNREADABLE = Exception  # pystac lets out whatever its reader, or a missing key, raises
+_NO_ANSWER = (URLError, TimeoutError, ConnectionError, urllib3.exceptions.HTTPError)
 
 
 def _safe(identifier: str) -> str:
@@ -59,9 +61,7 @@ def _may_pass(error: BaseException | None) -> bool:
     """Whether a busy or silent server is at the root of an error."""
     if status := error.code if isinstance(error, HTTPError) else getattr(error, "status_code", None):
         return bool(status in (408, 429) or status >= 500)
-    passing = isinstance(error, URLError | TimeoutError | ConnectionError)
-    said = r"HTTP (408|429|5\d\d)|Max retries exceeded|timed out|Connection (aborted|refused)"
-    return passing or bool(error and (re.search(said, str(error)) or _may_pass(error.__cause__)))
+    return isinstance(error, _NO_ANSWER) or bool(error and _may_pass(error.__cause__ or error.__context__))
 
 
 def _items(source: str | StacSearch, listed: Listed) -> Iterator[Found]:
@@ -164,15 +164,10 @@ def _item_scene(job: Job, item: pystac.Item) -> SceneTask:
     companions = [name for name in listed if name not in unwanted]
     unused = tuple(key for key, name in rasters.items() if name not in (scene.target, *companions))
     quality = () if masks else stac_assets.quality(item)
-    masked = replace(scene, settings=replace(scene.settings, target_mask=masks or quality))
-    first = scene.target if job.stac_asset else next(iter(rasters.values()))
     return replace(
-        masked,
+        scene,
+        settings=replace(scene.settings, target_mask=masks or quality),
         companions=dict.fromkeys(companions, folder),
         twins=unused if job.stac_companions is None else (),
         optional=(*quality, *(companions if job.stac_companions is None else ())),
-        formerly=(
-            replace(scene, target=first, companions={href: folder for href in rasters.values() if href != first}),
-            replace(masked, companions=dict.fromkeys(listed, folder)),
-        ),
     )

@@ -6,9 +6,12 @@ GDAL reads the pixels wherever it shows the same ones, since a VRT can then poin
 
 import os
 import re
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +85,7 @@ def _gdal_sources(store: str) -> dict[str, str]:
 
 def _described_by_xarray(store: str, paths: list[str], only_these: bool) -> tuple[dict[str, Scene], CovgmmError | None]:
     """The images in the groups that hold these variables, by path; and why the first that is missing is."""
-    from rs_covgmm.inputs.arrays.array_files import open_store
+    from rs_covgmm.inputs.arrays.array_files import open_store, open_variable
     from rs_covgmm.inputs.arrays.array_scene import describe_array, images_of
 
     found, failures = {}, []
@@ -94,7 +97,7 @@ def _described_by_xarray(store: str, paths: list[str], only_these: bool) -> tupl
                     path = f"{group}/{variable}".lstrip("/")
                     if path in paths or not only_these:
                         part = describe_array(store, variable, array, dataset.attrs)
-                        found[path] = _in_group(part, group)
+                        found[path] = _in_store(part, group, open_variable)
             except CovgmmError as error:
                 failures.append(CovgmmError(str(error)))  # a fault of the file, not of an argument
     if paths == [""] and len(found) == 1:  # GDAL opens a Zarr store of one image as that, without its name
@@ -102,9 +105,14 @@ def _described_by_xarray(store: str, paths: list[str], only_these: bool) -> tupl
     return found, next(iter(failures), None)
 
 
-def _in_group(scene: Scene, group: str) -> Scene:
-    layers = tuple(replace(each, variable=f"{group}/{each.variable}".lstrip("/")) for each in scene.layers)
-    return replace(scene, layers=layers, geolocation=scene.geolocation and _in_group(scene.geolocation, group))
+def _in_store(scene: Scene, group: str, open_variable: Callable[[str, str], Any]) -> Scene:
+    paths = (f"{group}/{each.variable}".lstrip("/") for each in scene.layers)
+    layers = tuple(
+        replace(each, variable=path, opener=partial(open_variable, each.file, path))
+        for each, path in zip(scene.layers, paths, strict=True)
+    )
+    geolocation = scene.geolocation and _in_store(scene.geolocation, group, open_variable)
+    return replace(scene, layers=layers, geolocation=geolocation)
 
 
 def _best_of_both(paths: list[str], by_gdal: dict[str, Scene], by_xarray: dict[str, Scene]) -> list[Scene]:
@@ -135,6 +143,7 @@ def _joined(by_gdal: Scene, by_xarray: Scene, upside_down: bool) -> Scene:
             file=stored.file,
             band=stored.band,
             variable=None,
+            opener=None,
             dtype=stored.dtype,
             nodata=stored.nodata,
             tags=stored.tags | {"": described.tags[""] | stored.tags[""]},

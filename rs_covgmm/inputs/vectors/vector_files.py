@@ -4,6 +4,8 @@ import os
 from dataclasses import dataclass
 from functools import lru_cache
 
+import rasterio
+
 from rs_covgmm.storage.names import is_local, with_options
 
 _SUFFIXES = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".gml", ".sqlite", ".tab")
@@ -29,8 +31,6 @@ def is_vector(name: str) -> bool:
 
 @lru_cache(maxsize=16)
 def _holds_raster(name: str, version: int) -> bool:
-    import rasterio
-
     try:
         with rasterio.open(name):
             return True

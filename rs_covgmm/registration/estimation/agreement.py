@@ -2,13 +2,13 @@
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from rs_covgmm._types import Points
 from rs_covgmm.formats.correction import grid_pixel
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import DisplacedPart, Record
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.gmm.em import CONFIDENT
 from rs_covgmm.registration.estimation.displaced import lies_in
 from rs_covgmm.registration.matching.model_choice import block_numbers
@@ -52,7 +52,7 @@ def coverage(used: Points, measured: Points, outline: Points, window: float) -> 
 
     ``measured`` holds the places of all windows, matched or not, which tell how far apart matches can be at best.
     """
-    spacing = float(np.median(nearest_to(measured, measured, 2)[0][:, 1])) if len(measured) > 1 else 0.0
+    spacing = float(np.median(KDTree(measured).query(measured, 2)[0][:, 1])) if len(measured) > 1 else 0.0
     box = Box.around(outline)
     unit = box.size.max() / _CANVAS
     inside, among, near = np.zeros((3, *Box(np.zeros(2), box.size / unit).shape), np.uint8)

@@ -5,13 +5,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.features.shifted_parts import Part, displaced_parts
 from rs_covgmm.formats.record import Bounds, DisplacedPart
 from rs_covgmm.formats.validity import WITHHELD_SHIFT
 from rs_covgmm.geometry.grid import Box, Grid
-from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source, open_reader
@@ -48,7 +48,7 @@ def _moved_parts(matching: FittedMatching, far: Sequence[DisplacedPart]) -> Iter
         return
     shape = Box(np.zeros(2), matching.overlap.size / side).shape
     to_grid, speaking = Linear.scaling(side, matching.overlap.low), found.use | found.moved
-    apart, nearest = nearest_to(to_grid(np.indices(shape)[::-1].reshape(2, -1).T + 0.5), places[speaking])
+    apart, nearest = KDTree(places[speaking]).query(to_grid(np.indices(shape)[::-1].reshape(2, -1).T + 0.5))
     is_near = apart < (matching.pair.settings.tile_size if matching.plan.core else window)
     shifts = found.reference[:, :, 2] - matching.fit.warp(places)
     lengths = np.linalg.norm(shifts, axis=1)

@@ -6,9 +6,9 @@ docs/accuracy.md sets the sum against true errors.
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.registration.calibration import CALIBRATION
 from rs_covgmm.registration.matching.least_squares import REAL_NOISE, LeastSquares, Matches
@@ -124,4 +124,4 @@ def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:
 
 def _of_spline(variance: float, matched: Points, places: Points, window: float) -> Array:
     """A spline is known only near its matches. Two windows away, it could be anything that it is elsewhere."""
-    return 2 * variance * (1 - np.exp(-((nearest_to(places, matched)[0] / (2 * window)) ** 2))) ** 2
+    return 2 * variance * (1 - np.exp(-((KDTree(matched).query(places)[0] / (2 * window)) ** 2))) ** 2

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.geometry.nearest import pairs_within
 from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearModel
 from rs_covgmm.transforms.warp import CENTRES_ONLY, Pull, frames_at
 
@@ -103,10 +104,8 @@ class LeastSquares:
     @cached_property
     def _meat(self) -> tuple[Array, float]:
         """AᵀWΣWA, and how many independent matches there are."""
-        from scipy import sparse
-
         count = len(self._places)
-        one, other = pairs_within(self._places, self._window).T
+        one, other = KDTree(self._places).query_pairs(self._window, p=np.inf, output_type="ndarray").T
         shared = (1 - np.abs(self._places[one] - self._places[other]) / self._window).prod(axis=1)
         upper = sparse.coo_array((shared, (one, other)), shape=(count, count))
         correlation = upper + upper.T + sparse.eye_array(count)

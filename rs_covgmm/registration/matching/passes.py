@@ -5,10 +5,10 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rs_covgmm.features.fields import STRUCTURE, Field
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.ground import Ground
@@ -273,7 +273,7 @@ def _has_spread(matching: FittedMatching, previous: Matching | None) -> bool:
     """Whether a pass has matches on ground where the last had none. A first one has, if there is room to grow."""
     if not isinstance(previous, FittedMatching):
         return _share_matched(matching) < _MOSTLY_MATCHED
-    apart = nearest_to(matching.found.used().target, previous.found.used().target)[0]
+    apart = KDTree(previous.found.used().target).query(matching.found.used().target)[0]
     return bool(np.mean(apart > max(matching.plan.window / 2, 1.5 * matching.plan.spacing)) > _NEW_GROUND)
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.partners import PEAKS, Partners
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.nearest import nearest_to
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.registration.matching.evidence import weigh_evidence
@@ -114,7 +114,7 @@ def _divided(every: Partners, plan: Pass) -> Division | None:
     division = divide_ground(target[sure] / plan.step, (reference - plan.guide(target))[sure] / plan.step, plan.window)
     if division is None:
         return None
-    nearest = nearest_to(target, target[sure])[1]
+    nearest = KDTree(target[sure]).query(target)[1]
     return Division(division.still[nearest], division.moved[nearest] & sure)
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.geometry.nearest import nearest_to
 
 _FEWEST = 40  # matches
 _MOST = 1000  # that are sampled from
@@ -62,7 +62,7 @@ def _local_noise(places: Points, shifts: Points, window: float) -> float:
     """Along each axis, from how matches differ that are neighbours but share no pixels."""
     gaps = []
     for step in window * np.array([(1, 0), (0, 1), (0.7, 0.7), (0.7, -0.7)]):
-        nearest = nearest_to(places + step, places)[1]
+        nearest = KDTree(places).query(places + step)[1]
         apart = np.linalg.norm(places[nearest] - places, axis=1) > 0.7 * window
         gaps.append(np.linalg.norm(shifts[nearest] - shifts, axis=1)[apart])
     every = np.concatenate(gaps)
@@ -94,7 +94,7 @@ def _residuals_of_consensus(design: Array, shifts: Points, among: Array, toleran
 
 def _in_patches(places: Points, marked: Array) -> Array:
     """Those that most of their neighbours are marked with. A lone one is a tall building, or a false peak."""
-    return marked & (marked[nearest_to(places, places, _NEIGHBOURS + 1)[1][:, 1:]].mean(axis=1) >= 0.5)
+    return marked & (marked[KDTree(places).query(places, _NEIGHBOURS + 1)[1][:, 1:]].mean(axis=1) >= 0.5)
 
 
 def _span(places: Points) -> float:

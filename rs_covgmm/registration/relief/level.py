@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm._types import Points
+from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record, Rejected
 from rs_covgmm.geometry.grid import Grid
@@ -47,7 +48,7 @@ class LevelGround:
     def fit(self, record: Record, table: MatchTable, matches: Matches, model: Model) -> SceneFit:
         return fit_on_level_ground(record, table, matches, model)
 
-    def warnings(self, pair: Pair, record: Finished) -> Iterator[str]:
+    def warnings(self, pair: Pair, record: Finished) -> Iterator[CovgmmWarning]:
         return iter(())
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.correction import probe, relief_of, relief_record, stored_dem
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record, TerrainRecord
@@ -117,13 +118,15 @@ class Terrain:
         apparent = relief(to_grid(table.reference), heights)
         return ReliefFit(fit, apparent, relief, was_known=bool(start), radar=record.target.kind == "sar")
 
-    def warnings(self, pair: Pair, record: Finished) -> Iterator[str]:
+    def warnings(self, pair: Pair, record: Finished) -> Iterator[CovgmmWarning]:
         if not (record.model and record.model.relief):
             return
         if record.target.kind == "optical" and pair.target.may_be("sar") and not self.known_relief(pair):
-            yield _GUESSED_LOOK
+            yield CovgmmWarning("guessed_kind", _GUESSED_LOOK)
         if self.heights.cover < _WHOLE_COVER:
-            yield f"The DEM covers {self.heights.cover:.0%} of the target, and the rest is left empty."
+            yield CovgmmWarning(
+                "aid_misses", f"The DEM covers {self.heights.cover:.0%} of the target, and the rest is left empty."
+            )
 
     def known_relief(self, pair: Pair) -> Relief:
         """The target's sensor model as a polynomial on the matching grid. It is zero if the target has none."""

@@ -15,12 +15,9 @@ from rs_covgmm.registration.search.sweep import search_by_sweep
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    name: str
     modes: tuple[SearchMode, ...]
     runs_if: Callable[[SearchContext], bool]
-    cost: str
-    """At worst, on one core."""
-    share: float
+    share: float = 1
     """Multiplies the false alarms that it may raise: 1 if it tries the same poses on the same images as the others,
     and less if it gives chance further tries."""
     run: Callable[[SearchContext], Iterator[Finding | None]]
@@ -31,28 +28,19 @@ _NEAR: tuple[SearchMode, ...] = ("near",)
 _ANYWHERE: tuple[SearchMode, ...] = ("wide", "global")
 
 _LOOKS = (
-    Search(
-        name="coarse",
+    Search(  # 15 correlations of 128 px
         modes=_NEAR,
         runs_if=lambda context: context.is_scorable,
-        cost="15 correlations of 128 px",
-        share=1,
         run=partial(near.search_views, near.COARSE),
     ),
-    Search(
-        name="medium",
+    Search(  # 55 correlations of 256 px
         modes=_NEAR,
         runs_if=lambda context: context.is_scorable and context.finest_side > 1.1 * near.COARSE.side,
-        cost="55 correlations of 256 px",
-        share=1,
         run=partial(near.search_views, near.MEDIUM),
     ),
-    Search(
-        name="fine",
+    Search(  # 5 correlations of 512 px
         modes=_NEAR,
         runs_if=lambda context: context.is_scorable and context.finest_side > 1.5 * near.MEDIUM.side,
-        cost="5 correlations of 512 px",
-        share=1,
         run=partial(near.search_views, near.FINE),
     ),
 )
@@ -66,19 +54,14 @@ def _search_learnt(context: SearchContext) -> Iterator[Finding | None]:
 
 VIEW_SEARCHES = (
     *_LOOKS,
-    Search(
-        name="learnt",
+    Search(  # four times that of the three above
         modes=_NEAR,
         runs_if=lambda context: bool(context.pair.learnt_fields),
-        cost="four times that of the three above",
-        share=1,
         run=_search_learnt,
     ),
-    Search(
-        name="without cloud",
+    Search(  # the last two again, for each of three guesses at cloud
         modes=_NEAR,
         runs_if=lambda context: context.is_scorable,
-        cost="the last two again, for each of three guesses at cloud",
         share=0.1,  # for each guess
         run=near.search_without_cloud,
     ),
@@ -87,45 +70,31 @@ VIEW_SEARCHES = (
 
 SEARCHES = (
     *VIEW_SEARCHES,
-    Search(
-        name="probes",
+    Search(  # reading six places of 320 px, at each of up to three resolutions
         modes=_NEAR,
         runs_if=lambda context: context.views.target.box.size.max() > near.LEAST_PROBED_SIDE,
-        cost="reading six places of 320 px, at each of up to three resolutions",
         share=1 / (2 * near.PROBES),  # for each place
         run=near.search_probes,
     ),
-    Search(
-        name="DoG frames",
+    Search(  # 160 tiles of 1,024 px, which hold a Sentinel-2 tile
         modes=_ANYWHERE,
         runs_if=lambda context: context.pair.like_sensors,
-        cost="160 tiles of 1,024 px, which hold a Sentinel-2 tile",
-        share=1,
         run=partial(search_by_frames, "dog", 160),
     ),
-    Search(
-        name="Hessian-affine frames",
+    Search(  # 4 tiles, each five times as slow
         modes=_ANYWHERE,
         runs_if=lambda context: context.pair.like_sensors and context.pair.may_be_tilted,
-        cost="4 tiles, each five times as slow",
-        share=1,
         run=partial(search_by_frames, "hessian-affine", 4),
     ),
     # Before the sweep, which fits only a band of a tilted photograph that has been taken for SAR.
-    Search(
-        name="coarsest DoG frames",
+    Search(  # 1 tile: across sensors hardly a frame repeats, so no more are worth their time
         modes=_ANYWHERE,
         runs_if=lambda context: not context.pair.like_sensors,
-        cost="1 tile: across sensors hardly a frame repeats, so no more are worth their time",
-        share=1,
         run=partial(search_by_frames, "dog", 1),
     ),
-    Search(
-        name="sweep",
+    Search(  # about 17 s
         modes=_ANYWHERE,
         runs_if=lambda context: True,
-        cost="about 17 s",
-        share=1,
         run=search_by_sweep,
     ),
 )

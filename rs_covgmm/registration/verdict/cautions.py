@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rs_covgmm.errors import redact
+from rs_covgmm.errors import CovgmmWarning, redact
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Accuracy, Finished, Record, Registered
 from rs_covgmm.formats.validity import POORLY_KNOWN
@@ -30,50 +30,76 @@ _MANY_MISSED = 0.1  # of the high-scoring matches
 
 def fit_warnings(
     record: Registered, table: MatchTable, asked: Model, fit: Fit, matches: Matches, window: float, has_relief: bool
-) -> Iterator[str]:
+) -> Iterator[CovgmmWarning]:
     """Of how well the model is fixed, and how well it fits. ``fit``, ``matches`` and ``window`` are in grid pixels."""
     accuracy = record.accuracy
     if is_poorly_known(accuracy):
         bound = distance(accuracy.uncertainty_m, accuracy.uncertainty_px)
-        yield f"The correction is known only to within {bound}; matches cover {accuracy.coverage:.0%} of the target."
+        yield CovgmmWarning(
+            "poorly_known",
+            f"The correction is known only to within {bound}; matches cover {accuracy.coverage:.0%} of the target.",
+        )
     elif _is_clustered(record, matches, window):
-        yield f"Matches cover {accuracy.coverage:.0%} of the target; elsewhere the correction is extrapolated."
+        yield CovgmmWarning(
+            "extrapolated",
+            f"Matches cover {accuracy.coverage:.0%} of the target; elsewhere the correction is extrapolated.",
+        )
     if asked == "nonrigid" and fit.kind != "nonrigid":
-        yield "The matches do not support a non-rigid field, so the model is affine."
+        yield CovgmmWarning("model_changed", "The matches do not support a non-rigid field, so the model is affine.")
     if asked == "projective" and fit.kind != "projective":
-        yield "A projective model would put the horizon inside the target, so the model is affine."
+        yield CovgmmWarning(
+            "model_changed", "A projective model would put the horizon inside the target, so the model is affine."
+        )
     if fit.kind != "nonrigid" and fit.held_out is not None:
         if not record.settings.get("dem") and runs_one_way(fit.held_out / fit.linear.scale):
-            yield "The residuals keep to one direction, as relief leaves them; give a DEM with --dem."
+            yield CovgmmWarning(
+                "needs_dem", "The residuals keep to one direction, as relief leaves them; give a DEM with --dem."
+            )
         elif has_pattern(fit.held_out, matches.target, window):
             remedy = "a finer DEM" if has_relief else "a --dem, or --model nonrigid,"
-            yield f"The residuals form a pattern, as relief leaves one; {remedy} may fit better."
+            yield CovgmmWarning(
+                "needs_dem", f"The residuals form a pattern, as relief leaves one; {remedy} may fit better."
+            )
     if missed := disagrees_much(record, table):
         remedy = "" if asked == "nonrigid" or has_relief else ", or try --model nonrigid or --dem"
-        yield f"{missed:.0%} of the high-scoring matches disagree and are left out; inspect them{remedy}."
+        yield CovgmmWarning(
+            "matches_disagree",
+            f"{missed:.0%} of the high-scoring matches disagree and are left out; inspect them{remedy}.",
+        )
     if record.displaced:
-        yield describe_displaced(record)
+        yield CovgmmWarning("displaced", describe_displaced(record))
     yield from _uncorrected_relief(record, has_relief)
 
 
-def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[str]:
+def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[CovgmmWarning]:
     """Of the inputs, however well they match."""
     for role, sources in (("target", (pair.target,)), ("reference", pair.references)):
         in_use = {mask.name for source in sources for mask in source.masks if mask.meets_image}
         for name in (mask.name for mask in sources[0].masks if mask.name not in in_use):
             if pair.settings.stable and name == full_name(pair.settings.stable):
-                yield f"The stable ground in {redact(name)} covers no part of the reference; check its CRS."
+                yield CovgmmWarning(
+                    "aid_misses", f"The stable ground in {redact(name)} covers no part of the reference; check its CRS."
+                )
             else:
-                yield f"The mask {redact(name)} covers no part of the {role}, so it leaves nothing out; check its CRS."
+                yield CovgmmWarning(
+                    "aid_misses",
+                    f"The mask {redact(name)} covers no part of the {role}, so it leaves nothing out; check its CRS.",
+                )
         if role == "reference" and sources[0].misaligned:
             named = describe_offsets(sources[0].misaligned)
             matched = ", ".join(map(str, sources[0].bands.indexes))
-            yield f"The {role}'s bands or dates disagree. Band {matched} was matched; off it lie {named}."
+            yield CovgmmWarning(
+                "reference_layers_apart",
+                f"The {role}'s bands or dates disagree. Band {matched} was matched; off it lie {named}.",
+            )
     if record.model:
         yield from pair.target.scene.notes
     yield from ground.warnings(pair, record)
     if record.model and public(pair.target.name) != pair.target.name:
-        yield "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it."
+        yield CovgmmWarning(
+            "vrt_needs_credentials",
+            "The target's address holds credentials, which the VRT leaves out; give them to GDAL to open it.",
+        )
 
 
 def disagrees_much(record: Record, table: MatchTable) -> float:
@@ -97,7 +123,7 @@ def _is_clustered(record: Record, matches: Matches, window: float) -> bool:
     return bool(roomy and coverage(matches.target, matches.target, outline, np.inf) < _LOW_COVERAGE)
 
 
-def _uncorrected_relief(record: Registered, has_relief: bool) -> Iterator[str]:
+def _uncorrected_relief(record: Registered, has_relief: bool) -> Iterator[CovgmmWarning]:
     """Of an image that a sensor model places, and that no DEM has been applied to."""
     target, reference, has_dem = record.target, record.references[0], bool(record.settings.get("dem"))
     rpcs_follow_dem = has_dem and target.georeferencing == "rpcs"
@@ -108,4 +134,7 @@ def _uncorrected_relief(record: Registered, has_relief: bool) -> Iterator[str]:
     for role, image in (("target", target), ("reference", reference)):
         if image.georeferencing in ("gcps", "rpcs") and not is_corrected[role]:
             means = "control points" if image.georeferencing == "gcps" else "RPCs at one height"
-            yield f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains."
+            yield CovgmmWarning(
+                "needs_dem",
+                f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains.",
+            )

@@ -123,14 +123,14 @@ def _fitted_and_measured(
     pixel = fit.linear.scale * _pixel_metres(record, model_record(fit.kind, fit.warp, to_map))
     metres = pixel if record.crs else None
     registered = as_registered(
-        replace(record, grid=replace(record.grid, pixel_m=metres)),
+        replace(record, grid=replace(record.grid, pixel_m=metres), warnings=(), warning_codes=()),
         fitted.as_model(to_map, pixel),
         replace(_offset(record, fit, to_map), significant=significant),
         _accuracy(fit, metres, covered, len(matches.weight), bound),
         _CORRECTED if significant else _ALIGNED,
     )
-    warnings = tuple(fit_warnings(registered, table, model, fit, matches, window, ground.has_relief))
-    return with_id(with_validity(replace(registered, warnings=warnings), table)), table
+    warnings = fit_warnings(registered, table, model, fit, matches, window, ground.has_relief)
+    return with_id(with_validity(registered.with_warnings(warnings), table)), table
 
 
 def impose(

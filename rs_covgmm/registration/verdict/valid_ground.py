@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import shapely
+from shapely.affinity import translate
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.formats.correction import Correction
@@ -14,6 +16,7 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.raster.dem import Dem
 from rs_covgmm.registration.estimation.displaced import lies_in
 from rs_covgmm.registration.verdict.cautions import disagrees_much
+from rs_covgmm.settings import as_tuple
 from rs_covgmm.transforms.linear import Linear
 
 _EDGE = 1 / 25  # of the target's side: a part is outlined in blocks of a twentieth, so its edge may lie this far out
@@ -38,8 +41,6 @@ def _off_the_rest(record: Registered, table: MatchTable) -> Iterator[Area]:
     far = list(filter(lies_far_off, unvouched_parts(record)))
     if not far:
         return
-    import shapely
-
     whole, inside = shapely.Polygon(record.matched_outline).buffer(0), lies_in(far, table.target)
     areas = [area for part in far for area in shapely.get_parts(area_of_part(part))]
     if inside[table.use].sum() > table.use.sum() / 2:  # a refit has sided with the parts
@@ -57,9 +58,6 @@ def _followed(area: Area, whole: Area, table: MatchTable, vouching: float, step:
 
     Only its textured stretch is found, but a seam runs on through water and bare fields.
     """
-    import shapely
-    from shapely.affinity import translate
-
     followed = area
     for direction in _axes(area):
         swept = area
@@ -87,11 +85,9 @@ def _beyond_dem(record: Registered) -> Iterator[Area]:
     if correction.topography:
         dem = correction.topography.dem
     elif names and record.target.georeferencing == "rpcs" and not (record.terrain or record.assumed_transform):
-        dem = Dem.open([names] if isinstance(names, str) else names)
+        dem = Dem.open(as_tuple(names))
     else:
         return
-    import shapely
-
     grid = Linear.from_matrix(record.grid.transform)
     box = Box.around(grid.inverse()(np.array(record.matched_outline)))
     to_map = grid @ Linear(np.diag(box.size / _DEM_CELLS), box.low)

@@ -1,9 +1,14 @@
-"""Plain help pages, with options in groups. Typer's own groups need Rich, which takes longer to load than we do."""
+"""What every command is: one with a plain help page, whose failures are one line.
+
+Typer's own groups of options need Rich, which takes longer to load than we do.
+"""
 
 import re
 from typing import Any
 
 from typer.core import TyperCommand
+
+from rs_covgmm.cli.terminal import one_line_failures
 
 _NUMBER = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?,?", re.IGNORECASE)
 _TAKE_BOUNDS = ("--crop", "--site")
@@ -11,6 +16,10 @@ _TAKE_BOUNDS = ("--crop", "--site")
 
 class Command(TyperCommand):
     """An option's ``rich_help_panel`` names its group. Groups come in the order of their first options."""
+
+    def invoke(self, ctx: Any) -> Any:
+        with one_line_failures():
+            return super().invoke(ctx)
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return ["[OPTIONS]", *(str(each.metavar) for each in self.params if each.param_type_name == "argument")]
