@@ -111,10 +111,10 @@ def test_an_envi_file_that_was_cut_short_is_refused(scenes, tmp_path):
     assert "is truncated" in refused("register", scenes.reference, path, "--out", tmp_path)
 
 
-@pytest.mark.parametrize("part", ["a.shp", "a.dbf", "a.shx", "a.fgb"])
+@pytest.mark.parametrize("part", ["a.shp", "a.dbf", "a.shx", "a.fgb", "a.gml"])
 @pytest.mark.parametrize("lost", [9, 300])
 def test_a_vector_file_that_was_cut_short_is_refused_for_any_use(scenes, registered, tmp_path, part, lost):
-    path = write_fields(tmp_path / ("a.fgb" if "fgb" in part else "a.shp"))
+    path = write_fields(tmp_path / (part if part.endswith(("fgb", "gml")) else "a.shp"))
     cut(tmp_path / part, lost)
     assert "truncated" in refused("apply", registered / "sar.json", path, "--out", tmp_path / "out")
     assert "truncated" in refused("register", scenes.reference, scenes.sar, "--target-mask", path, "-o", tmp_path)
@@ -148,6 +148,8 @@ def test_outputs_are_no_more_readable_than_what_they_show(scenes, tmp_path):
         ("https://h/{z}/{x}/{y}?blankTile=false&k=S|zoom=3", "https://h/{z}/{x}/{y}?blankTile=false|zoom=3"),
         ("https://h/p.png?url=https%3A%2F%2Fh%2Fa.tif%3Fk%3DS&rescale=0,9", "https://h/p.png?rescale=0,9"),
         ("/vsicurl?url=https%3A%2F%2Fh%2Fa.tif&header.Key=S", "/vsicurl?url=https%3A%2F%2Fh%2Fa.tif"),
+        ("https://h/my file.png?expression=(b1>0)&k=S", "https://h/my file.png?expression=(b1>0)"),
+        ("https://h/a.tif?a=x'y&version=1;sig=S", "https://h/a.tif?version=1"),
         ("/data/what?.tif", "/data/what?.tif"),
     ],
 )

@@ -38,18 +38,24 @@ def aligned_bands(
     Bands of one acquisition lie together unless they are shown not to. If ``thorough``, every band is compared, and
     another date lies apart unless it is shown not to.
     """
-    others = _worth_comparing(scene, chosen, thorough)
+    others = [band for band in scene.image_bands if band not in chosen]
+    if not thorough:
+        others = [] if scene.is_lazy else others[:: -(-len(others) // _MOST_COMPARED) or 1]
     if len(chosen) + len(others) == 1:
         return chosen, ()
     spectra = {band: _spectra(windows_of(band)) for band in chosen}
+    dates = _other_dates(scene, chosen[0])
 
     def offset(anchor: int, band: int) -> float | None:
         own = spectra[band] if band in spectra else _spectra(windows_of(band))
         peak = _peak(spectra[anchor], own)
-        if not (thorough and _is_another_date(scene, anchor, band)):
+        if not thorough:
             return peak.pixels if peak and peak.is_clearly_off else 0.0
         in_windows = (_peak(one[None], other[None]) for one, other in zip(spectra[anchor], own, strict=True))
-        furthest = max((each.pixels for each in (peak, *in_windows) if each), default=None)  # a turn shows only there
+        peaks = [each for each in (peak, *in_windows) if each]  # a turn shows only in single windows
+        if band not in dates:
+            return next((each.pixels for each in peaks if each.is_clearly_off), 0.0)
+        furthest = max((each.pixels for each in peaks), default=None)
         return furthest if furthest is None or furthest > _DATES_APART else 0.0
 
     def apart_from(anchor: int, bands: Iterable[int]) -> dict[int, float | None]:
@@ -71,22 +77,14 @@ def describe_offsets(offsets: Sequence[BandOffset], most: int = 8) -> str:
     return ", ".join(named) + (f", and {len(offsets) - most} more" if len(offsets) > most else "")
 
 
-def _is_another_date(scene: Scene, one: int, other: int) -> bool:
-    dates = {scene.layer(one).date, scene.layer(other).date}
-    return len(dates) > 1 and None not in dates
-
-
-def _worth_comparing(scene: Scene, chosen: tuple[int, ...], thorough: bool) -> list[int]:
-    """Of each other date, one band stands for all: the one that is named as the first chosen is, if there is such."""
-    others = [band for band in scene.image_bands if band not in chosen]
-    if not thorough:
-        return [] if scene.is_lazy else others[:: -(-len(others) // _MOST_COMPARED) or 1]
-    first = scene.layer(chosen[0])
-    later = [band for band in others if _is_another_date(scene, chosen[0], band)]
-    named_alike = [band for band in later if scene.layer(band).name == first.name]
-    lacking = {scene.layer(band).date for band in later} - {scene.layer(band).date for band in named_alike}
-    unlike = {scene.layer(band).date: band for band in later[::-1] if scene.layer(band).date in lacking}
-    return sorted({*others} - {*later} | {*named_alike, *unlike.values()})
+def _other_dates(scene: Scene, band: int) -> set[int]:
+    """The bands that stand for each other date: those that are named as this one is, or else the date's first."""
+    own = scene.layer(band)
+    later = [each for each in scene.image_bands if own.date and scene.layer(each).date not in (own.date, None)]
+    named_alike = {each for each in later if scene.layer(each).name == own.name}
+    named_dates = {scene.layer(each).date for each in named_alike}
+    firsts = {scene.layer(each).date: each for each in later[::-1] if scene.layer(each).date not in named_dates}
+    return named_alike | set(firsts.values())
 
 
 def _spectra(windows: list[Image]) -> Array:

@@ -120,9 +120,9 @@ def drawn(name: str, sheet: Placement, settings: Settings) -> Source:
 
 
 def _wide_windows(pixels: Pixels, part: Box, nodata: float | None, band: int) -> list[Image]:
-    """Up to three along the diagonal, large enough to show a shift of tens of pixels."""
+    """One, or three along the diagonal, large enough to show a shift of tens of pixels."""
     side = np.minimum(part.size, _WIDE_SIDE)
-    count = int(np.clip(part.size.max() // _WIDE_SIDE, 1, 3))
+    count = 3 if part.size.max() > 1.5 * _WIDE_SIDE else 1
     lows = np.floor(part.low + np.outer((np.arange(count) + 0.5) / count, part.size - side))
     given = replace(Bands.of(pixels.scene, (band,), nodata), decoded=bool(pixels.scene.layer(band).palette))
     return [given.read(pixels, Box(low, low + side))[0] for low in lows]

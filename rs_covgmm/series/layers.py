@@ -70,7 +70,7 @@ def register_layers(
         runner.check_access(map(name_of, [*references, target]))
 
         def measure_all(pairs: list[tuple[str, str]]) -> list[Link | Refusal]:
-            tasks = [partial(measure, members[key], members.get(other)) for key, other in pairs]
+            tasks = [partial(measure, members[key], members.get(other), whole=True) for key, other in pairs]
             return runner.run("Matching layers", tasks)
 
         neighbours = Neighbours({key: Whereabouts(_SQUARE, unit.bands[0], "") for key, unit in units.items()})

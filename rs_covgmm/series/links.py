@@ -12,6 +12,7 @@ from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.reasons import Reason
 from rs_covgmm.formats.record import Rejected
+from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.geometry.crs import convert, metres_per_unit
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.inputs.opening import Input, name_of, open_scene
@@ -162,12 +163,17 @@ def _between_members(target: Settings, partner: Settings) -> Settings:
     return replace(settings, search="local")  # a wide search of every pair that cloud spoils would take hours
 
 
-def measure(member: Member, partner: Member | None) -> Link | Refusal:
-    """Match a pair, and boil the result down to what the adjustment needs. With no partner, against the references."""
+def measure(member: Member, partner: Member | None, whole: bool = False) -> Link | Refusal:
+    """Match a pair, and boil the result down to what the adjustment needs. With no partner, against the references.
+
+    A member that has to match as a ``whole`` is one of which no part could be left empty.
+    """
     found, key = match(member, partner), partner.key if partner else REFERENCE
     record, table = found.record, found.matches
     if isinstance(record, Rejected):
         return Refusal(target=member.key, partner=key, reason=record.reason, message=record.message)
+    if whole and any(map(lies_far_off, unvouched_parts(record))):
+        return Refusal(target=member.key, partner=key, reason="poor_fit", message="A part of it lies off the rest.")
     if record.assumed_transform:
         message = "It matches only if its georeferencing is set aside."
         return Refusal(target=member.key, partner=key, reason="too_far", message=message)

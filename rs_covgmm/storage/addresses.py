@@ -23,7 +23,7 @@ _ADDRESS = re.compile(r"(?:\w+://|/vsicurl\?)[^\s\"'<>]+")
 def public(name: str) -> str:
     """A name, or any text, whose addresses have no user, password or fragment, and only harmless parameters."""
     source = with_options(name).source
-    return _ADDRESS.sub(lambda address: _public_address(address[0]), source) + name.removeprefix(source)
+    return _public_text(source) + name.removeprefix(source)
 
 
 def public_document(value: Any) -> Any:
@@ -32,7 +32,14 @@ def public_document(value: Any) -> Any:
         return {key: public_document(each) for key, each in value.items()}
     if isinstance(value, list):
         return [public_document(each) for each in value]
-    return _ADDRESS.sub(lambda address: _public_address(address[0]), value) if isinstance(value, str) else value
+    return _public_text(value) if isinstance(value, str) else value
+
+
+def _public_text(text: str) -> str:
+    """Among other words, an address ends at a space or a quote. Alone, it may hold those."""
+    if _ADDRESS.match(text.removeprefix("/vsicurl/")):
+        return _public_address(text)
+    return _ADDRESS.sub(lambda address: _public_address(address[0]), text)
 
 
 def _public_address(address: str) -> str:
@@ -40,7 +47,7 @@ def _public_address(address: str) -> str:
     # A value may itself be a signed address, as a tile service's `url` is.
     kept = [
         field
-        for field in query.split("&")
+        for field in re.split("[&;]", query)
         if field.partition("=")[0].lower() in _HARMLESS and public(unquote(field)) == unquote(field)
     ]
     return redact(place) + ("?" + "&".join(kept) if kept else "")

@@ -6,6 +6,7 @@ import re
 import struct
 from collections.abc import Callable
 from typing import BinaryIO
+from xml.parsers import expat
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.members import local_files
@@ -23,7 +24,7 @@ def check_whole(name: str) -> None:
             with open(path, "rb") as file:
                 try:
                     is_whole = measure(file) <= os.path.getsize(path)
-                except (struct.error, IndexError, OverflowError, OSError):  # the header itself is cut or damaged
+                except (struct.error, IndexError, OverflowError, OSError, expat.ExpatError):  # the header is cut
                     is_whole = False
             if not is_whole:
                 raise truncated(path)
@@ -41,6 +42,12 @@ def _shape_length(file: BinaryIO) -> int:
 def _dbase_length(file: BinaryIO) -> int:
     records, header, each = struct.unpack("<4xIHH", file.read(12))
     return header + records * each
+
+
+def _xml_length(file: BinaryIO) -> int:
+    """It states none, but does not parse without its end."""
+    expat.ParserCreate().ParseFile(file)
+    return 0
 
 
 def _envi_length(file: BinaryIO) -> int:
@@ -106,6 +113,7 @@ def _padded(length: int) -> int:
 
 _LENGTHS: dict[str, Callable[[BinaryIO], int]] = {
     **dict.fromkeys((".shp", ".shx"), _shape_length),
+    ".gml": _xml_length,
     ".dbf": _dbase_length,
     **dict.fromkeys((".nc", ".nc3", ".nc4", ".cdf", ".grd"), _netcdf_length),
     **dict.fromkeys(("", ".img", ".dat", ".bin", ".raw", ".bsq", ".bil", ".bip", ".envi"), _envi_length),

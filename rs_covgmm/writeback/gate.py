@@ -5,7 +5,7 @@ checked on what it records.
 """
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -20,6 +20,7 @@ from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.acquisition import Acquisition, is_one_pass, taken_apart
+from rs_covgmm.inputs.assembly import assemble
 from rs_covgmm.inputs.fingerprint import fingerprint
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import open_scene
@@ -36,6 +37,7 @@ from rs_covgmm.writeback.history import content_fingerprint, own_fingerprint
 from rs_covgmm.writeback.subject import Subject, as_measured, on_ground, subject_of
 
 _SAME_PLACE = 0.01  # pixels
+_SAME_ERROR = 1.5  # pixels: a provider's bands of one acquisition lie closer together
 _AGAIN = "register the pair again"
 _ON_ITS_OWN = "register it on its own"
 _ELSEWHERE = "apply a result only to rasters that share its target's error"
@@ -116,6 +118,8 @@ class Gate:
             placement = self.measured_placement(scene)
             if compare_layers and not (record.layers or (is_target and record.target.pixels)):
                 self._check_layers_agree(scene, placement)
+            if compare_layers and not (record.layers or is_target):
+                self._check_lies_on_target(scene, placement)
         return subject_of(record, scene, self.force)
 
     def measured_placement(self, scene: Scene) -> Placement:
@@ -153,11 +157,32 @@ class Gate:
     def _check_layers_agree(self, scene: Scene, placement: Placement) -> None:
         if len(scene.image_bands) < 2:
             return
-        whole = Box(np.zeros(2), placement.size)
-        site = self.record.site and Box.around(placement.to_pixels(np.array(self.record.site), self.record.crs)) & whole
-        if apart := layers_apart(scene, site if site and site.area else whole):
+        if apart := layers_apart(scene, self._matched_part(placement)):
             said = f"its bands or dates lie apart ({describe_offsets(apart)}), and cannot share a correction"
             raise _refusal(scene.name, said, _ON_ITS_OWN)
+
+    def _check_lies_on_target(self, scene: Scene, placement: Placement) -> None:
+        """Names and tags may hide another pass or a new delivery. Pixels that match the target's at a shift do not."""
+        recorded, file = self.record.target, local_file(self.record.target.path)
+        if not (file and os.path.exists(file)) or scene.layer(scene.image_bands[0]).is_coded:
+            return
+        target = open_scene(recorded.path)
+        if (then := as_measured(self.record, target)) and recorded.bands[0] in target.bands:
+            parts = [
+                replace(each, georef=where.georef, layers=(replace(each.layer(band), date=None),))
+                for each, where, band in ((target, then, recorded.bands[0]), (scene, placement, scene.image_bands[0]))
+            ]
+            both = assemble(scene.name, parts)
+            lead = Placement(both.georef, both.width, both.height, then.ground_height)
+            coarseness = max(1 / each.from_scene.scale for each in both.layers)
+            apart = max((each.pixels or 0 for each in layers_apart(both, self._matched_part(lead))), default=0)
+            if apart > _SAME_ERROR * coarseness:
+                raise _refusal(scene.name, f"shows the ground {apart:.1f} px from where {self._name} does", _ON_ITS_OWN)
+
+    def _matched_part(self, placement: Placement) -> Box:
+        whole = Box(np.zeros(2), placement.size)
+        site = self.record.site and Box.around(placement.to_pixels(np.array(self.record.site), self.record.crs)) & whole
+        return site if site and site.area else whole
 
     def _check_shape(self, name: str, placement: Placement) -> None:
         """For a target that was placed by its content alone."""

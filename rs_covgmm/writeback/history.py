@@ -20,6 +20,7 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.settings import Role, Settings, aids_of
 from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local
 from rs_covgmm.storage.rasters import open_raster
+from rs_covgmm.writeback.in_place_methods import world_file_text
 
 
 def undo_path(name: str) -> Path:
@@ -50,8 +51,20 @@ def states(scene: Scene) -> list[State]:
     return [State(corrections=scene.corrections, georef=scene.georef, fingerprint=now, content=now)]
 
 
+def replaced_world_files(name: str, undo: UndoRecord) -> list[Path]:
+    """Those that hold neither what they first did nor anything that we have written."""
+    ours = [
+        world_file_text(state.georef.transform) for state in (undo.original, *undo.applied) if state.georef.transform
+    ]
+    first = {Path(name).with_suffix(suffix): text for suffix, text in undo.world_files.items()}
+    present = {path: read_bytes(path).decode(errors="surrogateescape") for path in first if path.exists()}
+    return [path for path, text in present.items() if text not in (first[path], *ours)]
+
+
 def _check_same_file(name: str, undo: UndoRecord) -> None:
-    """Our sidecar would go on placing whatever file is delivered under the same name."""
+    """Our sidecar would go on placing whatever file is delivered under the same name, and overrule a new world file."""
+    for path in replaced_world_files(name, undo):
+        raise CovgmmError(f"{path}: was replaced after {name} was corrected in place; run `rs-covgmm undo` on that")
     if undo.method == "sidecar" and undo.original_text is None:
         with rasterio.Env(GDAL_PAM_ENABLED="NO"), open_raster(name) as dataset:
             if not undo.state_of(Georef.of(dataset)):

@@ -22,7 +22,14 @@ from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.gdal_xml import remove_georef, set_corrections, set_georef, to_text
 from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, lay_out_as_cog
-from rs_covgmm.writeback.history import content_fingerprint, fitting_undo, read_undo, states, undo_path
+from rs_covgmm.writeback.history import (
+    content_fingerprint,
+    fitting_undo,
+    read_undo,
+    replaced_world_files,
+    states,
+    undo_path,
+)
 from rs_covgmm.writeback.in_place_methods import hidden_by_sidecar, method_for, world_file_text, world_files
 from rs_covgmm.writeback.readback import check_header, misstored
 from rs_covgmm.writeback.subject import Subject
@@ -153,7 +160,8 @@ def restore(name: str, record: UndoRecord) -> None:
         with alone_in(changed.parent):
             with staging(changed.parent, Guard(overwrite=True)) as stage:
                 for suffix, original in record.world_files.items():
-                    _stage_text(Path(name).with_suffix(suffix), original, stage)
+                    if (path := Path(name).with_suffix(suffix)) not in replaced_world_files(name, record):
+                        _stage_text(path, original, stage)
                 if record.method in ("header", "cog"):
                     if not _georef(name).resembles(record.original.georef):
                         _stage(name, record.method, record.original, stage / changed.name)

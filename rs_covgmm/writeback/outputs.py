@@ -30,7 +30,7 @@ from rs_covgmm.writeback.vrt import vrt_text
 SOURCE_SUFFIX = ".source.tif"
 """Of the copy that a VRT points at, where GDAL has no lasting file to read a scene's pixels from."""
 RESAMPLED_SUFFIX = ".resampled.tif"
-"""Of the map that comes with a VRT which a GIS cannot show rightly."""
+"""Of the map that comes with a VRT or a copy which a GIS cannot show rightly."""
 _FOR_A_GIS = ApplySettings(resample="bilinear", grid="own")
 _SHOWN_WRONGLY = 0.5  # pixels of RMS, by which a swath's control points miss
 
@@ -46,7 +46,7 @@ class Writer:
     warn: Warn
     runner: Runner
     with_map: bool = True
-    """Whether a bent VRT comes with a resampled copy."""
+    """Whether a bent VRT or copy comes with a resampled copy."""
 
     def write_scene(self, subject: Subject) -> None:
         """The files of ``output_names``, and the map that a GIS needs if it needs one."""
@@ -56,7 +56,7 @@ class Writer:
         if scene.pan:  # it is no layer of a result, and moves as the scene does
             whole = replace(self.record, layers=())
             replace(self, record=whole)._write(subject_of(whole, scene.pan, subject.is_forced), others[0])
-        if self.with_map and main.endswith(".vrt") and self._is_bent(subject):
+        if self.with_map and not (self.settings.resample or self.settings.tiles) and self._is_bent(subject):
             to_map = replace(self, settings=_FOR_A_GIS, warn=lambda _: None)
             to_map._write(subject, stem(scene.name) + RESAMPLED_SUFFIX)
         for note in scene.notes:

@@ -1,5 +1,6 @@
 """Give a result to rasters and vector files: check them all, and then write each or change it in place."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,6 +22,7 @@ from rs_covgmm.storage.names import full_name, is_local, parts_of, with_options
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.history import own_fingerprint
 from rs_covgmm.writeback.in_place import Plan, as_storable, correct_in_place, plan_in_place
+from rs_covgmm.writeback.in_place_methods import world_files
 from rs_covgmm.writeback.moved_vectors import write_moved
 from rs_covgmm.writeback.outputs import RESAMPLED_SUFFIX, Writer, output_names
 from rs_covgmm.writeback.subject import Subject
@@ -69,6 +71,9 @@ def apply_in_place(gate: Gate, admitted: Sequence[Subject | VectorFile], warn: W
     for subject in (each for each in subjects if not each.done):
         gate.check_in_place(subject)
         plans[subject.name] = plan_in_place(subject)
+    for path, count in Counter(path for name in plans for path in world_files(name)).items():
+        if count > 1:
+            raise CovgmmError(f"{path}: places {count} of these rasters; give each its own, or use --out")
     return [_in_place(each, plans[each.name], warn) if each.name in plans else None for each in subjects]
 
 
@@ -89,7 +94,8 @@ def write_corrected(
     guard = replace(guard, inputs=[*guard.inputs, *inputs_of(record), *crop], sources=sources)
     outputs = [[folder / name for name in _output_names(each, settings)] for each in admitted]
     paths = [path for own in outputs for path in own]
-    maps = [path.with_suffix(RESAMPLED_SUFFIX) for path in paths if path.suffix == ".vrt"]
+    with_maps = with_map and not settings.resample
+    maps = [path.with_suffix(RESAMPLED_SUFFIX) for path, *_ in outputs if with_maps and path.suffix in (".vrt", ".tif")]
     guard.check(paths, maps)
     with staging(folder, guard, stale=[*maps, *sidecars_of([*paths, *maps])]) as stage:
         for number, (receiver, own) in enumerate(zip(admitted, outputs, strict=True)):

@@ -152,7 +152,7 @@ def test_registering_an_output_again_finds_nothing_to_correct(scenes, registered
     result = {"sar": registered, "bent": bent}[name] / f"{name}.json"
     cli("apply", result, getattr(scenes, name), *flags.split(), "--out", tmp_path / "a")
     outputs = files_in(tmp_path / "a")
-    assert len(outputs) == (2 if (name, flags) == ("bent", "") else 1)
+    assert len(outputs) == (2 if name == "bent" and "resample" not in flags else 1)
     for written in outputs:
         assert register(scenes.reference, tmp_path / "a" / written, tmp_path / "b")["offset"]["distance_px"] < 0.1
 

@@ -274,3 +274,19 @@ def test_undo_does_the_rest_where_one_has_no_record(scenes, registered, tmp_path
     assert "a.tif: has no undo record" in cli("undo", *paths[:2], status=1)
     assert cli("undo", tmp_path) == f"Restored {paths[2]}\n"
     assert {transform_of(path) for path in paths} == {SAR.stated}
+
+
+def test_a_world_file_that_is_delivered_anew_is_neither_overruled_nor_lost(scenes, registered, tmp_path):
+    path, new = make("world file", scenes.sar, tmp_path), "10\n0\n0\n-10\n500435\n4999595\n"
+    cli("apply", registered / "sar.json", path, "--in-place")
+    (tmp_path / "a.tfw").write_text(new)
+    assert "a.tfw: was replaced" in refused("register", scenes.reference, path, "--out", tmp_path / "out")
+    cli("undo", path)
+    assert (tmp_path / "a.tfw").read_text() == new
+
+
+def test_rasters_that_share_a_world_file_are_refused_before_any_moves(scenes, registered, tmp_path):
+    rasterio.shutil.copy(scenes.sar, png := tmp_path / "a.png", driver="PNG", WORLDFILE="YES")
+    tif, before = rewrite(scenes.sar, tmp_path / "a.tif", transform=None), (tmp_path / "a.wld").read_text()
+    assert "places 2 of these" in refused("apply", registered / "sar.json", png, tif, "--in-place")
+    assert (tmp_path / "a.wld").read_text() == before

@@ -300,3 +300,21 @@ def test_the_sar_scene_is_valid_everywhere(registered):
     valid = json.loads((registered / "sar.json").read_text())["valid"]
     assert (valid["share"], valid["doubt"]) == (1, None)
     assert shapely.Polygon(valid["outline"][0][0]).area == np.prod(SAR.shape) * 100
+
+
+def test_a_namesake_that_shows_the_ground_elsewhere_is_no_companion(scenes, registered, tmp_path):
+    moved = rewrite(scenes.sar, tmp_path / "v2/sar.tif", np.roll(read(scenes.sar), (3, 7), (1, 2)))
+    assert "shows the ground 7.6 px from" in refused("apply", registered / "sar.json", moved, "--in-place")
+    cli("apply", registered / "sar.json", rewrite(scenes.sar, moved, read(scenes.sar) // 2), "--in-place")
+
+
+def test_a_band_that_is_turned_about_the_middle_is_noticed(scenes, tmp_path):
+    poses = [Pose((320, 320), (40, 40), (3, 2), degrees=degrees) for degrees in (0, 2)]
+    bands = [read(write_scene(tmp_path / "one.tif", camera(), pose, 0))[1] for pose in poses[::-1]]
+    target = rewrite(tmp_path / "one.tif", tmp_path / "t.tif", np.array(bands[::-1]))
+    assert len(register(scenes.reference, target, tmp_path / "out")["layers"]) == 2
+
+
+def test_a_bent_copy_comes_with_a_map_too(scenes, bent, tmp_path):
+    cli("apply", bent / "bent.json", scenes.bent, "--format", "gtiff", "--out", tmp_path)
+    assert files_in(tmp_path) == ["bent.resampled.tif", "bent.tif"]

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import rasterio
 
+from rs_covgmm.errors import redact
 from rs_covgmm.storage.names import is_local, with_options
 
 _SUFFIXES = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".gml", ".sqlite", ".tab")
@@ -22,9 +23,9 @@ def is_vector(name: str) -> bool:
     """A GeoPackage that holds a raster is that raster."""
     if with_options(name).options.keys() & {"layername", "layerid", "subset"}:
         return True
-    if not name.lower().endswith(_SUFFIXES):
+    if not redact(name).lower().endswith(_SUFFIXES):
         return False
-    if not name.lower().endswith((".gpkg", ".sqlite")):
+    if not redact(name).lower().endswith((".gpkg", ".sqlite")):
         return True
     return is_local(name) and os.path.exists(name) and not _holds_raster(name, os.stat(name).st_mtime_ns)
 
