@@ -75,7 +75,9 @@ def aligned_pairs(folder: Path) -> list[tuple[np.ndarray, np.ndarray]]:
         reference, target = (_read(next(pair.folder.glob(f"{role}.*"))) for role in ("reference", "target"))
         to_reference = best_affine(*(points - 0.5 for points in pair.points()))[0].matrix
         laid = {"dsize": target.shape[:0:-1], "flags": cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, "borderValue": np.nan}
-        aligned.append((np.stack([cv2.warpAffine(band, to_reference, **laid) for band in reference.astype("f4")]), target))
+        aligned.append(
+            (np.stack([cv2.warpAffine(band, to_reference, **laid) for band in reference.astype("f4")]), target)
+        )
     return [pair for pair in aligned if min(pair[1].shape[1:]) >= max(_SIDES) + 2 * _MOST_SHIFT]
 
 

@@ -21,7 +21,7 @@ import rs_covgmm
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.registration.calibration import CALIBRATION, FILE
-from rs_covgmm.registration.estimation import uncertainty
+from rs_covgmm.registration.estimation import budget
 from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.relief.level import LevelGround
 from rs_covgmm.registration.search.prior import FALSE_ALARMS
@@ -116,7 +116,7 @@ def error_trial(folders: tuple[Path, ...], seed: int, number: int) -> list[float
         return None
 
     def squared_bound(bias: float, noise: float) -> float:
-        with mock.patch.object(uncertainty, "CALIBRATION", replace(CALIBRATION, unlike_bias=bias, shared_noise=noise)):
+        with mock.patch.object(budget, "CALIBRATION", replace(CALIBRATION, unlike_bias=bias, shared_noise=noise)):
             return conclude(found.record, found.matches, "auto", LevelGround())[0].accuracy.uncertainty_px ** 2
 
     pixels = rng.uniform(0, side, (50, 2))

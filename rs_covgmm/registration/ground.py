@@ -1,33 +1,23 @@
 """What the pipeline asks of the ground. ``relief/`` has the two answers: level ground, and terrain from a DEM."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from rs_covgmm.errors import CovgmmWarning
-
-if TYPE_CHECKING:
-    from rs_covgmm._types import Points
-    from rs_covgmm.formats.match_table import MatchTable
-    from rs_covgmm.formats.record import Finished, Record
-    from rs_covgmm.registration.matching.least_squares import Matches
-    from rs_covgmm.registration.matching.passes import FittedMatching, Matching
-    from rs_covgmm.registration.matching.pooling import Correspondences
-    from rs_covgmm.registration.plan import Pair
-    from rs_covgmm.registration.search.context import SearchContext
-    from rs_covgmm.registration.search.finding import Finding
-    from rs_covgmm.registration.verdict.final_fit import SceneFit
-    from rs_covgmm.settings import Model
-    from rs_covgmm.transforms.warp import Warp
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Finished, Record
+from rs_covgmm.registration.estimation.scene_fit import SceneFit
+from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.matching.matched import Guiding, Matching
+from rs_covgmm.registration.matching.pooling import Correspondences
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.context import SearchContext
+from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.settings import Model
 
 
-class Ground(Protocol):
+class Ground(Guiding, Protocol):
     """Its methods are in the order in which the pipeline calls them. Points are in grid pixels."""
-
-    @property
-    def has_relief(self) -> bool:
-        """Whether relief displacement is modelled."""
 
     def after_near_search(self, context: SearchContext, found: Finding | None) -> tuple[Pair, Finding | None]:
         """The best finding once relief is allowed for, and the pair with that relief taken out of its target."""
@@ -37,9 +27,6 @@ class Ground(Protocol):
 
     def describe(self, record: Record, pair: Pair) -> Record:
         """The record with what a later refit or resampling has to know of the ground."""
-
-    def next_guide(self, matching: FittedMatching) -> tuple[Pair, Warp, Points]:
-        """The pair and the guide for another pass, and the (N, 2) residuals of the matches in use under them."""
 
     def uncorrected(self, matching: Matching) -> Correspondences:
         """The matches, with their target ends where the target's file puts them."""

@@ -13,11 +13,12 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
 from rs_covgmm.raster.orthorectify import AS_DELIVERED
+from rs_covgmm.registration.estimation.ambiguity import drift_of
 from rs_covgmm.registration.estimation.displaced import find_displaced
-from rs_covgmm.registration.estimation.uncertainty import drift_of
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.layout import Layout, lay_out
-from rs_covgmm.registration.matching.passes import THOROUGH_AREA, FittedMatching, match_tiles
+from rs_covgmm.registration.matching.matched import FittedMatching
+from rs_covgmm.registration.matching.passes import THOROUGH_AREA, match_tiles
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair

@@ -15,7 +15,7 @@ from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source, open_reader
-from rs_covgmm.registration.matching.passes import FittedMatching
+from rs_covgmm.registration.matching.matched import FittedMatching
 from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, as_matched

@@ -11,7 +11,7 @@ from rs_covgmm.features.fields import STRUCTURE, Field
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.matching.matched import FittedMatching, Guiding, Matching
 from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit, extrapolated, fit_scene
 from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool
 from rs_covgmm.registration.matching.stray_tiles import mark_disagreeing
@@ -61,25 +61,6 @@ _PARALLAX_PASSES = 4
 _PARALLAX_SETTLED = 0.4  # pixels, by which the last of those may still move the matches
 
 
-@dataclass(frozen=True)
-class Matching:
-    """A pass's findings. If they are enough for a model, it is a ``FittedMatching``."""
-
-    pair: Pair
-    """As it was matched. Over relief, all the rest is of the orthorectified target."""
-    overlap: Box
-    """The part of the target that lies on the reference."""
-    plan: Pass
-    tiles: list[Tile]
-    found: Correspondences
-
-
-@dataclass(frozen=True)
-class FittedMatching(Matching):
-    fit: Fit
-    """Non-rigid if that was asked for, and otherwise the simplest model that is supported."""
-
-
 class _Guided(NamedTuple):
     """What the next pass starts from."""
 
@@ -89,7 +70,7 @@ class _Guided(NamedTuple):
     """Grid pixels, by which the guide moves nine in ten of the matches from where the last pass looked."""
 
 
-def match_tiles(pair: Pair, views: Views, found: Finding, ground: Ground, runner: Runner) -> Matching:
+def match_tiles(pair: Pair, views: Views, found: Finding, ground: Guiding, runner: Runner) -> Matching:
     """Match coarsely while the pose is too rough for full resolution, then at full resolution until it settles.
 
     Where the images share no fine detail, the matches of a reduced pass are the answer.
@@ -112,7 +93,7 @@ class _Matcher:
     views: Views
     overlap: Box
     field: Field
-    ground: Ground
+    ground: Guiding
     runner: Runner
 
     def coarse_passes(self, guided: _Guided, step: float) -> _Guided:

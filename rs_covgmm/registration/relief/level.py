@@ -12,13 +12,13 @@ from rs_covgmm.formats.record import Finished, Record, Rejected
 from rs_covgmm.geometry.grid import Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.sensor import RpcSensor
+from rs_covgmm.registration.estimation.scene_fit import SceneFit, fit_on_level_ground
 from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.passes import FittedMatching, Matching
+from rs_covgmm.registration.matching.matched import FittedMatching, Matching
 from rs_covgmm.registration.matching.pooling import Correspondences
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.verdict.final_fit import SceneFit, fit_on_level_ground
 from rs_covgmm.settings import Model
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.warp import Warp

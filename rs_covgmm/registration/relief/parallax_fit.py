@@ -9,9 +9,9 @@ from rs_covgmm.formats.correction import relief_record
 from rs_covgmm.formats.record import Look, ModelRecord
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.relief import TERMS, Relief
+from rs_covgmm.registration.estimation.scene_fit import SceneFit
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.model_choice import Fit, fit_scene, held_out_blocks
-from rs_covgmm.registration.verdict.final_fit import SceneFit
 from rs_covgmm.transforms.linear import Linear
 
 # A parallax; a curved swath; and a parallax that changes across it, as the incidence angle does.

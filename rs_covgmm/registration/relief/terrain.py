@@ -14,11 +14,12 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.relief import TERMS, Relief
 from rs_covgmm.raster.orthorectify import AS_DELIVERED, Orthorectifier
+from rs_covgmm.registration.estimation.scene_fit import SceneFit, window_of
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.heights import Heights, heights_under, on_dem
 from rs_covgmm.registration.layout import Layout
 from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.passes import FittedMatching, Matching
+from rs_covgmm.registration.matching.matched import FittedMatching, Matching
 from rs_covgmm.registration.matching.pooling import Correspondences
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.relief.level import LevelGround
@@ -26,7 +27,6 @@ from rs_covgmm.registration.relief.parallax_fit import ReliefFit, fit_relief
 from rs_covgmm.registration.relief.parallax_search import search_over_relief
 from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.verdict.final_fit import SceneFit, window_of
 from rs_covgmm.settings import Model, dems_of
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.transforms.linear import Linear

@@ -1,6 +1,6 @@
 """From matches to a finished record: the last step of ``register``, and all of ``refit``."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -24,11 +24,11 @@ from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.registration.estimation.agreement import coverage
-from rs_covgmm.registration.estimation.uncertainty import uncertainty
+from rs_covgmm.registration.estimation.budget import uncertainty
+from rs_covgmm.registration.estimation.scene_fit import window_of
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit, fit_scene
-from rs_covgmm.registration.plan import may_tilt
+from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit
 from rs_covgmm.registration.verdict.cautions import fit_warnings, is_poorly_known
 from rs_covgmm.registration.verdict.recording import with_id
 from rs_covgmm.registration.verdict.rejections import Rejection, judge_fit
@@ -36,43 +36,10 @@ from rs_covgmm.registration.verdict.valid_ground import widened, with_validity
 from rs_covgmm.settings import Model
 from rs_covgmm.transforms.linear import Linear, LinearModel
 
-_USUAL_WINDOW = 64  # pixels, for a user's own points where no tile was matched
 _CORRECTED = "The target matches the reference, and its georeferencing has been corrected."
 _ALIGNED = "The target was already aligned with the reference, to within the correction's uncertainty."
 _TIED = "The target has been aligned with its series."
 _ALREADY_TIED = "The target was already aligned with its series, to within the correction's uncertainty."
-
-
-@dataclass(frozen=True)
-class SceneFit:
-    """The final model, in grid pixels."""
-
-    fit: Fit
-    apparent: Points
-    """For every row of the table of matches, where the model should take it: where its ground appears."""
-
-    @property
-    def finds_relief(self) -> bool:
-        """Whether it corrects relief that the target's georeferencing knew nothing of."""
-        return False
-
-    def as_model(self, to_map: Linear, pixel_metres: float) -> ModelRecord:
-        """In map coordinates, as STEM.json holds it."""
-        return model_record(self.fit.kind, self.fit.warp, to_map)
-
-
-def fit_on_level_ground(record: Record, table: MatchTable, matches: Matches, model: Model) -> SceneFit:
-    """``matches`` are those of the table that are in use, in grid pixels."""
-    to_grid = Linear.from_matrix(record.grid.transform).inverse()
-    box = Box.around(to_grid(np.array(record.matched_outline)))
-    return SceneFit(
-        fit_scene(matches, model, box, window_of(record), may_tilt(model, record.target.crs)), to_grid(table.reference)
-    )
-
-
-def window_of(record: Record) -> int:
-    """The side, in grid pixels, of what each match has correlated."""
-    return record.grid.window_px or _USUAL_WINDOW
 
 
 def reject(record: Record, rejection: Rejection) -> Rejected:

@@ -26,7 +26,7 @@ from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import Source, sample_of
 from rs_covgmm.registration.ground import Ground
-from rs_covgmm.registration.matching.passes import FittedMatching, Matching
+from rs_covgmm.registration.matching.matched import FittedMatching, Matching
 from rs_covgmm.registration.matching.tiles import Tile
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import Clouds

@@ -14,8 +14,8 @@ from rs_covgmm.raster.band_offsets import describe_offsets
 from rs_covgmm.registration.estimation.agreement import is_enclosed, share_missed
 from rs_covgmm.registration.estimation.displaced import FAR
 from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.matching.matched import FittedMatching, Matching
 from rs_covgmm.registration.matching.model_choice import Fit
-from rs_covgmm.registration.matching.passes import FittedMatching, Matching
 from rs_covgmm.registration.matching.pooling import FEWEST
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding

@@ -11,9 +11,9 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.gmm.em import CONFIDENT
 from rs_covgmm.raster.masks import mask_at, unstable_ground
+from rs_covgmm.registration.estimation.scene_fit import window_of
 from rs_covgmm.registration.matching.tiles import SURE_SCORE
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.verdict.final_fit import window_of
 
 _INNER = 0.35  # of a window's side, each way from its middle: what lies further out hardly moves its peak
 _ENOUGH = 10  # matches whose whole windows are stable; with fewer, a stable middle has to do
