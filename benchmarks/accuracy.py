@@ -2,7 +2,8 @@
 
 With folders, it first cuts seeded crops from their pairs, searches and matches each, and keeps that evidence in STORE.
 Scoring from the store takes seconds, so a change to what follows the matching can be tried at once.
-A folder holds NAME-optical.* beside NAME-sar.*, on one grid; or pairs with truth, as ``benchmarks/pairs.py`` reads them.
+A folder holds NAME-optical.* beside NAME-sar.*, on one grid; or pairs with truth, as for ``benchmarks/pairs.py``.
+Of a folder called "training", only the groups that are held out from the networks are used.
 """
 
 import argparse
@@ -52,9 +53,14 @@ class Crop:
     record: Finished
     matches: MatchTable
 
+    @property
+    def is_matched(self) -> bool:
+        """Whether it got as far as the final fit."""
+        return bool(self.record.evidence and self.record.evidence.drift_px is not None)
+
     def judged(self) -> Finished:
         """By the estimator and the verdict as they are now."""
-        return conclude(self.record, self.matches, "auto", LevelGround())[0] if self.record.tiles else self.record
+        return conclude(self.record, self.matches, "auto", LevelGround())[0] if self.is_matched else self.record
 
     def error(self, record: Finished) -> float:
         """The RMS over the target, in pixels."""
@@ -67,9 +73,10 @@ class Crop:
 
 @cache
 def aligned_pairs(folder: Path) -> list[tuple[np.ndarray, np.ndarray]]:
-    """References and targets, each pair on one grid. Of training pairs, only those that the networks have not seen."""
+    """References and targets, each pair on one grid."""
     if any(folder.rglob("*-optical.*")):
-        return [(pair.optical, pair.sar) for pair in split(read_pairs(folder))[1]]
+        pairs = read_pairs(folder)
+        return [(pair.optical, pair.sar) for pair in (split(pairs)[1] if folder.name == "training" else pairs)]
     aligned = []
     for pair in find_pairs([folder], folder):
         reference, target = (_read(next(pair.folder.glob(f"{role}.*"))) for role in ("reference", "target"))
@@ -127,7 +134,8 @@ def score(name: str, crops: list[Crop], records: list[Finished]) -> str:
         said += [
             f"{right / (len(crops) - unrelated):.1%} of {len(crops) - unrelated:,} right,",
             f"{len(errors) - right - wrong} loose, {wrong} wrong; of the accepted,",
-            f"{np.mean(errors <= bounds + TRUTH_PX):.1%} within their bound, whose median is {np.median(bounds):.2f} px,",
+            f"{np.mean(errors <= bounds + TRUTH_PX):.1%} within their bound,",
+            f"whose median is {np.median(bounds):.2f} px,",
             f"{np.mean(bounds <= RIGHT_PX):.0%} state 3 px or less,",
             f"{np.mean([bool(record.warnings) for _, record in related]):.1%} warn;",
         ]

@@ -1,4 +1,4 @@
-"""Fit the verdict's factors on held-out ground: ``python -m training.calibrate FOLDER...``.
+"""Fit the verdict's factors on held-out ground: ``python -m training.calibrate [FOLDER...] [--store STORE]``.
 
 Each fit corrects the values that are in force, so a second run should change them little.
 """
@@ -16,27 +16,27 @@ from unittest import mock
 import numpy as np
 import rasterio
 from rasterio.transform import Affine
+from scipy.optimize import minimize
 
 import rs_covgmm
-from rs_covgmm.formats.correction import Correction
-from rs_covgmm.inputs.opening import open_scene
-from rs_covgmm.registration.calibration import CALIBRATION, FILE
+from benchmarks.accuracy import Crop, read_store
+from rs_covgmm.formats.record import Finished
+from rs_covgmm.registration.calibration import CALIBRATION, FILE, Calibration
 from rs_covgmm.registration.estimation import budget
-from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.relief.level import LevelGround
 from rs_covgmm.registration.search.prior import FALSE_ALARMS
-from rs_covgmm.registration.verdict.final_fit import conclude
-from rs_covgmm.registration.verdict.rejections import LEAST_SUPPORT
-from rs_covgmm.settings import Settings
+from rs_covgmm.registration.verdict.final_fit import fit_and_measure
+from rs_covgmm.registration.verdict.rejections import GROSS_ERROR, LEAST_SUPPORT, doubts_of
 from training.pairs import Pair, read_pairs, split
 
 _GRID = Affine(10, 0, 500_000, 0, -10, 5_000_000)
 _SIDES = (64, 96, 128, 192)  # pixels
-_MOST_SHIFT = 8  # pixels each way, between two crops of one place
 _KINDS = [("optical", "sar")] * 4 + [("optical", "optical"), ("sar", "sar")]
 _TOP = 0.05  # of the trials: the part that a tail is fitted to
 _LEARNT_SHARE = 0.5  # of the false alarms: the tensor field has had its own try at the same pair
 _COVERED = 0.9
+_TERMS = ("unlike_bias", "shared_noise", "drift_share")
+_LEAST_DRIFT = 0.25  # a rival peak is more often the true one for sensors that the networks have never seen
 _LEAST_TAIL = 1.0  # a Gaussian field's: other ground than this is not to be trusted to do better
 
 
@@ -101,61 +101,65 @@ def fit_tails(trials: list[dict[str, float]]) -> dict[str, float]:
     return tails
 
 
-def error_trial(folders: tuple[Path, ...], seed: int, number: int) -> list[float] | None:
-    """Two crops of one place: the squared error; and the squared bound's own part and that of each shared term."""
-    rng, pairs = np.random.default_rng([seed, 1, number]), held_out(folders)
-    pair = pairs[rng.integers(len(pairs))]
-    room = np.array(pair.sar.shape[:0:-1]) - 2 * _MOST_SHIFT
-    side = min(rng.choice(_SIDES), room.min())
-    corner, shift = rng.integers(room - side + 1) + _MOST_SHIFT, rng.integers(-_MOST_SHIFT, _MOST_SHIFT + 1, 2)
-    with tempfile.TemporaryDirectory() as scratch:
-        reference = open_scene(str(_write(Path(scratch, "a.tif"), pair.optical, corner, side)))
-        target = open_scene(str(_write(Path(scratch, "b.tif"), pair.sar, corner + shift, side)))
-        found = register_pair([reference], target, Settings(search="local", workers=1), may_bend=False)
-    if not found.record.model:
+def _measured(crop: Crop, calibration: Calibration) -> Finished:
+    """Its model and its budget, with no verdict."""
+    with mock.patch.object(budget, "CALIBRATION", calibration):
+        return fit_and_measure(crop.record, crop.matches, "auto", LevelGround())[0]
+
+
+def error_trial(crop: Crop) -> list[float] | None:
+    """The squared error; and the squared bound's own part, and that of each fitted term at a factor of 1."""
+    none = replace(CALIBRATION, **dict.fromkeys(_TERMS, 0.0))
+    if not (bare := _measured(crop, none)).model:
         return None
-
-    def squared_bound(bias: float, noise: float) -> float:
-        with mock.patch.object(budget, "CALIBRATION", replace(CALIBRATION, unlike_bias=bias, shared_noise=noise)):
-            return conclude(found.record, found.matches, "auto", LevelGround())[0].accuracy.uncertainty_px ** 2
-
-    pixels = rng.uniform(0, side, (50, 2))
-    stated, true = (np.column_stack(_GRID * each.T) for each in (pixels, pixels + shift))
-    errors = np.linalg.norm(Correction.of(found.record).warp(stated) - true, axis=1) / _GRID.a
-    own = squared_bound(0, 0)
-    return [np.quantile(errors, _COVERED) ** 2, own, squared_bound(1, 0) - own, squared_bound(0, 1) - own]
+    own = bare.accuracy.uncertainty_px**2
+    parts = [_measured(crop, replace(none, **{name: 1.0})).accuracy.uncertainty_px ** 2 - own for name in _TERMS]
+    return [crop.error(bare) ** 2, own, *parts]
 
 
-def fit_shared_terms(trials: np.ndarray, truth_px: float) -> dict[str, float]:
+def fit_terms(trials: np.ndarray, truth_px: float) -> dict[str, float]:
     """By quantile regression (Koenker and Bassett 1978): the bound, with the truth's own error, holds 90% of errors."""
-    error, own, of_bias, of_noise = trials.T
-    bias, noise = (each[..., None] for each in np.meshgrid(np.arange(0, 3, 0.05), np.arange(0, 1.01, 0.05)))
-    beyond = np.sqrt(error) - np.sqrt(truth_px**2 + own + bias**2 * of_bias + noise * of_noise)
-    best = np.maximum(_COVERED * beyond, (_COVERED - 1) * beyond).mean(axis=2).argmin()
-    within = (beyond <= 0).mean(axis=2).flat[best]
-    print(f"shared terms: {len(trials)} pairs were registered, and {within:.0%} lie within their bound")
-    return {"unlike_bias": bias.flat[best], "shared_noise": noise.flat[best]}
+    error, own, of_bias, of_noise, of_drift = trials.T
+    factors = np.meshgrid(np.arange(0, 3, 0.1), np.arange(0, 1.01, 0.1), np.arange(_LEAST_DRIFT, 1.01, 0.05))
+    bias, noise, drift = (each.reshape(-1, 1) for each in factors)
+    beyond = np.sqrt(error) - np.sqrt(truth_px**2 + own + bias**2 * of_bias + noise * of_noise + drift * of_drift)
+    best = np.maximum(_COVERED * beyond, (_COVERED - 1) * beyond).mean(axis=1).argmin()
+    print(f"terms: {len(trials)} crops have a model, and {(beyond[best] <= 0).mean():.0%} lie within their bound")
+    return {name: float(each.flat[best]) for name, each in zip(_TERMS, factors, strict=True)}
+
+
+def fit_verdict(crops: list[Crop], records: list[Finished]) -> dict[str, float]:
+    """A logistic regression of gross errors on what the verdict knows."""
+    fitted = [(crop, record) for crop, record in zip(crops, records, strict=True) if record.model]
+    doubts = np.array([doubts_of(record) for _, record in fitted])
+    signs = np.array([-1 if crop.error(record) > GROSS_ERROR else 1 for crop, record in fitted])
+    print(f"verdict: {np.count_nonzero(signs < 0)} of {len(signs)} errors are gross")
+    weights = minimize(lambda weights: np.logaddexp(0, signs * (doubts @ weights)).sum(), np.zeros(3)).x
+    return dict(zip(("gross_odds", "gross_by_bound", "gross_by_score"), weights.tolist(), strict=True))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", nargs="+", type=Path, help="as for training.train; only held-out groups are used")
+    parser.add_argument("folders", nargs="*", type=Path, help="for the tails; only held-out groups are used")
+    parser.add_argument("--store", type=Path, help="of benchmarks.accuracy, for the bound and the verdict")
     parser.add_argument("--out", type=Path, default=FILE)
-    parser.add_argument("--unrelated", type=int, default=3000, help="trials for the tails; 0 keeps them")
-    parser.add_argument("--related", type=int, default=1000, help="trials for the shared terms; 0 keeps them")
+    parser.add_argument("--unrelated", type=int, default=3000, help="trials for the tails")
     parser.add_argument("--truth-px", type=float, default=1.0, help="how far the pairs' own alignment may be off")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     folders, fitted = tuple(options.folders), asdict(CALIBRATION)
-    if not held_out(folders):
+    if folders and not held_out(folders):
         raise SystemExit(f"{folders[0]}: has too few groups to hold any out; add pairs of other ground")
     with ProcessPoolExecutor(options.jobs) as pool:
-        if options.unrelated:
+        if folders:
             fitted |= fit_tails(list(pool.map(partial(chance_trial, folders, options.seed), range(options.unrelated))))
-        if options.related:
-            trials = pool.map(partial(error_trial, folders, options.seed), range(options.related))
-            fitted |= fit_shared_terms(np.array(list(filter(None, trials))), options.truth_px)
+        if options.store:
+            crops = [crop for crop in read_store(options.store) if crop.shift is not None and crop.is_matched]
+            trials = filter(None, pool.map(error_trial, crops, chunksize=32))
+            fitted |= fit_terms(np.array(list(trials)), options.truth_px)
+            records = pool.map(partial(_measured, calibration=Calibration(**fitted)), crops, chunksize=32)
+            fitted |= fit_verdict(crops, list(records))
     partial_file = options.out.with_suffix(".part")
     partial_file.write_text(json.dumps({name: round(value, 3) for name, value in fitted.items()}, indent=2) + "\n")
     print(partial_file.replace(options.out).read_text())

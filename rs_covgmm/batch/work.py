@@ -1,7 +1,7 @@
 """Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -107,7 +107,7 @@ def _facts(record: Record) -> dict[str, Any]:
     facts: dict[str, Any] = {"warnings": " ".join(record.warnings) or None}
     facts["warning_codes"] = " ".join(dict.fromkeys(record.warning_codes)) or None
     if isinstance(record, Registered):
-        facts |= {"model": record.model.kind, **vars(record.offset), **vars(record.accuracy)}
+        facts |= {"model": record.model.kind, **vars(record.offset), **asdict(record.accuracy)}
         facts["valid"] = record.valid.share
         facts["edits"] = edits_made(record)
     if record.series:

@@ -37,15 +37,13 @@ class Partners:
     """(K, PEAKS, 2, 3)."""
     score: Array
     """(K, PEAKS): in standard deviations of chance; 0 where there is no such peak."""
-    noise: Array
-    """(K, PEAKS): proportional to the expected variance of the partner's centre."""
     covariance: Array
     """(K, PEAKS, 2, 2): of the partner's centre, in pixels. It is long along a shore or a road."""
 
     @classmethod
     def join(cls, parts: "list[Partners]") -> "Partners":
         """One after another. No parts give no frames."""
-        none = cls(np.zeros((0, 2, 3)), *(np.zeros((0, PEAKS, *shape)) for shape in ((2, 3), (), (), (2, 2))))
+        none = cls(np.zeros((0, 2, 3)), *(np.zeros((0, PEAKS, *shape)) for shape in ((2, 3), (), (2, 2))))
         return cls(*(np.concatenate([getattr(part, name) for part in (none, *parts)]) for name in vars(none)))
 
     def select(self, kept: Array) -> "Partners":
@@ -104,7 +102,7 @@ def _measure(
     partners = np.repeat(frames[:, None], PEAKS, axis=1)
     partners[:, :, :, :2] += (measure_distortion(templates, found, sharpness) @ frames[:, :, :2])[:, None]
     partners[:, :, :, 2] += whole + peaks.fraction
-    return Partners(frames, partners, score, peaks.noise, covariance).select(score[:, 0] > 0)
+    return Partners(frames, partners, score, covariance).select(score[:, 0] > 0)
 
 
 def _correlate(templates: Array, areas: Array) -> tuple[Array, Array]:
@@ -167,12 +165,6 @@ class _Peaks:
 
     def values(self, surfaces: Array) -> Array:
         return surfaces[np.arange(len(surfaces))[:, None], self.rows, self.columns]
-
-    @property
-    def noise(self) -> Array:
-        """A correlation peak's variance is proportional to (1 - r²) / r times the trace of its inverse curvature."""
-        blur = np.trace(self.curvature, axis1=2, axis2=3) / np.linalg.det(self.curvature)
-        return (1 - self.height**2) / self.height * blur
 
     def covariance(self, score: Array) -> Array:
         """The Cramér-Rao bound: (1 - r²) / z² times the inverse of the curvature at unit height."""

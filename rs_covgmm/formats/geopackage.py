@@ -25,6 +25,7 @@ from rs_covgmm.gmm.em import CONFIDENT
 
 FORMAT_VERSION = 4
 _COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
+_JACOBIAN = ("jacobian_xx", "jacobian_xy", "jacobian_yx", "jacobian_yy")
 _USUAL_ARROW = 1 / 25  # of the target's side
 _ELLIPSE_SIGMAS = 3
 _ELLIPSE_CORNERS = 12
@@ -73,6 +74,7 @@ def result_layers(record: Record, table: MatchTable) -> dict[str, Layer]:
         "tile": pandas.array(table.tile, dtype="Int64"),
         "origin": np.array(ORIGINS, object)[table.origin],
         **dict(zip(_COVARIANCE, table.covariance.reshape(-1, 4).T[[0, 3, 1]], strict=True)),
+        **dict(zip(_JACOBIAN, table.jacobian.reshape(-1, 4).T, strict=True)),
     }
     lines = shapely.linestrings(np.stack([table.target[used], table.reference[used]], axis=1))
     shaped = np.isfinite(table.shape[:, 0, 0])
@@ -178,7 +180,8 @@ def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
     origin = _origins(matches, target, reference, use, vectors)
     covariance[origin != MEASURED], numbers["score"] = np.nan, np.where(origin == MEASURED, numbers["score"], np.nan)
     columns = {"target": target, "reference": reference, "shape": shape, "use": use, **numbers}
-    columns |= {"covariance": covariance, "origin": origin}
+    jacobian = matches.reindex(columns=_JACOBIAN).to_numpy(float, na_value=np.nan).reshape(-1, 2, 2)
+    columns |= {"covariance": covariance, "jacobian": jacobian, "origin": origin}
     residual = matches.reindex(columns=["residual_x", "residual_y"]).to_numpy(float, na_value=np.nan)
     return MatchTable(residual=residual[known], **{name: each[known] for name, each in columns.items()})
 

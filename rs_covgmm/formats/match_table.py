@@ -23,6 +23,8 @@ class MatchTable:
     """(N, 2, 2): the reference frame's columns."""
     covariance: Array
     """(N, 2, 2): of the position, in pixels of the matching grid."""
+    jacobian: Array
+    """(N, 2, 2): the linear map from the target to the reference that the window's shape shows, on that grid."""
     origin: Array
     """``MEASURED``, ``ADDED`` or ``MOVED``."""
     residual: Points
@@ -42,6 +44,7 @@ class MatchTable:
             reference=reference,
             shape=np.full((count, 2, 2), np.nan),
             covariance=np.full((count, 2, 2), np.nan),
+            jacobian=np.full((count, 2, 2), np.nan),
             origin=np.full(count, ADDED),
             residual=np.full((count, 2), np.nan),
             score=unknown,

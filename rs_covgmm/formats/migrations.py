@@ -23,6 +23,8 @@ def migrated_result(record: Finished) -> Finished:
         record = replace(record, warning_codes=tuple(map(_code_of, record.warnings)))
         if isinstance(record, Registered):
             record = replace(record, valid=_validity(record))
+        if record.series and record.accuracy:  # nothing says how much of the bound is its own
+            record = replace(record, series=replace(record.series, inherited_px=record.accuracy.uncertainty_px or 0))
     return record
 
 

@@ -3,6 +3,7 @@
 Fields with a default are those that an earlier version lacks.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Final, Literal, Self
@@ -119,6 +120,31 @@ class Offset:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Budget:
+    """The terms of a bound, whose squares add up to its square. docs/accuracy.md says what each one holds."""
+
+    fit: float = 0.0
+    model: float = 0.0
+    ambiguity: float = 0.0
+    sensors: float = 0.0
+    resolution: float = 0.0
+    relief: float = 0.0
+    reference: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return math.hypot(*vars(self).values())
+
+    @property
+    def of_matching(self) -> float:
+        """Without what the inputs would leave however well they matched."""
+        return math.hypot(self.fit, self.model, self.ambiguity, self.sensors)
+
+    def times(self, factor: float) -> "Budget":
+        return Budget(**{name: factor * term for name, term in vars(self).items()})
+
+
+@dataclass(frozen=True, kw_only=True)
 class Accuracy:
     """How far matches lie from a model that was fitted without their block."""
 
@@ -132,6 +158,16 @@ class Accuracy:
     uncertainty_m: float | None = None
     uncertainty_px: float | None = None
     """A 90% bound on the correction's own error over the target."""
+    budget: Budget | None = None
+    """Its terms, in metres; in pixels where there is no CRS."""
+    relative_m: float | None = None
+    """In a series, the bound against the other dates."""
+
+    @property
+    def budget_px(self) -> Budget:
+        """A bound whose terms are not known counts as the fit's."""
+        bound = self.uncertainty_px or 0.0
+        return self.budget.times(bound / self.budget.total) if self.budget else Budget(fit=bound)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +184,8 @@ class Evidence:
     """What was correlated: "tensor" or "learnt"."""
     drift_px: float | None = None
     """How far weak matches have settled from the search's pose, beyond what that could resolve."""
+    jitter_px: float | None = None
+    """The RMS of the distortion that small windows show under the model. None where they would show only noise."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,6 +239,8 @@ class SeriesRecord:
     """The RMS by which its pairs miss the joint solution."""
     stack: StackGrid
     """What every member is resampled onto."""
+    inherited_px: float = 0.0
+    """The part of its bound that comes from its partners' own places."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -271,6 +311,10 @@ class InputRecord:
     pixels: PixelSample | None = None
     """For a vector file, the digest is of its lines. None for a basemap on a server, and for a lazy array."""
     georeferencing_digest: str | None = None
+    repeats: int = 1
+    """How many times each way its true pixels are repeated."""
+    height_error_m: float = 0.0
+    """The RMS by which its RPCs may misplace it, since the height of the ground is not well known."""
 
 
 @dataclass(frozen=True, kw_only=True)

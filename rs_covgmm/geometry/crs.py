@@ -10,6 +10,8 @@ from rasterio.crs import CRS
 from rs_covgmm._types import Array, Points
 
 LON_LAT = "EPSG:4326"
+POLAR = 80.0
+"""Degrees of latitude, past which longitudes crowd too much to be interpolated."""
 _EARTH_RADIUS = 6_378_137.0  # metres
 _SAME_BODY = 0.007  # of the radius: as far as a sphere for the poles of Mars lies from its ellipsoid
 
@@ -87,6 +89,10 @@ def lon_lat_of(crs: str | None) -> str:
     return LON_LAT if is_on_earth(crs) else f"+proj=longlat {_axes(crs)} +no_defs"
 
 
+def has_ellipsoidal_heights(crs: str | None) -> bool:
+    return crs is not None and "llipsoidal" in pyproj.CRS.from_user_input(crs).axis_info[-1].name
+
+
 def height_range(crs: str | None) -> tuple[float, float]:
     """Metres, between which all ground lies. Off Earth, they span Hellas on Mars, Olympus Mons and all of the Moon."""
     return (-500.0, 9000.0) if is_on_earth(crs) else (-12_000.0, 22_000.0)
@@ -96,7 +102,7 @@ def local_projection(lon: float, lat: float, on: str | None = None) -> str:
     """The UTM zone of a place, or near a pole its stereographic projection; on the body of the CRS ``on``."""
     if not is_on_earth(on):
         return f"+proj=stere +lon_0={lon:.0f} +lat_0={lat:.0f} {_axes(on)} +units=m +no_defs"
-    if abs(lat) > 80:
+    if abs(lat) > POLAR:
         return "EPSG:3413" if lat > 0 else "EPSG:3031"
     return f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}"
 

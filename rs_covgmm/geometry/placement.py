@@ -14,6 +14,7 @@ from rasterio.transform import GCPTransformer
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.crs import (
+    POLAR,
     convert,
     height_range,
     is_geographic,
@@ -86,6 +87,10 @@ class Placement:
     """The ground that RPCs are followed onto. Where it has no height, ``ground_height`` stands in."""
     levelled: bool = False
     """Placed on level ground by the best sensor model that it carries, whichever form GDAL would use."""
+    is_height_fitted: bool = False
+    """Whether ``ground_height`` is only the one at which its RPCs need the least correction."""
+    meridian: float | None = None
+    """The longitude round which its columns run on unbroken, if not its own middle's."""
 
     def check(self, name: str) -> None:
         """Refuse georeferencing that places nothing."""
@@ -116,21 +121,32 @@ class Placement:
     @cached_property
     def pixel_metres(self) -> float:
         """The side of the square with the ground area of the middle pixel."""
-        origin, *steps = replace(self, dem=None)._forward(self.size / 2 + np.array([(0, 0), (1, 0), (0, 1)]))
+        marks, crs = self.size / 2 + np.array([(0, 0), (1, 0), (0, 1)]), self._spline_crs
+        origin, *steps = replace(self, dem=None).to_map(marks, crs)
         if not np.isfinite([origin, *steps]).all():
             return np.nan
-        (a, b), (c, d) = (np.array(steps) - origin) * metres_per_unit(self.georef.crs, origin)
+        (a, b), (c, d) = (np.array(steps) - origin) * metres_per_unit(crs, origin)
         return float(np.sqrt(abs(a * d - b * c)))
+
+    @cached_property
+    def parallax(self) -> float:
+        """How far a metre of height displaces the middle pixel, in metres, by the raster's RPCs; 0 if it has none."""
+        sensor = sensor_of(self.georef) if any(form.rpcs for form in self.georef.forms) else None
+        if not isinstance(sensor, RpcSensor):
+            return 0.0
+        low, high = (sensor.to_ground(self.size[None] / 2, self.level + rise)[0] for rise in (0, 100))
+        return float(np.hypot(*(high - low) * metres_per_unit(self.georef.crs, low))) / 100
 
     def to_map(self, pixels: Points, crs: str | None, near: float | None = None) -> Points:
         return convert(self._forward(pixels), self.georef.crs, crs, near)
 
     def to_pixels(self, points: Points, crs: str | None) -> Points:
-        points = convert(points, crs, self.georef.crs, near=self.centre[0])
+        points = convert(points, crs, self.georef.crs, near=self.centre[0] if self.meridian is None else self.meridian)
         if self.sensor:
             return self.sensor.to_pixels(points, self._heights(points))
         if not self.georef.gcps:
             return self._affine.inverse()(points)
+        points = convert(points, self.georef.crs, self._spline_crs)
         pixels, known = np.full(points.shape, np.nan), np.isfinite(points).all(axis=1)
         if known.any():
             rows, columns = self._transformer().rowcol(*points[known].T, op=lambda value: value)
@@ -152,7 +168,7 @@ class Placement:
         if not self.georef.gcps:
             return self._affine(pixels)
         points = np.column_stack(self._transformer().xy(pixels[:, 1], pixels[:, 0], offset="ul"))
-        return np.where(np.isfinite(points), points, np.nan)
+        return convert(np.where(np.isfinite(points), points, np.nan), self._spline_crs, self.georef.crs)
 
     @cached_property
     def _affine(self) -> Linear:
@@ -174,9 +190,17 @@ class Placement:
         return np.nan_to_num(heights, nan=self.level)
 
     @cached_property
+    def _spline_crs(self) -> str | None:
+        """That in which control points are interpolated: their own, unless that is in degrees near a pole."""
+        if not (self.georef.gcps and is_geographic(self.georef.crs)):
+            return self.georef.crs
+        polemost = np.array(max((point[2:4] for point in self.georef.gcps), key=lambda place: abs(place[1])))
+        return local_projection_at(polemost, self.georef.crs) if abs(polemost[1]) > POLAR else self.georef.crs
+
+    @cached_property
     def _control_points(self) -> tuple[tuple[float, ...], ...]:
         table = np.array(self.georef.gcps)[:, :4]
-        table[:, 2:] = convert(table[:, 2:], self.georef.crs, self.georef.crs, near=table[0, 2])
+        table[:, 2:] = convert(table[:, 2:], self.georef.crs, self._spline_crs, near=table[0, 2])
         return tuple(map(tuple, table.tolist()))
 
     def _transformer(self) -> Any:

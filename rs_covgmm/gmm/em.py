@@ -70,9 +70,11 @@ def run_em(
         settled = len(gains) > 1 and gains[-1] - gains[-2] < tolerance * count
         if settled or len(gains) > iterations or moments.inliers < 1e-6:
             break
-        warp = family.fit(Pull(moments.goal, moments.weight, precision), warp)
+        pull = Pull(moments.goal, moments.weight, precision, moments.whitening)
+        warp = family.fit(pull, warp)
         moved = warp.move(family.frames)
-        squares = moments.scatter + (moments.weight @ ((moments.goal - moved) ** 2).reshape(-1, 6)).reshape(2, 3).sum(0)
+        residuals = pull.residuals(moved)
+        squares = moments.scatter + np.einsum("mib,mib->b", residuals, residuals)
         variances = np.maximum(squares / (2 * moments.inliers), mixture.least_variances)
         if mixture.learn_outlier_weight:
             outlier_weight = min(max(1 - moments.inliers / count, _LEAST_WEIGHT), 1 - _LEAST_WEIGHT)

@@ -27,7 +27,7 @@ class Moments:
     """All that the M-step needs of the posteriors."""
 
     weight: Array
-    """(M,): each target frame's share of the reference frames, divided by the pairs' spread."""
+    """(M,): each target frame's share of the reference frames."""
     goal: Frames
     """(M, 2, 3): the weighted mean of those reference frames."""
     scatter: Array
@@ -35,6 +35,8 @@ class Moments:
     inliers: float
     log_odds: float
     """The sum over reference frames of log(1 + odds)."""
+    whitening: Array | None = None
+    """As a ``Pull`` has it."""
 
 
 class Pairing(Protocol):
@@ -155,35 +157,32 @@ def _likeliest(group: _Group, near: Array, gaps: Array, odds: Array) -> tuple[Ar
 
 
 class ListedPairs:
-    """Only the listed (reference, target) pairs.
+    """Only the listed (reference, target) pairs. ``prior`` is relative among the candidates of one reference frame."""
 
-    ``prior`` is relative among the candidates of one reference frame. ``spread`` multiplies all three variances
-    of a pair that is known to be measured less well than others.
-    """
-
-    def __init__(self, reference: Frames, pairs: Array, prior: Array, spread: Array | None = None) -> None:
+    def __init__(self, reference: Frames, pairs: Array, prior: Array) -> None:
         self.reference = reference
         self._rows, self._columns = pairs.T
         self._listed = reference[self._rows]
-        self._spread = np.ones(len(pairs)) if spread is None else spread
-        self._log_spread = np.log(self._spread)
         self._log_prior = np.log(prior / np.bincount(self._rows, prior)[self._rows])
 
-    def _posteriors(self, moved: Frames, precision: Array, offset: Array) -> tuple[Array, Frames, Array, Array]:
+    def _log_density(self, residual: Frames, precision: Array) -> Array:
+        """Of each pair, over that of an exact hit."""
+        return (residual[:, 0] ** 2 + residual[:, 1] ** 2) @ precision / -2
+
+    def _posteriors(self, moved: Frames, precision: Array, offset: Array) -> tuple[Array, Frames, Array]:
+        """Each pair's posterior and residual, and each reference frame's total odds."""
         residual = self._listed - moved[self._columns]
-        square = residual[:, 0] ** 2 + residual[:, 1] ** 2
-        log_odds = offset[self._rows] + self._log_prior - square @ precision / (2 * self._spread)
-        odds = np.exp(np.clip(log_odds - np.count_nonzero(precision) * self._log_spread, -100, _MOST_ODDS))
+        log_odds = offset[self._rows] + self._log_prior + self._log_density(residual, precision)
+        odds = np.exp(np.clip(log_odds, -100, _MOST_ODDS))
         row = np.bincount(self._rows, odds, len(self.reference))
-        return odds / (1 + row[self._rows]), residual, square, row
+        return odds / (1 + row[self._rows]), residual, row
 
     def expect(self, moved: Frames, precision: Array, offset: Array) -> Moments:
-        posterior, residual, square, row = self._posteriors(moved, precision, offset)
-        share = posterior / self._spread
+        posterior, residual, row = self._posteriors(moved, precision, offset)
         slots = (6 * self._columns[:, None] + np.arange(6)).ravel()
-        total = np.bincount(slots, (share[:, None, None] * residual).ravel(), moved.size).reshape(moved.shape)
-        weight = np.bincount(self._columns, share, len(moved))
-        return _moments(moved, weight, total, share @ square, posterior.sum(), np.log1p(row).sum())
+        total = np.bincount(slots, (posterior[:, None, None] * residual).ravel(), moved.size).reshape(moved.shape)
+        weight, square = np.bincount(self._columns, posterior, len(moved)), posterior @ (residual**2).sum(axis=1)
+        return _moments(moved, weight, total, square, posterior.sum(), np.log1p(row).sum())
 
     def partners(self, moved: Frames, precision: Array, offset: Array) -> tuple[Array, Array]:
         each = self._posteriors(moved, precision, offset)[0]

@@ -44,6 +44,8 @@ class Survey:
     reach: int
     field: Field
     like_sensors: bool
+    bound_m: float
+    """The correction's own, which every cell shares."""
 
     @property
     def cells(self) -> Grid:
@@ -82,6 +84,7 @@ def plan_survey(record: Registered, pair: Pair, settings: DisplacementSettings) 
         reach=settings.reach or int(np.clip(_SPARE_REACH * furthest, _USUAL_REACH, MOST_REACH)),
         field=_field(record, pair) if box.area <= THOROUGH_AREA and not pair.like_sensors else STRUCTURE,
         like_sensors=pair.like_sensors,
+        bound_m=record.accuracy.uncertainty_m or 0.0,
     )
 
 

@@ -30,7 +30,8 @@ def measure_tile(survey: Survey, cells: Box) -> Array:
     east, north, uncertainty = (_at(plane, places) for plane in (*cv2.split(flow.shift), flow.uncertainty))
     middle = survey.grid.to_map(box.centre[None])[0]
     across, down = np.diag(survey.grid.to_map.part) * metres_per_unit(survey.grid.crs, middle)
-    return np.array([east * across, north * down, uncertainty * np.sqrt(abs(across * down))], np.float32)
+    bound = np.hypot(uncertainty * np.sqrt(abs(across * down)), survey.bound_m)
+    return np.array([east * across, north * down, bound], np.float32)
 
 
 def _at(plane: Array, places: Array) -> Array:

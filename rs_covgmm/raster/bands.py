@@ -31,6 +31,8 @@ class Bands:
     """Zero is nodata only where it fills an area: alone, it is a dark pixel."""
     decoded: bool = False
     """Stored numbers become what they stand for, by their layer's scale and offset or its colour table."""
+    mark: tuple[float, ...] | None = None
+    """The colour of what has been drawn over the image. It is left out of the matching, but is no nodata."""
 
     @classmethod
     def of(cls, scene: Scene, indexes: tuple[int, ...], given: float | None = None) -> "Bands":
@@ -68,6 +70,8 @@ class Bands:
                     _blank(plane, plane == np.float32(layer.nodata))
             if self.decoded:
                 _decode(layer, plane)
+        if self.mark:
+            _blank(values, (values == np.array(self.mark, np.float32)[:, None, None]).all(axis=0))
         return values
 
 

@@ -13,7 +13,7 @@ from rasterio.fill import fillnodata
 from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import shrink
-from rs_covgmm.geometry.crs import height_range
+from rs_covgmm.geometry.crs import has_ellipsoidal_heights, height_range
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import cut, empty, read_in_strips, sample
@@ -101,6 +101,11 @@ class Dem:
     @property
     def pixel_metres(self) -> float:
         return min(tile.placement.pixel_metres for tile in self.tiles)
+
+    @property
+    def is_ellipsoidal(self) -> bool:
+        """Whether its CRS says so. Nearly every DEM that does not counts from the geoid."""
+        return all(has_ellipsoidal_heights(tile.scene.georef.crs) for tile in self.tiles)
 
     def near(self, outline: Points, crs: str | None) -> "Dem":
         """Without the tiles that lie well off an outline. Refuses a DEM with too many heights inside that."""

@@ -13,7 +13,7 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.bands import is_binary
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
 
-Basis = Literal["given", "data_type", "tags", "name", "statistics", "relief"]
+Basis = Literal["given", "data_type", "tags", "name", "statistics", "relief", "look_angle"]
 
 
 def _words(pattern: str) -> re.Pattern[str]:
@@ -33,6 +33,8 @@ _RADIOMETRY: dict[Radiometry, re.Pattern[str]] = {
 _DESCRIBING_TAGS = re.compile(
     r"descri|software|polari|sensor|platform|mission|satellite|product|unit|name", re.IGNORECASE
 )
+_LEAST_RADAR_PARALLAX = 0.5  # that of an incidence of 63°, past which no SAR satellite looks
+_MOST_OPTICAL_PARALLAX = 1.5  # that of a camera 56° off the vertical
 _DARKEST_DB = -60
 _SAR_FLOOR = 0.3  # of the typical amplitude: keeps the logarithm from magnifying the noise in dark areas
 
@@ -89,9 +91,12 @@ class Values:
 
 
 def recognise(
-    scene: Scene, indexes: tuple[int, ...], samples: list[Array], kind: Kind, radiometry: Radiometry
+    scene: Scene, indexes: tuple[int, ...], samples: list[Array], kind: Kind, radiometry: Radiometry, parallax: float
 ) -> Values:
-    """Decide what the bands hold: from what the user says, then the data type, tags, name and statistics."""
+    """Decide what the bands hold: from what the user says, then the data type, tags, name, look angle and statistics.
+
+    ``parallax`` is that of the scene's RPCs, in metres for each metre of height; 0 if it has none.
+    """
     layers = [scene.layer(band) for band in indexes]
     tags = scene.tags.get("", {}) | layers[0].tags.get("", {})
     described = [value[:200] for key, value in tags.items() if _DESCRIBING_TAGS.search(key)]
@@ -113,6 +118,10 @@ def recognise(
         values = _kind(
             texts, blocks, colour or palette or drawn, dual=len(scene.layers) == 2 and dtype.startswith("float")
         )
+        if values.kind_from == "statistics" and 0 < parallax < _LEAST_RADAR_PARALLAX:
+            values = Values("optical", "look_angle")
+        elif values.kind_from == "statistics" and parallax > _MOST_OPTICAL_PARALLAX and not colour:
+            values = Values("sar", "look_angle")
     if values.kind == "sar":
         found: tuple[Radiometry, Basis] = (radiometry, "given")
         found = _radiometry(texts, blocks, dtype) if radiometry == "auto" else found

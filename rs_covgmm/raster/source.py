@@ -8,7 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap
-from rs_covgmm.features.filters import erode, shrink
+from rs_covgmm.features.filters import antialias, erode, shrink
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.geometry.resample import (
@@ -22,6 +22,7 @@ from rs_covgmm.inputs.basemaps import is_basemap
 from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.inputs.pixels import Pixels, open_pixels
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.raster.artefacts import mark_in, repeats_in
 from rs_covgmm.raster.band_choice import choose_bands, named_band
 from rs_covgmm.raster.band_offsets import BandOffset, aligned_bands
 from rs_covgmm.raster.bands import Bands, guess_nodata
@@ -35,6 +36,7 @@ from rs_covgmm.storage.rasters import check_pixel_count
 
 _SAMPLE_SIDE = 160
 _WIDE_SIDE = 192
+_SMOOTHED = 1.3  # true pixels: a blur for this spacing leaves no trace of their edges
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Source:
     sampling: Sampling = AS_DELIVERED
     drawing: Drawing | None = None
     """What a vector file shows."""
+    repeats: int = 1
+    """How many times each way its true pixels are repeated."""
 
     @property
     def name(self) -> str:
@@ -89,10 +93,11 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
         indexes, misaligned = aligned_bands(scene, indexes, windows, thorough=role == "target")
         bands, samples = sampled(indexes)
     kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
-    values = recognise(scene, indexes, samples, kind, radiometry)
+    values = recognise(scene, indexes, samples, kind, radiometry, placement.parallax)
     values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
     masks = masks_for(scene, indexes[0], placement, wanted & whole, role, settings)
-    return Source(scene, placement, bands, values, masks, misaligned, part)
+    bands = replace(bands, mark=mark_in(samples))
+    return Source(scene, placement, bands, values, masks, misaligned, part, repeats=repeats_in(samples))
 
 
 def layers_apart(scene: Scene, part: Box) -> list[BandOffset]:
@@ -182,6 +187,8 @@ def _read(
         brightness = source.values.brightness(source.bands.read(pixels, whole, shape))
     else:
         brightness = read_in_strips(strip, window, factors)
+    if source.repeats > 1:  # the edges of repeated pixels are no evidence
+        brightness = antialias(brightness, _SMOOTHED * source.repeats / np.array(factors))
     return source.values.finish(_masked(brightness, masks, window, factors), factors[0] * factors[1])
 
 

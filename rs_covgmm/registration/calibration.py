@@ -19,6 +19,14 @@ class Calibration:
     """Pixels: how far apart two sensors that have nothing else in common see the same edge."""
     shared_noise: float
     """The share of a match's own variance that all matches have in common."""
+    drift_share: float
+    """The share of the squared distance to a rival peak that counts as error."""
+    gross_odds: float
+    """The log odds of a gross error, for a bound of one pixel and a pose that just passes."""
+    gross_by_bound: float
+    """What the logarithm of the bound adds to those."""
+    gross_by_score: float
+    """What the logarithm of the pose's score over its threshold adds."""
 
 
 CALIBRATION = Calibration(**json.loads(FILE.read_text()))

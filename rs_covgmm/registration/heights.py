@@ -1,4 +1,4 @@
-"""What a DEM says of the ground under one image."""
+"""What is known of the height of the ground under one image."""
 
 from dataclasses import dataclass, replace
 
@@ -6,8 +6,11 @@ import numpy as np
 
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.geometry.placement import Placement, lattice
+from rs_covgmm.geometry.sensor import RpcSensor
 from rs_covgmm.raster.dem import Dem
 from rs_covgmm.settings import Settings, dems_of
+
+_GEOID = 30.0  # metres: the RMS of its height over the ellipsoid, from which RPCs count
 
 
 @dataclass(frozen=True)
@@ -43,3 +46,21 @@ def on_dem(name: str, placement: Placement, settings: Settings) -> Placement:
         return placement
     heights = heights_under(name, replace(placement, dem=None), settings)
     return replace(placement, dem=heights.dem, ground_height=heights.level)
+
+
+def height_error(placement: Placement, settings: Settings, is_target: bool) -> float:
+    """The RMS, in metres, by which RPCs may misplace an image because the ground's height is not well known.
+
+    With no DEM and no ``height``, the ground may lie anywhere in the range that the RPCs provide for. A target's
+    correction takes in the geoid under its DEM, but nothing corrects a reference for that.
+    """
+    sensor = placement.sensor
+    if not isinstance(sensor, RpcSensor):
+        return 0.0
+    if settings.dem:
+        needs_geoid = not is_target and not Dem.open(dems_of(settings)).is_ellipsoidal
+        return placement.parallax * _GEOID * needs_geoid
+    if settings.height is not None and not placement.is_height_fitted:
+        return 0.0
+    uniform = sensor.model.height_scale / np.sqrt(3)
+    return placement.parallax * float(np.hypot(placement.level - sensor.model.height_off, uniform))

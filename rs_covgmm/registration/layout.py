@@ -1,13 +1,13 @@
 """Lay a pair out from its metadata: where each image is taken to lie at first, and how far to search from there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.crs import is_geodetic, is_same_body
+from rs_covgmm.geometry.crs import is_geodetic, is_geographic, is_same_body
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
@@ -69,19 +69,41 @@ def lay_out(
         _sheet(each.name, initial, settings) if isinstance(each, VectorFile) else place(each, settings.height)
         for each in references
     ]
-    names, modes = [each.name for each in references], _modes(settings, initial)
+    names, modes = [each.name for each in references], _modes(settings, initial, placements[0])
     _check_crs(names, placements, target.name, initial, "global" in modes)
     placements = [on_dem(name, each, settings) for name, each in zip(names, placements, strict=True)]
     placement = _assume_place(initial, placements[0]) if "global" in modes else initial
-    return Layout(tuple(references), tuple(placements), target, initial, placement, modes, settings)
+    ends = [(each, end) for each, at in zip(references, placements, strict=True) for end in _ends_under(placement, at)]
+    return Layout(
+        tuple(each for each, _ in ends), tuple(end for _, end in ends), target, initial, placement, modes, settings
+    )
 
 
-def _modes(settings: Settings, initial: Placement) -> tuple[SearchMode, ...]:
+def _ends_under(target: Placement, reference: Placement) -> list[Placement]:
+    """A reference as it is; or twice, if it spans the globe and the target lies where its two ends meet."""
+    crs = reference.georef.crs
+    if not (is_geographic(crs) and reference.georef.transform and is_geodetic(target.georef.crs)):
+        return [reference]
+    ends = reference.to_map(np.array([(0, 0), reference.size]), crs)[:, 0]
+    longitudes = target.outline(crs, near=ends[0])[:, 0] - ends[0]
+    room = max(np.ptp(longitudes), _LEAST_DEFAULT_SHIFT * 360 / reference.width)
+    if np.ptp(ends) < 360 - room or np.abs(longitudes).min() > room or room > 60:
+        return [reference]
+    return [replace(reference, meridian=float(end)) for end in ends]
+
+
+def _is_placed(target: Placement, reference: Placement) -> bool:
+    """A local CRS says no more than none does, unless the reference shares it."""
+    crs = target.georef.crs
+    return bool(crs) and (is_geodetic(crs) or not is_geodetic(reference.georef.crs))
+
+
+def _modes(settings: Settings, initial: Placement, reference: Placement) -> tuple[SearchMode, ...]:
     if settings.search == "global":
         return ("global",)
     if settings.search == "local" or settings.max_shift:
         return ("near",)
-    return ("near", "wide") if initial.georef.crs else ("global",)
+    return ("near", "wide") if _is_placed(initial, reference) else ("global",)
 
 
 def matched_part(settings: Settings, grid: Grid, target: Placement, reference_crs: str | None) -> Box | None:
@@ -134,6 +156,8 @@ def _check_crs(
             raise CovgmmError(f"{name}: has no {what}; assign it, or use --search global to match by content alone")
         if not (crs and initial.georef.crs) or crs == initial.georef.crs:
             continue
+        if is_global and is_geodetic(crs) and not is_geodetic(initial.georef.crs):
+            continue
         if not (is_geodetic(crs) and is_geodetic(initial.georef.crs)):
             culprit = target if is_geodetic(crs) else name
             raise CovgmmError(f"{culprit}: has a local CRS that cannot be related to the other's; assign a map CRS")
@@ -144,7 +168,7 @@ def _check_crs(
 def _assume_place(initial: Placement, reference: Placement) -> Placement:
     """Put a target that has no usable place of its own in the middle of the reference."""
     crs, metres = reference.working_crs, reference.pixel_metres
-    if initial.georef.crs:
+    if _is_placed(initial, reference):
         own = Grid.over(initial, initial.pixel_metres)
         apart = own.locate(reference, reference.size[None] / 2) - own.locate(initial, initial.size[None] / 2)
         if np.hypot(*apart[0]) * initial.pixel_metres < _FAR_METRES:

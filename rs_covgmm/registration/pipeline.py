@@ -5,16 +5,21 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import Finished, Record, Registered
+from rs_covgmm.formats.record import Finished, Record, Rejected
+from rs_covgmm.formats.validity import POORLY_KNOWN
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
 from rs_covgmm.raster.orthorectify import AS_DELIVERED
+from rs_covgmm.raster.source import place
 from rs_covgmm.registration.estimation.ambiguity import drift_of
 from rs_covgmm.registration.estimation.displaced import find_displaced
+from rs_covgmm.registration.estimation.jitter import jitter_of
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.layout import Layout, lay_out
 from rs_covgmm.registration.matching.matched import FittedMatching
@@ -32,10 +37,10 @@ from rs_covgmm.registration.search.refinement import refined
 from rs_covgmm.registration.search.replan import replanned
 from rs_covgmm.registration.search.searches import SEARCHES, run_searches
 from rs_covgmm.registration.verdict import recording, rejections
-from rs_covgmm.registration.verdict.cautions import input_warnings
+from rs_covgmm.registration.verdict.cautions import disagrees_much, input_warnings
 from rs_covgmm.registration.verdict.final_fit import conclude, reject
 from rs_covgmm.registration.verdict.rejections import Rejection
-from rs_covgmm.settings import Settings, aids_of
+from rs_covgmm.settings import Model, Settings, aids_of
 from rs_covgmm.storage.names import full_name
 
 _FITTED_HEIGHT = (
@@ -43,6 +48,8 @@ _FITTED_HEIGHT = (
     "RPCs. They fit at a height of {:.0f} m; give --dem or --height to correct them fully."
 )
 _BENT = "No linear model fits, so the model is non-rigid. If the ground itself has moved, give --stable."
+_POOR_MODEL = 1.5  # pixels that a model leaves: less is not worth matching again for
+_RICHER_GAIN = 0.5  # of the linear model's bound
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
@@ -58,14 +65,14 @@ def register_pair(
     """Register a target to a mosaic of references, the first on top. A pair that does not match is no error.
 
     ``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do.
-    Unless it ``may_bend``, the model "auto" is never a non-rigid one.
+    Unless it ``may_bend``, the model "auto" stays a linear one.
     """
     with open_runner(settings.workers, settings.scheduler, progress) as threads:
         found = _register(lay_out(references, target, settings, initial, reference_placements), threads, may_bend)
         height = height_that_fits(found.record, found.target.placement)
         if height is None:
             return found
-        initial = initial and replace(initial, ground_height=height)
+        initial = replace(initial or place(target), ground_height=height, is_height_fitted=True)
         at_height = lay_out(references, target, replace(settings, height=height), initial, reference_placements)
         found = _register(at_height, threads, may_bend)
     return found.with_warnings(CovgmmWarning("height_fitted", _FITTED_HEIGHT.format(height)))
@@ -86,8 +93,8 @@ def _register(layout: Layout, threads: Runner, may_bend: bool) -> Registration:
         if isinstance(outcome, _NotLocated):
             return wrap_up(outcome.pair, outcome.views, ground, reject(record, outcome.rejection), MatchTable.empty())
         finished, table = _correct(outcome, ground, record, runner)
-        if may_bend and finished.reason == "poor_fit" and not finished.displaced:  # a spline would hide a seam
-            finished, table = _bent(outcome, ground, record, runner) or (finished, table)
+        if may_bend and _is_too_stiff(outcome, ground, finished):
+            finished, table = _with_richer_model(outcome, ground, record, finished, runner) or (finished, table)
         return wrap_up(outcome.pair, outcome.views, ground, finished, table)
 
 
@@ -163,26 +170,41 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
     if rejection := rejections.judge_matching(found, matching):
         return reject(record, rejection), table
 
-    # 5. Fit the final model, and measure how well it is known.
-    record = recording.describe_drift(record, found, drift_of(found, matching))
+    # 5. Look for what the matches' scatter does not show.
+    record = recording.describe_doubts(record, found, drift_of(found, matching), jitter_of(matching))
     record = replace(record, displaced=find_displaced(views, matching, runner))
-    fitted, table = conclude(record, table, pair.settings.model, ground)
 
-    # 6. Judge it.
-    rejection = rejections.judge_result(pair, found, fitted, table) if isinstance(fitted, Registered) else None
-    return reject(fitted, rejection) if rejection else fitted, table
+    # 6. Fit the final model, measure how well it is known, and judge it.
+    return conclude(record, table, pair.settings.model, ground)
 
 
-def _bent(located: _Located, ground: Ground, record: Record, runner: Runner) -> tuple[Finished, MatchTable] | None:
-    """What "auto" tries where no linear model fits. A spline can follow chance too, so it must leave no doubt."""
-    settings = located.pair.settings
-    if settings.model != "auto" or ground.has_relief or not located.found.beyond_doubt:
-        return None
-    pair = replace(located.pair, settings=replace(settings, model="nonrigid"))
-    finished, table = _correct(replace(located, pair=pair), ground, record, runner)
-    if not isinstance(finished, Registered) or finished.warnings:
-        return None
-    return finished.with_warnings([CovgmmWarning("model_changed", _BENT)]), table
+def _is_too_stiff(located: _Located, ground: Ground, linear: Finished) -> bool:
+    """Whether "auto" should look past the linear models. Those can follow chance too, so the pose must be sure."""
+    if located.pair.settings.model != "auto" or ground.has_relief or not located.found.beyond_doubt:
+        return False
+    if isinstance(linear, Rejected):
+        return linear.reason in ("poor_fit", "uncertain")
+    budget = linear.accuracy.budget_px
+    return min(budget.model, linear.accuracy.rmse_px or 0) > max(_POOR_MODEL, budget.sensors)
+
+
+def _with_richer_model(
+    located: _Located, ground: Ground, record: Record, linear: Finished, runner: Runner
+) -> tuple[Finished, MatchTable] | None:
+    """Match again under a tilt, and then under a spline. Either must leave no doubt, and much less error."""
+    has_seam = linear.displaced and linear.reason == "poor_fit"  # which a spline would hide
+    models: list[Model] = ["projective"] if has_seam else ["projective", "nonrigid"]
+    to_beat = _RICHER_GAIN * linear.accuracy.budget_px.of_matching if linear.accuracy else np.inf
+    for model in models:
+        pair = replace(located.pair, settings=replace(located.pair.settings, model=model))
+        finished, table = _correct(replace(located, pair=pair), ground, record, runner)
+        if isinstance(finished, Rejected) or finished.model.kind != model or finished.displaced:
+            continue
+        budget = finished.accuracy.budget_px
+        fits = model == "nonrigid" or budget.model < _POOR_MODEL
+        if fits and budget.of_matching < min(to_beat, POORLY_KNOWN) and not disagrees_much(finished, table):
+            return finished.with_warnings([CovgmmWarning("model_changed", _BENT)] * (model == "nonrigid")), table
+    return None
 
 
 def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:

@@ -14,7 +14,7 @@ from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.raster.orthorectify import Sampling
 from rs_covgmm.raster.source import Source, drawn, inspect
 from rs_covgmm.registration.layout import MOST_SHIFT, Layout, SearchMode, matched_part, near_reach
-from rs_covgmm.settings import Model, Role, Settings, parse_distance
+from rs_covgmm.settings import Model, Role, Settings
 from rs_covgmm.storage.names import is_remote
 
 _LEAST_WIDE_REACH = 2048  # pixels
@@ -52,12 +52,11 @@ class Pair:
         return self.references[0].placement.pixel_metres
 
     @property
-    def shift_limit(self) -> float:
-        """The user's own ``max_shift``, in grid pixels; infinite if there is none."""
-        if not self.settings.max_shift:
-            return np.inf
-        distance, unit = parse_distance(self.settings.max_shift)
-        return distance / self.pixel_metres if unit == "m" else distance
+    def finest_step(self) -> float:
+        """The grid pixels that the coarser image's true pixels are wide. It is over 1 where those were repeated."""
+        sources = self.references[0], self.target
+        widths = [each.repeats * each.placement.pixel_metres for each in sources if each.repeats > 1]
+        return float(max(round(max(widths, default=0) / self.pixel_metres), 1))
 
     @property
     def footprint(self) -> Box:
@@ -90,7 +89,7 @@ class Pair:
 
     @property
     def may_be_mirrored(self) -> bool:
-        return self.mode == "global"
+        return self.mode != "near"
 
     @property
     def may_be_tilted(self) -> bool:
@@ -156,6 +155,8 @@ def plan_pair(layout: Layout, mode: SearchMode) -> Pair:
         source(each, at, "reference", reference_box) for each, at in zip(layout.references, placements, strict=True)
     ]
     target = source(layout.target, layout.placement, "target", target_box)
+    if not (target.bands.mark and any(each.bands.mark for each in references)):  # marks on one alone mislead nothing
+        *references, target = (replace(each, bands=replace(each.bands, mark=None)) for each in (*references, target))
     return Pair(
         tuple(references), target, layout.initial, grid, metres, reference_box, target_box, mode, reach, settings, site
     )

@@ -101,9 +101,9 @@ def _check_own_matches(path: Path, pair: Pair, table: MatchTable) -> None:
 
 
 def _model_of(stored: Reopened) -> Model:
-    """The one that was asked for, or the spline that "auto" had to fall back on."""
-    is_bent = stored.record.model and stored.record.model.kind == "nonrigid"
-    return "nonrigid" if is_bent else stored.settings.model
+    """The one that was asked for, or the richer one that "auto" had to fall back on."""
+    model = stored.record.model
+    return model.kind if model and model.kind in ("projective", "nonrigid") else stored.settings.model
 
 
 def _beside(points: Path) -> tuple[Path, Path]:
@@ -154,7 +154,7 @@ def _with_weights(points: MatchTable, stored: MatchTable) -> MatchTable:
     )
     same = apart <= 1e-5 * np.ptp(stored.target, axis=0).max()
     columns = {}
-    for name in ("shape", "score", "posterior", "weight", "tile", "covariance", "origin"):
+    for name in ("shape", "score", "posterior", "weight", "tile", "covariance", "jacobian", "origin"):
         columns[name] = getattr(points, name).copy()
         columns[name][same] = getattr(stored, name)[nearest[same]]
     columns["origin"][same & ~stored.use[nearest] & points.use] = ADDED

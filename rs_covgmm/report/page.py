@@ -68,6 +68,7 @@ def report_html(record: Finished, table: MatchTable, pictures: Pictures) -> str:
         tile_map=_tile_map(record),
         tile_colours=TILE_COLOURS,
         inputs=[
+            *([("Error budget", terms)] if (terms := wording.budget(record)) else []),
             ("Target", wording.assumptions(record.target)),
             *(("Reference", wording.assumptions(each)) for each in record.references[:20]),
             ("Settings", wording.settings(record)),

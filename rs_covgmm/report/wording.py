@@ -13,6 +13,16 @@ _BASES = {
     "name": "inferred from the file name",
     "statistics": "inferred from the pixel statistics",
     "relief": "inferred from how it shows the relief",
+    "look_angle": "inferred from the look angle of its RPCs",
+}
+_TO_SHRINK = {
+    "fit": "more ground that matches, spread over the target",
+    "model": "--model nonrigid if the image is bent, --dem in hills, or --stable where the ground has moved",
+    "ambiguity": "a larger image, or a reference that is more like the target",
+    "sensors": "a reference from the same kind of sensor, and the same season",
+    "resolution": "images with finer true pixels",
+    "relief": "a --dem, with heights above the ellipsoid if the reference has RPCs",
+    "reference": "a reference that the scene matches directly",
 }
 
 
@@ -68,6 +78,8 @@ def _series(record: Record) -> list[tuple[str, str]]:
         closing = f", which close to {figure(series.closure_px)} px" if series.closure_px is not None else ""
         pairs = "1 pair" if series.pairs == 1 else f"{series.pairs} pairs"
         lines.append(("Series", f"tied by {pairs}{closing}; {series.dropped} dropped"))
+    if record.accuracy and record.accuracy.relative_m is not None:
+        lines.append(("Relative", f"good to {figure(record.accuracy.relative_m)} m against the other dates"))
     for index, layer in enumerate(record.layers):
         moved = (
             f"rejected ({layer.reason})"
@@ -98,6 +110,16 @@ def _bound(record: Registered) -> list[tuple[str, str]]:
     if record.valid.share < 1:
         lines.append(("Valid", f"on {min(record.valid.share, 0.99):.0%} of the target; the rest is left empty"))
     return lines
+
+
+def budget(record: Record) -> list[tuple[str, str]]:
+    """The bound's terms, largest first, and what would shrink the largest. Nothing if they are not known."""
+    if not (record.accuracy and record.accuracy.budget):
+        return []
+    metres, pixels = vars(record.accuracy.budget), vars(record.accuracy.budget_px)
+    names = sorted(filter(metres.get, metres), key=lambda name: -metres[name])
+    terms = [(name.capitalize(), distance(metres[name] if record.crs else None, pixels[name])) for name in names]
+    return [*terms, ("To shrink it", _TO_SHRINK[names[0]])]
 
 
 def edits_made(record: Record) -> str | None:

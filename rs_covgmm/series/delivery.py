@@ -44,8 +44,15 @@ class Delivery:
         solved, (kind, correction) = self.solved, correction_of(self.member, self.solved)
         record, table = impose(found.record, found.matches, kind, correction, solved.uncertainty_px)
         stack = StackGrid(**solved.stack) if solved.stack and not self.member.references else stack_of(self.member)
-        series = SeriesRecord(pairs=solved.pairs, dropped=solved.dropped, closure_px=solved.closure_px, stack=stack)
-        found = replace(found, record=replace(record, series=series), matches=table)
+        series = SeriesRecord(
+            pairs=solved.pairs,
+            dropped=solved.dropped,
+            closure_px=solved.closure_px,
+            stack=stack,
+            inherited_px=record.accuracy.budget_px.reference,
+        )
+        accuracy = replace(record.accuracy, relative_m=solved.relative_m)
+        found = replace(found, record=replace(record, series=series, accuracy=accuracy), matches=table)
         if solved.apart:
             found = found.with_warnings(_APART)
         return found.with_warnings(_OUTVOTED) if solved.outvoted else found

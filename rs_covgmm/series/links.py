@@ -18,12 +18,11 @@ from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
-from rs_covgmm.registration.matching.least_squares import LINEAR_TERMS
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
 from rs_covgmm.settings import Settings, masks_of, parse_distance
-from rs_covgmm.transforms.linear import Linear, LinearModel
+from rs_covgmm.transforms.linear import LINEAR_TERMS, Linear, LinearModel
 from rs_covgmm.writeback.history import fitting_undo
 
 REFERENCE = ""
@@ -127,6 +126,10 @@ class Link:
     sigma_m: float
     pixel_m: float
     uncertainty_px: float
+
+    @property
+    def bound_m(self) -> float:
+        return self.uncertainty_px * self.pixel_m
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from heapq import heappop, heappush
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ class Solved:
     dropped: int
     closure_px: float | None
     uncertainty_px: float
+    relative_m: float | None = None
+    """The bound against the other members."""
     anchor: str
     """The member that names its group and lends it a grid, or ``REFERENCE``."""
     apart: bool
@@ -123,8 +126,7 @@ def _tied(
     for number, link in enumerate(links):
         own[link.target].append(number)
         own[link.partner].append(number)
-    to_reference = [links[number].uncertainty_px for number in own[REFERENCE] if found.kept[number]]
-    held = float(np.median(to_reference)) if to_reference else 0.0
+    chains = _chains([link for link, kept in zip(links, found.kept, strict=True) if kept], solved)
     outcomes: dict[str, Solved | Rejection] = {}
     placed = set(solved)
     for group in (group for group in found.groups if len(group) > 1):
@@ -145,7 +147,11 @@ def _tied(
                 (number for number in own[key] if found.kept[number]), key=lambda number: links[number].sigma_m
             )
             # The solution has been fitted to these very links, which uses up one of them.
-            closure = float(np.sqrt((found.misclosures[kept] ** 2).sum() / (len(kept) - 1))) if len(kept) > 1 else None
+            weights = [links[number].sigma_m ** -2 for number in kept]
+            missed = np.average(found.misclosures[kept] ** 2, weights=weights)
+            closure = float(np.sqrt(missed * len(kept) / (len(kept) - 1))) if len(kept) > 1 else None
+            best = links[kept[0]]
+            to_members = [links[number].bound_m for number in kept if links[number].partner != REFERENCE]
             partners = [
                 links[number].partner if links[number].target == key else links[number].target for number in kept
             ]
@@ -155,11 +161,31 @@ def _tied(
                 pairs=len(kept),
                 dropped=len(own[key]) - len(kept),
                 closure_px=closure,
-                uncertainty_px=float(
-                    np.hypot.reduce([links[kept[0]].uncertainty_px, closure or 0, held * (partners[0] != REFERENCE)])
-                ),
+                uncertainty_px=float(np.hypot(chains.get(key, best.bound_m) / best.pixel_m, closure or 0)),
+                relative_m=float(np.hypot(np.median(to_members), (closure or 0) * best.pixel_m))
+                if to_members
+                else None,
                 anchor=anchor,
                 apart=apart,
                 outvoted=any(links[number].partner == REFERENCE and not found.kept[number] for number in own[key]),
             )
     return outcomes
+
+
+def _chains(links: list[Link], solved: Mapping[str, Solved]) -> dict[str, float]:
+    """For each member that leads to the reference or to a solved one: the bound, in metres, of its best chain there."""
+    neighbours = defaultdict[str, list[tuple[str, Link]]](list)
+    for link in links:
+        neighbours[link.target].append((link.partner, link))
+        neighbours[link.partner].append((link.target, link))
+    held = [
+        (each.uncertainty_px * neighbours[key][0][1].pixel_m, key) for key, each in solved.items() if neighbours[key]
+    ]
+    bounds, waiting = dict[str, float](), sorted([(0.0, REFERENCE), *held])
+    while waiting:  # Dijkstra's search, in which bounds add by their squares
+        bound, key = heappop(waiting)
+        if key not in bounds:
+            bounds[key] = bound
+            for other, link in neighbours[key]:
+                heappush(waiting, (float(np.hypot(bound, link.bound_m)), other))
+    return bounds

@@ -6,10 +6,12 @@ from typing import Literal, Self
 import numpy as np
 
 from rs_covgmm._types import Array, Frames, Points
-from rs_covgmm.transforms.warp import Pull, furthest_allowed
+from rs_covgmm.transforms.warp import Pull, furthest_allowed, radius
 
 LinearModel = Literal["translation", "rigid", "affine"]
 PARAMETERS: dict[LinearModel, int] = {"translation": 2, "rigid": 4, "affine": 6}
+LINEAR_TERMS = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], float)
+"""In pairs: turn and scale; then the two shears."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +77,48 @@ def similarity(angle: float, scale: float = 1.0) -> Array:
     return np.array([[cos, -sin], [sin, cos]])
 
 
+class LinearEquations:
+    """A linear M-step as weighted equations, one for each frame, block and axis.
+
+    Their unknowns are the change from ``current``: a shift, and then ``LINEAR_TERMS``, each in units of length at
+    ``radius`` from the frames' middle.
+    """
+
+    def __init__(self, frames: Frames, pull: Pull, current: Linear, radius: float) -> None:
+        self._middle, self._current, self.radius = frames[:, :, 2].mean(axis=0), current, radius
+        blocks, centres = np.flatnonzero(pull.precision), self.design(frames[:, :, 2])
+        centres = centres if pull.whitening is None else pull.whitening @ centres
+        rows = [centres if block == 2 else self._of_vectors(frames[:, :, block]) for block in blocks]
+        root = np.sqrt(pull.precision[blocks]).repeat(2)
+        self.rows: Array = np.concatenate(rows, axis=1) * (np.sqrt(pull.weight)[:, None] * root)[:, :, None]
+        self.wanted: Array = (
+            pull.residuals(current.move(frames))[:, :, blocks].swapaxes(1, 2).reshape(len(frames), -1) * root
+        )
+
+    def design(self, points: Points) -> Array:
+        """(N, 2, 6): how each term moves each point."""
+        return self._of_vectors(points - self._middle) + np.eye(2, 6)
+
+    def _of_vectors(self, vectors: Points) -> Array:
+        moves = np.zeros((len(vectors), 2, 6))
+        moves[:, :, 2:] = (vectors / self.radius @ LINEAR_TERMS.T.reshape(2, 8)).reshape(-1, 2, 4)
+        return moves
+
+    def terms(self, model: LinearModel, used: Array | slice = slice(None)) -> Array:
+        """From the ``used`` frames. What those leave undetermined stays 0."""
+        rows = self.rows[used, :, : PARAMETERS[model]].reshape(-1, PARAMETERS[model])
+        return np.linalg.lstsq(rows.T @ rows, rows.T @ self.wanted[used].ravel(), rcond=1e-12)[0]
+
+    def transform(self, terms: Array) -> Linear:
+        part = self._current.part + np.tensordot(terms[2:], LINEAR_TERMS[: len(terms) - 2], 1) / self.radius
+        return Linear.about(part, self._middle, self._current(self._middle) + terms[:2])
+
+
 def fit_linear(model: LinearModel, frames: Frames, pull: Pull, current: Linear) -> Linear:
     """The unbounded optimum. Whatever the frames leave undetermined stays as in ``current``."""
+    if pull.whitening is not None:  # which couples x and y, so that the paper's closed form does not hold
+        equations = LinearEquations(frames, pull, current, radius(frames))
+        return equations.transform(equations.terms(model))
     share = pull.weight / pull.weight.sum()
     source_mean, goal_mean = share @ frames[:, :, 2], share @ pull.goal[:, :, 2]
     sums = np.zeros((4, 2))

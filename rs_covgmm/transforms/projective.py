@@ -84,7 +84,7 @@ class ProjectiveFamily:
         """The best warp with this tilt, and its weighted residuals."""
         flattened = Projective(Linear.identity(), current.origin, tilt).move(self.frames)
         linear = fit_linear("affine", flattened, pull, current.linear)
-        residual = (pull.goal - linear.move(flattened)) * np.sqrt(pull.weight[:, None, None] * pull.precision)
+        residual = pull.residuals(linear.move(flattened)) * np.sqrt(pull.precision)
         return replace(current, linear=linear, tilt=tilt), residual.ravel()
 
     def penalty(self, warp: Projective) -> float:

@@ -149,6 +149,8 @@ class SplineFamily:
         affine[:, 2] += (*(-mean / unit), 1)
         wanted = (pull.goal[used] - base.move(frames)).transpose(0, 2, 1)
         root = np.sqrt(pull.weight[used, None] * pull.precision[blocks])[:, :, None]
+        if pull.whitening is not None:  # x and y are solved apart, so each centre counts by its best direction
+            root[:, -1, 0] *= np.linalg.norm(pull.whitening[used], 2, axis=(1, 2))
         field, affine, wanted = (terms[:, blocks] * root for terms in (field, affine, wanted))
         rows = len(frames) * len(blocks)
         layout = field.ravel(), np.repeat(knots, len(blocks), axis=0).ravel(), np.arange(rows + 1) * 16

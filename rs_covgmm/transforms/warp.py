@@ -34,6 +34,15 @@ class Pull:
     goal: Frames
     weight: Array
     precision: Array
+    whitening: Array | None = None
+    """(M, 2, 2): multiplies each centre's residual, where that is known better in one direction than in the other."""
+
+    def residuals(self, moved: Frames) -> Frames:
+        """Whitened and weighted, but not yet by their block's precision."""
+        residuals = (self.goal - moved) * np.sqrt(self.weight)[:, None, None]
+        if self.whitening is not None:
+            residuals[:, :, 2] = np.einsum("mij,mj->mi", self.whitening, residuals[:, :, 2])
+        return residuals
 
 
 class Family(Protocol[W]):

@@ -10,6 +10,7 @@ import pytest
 from scipy.special import ndtri
 
 import rs_covgmm
+from benchmarks.accuracy import cut_and_match, score
 from rs_covgmm.features import learnt
 from rs_covgmm.features.correlation import Spectrum, score_offsets
 from rs_covgmm.features.learnt import WEIGHTS, learnt_field
@@ -144,17 +145,19 @@ def test_a_tail_is_extrapolated_past_its_trials():
     assert calibrate.reached_once_in(ratios, 10_000) == pytest.approx(-ndtri(0.5 / 10_000), rel=0.07)
 
 
-def test_the_shared_terms_are_found_again():
+def test_the_bounds_factors_are_found_again():
     rng = np.random.default_rng(0)
-    own, of_bias, of_noise = rng.exponential(1, (3, 3000))
-    squared_bound = 1 + own + 1.5**2 * of_bias + 0.4 * of_noise
+    own, of_bias, of_noise, of_drift = rng.exponential(1, (4, 3000)) * [[1], [1], [3], [3]]
+    squared_bound = 1 + own + 1.5**2 * of_bias + 0.4 * of_noise + 0.7 * of_drift
     errors = squared_bound * rng.exponential(1 / np.log(10), 3000)  # a tenth are past it
-    fitted = calibrate.fit_shared_terms(np.column_stack([errors, own, of_bias, of_noise]), truth_px=1)
-    assert fitted == pytest.approx({"unlike_bias": 1.5, "shared_noise": 0.4}, abs=0.2)
+    fitted = calibrate.fit_terms(np.column_stack([errors, own, of_bias, of_noise, of_drift]), truth_px=1)
+    assert fitted == pytest.approx({"unlike_bias": 1.5, "shared_noise": 0.4, "drift_share": 0.7}, abs=0.2)
 
 
 def test_calibration_measures_pairs_from_a_folder(folder):
     ratios = calibrate.chance_trial((folder,), 0, 0)
-    error, own, of_bias, of_noise = calibrate.error_trial((folder,), 0, 0)
+    crop = cut_and_match(folder, 0, True, 1)
+    error, own, of_bias, of_noise, _ = calibrate.error_trial(crop)
     assert ratios.keys() == {"unlike_tail", "learnt_tail"} and all(0 < ratio < 1 for ratio in ratios.values())
     assert error < 1 and min(own, of_bias, of_noise) > 0
+    assert "100.0% of 1 right" in score("simulated", [crop], [crop.judged()])

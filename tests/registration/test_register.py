@@ -140,14 +140,15 @@ def test_an_island_in_open_sea_is_found_and_the_sea_is_marked_empty(tmp_path):
     assert [tile["status"] for tile in record["tiles"] if tile["column"] == 2] == ["empty"] * 3
 
 
-def test_matches_in_one_corner_get_a_simple_model_and_a_warning(scenes, tmp_path):
+def test_matches_in_one_corner_get_a_simple_model_and_a_wide_bound(scenes, tmp_path):
     pose = Pose((320, 320), (40, 40), (6, 4))
     pixels = read(write_scene(tmp_path / "whole.tif", sar(), pose, 3))
     pixels[:, 130:] = pixels[:, :, 130:] = 0
     record = register(scenes.reference, rewrite(tmp_path / "whole.tif", tmp_path / "sar.tif", pixels), tmp_path)
     assert record["model"]["kind"] == "translation"
     assert record["accuracy"]["coverage"] < 0.2
-    assert "extrapolated" in record["warnings"][0]
+    budget = record["accuracy"]["budget"]
+    assert max(budget, key=budget.get) == "fit" and not record["warnings"]
     assert error_px(tmp_path / "sar.vrt", pose) < 0.5
 
 

@@ -1,15 +1,19 @@
-"""How far the correction itself may be off, over the whole target.
+"""The error budget: how far the correction itself may be off over the whole target, term by term.
 
-Four errors add up at each place: that of the fitted terms, and of those that the model leaves out; distortion that the
-model does not follow; what all matches share; and the chance that they have all settled on a rival peak.
-docs/accuracy.md sets the sum against true errors.
+docs/accuracy.md says what each term holds, and sets their sum against true errors.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.formats.record import Budget, InputRecord, Record
+from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.registration.calibration import CALIBRATION
+from rs_covgmm.registration.estimation.agreement import runs_one_way
+from rs_covgmm.registration.estimation.scene_fit import window_of
 from rs_covgmm.registration.matching.least_squares import REAL_NOISE, LeastSquares, Matches
 from rs_covgmm.registration.matching.model_choice import Fit
 
@@ -19,39 +23,81 @@ _FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonr
 _USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
 _RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
 _PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of its side
+_OF_A_TRUE_PIXEL = 0.1  # what aliasing leaves between two images of coarse pixels, as RMS
+# Times the variance that matches show. They average hills away, and see half of the displacement; and that keeps to one
+# direction, in which 90% lie within 1.64 of its RMS.
+_HIDDEN_RELIEF = (2 * 1.64 / _TO_90_PERCENT) ** 2 - 1
 
 
-def uncertainty(fit: Fit, matches: Matches, scores: Array, places: Points, window: float, drift: float) -> float:
-    """The radius, in grid pixels, that holds 90% of the correction's errors at these places of the target.
+def budget_of(record: Record, fit: Fit, matches: Matches, scores: Array, places: Points, pixel_m: float) -> Budget:
+    """Each term is a radius, in the target's grid pixels, that holds 90% of such errors at these ``places``.
 
-    ``scores`` are the matches' own, and ``window`` is the side of what each of them correlated. For ``drift``,
-    see ``drift_of``.
+    ``scores`` are the matches' own, and ``pixel_m`` is the side of such a pixel.
     """
-    noise = float(np.median(matches.spreads[0].sum(axis=1)))
+    window, area = window_of(record), fit.linear.scale**2
+    evidence = None if record.edits else record.evidence  # a person has judged what it leaves in doubt
+    drift, jitter = (evidence.drift_px or 0, evidence.jitter_px or 0) if evidence else (0, 0)
+    noise = float(np.median(matches.spreads[0].sum(axis=1))) / area
     residuals = matches.reference - fit.warp(matches.target) if fit.held_out is None else fit.held_out
-    unfollowed = max(float(np.average((residuals**2).sum(axis=1), weights=matches.weight)) - REAL_NOISE * noise, 0)
-    bent = fit.warp(matches.target) - fit.linear(matches.target)
-    straightened = Matches(matches.target, matches.reference - bent, matches.weight, matches.covariance)
-    problem = LeastSquares(straightened, window)
-    squared = (
-        _of_linear_terms(fit, problem, places)
-        + unfollowed
-        + _shared(scores, window) * fit.linear.scale**2
-        + CALIBRATION.shared_noise * noise
-        + drift**2 / 2  # either may be right
+    scatter = float(np.average((residuals**2).sum(axis=1), weights=matches.weight)) / area
+    unfollowed = max(scatter - REAL_NOISE * noise, 0)
+    images = record.target, record.references[0]
+    shows_relief = any(is_uncorrected(record, image) for image in images) or (
+        not record.terrain and runs_one_way(residuals / fit.linear.scale)
     )
+    variances = {
+        "fit": _of_fit(fit, matches, places, window) / area,
+        "model": max(unfollowed, jitter**2) * _leverage(fit, matches, places, window),
+        "ambiguity": CALIBRATION.drift_share * drift**2 / area,
+        "sensors": _shared(scores, window) + CALIBRATION.shared_noise * noise,
+        "resolution": _RESAMPLING**2 + (_OF_A_TRUE_PIXEL * (max(image.repeats for image in images) - 1)) ** 2,
+        "relief": _HIDDEN_RELIEF * unfollowed * shows_relief
+        + sum((each.height_error_m / pixel_m) ** 2 for each in images),
+    }
+    budget = Budget(**{name: _TO_90_PERCENT * float(np.sqrt(variance)) for name, variance in variances.items()})
+    near = [np.hypot(part.x_px, part.y_px) for part in unvouched_parts(record) if not lies_far_off(part)]
+    return replace(
+        budget,
+        model=float(np.hypot(budget.model, max(near, default=0))),  # such parts lie too near the rest to be left out
+        reference=record.series.inherited_px if record.series else 0.0,
+    )
+
+
+def is_uncorrected(record: Record, image: InputRecord) -> bool:
+    """Whether a sensor model places one of a record's images, and no DEM has been applied to it."""
+    follows_dem = image.georeferencing == "rpcs" and record.settings.get("dem")
+    return image.georeferencing in ("gcps", "rpcs") and not (follows_dem or (image is record.target and record.terrain))
+
+
+def _of_fit(fit: Fit, matches: Matches, places: Points, window: float) -> float:
+    """The mean squared error of the fitted terms, and of the linear ones that the model leaves out."""
+    bent = fit.warp(matches.target) - fit.linear(matches.target)
+    problem = LeastSquares(replace(matches, reference=matches.reference - bent), window)
+    squared = _of_linear_terms(fit, problem, places)
     if fit.kind == "nonrigid":
         squared += _of_spline(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
     if fit.kind == "projective":  # its two further terms are quadratic, and so worse again away from the matches
         squared *= np.maximum(((places - matches.target.mean(axis=0)) ** 2).sum(axis=1) / problem.radius**2 / 2, 1)
-    return float(_TO_90_PERCENT * np.sqrt(squared.mean()))
+    return float(squared.mean())
+
+
+def _leverage(fit: Fit, matches: Matches, places: Points, window: float) -> float:
+    """By how much an affine magnifies the variance of a distortion, when it is carried from its matches to ``places``.
+
+    A tide that moves a shore looks like a squeeze to the matches along the coast, however many they are.
+    """
+    if fit.kind != "affine":
+        return 1.0
+    apart = places - np.average(matches.target, axis=0, weights=matches.weight)
+    spread = np.cov(matches.target.T, aweights=matches.weight, bias=True) + window**2 / 12 * np.eye(2)
+    return max(float(np.einsum("ni,ij,nj->n", apart, np.linalg.inv(spread), apart).mean()) / 2, 1.0)
 
 
 def _shared(scores: Array, window: float) -> float:
     """The squared error that no number of matches averages away. It grows as the two images' correlation falls."""
     known = scores[np.isfinite(scores)]
     correlation = min(float(np.median(known)) * _PIXELS_A_SCORE / window, 1) if len(known) else 1.0
-    return (CALIBRATION.unlike_bias * (1 - correlation) ** 2) ** 2 + _RESAMPLING**2
+    return (CALIBRATION.unlike_bias * (1 - correlation) ** 2) ** 2
 
 
 def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:

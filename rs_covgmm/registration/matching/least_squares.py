@@ -1,4 +1,4 @@
-"""Linear models by weighted least squares, with the covariance of their terms.
+"""The covariance of a linear M-step's terms.
 
 Each match is weighed along each direction by how well its peak is placed, so that a straight shore fixes one direction
 only. Windows that overlap share their errors, so the covariance is a sandwich: (AᵀWA)⁻¹ AᵀWΣWA (AᵀWA)⁻¹, where Σ
@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearModel
+from rs_covgmm.gmm.measured import relative_variances, whitening_of
+from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearEquations, LinearModel
 from rs_covgmm.transforms.warp import CENTRES_ONLY, Pull, frames_at
 
 HAND_SIGMA = 1.0
@@ -21,8 +22,6 @@ HAND_SIGMA = 1.0
 REAL_NOISE = 2.0
 """Real matches scatter with about this many times the variance that their peaks promise."""
 _PRIOR_MATCHES = 2.0  # how many independent residuals the peaks' own estimate of their noise is worth
-# The four linear terms, in pairs: turn and scale; then the two shears.
-LINEAR_TERMS = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], float)
 
 
 @dataclass(frozen=True)
@@ -34,10 +33,17 @@ class Matches:
     weight: Array
     covariance: Array
     """(N, 2, 2), as its correlation peak gives it. NaN where that is unknown."""
+    jacobian: Array
+    """(N, 2, 2): the linear map that its window's shape shows. NaN likewise."""
 
     def pull(self, used: Array | float = 1.0) -> Pull:
         """The reference ends as what a warp is fitted to. ``used`` is 0 for those that are left out."""
-        return Pull(frames_at(self.reference), self.weight / self.weight.mean() * used, CENTRES_ONLY)
+        return Pull(frames_at(self.reference), self.weight / self.weight.mean() * used, CENTRES_ONLY, self._whitening)
+
+    @cached_property
+    def _whitening(self) -> Array:
+        variances, axes = self.spreads
+        return whitening_of(relative_variances(variances, float(np.median(variances))), axes)
 
     @cached_property
     def spreads(self) -> tuple[Array, Array]:
@@ -57,47 +63,29 @@ class Solution:
     """How many independent residuals that rests on."""
 
 
-class LeastSquares:
-    """One set of matches, ready to be fitted by any linear model."""
+class LeastSquares(LinearEquations):
+    """The M-step for the centres of one set of matches, ready for any linear model or any part of them."""
 
     def __init__(self, matches: Matches, window: float) -> None:
-        self._middle = matches.target.mean(axis=0)
-        self.radius = max(float(np.sqrt(matches.target.var(axis=0).sum())), window / 2)
+        pull, radius = matches.pull(), max(float(np.sqrt(matches.target.var(axis=0).sum())), window / 2)
+        super().__init__(frames_at(matches.target), pull, Linear.identity(), radius)
         self._places, self._window = matches.target, window
-        variances, axes = matches.spreads
-        shared = np.median(variances)  # relief, which displaces well-measured matches as much as any
-        weights = matches.weight[:, None] * (variances[:, :1] + shared) / (variances + shared)
-        whiten = (axes * np.sqrt(weights)[:, None]) @ axes.transpose(0, 2, 1)
-        self._design = whiten @ self.design(matches.target)
-        self._wanted = (whiten @ (matches.reference - matches.target)[:, :, None])[:, :, 0]
+        variances = matches.spreads[0]
+        relative = relative_variances(variances, float(np.median(variances)))
+        weights = pull.weight[:, None] * relative[:, :1] / relative
         self._expected_variance = REAL_NOISE * float(np.median(weights * variances))
-
-    def design(self, points: Points) -> Array:
-        """(N, 2, 6): how each term moves each point."""
-        linear = np.einsum("kij,nj->nik", LINEAR_TERMS, (points - self._middle) / self.radius)
-        return np.concatenate([np.broadcast_to(np.eye(2), (len(points), 2, 2)), linear], axis=2)
-
-    def transform(self, terms: Array) -> Linear:
-        """The map from target to reference that a solution's terms stand for."""
-        part = np.eye(2) + np.tensordot(terms[2:], LINEAR_TERMS[: len(terms) - 2], 1) / self.radius
-        return Linear.about(part, self._middle, self._middle + terms[:2])
-
-    def terms(self, model: LinearModel, used: Array | slice = slice(None)) -> Array:
-        """A ``Solution``'s terms alone, from the ``used`` matches. What those leave undetermined stays 0."""
-        design = self._design[used, :, : PARAMETERS[model]].reshape(-1, PARAMETERS[model])
-        return np.linalg.lstsq(design.T @ design, design.T @ self._wanted[used].ravel(), rcond=1e-12)[0]
 
     def solve(self, model: LinearModel) -> Solution:
         """A model's terms from all the matches, with their covariance."""
         count, terms = PARAMETERS[model], self.terms(model)
-        design = self._design[:, :, :count].reshape(-1, count)
+        design = self.rows[:, :, :count].reshape(-1, count)
         normal = design.T @ design
         bread = np.linalg.inv(normal + 1e-12 * np.trace(normal) * np.eye(count))
         meat, independent = self._meat[0][:count, :count], self._meat[1]
         # Fitting uses up the part of the errors that the matches share, which is most of it in a small image.
         left = max(len(design) - np.trace(bread @ meat), 1e-9)
         freedom = 2 * independent * left / len(design)
-        seen = float(((self._wanted.ravel() - design @ terms) ** 2).sum()) / left
+        seen = float(((self.wanted.ravel() - design @ terms) ** 2).sum()) / left
         variance = (_PRIOR_MATCHES * self._expected_variance + freedom * seen) / (_PRIOR_MATCHES + freedom)
         return Solution(terms, bread @ meat @ bread + 1e-9 * bread, variance, _PRIOR_MATCHES + freedom)
 
@@ -109,5 +97,5 @@ class LeastSquares:
         shared = (1 - np.abs(self._places[one] - self._places[other]) / self._window).prod(axis=1)
         upper = sparse.coo_array((shared, (one, other)), shape=(count, count))
         correlation = upper + upper.T + sparse.eye_array(count)
-        meat = np.sum([rows.T @ (correlation @ rows) for rows in self._design.transpose(1, 0, 2)], axis=0)
+        meat = np.sum([rows.T @ (correlation @ rows) for rows in self.rows.transpose(1, 0, 2)], axis=0)
         return meat, float((1 / (correlation @ np.ones(count))).sum())

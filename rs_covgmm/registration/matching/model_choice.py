@@ -3,7 +3,9 @@
 Neighbouring matches share their errors, so whole blocks are held out (Roberts et al. 2017).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy.special import fdtri
@@ -13,8 +15,9 @@ from rs_covgmm.formats.record import ModelKind
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
+from rs_covgmm.registration.matching.mixture import settled
 from rs_covgmm.settings import Model
-from rs_covgmm.transforms.linear import Linear, LinearModel
+from rs_covgmm.transforms.linear import Linear, LinearFamily, LinearModel
 from rs_covgmm.transforms.projective import Projective, ProjectiveFamily
 from rs_covgmm.transforms.spline import Lattice, Spline, SplineFamily
 from rs_covgmm.transforms.warp import frames_at
@@ -73,12 +76,21 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: b
     """
     if model == "nonrigid":
         return _fit_spline(matches, box, window)
+    fit = _chosen(matches, model, box, window, tilted)
+    if isinstance(start := fit.warp, Linear):
+        family = partial(LinearFamily, cast(LinearModel, fit.kind), anchor=start, bound=np.inf)
+        return replace(fit, warp=settled(matches, family, start, window))
+    return replace(fit, warp=settled(matches, ProjectiveFamily, cast(Projective, start), window))
+
+
+def _chosen(matches: Matches, model: Model, box: Box, window: float, tilted: bool) -> Fit:
+    """Each model gets one M-step under the matches' weights, so that all are compared on the same ones."""
     blocks, folds = held_out_blocks(matches.target, window)
     problem = LeastSquares(matches, window)
     if model == "projective":
         return _fit_projective(matches, folds, box) or _fit_linear("affine", problem, matches, folds)
     if model not in ("auto", "relief"):
-        return _fit_linear(model, problem, matches, folds)
+        return _fit_linear(cast(LinearModel, model), problem, matches, folds)
     best = _fit_linear("translation", problem, matches, folds)
     simpler: LinearModel = "translation"
     for kind in _LINEAR[1:]:

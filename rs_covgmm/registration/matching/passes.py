@@ -131,11 +131,12 @@ class _Matcher:
     def full_passes(self, guided: _Guided) -> Matching:
         """At full resolution, with windows as wide as the last pass's scores call for."""
         nonrigid = guided.pair.settings.model == "nonrigid"
-        first_window = _fitting(_USUAL_WINDOW, _side(self.overlap) / _FIRST_WINDOWS)
+        step = max(min(guided.pair.finest_step, _side(self.overlap) // _USUAL_WINDOW), 1.0)
+        first_window = _fitting(_USUAL_WINDOW, _side(self.overlap) / step / _FIRST_WINDOWS)
         window, previous = first_window, None
         passes = 0  # since the matches last spread to new ground
         for _ in range(_MOST_GROWING_PASSES):
-            plan = self._plan(guided, 1.0, window, _NONRIGID_FRAMES if nonrigid else _LINEAR_FRAMES)
+            plan = self._plan(guided, step, window, _NONRIGID_FRAMES if nonrigid else _LINEAR_FRAMES)
             matching = self._run(guided.pair, plan)
             window = _window_for(matching, first_window, nonrigid)
             passes += 1
@@ -289,7 +290,7 @@ def _window_for(matching: Matching, first: int, nonrigid: bool) -> int:
     widest = _NONRIGID_WINDOWS[-1] if nonrigid or matching.overlap.area > _CHEAP_AREA else _WINDOWS[-1]
     widths = [width for width in (first, *_WINDOWS) if narrowest <= width <= widest]
     nearest = min(widths, key=lambda width: abs(np.log(width / wanted)))
-    return _fitting(nearest, _WIDEST_WINDOW * _side(matching.overlap))
+    return _fitting(nearest, _WIDEST_WINDOW * _side(matching.overlap) / matching.plan.step)
 
 
 def _with_final_status(tile: Tile, matches: int) -> Tile:

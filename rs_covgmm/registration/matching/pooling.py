@@ -13,7 +13,7 @@ from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.registration.matching.evidence import weigh_evidence
 from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows, spreads
+from rs_covgmm.registration.matching.mixture import Candidates, candidates_of, spans_windows
 from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, SPLINE_ORDER, Fit, fit_scene
 from rs_covgmm.registration.matching.still_ground import Division, divide_ground
 from rs_covgmm.registration.matching.tiles import SURE_SCORE, Pass, Tile
@@ -21,11 +21,12 @@ from rs_covgmm.settings import Model
 from rs_covgmm.transforms.linear import LinearFamily
 from rs_covgmm.transforms.projective import Projective, ProjectiveFamily
 from rs_covgmm.transforms.spline import Spline, SplineFamily
-from rs_covgmm.transforms.warp import Warp
+from rs_covgmm.transforms.warp import Family, Warp
 
 FEWEST = 3
 """Fewer matches than this make no model."""
-_TAIL_START = 1.7  # median residuals, at which a match counts half: Student's t with four degrees of freedom
+_MEDIAN_SQUARE = 1.66  # of Student's t in the plane, over its squared scale
+_ITERATIONS = {"nonrigid": 4, "projective": 10}  # at most, for the models whose M-step is slow
 _HARMLESS = 0.03  # false matches for each true one
 _GUIDE_SIGMA = 1.5  # pixels: how well a search places a pair in which no tile finds a transform of its own
 
@@ -57,10 +58,16 @@ class Correspondences:
         """Of those that are matches."""
         return float(np.median(self.score[self.use]))
 
+    @property
+    def jacobian(self) -> Array:
+        """(N, 2, 2): the linear map from each partner's shape to its frame's."""
+        return self.reference[:, :, :2] @ np.linalg.inv(self.target[:, :, :2])
+
     def used(self) -> Matches:
         """The centres of those that are matches."""
         use = self.use
-        return Matches(self.target[use, :, 2], self.reference[use, :, 2], self.weight[use], self.covariance[use])
+        ends = self.target[use, :, 2], self.reference[use, :, 2]
+        return Matches(*ends, self.weight[use], self.covariance[use], self.jacobian[use])
 
 
 def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool, may_move: bool) -> Correspondences:
@@ -72,17 +79,20 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool, 
     every = Partners.join([tile.partners for tile in tiles])
     number = np.repeat(np.arange(len(tiles)), [len(tile.partners.reference) for tile in tiles])
     chosen, posterior = np.zeros(len(number), int), np.zeros(len(number))
-    trust, moved = np.ones(len(number)), np.zeros(len(number), bool)
-    spread = spreads(every) if len(number) else np.ones((0, PEAKS))
+    weight, moved = np.ones(len(number)), np.zeros(len(number), bool)
     for index, tile in enumerate(tiles):
         if tile.estimate and tile.status == "ok":
             rows = slice(*np.searchsorted(number, [index, index + 1]))
-            chosen[rows], posterior[rows] = tile.estimate.chosen, tile.estimate.posterior
+            chosen[rows], posterior[rows], weight[rows] = (
+                tile.estimate.chosen,
+                tile.estimate.posterior,
+                tile.estimate.weight,
+            )
 
     def gather() -> Correspondences:
         at = np.arange(len(number)), chosen
         columns = every.reference, every.target[at], every.score[at], every.covariance[at]
-        return Correspondences(*columns, posterior, trust * posterior / spread[at], number, moved)
+        return Correspondences(*columns, posterior, weight, number, moved)
 
     considered = np.array([tile.status != "disagrees" for tile in tiles])[number]
     if may_move and (division := _divided(every, plan)):
@@ -91,13 +101,13 @@ def pool(tiles: list[Tile], plan: Pass, box: Box, nonrigid: bool, tilted: bool, 
     for _ in range(2):
         if considered.sum() < FEWEST:
             break
-        estimate = _scene_estimate(every.select(considered), gather().used(), plan, box, nonrigid, tilted)
+        candidates, estimate = _scene_estimate(every.select(considered), gather().used(), plan, box, nonrigid, tilted)
         chosen[considered], posterior[considered] = estimate.partner % PEAKS, estimate.posterior
+        weight[considered] = candidates.weights(estimate, with_tails=not nonrigid)  # a bend's crest is no tail
         found = gather()
         residual = _residuals(found, estimate.warp, plan, box)
         places = found.target[:, :, 2] / plan.step
         own, on_ground = weigh_evidence(places, found.score, residual, plan.window, plan.spacing)
-        trust = _trust(residual, own & found.use) if not nonrigid else trust
         isolated = np.count_nonzero((posterior > CONFIDENT) & ~on_ground)
         posterior *= own & considered
         # False peaks far from the true matches have leverage: they bend the transform towards themselves.
@@ -125,12 +135,6 @@ def _residuals(found: Correspondences, warp: Warp, plan: Pass, box: Box) -> Arra
     return np.linalg.norm(found.reference[:, :, 2] - warp(found.target[:, :, 2]), axis=1) / unit
 
 
-def _trust(residual: Array, used: Array) -> Array:
-    """Student's weights. Roofs and trees stand off the ground by more than a Gaussian allows."""
-    usual = float(np.median(residual[used])) if used.any() else 1.0
-    return 1 / (1 + (residual / max(_TAIL_START * usual, 1e-6)) ** 2)
-
-
 def _starting_model(matches: Matches, spanning: bool, nonrigid: bool, tilted: bool) -> Model:
     """The richest that is allowed and that these matches can bear, so that none is cast out for its stiffness."""
     if nonrigid and len(matches.weight) >= FEWEST_MATCHES["nonrigid"]:
@@ -142,7 +146,7 @@ def _starting_model(matches: Matches, spanning: bool, nonrigid: bool, tilted: bo
 
 def _scene_estimate(
     partners: Partners, matches: Matches, plan: Pass, box: Box, nonrigid: bool, tilted: bool
-) -> Estimate[Any]:
+) -> tuple[Candidates, Estimate[Any]]:
     window = plan.window_on_grid
     spanning = spans_windows(matches.target, window)
     if len(matches.weight) >= 2 * FEWEST:
@@ -154,14 +158,14 @@ def _scene_estimate(
         first = Fit("affine", best_affine(marks, plan.guide(marks))[0], None)
         variance = (_GUIDE_SIGMA * plan.step * first.linear.scale) ** 2
     unit = plan.step * first.linear.scale
-    mixture, target, variances = mixture_of(partners, first.warp, plan.window * unit, plan.radius * unit)
-    variances[2] = max(variance, mixture.least_variances[2])
-    # Relief gives residuals long tails. A variance that shrinks to their core would cast good matches out.
-    mixture = replace(mixture, least_variances=np.array([*mixture.least_variances[:2], variances[2]]))
+    candidates = candidates_of(partners, first.warp, plan.window * unit, plan.radius * unit)
+    least, target = candidates.mixture.least_variances.copy(), candidates.target
+    least[2] = max(variance / _MEDIAN_SQUARE, least[2])  # as held-out blocks show it, which no model can flatter
+    family: Family[Any] = LinearFamily("affine" if spanning else "translation", target, first.linear, 1.2)
     if isinstance(first.warp, Spline) and first.stiffness:
-        field = SplineFamily(target, first.warp.lattice, first.stiffness / variances[2], SPLINE_ORDER)
-        return run_em(mixture, field, first.warp, variances, tolerance=1e-2, iterations=4)
-    if isinstance(first.warp, Projective):
-        return run_em(mixture, ProjectiveFamily(target), first.warp, variances, tolerance=1e-2, iterations=10)
-    family = LinearFamily("affine" if spanning else "translation", target, first.linear, 1.2)
-    return run_em(mixture, family, first.linear, variances, tolerance=1e-2, iterations=30)
+        family = SplineFamily(target, first.warp.lattice, first.stiffness / least[2], SPLINE_ORDER)
+    elif isinstance(first.warp, Projective):
+        family = ProjectiveFamily(target)
+    mixture, variances = replace(candidates.mixture, least_variances=least), np.r_[candidates.variances[:2], least[2]]
+    iterations = _ITERATIONS.get(first.kind, 30)
+    return candidates, run_em(mixture, family, first.warp, variances, tolerance=1e-2, iterations=iterations)

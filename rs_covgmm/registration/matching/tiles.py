@@ -15,7 +15,7 @@ from rs_covgmm.formats.record import TileStatus
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
-from rs_covgmm.registration.matching.mixture import mixture_of, spans_windows
+from rs_covgmm.registration.matching.mixture import candidates_of, spans_windows
 from rs_covgmm.settings import Detector
 from rs_covgmm.transforms.linear import Linear, LinearFamily, LinearModel
 from rs_covgmm.transforms.warp import Warp
@@ -62,6 +62,7 @@ class TileEstimate:
     """(K,): which of each frame's partners is likeliest."""
     posterior: Array
     """(K,): of that partner."""
+    weight: Array
     variances: Array
     """Of the two shape columns, and of the centre."""
     outlier_weight: float
@@ -110,7 +111,7 @@ def _match_box(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Til
         covariance=jacobian @ found.covariance @ jacobian.swapaxes(2, 3),
         target=to_grid.move(found.target.reshape(-1, 2, 3)).reshape(found.target.shape),
     )
-    estimate = _estimate(found, plan) if len(found.reference) >= 3 else None
+    estimate, weight = _estimate(found, plan) if len(found.reference) >= 3 else (None, np.zeros(0))
     if estimate is None or not _convincing(estimate, found, plan):
         flat = min(texture(fixed[inner]), texture(moving[inner])) < 1
         return Tile(
@@ -121,23 +122,27 @@ def _match_box(reference: Sampler, target: Sampler, plan: Pass, box: Box) -> Til
         transform=best_affine(to_grid(marks), plan.guide(to_grid(estimate.warp(marks))))[0],
         chosen=estimate.partner % PEAKS,
         posterior=estimate.posterior,
+        weight=weight,
         variances=estimate.variances * plan.step**2,
         outlier_weight=estimate.outlier_weight,
     )
     return Tile(box, "ok", partners, own, estimate.iterations)
 
 
-def _estimate(partners: Partners, plan: Pass) -> Estimate[Linear]:
-    """What remains after the guide. The reference is already resampled through it, so this is near the identity."""
+def _estimate(partners: Partners, plan: Pass) -> tuple[Estimate[Linear], Array]:
+    """What remains after the guide, which is near the identity; and each frame's weight."""
     shifts = partners.reference[:, :, 2] - partners.target[:, 0, :, 2]
     apart = np.linalg.norm(shifts[:, None] - shifts[:: len(shifts) // 200 + 1], axis=2)
     votes = np.exp(-(apart**2) / 8) @ partners.score[:: len(shifts) // 200 + 1, 0]
     start = Linear.scaling(1, shifts[votes.argmax()])
     agreeing = partners.reference[np.linalg.norm(shifts - start.shift, axis=1) < plan.radius / 3, :, 2]
     model: LinearModel = "affine" if spans_windows(agreeing, plan.window) else "translation"
-    mixture, target, variances = mixture_of(partners, start, plan.window, plan.radius)
-    family = LinearFamily(model, target, start, bound=1.15)
-    return run_em(mixture, family, start, variances, outlier_weight=0.3, tolerance=1e-3, iterations=50)
+    candidates = candidates_of(partners, start, plan.window, plan.radius)
+    family = LinearFamily(model, candidates.target, start, bound=1.15)
+    estimate = run_em(
+        candidates.mixture, family, start, candidates.variances, outlier_weight=0.3, tolerance=1e-3, iterations=50
+    )
+    return estimate, candidates.weights(estimate, with_tails=True)
 
 
 def _convincing(estimate: Estimate[Linear], partners: Partners, plan: Pass) -> bool:

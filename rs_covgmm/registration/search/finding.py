@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from rs_covgmm.features.fields import Field
 from rs_covgmm.formats.record import FoundBy
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
@@ -73,7 +75,7 @@ def follow(scorer: PoseScorer, poses: list[Pose], side: float, found_by: FoundBy
     best = poses[0]
     shoulder, tail = scorer.surroundings(best)
     rivals = [shoulder]
-    if len(poses) > 1 and scorer.differ(best, poses[1]):
+    if len(poses) > 1 and scorer.prior.allows(poses[1].transform, np.zeros(2)) and scorer.differ(best, poses[1]):
         rivals.append(best.threshold + poses[1].margin)
     best = replace(best, threshold=best.threshold * scorer.prior.widening(tail))
     return Finding(best, scorer.support(best), max(rivals), found_by, scorer.correlated)

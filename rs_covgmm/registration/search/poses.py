@@ -18,10 +18,12 @@ from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.registration.search.prior import SHIFTED, TURNED, TYPICAL_RADIUS, Prior
 from rs_covgmm.registration.search.pyramid import Pyramid, in_blocks
-from rs_covgmm.transforms.linear import Linear, similarity
+from rs_covgmm.transforms.linear import LINEAR_TERMS, Linear, similarity
 
 PEAK_RADIUS = 5
 """Pixels: a second peak closer than this is the first one's shoulder."""
+CLEARLY_HIGHER = 1.08
+"""Times a pose's score: a rival that reaches it counts even past the limit of shift, since the limit may be wrong."""
 _SPOT = 33  # pixels: the side of the one area that a match must be able to do without; a third of a small image
 _LEAST_LEFT = 0.05  # of the variance: a spot that is nearly the whole image must not magnify the rest without bound
 _NUDGE = 1.3  # pixels, at a typical point: far enough to feel a peak's curvature, and still on its flank
@@ -32,7 +34,6 @@ _TAIL_REACH = 64  # pixels, out to which shifts are sampled for the tail of chan
 _TAIL_QUANTILE = 0.997  # as far out as those shifts can tell
 _PEAKS = 3  # shifts kept at each angle
 _LEAST_SIDE = 0.1  # of the smaller image, along each axis, that must lie on the other
-_MOVES = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]])  # turn, scale, shears
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ class PoseScorer:
         """
         step, freedom = self.step_for(side, pose.transform.scale), freedom or pose.freedom
         scorer = _ShiftScorer(self.fixed.field(step * pose.transform.scale), self.moving.field(step))
-        moves, best = _MOVES[: 2 * (freedom - 1)], scorer.best_shift(pose.transform)
+        moves, best = LINEAR_TERMS[: 2 * (freedom - 1)], scorer.best_shift(pose.transform)
         nudge = _NUDGE * step / (TYPICAL_RADIUS * self.smaller_side(pose.transform.scale))
         for _ in range(rounds if len(moves) else 0):
             middle = scorer.middle(best[1])
@@ -214,7 +215,10 @@ class PoseScorer:
         scores, overlap, _ = score_offsets(Spectrum.of(pulled, size), Spectrum.of(moving, size), *ends)
         apart = _distances(scores.shape, np.full(2, reach))
         others = np.where(overlap > 2 * LEAST_OVERLAP * overlap.max(), scores, 0)
-        shoulder = others[(apart > PEAK_RADIUS) & (apart < _SHOULDER)].max() / max(scores[apart < 2].max(), 1e-6)
+        heights = others / max(scores[apart < 2].max(), 1e-6)
+        shifts = (np.indices(scores.shape)[::-1].transpose(1, 2, 0) - reach) * pose.step
+        counts = self.prior.allows(self.base @ pose.transform, shifts) | (heights > CLEARLY_HIGHER)
+        shoulder = heights[(apart > PEAK_RADIUS) & (apart < _SHOULDER) & counts].max(initial=0)
         tail = np.quantile(others[apart > PEAK_RADIUS], _TAIL_QUANTILE) / ndtri(_TAIL_QUANTILE)
         return float(pose.score * shoulder), float(tail)
 

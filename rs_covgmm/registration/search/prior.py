@@ -81,6 +81,10 @@ class Prior(ABC):
         samples = np.geomspace(1, 2 + float(distances.max()), 24) - 1
         return np.interp(distances, samples, self.needed(transform, step, freedom, samples))
 
+    def allows(self, transform: Linear, shifts: Array) -> Array:
+        """Which of these (..., 2) further shifts of the target, in grid pixels, a pose may have."""
+        return np.ones(shifts.shape[:-1], bool)
+
     def widening(self, own_tail: float) -> float:
         """The factor on a threshold, for a pair whose chance scores spread this much wider than a Gaussian's."""
         return max(min(own_tail - self.tail.slack, self._heaviest_tail) / self.tail.least, 1.0)
@@ -106,6 +110,9 @@ class NearPrior(Prior):
     @property
     def _heaviest_tail(self) -> float:
         return self.tail.most_near
+
+    def allows(self, transform: Linear, shifts: Array) -> Array:
+        return np.linalg.norm(transform(self.middle + shifts) - self.middle, axis=-1) <= self.reach + _FINEST
 
     def _region(self, transform: Linear, step: float, freedom: int, distance: Array | None) -> tuple[float, Areas]:
         radius = TYPICAL_RADIUS * self.side / step

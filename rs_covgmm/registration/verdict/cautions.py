@@ -1,49 +1,30 @@
-"""Warnings: what a user should know of a result that is accepted, and of its inputs."""
+"""Warnings: what a user should do about an accepted result, or about its inputs. A wide bound speaks for itself."""
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from rs_covgmm.errors import CovgmmWarning, redact
 from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import Accuracy, Finished, Record, Registered
-from rs_covgmm.formats.validity import POORLY_KNOWN
-from rs_covgmm.geometry.grid import Box
+from rs_covgmm.formats.record import Finished, Record, Registered
 from rs_covgmm.raster.band_offsets import describe_offsets
-from rs_covgmm.registration.estimation.agreement import coverage, has_pattern, runs_one_way, share_missed
+from rs_covgmm.registration.estimation.agreement import has_pattern, runs_one_way, share_missed
+from rs_covgmm.registration.estimation.budget import is_uncorrected
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.model_choice import Fit
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.verdict.rejections import describe_displaced
-from rs_covgmm.report.wording import distance
 from rs_covgmm.settings import Model
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
-from rs_covgmm.transforms.linear import Linear
 
-_NOTABLE_UNCERTAINTY = 2.5  # pixels
-_UNDERSTATED = 1.5  # times the CE90: past this uncertainty, the matches' scatter says too little
-_LOW_COVERAGE = 0.25  # of the target
 _MANY_MISSED = 0.1  # of the high-scoring matches
 
 
 def fit_warnings(
-    record: Registered, table: MatchTable, asked: Model, fit: Fit, matches: Matches, window: float, has_relief: bool
+    record: Registered, table: MatchTable, asked: Model, fit: Fit, matches: Matches, window: float
 ) -> Iterator[CovgmmWarning]:
-    """Of how well the model is fixed, and how well it fits. ``fit``, ``matches`` and ``window`` are in grid pixels."""
-    accuracy = record.accuracy
-    if is_poorly_known(accuracy):
-        bound = distance(accuracy.uncertainty_m, accuracy.uncertainty_px)
-        yield CovgmmWarning(
-            "poorly_known",
-            f"The correction is known only to within {bound}; matches cover {accuracy.coverage:.0%} of the target.",
-        )
-    elif _is_clustered(record, matches, window):
-        yield CovgmmWarning(
-            "extrapolated",
-            f"Matches cover {accuracy.coverage:.0%} of the target; elsewhere the correction is extrapolated.",
-        )
+    """Of how well the model fits. ``fit``, ``matches`` and ``window`` are in grid pixels."""
+    has_relief = record.terrain is not None
     if asked == "nonrigid" and fit.kind != "nonrigid":
         yield CovgmmWarning("model_changed", "The matches do not support a non-rigid field, so the model is affine.")
     if asked == "projective" and fit.kind != "projective":
@@ -68,7 +49,7 @@ def fit_warnings(
         )
     if record.displaced:
         yield CovgmmWarning("displaced", describe_displaced(record))
-    yield from _uncorrected_relief(record, has_relief)
+    yield from _uncorrected_relief(record)
 
 
 def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[CovgmmWarning]:
@@ -109,32 +90,9 @@ def disagrees_much(record: Record, table: MatchTable) -> float:
     return missed if missed > _MANY_MISSED else 0.0
 
 
-def is_poorly_known(accuracy: Accuracy) -> bool:
-    """Whether the uncertainty is high, or notable while the matches' scatter is too low or too local to show it."""
-    bound = accuracy.uncertainty_px or 0
-    scatter_shows_it = bound <= _UNDERSTATED * (accuracy.ce90_px or 0) and accuracy.coverage >= _LOW_COVERAGE
-    return bound > (POORLY_KNOWN if scatter_shows_it else _NOTABLE_UNCERTAINTY)
-
-
-def _is_clustered(record: Record, matches: Matches, window: float) -> bool:
-    """Whether the matches keep to one part of a target that has room for windows elsewhere."""
-    outline = Linear.from_matrix(record.grid.transform).inverse()(np.array(record.matched_outline))
-    roomy = Box.around(outline).size.max() > 4 * window
-    return bool(roomy and coverage(matches.target, matches.target, outline, np.inf) < _LOW_COVERAGE)
-
-
-def _uncorrected_relief(record: Registered, has_relief: bool) -> Iterator[CovgmmWarning]:
-    """Of an image that a sensor model places, and that no DEM has been applied to."""
-    target, reference, has_dem = record.target, record.references[0], bool(record.settings.get("dem"))
-    rpcs_follow_dem = has_dem and target.georeferencing == "rpcs"
-    is_corrected = {
-        "target": bool(record.model.relief) if has_relief else rpcs_follow_dem,
-        "reference": has_dem and reference.georeferencing == "rpcs",
-    }
-    for role, image in (("target", target), ("reference", reference)):
-        if image.georeferencing in ("gcps", "rpcs") and not is_corrected[role]:
+def _uncorrected_relief(record: Registered) -> Iterator[CovgmmWarning]:
+    for role, image in (("target", record.target), ("reference", record.references[0])):
+        if is_uncorrected(record, image):
             means = "control points" if image.georeferencing == "gcps" else "RPCs at one height"
-            yield CovgmmWarning(
-                "needs_dem",
-                f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains.",
-            )
+            said = f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains."
+            yield CovgmmWarning("needs_dem", said)

@@ -10,6 +10,7 @@ from rs_covgmm.formats.correction import model_record, scale_at_middle
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import (
     Accuracy,
+    Budget,
     Finished,
     ModelRecord,
     Offset,
@@ -24,18 +25,19 @@ from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.registration.estimation.agreement import coverage
-from rs_covgmm.registration.estimation.budget import uncertainty
+from rs_covgmm.registration.estimation.budget import budget_of
 from rs_covgmm.registration.estimation.scene_fit import window_of
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit
-from rs_covgmm.registration.verdict.cautions import fit_warnings, is_poorly_known
+from rs_covgmm.registration.verdict.cautions import fit_warnings
 from rs_covgmm.registration.verdict.recording import with_id
-from rs_covgmm.registration.verdict.rejections import Rejection, judge_fit
-from rs_covgmm.registration.verdict.valid_ground import widened, with_validity
+from rs_covgmm.registration.verdict.rejections import Rejection, judge_fit, judge_result
+from rs_covgmm.registration.verdict.valid_ground import with_validity
 from rs_covgmm.settings import Model
 from rs_covgmm.transforms.linear import Linear, LinearModel
 
+_WELL_KNOWN = 3.0  # pixels of bound
 _CORRECTED = "The target matches the reference, and its georeferencing has been corrected."
 _ALIGNED = "The target was already aligned with the reference, to within the correction's uncertainty."
 _TIED = "The target has been aligned with its series."
@@ -48,23 +50,23 @@ def reject(record: Record, rejection: Rejection) -> Rejected:
 
 
 def conclude(record: Record, table: MatchTable, model: Model, ground: Ground) -> tuple[Finished, MatchTable]:
-    """Fit the model to the table's matches that are in use, and measure it. The table comes back with its residuals.
+    """Fit the model to the table's matches that are in use, measure it and judge it. The table gains its residuals.
 
     Where the model that "auto" prefers misses its matches, a richer one is tried although they barely fix it. It must
     then come out well known, unless a person has placed the matches.
     """
-    finished, fitted = _fitted_and_measured(record, table, model, ground)
+    finished, fitted = fit_and_measure(record, table, model, ground)
     if finished.reason == "poor_fit" and model == "auto" and not ground.has_relief:
         for richer in ("rigid", "affine"):
-            again, refitted = _fitted_and_measured(record, table, richer, ground)
-            if isinstance(again, Registered) and (record.edits or not is_poorly_known(again.accuracy)):
-                return again, refitted
-    return finished, fitted
+            again, refitted = fit_and_measure(record, table, richer, ground)
+            if isinstance(again, Registered) and (record.edits or again.accuracy.budget_px.of_matching <= _WELL_KNOWN):
+                finished, fitted = again, refitted
+                break
+    rejection = judge_result(finished, fitted) if isinstance(finished, Registered) else None
+    return reject(finished, rejection) if rejection else finished, fitted
 
 
-def _fitted_and_measured(
-    record: Record, table: MatchTable, model: Model, ground: Ground
-) -> tuple[Finished, MatchTable]:
+def fit_and_measure(record: Record, table: MatchTable, model: Model, ground: Ground) -> tuple[Finished, MatchTable]:
     to_map, use = Linear.from_matrix(record.grid.transform), table.use
     to_grid, window = to_map.inverse(), window_of(record)
     matches = _matches_in_use(table, to_grid)
@@ -82,21 +84,19 @@ def _fitted_and_measured(
 
     outline = to_grid(np.array(record.matched_outline))
     places = _places_in(outline)
-    drift = record.evidence.drift_px if record.evidence and not record.edits else None  # a person has judged the rest
-    bound = uncertainty(fit, matches, table.score[use], places, window, drift or 0) / fit.linear.scale
-    bound = widened(record, bound)
-    covered = coverage(matches.target, to_grid(table.target), outline, window)
-    significant = bool(record.assumed_transform or _rms_move(fit, places) > bound or fitted.finds_relief)
     pixel = fit.linear.scale * _pixel_metres(record, model_record(fit.kind, fit.warp, to_map))
+    budget = budget_of(record, fit, matches, table.score[use], places, pixel)
+    covered = coverage(matches.target, to_grid(table.target), outline, window)
+    significant = bool(record.assumed_transform or _rms_move(fit, places) > budget.total or fitted.finds_relief)
     metres = pixel if record.crs else None
     registered = as_registered(
         replace(record, grid=replace(record.grid, pixel_m=metres), warnings=(), warning_codes=()),
         fitted.as_model(to_map, pixel),
         replace(_offset(record, fit, to_map), significant=significant),
-        _accuracy(fit, metres, covered, len(matches.weight), bound),
+        _accuracy(fit, metres, covered, len(matches.weight), budget),
         _CORRECTED if significant else _ALIGNED,
     )
-    warnings = fit_warnings(registered, table, model, fit, matches, window, ground.has_relief)
+    warnings = fit_warnings(registered, table, model, fit, matches, window)
     return with_id(with_validity(registered.with_warnings(warnings), table)), table
 
 
@@ -105,20 +105,23 @@ def impose(
 ) -> tuple[Registered, MatchTable]:
     """Give a record a correction that was solved for elsewhere, and measure its matches against that.
 
-    The ``correction`` is in map coordinates, and its uncertainty, the ``bound``, in grid pixels.
+    The ``correction`` is in map coordinates, and its uncertainty, the ``bound``, in grid pixels. What that has
+    over the record's own bound is put down to the reference.
     """
     to_map = Linear.from_matrix(record.grid.transform)
     to_grid, use = to_map.inverse(), table.use & isinstance(record, Registered)
     table = replace(table, residual=table.reference - correction(table.target), use=use)
     fit = Fit(kind, to_grid @ correction @ to_map, table.residual[use] @ to_grid.part.T if use.any() else None)
     model = ModelRecord(kind=kind, matrix=matrix_of(correction), field=None)
-    metres, bound = _pixel_metres(record, model), widened(record, bound)
-    significant = _rms_move(fit, _places_in(to_grid(np.array(record.matched_outline)))) > bound
+    metres = _pixel_metres(record, model)
+    own = record.accuracy.budget_px if record.accuracy else Budget()
+    budget = replace(own, reference=float(np.sqrt(max(bound**2 - own.total**2, 0))))
+    significant = _rms_move(fit, _places_in(to_grid(np.array(record.matched_outline)))) > budget.total
     registered = as_registered(
         replace(record, grid=replace(record.grid, pixel_m=metres)),
         model,
         replace(_offset(record, fit, to_map), significant=significant),
-        _accuracy(fit, metres, record.accuracy.coverage if record.accuracy else 0.0, int(use.sum()), bound),
+        _accuracy(fit, metres, record.accuracy.coverage if record.accuracy else 0.0, int(use.sum()), budget),
         _TIED if significant else _ALREADY_TIED,
     )
     return with_id(with_validity(registered, table)), table
@@ -128,7 +131,9 @@ def _matches_in_use(table: MatchTable, to_grid: Linear) -> Matches:
     use, weight = table.use, table.weight[table.use]
     known = weight > 0  # a match that the user added or switched on weighs as much as a usual one
     weight = np.where(known, weight, np.median(weight[known]) if known.any() else 1.0)
-    return Matches(to_grid(table.target[use]), to_grid(table.reference[use]), weight, table.covariance[use])
+    return Matches(
+        to_grid(table.target[use]), to_grid(table.reference[use]), weight, table.covariance[use], table.jacobian[use]
+    )
 
 
 def _pixel_metres(record: Record, model: ModelRecord) -> float:
@@ -180,8 +185,9 @@ def _offset(record: Record, fit: Fit, to_map: Linear) -> Offset:
     )
 
 
-def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int, bound: float) -> Accuracy:
+def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int, budget: Budget) -> Accuracy:
     rmse = ce90 = None
+    bound = budget.total
     if fit.held_out is not None:
         errors = np.linalg.norm(fit.held_out, axis=1) / fit.linear.scale
         rmse, ce90 = float(np.sqrt(np.mean(errors**2))), float(np.quantile(errors, 0.9))
@@ -195,4 +201,5 @@ def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int, bound
         matches=count,
         uncertainty_m=bound_m,
         uncertainty_px=bound,
+        budget=budget.times(pixel_m or 1),
     )

@@ -26,6 +26,7 @@ from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import Source, sample_of
 from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.heights import height_error
 from rs_covgmm.registration.matching.matched import FittedMatching, Matching
 from rs_covgmm.registration.matching.tiles import Tile
 from rs_covgmm.registration.plan import Pair
@@ -64,6 +65,8 @@ def stated_settings(settings: Settings) -> dict[str, Any]:
 def describe_pair(pair: Pair, found: Finding | None) -> Record:
     """The draft record of a pair that has been searched, and not yet matched."""
     outline = pair.grid.to_map(pair.grid.outline(pair.target.placement))
+    # One that spans the globe may be read at both its ends.
+    references = {source.name: source for source in pair.references}.values()
     return Record(
         format_version=FORMAT_VERSION,
         id="",
@@ -79,9 +82,7 @@ def describe_pair(pair: Pair, found: Finding | None) -> Record:
         footprint=tuple((x, y) for x, y in outline.tolist()),
         assumed_transform=pair.target.placement.georef.transform if pair.is_assumed else None,
         grid=GridRecord(transform=matrix_of(pair.grid.to_map), pixel_m=None, window_px=None),
-        references=tuple(
-            _describe_input(source, source.placement, pair.settings, "reference") for source in pair.references
-        ),
+        references=tuple(_describe_input(each, each.placement, pair.settings, "reference") for each in references),
         target=_describe_input(pair.target, pair.initial, pair.settings, "target"),
         settings=stated_settings(pair.settings),
         versions={"rs-covgmm": __version__, "gdal": rasterio.__gdal_version__, "numpy": np.__version__},
@@ -120,6 +121,8 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
         dates=source.scene.dates if source.scene.layers else (),
         pixels=sample_of(source),
         georeferencing_digest=placement.georef.digest,
+        repeats=source.repeats,
+        height_error_m=height_error(placement, settings, is_target=role == "target"),
     )
 
 
@@ -142,9 +145,9 @@ def _describe_search(found: Finding) -> Evidence:
     )
 
 
-def describe_drift(record: Record, found: Finding, drift: float) -> Record:
-    """Add how far, in grid pixels, the matches have settled from the search's pose; and the field that they were of."""
-    return replace(record, evidence=replace(_describe_search(found), drift_px=drift))
+def describe_doubts(record: Record, found: Finding, drift: float, jitter: float | None) -> Record:
+    """Add what the matches' scatter does not show, in grid pixels; and the field that they were of."""
+    return replace(record, evidence=replace(_describe_search(found), drift_px=drift, jitter_px=jitter))
 
 
 def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
@@ -176,6 +179,7 @@ def describe_matching(record: Record, matching: Matching, ground: Ground) -> tup
         reference=to_map(found.reference[:, :, 2]),
         shape=to_map.part @ found.reference[:, :, :2],
         covariance=(found.covariance + found.covariance.swapaxes(1, 2)) / 2,  # exactly as a GeoPackage holds it
+        jacobian=found.jacobian,
         origin=np.full(len(found.use), MEASURED),
         residual=np.full((len(found.use), 2), np.nan),
         score=found.score,

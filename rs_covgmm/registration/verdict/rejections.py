@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from scipy.special import expit
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.structure import texture
@@ -11,16 +12,18 @@ from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.reasons import Reason
 from rs_covgmm.formats.record import DisplacedPart, Record, Registered
 from rs_covgmm.raster.band_offsets import describe_offsets
+from rs_covgmm.registration.calibration import CALIBRATION
 from rs_covgmm.registration.estimation.agreement import is_enclosed, share_missed
 from rs_covgmm.registration.estimation.displaced import FAR
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.matched import FittedMatching, Matching
 from rs_covgmm.registration.matching.model_choice import Fit
 from rs_covgmm.registration.matching.pooling import FEWEST
-from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.plan import Pair, may_tilt
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.report.wording import distance
+from rs_covgmm.settings import parse_distance
 from rs_covgmm.transforms.linear import stretch
 
 THINNEST = 48
@@ -28,7 +31,9 @@ THINNEST = 48
 _LOCAL_STRETCH = 1.2  # five times what a near search tries
 _WORST_RMSE = 5.0  # pixels
 _WORST_UNCERTAINTY = 8.0  # pixels
-_WORST_IN_DOUBT = 5.0  # likewise for a pose in doubt: real SAR of hills that states more has been 10 to 13 px off
+GROSS_ERROR = 5.0
+"""Pixels. Larger errors are too rare in the calibration data for their chance to be fitted."""
+_MOST_CHANCE = 0.07  # of a gross error, for the weakest result that is accepted; nearly all have far less
 _MOST_MISSED = 0.4  # of the high-scoring matches: a model that is too simple settles on the part that it fits
 _MOST_DISPLACED = 0.2  # of the target: a smaller part gets a warning, and the rest is of use
 _BAND = 0.5  # of the target: matches over more of it would have shown a tilt
@@ -156,20 +161,35 @@ def judge_fit(fit: Fit, matches: Matches) -> Rejection | None:
     return None
 
 
-def judge_result(pair: Pair, found: Finding, record: Registered, table: MatchTable) -> Rejection | None:
-    """What a fitted model still has to pass, unless a person has edited its matches."""
-    missed, bound = share_missed(record, table, FAR), record.accuracy.uncertainty_px or 0
+def judge_result(record: Registered, table: MatchTable) -> Rejection | None:
+    """What a fitted model still has to pass, unless a person has placed matches of their own."""
+    if record.edits and record.edits.added + record.edits.moved:
+        return None
+    missed, bound = share_missed(record, table, FAR), record.accuracy.budget_px.of_matching
     if missed > _MOST_MISSED:
         return Rejection("poor_fit", f"The model misses {missed:.0%} of the high-scoring matches by over {FAR:g} px.")
-    if _share_past_a_seam(record, table) > _MOST_DISPLACED or _may_miss_a_tilt(pair, record):
+    if _share_past_a_seam(record, table) > _MOST_DISPLACED or _may_miss_a_tilt(record):
         return Rejection("poor_fit", describe_displaced(record))
-    if bound > (_WORST_UNCERTAINTY if found.beyond_doubt else _WORST_IN_DOUBT):
-        said = distance(record.accuracy.uncertainty_m, bound)
+    if bound > _WORST_UNCERTAINTY or _chance_of_gross_error(record) > _MOST_CHANCE:
+        said = distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)
         return Rejection("uncertain", f"The matches fix the correction only to within {said} over the target.")
-    if record.offset.distance_px > pair.shift_limit + bound:
-        said = distance(record.offset.distance_m, record.offset.distance_px)
-        return Rejection("too_far", f"The target matches {said} away, past the limit of {pair.settings.max_shift}.")
+    if limit := record.settings.get("max_shift"):
+        furthest, unit = parse_distance(limit)
+        if record.offset.distance_px > bound + furthest / ((record.grid.pixel_m or 1) if unit == "m" else 1):
+            said = distance(record.offset.distance_m, record.offset.distance_px)
+            return Rejection("too_far", f"The target matches {said} away, past the limit of {limit}.")
     return None
+
+
+def doubts_of(record: Registered) -> Array:
+    """What the chance of a gross error is regressed on: a constant, the bound and the pose's score."""
+    strength = record.evidence.score / record.evidence.threshold if record.evidence else 1.0
+    return np.r_[1, np.log([record.accuracy.budget_px.of_matching, max(strength, 1)])]
+
+
+def _chance_of_gross_error(record: Registered) -> float:
+    weights = CALIBRATION.gross_odds, CALIBRATION.gross_by_bound, CALIBRATION.gross_by_score
+    return float(expit(doubts_of(record) @ weights))
 
 
 def _share_past_a_seam(record: Record, table: MatchTable) -> float:
@@ -177,10 +197,11 @@ def _share_past_a_seam(record: Record, table: MatchTable) -> float:
     return sum(part.share for part in _far_parts(record) if not is_enclosed(part, table.target[table.use]))
 
 
-def _may_miss_a_tilt(pair: Pair, record: Registered) -> bool:
+def _may_miss_a_tilt(record: Registered) -> bool:
     """A linear model fits only a band of a tilted view, and the ground beside that band matches further off."""
     is_linear = record.model.kind not in ("projective", "nonrigid")
-    return pair.may_be_tilted and is_linear and bool(_far_parts(record)) and record.accuracy.coverage < _BAND
+    may_be_tilted = may_tilt(record.settings["model"], record.target.crs)
+    return may_be_tilted and is_linear and bool(_far_parts(record)) and record.accuracy.coverage < _BAND
 
 
 def _far_parts(record: Record) -> list[DisplacedPart]:

@@ -1,4 +1,4 @@
-"""Work out where a fitted result is valid, and widen its bound for the parts that lie a little off."""
+"""Work out where a fitted result is valid."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +10,7 @@ from shapely.affinity import translate
 from rs_covgmm._types import Array, Points
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import Record, Registered
+from rs_covgmm.formats.record import Registered
 from rs_covgmm.formats.validity import Area, area_of_part, lies_far_off, unvouched_parts, validity
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.raster.dem import Dem
@@ -24,12 +24,6 @@ _STEP = 1 / 16  # of the target's side, by which a part is followed
 _VOUCHED = 0.6  # of the usual share of windows that match: chance, and windows astride the edge, give under half
 _FEWEST_VOUCHING = 3  # matches
 _DEM_CELLS = 96  # along the target
-
-
-def widened(record: Record, bound: float) -> float:
-    """A bound, in grid pixels, that also holds for the parts that lie too near the rest to be left out."""
-    near = [np.hypot(part.x_px, part.y_px) for part in unvouched_parts(record) if not lies_far_off(part)]
-    return float(np.hypot(bound, max(near, default=0)))
 
 
 def with_validity(record: Registered, table: MatchTable) -> Registered:

@@ -15,7 +15,9 @@ PLACES = lattice(CHIP.low + 16, CHIP.high - 16, 13)
 def model_for(shifts, rng):
     measured = PLACES + shifts + rng.normal(0, 0.3, PLACES.shape)
     covariance = np.broadcast_to(0.3**2 * np.eye(2), (len(PLACES), 2, 2))
-    return fit_scene(Matches(PLACES, measured, np.ones(len(PLACES)), covariance), "auto", CHIP, 64).kind
+    return fit_scene(
+        Matches(PLACES, measured, np.ones(len(PLACES)), covariance, covariance * np.nan), "auto", CHIP, 64
+    ).kind
 
 
 def test_hills_are_seldom_taken_for_a_shear():

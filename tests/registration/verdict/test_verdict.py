@@ -86,7 +86,7 @@ def test_a_model_that_cannot_fit_is_rejected(scenes, tmp_path):
 
 
 def test_auto_tries_a_spline_before_it_gives_up(scenes, tmp_path):
-    pose = Pose((320, 320), (40, 40), waves=12)
+    pose = Pose((320, 320), (40, 40), waves=14)
     target = write_scene(tmp_path / "bent.tif", camera(), pose, 0)
     assert (
         register(scenes.reference, target, tmp_path / "linear", "--model", "affine", status=3)["reason"] == "poor_fit"

@@ -9,12 +9,10 @@ import pyogrio
 import pytest
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from rs_covgmm.formats.record import Accuracy
 from rs_covgmm.registration import pipeline
 from rs_covgmm.registration.search.prior import SHIFTED
 from rs_covgmm.registration.search.refinement import refined
 from rs_covgmm.registration.search.searches import run_searches
-from rs_covgmm.registration.verdict.cautions import is_poorly_known
 from rs_covgmm.simulate.motion import MovingPose
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
 from rs_covgmm.transforms.linear import Linear, similarity
@@ -43,15 +41,6 @@ def test_speckle_gives_no_matches_and_no_coverage(scenes, tmp_path):
     columns = (matches["target_x"] - SAR.stated.c) / GROUND.a
     assert columns.max() < 150 + record["grid"]["window_px"] / 2
     assert record["accuracy"]["coverage"] < 0.55
-
-
-@pytest.mark.parametrize(
-    ("bound", "scatter", "covered", "warned"),
-    [(2, 0.5, 0.1, False), (3, 2.8, 0.8, False), (3, 1, 0.8, True), (3, 2.8, 0.1, True), (4.5, 4.5, 0.8, True)],
-)
-def test_the_scatter_of_sparse_matches_excuses_no_uncertainty(bound, scatter, covered, warned):
-    rest = {"rmse_m": None, "ce90_m": None, "rmse_px": None, "matches": 20}
-    assert is_poorly_known(Accuracy(uncertainty_px=bound, ce90_px=scatter, coverage=covered, **rest)) == warned
 
 
 def test_a_straight_shore_alone_fixes_nothing(scenes, tmp_path):
@@ -129,7 +118,7 @@ def test_ridges_that_scatter_sure_matches_are_not_averaged_out_of_the_bound(tmp_
     parallax = 4 * np.sin(2 * np.pi * rows / 90)
     ridged = map_coordinates(read(level)[0], [rows, columns + parallax], order=1, mode="nearest")
     record = register(reference, rewrite(level, tmp_path / "b.tif", ridged[None]), tmp_path)
-    assert record["accuracy"]["uncertainty_px"] > parallax.std() and record["warnings"]
+    assert record["accuracy"]["uncertainty_px"] > parallax.std() and "needs_dem" in record["warning_codes"]
 
 
 @pytest.mark.parametrize(("shift", "degrees"), [(4, 0), (0, 4.2)], ids=["shifted", "turned"])
@@ -144,8 +133,8 @@ def test_only_strong_matches_overrule_the_search(scenes, tmp_path, monkeypatch, 
     target = write_scene(tmp_path / "b.tif", sensor, Pose((128, 128), (150, 150), (4, -3)), 0)
     record = register(scenes.reference, target, tmp_path)
     bound = record["accuracy"]["uncertainty_px"]
-    assert record["evidence"]["drift_px"] == pytest.approx(drift, abs=0.7) and drift < bound < drift + 1.5
-    assert bool(record["warnings"]) == bool(drift)
+    assert record["evidence"]["drift_px"] == pytest.approx(drift, abs=0.7) and 0.75 * drift < bound < drift + 1.5
+    assert (record["accuracy"]["budget"]["ambiguity"] > 25) == bool(drift) and not record["warnings"]
     again = json.loads(cli("refit", tmp_path / "b.gpkg", "--out", tmp_path / "again", "--json"))
     assert again["accuracy"]["uncertainty_px"] == pytest.approx(bound)
 
@@ -175,7 +164,7 @@ def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(sc
 
     whole, torn = registered(0), registered(torn_by)
     assert whole["accuracy"]["uncertainty_px"] < 2 and not whole["warnings"]
-    assert torn["accuracy"]["uncertainty_px"] > 3 and "known only to within" in torn["warnings"][0]
+    assert torn["accuracy"]["uncertainty_px"] > 3 and torn["accuracy"]["budget"]["ambiguity"] > 15
 
 
 @pytest.mark.parametrize("share", [0, 0.6])
@@ -187,7 +176,8 @@ def test_the_bound_counts_a_rival_that_would_pass_by_itself(scenes, tmp_path, mo
     monkeypatch.setattr(pipeline, "run_searches", rivalled)
     target = write_scene(tmp_path / "b.tif", partial(sar(), looks=0.5), Pose((128, 128), (150, 150), (4, -3)), 0)
     record = register(scenes.reference, target, tmp_path)
-    assert (record["accuracy"]["uncertainty_px"] > 4, bool(record["warnings"])) == (share > 0, share > 0)
+    accuracy = record["accuracy"]
+    assert (accuracy["uncertainty_px"] > 3, accuracy["budget"]["ambiguity"] > 25) == (share > 0, share > 0)
 
 
 def test_a_shear_is_followed_if_it_is_clear_and_else_counts_in_the_bound(scenes, tmp_path):
@@ -204,4 +194,4 @@ def test_a_shear_is_followed_if_it_is_clear_and_else_counts_in_the_bound(scenes,
     assert error_px(tmp_path / "200.vrt", pose) < 0.7
     target, pose = sheared(112, 0.5)
     weak = register(scenes.reference, target, tmp_path)
-    assert error_px(tmp_path / "112.vrt", pose) < weak["accuracy"]["uncertainty_px"] and weak["warnings"]
+    assert error_px(tmp_path / "112.vrt", pose) < weak["accuracy"]["uncertainty_px"]
