@@ -211,7 +211,7 @@ def stack(
         A variable for each band. Along ``time`` lie ``scene``, and its correction in ``east_m`` and ``north_m``
         with that one's ``uncertainty_m``.
     """
-    from rs_covgmm.batch.stack import open_stack
+    from rs_covgmm.batch.cube.stack import open_stack
 
     Settings(sign=sign)
     return open_stack(as_path(out, "out"), ApplySettings(resample=resample, crop=crop, force=force), sign)
