@@ -208,8 +208,8 @@ def stack(
     Returns
     -------
     xarray.Dataset
-        A variable for each band. Along ``time`` lie ``scene``, and its correction in ``east_m`` and ``north_m``
-        with that one's ``uncertainty_m``.
+        A variable for each quantity. Along ``time`` lie ``scene``, ``kind``, ``platform``, ``orbit_state`` and
+        ``relative_orbit``, and the correction in ``east_m`` and ``north_m`` with ``uncertainty_m`` and ``relative_m``.
     """
     from rs_covgmm.batch.cube.stack import open_stack
 

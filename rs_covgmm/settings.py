@@ -230,6 +230,18 @@ class DisplacementSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class CubeSettings:
+    """A job file's ``[cube]`` table."""
+
+    resample: Resampling = "bilinear"
+    crop: Site | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "crop", parse_site(self.crop, "crop"))
+        check_fields(self)
+
+
+@dataclass(frozen=True, kw_only=True)
 class ApplySettings:
     """What to make of a raster and a result: the flags of ``rs-covgmm apply`` and a job file's ``[apply]`` table."""
 

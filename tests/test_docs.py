@@ -21,7 +21,7 @@ from rs_covgmm.errors import WarningCode
 from rs_covgmm.formats.reasons import Reason
 from rs_covgmm.settings import ApplySettings
 from tests.providers import packed, sentinel_1, sentinel_2, serve_api, stac_item
-from tests.support import ON_PATH, ROOT, cli, copy
+from tests.support import ON_PATH, ROOT, cli, copy, read, rewrite
 
 _WITH_COMMANDS = "tutorial", "commands", "batch", "relief", "series", "displacement", "recipes"
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -92,16 +92,28 @@ def test_the_notebook_recipe_runs(checkout):
 
 def test_the_recipe_from_a_search_to_a_plot_runs(checkout, served):
     items = []
-    for day, orbit in (("2024-06-15", 79), ("2025-06-15", 79), ("2025-06-15", 122)):
-        copy(checkout / f"example_scenes/optical/{day}.tif", checkout / f"served/{day}.tif")
-        items.append(stac_item(f"{day}-{orbit}", red=f"http://{served}/{day}.tif"))
-        items[-1]["properties"] |= {"datetime": f"{day}T10:00:00Z", "sat:relative_orbit": orbit}
+    for day, hour, orbit in (("2024-06-15", 10, 79), ("2025-06-15", 10, 79), ("2025-06-15", 12, 122)):
+        source, name = checkout / f"example_scenes/optical/{day}.tif", f"S2A_33TWK_{day.replace('-', '')}_{hour}_L2A"
+        rewrite(source, checkout / f"served/{name}/B04.tif", read(source)[:1].astype("uint16") * 10, nodata=0)
+        items.append(stac_item(name, red=f"http://{served}/{name}/B04.tif"))
+        items[-1]["assets"]["red"] |= {  # as Earth Search has them
+            "eo:bands": [{"name": "red", "common_name": "red", "center_wavelength": 0.665}],
+            "raster:bands": [{"nodata": 0, "data_type": "uint16", "scale": 0.0001, "offset": -0.1}],
+        }
+        items[-1]["properties"] |= {
+            "datetime": f"{day}T{hour}:00:00Z",
+            "platform": "sentinel-2a",
+            "s2:processing_baseline": "05.10",
+            "s2:product_uri": f"S2A_MSIL2A_{day[:4]}0615T{hour}0031_N0510_R{orbit:03}_T33TWK_20250616T010203.SAFE",
+            "earthsearch:boa_offset_applied": True,
+        }
     serve_api(checkout / "served", f"http://{served}", items)
     recipe = blocks("docs/recipes.md", "python")[0]
     assert len(recipe.splitlines()) < 20
     exec(recipe.replace("https://stac.example.org/v1", f"http://{served}/api"), names := {})
     assert dict(names["cube"].sizes) == {"time": 2, "y": 200, "x": 200}
-    first, second = names["cube"].to_dataarray()[0].to_numpy().astype("float32")
+    first, second = names["cube"].red.to_numpy().astype("float32")
+    assert first.min() > 0
     assert np.hypot(*cv2.phaseCorrelate(first, second, cv2.createHanningWindow((200, 200), cv2.CV_32F))[0]) < 0.3
     assert (checkout / "out/site.png").stat().st_size
 

@@ -145,6 +145,18 @@ def test_a_version_3_result_loses_nothing():
     assert record.site and record.evidence.field and record.target.acquisition.time.startswith("2024-06-15")
 
 
+def test_version_4_loses_nothing(tmp_path):
+    stored = shutil.copytree(ROOT / "tests/stored/v4", tmp_path / "v4")
+    record, table = read_geopackage(stored / "joint.gpkg")
+    assert holds(json.loads(to_json(record)), json.loads((stored / "joint.json").read_text()))
+    assert record.accuracy.budget.total == pytest.approx(record.accuracy.uncertainty_m) and record.accuracy.relative_m
+    assert table.jacobian[table.use, 0, 0] == pytest.approx(1, abs=0.1)
+    assert read_job(stored / "job.toml").cube
+    assert json.loads(cli("status", stored, "--json"))["counts"] == {"registered": 2}
+    cli("undo", stored / "joint.tif")
+    assert transform_of(stored / "joint.tif") == Pose((96, 96), (100, 100)).stated
+
+
 def test_an_earlier_result_learns_where_it_is_valid():
     record = read_record(ROOT / "tests/stored/v3/site.json")
     site, footprint = shapely.Polygon(record.site), shapely.Polygon(record.footprint)

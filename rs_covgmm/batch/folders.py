@@ -15,7 +15,7 @@ from rs_covgmm.storage.names import container_of, is_local, parts_of, shortened,
 
 _OWN_STEMS = ("summary", "index", "catalog")
 _OWN_FILES = re.compile(
-    r"(summary\.(csv|gpkg)|ledger\.sqlite)(-\w+)?|index\.html|catalog\.json|\.lock|\.receipts", re.I
+    r"(summary\.(csv|gpkg)|ledger\.sqlite)(-\w+)?|index\.html|catalog\.json|cube\.zarr|\.lock|\.receipts", re.I
 )
 
 

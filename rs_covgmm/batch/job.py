@@ -17,6 +17,7 @@ from rs_covgmm.formats.stored import check_version
 from rs_covgmm.inputs.patterns import absolute_pattern
 from rs_covgmm.settings import (
     ApplySettings,
+    CubeSettings,
     DisplacementSettings,
     Settings,
     SignerName,
@@ -106,6 +107,7 @@ class Keys:
     report: bool = True
     joint: bool = False
     displacement: bool | dict[str, Any] = False
+    cube: bool | dict[str, Any] = False
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -132,6 +134,7 @@ class Job:
     settings: Settings
     apply: ApplySettings | None
     displacement: DisplacementSettings | None
+    cube: ApplySettings | None
     workers: int | None
     scheduler: str | None
 
@@ -200,6 +203,8 @@ def _job_of(path: Path, table: dict[str, Any]) -> Job:
     apply = replace(apply, crop=site(apply.crop))
     if not is_local(absolute(keys.out)):
         raise CovgmmError(f"{path}: out is not a local folder; give one, or mount the store")
+    matched_site = site(settings.site) or (None if settings.search == "global" else apply.crop)
+    cube = _optional_table(path, CubeSettings, "cube", keys.cube)
     return Job(
         path=path,
         reference=reference,
@@ -219,23 +224,25 @@ def _job_of(path: Path, table: dict[str, Any]) -> Job:
             scheduler=None,
             sign=settings.sign or next(signers, None),
             stable=settings.stable and absolute(settings.stable),
-            site=site(settings.site) or (None if settings.search == "global" else apply.crop),
+            site=matched_site,
             dem=one_or_all([*map(absolute, dems_of(settings))]),
             reference_mask=tuple(map(absolute, masks_of(settings, "reference"))),
             target_mask=tuple(map(absolute, masks_of(settings, "target"))),
         ),
         apply=apply if "apply" in table else None,
-        displacement=_displacement(path, keys.displacement),
+        displacement=_optional_table(path, DisplacementSettings, "displacement", keys.displacement),
+        cube=ApplySettings(resample=cube.resample, crop=site(cube.crop) or matched_site) if cube else None,
         workers=settings.workers,
         scheduler=settings.scheduler,
     )
 
 
-def _displacement(path: Path, given: bool | dict[str, Any]) -> DisplacementSettings | None:
+def _optional_table(path: Path, kind: type[T], key: str, given: bool | dict[str, Any]) -> T | None:
+    """``true`` stands for a table with no keys."""
     if not isinstance(given, dict):
-        return DisplacementSettings() if given else None
-    _check_keys(path, given, _names(DisplacementSettings), "[displacement]")
-    return _build(DisplacementSettings, given)
+        return kind() if given else None
+    _check_keys(path, given, _names(kind), f"[{key}]")
+    return _build(kind, {name: _portable(path, name, value) for name, value in given.items()})
 
 
 def _names(kind: Any) -> list[str]:

@@ -23,7 +23,7 @@ from rs_covgmm.formats.reading import read_record
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.parallel.runner import Runner, open_runner
 from rs_covgmm.parallel.tasks import Failure
-from rs_covgmm.storage.environment import signing
+from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.writeback.history import own_fingerprint
 
 
@@ -80,6 +80,11 @@ def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> lis
             log.planned(len(planned), len(due))
             work = solve_job(job, planned, ledger, runner, log.pairs) if job.joint else ((each, None) for each in due)
             _process(job, work, ledger, runner, log)
+            if job.cube:
+                from rs_covgmm.batch.cube.store import update_cube
+
+                with gdal_environment():
+                    update_cube(job.out, job.cube, ledger.current(), runner.on_threads)
         return ledger.current()
 
 

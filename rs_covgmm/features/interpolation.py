@@ -1,6 +1,7 @@
 """Interpolate an image at any places, exactly, and quickly where OpenCV's own bilinear warp is exact."""
 
 from functools import cache
+from itertools import product
 
 import cv2
 import numpy as np
@@ -29,6 +30,24 @@ def interpolate(image: Array, places: Array, cubic: bool) -> Array:
     coefficients = cv2.sepFilter2D(padded, -1, kernel, kernel, borderType=cv2.BORDER_REPLICATE)
     strips = (places[top : top + _ROWS] + np.float32(1.5) for top in range(0, len(places), _ROWS))
     return np.concatenate([_spline(coefficients, *cv2.split(strip)) for strip in strips])
+
+
+def area_means(image: Array, valid: Array, places: Array, sides: Array) -> Array:
+    """The mean of the valid pixels under a box of these (across, down) ``sides`` round each place, each by its area.
+
+    A summed-area table is bilinear between its nodes, so sampling it at a box's corners is exact.
+    """
+    from scipy.ndimage import map_coordinates
+
+    def sums(values: Array) -> Array:
+        table, total = cv2.integral(values.astype(float)), np.zeros(places.shape[:2])
+        for right, down in product((-1, 1), repeat=2):
+            corners = places + sides / 2 * (right, down)
+            total += right * down * map_coordinates(table, corners.transpose(2, 0, 1)[::-1], order=1, mode="nearest")
+        return total
+
+    level = np.median(image[::8, ::8])  # small sums lose fewer digits
+    return (level + sums((image - level) * valid) / np.maximum(sums(valid), 1e-9)).astype(image.dtype)
 
 
 @cache

@@ -77,10 +77,15 @@ class Pixels:
         return self._file(layer).read(layer.band, Box(np.zeros(2), layer.size), shape, Resampling.nearest)
 
     def hidden(self, box: Box, shape: Shape | None = None) -> Array | None:
-        """Where an alpha band or an internal mask says that there is no data; None if the scene has neither."""
+        """Where an alpha band, the scene's fill or an internal mask says that there is no data; None if it has none."""
         scene, hidden = self.scene, None
         if scene.alpha_band:
             hidden = self.read(scene.alpha_band, box, shape) == 0
+        elif scene.fill:
+            value, (first, *others) = scene.fill
+            hidden = self.read(first, box, shape) == value
+            for band in others if hidden.any() else ():
+                hidden &= self.read(band, box, shape) == value
         if scene.has_mask:
             masked = ~self._file(scene.layers[0]).read_mask(scene.layers[0].band, box, shape)
             hidden = masked if hidden is None else hidden | masked

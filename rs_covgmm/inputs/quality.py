@@ -10,6 +10,7 @@ NON_ZERO = Exclusion()
 EXCLUSIONS = {
     "scl": Exclusion(classes=(0, 1, 3, 8, 9)),  # no data, saturated, cloud shadow, and cloud of two probabilities
     "qa_pixel": Exclusion(bits=(0, 1, 3, 4)),  # fill, dilated cloud, cloud, cloud shadow
+    "fmask": Exclusion(bits=(1, 2, 3)),  # HLS's cloud, its rim and its shadow; in Fmask's own classes, these too
     "ls_map": Exclusion(bits=(1, 2, 3, 4)),  # HyP3's layover and shadow
     "udm2": Exclusion(bands=(3, 5, 6)),  # Planet's shadow, heavy haze and cloud
 }

@@ -17,6 +17,8 @@ from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.transforms.linear import Linear
 
 LayerRole = Literal["measurement", "classes", "flags", "alpha"]
+Quantity = Literal["reflectance", "power", "amplitude", "db", "phase"]
+"""The middle three are forms of backscatter, and the last is a phase that wraps, in radians."""
 Merit = Literal["best", "usable", "bad"]
 Tags = dict[str, dict[str, str]]
 """GDAL's metadata by domain. The default domain is the empty string."""
@@ -72,9 +74,12 @@ class Layer:
     position: str = ""
     """Along a cube's dimensions other than time, such as ``level 850``."""
     nanometres: float | None = None
+    common_name: str = ""
+    """The same for one kind of band from any provider, as in STAC: ``red``, ``nir08``, ``vv``."""
 
     # What its values mean.
     role: LayerRole = "measurement"
+    quantity: Quantity | None = None
     nodata: float | None = None
     nodata_in_file: bool = True
     """False if only other metadata states it, so that GDAL takes the fill for data."""
@@ -151,6 +156,8 @@ class Scene:
     """The ids of the results that it already carries."""
     has_mask: bool = False
     """Whether the file of its layers has an internal mask."""
+    fill: tuple[float, tuple[int, ...]] | None = None
+    """A value, and some bands. Where all of those hold it, the acquisition has no data in any band."""
     side_masks: tuple[str, ...] = ()
     """Its provider's masks that are files beside it."""
     pan: "Scene | None" = None

@@ -14,7 +14,6 @@ from rs_covgmm.inputs.scene import Scene
 _MOST_MATCHED = 4
 _SHARP_OPTICAL = re.compile(r"blue|green|red|nir|b0?[2348]", re.IGNORECASE)
 _POLARISATION = re.compile(r"(?<![a-z])(vv|vh|hh|hv)(?![a-z])", re.IGNORECASE)
-_SENTINEL_2_STACKS = (12, 13)
 _CLEAR_NANOMETRES = (490, 560, 665, 840)  # blue, green, red and near infrared, where the air absorbs little
 _MOST_SPARES = 12  # each costs a few windows' reading
 _PLAINLY_A_PICTURE = 0.6  # of correlation between neighbouring pixels: ground gives 0.8 to 0.98, and noise 0
@@ -81,13 +80,13 @@ def _named(recognise: Callable[[str], object], scene: Scene, bands: list[int]) -
 
 
 def _recommended(scene: Scene, bands: list[int]) -> list[int]:
-    """The visible and near-infrared bands, by wavelength, name or place in a stack; or else the first few."""
+    """The visible and near-infrared bands, by wavelength or name; or else the first few."""
     wavelengths = {band: found for band in bands if (found := scene.layer(band).nanometres)}
     if len(bands) > _MOST_MATCHED and len(wavelengths) == len(bands):
         return sorted({min(bands, key=lambda band: abs(wavelengths[band] - clear)) for clear in _CLEAR_NANOMETRES})
     if named := _named(_SHARP_OPTICAL.fullmatch, scene, bands):
         return named[:_MOST_MATCHED]
-    return [2, 3, 4, 8] if len(bands) in _SENTINEL_2_STACKS and {2, 3, 4, 8} <= set(bands) else bands[:_MOST_MATCHED]
+    return bands[:_MOST_MATCHED]
 
 
 def _filled(bands: list[int], content: Callable[[int], _Content]) -> list[int]:

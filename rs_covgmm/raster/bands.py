@@ -12,6 +12,7 @@ from rs_covgmm.inputs.scene import Layer, Scene
 
 _SPRINKLED = 0.005  # of the pixels: far more than a sensor's own dropouts
 _CROWDED = 0.03  # of the pixels: the ringing of a JPEG round its fill leaves about 1% at the first level
+_WHITE = 255.0
 _MANY_LEVELS = 32  # more than a map has classes
 _FILL_VALUES = (-9999, -32768, -32767, -99999, 65535, -3.4028234663852886e38, 3.4028234663852886e38)
 
@@ -116,6 +117,27 @@ def _runs_into_zero(values: Array) -> bool:
     return bool(is_crowded and np.median(values) > 1 == values.min() and len(np.unique(values)) > _MANY_LEVELS)
 
 
+def _has_white_collar(samples: list[Array]) -> bool:
+    """Whether pure white fills the corners of a lattice of samples, and not its middle. Cloud fades out instead."""
+    count = round(np.sqrt(len(samples)))
+    corners = [
+        samples[row * count + column][:, -bool(row), -bool(column)]
+        for row in (0, count - 1)
+        for column in (0, count - 1)
+    ]
+    if (
+        sum((corner == _WHITE).all() for corner in corners) < 2
+        or max(np.nanmax(each, initial=0) for each in samples) > _WHITE
+    ):
+        return False
+    darkest = [sample.min(axis=0) for sample in samples]
+    white, nearly = (
+        sum(np.count_nonzero((each >= low) & (each < high)) for each in darkest)
+        for low, high in ((255, 256), (235, 255))
+    )
+    return bool(white > 10 * nearly and np.mean(darkest[len(samples) // 2] == _WHITE) < _CROWDED)
+
+
 def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     """Add the fill values that the samples show but the file does not declare."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
@@ -131,6 +153,8 @@ def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     clipped = _fades_into_zero(samples) or _runs_into_zero(rest)
     if np.count_nonzero(values == 0) > 20 * (nearly + 1) and not clipped:
         fills.append(0.0)
+    if _has_white_collar(samples):
+        fills.append(_WHITE)
     solid = not (bands.nodata or 0 in fills or clipped)
     seen = [0.0] if solid and any(_solid_zeros(sample).any() for sample in samples) else []
     return replace(bands, fills=(*bands.fills, *fills), guessed=(*fills, *seen), solid_zeros=solid)

@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.speckle import despeckle, estimate_looks, whole_blocks
 from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.quantities import FORMS
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.bands import is_binary
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
@@ -25,11 +26,6 @@ _SAR = _words(
     r"|terrasar|tsx1?|radarsat|palsar\d?|nisar|backscatter"
 )
 _OPTICAL = _words(r"optical|s2[a-d]?|sentinel-?2[a-d]?|msil\w\w|landsat\d?|l[cte]0[4-9]|rgb|red|nir|b(0?\d|1[0-2]|8a)")
-_RADIOMETRY: dict[Radiometry, re.Pattern[str]] = {
-    "db": _words(r"db|decibels?|[gs]d[um][nf][ec][dm]"),  # the six letters are HyP3's product code
-    "power": _words(r"power|intensity|m2/m2|m2 m-2|opera|[gs]p[um][nf][ec][dm]"),
-    "amplitude": _words(r"amp|amplitude|magnitude|[gs]a[um][nf][ec][dm]"),
-}
 _DESCRIBING_TAGS = re.compile(
     r"descri|software|polari|sensor|platform|mission|satellite|product|unit|name", re.IGNORECASE
 )
@@ -170,7 +166,7 @@ def _radiometry(texts: dict[Basis, str], blocks: Array, dtype: str) -> tuple[Rad
     if "int" in dtype:  # positive integers labelled dB are scaled, and have the spread of an amplitude
         return "amplitude", "data_type"
     for evidence, text in texts.items():
-        named = [radiometry for radiometry, words in _RADIOMETRY.items() if words.search(text)]
+        named = [cast(Radiometry, form) for form, words in FORMS.items() if words.search(text)]
         if len(named) == 1:
             return named[0], evidence
     if not len(blocks):

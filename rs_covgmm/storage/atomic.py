@@ -1,5 +1,6 @@
 """Write under temporary names, then rename: nobody ever sees half a file."""
 
+import ctypes
 import errno
 import os
 import platform
@@ -20,6 +21,7 @@ JOURNALS = ("-wal", "-shm", "-journal")
 """What a GIS that has a GeoPackage open keeps beside it."""
 SIDECARS = (".aux.xml", ".ovr", ".msk")
 """What a GIS may leave beside a raster."""
+_HERE, _EXCHANGE = -100, 2  # AT_FDCWD, and RENAME_EXCHANGE or RENAME_SWAP
 _held = set[tuple[int, str]]()  # the threads that hold a folder, with that folder
 
 
@@ -75,6 +77,39 @@ def staging(folder: Path, guard: Guard, last: str | None = None, stale: Iterable
     finally:
         if stage:
             shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextmanager
+def exchanging(path: Path) -> Iterator[Path]:
+    """A new folder that takes the place of the one at ``path`` if the block succeeds. Nobody sees half of it."""
+    holder = None
+    try:
+        _sweep(path.parent)
+        holder = _make_stage(path.parent)
+        (stage := holder / path.name).mkdir()
+        yield stage
+        for file in stage.rglob("*"):
+            if file.is_dir() or file.stat().st_nlink == 1:  # a link's bytes are on the disk already
+                _flush(file)
+        if not (path.exists() and _exchanged(stage, path)):
+            with ExitStack() as rollback:
+                _replace(stage, path, holder / "earlier", rollback, alone=True)
+                rollback.pop_all()
+        _flush(path.parent)
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    finally:
+        if holder:
+            shutil.rmtree(holder, ignore_errors=True)
+
+
+def _exchanged(one: Path, other: Path) -> bool:
+    """Swap two folders in one step. False where the system or the disk cannot, as Windows and NFS cannot."""
+    system, names = ctypes.CDLL(None) if os.name == "posix" else None, (os.fsencode(one), os.fsencode(other))
+    if on_linux := getattr(system, "renameat2", None):
+        return bool(on_linux(_HERE, names[0], _HERE, names[1], _EXCHANGE) == 0)
+    on_macos = getattr(system, "renamex_np", None)
+    return bool(on_macos and on_macos(*names, _EXCHANGE) == 0)
 
 
 @contextmanager

@@ -28,12 +28,12 @@ from rs_covgmm.inputs.scene import Layer, Scene, common_nodata
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.lazy_resampling import LazyResampler, Storage
-from rs_covgmm.writeback.resampling_plan import plan_warpings, with_assumed_fill
+from rs_covgmm.writeback.meaning import with_found_quantities, with_meaning
+from rs_covgmm.writeback.resampling_plan import plan_warpings
 from rs_covgmm.writeback.subject import Subject
 
 _NAME = "the array"
 _STALE_COORDINATES = ("spatial_ref", "crs", "epsg")
-_PROVIDERS_FILL = {"scl": 0, "qa_pixel": 1}
 _KEPT_ENCODING = ("dtype", "scale_factor", "add_offset", "_FillValue")  # by which decoded values are stored again
 
 
@@ -41,7 +41,7 @@ def resample_scene(gate: Gate, scene: Scene, method: Resampling, spool: object) 
     """A scene in files, with the dimensions band, y and x. Bands count from 1."""
     record = gate.record
     resampler = _resampler(
-        record, gate.admit(with_assumed_fill(record, scene), compare_layers=not scene.is_lazy), method, spool
+        record, gate.admit(with_meaning(record, scene), compare_layers=not scene.is_lazy), method, spool
     )
     layers, coordinates = scene.layers, {"band": np.array(scene.bands)}
     if is_dated := all(layer.date for layer in layers):
@@ -54,7 +54,7 @@ def resample_scene(gate: Gate, scene: Scene, method: Resampling, spool: object) 
     found = xarray.DataArray(pixels, coordinates, ("band", "y", "x"), stem(scene.name))
     found = found.set_xindex("time") if is_dated else found
     shared = {key: value for key, value in scene.tags.get("", {}).items() if "#" not in key and key != "AREA_OR_POINT"}
-    return _placed(_with_meaning(found.assign_attrs(shared), layers), resampler, storage, record)
+    return _placed(_labelled(found.assign_attrs(shared), layers), resampler, storage, record)
 
 
 def resample_array(gate: Gate, image: Any, method: Resampling) -> Any:
@@ -74,8 +74,8 @@ def resample_dataset(gate: Gate, dataset: Any, method: Resampling) -> Any:
     scene, spatial = resampler.scene, {dim for each in images.values() for dim in each.dims[-2:]}
     for key, given in dataset.data_vars.items():
         if bands := [band for band in scene.bands if scene.layer(band).variable == str(key)]:
-            array = images[str(key)]
-            found = _variable(record, resampler, bands, own_storage(scene.layer(bands[0])), array)
+            array, first = images[str(key)], scene.layer(bands[0])
+            found = _variable(record, resampler, bands, Storage.of(first.numpy_type, first.nodata, first.name), array)
             renamed = dict(zip(array.dims[-2:], "yx", strict=True))
             found = found.transpose(*(renamed.get(dim, dim) for dim in given.dims))
             variables[key] = _as_booleans(found) if given.dtype == bool else found
@@ -83,17 +83,6 @@ def resample_dataset(gate: Gate, dataset: Any, method: Resampling) -> Any:
             variables[key] = given.reset_coords(drop=True)
     attributes = _lasting(dataset.attrs) | {CORRECTIONS_TAG: _carried(scene, record)}
     return xarray.Dataset(variables, attrs=attributes)
-
-
-def own_storage(layer: Layer) -> Storage:
-    """A layer's own type. Integers with no nodata value get the one that their data are least likely to hold."""
-    dtype: Any = layer.numpy_type
-    if layer.nodata is not None or dtype.kind not in "iu":
-        return Storage(dtype, layer.nodata)
-    stated = _PROVIDERS_FILL.get(layer.name.lower())
-    return Storage(
-        dtype, stated if stated is not None else np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min
-    )
 
 
 def _as_booleans(array: Any) -> Any:
@@ -137,7 +126,7 @@ def _admitted(gate: Gate, images: dict[str, Any], attributes: dict[str, Any]) ->
     record, scene = gate.record, describe_arrays(_NAME, images, attributes)
     # xarray carries attributes through all kinds of changes, so they vouch for nothing else.
     carried = scene.corrections if record.id in scene.corrections else record.target.corrections
-    scene = _read_from(replace(scene, corrections=carried), images)
+    scene = _read_from(with_found_quantities(record, replace(scene, corrections=carried)), images)
     if scene.geolocation:
         scene = replace(scene, geolocation=_read_from(scene.geolocation, geolocation_arrays(images)))
     return gate.admit(scene, compare_layers=len(scene.dates) > 1 and not record.target.dates)
@@ -159,7 +148,7 @@ def _resampler(record: Record, subject: Subject, method: Resampling, spool: obje
     return LazyResampler(scene, ways, method, spool)
 
 
-def _with_meaning(array: Any, layers: tuple[Layer, ...]) -> Any:
+def _labelled(array: Any, layers: tuple[Layer, ...]) -> Any:
     """``layers`` lie along the first dimension. What they share is an attribute, as CF has it.
 
     What differs is a coordinate, which follows a selection, and a tuple under the attribute that rioxarray writes out.

@@ -16,9 +16,10 @@ from rs_covgmm.inputs.pixels import is_data, open_pixels
 from rs_covgmm.inputs.scene import Scene, common_nodata
 from rs_covgmm.settings import Resampling
 from rs_covgmm.storage.environment import gdal_environment, gdal_options
-from rs_covgmm.writeback.warping import BLOCK, Warping, method_for, read_band
+from rs_covgmm.writeback.warping import BLOCK, Warping, read_band
 
-_CHUNK = 2 * BLOCK
+CHUNK = 2 * BLOCK
+_PROVIDERS_FILL = {"scl": 0, "qa_pixel": 1}
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,14 @@ class Storage:
     dtype: np.dtype[Any]
     nodata: float | None
     """None for NaN."""
+
+    @classmethod
+    def of(cls, dtype: np.dtype[Any], nodata: float | None, name: str) -> "Storage":
+        """A layer's own type. Integers with no nodata value get the one that their data are least likely to hold."""
+        if nodata is not None or dtype.kind not in "iu":
+            return cls(dtype, nodata)
+        unlikely = np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min
+        return cls(dtype, _PROVIDERS_FILL.get(name.lower(), unlikely))
 
     @classmethod
     def common_to(cls, scene: Scene) -> "Storage":
@@ -63,6 +72,15 @@ class LazyResampler:
             parts = [self._group(list(group), storage, None) for _, group in by_file]
         return dask.array.concatenate(parts)
 
+    def reaches(self, band: int, box: Box) -> bool:
+        return any((self._covered[way.bands] & box).area for way in self.ways if band in way.bands)
+
+    def block(self, band: int, storage: Storage, box: Box) -> Array:
+        """One box of one band, computed now from the scene's files."""
+        ways = [way for way in self.ways if band in way.bands]
+        work = _Chunks(self.scene, (band,), ways, self.method, storage, self.options, self.spool)
+        return work.compute(box, box.low, None)[0]
+
     @cached_property
     def _covered(self) -> dict[tuple[int, ...], Box]:
         return {way.bands: way.covered() for way in self.ways}
@@ -81,7 +99,7 @@ class LazyResampler:
             return dask.array.from_delayed(task, shape, storage.dtype)
 
         whole = Box(np.zeros(2), np.array(self.ways[0].shape[::-1]))
-        return dask.array.block([[chunk(box) for box in row] for row in whole.split(_CHUNK)])
+        return dask.array.block([[chunk(box) for box in row] for row in whole.split(CHUNK)])
 
 
 @dataclass(frozen=True)
@@ -110,8 +128,8 @@ class _Chunks:
                     else:
                         values = _cut(given, Box(piece.window.low - corner, piece.window.high - corner))
                         valid = is_data(values, layer.nodata)
-                    method = method_for(layer, self.method)
-                    pixels, kept = piece.resampled(values.astype(storage.dtype), valid, method, storage.nodata)
+                    values = values.astype(storage.dtype)
+                    pixels, kept = piece.resampled(layer, values, valid, self.method, storage.nodata)
                     np.copyto(out[self.bands.index(band)][inside], pixels, where=kept)
         return out
 

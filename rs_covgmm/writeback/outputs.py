@@ -21,9 +21,10 @@ from rs_covgmm.storage.rasters import check_pixel_count
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback import geotiff
 from rs_covgmm.writeback.band_format import BandFormat, geotiff_format
+from rs_covgmm.writeback.meaning import with_meaning
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.resampled import Resampler, write_resampled
-from rs_covgmm.writeback.resampling_plan import plan_warpings, with_assumed_fill
+from rs_covgmm.writeback.resampling_plan import plan_warpings
 from rs_covgmm.writeback.subject import Subject, subject_of
 from rs_covgmm.writeback.vrt import vrt_text
 
@@ -90,7 +91,7 @@ class Writer:
 
     def _resampled(self, subject: Subject, method: Resampling, path: Path) -> None:
         ways = plan_warpings(self.record, subject, self.settings)
-        scene = with_assumed_fill(self.record, subject.corrected)
+        scene = with_meaning(self.record, subject.corrected)
         has_empty_bands = sum(len(way.bands) for way in ways) < len(scene.layers)
         is_cog = self.settings.written_as == "cog"
         plain = path.with_name(f"{path.name}.plain") if is_cog else path

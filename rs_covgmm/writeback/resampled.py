@@ -22,7 +22,7 @@ from rs_covgmm.storage.blocks import check_blocks
 from rs_covgmm.storage.rasters import writing
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.geotiff import LOSSLESS
-from rs_covgmm.writeback.warping import BLOCK, Warping, method_for, read_band
+from rs_covgmm.writeback.warping import BLOCK, Warping, read_band
 
 _MOST_TASK_ROWS = 12  # of blocks: the raster's blocks along a task's edge are decoded twice
 _QUICK = {"ZLEVEL": 1}  # a third of the default's time, for a few percent more bytes
@@ -97,8 +97,8 @@ def _write_block(job: Resampler, source: Pixels, sink: _Sink, way: Warping, bloc
     for piece in way.pieces(block):
         for band in way.bands:
             values, valid = read_band(source, band, piece.window)
-            method = method_for(job.scene.layer(band), job.method)
-            pixels, kept = piece.resampled(values.astype(dtype, copy=False), valid, method, job.band_format.nodata)
+            layer, nodata = job.scene.layer(band), job.band_format.nodata
+            pixels, kept = piece.resampled(layer, values.astype(dtype, copy=False), valid, job.method, nodata)
             pixels = pixels if kept.all() else np.where(kept, pixels, sink.fill).astype(dtype, copy=False)
             has_data[Box(piece.box.low - block.low, piece.box.high - block.low).slices] |= kept
             is_stored = is_data(pixels, sink.fill).any()

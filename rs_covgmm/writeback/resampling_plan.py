@@ -11,10 +11,8 @@ from rs_covgmm.formats.layer_corrections import layer_corrections
 from rs_covgmm.formats.record import InputRecord, Record
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, ring
-from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.sites import site_box
 from rs_covgmm.settings import ApplySettings
-from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.rasters import MOST_PIXELS
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.subject import Subject
@@ -27,19 +25,6 @@ _ALWAYS_WHOLE = 2**27  # pixels: a Sentinel-2 tile and more, so that all that is
 _MOST_GROWTH = 16  # times a raster's own pixels: a tilted view spreads without end towards its horizon
 _STACKED = 0.7  # of a scene, that lies on its series' grid
 _MOST_EMPTY = 16  # past that, the reference's area over the raster's at which the whole is out of proportion
-
-
-def with_assumed_fill(record: Record, scene: Scene) -> Scene:
-    """Layers with no nodata value take the target's. In another raster, such as a mask, 0 and 255 may be data."""
-    is_target = public(scene.name) == record.target.path
-    declared = {layer.nodata for layer in scene.layers}  # one layer's own says nothing of another
-    fills = [fill for fill in record.target.nodata if (fill < 0 or is_target) and fill not in declared]
-    layers = list(scene.layers)
-    for index, band in enumerate(scene.bands):
-        if layers[index].numpy_type.kind != "c" and (band in scene.image_bands or not is_target):
-            for fill in fills:
-                layers[index] = layers[index].with_nodata(fill)
-    return replace(scene, layers=tuple(layers))
 
 
 def plan_warpings(

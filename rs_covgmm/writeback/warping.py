@@ -5,13 +5,14 @@ GDAL's warper is not used, since rasterio 1.4 lets it stray an eighth of a pixel
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.features.filters import pull_at
-from rs_covgmm.features.interpolation import interpolate
+from rs_covgmm.features.interpolation import area_means, interpolate
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.validity import pixels_in
 from rs_covgmm.geometry.grid import Box, Grid
@@ -21,6 +22,7 @@ from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.inputs.swaths import read_places
 from rs_covgmm.settings import Resampling
 from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.writeback.blending import blended, holds_codes
 from rs_covgmm.writeback.geolocation import corrected_places
 from rs_covgmm.writeback.subject import Subject
 from rs_covgmm.writeback.swath_lookup import look_up
@@ -47,7 +49,9 @@ class Piece:
     has_steps: bool = False
     """Whether neighbouring rows of the window may show ground that lies apart, so that a wide kernel would mix it."""
 
-    def resampled(self, values: Array, valid: Array, method: Resampling, nodata: float | None) -> tuple[Array, Array]:
+    def resampled(
+        self, layer: Layer, values: Array, valid: Array, method: Resampling, nodata: float | None
+    ) -> tuple[Array, Array]:
         """The box's pixels, and which of them hold data."""
         valid = valid if self.withheld is None else valid & ~self.withheld
         kept = self._kept(valid)
@@ -56,9 +60,10 @@ class Piece:
             columns, rows = np.moveaxis(np.floor(self.places[where]).astype(np.int16), -1, 0)
             return values[rows.clip(0, len(values) - 1), columns.clip(0, values.shape[1] - 1)]
 
-        if method == "nearest" or not kept.any():
+        if method == "nearest" or not kept.any() or holds_codes(layer, values, valid):
             return nearest(), kept
-        out = self._interpolated(values, valid, "bilinear" if self.has_steps else method)
+        method = "bilinear" if self.has_steps else method
+        out = blended(layer, _without_gaps(values, valid), method, partial(self._interpolated, valid))
         if values.dtype.kind in "iu":
             out = np.clip(np.rint(out, out=out), np.iinfo(values.dtype).min, np.iinfo(values.dtype).max, out=out)
         out = out.astype(values.dtype, copy=False)
@@ -75,16 +80,9 @@ class Piece:
         whole = np.floor(self.places).astype(np.int16)
         return cv2.remap(valid.view(np.uint8), whole, None, cv2.INTER_NEAREST).view(bool)
 
-    def _interpolated(self, values: Array, valid: Array, method: Resampling) -> Array:
-        if values.dtype.kind == "c":
-            real, imaginary = (self._interpolated(part, valid, method) for part in (values.real, values.imag))
-            return real + 1j * imaginary
-        if not valid.all():  # gaps take their nearest value, so that no fill value leaks into the data
-            labels = cv2.distanceTransformWithLabels(
-                (~valid).view(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
-            )[1]
-            values = values[valid][labels.astype(int) - 1]
-        values = values.astype(np.result_type(values.dtype, np.float32))
+    def _interpolated(self, valid: Array, values: Array, method: Resampling) -> Array:
+        if method == "average":
+            return area_means(values, valid, self.places, self.steps)
         if self.steps.max() > 1.2:  # going coarser: average over what one output pixel covers
             across, down = (
                 np.clip(step / 2 + 0.5 - np.abs(np.arange(-int(step), int(step) + 1)), 0, 1) for step in self.steps
@@ -95,6 +93,15 @@ class Piece:
         if method == "lanczos":
             return pull_at(values, self.places, cv2.INTER_LANCZOS4)
         return interpolate(values, self.places, cubic=method == "cubic")
+
+
+def _without_gaps(values: Array, valid: Array) -> Array:
+    """Gaps take their nearest value, so that no fill value leaks into the data."""
+    if valid.all():
+        return values
+    gaps = (~valid).view(np.uint8)
+    labels = cv2.distanceTransformWithLabels(gaps, cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL)[1]
+    return values[valid][labels.astype(int) - 1]
 
 
 @dataclass(frozen=True)
@@ -189,8 +196,3 @@ def read_band(pixels: Pixels, band: int, window: Box) -> tuple[Array, Array]:
     layer, values = pixels.scene.layer(band), pixels.read_own(band, window)
     valid, hidden = is_data(values, layer.nodata), pixels.hidden(window) if layer.role != "alpha" else None
     return values, valid if hidden is None else valid & ~hidden
-
-
-def method_for(layer: Layer, asked: Resampling) -> Resampling:
-    """Classes and flags are never blended."""
-    return "nearest" if layer.is_coded else asked

@@ -172,7 +172,8 @@ def check_values(values, variable, date, is_resampled):
     if variable.is_flags or not is_resampled:
         assert set(values.compressed()) == set(data)
     else:
-        assert len(set(values.compressed())) > 2
+        is_known_to_measure = variable.unit or (variable.scale, variable.offset) != (1, 0)  # or else, classes
+        assert (len(set(values.compressed())) > 2) == bool(is_known_to_measure)
     assert values.count() == pytest.approx(SIDE**2 - 100 * (variable.nodata is not None), abs=12 * is_resampled)
 
 

@@ -15,6 +15,7 @@ import pyproj
 import rioxarray
 from rasterio.crs import CRS
 
+from rs_covgmm._types import Array
 from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.geometry.crs import LON_LAT, crs_text, is_geographic, is_same_crs
 from rs_covgmm.geometry.georef import Georef, matrix_of
@@ -77,7 +78,9 @@ def georef_of(array: Any, name: str) -> Georef:
     if stored and stored.part[[0, 1], [1, 0]].any():
         transform: Linear | None = _rotated(array, stored, by_axes, name)
     elif by_axes:
-        transform = _in_crs_units(array, crs) @ Linear.scaling(1, _corner_to_centre(array, crs, by_axes)) @ by_axes
+        transform = (
+            _in_crs_units(array, crs) @ Linear.scaling(1, _corner_to_centre(array, crs, by_axes, name)) @ by_axes
+        )
     else:
         transform = stored and _unless_cut(array, stored, name)
     if transform is None or np.array_equal(transform.matrix, np.eye(2, 3)):
@@ -93,6 +96,10 @@ def _crs(array: Any) -> str | None:
             stated = array.odc.crs and array.odc.crs.wkt
     if stated is None and _stackstac_code(array):
         stated = f"EPSG:{_stackstac_code(array)}"
+    if stated is None:  # as ESA's EOPF products have it
+        stated = next(
+            (array.attrs[key] for key in ("proj:code", "proj:epsg", "proj:wkt2") if array.attrs.get(key)), None
+        )
     if stated is not None:
         return crs_text(CRS.from_user_input(stated))
     axis = array[array.dims[-1]]
@@ -114,13 +121,19 @@ def _by_axes(array: Any, name: str) -> Linear | None:
     if not all(axis in array.coords and array[axis].ndim == 1 for axis in axes):
         return None
     steps, edges = [], []
-    for centres in (array[axis].to_numpy().astype(float) for axis in axes):
+    for centres in (_unpacked(array[axis]) for axis in axes):
         step = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)
         if not np.abs(centres - np.linspace(centres[0], centres[-1], len(centres))).max() < _UNEVEN * abs(step):
             raise ArgumentError(f"{name} has coordinates that are not evenly spaced; put it on a regular grid")
         steps.append(step)
         edges.append(centres[0] - step / 2)
     return Linear(np.diag(steps), np.array(edges))
+
+
+def _unpacked(axis: Any) -> Array:
+    """CF lets an axis be stored as whole numbers with a scale, as a geostationary satellite's are."""
+    scale, offset = float(axis.attrs.get("scale_factor", 1)), float(axis.attrs.get("add_offset", 0))
+    return axis.to_numpy().astype(float) * scale + offset
 
 
 def _rotated(array: Any, stored: Linear, by_axes: Linear | None, name: str) -> Linear:
@@ -170,7 +183,7 @@ def _in_crs_units(array: Any, crs: str | None) -> Linear:
     return Linear.scaling(metres / projection.axis_info[0].unit_conversion_factor)
 
 
-def _corner_to_centre(array: Any, crs: str | None, by_axes: Linear) -> Any:
+def _corner_to_centre(array: Any, crs: str | None, by_axes: Linear, name: str) -> Any:
     """What to add to the coordinates: half a pixel where they are top-left corners, as stackstac's are by default."""
     grid = _stackstac_grid(array, crs, by_axes)
     if grid is None:
@@ -180,6 +193,11 @@ def _corner_to_centre(array: Any, crs: str | None, by_axes: Linear) -> Any:
     # A stride keeps corners on the lattice. So does averaging an odd number of them; an even number ends halfway,
     # where centres would, and then the default is the better guess.
     is_corner = np.abs(first - first.round()) < _ON_THE_LATTICE
+    if "spec" in array.attrs and (np.abs(first % factor - factor / 2) < _ON_THE_LATTICE).all() and is_corner.all():
+        raise ArgumentError(
+            f"{name} may have centres that were averaged, or corners that were picked; "
+            "stack it at the resolution that you need, or with xy_coords='topleft'"
+        )
     is_averaged = (np.abs(first % 1 - 0.5) < _ON_THE_LATTICE) & (np.abs((factor + 1) % 2 - 1) < _ON_THE_LATTICE)
     return pixel / 2 * (is_corner | (is_averaged & ("spec" in array.attrs))).all()
 

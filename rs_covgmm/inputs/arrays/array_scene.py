@@ -21,6 +21,7 @@ from rs_covgmm.storage.rasters import check_size
 PLACING_ATTRIBUTES = (
     *("crs", "crs_wkt", "spatial_ref", "grid_mapping", "coordinates", "AREA_OR_POINT"),
     *("transform", "spec", "resolution", "resolution_xy", "res"),
+    *("proj:code", "proj:epsg", "proj:wkt2", "proj:transform", "proj:bbox", "proj:shape"),
 )
 """Those that say where an array lies, and so stop being true once it is moved."""
 FILL_ATTRIBUTES = ("nodata", "_FillValue", "missing_value")

@@ -30,6 +30,7 @@ from rs_covgmm.transforms.linear import Linear
 
 _SUFFIXES = (".nc", ".nc4", ".zarr")
 _NO_IMAGE = re.compile(r"lat(itude)?|lon(gitude)?|[xy]c|.*_(bnds|bounds)", re.IGNORECASE)
+_EOPF_LAYER = re.compile(r"measurements/reflectance/r\d\dm/b\d\w|conditions/mask/l2a_classification/r\d\dm/scl")
 _SAME_PLACE = 1e-3  # pixels
 _COMPARED_ROWS = 64
 _COMPARED_COLUMNS = 8192
@@ -47,13 +48,15 @@ def read_cube(name: str) -> Scene:
     inner = subdataset(name)
     store = inner.file if inner else name
     sources = {inner.part.lstrip('":/'): name} if inner else _gdal_sources(store)
+    of_sentinel_2 = _sentinel_2_bands(sources)
+    sources = of_sentinel_2 or sources
     by_gdal, refusal = {}, None
     for path, source in sources.items():
         try:
             by_gdal[path] = read_raster(source)
         except CovgmmError as error:
             refusal = refusal or error
-    by_xarray, failure = _described_by_xarray(store, list(sources), only_these=bool(inner))
+    by_xarray, failure = _described_by_xarray(store, list(sources), only_these=bool(inner or of_sentinel_2))
     paths = [path for path in dict.fromkeys([*sources, *by_xarray]) if _is_image(path, by_gdal | by_xarray)]
     if store.lower().endswith(".zarr"):  # it keeps no order of variables, and a folder's is the disk's whim
         paths.sort()
@@ -63,6 +66,12 @@ def read_cube(name: str) -> Scene:
     if len(parts) == 1 and parts[0].is_one_file and parts[0].name == name:
         return parts[0]
     return assemble(name, parts)
+
+
+def _sentinel_2_bands(sources: dict[str, str]) -> dict[str, str]:
+    """Of one of ESA's EOPF products, each band at its finest and the scene classes. Masks have the bands' names too."""
+    finest = {path.rpartition("/")[2]: path for path in sorted(sources, reverse=True) if _EOPF_LAYER.fullmatch(path)}
+    return {path: sources[path] for path in finest.values()} if finest.keys() - {"scl"} else {}
 
 
 def _is_image(path: str, described: dict[str, Scene]) -> bool:

@@ -16,7 +16,7 @@ def read(container: Container) -> Product | None:
     if len({each[1] for each in bands}) != 1 or not container.find(r"_MTL\.(txt|xml|json)|_QA_PIXEL\.TIF"):
         return None
     identifier, satellite = bands[0][1], int(bands[0][3])
-    blue = 2 if satellite >= 8 else 1  # from Landsat 8 on, a coastal band comes first
+    blue = 2 if satellite >= 8 else 4 if satellite <= 3 else 1  # Landsat 8 starts with a coastal band, and 1 to 3 at 4
     metadata = "".join(container.read(each).decode(errors="replace") for each in container.find(r"_MTL\.txt")[:1])
     entries, pan = [], None
     for each in sorted(bands, key=lambda each: int(each[5])):

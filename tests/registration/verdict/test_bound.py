@@ -131,13 +131,17 @@ def test_displacement_is_known_no_better_than_its_correction(registered):
 
 
 def test_a_limit_on_the_shift_rules_out_the_next_row_of_trees(scenes, tmp_path):
-    rng, (rows, columns) = np.random.default_rng(0), np.indices((280, 280))
-    crowns = np.clip(np.kron(rng.normal(4.5, 0.2, (20, 20)), np.ones((14, 14))) - np.hypot(rows % 14 - 6.5, columns % 14 - 6.5), 0, 1)
-    a, b = (
-        rewrite(scenes.reference, tmp_path / name, (150 - 80 * shown + rng.normal(0, 3, shown.shape))[None])
-        for name, shown in (("a.tif", crowns), ("b.tif", np.roll(crowns, (2, -3), (0, 1))))
-    )
-    register(a, b, tmp_path / "free", "--search", "local", status=3)
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((300, 300))
+    radii = np.kron(rng.normal(4.2, 0.2, (20, 20)), np.ones((15, 15)))
+    crowns = np.clip(radii - np.hypot(rows % 15 - 7, columns % 15 - 7) + 0.5, 0, 1)
+
+    def orchard(name, shift):
+        soil = 170 + 40 * ndimage.gaussian_filter(rng.normal(size=(3, 300, 300)), (0, 2, 2))  # tilled in between
+        pixels = soil * (1 - np.roll(crowns, (2, 2), (0, 1)) / 2) * (1 - crowns) + 60 * crowns
+        return rewrite(scenes.reference, tmp_path / name, np.roll(pixels, shift, (1, 2)).astype("uint8"))
+
+    a, b = orchard("a.tif", (0, 0)), orchard("b.tif", (2, -3))
+    assert register(a, b, tmp_path / "free", "--max-shift", "40px", status=3)["reason"] == "ambiguous"
     offset = register(a, b, tmp_path, "--max-shift", "6px")["offset"]
     assert (offset["x_px"], offset["y_px"]) == pytest.approx((3, -2), abs=0.1)
 

@@ -86,11 +86,10 @@ def test_a_model_that_cannot_fit_is_rejected(scenes, tmp_path):
 
 
 def test_auto_tries_a_spline_before_it_gives_up(scenes, tmp_path):
-    pose = Pose((320, 320), (40, 40), waves=14)
+    pose = Pose((320, 320), (40, 40), waves=12)
     target = write_scene(tmp_path / "bent.tif", camera(), pose, 0)
-    assert (
-        register(scenes.reference, target, tmp_path / "linear", "--model", "affine", status=3)["reason"] == "poor_fit"
-    )
+    linear = register(scenes.reference, target, tmp_path / "linear", "--model", "affine")
+    assert 4 < error_px(tmp_path / "linear/bent.vrt", pose) < linear["accuracy"]["uncertainty_px"]
     record = register(scenes.reference, target, tmp_path)
     assert record["model"]["kind"] == "nonrigid" and "No linear model fits" in record["warnings"][0]
     assert error_px(tmp_path / "bent.vrt", pose) < 0.5

@@ -1,0 +1,180 @@
+"""Arrange scenes as a cube: one step in time for each pass, and one variable for each quantity."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rs_covgmm.batch.cube.listing import Facts, Listing, Plane, Take
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.grid import Box, Grid
+from rs_covgmm.geometry.placement import ring
+from rs_covgmm.inputs.acquisition import is_one_pass
+from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.writeback.lazy_resampling import Storage
+from rs_covgmm.writeback.resampling_plan import Canvas
+
+_RESERVED = ("time", "x", "y", "spatial_ref", *Facts.__dataclass_fields__)
+_NO_UNIT = ("", "1", "none", "unitless", "reflectance", "m2/m2", "m2 m-2")
+
+Step = list[Take]
+"""The scenes of one pass, the best placed first."""
+
+
+class Part(NamedTuple):
+    scene: str
+    plane: Plane
+
+
+@dataclass(frozen=True)
+class Variable:
+    storage: Storage
+    is_decoded: bool
+    """Whether it holds physical values, since its dates store them in different ways."""
+    as_power: bool
+    """Whether dates in decibels are converted, since others are in power."""
+    attributes: dict[str, Any]
+    parts: list[list[Part]]
+    """For each step. Where several have data, the first counts."""
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    canvas: Canvas
+    steps: list[Step]
+    variables: dict[str, Variable]
+
+
+def arrange(name: object, listings: Sequence[Listing], is_cropped: bool) -> Arrangement:
+    """``name`` is what an error calls the job."""
+    steps = _steps([take for listing in listings for take in listing.takes])
+    parts = defaultdict[_Identity, list[list[Part]]](lambda: [[] for _ in steps])
+    common_names = _common_names(steps)
+    for number, step in enumerate(steps):
+        for take in step:
+            seen = Counter[_Identity]()
+            for plane in take.planes:
+                identity = _Identity.of(plane, common_names)
+                parts[identity._replace(twin=seen[identity])][number].append(Part(take.facts.scene, plane))
+                seen[identity] += 1
+    variables = {name: _variable(parts[identity]) for identity, name in _names(parts).items()}
+    return Arrangement(_canvas(name, listings, is_cropped), steps, variables)
+
+
+def _steps(takes: list[Take]) -> list[Step]:
+    steps: list[Step] = []
+    for take in sorted(takes, key=lambda take: (take.time is None, take.time or "", take.facts.platform)):
+        own = next((step for step in steps[:-4:-1] if _share_a_pass(step[0], take)), None)
+        if own is None:
+            steps.append([take])
+        else:
+            own.append(take)
+    return [sorted(step, key=lambda take: take.facts.uncertainty_m or 0) for step in steps]
+
+
+def _share_a_pass(one: Take, other: Take) -> bool:
+    """A satellite that we know takes minutes over its tiles. Another camera may take a new picture in seconds."""
+    orbits = {(each.facts.platform, each.facts.orbit_state, each.facts.relative_orbit) for each in (one, other)}
+    if not (one.time and other.time) or len(orbits) > 1 or one.facts.scene == other.facts.scene:
+        return False
+    return is_one_pass(one.time, other.time) if one.facts.platform else one.time == other.time and "T" in one.time
+
+
+def _common_names(steps: list[Step]) -> dict[str, str]:
+    """What a band's name stands for on a date that does not say, if all the others agree on that."""
+    said = {(plane.name.casefold(), plane.common_name) for step in steps for take in step for plane in take.planes}
+    counts = Counter(name for name, common in said if common)
+    return {name: common for name, common in said if common and counts[name] == 1}
+
+
+class _Identity(NamedTuple):
+    """What all planes of one variable share."""
+
+    band: str
+    form: str
+    """Empty, or what keeps it apart from other planes of that band."""
+    twin: int = 0
+    """Counts through those of one scene that nothing else tells apart."""
+
+    @classmethod
+    def of(cls, plane: Plane, common_names: Mapping[str, str]) -> "_Identity":
+        band = plane.common_name or common_names.get(plane.name.casefold(), plane.name.casefold())
+        if plane.quantity in ("power", "db"):
+            return cls(band, "backscatter")
+        if plane.quantity in ("amplitude", "phase"):
+            return cls(band, plane.quantity)
+        unit = "" if plane.unit.casefold() in _NO_UNIT else plane.unit
+        # Whole numbers with no scale are counts, which no date's reflectance can be set beside.
+        is_count = not plane.is_coded and (plane.scale, plane.offset) == (1, 0) and "int" in plane.dtype
+        return cls(band, "toa" if plane.is_top_of_atmosphere else unit or ("dn" if is_count else ""))
+
+
+def _names(parts: Mapping[_Identity, list[list[Part]]]) -> dict[_Identity, str]:
+    """The provider's name if it means one thing throughout; else the common name, and whatever else it takes."""
+    own = {identity: {part.plane.name for step in steps for part in step} for identity, steps in parts.items()}
+    bands = Counter(
+        name.casefold() for name, _ in {(name, identity.band) for identity in own for name in own[identity]}
+    )
+    forms = Counter(band for band, _ in {identity[:2] for identity in own})
+    names, taken = {}, set(_RESERVED)
+    for identity, (first, *others) in own.items():
+        name = identity.band if others or bands[first.casefold()] > 1 else first
+        name = re.sub(
+            r"[/\\:\s]|^\.", "_", f"{name}_{identity.form}" if identity.form and forms[identity.band] > 1 else name
+        )
+        names[identity] = next(
+            each for each in chain([name], (f"{name}_{n}" for n in count(2))) if each.casefold() not in taken
+        )
+        taken.add(names[identity].casefold())
+    return names
+
+
+def _variable(parts: list[list[Part]]) -> Variable:
+    """Stored values, with their meaning in attributes. If that differs between dates, they are decoded to floats."""
+    planes = [part.plane for step in parts for part in step]
+    first, as_power = planes[0], {"db", "power"} <= {each.quantity for each in planes}
+    is_alike = not as_power and len({(each.dtype, each.nodata, each.scale, each.offset) for each in planes}) == 1
+    if is_alike and (first.nodata is not None or first.is_coded):
+        storage = Storage.of(np.dtype(first.dtype), None if first.nodata is None else float(first.nodata), first.name)
+    else:
+        storage = Storage(np.result_type(*(each.dtype for each in planes), np.float32), None)
+    unit = "1" if as_power else "dB" if first.quantity == "db" else first.unit
+    attributes: dict[str, Any] = {"units": unit, "common_name": first.common_name}
+    attributes["quantity"] = "power" if as_power else first.quantity
+    attributes = first.flags | {key: value for key, value in attributes.items() if value}
+    if is_alike and (first.scale, first.offset) != (1, 0):
+        attributes |= {"scale_factor": first.scale, "add_offset": first.offset}
+    if storage.nodata is not None:
+        attributes |= dict.fromkeys(("_FillValue", "nodata"), storage.dtype.type(storage.nodata).item())
+    return Variable(storage, not is_alike, as_power, attributes, parts)
+
+
+def _canvas(name: object, listings: Sequence[Listing], is_cropped: bool) -> Canvas:
+    """The first scene's lattice, as far as any scene's own output would reach."""
+    own = list(dict.fromkeys(each.grid for each in listings if each.grid))
+    if not own:
+        raise CovgmmError(
+            f"{name}: all its scenes lie outside the crop; give bounds in the reference's CRS or in degrees"
+        )
+    grid, *_ = grids = [Grid(each.crs, Linear.from_matrix(each.transform)) for each in own]
+    outlines = [
+        grid.from_crs(each.to_map(ring((0, 0), (size.width, size.height))), each.crs)
+        for each, size in zip(grids, own, strict=True)
+    ]
+    box = Box.around(outlines[0] if is_cropped else np.concatenate(outlines))
+    return Grid(grid.crs, grid.to_map @ Linear.scaling(1, box.low)), box.shape
+
+
+def facts_of(step: Step) -> Facts:
+    """Those of its best scene, with the names of all and the widest bounds."""
+    facts = [take.facts for take in step]
+    return replace(
+        facts[0],
+        scene="; ".join(each.scene for each in facts),
+        uncertainty_m=facts[-1].uncertainty_m,
+        relative_m=max(filter(None, (each.relative_m for each in facts)), default=None),
+    )

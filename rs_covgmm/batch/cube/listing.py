@@ -1,0 +1,101 @@
+"""What one registered scene has to offer a cube. It is plain data, so a later run need not open the scene."""
+
+import re
+from dataclasses import dataclass
+
+from rs_covgmm.formats.record import StackGrid
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.scene import Quantity, Scene
+
+_BAND_IN_NAME = re.compile(
+    r"(?<![a-z0-9])([vh]{2}|b\d\d?|b8a|scl|qa_pixel|fmask|red|green|blue|nir)(?![a-z0-9])", re.IGNORECASE
+)
+_TOP_OF_ATMOSPHERE = re.compile(r"MSIL?1C|Level-1C", re.IGNORECASE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plane:
+    """One band of one date."""
+
+    file: int
+    """Counts through the scene's target and then its companions."""
+    band: int
+    name: str
+    common_name: str
+    quantity: Quantity | None
+    unit: str
+    is_top_of_atmosphere: bool
+    is_coded: bool
+    dtype: str
+    nodata: str | None
+    """As text, which can hold NaN."""
+    scale: float
+    offset: float
+    flags: dict[str, str]
+    """CF's attributes for classes and flags."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """A cube's coordinates along time."""
+
+    scene: str
+    kind: str
+    platform: str
+    orbit_state: str
+    relative_orbit: float | None
+    east_m: float | None
+    north_m: float | None
+    uncertainty_m: float | None
+    relative_m: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Take:
+    """One date of a scene."""
+
+    time: str | None
+    facts: Facts
+    planes: tuple[Plane, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listing:
+    stamp: str
+    """Changes whenever its pixels in a cube may."""
+    grid: StackGrid | None
+    """That which it would be resampled onto alone; None if it misses the crop."""
+    takes: tuple[Take, ...]
+    files: tuple[str, ...]
+
+
+def plane_of(scenes: list[Scene], file: int, band: int) -> Plane:
+    """``scenes`` are a target and its companions."""
+    scene, layer = scenes[file], scenes[file].layer(band)
+    tags = scene.tags.get("", {})
+    product = " ".join([scene.name, *(tags.get(key, "") for key in ("PRODUCT_TYPE", "PROCESSING_LEVEL"))])
+    return Plane(
+        file=file,
+        band=band,
+        name=_name(scene, band, [stem(each.name) for each in scenes]),
+        common_name="" if layer.position else layer.common_name,
+        quantity=layer.quantity,
+        unit=layer.unit,
+        is_top_of_atmosphere=not layer.is_coded and bool(_TOP_OF_ATMOSPHERE.search(product)),
+        is_coded=layer.is_coded,
+        dtype=layer.numpy_type.name,
+        nodata=None if layer.nodata is None else repr(float(layer.nodata)),
+        scale=layer.scale or 1.0,
+        offset=layer.offset,
+        flags={key: value for key, value in layer.tags.get("", {}).items() if key.startswith("flag_")},
+    )
+
+
+def _name(scene: Scene, band: int, stems: list[str]) -> str:
+    """The same on every date: the layer's own; or what its file's name says, or has that the others lack."""
+    layer, own = scene.layer(band), stem(scene.name)
+    if layer.name:
+        return "_".join(filter(None, (layer.name, layer.position.replace(" ", "_"))))
+    shared = set.intersection(*(set(re.split(r"[\W_]+", each)) for each in stems))
+    said = _BAND_IN_NAME.findall(own)[-1:] or [word for word in re.split(r"[\W_]+", own) if word not in shared]
+    return "_".join(said) if said and len(scene.layers) == 1 else "_".join([*said, "band", str(band)])
