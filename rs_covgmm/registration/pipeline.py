@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from rs_covgmm.errors import CovgmmWarning
+from rs_covgmm.formats.correction import grid_pixel
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record, Rejected
 from rs_covgmm.formats.validity import POORLY_KNOWN
@@ -94,7 +95,7 @@ def _register(layout: Layout, threads: Runner, may_bend: bool) -> Registration:
             return wrap_up(outcome.pair, outcome.views, ground, reject(record, outcome.rejection), MatchTable.empty())
         finished, table = _correct(outcome, ground, record, runner)
         if may_bend and _is_too_stiff(outcome, ground, finished):
-            finished, table = _with_richer_model(outcome, ground, record, finished, runner) or (finished, table)
+            finished, table = _with_richer_model(outcome, ground, record, finished, table, runner) or (finished, table)
         return wrap_up(outcome.pair, outcome.views, ground, finished, table)
 
 
@@ -185,14 +186,21 @@ def _is_too_stiff(located: _Located, ground: Ground, linear: Finished) -> bool:
     if isinstance(linear, Rejected):
         return linear.reason in ("poor_fit", "uncertain")
     budget = linear.accuracy.budget_px
-    return min(budget.model, linear.accuracy.rmse_px or 0) > max(_POOR_MODEL, budget.sensors)
+    leaves_much = min(budget.model, linear.accuracy.rmse_px or 0) > max(_POOR_MODEL, budget.sensors)
+    return leaves_much or budget.of_matching > POORLY_KNOWN
+
+
+def _has_seam(linear: Finished, table: MatchTable) -> bool:
+    """Beside a seam, a linear model fits its own side well. In a bent image, it fits nowhere."""
+    residuals = np.linalg.norm(table.residual[table.use] / grid_pixel(linear), axis=1)
+    return bool(linear.displaced and linear.reason == "poor_fit" and np.median(residuals) < _POOR_MODEL)
 
 
 def _with_richer_model(
-    located: _Located, ground: Ground, record: Record, linear: Finished, runner: Runner
+    located: _Located, ground: Ground, record: Record, linear: Finished, matches: MatchTable, runner: Runner
 ) -> tuple[Finished, MatchTable] | None:
     """Match again under a tilt, and then under a spline. Either must leave no doubt, and much less error."""
-    has_seam = linear.displaced and linear.reason == "poor_fit"  # which a spline would hide
+    has_seam = _has_seam(linear, matches)  # which a spline would hide
     models: list[Model] = ["projective"] if has_seam else ["projective", "nonrigid"]
     to_beat = _RICHER_GAIN * linear.accuracy.budget_px.of_matching if linear.accuracy else np.inf
     for model in models:
@@ -201,7 +209,7 @@ def _with_richer_model(
         if isinstance(finished, Rejected) or finished.model.kind != model or finished.displaced:
             continue
         budget = finished.accuracy.budget_px
-        fits = model == "nonrigid" or budget.model < _POOR_MODEL
+        fits = budget.model < _POOR_MODEL or (model == "nonrigid" and not linear.displaced)
         if fits and budget.of_matching < min(to_beat, POORLY_KNOWN) and not disagrees_much(finished, table):
             return finished.with_warnings([CovgmmWarning("model_changed", _BENT)] * (model == "nonrigid")), table
     return None

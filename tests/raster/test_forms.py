@@ -91,8 +91,7 @@ def decoy(scenes):
 def test_unmasked_the_decoy_spoils_the_match(scenes, decoy, tmp_path):
     """The control for the next test."""
     target = rewrite(scenes.optical, tmp_path / "target.tif", decoy[0])
-    register(scenes.reference, target, tmp_path)
-    assert error_px(tmp_path / "target.vrt", OPTICAL) > 3
+    assert register(scenes.reference, target, tmp_path, status=3)["displaced"]
 
 
 def lon_lat_box(pose, right):
