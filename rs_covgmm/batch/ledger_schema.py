@@ -31,6 +31,8 @@ _STEPS = (
     """
     -- These are due again: their faults may have passed, and what was only warned of is now mended or left empty.
     UPDATE scenes SET fingerprint = '' WHERE verdict = 'failed' OR json_extract(facts, '$.warnings') IS NOT NULL;
+    -- So are Sentinel-2's STAC items, whose baseline and true offset were not kept.
+    UPDATE scenes SET fingerprint = '' WHERE json_extract(facts, '$.rasters[0].properties.platform') LIKE 'sentinel-2%';
     CREATE TABLE versions (name TEXT PRIMARY KEY, version TEXT NOT NULL);
     CREATE TABLE members (key TEXT PRIMARY KEY, files TEXT NOT NULL, content TEXT NOT NULL, stamp TEXT NOT NULL);
     """,
