@@ -7,7 +7,8 @@ from rs_covgmm.inputs.scene import Layer, Quantity, Scene
 from rs_covgmm.storage.names import parts_of
 
 
-def _word(pattern: str) -> re.Pattern[str]:
+def whole_word(pattern: str) -> re.Pattern[str]:
+    """Matches in any letter case, with no letter or digit beside it. An underscore parts words."""
     return re.compile(rf"(?<![a-z0-9])(?:{pattern})(?![a-z0-9])", re.IGNORECASE)
 
 
@@ -23,21 +24,21 @@ _MSI = _numbered("coastal blue green red rededge071 rededge075 rededge078 nir ni
     "8a": "nir08"
 }
 _SENSORS = (
-    (_word(r"lm0[123]"), _numbered(_MSS, first=4)),
-    (_word(r"lm0[45]"), _numbered(_MSS)),
-    (_word(r"l[te]0[457]|landsat.?[457]"), _TM),
-    (_word(r"l[cot]0[89]|landsat.?[89]|hls\.l30"), _OLI),
-    (_word(r"s2[a-d]|sentinel.?2[a-d]?|hls\.s30"), _MSI),
+    (whole_word(r"lm0[123]"), _numbered(_MSS, first=4)),
+    (whole_word(r"lm0[45]"), _numbered(_MSS)),
+    (whole_word(r"l[te]0[457]|landsat.?[457]"), _TM),
+    (whole_word(r"l[cot]0[89]|landsat.?[89]|hls\.l30"), _OLI),
+    (whole_word(r"s2[a-d]|sentinel.?2[a-d]?|hls\.s30"), _MSI),
 )
-_BAND_NUMBER = _word(r"b0?(8a|\d\d?)")
-_POLARISATION = _word(r"vv|vh|hh|hv")
-_BACKSCATTER = _word(r"backscatter|(?:sigma|gamma|beta)_?(?:0|nought)")
-_BESIDE_BACKSCATTER = _word(r"coh(?:erence)?|corr?|phase|unw|angle|inc|ratio|count|std|area|dem")
-_PHASE, _UNWRAPPED = _word(r"phase|wrapped|ifg"), _word(r"unw(?:rapped)?")
+_BAND_NUMBER = whole_word(r"b0?(8a|\d\d?)")
+_POLARISATION = whole_word(r"vv|vh|hh|hv")
+_BACKSCATTER = whole_word(r"backscatter|(?:sigma|gamma|beta)_?(?:0|nought)")
+_BESIDE_BACKSCATTER = whole_word(r"coh(?:erence)?|corr?|phase|unw|angle|inc|ratio|count|std|area|dem")
+_PHASE, _UNWRAPPED = whole_word(r"phase|wrapped|ifg"), whole_word(r"unw(?:rapped)?")
 FORMS: dict[Quantity, re.Pattern[str]] = {
-    "db": _word(r"db|decibels?|[gs]d[um][nf][ec][dm]"),  # the six letters are HyP3's product code
-    "power": _word(r"power|intensity|m2/m2|m2 m-2|opera|[gs]p[um][nf][ec][dm]"),
-    "amplitude": _word(r"amp|amplitude|magnitude|[gs]a[um][nf][ec][dm]"),
+    "db": whole_word(r"db|decibels?|[gs]d[um][nf][ec][dm]"),  # the six letters are HyP3's product code
+    "power": whole_word(r"power|intensity|m2/m2|m2 m-2|opera|[gs]p[um][nf][ec][dm]"),
+    "amplitude": whole_word(r"amp|amplitude|magnitude|[gs]a[um][nf][ec][dm]"),
 }
 """The words for each form of backscatter."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.speckle import despeckle, estimate_looks, whole_blocks
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.quantities import FORMS
+from rs_covgmm.inputs.quantities import FORMS, whole_word
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.bands import is_binary
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
@@ -17,15 +17,13 @@ from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
 Basis = Literal["given", "data_type", "tags", "name", "statistics", "relief", "look_angle"]
 
 
-def _words(pattern: str) -> re.Pattern[str]:
-    return re.compile(rf"(?<![a-z0-9])({pattern})(?![a-z0-9])", re.IGNORECASE)
-
-
-_SAR = _words(
+_SAR = whole_word(
     r"vv|vh|hh|hv|sar|s1[a-d]?|sentinel-?1[a-d]?|grd[hm]?|slc|rtc\d*|(sigma|gamma|beta)_?(0|nought)|capella|iceye|umbra"
     r"|terrasar|tsx1?|radarsat|palsar\d?|nisar|backscatter"
 )
-_OPTICAL = _words(r"optical|s2[a-d]?|sentinel-?2[a-d]?|msil\w\w|landsat\d?|l[cte]0[4-9]|rgb|red|nir|b(0?\d|1[0-2]|8a)")
+_OPTICAL = whole_word(
+    r"optical|s2[a-d]?|sentinel-?2[a-d]?|msil\w\w|landsat\d?|l[cte]0[4-9]|rgb|red|nir|b(0?\d|1[0-2]|8a)"
+)
 _DESCRIBING_TAGS = re.compile(
     r"descri|software|polari|sensor|platform|mission|satellite|product|unit|name", re.IGNORECASE
 )
