@@ -12,6 +12,7 @@ the valid pixels alone are transforms too, as in masked correlation (Padfield 20
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -19,7 +20,7 @@ from scipy import fft
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.filters import pull
-from rs_covgmm.features.tensor import energy_of
+from rs_covgmm.features.tensor import energy_of, product_of
 from rs_covgmm.transforms.linear import Linear
 
 LAGS = 4
@@ -55,7 +56,7 @@ def padded_spectra(planes: Array, size: Sequence[int]) -> Array:
 def planes_of(field: Array) -> Array:
     """(channels, rows, columns), from OpenCV's (rows, columns, channels)."""
     planes = np.moveaxis(field, -1, 0)
-    return planes if planes.flags.c_contiguous else np.stack(cv2.split(field))
+    return planes if planes.flags.c_contiguous else cv2.transpose(field.reshape(-1, len(planes))).reshape(planes.shape)
 
 
 def fast_size(lengths: Array) -> tuple[int, int]:
@@ -83,23 +84,46 @@ def score_offsets(fixed: Spectrum, moving: Spectrum, low: Array, high: Array) ->
     return surface / np.sqrt(overlap * np.float32(null + 1e-12)), overlap, null
 
 
+class Peak(NamedTuple):
+    """The top of a correlation."""
+
+    lag: tuple[int, int]
+    """The (x, y) of its highest sample, from 0 to twice ``LAGS``."""
+    shift: Array
+    score: float
+    curvature: Array
+    """(2, 2): minus the Hessian of the correlation itself."""
+
+
 class NearbyShifts:
     """Correlates one field with many others, each over only a few pixels of shift."""
 
     def __init__(self, field: Array) -> None:
         rows, columns = (fft.next_fast_len(side + 2 * LAGS, real=True) for side in field.shape[:2])
-        self.size = rows, columns
+        self.size, self._field = (rows, columns), field
         self._spectra, self._energy = padded_spectra(planes_of(field), self.size).conj(), energy_of(field)
 
-    def best(self, other: Array) -> tuple[Array, float]:
-        """The best (x, y) shift and its score. ``other`` has our ``size``, and starts ``LAGS`` pixels earlier."""
+    def best(self, other: Array) -> Peak:
+        """``other`` has our ``size``, and starts ``LAGS`` pixels earlier."""
         product = (padded_spectra(planes_of(other), self.size) * self._spectra).sum(axis=0)
         surface = first_lags(product, self.size, 2 * LAGS + 1)
         y, x = np.array(np.unravel_index(surface[1:-1, 1:-1].argmax(), (2 * LAGS - 1,) * 2)) + 1
         (fraction,), (curvature,) = refine_peaks(surface[None, y - 1 : y + 2, x - 1 : x + 2])
         near = np.clip(fraction, -0.5, 0.5)
         top = surface[y, x] + near @ curvature @ near / 2
-        return np.array([x, y]) + fraction - LAGS, float(top / (self._chance(product, energy_of(other), x, y) + 1e-6))
+        score = float(top / (self._chance(product, energy_of(other), x, y) + 1e-6))
+        return Peak((x, y), np.array([x, y]) + fraction - LAGS, score, curvature)
+
+    def slopes(self, other: Array, peak: Peak) -> tuple[Array, Array]:
+        """Each pixel's share of the correlation's slope at a peak, (2, rows, columns); and its share of the overlap."""
+        (x, y), (rows, columns) = peak.lag, self._energy.shape
+
+        def at(right: int, down: int) -> Array:
+            return other[y + down :, x + right :][:rows, :columns]
+
+        slopes = np.stack([product_of(self._field, at(*way) - at(*-way)) / 2 for way in np.eye(2, dtype=int)])
+        shared = self._energy * (at(0, 0)[..., 2] != 0)
+        return slopes, shared / (shared.sum() + 1e-30)
 
     def _chance(self, product: Array, other_energy: Array, x: int, y: int) -> float:
         """The null's spread at one lag."""

@@ -72,8 +72,15 @@ def whitening_gain(spectra: Array) -> Array:
 
 def joined_field(kind: str, image: Image) -> Array:
     """The tensor field's channels, then the learnt ones. Together they hold up on sensors that no network has seen."""
-    tensor = tensor_field(image) * np.float32(_TENSOR_WEIGHT / np.sqrt(POWER))
-    return np.concatenate([tensor, learnt_field(kind, image)], axis=2)
+    x, y, width, height = cv2.boundingRect(np.isfinite(image).view(np.uint8))  # a chip's tile is mostly margin
+    inner = image[y : y + height, x : x + width] if width else image
+    tensor = tensor_field(inner) * np.float32(_TENSOR_WEIGHT / np.sqrt(POWER))
+    field = np.concatenate([tensor, learnt_field(kind, inner)], axis=2)
+    if inner.shape == image.shape:
+        return field
+    whole = np.zeros((*image.shape, field.shape[2]), np.float32)
+    whole[y : y + height, x : x + width] = field
+    return whole
 
 
 def _network(kind: str) -> cv2.dnn.Net:

@@ -52,7 +52,10 @@ def _whitened(plane: Array, mask: Array) -> Array:
 
 def product_of(one: Array, other: Array) -> Array:
     """The dot product of two fields, pixel by pixel."""
-    return cv2.transform(one * other, np.ones((1, one.shape[2]), np.float32))
+    products, ones = one * other, np.ones((1, one.shape[2]), np.float32)
+    if one.shape[2] <= 4:  # OpenCV is the quicker up to there
+        return cv2.transform(products, ones)
+    return (products.reshape(-1, one.shape[2]) @ ones.T).reshape(one.shape[:2])
 
 
 def energy_of(field: Array) -> Array:
@@ -73,5 +76,6 @@ def pull_tensor(field: Array, to_source: Linear, shape: tuple[int, int]) -> Arra
         return cv2.transform(pull(field, to_source, shape, 0.0), mix)
     # Further channels are only moved, which serves for small turns.
     pulled = pull(field, to_source, shape, 0.0)
-    pulled[..., :2] = pulled[..., :2] @ mix[:2, :2].T.astype(np.float32)
+    if not np.array_equal(mix, np.eye(_CHANNELS)):
+        pulled[..., :2] = cv2.transform(pulled[..., :2], mix[:2, :2])
     return pulled

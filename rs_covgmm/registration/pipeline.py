@@ -106,6 +106,8 @@ class _Located:
     pair: Pair
     views: Views
     found: Finding
+    searched: SearchContext | None = None
+    """Of the views as they are matched, if the search was; it holds their fields."""
     may_lie_further = False
 
 
@@ -145,7 +147,7 @@ def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Loc
     if rejection := rejections.judge_rivals(found):
         return _NotLocated(rejection, pair, views, found)
     if pair.mode == "near":
-        return _Located(pair, views, found)
+        return _Located(pair, views, found, None if ground.has_relief else context)
     pair, found = replanned(pair, found)
     pair = ground.after_wide_search(pair, found)
     return _Located(pair, read_overviews(pair, threads), found)
@@ -157,7 +159,7 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
 
     # 4. Match tiles, leaving out cloud where that makes the pair match better.
     orthorectified = as_matched(pair, views)
-    context = SearchContext.of(pair, orthorectified, runner, found.field)
+    context = (located.searched or SearchContext.of(pair, orthorectified, runner)).with_field(found.field)
     clouds = clouds_at(context, found)
     record = recording.describe_clouds(record, orthorectified, clouds)
     cloudless = clouds.hide_in(pair)

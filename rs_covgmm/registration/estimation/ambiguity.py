@@ -43,7 +43,7 @@ def _of_rival(found: Finding) -> float:
     SAR sees a forest's crowns and its floor, or a ridge and its valley, at two shifts, and both are true peaks.
     """
     pose = found.pose
-    share = max(found.rival - pose.threshold, 0) / max(pose.margin, 1e-6)
+    share = max((found.rival or 0) - pose.threshold, 0) / max(pose.margin, 1e-6)
     return share * (PEAK_RADIUS * pose.step * pose.transform.scale) ** 2
 
 

@@ -31,6 +31,9 @@ _NONRIGID_WINDOWS = range(32, 97)  # a wider one averages a bend away; in a larg
 _FIRST_WINDOWS = 2.5  # across a small image, unless its evidence is too weak for that
 _WIDEST_WINDOW = 0.8  # of a small image's side
 _GOOD_SCORE = 6.0  # what a window's size is chosen to give
+_FAIR_SCORE = 4.5  # from which wider windows are not worth another pass
+_IN_A_WINDOW = 1.3  # times its share of the pose's score: what a window scores, being free to find its own peak
+_FORESEEING_STEP = 1.5  # pixels: a pose's score at a coarser resolution says little of the windows'
 _RADIUS = 12
 _SAFE_STEP = 4  # grid pixels: a pose known to pixels this wide is well within the radius
 _WIDEST_SPACING = 80
@@ -79,7 +82,7 @@ def match_tiles(pair: Pair, views: Views, found: Finding, ground: Guiding, runne
     guided = matcher.coarse_passes(_Guided(pair, found.warp), found.pose.step)
     if ground.has_relief and matcher.overlap.area > _CHEAP_AREA:
         guided = matcher.sampled_passes(guided)
-    full = matcher.full_passes(guided)
+    full = matcher.full_passes(guided, found)
     may_reduce = matcher.overlap.area <= _CHEAP_AREA and pair.settings.model != "nonrigid" and not ground.has_relief
     # Sure matches that miss the model show relief. A reduced pass would only hide it from the bound.
     if may_reduce and _usual_score(full) < SURE_SCORE and (share := _share_matched(full, _CLOSE)) < _FEW_MATCHED:
@@ -128,17 +131,21 @@ class _Matcher:
                 break
         return guided
 
-    def full_passes(self, guided: _Guided) -> Matching:
-        """At full resolution, with windows as wide as the last pass's scores call for."""
+    def full_passes(self, guided: _Guided, found: Finding) -> Matching:
+        """At full resolution, with windows as wide as the pose's score calls for, and then the last pass's."""
         nonrigid = guided.pair.settings.model == "nonrigid"
         step = max(min(guided.pair.finest_step, _side(self.overlap) // _USUAL_WINDOW), 1.0)
         first_window = _fitting(_USUAL_WINDOW, _side(self.overlap) / step / _FIRST_WINDOWS)
+        widths = _Widths(first_window, nonrigid, self.overlap, step)
+        is_foreseen = found.pose.step < _FORESEEING_STEP * step and not (found.is_local or nonrigid)
         window, previous = first_window, None
+        if is_foreseen:
+            window = widths.for_score(_side(self.overlap) / step, _IN_A_WINDOW * found.pose.score)
         passes = 0  # since the matches last spread to new ground
         for _ in range(_MOST_GROWING_PASSES):
             plan = self._plan(guided, step, window, _NONRIGID_FRAMES if nonrigid else _LINEAR_FRAMES)
             matching = self._run(guided.pair, plan)
-            window = _window_for(matching, first_window, nonrigid)
+            window = widths.for_score(plan.window, _usual_score(matching))
             passes += 1
             if isinstance(matching, FittedMatching):
                 guided = self._next(matching)
@@ -231,7 +238,8 @@ class _Matcher:
             return moved < _RADIUS / 3
         noise = 1.0 if held_out is None else float(np.median(np.linalg.norm(held_out, axis=1)))
         enough_passes = 4 if nonrigid or self.ground.has_relief else 3
-        return (moved < 0.7 * noise and next_window == matching.plan.window) or count >= enough_passes
+        is_wide_enough = next_window == matching.plan.window or (_usual_score(matching) > _FAIR_SCORE and not nonrigid)
+        return (moved < 0.7 * noise and is_wide_enough) or count >= enough_passes
 
 
 def _share_matched(matching: Matching, within: float = np.inf) -> float:
@@ -283,14 +291,22 @@ def _fitting(window: int, room: float) -> int:
     return int(np.clip(room // 8 * 8, _WINDOWS[0], window))
 
 
-def _window_for(matching: Matching, first: int, nonrigid: bool) -> int:
+@dataclass(frozen=True)
+class _Widths:
     """Wider where the images have little in common; narrower, for a non-rigid model, where they have much."""
-    wanted = matching.plan.window * _GOOD_SCORE / _usual_score(matching)
-    narrowest = min(first, _NONRIGID_WINDOWS[0]) if nonrigid else first
-    widest = _NONRIGID_WINDOWS[-1] if nonrigid or matching.overlap.area > _CHEAP_AREA else _WINDOWS[-1]
-    widths = [width for width in (first, *_WINDOWS) if narrowest <= width <= widest]
-    nearest = min(widths, key=lambda width: abs(np.log(width / wanted)))
-    return _fitting(nearest, _WIDEST_WINDOW * _side(matching.overlap) / matching.plan.step)
+
+    first: int
+    nonrigid: bool
+    overlap: Box
+    step: float
+
+    def for_score(self, width: float, score: float) -> int:
+        """The window that gives a good score, if one of this width gives this one."""
+        narrowest = min(self.first, _NONRIGID_WINDOWS[0]) if self.nonrigid else self.first
+        widest = _NONRIGID_WINDOWS[-1] if self.nonrigid or self.overlap.area > _CHEAP_AREA else _WINDOWS[-1]
+        widths = [each for each in (self.first, *_WINDOWS) if narrowest <= each <= widest]
+        nearest = min(widths, key=lambda each: abs(np.log(each * score / (width * _GOOD_SCORE))))
+        return _fitting(nearest, _WIDEST_WINDOW * _side(self.overlap) / self.step)
 
 
 def _with_final_status(tile: Tile, matches: int) -> Tile:

@@ -12,7 +12,7 @@ from rs_covgmm.geometry.resample import View
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, without
 from rs_covgmm.registration.search.poses import PoseScorer
-from rs_covgmm.registration.search.pyramid import Pyramid
+from rs_covgmm.registration.search.pyramid import Holed, Pyramid
 
 
 class Clouds(NamedTuple):
@@ -30,12 +30,17 @@ class Clouds(NamedTuple):
 NO_CLOUDS = Clouds()
 
 
-def cloudless_scorers(pair: Pair, views: Views, plain: PoseScorer) -> Iterator[tuple[Clouds, PoseScorer]]:
-    """For each guess at cloud, a scorer like ``plain`` of the ground that is left."""
+def cloudless_scorers(pair: Pair, views: Views, plain: PoseScorer, afresh: bool) -> Iterator[tuple[Clouds, PoseScorer]]:
+    """For each guess at cloud, a scorer like ``plain`` of the ground that is left.
+
+    Unless its fields are made ``afresh``, they are the plain ones with holes, in which the cloud has had a say.
+    """
 
     @cache
     def cleared(whole: Pyramid, view: View, cloud: View | None) -> Pyramid:
-        return whole.of_view(without(view, cloud)) if cloud else whole
+        if cloud is None:
+            return whole
+        return whole.of_view(without(view, cloud)) if afresh else Holed(whole, cloud)
 
     for clouds in _hypotheses(pair, views):
         fixed = cleared(plain.fixed, views.reference, clouds.reference)

@@ -21,21 +21,22 @@ class SearchContext:
     runner: Runner
     scorer: PoseScorer
     """Of the views. It keeps each resolution that one search has computed for the next."""
-    other_scorers: dict[Field, PoseScorer]
-    """Likewise for each other field of these views that a search has asked for."""
+    scorers: dict[Field, PoseScorer]
+    """Likewise for each field of these views that a search has asked for."""
 
     @classmethod
     def of(cls, pair: Pair, views: Views, runner: Runner, field: Field = TENSOR) -> Self:
         """With the prior of the pair's search mode, and all of the false alarms."""
-        return cls(pair, views, runner, _scorer(pair, views, field), other_scorers={})
+        scorer = _scorer(pair, views, field)
+        return cls(pair, views, runner, scorer, {field: scorer})
 
     def with_field(self, field: Field) -> Self:
         """With another field, and the same share of the false alarms."""
         if field == self.field:
             return self
-        if field not in self.other_scorers:
-            self.other_scorers[field] = _scorer(self.pair, self.views, field)
-        return replace(self, scorer=self.other_scorers[field]).with_share(self.prior.share)
+        if field not in self.scorers:
+            self.scorers[field] = _scorer(self.pair, self.views, field)
+        return replace(self, scorer=self.scorers[field]).with_share(self.prior.share)
 
     def with_share(self, share: float) -> Self:
         """With this share of its false alarms."""
@@ -44,7 +45,7 @@ class SearchContext:
     def on_views(self, views: Views) -> Self:
         """For other views of the same ground, under the same prior."""
         scorer = PoseScorer.of(views.reference, views.target, self.field, self.prior)
-        return replace(self, views=views, scorer=scorer, other_scorers={})
+        return replace(self, views=views, scorer=scorer, scorers={})
 
     @property
     def field(self) -> Field:

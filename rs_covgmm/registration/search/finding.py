@@ -12,8 +12,9 @@ from rs_covgmm.registration.search.prior import SHEARED
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.projective import Projective
 
-_FAR_BEHIND = 0.6  # of the best score: such a pose is no rival, and needs no second look
-_HOPELESS = -3.0  # standard deviations under the threshold: more than turning and shearing can make up
+_FAILED = -0.5  # standard deviations under the threshold, which a closer look can only raise
+_NO_RIVAL = -1.5  # likewise: such a pose needs no second look, unless it is the best
+_HOPELESS = -3.0  # likewise: more than turning and shearing can make up
 _OUT_OF_REACH = -2.2  # likewise under that of a freer pose: more than one further freedom can make up
 FINEST_SIDE = 512
 """Pixels: a finer look costs more than the tiles' matching does."""
@@ -26,10 +27,11 @@ class Finding:
     pose: Pose
     support: float
     """Its score without its best spot."""
-    rival: float
+    rival: float | None
     """The score of the best other answer: the peak's own shoulder, or a clearly different pose.
 
-    That pose has a threshold of its own, so it counts as its margin added to this pose's threshold.
+    That pose has a threshold of its own, so it counts as its margin added to this pose's threshold. None is looked
+    for where the pose has plainly failed.
     """
     found_by: FoundBy
     field: Field
@@ -70,9 +72,11 @@ def follow(scorer: PoseScorer, poses: list[Pose], side: float, found_by: FoundBy
         levels.append((side, poses))
     side, poses = max(levels, key=lambda level: level[1][0].margin)  # a blurred image matches best when reduced
     if poses[0].margin > _HOPELESS:
-        near = [pose for pose in poses[:3] if pose is poses[0] or pose.score > _FAR_BEHIND * poses[0].score]
+        near = [pose for pose in poses[:3] if pose is poses[0] or pose.margin > _NO_RIVAL]
         poses = scorer.distinct([_freed(scorer, pose, side) for pose in near], 2)
     best = poses[0]
+    if best.margin < _FAILED:
+        return Finding(best, scorer.support(best), None, found_by, scorer.correlated)
     shoulder, tail = scorer.surroundings(best)
     rivals = [shoulder]
     if len(poses) > 1 and scorer.prior.allows(poses[1].transform, np.zeros(2)) and scorer.differ(best, poses[1]):

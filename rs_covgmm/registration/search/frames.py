@@ -29,6 +29,8 @@ from rs_covgmm.transforms.projective import Projective
 from rs_covgmm.transforms.warp import sizes
 
 _TILE = 1024  # pixels of a level
+_MOST_TILES = 160  # which hold a Sentinel-2 tile
+_MOST_AFFINE_TILES = 4  # each of which is five times as slow
 _RIM = 48  # pixels round a tile, which its largest frames' patches reach into
 _OCTAVES = 2  # that each level covers; the coarsest takes all above too
 _ALL_OCTAVES = 8
@@ -57,7 +59,17 @@ class _Nearest:
         return np.sqrt(np.divide(*np.maximum(1 - self.likeness, 1e-6).T))
 
 
-def search_by_frames(detector: Detector, most_tiles: int, context: SearchContext) -> Iterator[Finding | None]:
+def search_by_frames(context: SearchContext) -> Iterator[Finding | None]:
+    """Across sensors hardly a frame repeats, so only one tile is worth its time."""
+    if not context.pair.like_sensors:
+        yield from _search("dog", 1, context)
+        return
+    yield from _search("dog", _MOST_TILES, context)
+    if context.pair.may_be_tilted:
+        yield from _search("hessian-affine", _MOST_AFFINE_TILES, context)
+
+
+def _search(detector: Detector, most_tiles: int, context: SearchContext) -> Iterator[Finding | None]:
     """Yields the best pose so far after each group of the reference's tiles, of which it reads at most so many."""
     pair, view = context.pair, context.views.target
     frames, descriptors = _described(view, detector, _ALL_OCTAVES, _TARGET_FRAMES)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Array
+from rs_covgmm.features.fields import TENSOR, Field
 from rs_covgmm.features.structure import texture
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import View, view_of
@@ -38,11 +39,10 @@ COARSE = Look(side=128, turn=np.radians(6), zoom=0.04, keep=4)
 MEDIUM = replace(COARSE, side=256)
 FINE = Look(side=512, turn=np.radians(1), zoom=0.0, keep=2)  # each pose costs most here
 PROBES = 6
-LEAST_PROBED_SIDE = 1.8 * MEDIUM.side
-"""Grid pixels: the looks at the whole of a smaller target have seen all its detail."""
 
 _PROBE = replace(FINE, side=320)
-_LEAST_PROBED_STEP = LEAST_PROBED_SIDE / MEDIUM.side
+_LEAST_PROBED_STEP = 1.8  # grid pixels: at a finer step, the looks at the whole target have seen all its detail
+_BETWEEN_BLOCKS = 0.25  # of its score: the most that a peak loses there
 _MOST_PROBE_REACH = 1024  # pixels of a probe
 _POSE_SPACING = 5.4  # over the image's side: turns or scales this far apart move a typical point by about two pixels
 
@@ -51,19 +51,30 @@ _CLOUD_GAIN = 1.15  # where the pose stands without it: less is no reason to giv
 _REAL_CLOUD_GAIN = 1.5  # where the pose rests on it: cloud gives 1.7 to 2.6
 
 
-def search_views(look: Look, context: SearchContext) -> Iterator[Finding | None]:
-    """One look at the whole of both views."""
-    yield _look(context.scorer, look, context.pair.reach)
+def search_views(context: SearchContext, fields: Sequence[Field] = (TENSOR,)) -> Iterator[Finding | None]:
+    """Look at the whole of both views, ever more finely, for as long as that shows more of them."""
+    scorers = [context.with_field(field).with_share(1 / len(fields)).scorer for field in fields]
+    for look, least_side in ((COARSE, 0), (MEDIUM, 1.1 * COARSE.side), (FINE, 1.5 * MEDIUM.side)):
+        if context.is_scorable and context.finest_side > least_side:
+            yield _look(scorers, look, context.pair.reach)
+
+
+def search_learnt(context: SearchContext) -> Iterator[Finding | None]:
+    """Likewise on the learnt field, in each way round that the pair may be an optical and a SAR image."""
+    if fields := context.pair.learnt_fields:
+        yield from search_views(context, fields)
 
 
 def search_without_cloud(context: SearchContext) -> Iterator[Finding | None]:
     """Look again for each guess at cloud: finely, and in a large image with the larger turns too."""
+    if not context.is_scorable:
+        return
     looks = [FINE]
     if context.finest_side > FINE.side:
         looks.insert(0, replace(MEDIUM, keep=2))
-    for clouds, scorer in cloudless_scorers(context.pair, context.views, context.scorer):
+    for clouds, scorer in cloudless_scorers(context.pair, context.views, context.scorer, afresh=True):
         for look in looks:
-            found = _look(scorer, look, context.pair.reach)
+            found = _look([scorer], look, context.pair.reach)
             if found and _is_real_cloud(context.scorer, found.pose):
                 yield replace(found, clouds=clouds)
 
@@ -94,7 +105,7 @@ def search_probes(context: SearchContext) -> Iterator[Finding | None]:
                     side=side_of(moving),
                     share=context.prior.share,
                 )
-                found = _look(PoseScorer.of(fixed, moving, context.field, prior), _PROBE, pair.reach)
+                found = _look([PoseScorer.of(fixed, moving, context.field, prior)], _PROBE, pair.reach)
                 yield found and replace(found, is_local=True)
 
 
@@ -107,19 +118,23 @@ def clouds_at(context: SearchContext, found: Finding) -> Clouds:
     def score(scorer: PoseScorer) -> float:
         return scorer.climb(pose, MEDIUM.side, rounds=0).score
 
-    guesses = [(score(each), clouds) for clouds, each in cloudless_scorers(context.pair, context.views, context.scorer)]
+    scorers = cloudless_scorers(context.pair, context.views, context.scorer, afresh=context.field == TENSOR)
+    guesses = [(score(each), clouds) for clouds, each in scorers]
     best, clouds = max(guesses, key=lambda guess: guess[0], default=(0, NO_CLOUDS))
     return clouds if any(clouds) and best > _CLOUD_GAIN * score(context.scorer) else NO_CLOUDS
 
 
-def _look(scorer: PoseScorer, look: Look, reach: float) -> Finding | None:
-    side = scorer.smaller_side() / scorer.step_for(look.side)
-    scans = (
-        scorer.scan_angles(side, np.exp(zoom), _ladder(look.turn, side), reach) for zoom in _ladder(look.zoom, side)
-    )
-    poses, grain = [pose for poses in scans for pose in poses], scorer.correlated.grain
+def _look(scorers: Sequence[PoseScorer], look: Look, reach: float) -> Finding | None:
+    """Of several scorers, that which does best with no turn has the turns and scales tried too."""
+    side = scorers[0].smaller_side() / scorers[0].step_for(look.side)
+    unturned = [(scorer, scorer.scan_angles(side, 1.0, np.zeros(1), reach)) for scorer in scorers]
+    scorer, poses = max(unturned, key=lambda each: max((pose.margin for pose in each[1]), default=-np.inf))
+    angles, grain = _ladder(look.turn, side), scorer.correlated.grain
+    for zoom in _ladder(look.zoom, side):
+        poses += scorer.scan_angles(side, np.exp(zoom), angles if zoom else angles[angles != 0], reach)
     if grain > 1:  # a peak that falls between two blocks has scored too low
-        poses = [scorer.peak_near(pose) for pose in scorer.distinct(poses, grain * look.keep)]
+        best = scorer.distinct(poses, grain * look.keep)
+        poses = [scorer.peak_near(pose) for pose in best if pose.margin > best[0].margin - _BETWEEN_BLOCKS * pose.score]
     poses = scorer.distinct(poses, look.keep)
     return follow(scorer, poses, side, "near") if poses else None
 

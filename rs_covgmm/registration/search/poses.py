@@ -1,23 +1,22 @@
 """Score whole-image poses: scan turns, scales and shifts coarsely, then climb from the best."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import cv2
 import numpy as np
 from scipy.special import ndtri
 
 from rs_covgmm._types import Array
-from rs_covgmm.features.correlation import LAGS, LEAST_OVERLAP, NearbyShifts, Spectrum, fast_size, score_offsets
+from rs_covgmm.features.correlation import LAGS, LEAST_OVERLAP, NearbyShifts, Peak, Spectrum, fast_size, score_offsets
 from rs_covgmm.features.fields import Field
 from rs_covgmm.features.filters import blur
 from rs_covgmm.features.tensor import energy_of, product_of, pull_tensor
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.resample import View
-from rs_covgmm.registration.search.prior import SHIFTED, TURNED, TYPICAL_RADIUS, Prior
-from rs_covgmm.registration.search.pyramid import Pyramid, in_blocks
+from rs_covgmm.registration.search.prior import SHIFTED, TURNED, Prior
+from rs_covgmm.registration.search.pyramid import Pyramid
 from rs_covgmm.transforms.linear import LINEAR_TERMS, Linear, similarity
 
 PEAK_RADIUS = 5
@@ -26,9 +25,8 @@ CLEARLY_HIGHER = 1.08
 """Times a pose's score: a rival that reaches it counts even past the limit of shift, since the limit may be wrong."""
 _SPOT = 33  # pixels: the side of the one area that a match must be able to do without; a third of a small image
 _LEAST_LEFT = 0.05  # of the variance: a spot that is nearly the whole image must not magnify the rest without bound
-_NUDGE = 1.3  # pixels, at a typical point: far enough to feel a peak's curvature, and still on its flank
-_LONGEST_STEP = 1.5  # nudges: a parabola through three samples is not to be trusted much past them
-_SETTLED_STEP = 0.4  # nudges: about half a pixel, which the tiles' matching takes care of
+_LONGEST_STEP = 2.0  # pixels, at a typical point: a peak is a parabola no further than this
+_SETTLED_STEP = 0.3  # likewise: the tiles' matching takes care of less
 _SHOULDER = 20  # pixels, out to which a high score belongs to the peak's own ridge
 _TAIL_REACH = 64  # pixels, out to which shifts are sampled for the tail of chance
 _TAIL_QUANTILE = 0.997  # as far out as those shifts can tell
@@ -102,8 +100,7 @@ class PoseScorer:
         They are only as exact as the field's grain.
         """
         step, middle = self.step_for(side, scale), self.moving.view.box.centre
-        fixed, moving = (in_blocks(each.field(step), self.correlated.grain) for each in (self.fixed, self.moving))
-        spectra = lru_cache(maxsize=4)(lambda size: Spectrum.of(fixed.image, size))
+        fixed, moving = (each.in_blocks(step, self.correlated.grain) for each in (self.fixed, self.moving))
         hull, poses = moving.to_grid(_hull(moving.image)) - middle, []
         for angle in angles:
             # Turn and scale the moving field onto a canvas that has the fixed field's pixels.
@@ -117,40 +114,35 @@ class PoseScorer:
             # Slide the canvas over the fixed field.
             size = _size_without_wrapping(np.array(fixed.image.shape[1::-1]), canvas.size, offsets)
             turned = pull_tensor(moving.image, (to_canvas @ moving.to_grid).inverse(), canvas.shape)
-            scores, overlap, _ = score_offsets(spectra(size), Spectrum.of(turned, size), offsets.low, offsets.high)
+            spectra = self.fixed.spectrum(fixed, size), Spectrum.of(turned, size)
+            scores, overlap, _ = score_offsets(*spectra, offsets.low, offsets.high)
             scores *= overlap > LEAST_OVERLAP * overlap.max()
             # Weigh each shift by its distance from the initial place.
             freedom, at_origin = SHIFTED if (angle, scale) == (0, 1) else TURNED, fixed.to_grid @ to_canvas
             distances = _distances(scores.shape, initial - offsets.low) * fixed.step
-            for x, y in _peaks(scores - self.prior.needed_at(distances, at_origin, step, freedom), _PEAKS):
+            needed = self.prior.needed_at(distances, at_origin, step, freedom)
+            for x, y in _peaks(scores - needed, _PEAKS):
                 transform = Linear.scaling(1, (offsets.low + np.array([x, y])) * fixed.step) @ at_origin
-                poses.append(self.pose(transform, float(scores[y, x]), step, freedom))
+                poses.append(Pose(transform, float(scores[y, x]), step, freedom, float(needed[y, x])))
         return poses
 
     def climb(self, pose: Pose, side: float, rounds: int, freedom: int | None = None) -> Pose:
-        """The best pose near this one, at a given resolution: a parabola's top along each way that it can move.
+        """The best pose near this one, at a given resolution, by so many rounds of Newton's method.
 
-        Each round tries every way once; with none, only the shift changes. ``freedom`` replaces the pose's own.
+        With no rounds, only the shift changes. ``freedom`` replaces the pose's own.
         """
         step, freedom = self.step_for(side, pose.transform.scale), freedom or pose.freedom
-        scorer = _ShiftScorer(self.fixed.field(step * pose.transform.scale), self.moving.field(step))
-        moves, best = LINEAR_TERMS[: 2 * (freedom - 1)], scorer.best_shift(pose.transform)
-        nudge = _NUDGE * step / (TYPICAL_RADIUS * self.smaller_side(pose.transform.scale))
+        climber = _Climber(self.fixed.field(step * pose.transform.scale), *self.moving.with_spectra(step))
+        moves, best = LINEAR_TERMS[: 2 * (freedom - 1)], climber.at_best_shift(pose.transform)
         for _ in range(rounds if len(moves) else 0):
-            middle = scorer.middle(best[1])
-
-            def nudged(change: Array, base: Linear = best[1], middle: Array = middle) -> tuple[float, Linear]:
-                return scorer.best_shift(base @ Linear.about(np.eye(2) + change, middle, middle))
-
-            tried = [(nudged(-nudge * move), nudged(nudge * move)) for move in moves]
-            back, forth = np.array([[score for score, _ in both] for both in tried]).T
-            tops = (forth - back) / np.maximum(2 * (2 * best[0] - back - forth), 1e-6)
-            steps = np.clip(tops, -_LONGEST_STEP, _LONGEST_STEP)
-            joint = nudged(nudge * np.tensordot(steps, moves, 1))
-            best = max([best, joint, *(side for both in tried for side in both)], key=lambda found: found[0])
-            if np.abs(steps).max() < _SETTLED_STEP:
+            transform, length = climber.newton_step(best, moves)
+            tried = climber.at_best_shift(transform)
+            if tried.peak.score <= best.peak.score:
                 break
-        return self.pose(best[1], best[0], step, freedom)
+            best = tried
+            if length < _SETTLED_STEP:
+                break
+        return self.pose(best.transform, best.peak.score, step, freedom)
 
     def peak_near(self, pose: Pose) -> Pose:
         """A pose of another scorer's, at its own resolution, shifted to this one's nearest peak."""
@@ -230,22 +222,44 @@ class PoseScorer:
         return moving.image, pull_tensor(fixed.image, to_fixed, (rows, columns))
 
 
-class _ShiftScorer:
-    """Scores one linear part at a time, at its best shift within a few pixels."""
+class _Foothold(NamedTuple):
+    """A linear part at its best shift."""
 
-    def __init__(self, fixed: View, moving: View) -> None:
-        self._fixed, self._moving, self._near = fixed, moving, NearbyShifts(moving.image)
+    transform: Linear
+    peak: Peak
+    pulled: Array
+    """The fixed field that the peak is of."""
 
-    def middle(self, transform: Linear) -> Array:
-        """The middle of the overlap, in the moving image."""
-        corners = self._fixed.box.low + self._fixed.box.size * np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
-        return (Box.around(transform.inverse()(corners)) & self._moving.box).centre
 
-    def best_shift(self, transform: Linear) -> tuple[float, Linear]:
-        to_fixed = self._fixed.to_grid.inverse() @ transform @ self._moving.to_grid
-        pulled = pull_tensor(self._fixed.image, to_fixed @ Linear.scaling(1, (-LAGS, -LAGS)), self._near.size)
-        shift, score = self._near.best(pulled)
-        return score, transform @ Linear.scaling(1, shift * self._moving.step)
+@dataclass(frozen=True)
+class _Climber:
+    fixed: View
+    moving: View
+    near: NearbyShifts
+
+    def at_best_shift(self, transform: Linear) -> _Foothold:
+        to_fixed = self.fixed.to_grid.inverse() @ transform @ self.moving.to_grid
+        pulled = pull_tensor(self.fixed.image, to_fixed @ Linear.scaling(1, (-LAGS, -LAGS)), self.near.size)
+        peak = self.near.best(pulled)
+        return _Foothold(transform @ Linear.scaling(1, peak.shift * self.moving.step), peak, pulled)
+
+    def newton_step(self, start: _Foothold, moves: Array) -> tuple[Linear, float]:
+        """The transform at the top of the correlation along these (K, 2, 2) moves, and how far that takes a point.
+
+        Every part of the overlap is taken to have the whole's curvature. The length is an RMS, in the field's pixels.
+        """
+        slopes, shares = self.near.slopes(start.pulled, start.peak)
+        places = np.indices(shares.shape, np.float32)[::-1].reshape(2, -1) + np.float32(0.5)
+        middle = places @ shares.ravel()
+        places -= middle[:, None]
+        spread = (places * shares.ravel()) @ places.T
+        gradient = np.einsum("kij,ij->k", moves, slopes.reshape(2, -1) @ places.T)
+        hessian = np.einsum("kia,ij,ljb,ab->kl", moves, start.peak.curvature, moves, spread)
+        change = np.tensordot(np.linalg.lstsq(hessian, gradient)[0], moves, 1)
+        length = float(np.sqrt(np.trace(change @ spread @ change.T)))
+        change *= _LONGEST_STEP / max(length, _LONGEST_STEP)
+        about = self.moving.to_grid(middle)
+        return start.transform @ Linear.about(np.eye(2) + change, about, about), length
 
 
 def _overlapping(fixed: View, canvas: Box) -> Box:
@@ -261,8 +275,10 @@ def _size_without_wrapping(fixed: Array, canvas: Array, offsets: Box) -> tuple[i
 
 
 def _hull(field: Array) -> Array:
-    points = cv2.findNonZero((field[..., 2] != 0).view(np.uint8))
-    return np.array([(0, 0), field.shape[1::-1]]) if points is None else cv2.convexHull(points).reshape(-1, 2) + 0.5
+    outlines, _ = cv2.findContours((field[..., 2] != 0).view(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
+    if not outlines:
+        return np.array([(0, 0), field.shape[1::-1]])
+    return cv2.convexHull(np.concatenate(outlines)).reshape(-1, 2) + 0.5
 
 
 def _distances(shape: tuple[int, ...], origin: Array) -> Array:

@@ -18,6 +18,7 @@ from rs_covgmm.registration.search.prior import TURNED
 _CLEAR_SCORE = 15.0  # past this, the learnt field makes no result more exact, and only takes three times as long
 _ALIKE = 0.5  # a correlation that unlike sensors do not reach: such a pair scores low only because it is small
 _ROUNDS = 4
+_ROOMY = 2.0  # times the area that is needed: the field of more would cost more than it saves
 _ROOM = 32  # of a pose's pixels: as far as it climbs, and then as far as a network sees
 
 
@@ -46,6 +47,8 @@ def _close_to(context: SearchContext, pose: Pose) -> SearchContext:
     views = context.views
     corners = pose.transform(lattice(views.target.box.low, views.target.box.high, 2))
     close = Box.around(corners).grown(_ROOM * pose.step * pose.transform.scale)
+    if views.reference.box.area <= _ROOMY * close.area:  # the search's own fields serve
+        return context
     return context.on_views(replace(views, reference=views.reference.within(close)))
 
 

@@ -75,7 +75,7 @@ class Verifier:
             return None
         best = max(findings, key=lambda found: found.pose.margin)
         others = [each for each in findings if not self._same(each.warp, best.warp)]
-        return replace(best, rival=max([best.rival, *(best.pose.threshold + each.pose.margin for each in others)]))
+        return replace(best, rival=max([best.rival or 0, *(best.pose.threshold + each.pose.margin for each in others)]))
 
     def distinct(self, proposals: Sequence[Proposal]) -> list[Proposal]:
         """Less any that an earlier one stands for."""

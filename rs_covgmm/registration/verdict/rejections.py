@@ -90,7 +90,7 @@ def is_convincing(found: Finding) -> bool:
 
 def judge_rivals(found: Finding) -> Rejection | None:
     """No clearly different pose may match about as well."""
-    if found.rival > min(found.pose.score - _RIVAL_GAP, _RIVAL_SHARE * found.pose.score):
+    if found.rival and found.rival > min(found.pose.score - _RIVAL_GAP, _RIVAL_SHARE * found.pose.score):
         scores = f"{found.pose.score:.1f} and {found.rival:.1f}"
         return Rejection("ambiguous", f"Two different positions match about equally well, at {scores}.")
     return None
