@@ -28,6 +28,8 @@ class Field:
     of_target: MakeField
     grain: int = 1
     """The side, in pixels, of the blocks that it can be averaged over and still show its peak."""
+    kinds: tuple[str, str] | None = None
+    """What it takes the reference and the target to be, if that matters to it."""
 
 
 def _structure_field(image: Image) -> Array:
@@ -43,4 +45,5 @@ TENSOR = Field("tensor", tensor_field, tensor_field)
 @cache  # so that it equals itself, which two partial functions never do
 def learnt(reference_kind: str, target_kind: str) -> Field:
     """For an "optical" and a "sar" image, in either order. It takes ten times as long again, and finds most."""
-    return Field("learnt", partial(joined_field, reference_kind), partial(joined_field, target_kind), GRAIN)
+    makers = partial(joined_field, reference_kind), partial(joined_field, target_kind)
+    return Field("learnt", *makers, GRAIN, (reference_kind, target_kind))

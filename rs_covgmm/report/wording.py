@@ -13,6 +13,7 @@ _BASES = {
     "name": "inferred from the file name",
     "statistics": "inferred from the pixel statistics",
     "relief": "inferred from how it shows the relief",
+    "match": "inferred from how it matches the other image",
     "look_angle": "inferred from the look angle of its RPCs",
 }
 _TO_SHRINK = {

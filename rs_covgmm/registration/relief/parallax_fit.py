@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rs_covgmm._types import Array
+from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.formats.correction import relief_record
 from rs_covgmm.formats.record import Look, ModelRecord
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.relief import TERMS, Relief
 from rs_covgmm.registration.estimation.scene_fit import SceneFit
 from rs_covgmm.registration.matching.least_squares import Matches
+from rs_covgmm.registration.matching.mixture import settled
 from rs_covgmm.registration.matching.model_choice import Fit, fit_scene, held_out_blocks
 from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.transforms.warp import Pull, frames_at
 
 # A parallax; a curved swath; and a parallax that changes across it, as the incidence angle does.
 _GROUPS = (("h",), ("xx", "xy", "yy"), ("hx", "hy"), ("hxx", "hxy", "hyy"))
@@ -39,6 +41,35 @@ class ReliefFit(SceneFit):
         return replace(level, kind="relief", relief=relief_record(self.relief, to_map), look=look)
 
 
+@dataclass(frozen=True)
+class _Terms:
+    """An affine less some terms of relief, as a warp of the very matches whose rows its ``design`` holds."""
+
+    design: Array
+    solution: Array
+
+    def __call__(self, points: Points) -> Points:
+        return self.design @ self.solution
+
+    def move(self, frames: Frames) -> Frames:
+        return frames_at(self(frames[:, :, 2]))
+
+
+@dataclass(frozen=True)
+class _TermsFamily:
+    frames: Frames
+    design: Array
+
+    def fit(self, pull: Pull, current: _Terms) -> _Terms:
+        weighing = np.sqrt(pull.weight)[:, None, None] * (np.eye(2) if pull.whitening is None else pull.whitening)
+        rows = np.einsum("mij,mk->mikj", weighing, self.design).reshape(-1, current.solution.size)
+        wanted = np.einsum("mij,mj->mi", weighing, pull.goal[:, :, 2]).ravel()
+        return _Terms(self.design, np.linalg.lstsq(rows, wanted, rcond=1e-7)[0].reshape(-1, 2))
+
+    def penalty(self, warp: _Terms) -> float:
+        return 0.0
+
+
 def _look(parallax: Array, radar: bool) -> Look:
     """From the displacement in metres for each metre of height, with y running down."""
     x, y = -parallax if radar else parallax
@@ -63,15 +94,15 @@ def fit_relief(
         np.sqrt(matches.weight),
     )
 
-    def solve(columns: list[int], rows: Array) -> tuple[Array, Array]:
+    def residuals_without(out: Array, columns: list[int]) -> Array:
         design = np.hstack([place, -terms[:, columns]])
-        solution = np.linalg.lstsq((design * root[:, None])[rows], (apparent * root[:, None])[rows], rcond=1e-7)[0]
-        return solution[3:], apparent - design @ solution
+        solution = np.linalg.lstsq((design * root[:, None])[~out], (apparent * root[:, None])[~out], rcond=1e-7)[0]
+        return (apparent - design @ solution)[out]
 
     def held_out(columns: list[int]) -> Array:
         residuals = np.zeros_like(apparent)
         for out in (folds == fold for fold in np.unique(folds)):
-            residuals[out] = solve(columns, ~out)[1][out]
+            residuals[out] = residuals_without(out, columns)
         return residuals
 
     def by_block(residuals: Array) -> Array:
@@ -90,7 +121,11 @@ def fit_relief(
         elif needed:
             break
     coefficients = start.coefficients.copy()
-    coefficients[chosen] += solve(chosen, np.ones(len(heights), bool))[0]
+    if chosen:
+        family = _TermsFamily(frames_at(matches.target), np.hstack([place, -terms[:, chosen]]))
+        centres = replace(matches, reference=apparent, jacobian=np.full_like(matches.jacobian, np.nan))
+        first = family.fit(centres.pull(), _Terms(family.design, np.zeros((3 + len(chosen), 2))))
+        coefficients[chosen] += settled(centres, lambda _: family, first, window).solution[3:]
     relief = replace(start, coefficients=coefficients)
     level = replace(matches, reference=relief(matches.reference, heights))
     fit = fit_scene(level, "affine" if chosen else "auto", box, window)

@@ -41,6 +41,8 @@ class Finding:
     """The field that has proved the more exact at full resolution, if they were compared."""
     to_tensor_peak: tuple[float, float] = (0.0, 0.0)
     """For a pose on the learnt field: the shift, in grid pixels, to the tensor field's own peak nearby."""
+    kinds: tuple[str, str] | None = None
+    """Those of the reference and the target, where they were guesses and the way that they match tells better."""
     is_local: bool = False
     """Whether only a small part of the target was scored."""
     tilted: Projective | None = None

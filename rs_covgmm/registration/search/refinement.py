@@ -17,6 +17,7 @@ from rs_covgmm.registration.search.prior import TURNED
 
 _CLEAR_SCORE = 15.0  # past this, the learnt field makes no result more exact, and only takes three times as long
 _ALIKE = 0.5  # a correlation that unlike sensors do not reach: such a pair scores low only because it is small
+_TELLING_GAIN = 1.15  # times the score: four in five optical-SAR chips gain more, and one in twenty other pairs
 _ROUNDS = 4
 _ROOMY = 2.0  # times the area that is needed: the field of more would cost more than it saves
 _ROOM = 32  # of a pose's pixels: as far as it climbs, and then as far as a network sees
@@ -39,7 +40,14 @@ def refined(context: SearchContext, found: Finding) -> Finding:
         return found
     middle, on_tensor = context.views.target.box.centre, tensor.peak_near(pose)
     x, y = (on_tensor.transform(middle) - pose.transform(middle)).tolist()
-    return replace(found, refined_on=scorer.correlated, to_tensor_peak=(x, y))
+    kinds = scorer.correlated.kinds if context.pair.like_sensors and _stands_out(context, scorer, pose) else None
+    return replace(found, refined_on=scorer.correlated, to_tensor_peak=(x, y), kinds=kinds)
+
+
+def _stands_out(context: SearchContext, scorer: PoseScorer, pose: Pose) -> bool:
+    """Between images of one kind, the networks gain little, and it hardly matters which image each is given."""
+    others = (field for field in (TENSOR, *context.pair.learnt_fields) if field != scorer.correlated)
+    return all(pose.score > _TELLING_GAIN * context.with_field(each).scorer.peak_near(pose).score for each in others)
 
 
 def _close_to(context: SearchContext, pose: Pose) -> SearchContext:

@@ -146,8 +146,18 @@ def _describe_search(found: Finding) -> Evidence:
 
 
 def describe_doubts(record: Record, found: Finding, drift: float, jitter: float | None) -> Record:
-    """Add what the matches' scatter does not show, in grid pixels; and the field that they were of."""
+    """Add what the matches' scatter does not show, in grid pixels; the field that they were of, and what it tells."""
+    if found.kinds:
+        of_reference, of_target = found.kinds
+        references = tuple(_of_kind(each, of_reference) for each in record.references)
+        record = replace(record, references=references, target=_of_kind(record.target, of_target))
     return replace(record, evidence=replace(_describe_search(found), drift_px=drift, jitter_px=jitter))
+
+
+def _of_kind(image: InputRecord, kind: Any) -> InputRecord:
+    if image.kind == kind:
+        return image
+    return replace(image, kind=kind, kind_from="match", radiometry=None, radiometry_from=None, looks=None)
 
 
 def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
