@@ -13,18 +13,17 @@ import pyogrio
 import pytest
 import shapely
 
+import rs_covgmm
 from rs_covgmm.batch.job import read_job
 from rs_covgmm.batch.ledger import open_ledger
 from rs_covgmm.batch.task import scene_fingerprint
 from rs_covgmm.formats.geopackage import read_geopackage
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.stored import to_json
-from rs_covgmm.registration.relief.level import LevelGround
-from rs_covgmm.registration.verdict.final_fit import conclude
 from rs_covgmm.series.links import Link
 from rs_covgmm.series.solving import Solved
 from rs_covgmm.simulate.scenes import Pose
-from tests.support import ROOT, cli, error_px, refused, transform_of
+from tests.support import ROOT, cli, copy, error_px, refused, transform_of
 
 POSE = Pose((160, 160), (120, 120), (5, -4), waves=3)
 
@@ -53,13 +52,15 @@ def test_an_undo_record_restores_and_a_result_corrects(stored):
     assert error_px(stored / "bent.vrt", POSE) < 0.2
 
 
-def test_a_geopackage_can_be_refitted(stored):
-    record, table = read_geopackage(stored / "bent.gpkg")
-    assert record == read_record(stored / "bent.json")
-    assert table.use.sum() == record.accuracy.matches
-    assert conclude(record, table, "nonrigid", LevelGround())[0].offset.x_px == pytest.approx(
-        record.offset.x_px, abs=0.1
-    )
+def test_a_geopackage_can_be_refitted(stored, scenes):
+    result, then = rs_covgmm.load(stored / "bent.gpkg"), json.loads((stored / "bent.json").read_text())
+    assert holds(result.to_dict(), then) and result.matches["use"].sum() == then["accuracy"]["matches"]
+    cli("undo", stored / "bent.tif"), copy(stored / "bent.tif", stored / "archive/bent.tif")
+    copy(scenes.reference, stored / "reference.tif")
+    with closing(sqlite3.connect(stored / "bent.gpkg")) as database, database:
+        database.execute("UPDATE result SET json = replace(json, '/data/example', ?)", [str(stored)])
+    again = rs_covgmm.refit(stored / "bent.gpkg", force=True).to_dict()
+    assert again["offset"]["x_px"] == pytest.approx(then["offset"]["x_px"], abs=0.1)
 
 
 def test_a_job(stored):

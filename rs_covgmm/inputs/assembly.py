@@ -99,6 +99,8 @@ def _part(entry: Entry, product: Product) -> Scene:
         name=entry.name,
         nanometres=entry.nanometres or layer.nanometres,
         role=named if entry.role == "measurement" else entry.role,
+        quantity=entry.quantity,
+        common_name=entry.common_name,
         scale=layer.scale if entry.scale is None else entry.scale,
         offset=layer.offset if entry.offset is None else entry.offset,
         unit=entry.unit or layer.unit,

@@ -9,6 +9,7 @@ from rs_covgmm.inputs.assembly import describe_product
 from rs_covgmm.inputs.basemaps import is_basemap, open_basemap
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.products.recognise import product_at
+from rs_covgmm.inputs.products.sentinel2 import band_in_safe
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.stac_fields import Asset, with_stated_meaning
 from rs_covgmm.inputs.swaths import with_gdal_geolocation
@@ -34,7 +35,11 @@ def open_scene(given: Input) -> Scene:
         return read_cube(given)
     if product := product_at(given):
         return describe_product(given, product)
-    return replace(with_gdal_geolocation(read_raster(given)), side_masks=_planet_masks(given))
+    scene = replace(with_gdal_geolocation(read_raster(given)), side_masks=_planet_masks(given))
+    if (band := band_in_safe(given)) and band.scale:
+        meaning = replace(scene.layer(1), scale=band.scale, offset=band.offset or 0.0, quantity=band.quantity)
+        return replace(scene, layers=(replace(meaning, common_name=band.common_name).with_nodata(band.nodata),))
+    return scene
 
 
 def open_scene_or_vectors(given: Input) -> Scene | VectorFile:

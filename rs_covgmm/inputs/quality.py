@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 
 from rs_covgmm.inputs.scene import Exclusion, LayerRole
+from rs_covgmm.inputs.sensors import whole_word
 
 NON_ZERO = Exclusion()
 # Snow, water and thin cirrus are left in: their edges, or the ground under them, still match.
@@ -15,20 +16,17 @@ EXCLUSIONS = {
     "udm2": Exclusion(bands=(3, 5, 6)),  # Planet's shadow, heavy haze and cloud
 }
 
-_WORD = r"(?<![a-z0-9])(?:{})(?![a-z0-9])"
-_FLAG_NAMES = re.compile(
-    _WORD.format(
-        r"qa_(pixel|radsat|aerosol)|(pixel|radsat|aerosol|cloud)_qa|bqa|qa[126]0|c?fmask|ls_map|udm2?|msk_[a-z]{6}"
-    )
+_FLAG_NAMES = whole_word(
+    r"qa_(pixel|radsat|aerosol)|(pixel|radsat|aerosol|cloud)_qa|bqa|qa[126]0|c?fmask|ls_map|udm2?|msk_[a-z]{6}"
 )
-_CLASS_NAMES = re.compile(_WORD.format("scl"))
+_CLASS_NAMES = whole_word("scl")
 # These words mean a layer of codes only as the last of its name: "cloud_mask" is one, and "mask_applied" is not.
 _LAST_WORD = re.compile(r"(?<![a-z0-9])(?:(qa|qc|flags?|quality)|mask|class(?:es|ification)?|land_?cover|labels?)$")
 
 
 def quality_kind(said: str) -> str | None:
     """The key in ``EXCLUSIONS`` of the quality layer that a name speaks of."""
-    return next((kind for kind in EXCLUSIONS if re.search(_WORD.format(kind), said.lower())), None)
+    return next((kind for kind in EXCLUSIONS if whole_word(kind).search(said)), None)
 
 
 def role_of(name: str, attributes: Mapping[str, object], is_integer: bool) -> LayerRole:

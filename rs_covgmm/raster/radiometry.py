@@ -9,8 +9,8 @@ import numpy as np
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.speckle import despeckle, estimate_looks, whole_blocks
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.quantities import FORMS, whole_word
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.sensors import FORMS, whole_word
 from rs_covgmm.raster.bands import is_binary
 from rs_covgmm.settings import Kind, Radiometry, SpeckleFilter
 

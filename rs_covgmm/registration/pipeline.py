@@ -183,7 +183,8 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
 
 def _is_too_stiff(located: _Located, ground: Ground, linear: Finished) -> bool:
     """Whether "auto" should look past the linear models. Those can follow chance too, so the pose must be sure."""
-    if located.pair.settings.model != "auto" or ground.has_relief or not located.found.beyond_doubt:
+    pose = located.found.pose
+    if located.pair.settings.model != "auto" or ground.has_relief or pose.score < pose.stopping_score:
         return False
     if isinstance(linear, Rejected):
         return linear.reason in ("poor_fit", "uncertain")

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -15,7 +16,6 @@ from rs_covgmm.features import learnt
 from rs_covgmm.features.correlation import Spectrum, score_offsets
 from rs_covgmm.features.learnt import WEIGHTS, learnt_field
 from rs_covgmm.features.tensor import tensor_field
-from rs_covgmm.registration.search.pyramid import Pyramid
 from rs_covgmm.simulate.scenes import Pose, write_scene
 from tests.support import camera, error_px, read, register, sar
 from training import calibrate
@@ -97,14 +97,15 @@ def test_a_doubtful_pose_stands_only_if_the_learnt_field_bears_it_out(scenes, tm
 
 def test_no_field_waits_for_the_collector_of_cycles(scenes):
     """In a batch, they would add up to gigabytes."""
-    gc.collect()
-    before = sum(type(each) is Pyramid for each in gc.get_objects())
-    gc.disable()
+    rs_covgmm.register(scenes.reference, scenes.sar, workers=1)  # which fills whatever is kept on purpose
+    gc.collect(), gc.disable(), tracemalloc.start()
     try:
         assert rs_covgmm.register(scenes.reference, scenes.sar, workers=1).registered
-        assert sum(type(each) is Pyramid for each in gc.get_objects()) == before
+        held = tracemalloc.get_traced_memory()[0]
+        gc.collect()
+        assert held - tracemalloc.get_traced_memory()[0] < 128 * 128 * 3 * 4  # the smallest field
     finally:
-        gc.enable()
+        tracemalloc.stop(), gc.enable()
 
 
 def test_a_clear_pair_does_without_it(registered):

@@ -3,9 +3,12 @@
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import xarray
 
+import rs_covgmm
 from rs_covgmm.simulate.scenes import CRS, GROUND
+from tests.providers import HYP3, rtc, sentinel_2
 from tests.support import OPTICAL, error_px, read, register, rewrite
 
 
@@ -47,3 +50,22 @@ def test_fmask_leaves_out_its_cloud_alone(scenes, tmp_path, clear, cloud):
     assert (
         0.3 < register(scenes.reference, scenes.optical, tmp_path, "--target-mask", mask)["accuracy"]["coverage"] < 0.65
     )
+
+
+def test_a_band_that_is_given_from_inside_its_safe_keeps_its_offset(scenes, tmp_path):
+    safe = sentinel_2(scenes, tmp_path)
+    (safe / "MTD_MSIL2A.xml").write_text(
+        "<Product><BOA_QUANTIFICATION_VALUE>10000</BOA_QUANTIFICATION_VALUE>"
+        '<BOA_ADD_OFFSET band_id="3">-1000</BOA_ADD_OFFSET></Product>'
+    )
+    (band,) = safe.rglob("*_B04_10m.jp2")
+    register(scenes.reference, band, tmp_path)
+    with rasterio.open(tmp_path / f"{band.stem}.vrt") as corrected:
+        assert (corrected.scales, corrected.offsets, corrected.nodata) == ((0.0001,), (-0.1,), 0)
+
+
+@pytest.mark.parametrize(("code", "quantity"), [("gpuned", "power"), ("gawned", "amplitude"), ("sdwfem", "db")])
+def test_hyp3_says_in_its_name_what_it_holds(scenes, archive, code, quantity):
+    rtc(HYP3.replace("gpuned", code), "ls_map", 1)(scenes, archive.home / "archive")
+    archive.write("report = false", "target_radiometry = 'power'", targets='"archive"'), archive.run()
+    assert rs_covgmm.stack(archive.home / "out")["VV"].attrs["quantity"] == quantity

@@ -4,9 +4,11 @@ import json
 
 import cv2
 import numpy as np
+import psutil
 import pytest
 import rasterio
 
+import rs_covgmm
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
 from tests.support import (
     OPTICAL,
@@ -103,10 +105,16 @@ def test_results_do_not_depend_on_the_number_of_workers(scenes, tmp_path):
     assert one == three
 
 
-def test_helper_processes_give_what_threads_give(scenes, tmp_path, monkeypatch):
-    threads = register(scenes.reference, scenes.sar, tmp_path / "a", "--workers", 2, "--tile-size", 128)
-    monkeypatch.setattr("rs_covgmm.registration.pipeline._WORTH_PROCESSES", 0)
-    assert register(scenes.reference, scenes.sar, tmp_path / "b", "--workers", 2, "--tile-size", 128) == threads
+@pytest.mark.slow
+def test_the_helper_processes_of_a_large_scene_give_what_one_process_gives(tmp_path):
+    reference = write_scene(tmp_path / "a.tif", camera(size=1500), Pose((3040, 3040)), 0, compress="none")
+    pose, helpers = Pose((3010, 3010), (10, 10), (7.3, -5.8)), set()
+    target, others = write_scene(tmp_path / "b.tif", sar(size=1500), pose, 1), {*psutil.Process().children()}
+    shared = rs_covgmm.register(
+        reference, target, workers=2, progress=lambda *_: helpers.update(psutil.Process().children())
+    )
+    assert helpers - others
+    assert shared.to_dict() == rs_covgmm.register(reference, target, workers=1).to_dict()
 
 
 @pytest.mark.parametrize("tiled", [True, False])

@@ -10,12 +10,14 @@ from rasterio.control import GroundControlPoint
 from rasterio.transform import Affine, RPCTransformer
 from rasterio.warp import reproject as warp_raster
 
+import rs_covgmm
+from benchmarks.speed import VastHills
 from rs_covgmm.features.layover import LAYOVER, SHADOW, hidden_ground
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.sensor import sensor_of
 from rs_covgmm.simulate.hills import SidePose, height_at, write_dem
-from rs_covgmm.simulate.scenes import CRS, GROUND, through, write_scene
-from tests.support import SAR, cli, copy, error_px, program, read, refused, register, reproject, rewrite, sar
+from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
+from tests.support import SAR, camera, cli, copy, error_px, program, read, refused, register, reproject, rewrite, sar
 
 POSE = SidePose((300, 300), (50, 50), (9, -6), azimuth=260, incidence=36)
 
@@ -47,17 +49,20 @@ def test_the_look_is_found_with_no_metadata_and_resampling_orthorectifies(hills,
     assert set(np.unique(read(hills / "out/sar.layover.tif"))) <= {0, LAYOVER, SHADOW}
 
 
-def test_a_large_scenes_lean_is_settled_on_a_sample_of_its_tiles(scenes, hills, tmp_path, monkeypatch):
-    """A vast scene's views are too coarse to show the parallax, and its tiles are matched only once."""
-    monkeypatch.setattr("rs_covgmm.registration.matching.passes._CHEAP_AREA", 100**2)
-    monkeypatch.setattr("rs_covgmm.registration.matching.passes._SAMPLED_TILES", 2)
-    monkeypatch.setattr(
-        "rs_covgmm.registration.relief.parallax_search._best_parallax", lambda _, __, none, *___: (none, 1)
-    )
-    pose = SidePose((384, 384), (8, 8), (3, -2), azimuth=260, incidence=55)
-    target = write_scene(tmp_path / "sar.tif", partial(pose.shaded, sar()), pose, 0)
-    record = register(scenes.reference, target, tmp_path, "--dem", hills / "dem.tif", "--tile-size", 128)
+@pytest.mark.slow
+def test_a_large_scenes_lean_is_settled_on_a_sample_of_its_tiles(tmp_path):
+    """So that all of them are matched only once."""
+    pose, passes = VastHills((2060, 2060), (10, 10), (3, -2), azimuth=260, incidence=55), []
+    reference = write_scene(tmp_path / "a.tif", camera(size=1500), Pose((2080, 2080)), 0, compress="none")
+    target = write_scene(tmp_path / "sar.tif", partial(pose.shaded, sar(size=1500)), pose, 0)
+
+    def count(stage, done, total):
+        passes.extend([total] if (stage, done) == ("Matching", 0) else [])
+
+    dem = write_dem(tmp_path / "dem.tif", (2080, 2080))
+    record = rs_covgmm.register(reference, target, dem=dem, tile_size=200, workers=1, progress=count).to_dict()
     assert record["model"]["look"] == pytest.approx({"azimuth_deg": 260, "incidence_deg": 55}, abs=2.5)
+    assert passes[-1] > max(passes[:-1])
 
 
 def test_the_vrt_has_rpcs_that_gdal_follows_and_comes_with_the_orthoimage(hills, tmp_path):

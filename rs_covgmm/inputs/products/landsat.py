@@ -5,9 +5,11 @@ from dataclasses import replace
 
 from rs_covgmm.inputs.products.container import Container
 from rs_covgmm.inputs.products.product import Entry, Product
+from rs_covgmm.inputs.sensors import common_name_of
 
 IDENTIFIER = r"L([COTEM])(\d\d)_L[12]\w\w_\d{6}_\d{8}_\d{8}_\d\d_\w\w"
 _OTHER_FLAGS = ("QA_RADSAT", "SR_QA_AEROSOL", "SR_CLOUD_QA")
+_MATCHED = ("blue", "green", "red", "nir08", "nir09")
 _QA_PIXEL_FILL = 1  # bit 0
 
 
@@ -16,12 +18,12 @@ def read(container: Container) -> Product | None:
     if len({each[1] for each in bands}) != 1 or not container.find(r"_MTL\.(txt|xml|json)|_QA_PIXEL\.TIF"):
         return None
     identifier, satellite = bands[0][1], int(bands[0][3])
-    blue = 2 if satellite >= 8 else 4 if satellite <= 3 else 1  # Landsat 8 starts with a coastal band, and 1 to 3 at 4
     metadata = "".join(container.read(each).decode(errors="replace") for each in container.find(r"_MTL\.txt")[:1])
     entries, pan = [], None
     for each in sorted(bands, key=lambda each: int(each[5])):
-        blue_to_near_infrared = blue <= int(each[5]) < blue + 4
-        entry = _calibrated(Entry(each[4].upper(), container.path(each), blue_to_near_infrared, nodata=0), metadata)
+        named = common_name_of(each[4], identifier)
+        entry = Entry(each[4].upper(), container.path(each), named in _MATCHED, common_name=named, nodata=0)
+        entry = _calibrated(entry, metadata)
         if entry.name == "B8":
             pan = entry
         else:
@@ -43,7 +45,7 @@ def _calibrated(entry: Entry, metadata: str) -> Entry:
     Level 1 can become radiance or reflectance, so its band keeps the MTL's coefficients for both, as tags.
     """
     if entry.name.startswith("SR_"):
-        return replace(entry, scale=2.75e-5, offset=-0.2)
+        return replace(entry, quantity="reflectance", scale=2.75e-5, offset=-0.2)
     if entry.name.startswith("ST_"):
         return replace(entry, scale=0.00341802, offset=149.0, unit="K")
     coefficient = rf"((?:RADIANCE|REFLECTANCE)_(?:MULT|ADD)|K[12]_CONSTANT)_BAND_{entry.name[1:]} = (\S+)"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.inputs.scene import LayerRole
+from rs_covgmm.inputs.scene import LayerRole, Quantity
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,8 @@ class Entry:
     role: LayerRole = "measurement"
     is_quality: bool = False
     """Whether it masks the others."""
+    quantity: Quantity | None = None
+    common_name: str = ""
     nodata: float | None = None
     scale: float | None = None
     offset: float | None = None

@@ -15,6 +15,7 @@ from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.products.container import Container
 from rs_covgmm.inputs.products.product import Entry, Product
+from rs_covgmm.inputs.scene import Quantity
 
 IDENTIFIER = r"S1[A-D]_\w\w_(GRD\w|SLC_)_1\w{3}_\d{8}T\d{6}_\w+"
 _ORDER = ("VV", "HH", "VH", "HV")  # the like polarisation is the product's image 001
@@ -40,7 +41,11 @@ def read(container: Container) -> Product | None:
     if len({each[1] for each in found}) < len(found):
         raise CovgmmError(f"{container.name}: is an SLC of several swaths; give the GRD, or one measurement file")
     found.sort(key=lambda each: _ORDER.index(each[1].upper()))
-    entries = tuple(Entry(each[1].upper(), container.path(each), best=True, nodata=0) for each in found)
+    quantity: Quantity | None = None if "-slc-" in found[0].string.lower() else "amplitude"  # and uncalibrated
+    entries = tuple(
+        Entry(each[1].upper(), container.path(each), True, quantity=quantity, common_name=each[1].lower(), nodata=0)
+        for each in found
+    )
     tags = {"SENSOR": "Sentinel-1 SAR"}
     # The polarisations share one grid, so any one's annotation serves.
     stems = "|".join(re.escape(PurePosixPath(each.string).stem.removesuffix("-cog")) for each in found)

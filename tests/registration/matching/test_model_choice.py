@@ -1,26 +1,29 @@
 """Which linear model "auto" takes for the matches of a small chip."""
 
 import numpy as np
+import pytest
 from scipy.ndimage import gaussian_filter
 
-from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.placement import lattice
-from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.model_choice import fit_scene
+import rs_covgmm
+from rs_covgmm.simulate.scenes import through
+from tests.support import OPTICAL
 
-CHIP = Box(np.zeros(2), np.full(2, 256.0))
-PLACES = lattice(CHIP.low + 16, CHIP.high - 16, 13)
+PLACES = np.dstack(np.meshgrid(*[np.linspace(16, 240, 13)] * 2)).reshape(-1, 2)
 
 
-def model_for(shifts, rng):
-    measured = PLACES + shifts + rng.normal(0, 0.3, PLACES.shape)
-    covariance = np.broadcast_to(0.3**2 * np.eye(2), (len(PLACES), 2, 2))
-    return fit_scene(
-        Matches(PLACES, measured, np.ones(len(PLACES)), covariance, covariance * np.nan), "auto", CHIP, 64
-    ).kind
+@pytest.fixture
+def model_for(scenes, tmp_path):
+    result = rs_covgmm.register(scenes.reference, scenes.optical)
+
+    def refitted(shifts, rng):
+        true = through(OPTICAL.stated, PLACES + shifts + rng.normal(0, 0.3, PLACES.shape))
+        np.savetxt(tmp_path / "points.csv", np.c_[PLACES, true], delimiter=",", header="col,row,x,y", comments="")
+        return rs_covgmm.refit(result, points=tmp_path / "points.csv").to_dict()["model"]["kind"]
+
+    return refitted
 
 
-def test_hills_are_seldom_taken_for_a_shear():
+def test_hills_are_seldom_taken_for_a_shear(model_for):
     def over_hills(rng):
         heights = gaussian_filter(rng.normal(size=(64, 64)), 3, mode="wrap")
         parallax = 2 * heights[:13, :13].ravel() / heights.std()
@@ -29,5 +32,5 @@ def test_hills_are_seldom_taken_for_a_shear():
     assert [over_hills(np.random.default_rng(seed)) for seed in range(60)].count("affine") <= 3
 
 
-def test_a_true_shear_of_one_percent_is_found():
+def test_a_true_shear_of_one_percent_is_found(model_for):
     assert model_for(0.01 * PLACES[:, ::-1], np.random.default_rng(0)) == "affine"

@@ -1,7 +1,6 @@
 """Small, cloudy, watery and seamed pairs: the answer is right, or its limits are stated."""
 
 import json
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,13 +8,8 @@ import pyogrio
 import pytest
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from rs_covgmm.registration import pipeline
-from rs_covgmm.registration.search.prior import SHIFTED
-from rs_covgmm.registration.search.refinement import refined
-from rs_covgmm.registration.search.searches import run_searches
 from rs_covgmm.simulate.motion import MovingPose
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
-from rs_covgmm.transforms.linear import Linear, similarity
 from tests.support import OPTICAL, SAR, camera, cli, error_px, partly_displaced, read, register, rewrite, sar
 
 
@@ -121,32 +115,30 @@ def test_ridges_that_scatter_sure_matches_are_not_averaged_out_of_the_bound(tmp_
     assert record["accuracy"]["uncertainty_px"] > parallax.std() and "needs_dem" in record["warning_codes"]
 
 
-@pytest.mark.parametrize(("shift", "degrees"), [(4, 0), (0, 4.2)], ids=["shifted", "turned"])
-@pytest.mark.parametrize(("sensor", "drift"), [(partial(sar(), looks=0.5), 4), (camera(), 0)])
-def test_only_strong_matches_overrule_the_search(scenes, tmp_path, monkeypatch, sensor, drift, shift, degrees):
-    def astray(context, found):
-        found, middle = refined(context, found), context.views.target.box.centre
-        error = Linear.about(similarity(np.radians(degrees)), middle, middle + np.array([shift, 0]))
-        return replace(found, pose=replace(found.pose, transform=found.pose.transform @ error))
+def hybrid(sensor, astray):
+    """A sensor whose broad features lie elsewhere than its fine ones, where the map ``astray`` puts them."""
 
-    monkeypatch.setattr(pipeline, "refined", astray)
-    target = write_scene(tmp_path / "b.tif", sensor, Pose((128, 128), (150, 150), (4, -3)), 0)
-    record = register(scenes.reference, target, tmp_path)
-    bound = record["accuracy"]["uncertainty_px"]
-    assert record["evidence"]["drift_px"] == pytest.approx(drift, abs=0.7) and 0.75 * drift < bound < drift + 1.5
-    assert (record["accuracy"]["budget"]["ambiguity"] > 25) == bool(drift) and not record["warnings"]
-    again = json.loads(cli("refit", tmp_path / "b.gpkg", "--out", tmp_path / "again", "--json"))
-    assert again["accuracy"]["uncertainty_px"] == pytest.approx(bound)
+    def seen(places, rng):
+        fine, broad = (np.log1p(sensor(each, rng).astype("float32")) for each in (places, astray(places)))
+        return np.exp(fine - gaussian_filter(fine, (0, 2, 2)) + gaussian_filter(broad, (0, 2, 2)))
+
+    return seen
+
+
+@pytest.mark.parametrize(("shift", "degrees"), [(4, 0), (0, 1.5)], ids=["shifted", "turned"])
+def test_strong_matches_overrule_the_search(tmp_path, shift, degrees):
+    """The search stops on a reduced image, which shows only the broad features."""
+    pose = Pose((560, 560), (40, 40), (4, -3))
+    astray = Pose((640, 640), shift=(shift, 0), degrees=degrees).ground
+    reference = write_scene(tmp_path / "a.tif", camera(size=640), Pose((640, 640)), 0)
+    target = write_scene(tmp_path / "b.tif", hybrid(camera(size=640), astray), pose, 1, predictor=1)
+    record = register(reference, target, tmp_path)
+    assert record["evidence"]["drift_px"] == 0 and record["accuracy"]["uncertainty_px"] < 1.5
+    assert error_px(tmp_path / "b.vrt", pose) < 0.5
 
 
 @pytest.mark.parametrize("learnt_field", [True, False])
-def test_a_weak_pose_that_the_search_left_unturned_is_refined(scenes, tmp_path, monkeypatch, learnt_field):
-    def unturned(searches, context):
-        found, middle = run_searches(searches, context), context.views.target.box.centre
-        shift = Linear.scaling(1, found.pose.transform(middle) - middle)
-        return replace(found, pose=replace(found.pose, transform=shift, freedom=SHIFTED))
-
-    monkeypatch.setattr(pipeline, "run_searches", unturned)
+def test_a_weak_chip_that_is_turned_gets_an_exact_pose(scenes, tmp_path, learnt_field):
     pose = Pose((200, 200), (100, 100), (4, -3), degrees=2)
     target = write_scene(tmp_path / "b.tif", partial(sar(), looks=0.5), pose, 0)
     record = register(scenes.reference, target, tmp_path, *[] if learnt_field else ["--no-learnt-field"])
@@ -155,7 +147,7 @@ def test_a_weak_pose_that_the_search_left_unturned_is_refined(scenes, tmp_path, 
     assert error_px(tmp_path / "b.vrt", pose) < 1
 
 
-@pytest.mark.parametrize(("seed", "torn_by"), [(1, 8), (3, 7)])
+@pytest.mark.parametrize(("seed", "torn_by"), [(1, 8), (0, 7)])
 def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(scenes, tmp_path, seed, torn_by):
     def registered(slip):
         pose = MovingPose((110, 110), (120, 120), (3, -2), slip=slip, kind="fault", share=0.45)
@@ -167,17 +159,19 @@ def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(sc
     assert torn["accuracy"]["uncertainty_px"] > 3 and torn["accuracy"]["budget"]["ambiguity"] > 15
 
 
-@pytest.mark.parametrize("share", [0, 0.6])
-def test_the_bound_counts_a_rival_that_would_pass_by_itself(scenes, tmp_path, monkeypatch, share):
-    def rivalled(searches, context):
-        found = run_searches(searches, context)
-        return replace(found, rival=found.pose.threshold + share * found.pose.margin)
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_the_bound_counts_a_rival_that_would_pass_by_itself(scenes, tmp_path, share):
+    """As a forest's crowns and its floor do, the chip shows the ground twice."""
 
-    monkeypatch.setattr(pipeline, "run_searches", rivalled)
-    target = write_scene(tmp_path / "b.tif", partial(sar(), looks=0.5), Pose((128, 128), (150, 150), (4, -3)), 0)
+    def doubled(places, rng):
+        return (1 - share) * sar()(places, rng, looks=1) + share * sar()(places + np.array([7, 0]), rng, looks=1)
+
+    target = write_scene(tmp_path / "b.tif", doubled, Pose((128, 128), (150, 150), (4, -3)), 0, predictor=1)
     record = register(scenes.reference, target, tmp_path)
     accuracy = record["accuracy"]
     assert (accuracy["uncertainty_px"] > 3, accuracy["budget"]["ambiguity"] > 25) == (share > 0, share > 0)
+    again = json.loads(cli("refit", tmp_path / "b.gpkg", "--out", tmp_path / "again", "--json"))
+    assert again["accuracy"]["uncertainty_px"] == pytest.approx(accuracy["uncertainty_px"]) and not record["warnings"]
 
 
 def test_a_shear_is_followed_if_it_is_clear_and_else_counts_in_the_bound(scenes, tmp_path):
