@@ -27,6 +27,7 @@ from rs_covgmm.result import Result, registration_of, reopened, signer_of, with_
 from rs_covgmm.series.layers import register_layers, with_layers_mended
 from rs_covgmm.settings import (
     ApplySettings,
+    Extent,
     Format,
     Model,
     OutputGrid,
@@ -42,7 +43,7 @@ from rs_covgmm.settings import (
 )
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.guard import Guard
-from rs_covgmm.storage.names import full_name, is_local, with_options
+from rs_covgmm.storage.names import full_name, in_bucket, is_local, with_options
 from rs_covgmm.writeback.receivers import apply_to_files
 
 if TYPE_CHECKING:
@@ -113,6 +114,7 @@ def apply(
     format: Format | None = None,
     resample: Resampling | None = None,
     grid: OutputGrid | None = None,
+    extent: Extent | None = None,
     tiles: bool = False,
     in_place: bool = False,
     crop: Site | None = None,
@@ -125,7 +127,14 @@ def apply(
     Returns what was written for each: None for one that had been corrected in place already.
     """
     settings = ApplySettings(
-        format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop, force=force
+        format=format,
+        resample=resample,
+        grid=grid,
+        extent=extent,
+        tiles=tiles,
+        in_place=in_place,
+        crop=crop,
+        force=force,
     )
     if in_place == (out is not None):
         raise ArgumentError("give either out or in_place")
@@ -179,7 +188,10 @@ def run_batch(
     from rs_covgmm.batch.summary import summary_row
 
     read = read_job(as_path(job, "job"), workers=workers, scheduler=scheduler, sign=sign)
-    return pandas.DataFrame(map(summary_row, run.run_job(read, retry_failed, _Warnings(), afresh)))
+    log = run.QuietLog(lambda message: warnings.warn(CovgmmWarning("job", message), stacklevel=2))
+    return pandas.DataFrame(
+        summary_row(entry, read.tolerance) for entry in run.run_job(read, retry_failed, log, afresh)
+    )
 
 
 def stack(
@@ -215,21 +227,6 @@ def stack(
 
     Settings(sign=sign)
     return open_stack(as_path(out, "out"), ApplySettings(resample=resample, crop=crop, force=force), sign)
-
-
-class _Warnings:
-    """A batch's log that passes on only what is said of the job as a whole."""
-
-    def listed(self, done: int, total: int) -> None: ...
-
-    def planned(self, scenes: int, due: int) -> None: ...
-
-    def pairs(self, done: int, total: int) -> None: ...
-
-    def scene(self, key: str, outcome: object) -> None: ...
-
-    def warning(self, message: str) -> None:
-        warnings.warn(CovgmmWarning("job", message), stacklevel=2)
 
 
 def _reopened(result: Result | PathLike) -> Reopened:
@@ -270,14 +267,16 @@ def _references(name: Input, target: Scene, settings: Settings) -> Sequence[Inpu
     """A folder or a pattern stands for those of its images that cover the target best."""
     if not isinstance(name, str) or with_options(name).options:
         return [name]
-    is_folder = os.path.isdir(name) and not looks_like_product(Path(name))
-    if not (is_folder or (is_local(name) and not os.path.lexists(name) and re.search(r"[*?[]", name))):
+    is_folder = name.endswith("/") if in_bucket(name) else os.path.isdir(name) and not looks_like_product(Path(name))
+    may_be_pattern = in_bucket(name) or (is_local(name) and not os.path.lexists(name))
+    if not (is_folder or (may_be_pattern and re.search(r"[*?[]", name))):
         return [name]
     from rs_covgmm.batch.pairing import References, read_extent
+    from rs_covgmm.inputs.listings import Listings
     from rs_covgmm.inputs.patterns import absolute_pattern, matches
 
     aids = {*map(full_name, aids_of(settings, "reference", "target")), *dem_files(dems_of(settings))}
-    listed = matches(absolute_pattern(Path.cwd(), name), None)
+    listed = (Listings().matches if in_bucket(name) else matches)(absolute_pattern(Path.cwd(), name), None)
     found = [
         each for each in listed if each != target.name and each not in aids and not _is_made_from(each, target.name)
     ]

@@ -40,6 +40,7 @@ class WrongTypeError(ArgumentError, TypeError):
 WarningCode = Literal[
     "aid_misses",
     "asset_left_out",
+    "cut_off",
     "displaced",
     "guessed_kind",
     "height_fitted",

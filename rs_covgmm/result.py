@@ -18,7 +18,7 @@ from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.reopening import Reopened
-from rs_covgmm.registration.writing import write_registration
+from rs_covgmm.registration.writing import publish_registration
 from rs_covgmm.settings import DisplacementSettings, PathLike, Resampling, as_path
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.signing import Sign
@@ -153,7 +153,7 @@ class Result:
         docs/outputs.md lists what some targets add. All are written or none. Returns their paths.
         """
         with signing(signer_of(self)):
-            return write_registration(self._registration, as_path(folder, "folder"), overwrite, report, write_points)
+            return publish_registration(self._registration, as_path(folder, "folder"), overwrite, report, write_points)
 
     def _repr_html_(self) -> str:
         """The report, in a frame of its own, so that its styles and a notebook's stay apart."""

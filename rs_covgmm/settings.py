@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, get_args
 from annotated_types import Ge, Gt, Le, Lt
 
 from rs_covgmm.errors import ArgumentError, WrongTypeError
+from rs_covgmm.storage.names import place_of
 from rs_covgmm.storage.signing import Signer
 
 Model = Literal["auto", "translation", "rigid", "affine", "projective", "nonrigid", "relief"]
@@ -21,9 +22,10 @@ SpeckleFilter = Literal["lee", "refined-lee", "frost", "none"]
 Kind = Literal["auto", "optical", "sar"]
 Radiometry = Literal["auto", "amplitude", "power", "db", "complex"]
 Role = Literal["reference", "target"]
-Format = Literal["vrt", "gtiff", "cog"]
+Format = Literal["vrt", "gtiff", "cog", "picture"]
 Resampling = Literal["nearest", "bilinear", "cubic", "lanczos", "average"]
 OutputGrid = Literal["reference", "own"]
+Extent = Literal["reference", "target"]
 PathLike = str | os.PathLike[str]
 Site = PathLike | tuple[float, ...] | list[float]
 """A vector file or a raster; or west, south, east and north."""
@@ -39,11 +41,11 @@ _DISTANCE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(px|m|km)\s*", re.IGNORECASE)
 _SCHEDULER = re.compile(r"(?:(?:tcp|tls|ucxx?|wss?)://)?(?:[\w.-]+|\[[\da-fA-F:.]+\]):(?P<port>\d{1,5})/?|inproc://\S+")
 
 
-def parse_distance(text: str) -> tuple[float, Literal["px", "m"]]:
+def parse_distance(text: str, name: str = "max_shift") -> tuple[float, Literal["px", "m"]]:
     """Read ``"50px"``, ``"500m"`` or ``"2km"``."""
     found = _DISTANCE.fullmatch(str(text))
     if not found or not float(found[1]):
-        raise ArgumentError(f"max_shift is {text!r}; give a positive distance with its unit, such as 500m or 50px")
+        raise ArgumentError(f"{name} is {text!r}; give a positive distance with its unit, such as 500m or 50px")
     unit = found[2].lower()
     return float(found[1]) * (1000 if unit == "km" else 1), "px" if unit == "px" else "m"
 
@@ -76,7 +78,7 @@ def parse_site(given: Site | None, name: str) -> str | tuple[float, ...] | None:
 def as_path(given: PathLike, name: str) -> Path:
     if not isinstance(given, str | os.PathLike):
         raise WrongTypeError(f"{name} is of type {type(given).__name__}; give a path")
-    return Path(given)
+    return place_of(given)
 
 
 def check_scheduler(address: str | None) -> None:
@@ -248,6 +250,7 @@ class ApplySettings:
     format: Format | None = None
     resample: Resampling | None = None
     grid: OutputGrid | None = None
+    extent: Extent | None = None
     tiles: bool = False
     in_place: bool = False
     crop: Site | None = None
@@ -266,6 +269,12 @@ class ApplySettings:
             raise ArgumentError("tiles keep their pixels and resample replaces them; give one of the two")
         if self.grid and not self.resample:
             raise ArgumentError("grid says where to resample to; give resample too")
+        if self.format == "picture" and not self.resample:
+            raise ArgumentError("a picture can hold a correction only in its pixels; give resample too")
+        if self.extent and (self.crop or not self.resample):
+            raise ArgumentError("extent says what a resampled output covers; give resample, and no crop")
+        if self.extent == "reference" and self.grid == "own":
+            raise ArgumentError("the grid own covers the target; leave extent out")
 
     @property
     def written_as(self) -> Format:

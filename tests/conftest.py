@@ -8,6 +8,7 @@ import shapely
 from hypothesis import settings
 
 from rs_covgmm.simulate.scenes import CRS, GROUND
+from tests.store import Store
 from tests.support import ROOT, Archive, Scenes, cli, copy
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -61,6 +62,20 @@ def served(tmp_path, monkeypatch):
     with subprocess.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
         yield f"127.0.0.1:{int(server.stdout.readline())}"
         server.kill()
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("s3")
+    with Store.started(folder) as address:
+        yield folder, address
+
+
+@pytest.fixture
+def store(s3_server, monkeypatch):
+    """An empty bucket on a loopback server."""
+    Store.point_at(s3_server[1], monkeypatch)
+    return Store(*s3_server)
 
 
 @pytest.fixture

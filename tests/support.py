@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 import rasterio
@@ -74,6 +75,16 @@ def partly_displaced(folder, displacement):
 
     reference = write_scene(folder / "a.tif", camera(size=640), Pose((640, 640)), 0)
     return reference, write_scene(folder / "b.tif", sensor, Pose((300, 500), (20, 20)), 1)
+
+
+def picture_pair(reference, target, shift, seed):
+    """Two plain pictures of one size, optical and SAR. The second shows ground that lies ``shift`` further on."""
+    corner, rng = np.array([20 + 90 * seed, 130]), np.random.default_rng(seed)
+    places = np.stack(np.meshgrid(*[np.arange(160) + 0.5] * 2), axis=-1) + corner
+    for path, pixels in ((reference, camera()(places, rng)), (target, sar()(places + shift, rng)[:1])):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        grey = (255 * pixels.astype(float) / np.quantile(pixels, 0.995)).clip(1, 255).astype("uint8")
+        cv2.imwrite(str(path), grey[::-1].transpose(1, 2, 0))
 
 
 def cli(*words, status=0):

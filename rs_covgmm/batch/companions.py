@@ -2,31 +2,34 @@
 
 import glob
 import os
+import posixpath
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from rs_covgmm.batch.job import STEM, Job
+from rs_covgmm.batch.job import STEM, Job, with_stem
 from rs_covgmm.batch.ownership import SENTINEL_1_IMAGE, has_closer_twin, owner_of
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.acquisition import taken_apart
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.patterns import absolute_pattern, has_wildcard, matches
-from rs_covgmm.storage.names import container_of, full_name, is_local, subdataset
+from rs_covgmm.inputs.patterns import absolute_pattern, has_wildcard
+from rs_covgmm.storage.names import container_of, full_name, in_bucket, is_local, subdataset
 
 Warn = Callable[[str], None]
 
 
 def beside(target: str, pattern: str, quote: Callable[[str], str] = str) -> str:
     """A name from the target's folder, with the target's stem in it."""
-    file = container_of(target)
-    name = STEM.sub(lambda part: quote(stem(file).replace(part[1] or "", part[2] or "")), pattern)
+    file, name = container_of(target), with_stem(pattern, target, quote)
     if not is_local(file) and is_local(name):
+        if in_bucket(file):
+            scheme, _, key = file.partition("://") if "://" in file else ("", "", file)
+            return (scheme and f"{scheme}://") + posixpath.normpath(f"{posixpath.dirname(key)}/{name}")
         return f"{redact(file).rpartition('/')[0]}/{name}"
     return absolute_pattern(Path(file).parent, name) if quote is glob.escape else full_name(name, Path(file).parent)
 
 
-def _matched(target: str, pattern: str, out: Path) -> list[str]:
+def _matched(target: str, pattern: str, job: Job) -> list[str]:
     filled = beside(target, pattern, glob.escape if is_local(target) or subdataset(target) else str)
     image = SENTINEL_1_IMAGE.match(stem(target))
     if image and any(part[1] for part in STEM.finditer(pattern)):  # another polarisation, by another number
@@ -36,7 +39,7 @@ def _matched(target: str, pattern: str, out: Path) -> list[str]:
         filled = folder + separator + SENTINEL_1_IMAGE.sub(rf"\1-{numbers}", name)
         if filled.endswith(".tif") and redact(target).endswith(".tiff"):
             filled += "f"
-    return [name for name in matches(filled, out) if name != target]
+    return [name for name in job.matches(filled) if name != target]
 
 
 class Claims:
@@ -50,7 +53,7 @@ class Claims:
         for target in targets:
             own = []
             for pattern in job.companions:
-                found = [name for name in _matched(target, pattern, job.out) if name not in trusted]
+                found = [name for name in _matched(target, pattern, job) if name not in trusted]
                 # A file that is named outright is meant, whatever its date.
                 dated = [name for name in found if not (has_wildcard(pattern) and taken_apart(target, name))]
                 strangers = set(found) - {name for name in dated if not has_closer_twin(name, target, dated)}

@@ -1,27 +1,32 @@
 """Find a job's references, and its scenes: each a target with its masks, its companions and a place under ``out``."""
 
+import glob
 import re
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path, PurePath
+from pathlib import PurePath
 
 from rs_covgmm.batch.companions import Claims, Warn, beside
+from rs_covgmm.batch.exports import with_exports_joined
 from rs_covgmm.batch.folders import kept_apart, mirrored, shared_folder
 from rs_covgmm.batch.job import STEM, Job, StacSearch
+from rs_covgmm.batch.partners import Partner, by_name, by_pattern, read_pairs
+from rs_covgmm.batch.scene_names import SceneNames
 from rs_covgmm.batch.task import Listed, SceneTask
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.inputs.patterns import literal, matches, root_of
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.patterns import is_plain_picture, literal, root_of
 from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.settings import Settings, aids_of, dems_of, masks_of
-from rs_covgmm.storage.names import full_name, is_local, parts_of, subdataset
+from rs_covgmm.storage.names import in_bucket, is_local, parts_of, subdataset
 
 _PAGES = re.compile(r"\.json$|://.*/(search|items)/?$", re.IGNORECASE)
 
 
 def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn, products: bool = True) -> list[str]:
     """All that the patterns of one key match."""
-    found = {pattern: matches(pattern, job.out, products) for pattern in patterns}
+    found = {pattern: job.matches(pattern, products) for pattern in patterns}
     for pattern in (pattern for pattern, names in found.items() if not names):
         warn(f"{key} {literal(pattern)} matches no file; check the pattern")
     return list(dict.fromkeys(name for names in found.values() for name in names))
@@ -37,6 +42,8 @@ def _sorted_out(job: Job, key: str, warn: Warn) -> tuple[list[str], list[str | S
 
 
 def _nothing(job: Job, key: str) -> CovgmmError:
+    if job.pairs:
+        return CovgmmError(f"{job.path}: excludes all its pairs; narrow exclude")
     first, verb = getattr(job, key)[0], "match" if key == "targets" else "matches"
     if isinstance(first, StacSearch):
         return CovgmmError(f"{job.path}: the search for {key} finds no item at {first.api}; widen it")
@@ -46,6 +53,8 @@ def _nothing(job: Job, key: str) -> CovgmmError:
 def find_references(job: Job, warn: Warn, listed: Listed) -> list[str]:
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "reference", warnings.append)
+    if _own_patterns(job):
+        return []
     found = _files(job, "reference", patterns, warnings.append)
     if catalogues:
         from rs_covgmm.batch.stac.catalogues import catalogue_references
@@ -58,18 +67,36 @@ def find_references(job: Job, warn: Warn, listed: Listed) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def find_scenes(job: Job, references: list[str], warn: Warn, listed: Listed) -> list[SceneTask]:
-    """Every scene of the job, still without its references."""
+def _own_patterns(job: Job) -> list[str]:
+    """Those that name each target's own reference."""
+    patterns = [each for each in job.reference if isinstance(each, str) and STEM.search(each)]
+    if patterns and (len(patterns) < len(job.reference) or job.joint):
+        raise CovgmmError(f"{job.path}: {{stem}} pairs each target with one reference; leave out other ones, and joint")
+    return patterns
+
+
+def find_scenes(job: Job, references: list[str], warn: Warn, report: Listed) -> list[SceneTask]:
+    """Every scene of the job. One that has a reference of its own has it already."""
     products = not (job.apply and job.apply.in_place)  # a product is never changed, but each of its files can be
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "targets", warnings.append)
     trusted = {*references, *aids_of(job.settings, "reference"), *dem_files(dems_of(job.settings))}
     excluded = _files(job, "exclude", job.exclude, warnings.append, products)
     left_out = {*trusted, *aids_of(job.settings, "target"), *excluded}
-    targets = [name for name in _files(job, "targets", patterns, warnings.append, products) if name not in left_out]
-    scenes = _file_scenes(job, targets, _archive_root(job, patterns, targets), trusted, warnings.append)
-    if catalogues:
-        scenes += _item_scenes(job, catalogues, left_out, trusted, warnings.append, listed)
+    listed = read_pairs(job.pairs, job.home) if job.pairs else []
+    named = [each.target for each in listed] or _files(job, "targets", patterns, warnings.append, products)
+    targets = [name for name in dict.fromkeys(named) if name not in left_out]
+    items = _item_scenes(job, catalogues, left_out, trusted, warnings.append, report) if catalogues else []
+    partners = listed or _partners(job, references, [*targets, *(scene.target for scene in items)])
+    trusted |= {each.reference for each in partners if each.reference}
+    if not job.pairs:
+        targets = [name for name in targets if name not in trusted]
+    if job.pairs:  # its own folder counts, so that further rows seldom change the layout
+        patterns = [glob.escape(name) for name in (job.pairs.as_posix(), *targets)]
+    root = _archive_root(job, patterns, targets)
+    scenes = [*_file_scenes(job, targets, root, trusted, warnings.append), *items]
+    scenes = list(_with_partners(scenes, partners, trusted)) if partners else with_exports_joined(scenes)
+    scenes = _with_own_settings(job, scenes, warnings.append)
     if not scenes:
         raise _nothing(job, "targets")
     for warning in warnings:
@@ -77,13 +104,61 @@ def find_scenes(job: Job, references: list[str], warn: Warn, listed: Listed) -> 
     return kept_apart(scenes, job.out)
 
 
+def _partners(job: Job, references: list[str], targets: list[str]) -> list[Partner]:
+    """None, if the references are there for all targets."""
+    if patterns := _own_patterns(job):
+        return list(by_pattern(job, patterns, targets))
+    if len(references) > 1 and not job.joint and all(map(is_plain_picture, references)):
+        return list(by_name(references, targets))
+    return []
+
+
+def _with_partners(scenes: list[SceneTask], partners: list[Partner], trusted: set[str]) -> Iterator[SceneTask]:
+    """A table may pair a target with several references. Each further pair goes in a folder named after that."""
+    of_target = defaultdict(list)
+    for partner in partners:
+        of_target[partner.target].append(partner)
+    for scene in scenes:
+        own = of_target[scene.target]
+        for number, partner in enumerate(own):
+            references = (partner.reference,) if partner.reference and not partner.problem else ()
+            paired = replace(scene, references=references, problem=scene.problem or partner.problem)
+            if scene.in_place and (len(own) > 1 or scene.target in trusted):
+                paired = replace(paired, problem=f"{scene.target}: is in several pairs; leave out in_place")
+            if number:
+                below = stem(partner.reference or "none")
+                companions = {name: folder / below for name, folder in scene.companions.items()}
+                paired = replace(
+                    paired, key=f"{scene.key} to {below}", folder=scene.folder / below, companions=companions
+                )
+            yield paired
+
+
+def _with_own_settings(job: Job, scenes: list[SceneTask], warn: Warn) -> list[SceneTask]:
+    changes, names = {}, SceneNames({scene.key: scene.target for scene in scenes} if job.own_settings else {}, job.home)
+    for name, own in job.own_settings.items():
+        if key := names.key_of(name, job.path):
+            changes[key] = own
+        else:
+            warn(f'[scenes."{name}"] names no scene of this job; check the name')
+    return [
+        replace(scene, settings=_with_own_masks(replace(scene.settings, **changes[scene.key]), scene.target))
+        if scene.key in changes
+        else scene
+        for scene in scenes
+    ]
+
+
 def _archive_root(job: Job, patterns: list[str], targets: list[str]) -> PurePath | None:
     """The folder that ``out`` mirrors. Subdatasets count only where there are no plain files."""
+    named = set(targets)
     files = [pattern for pattern in patterns if is_local(pattern)]
+    if not files and any(in_bucket(each) and (job.pairs or each not in named) for each in patterns):
+        files = list(filter(in_bucket, patterns))  # single objects keep their whole address, as other URLs do
     containers = [inner.file for inner in map(subdataset, patterns) if inner and is_local(inner.file)]
     roots = [root_of(pattern) for pattern in files or containers]
-    roots = [root.parent if str(root) in targets else root for root in roots]  # a product that is a folder
-    return shared_folder(roots) if roots else Path(full_name(job.path)).parent
+    roots = [root.parent if str(root) in named else root for root in roots]  # a product that is a folder
+    return shared_folder(list(dict.fromkeys(roots))) if roots else job.home
 
 
 def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: set[str], warn: Warn) -> list[SceneTask]:

@@ -1,7 +1,6 @@
 """Decide what a run has to do: pair each scene with its references, and compare it with the ledger."""
 
 import hashlib
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -13,7 +12,8 @@ from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.batch.pairing import Extent, References, read_extent
-from rs_covgmm.batch.task import Listed, Outcome, SceneTask, file_state, scene_fingerprint, with_version
+from rs_covgmm.batch.task import Listed, Outcome, SceneTask, file_state, result_name, scene_fingerprint, with_version
+from rs_covgmm.batch.written import Written
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.acquisition import day_in, orbit_in
 from rs_covgmm.parallel.runner import Runner
@@ -33,16 +33,18 @@ class Planned:
     fingerprint: str
     earlier: Entry | None
     why: str | None
-    """Why it is due: new, changed, unfinished, missing or retry. None if it is not."""
+    """Why it is due: new, changed, unfinished, missing, refitted or retry. None if it is not."""
 
 
 def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn: Warn, listed: Listed) -> list[Planned]:
     entries, state_of = ledger.entries(), cache(file_state)
-    references = find_references(job, warn, listed)
+    references, decisions, written = find_references(job, warn, listed), ledger.decisions(), Written.of(job.out)
     scenes = find_scenes(job, references, warn, listed)
     names = (name for scene in scenes if not scene.problem for name in scene.inputs)
-    versions = served_versions([*references, *names], ledger, job.time_limit)
-    if len(references) == 1 and not job.joint:
+    versions = served_versions([*references, *names], ledger, job.listings, job.time_limit)
+    if any(scene.references for scene in scenes) or not (references or job.joint):
+        references = []  # each has its own
+    elif len(references) == 1 and not job.joint:
         scenes = [replace(scene, references=(references[0],)) for scene in scenes]
     else:
         targets = [scene.target for scene in scenes if not scene.problem]
@@ -58,8 +60,14 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
         if versions:
             scene = replace(scene, versions={name: versions[name] for name in states if name in versions})
         fingerprint, key = scene_fingerprint(scene, states), storable(scene.key)
-        why = _why(job, scene, entries.get(key), fingerprint, retry_failed)
-        return Planned(replace(scene, key=key), states, fingerprint, entries.get(key), why)
+        why = _why(written, scene, entries.get(key), fingerprint, retry_failed)
+        return Planned(
+            replace(scene, key=key, decision=decisions.get(key), lease=ledger.lease),
+            states,
+            fingerprint,
+            entries.get(key),
+            why,
+        )
 
     planned = list(map(compared, scenes))
     keys = {each.scene.key for each in planned}
@@ -76,7 +84,7 @@ def _held_back(scene: SceneTask, entry: Entry | None, unreadable: dict[str, Fail
     return replace(scene, references=tuple(earlier), problem=failure.message, problem_reason=failure.reason)
 
 
-def _why(job: Job, scene: SceneTask, entry: Entry | None, fingerprint: str, retry_failed: bool) -> str | None:
+def _why(written: Written, scene: SceneTask, entry: Entry | None, fingerprint: str, retry_failed: bool) -> str | None:
     if entry is None:
         return "new"
     if entry.outcome.verdict == "pending":
@@ -85,7 +93,10 @@ def _why(job: Job, scene: SceneTask, entry: Entry | None, fingerprint: str, retr
         return "changed"
     if entry.outcome.verdict == "failed":
         return "retry" if retry_failed or _may_have_passed(scene, entry.outcome) else None
-    return None if all(os.path.lexists(f"{job.out}/{name}") for name in entry.outcome.outputs) else "missing"
+    if not all(map(written.has, entry.outcome.outputs)):
+        return "missing"
+    version = entry.outcome.facts.get("result")
+    return "refitted" if version and version != written.version(result_name(entry.outcome) or "") else None
 
 
 def _may_have_passed(scene: SceneTask, outcome: Outcome) -> bool:

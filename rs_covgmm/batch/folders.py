@@ -11,11 +11,22 @@ from pathlib import Path, PurePath
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.storage.names import container_of, is_local, parts_of, shortened, subdataset
+from rs_covgmm.storage.names import (
+    container_of,
+    in_bucket,
+    is_local,
+    parts_of,
+    place_of,
+    shortened,
+    subdataset,
+    with_options,
+)
 
 _OWN_STEMS = ("summary", "index", "catalog")
 _OWN_FILES = re.compile(
-    r"(summary\.(csv|gpkg)|ledger\.sqlite)(-\w+)?|index\.html|catalog\.json|cube\.zarr|\.lock|\.receipts", re.I
+    r"(summary\.(csv|gpkg)|ledger\.sqlite)(-\w+)?|index\.html|catalog\.json"
+    r"|cube\.zarr|mosaic\.vrt|\.lock|\.lease|\.journal|\.receipts",
+    re.I,
 )
 
 
@@ -30,6 +41,8 @@ def mirrored(name: str, root: PurePath | None, flavour: type[PurePath] = PurePat
     if inner := subdataset(name):
         container = mirrored(inner.file, root, flavour)
         return container and ":".join([container, *re.findall(r"[\w.-]+", inner.driver + inner.part)[1:]])
+    if root and in_bucket(name) and place_of(name).is_relative_to(root):
+        return place_of(name).relative_to(root).as_posix()
     if not is_local(name):
         return "/".join(part for part in re.split(r"[/:\\]+", redact(name))[1:] if part.strip("."))
     path = flavour(name)
@@ -57,7 +70,7 @@ def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
         replace(scene, folder=usable(scene.folder), companions=_namesakes_apart(scene, usable)) for scene in scenes
     ]
     wanted = Counter(_place(*file) for scene in scenes for file in files(scene))
-    wanted.update(_place(name, out) for name in _OWN_STEMS)
+    wanted.update(_place(name, out) for name in (*_OWN_STEMS, *["mosaic"] * scenes[0].mosaic))
     if max(wanted.values()) == 1 and len({scene.key for scene in scenes}) == len(scenes):
         return scenes
     owners: dict[tuple[str, str], str] = {}
@@ -100,4 +113,4 @@ def _place(name: str, folder: Path) -> tuple[str, str]:
 
 
 def _suffix(name: str) -> str:
-    return Path(redact(container_of(name))).suffix[1:]
+    return Path(redact(container_of(with_options(name).source))).suffix[1:]

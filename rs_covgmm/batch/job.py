@@ -4,17 +4,20 @@ import difflib
 import os
 import re
 import tomllib
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, cast, get_args, get_origin
 
 from annotated_types import Gt, Lt
 
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.formats.stored import check_version
-from rs_covgmm.inputs.patterns import absolute_pattern
+from rs_covgmm.inputs.listings import Listings
+from rs_covgmm.inputs.naming import stem
+from rs_covgmm.inputs.patterns import absolute_pattern, matches
 from rs_covgmm.settings import (
     ApplySettings,
     CubeSettings,
@@ -28,19 +31,24 @@ from rs_covgmm.settings import (
     dems_of,
     masks_of,
     one_or_all,
+    parse_distance,
 )
-from rs_covgmm.storage.names import full_name, is_local
+from rs_covgmm.storage.names import container_of, full_name, in_bucket, is_local, place_of
 from rs_covgmm.storage.text import UNICODE, read_text
 
 FORMAT_VERSION = 1
 STEM = re.compile(r"\{stem(?::([^=}]+)=([^}]*))?\}")
 """``{stem}`` is a target's name without its suffix, and ``{stem:vv=vh}`` the same with a part replaced."""
 
+TOLERANCE = "3px"
+
 T = TypeVar("T")
+_OF_THE_RUN = ("workers", "scheduler", "sign")
 _BACKSLASHES = "write paths with forward slashes, or between single quotes"
 _PATH_KEYS = (
     "reference",
     "targets",
+    "pairs",
     "out",
     "exclude",
     "companions",
@@ -95,7 +103,8 @@ class Keys:
     """The keys that only a job has, as written."""
 
     reference: str | list[str] | dict[str, Any] | None = None
-    targets: str | list[str] | dict[str, Any]
+    targets: str | list[str] | dict[str, Any] | None = None
+    pairs: str | None = None
     out: str
     format_version: Literal[1] = 1
     exclude: str | list[str] | None = None
@@ -108,11 +117,19 @@ class Keys:
     joint: bool = False
     displacement: bool | dict[str, Any] = False
     cube: bool | dict[str, Any] = False
+    mosaic: bool = False
+    tolerance: str | Annotated[float, Gt(0)] = TOLERANCE
+    scenes: dict[str, dict[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         check_fields(self)
-        if empty := [key for key in ("reference", "targets", "out") if getattr(self, key) in ("", [])]:
+        if empty := [key for key in ("reference", "targets", "pairs", "out") if getattr(self, key) in ("", [])]:
             raise ArgumentError(f"{empty[0]} is empty; give a path")
+        if self.pairs and (self.reference or self.targets or self.joint):
+            raise ArgumentError("pairs names each target and its reference; leave out targets, reference and joint")
+        if not isinstance(self.tolerance, str):
+            object.__setattr__(self, "tolerance", f"{self.tolerance:f}px")
+        parse_distance(str(self.tolerance), "tolerance")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +139,7 @@ class Job:
     path: Path
     reference: tuple[str | StacSearch, ...]
     targets: tuple[str | StacSearch, ...]
+    pairs: Path | None
     exclude: tuple[str, ...]
     companions: tuple[str, ...]
     out: Path
@@ -135,8 +153,21 @@ class Job:
     apply: ApplySettings | None
     displacement: DisplacementSettings | None
     cube: ApplySettings | None
+    mosaic: bool
+    tolerance: str
+    own_settings: dict[str, dict[str, Any]]
+    """What differs for single scenes, by the names that the job calls them."""
     workers: int | None
     scheduler: str | None
+    listings: Listings = field(default_factory=Listings)
+
+    @property
+    def home(self) -> Path:
+        return Path(full_name(self.path)).parent
+
+    def matches(self, pattern: str, products: bool = True) -> list[str]:
+        """What a pattern stands for, apart from this job's outputs."""
+        return self.listings.matches(pattern, self.out) if in_bucket(pattern) else matches(pattern, self.out, products)
 
     def scene(self, key: str, target: str, folder: Path) -> SceneTask:
         return SceneTask(
@@ -149,7 +180,13 @@ class Job:
             displacement=self.displacement,
             report=self.report,
             joint=self.joint,
+            mosaic=self.mosaic,
         )
+
+
+def with_stem(pattern: str, target: str, quote: Callable[[str], str] = str) -> str:
+    own = stem(container_of(target))
+    return STEM.sub(lambda part: quote(own.replace(part[1] or "", part[2] or "")), pattern)
 
 
 def read_job(path: Path, **overrides: Any) -> Job:
@@ -169,9 +206,9 @@ def _job_of(path: Path, table: dict[str, Any]) -> Job:
     if not isinstance(wanted, dict):
         raise CovgmmError(f"{path}: apply is not a table; write [apply] on a line of its own, and its keys below")
     _check_keys(path, wanted, _names(ApplySettings), "[apply]")
-    for key in ("reference", "targets", "out"):
+    for key in ("out",) if "pairs" in table else ("reference", "targets", "out"):
         if key not in table and not (key == "reference" and table.get("joint") is True):
-            raise CovgmmError(f"{path}: has no {key}; a job needs targets, out, and a reference or joint = true")
+            raise CovgmmError(f"{path}: has no {key}; a job needs out, and pairs, or targets and a reference")
     table |= {key: _portable(path, key, table[key]) for key in _PATH_KEYS if key in table}
     keys, settings = _build(Keys, table), _build(Settings, table)
     if keys.joint:
@@ -197,21 +234,45 @@ def _job_of(path: Path, table: dict[str, Any]) -> Job:
     def site(given: Site | None) -> Site | None:
         return absolute(given) if isinstance(given, str) else given
 
+    def with_full_names(given: Settings) -> Settings:
+        return replace(
+            given,
+            stable=given.stable and absolute(given.stable),
+            site=site(given.site),
+            dem=one_or_all([*map(absolute, dems_of(given))]),
+            reference_mask=tuple(map(absolute, masks_of(given, "reference"))),
+            target_mask=tuple(map(absolute, masks_of(given, "target"))),
+        )
+
+    def changes(name: str, given: dict[str, Any]) -> dict[str, Any]:
+        where = f'[scenes."{name}"]'
+        for key in (key for key in given if key in (*_names(Keys), *_OF_THE_RUN)):
+            raise CovgmmError(f"{path}: {key} is for the whole job; move it above {where}")
+        _check_keys(path, given, _names(Settings), where)
+        given = {key: _portable(path, key, value) for key, value in given.items()}
+        own = with_full_names(_build(Settings, table | given))
+        if keys.joint:
+            check_joint(own, "joint")
+        return {key: getattr(own, key) for key in given}
+
     reference, targets = sources("reference", keys.reference), sources("targets", keys.targets)
     signers = (each.sign for each in (*targets, *reference) if isinstance(each, StacSearch) and each.sign)
     apply = _build(ApplySettings, {key: _portable(path, key, value) for key, value in wanted.items()})
     apply = replace(apply, crop=site(apply.crop))
-    if not is_local(absolute(keys.out)):
-        raise CovgmmError(f"{path}: out is not a local folder; give one, or mount the store")
+    if keys.mosaic and apply.resample and not (apply.extent or apply.crop):
+        apply = replace(apply, extent="target")
+    if not (is_local(absolute(keys.out)) or in_bucket(keys.out)):
+        raise CovgmmError(f"{path}: out is neither a folder nor in a bucket; give a path, or s3://, gs:// or az://")
     matched_site = site(settings.site) or (None if settings.search == "global" else apply.crop)
     cube = _optional_table(path, CubeSettings, "cube", keys.cube)
     return Job(
         path=path,
         reference=reference,
         targets=targets,
+        pairs=place_of(absolute(keys.pairs)) if keys.pairs else None,
         exclude=patterns(keys.exclude),
         companions=as_tuple(keys.companions),
-        out=Path(absolute(keys.out)),
+        out=place_of(absolute(keys.out)),
         stac_asset=keys.stac_asset,
         stac_companions=keys.stac_companions,
         reference_asset=keys.reference_asset,
@@ -219,19 +280,18 @@ def _job_of(path: Path, table: dict[str, Any]) -> Job:
         report=keys.report,
         joint=keys.joint,
         settings=replace(
-            settings,
+            with_full_names(settings),
             workers=None,
             scheduler=None,
             sign=settings.sign or next(signers, None),
-            stable=settings.stable and absolute(settings.stable),
             site=matched_site,
-            dem=one_or_all([*map(absolute, dems_of(settings))]),
-            reference_mask=tuple(map(absolute, masks_of(settings, "reference"))),
-            target_mask=tuple(map(absolute, masks_of(settings, "target"))),
         ),
         apply=apply if "apply" in table else None,
         displacement=_optional_table(path, DisplacementSettings, "displacement", keys.displacement),
         cube=ApplySettings(resample=cube.resample, crop=site(cube.crop) or matched_site) if cube else None,
+        mosaic=keys.mosaic,
+        tolerance=str(keys.tolerance),
+        own_settings={name: changes(name, given) for name, given in (keys.scenes or {}).items()},
         workers=settings.workers,
         scheduler=settings.scheduler,
     )
@@ -246,7 +306,7 @@ def _optional_table(path: Path, kind: type[T], key: str, given: bool | dict[str,
 
 
 def _names(kind: Any) -> list[str]:
-    return [field.name for field in fields(kind)]
+    return [each.name for each in fields(kind)]
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -296,4 +356,11 @@ def _check_keys(path: Path, table: dict[str, Any], known: list[str], where: str 
 
 def _build(kind: type[T], table: dict[str, Any]) -> T:
     """From those keys of a table that are its fields."""
-    return kind(**{key: value for key, value in table.items() if key in _names(kind)})
+    types = {each.name: each.type for each in fields(cast(Any, kind))}
+    return kind(**{key: _as_chosen(value, types[key]) for key, value in table.items() if key in types})
+
+
+def _as_chosen(value: Any, kind: Any) -> Any:
+    """One of a few choices may be written in capitals."""
+    choices = [choice for each in (kind, *get_args(kind)) if get_origin(each) is Literal for choice in get_args(each)]
+    return value.strip().lower() if isinstance(value, str) and value.strip().lower() in choices else value

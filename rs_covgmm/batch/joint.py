@@ -69,7 +69,8 @@ def solve_job(
     solved, failures = series.solved(), dict[str, Failure]()
     outcomes: dict[str, Solved | Rejection] = {}
     if new := [key for key, each in usable.items() if each.why and key not in solved]:
-        neighbours = Neighbours({key: each.scene.whereabouts for key, each in usable.items() if each.scene.whereabouts})
+        trusted = (each.scene for key, each in usable.items() if key in new or not _is_rejected_by_review(each))
+        neighbours = Neighbours({scene.key: scene.whereabouts for scene in trusted if scene.whereabouts})
         measure_all = partial(_measure, job, series, runner, failures, report)
         solution = solve_series(
             members, neighbours, new, solved, list(series.pairs()), measure_all, bool(job.reference)
@@ -97,7 +98,11 @@ def solve_job(
 
 
 def _is_delivered(each: Planned) -> bool:
-    return each.earlier is not None and each.earlier.outcome.verdict != "rejected"
+    return each.earlier is not None and (each.earlier.outcome.verdict != "rejected" or _is_rejected_by_review(each))
+
+
+def _is_rejected_by_review(each: Planned) -> bool:
+    return each.earlier is not None and each.earlier.outcome.reason == "by_review"
 
 
 def _any_partner(series: _Series, key: str, solved: dict[str, Solved]) -> list[tuple[Member, Solved] | None]:

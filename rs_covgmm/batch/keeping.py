@@ -10,7 +10,7 @@ import os
 import shutil
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -18,6 +18,8 @@ from typing import Literal, NamedTuple
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.atomic import JOURNALS, SIDECARS, cannot_write
+from rs_covgmm.storage.lease import Lease
+from rs_covgmm.storage.working_copy import working_copy
 
 RECEIPTS = ".receipts"
 _CHUNK = 2**22  # bytes
@@ -61,7 +63,7 @@ class Keeper:
             if last and _is_same(last, content) and standing != "absent" and self._has_arrived(path, receipt):
                 _remove(staged)
                 continue
-            if standing == "changed":
+            if standing == "changed" and not _is_same(content_of(path), content):
                 _set_aside(path)
             self.acknowledge(path, [*(receipt.contents[-2:] if receipt and standing == "ours" else []), content])
         kept = {path for path, staged in new.items() if not os.path.lexists(staged)}
@@ -121,8 +123,18 @@ class Keeper:
         return None
 
     def _receipt_path(self, path: Path) -> Path:
-        below = path.relative_to(self.out).as_posix()
-        return self.out / RECEIPTS / hashlib.sha256(os.fsencode(below)).hexdigest()[:32]
+        return self.out / _receipt_of(path.relative_to(self.out).as_posix())
+
+
+def _receipt_of(below_out: str) -> str:
+    return f"{RECEIPTS}/{hashlib.sha256(os.fsencode(below_out)).hexdigest()[:32]}"
+
+
+def kept_copy(
+    out: Path, starts: Iterable[str], lease: Lease | None, inputs: Iterable[str] = ()
+) -> AbstractContextManager[Path]:
+    """A working copy of some outputs, with their receipts."""
+    return working_copy(out, starts, inputs, receipt_of=_receipt_of, permit=lease)
 
 
 def content_of(path: Path, checksum: bool = True) -> Content:

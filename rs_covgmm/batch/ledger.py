@@ -1,23 +1,30 @@
 """ledger.sqlite: what has become of each scene, and under which fingerprint. Only the client writes it."""
 
+import hashlib
 import json
 import sqlite3
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import filelock
+from pydantic import TypeAdapter
 
-from rs_covgmm.batch.ledger_schema import bring_up_to_date
+from rs_covgmm.batch.decision import Decision
+from rs_covgmm.batch.ledger_copy import BucketCopy, fetched
+from rs_covgmm.batch.ledger_schema import LEDGER_NAME, Journalled, bring_up_to_date, put_rows
 from rs_covgmm.batch.pairing import Extent
 from rs_covgmm.batch.task import Outcome
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.atomic import cannot_write
+from rs_covgmm.storage.buckets import exists
+from rs_covgmm.storage.lease import Lease, in_use, leased
+from rs_covgmm.storage.names import address_of, in_bucket
 
-LEDGER_NAME = "ledger.sqlite"
+_DECISION = TypeAdapter(Decision)
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,41 @@ class Ledger:
     """Each method that writes is one transaction."""
 
     _database: sqlite3.Connection
+    _copy: BucketCopy | None = None
+
+    @property
+    def lease(self) -> Lease | None:
+        return self._copy.lease if self._copy else None
+
+    def save(self) -> None:
+        """In a bucket, only outcomes and pairs last from the moment that they are stored. The rest lasts from now."""
+        if self._copy:
+            self._copy.save(self._database)
+
+    def note(self, name: str) -> str | None:
+        """Of the job as a whole."""
+        row = self._database.execute("SELECT note FROM notes WHERE name = ?", (name,)).fetchone()
+        return row and row[0]
+
+    def set_note(self, name: str, note: str) -> None:
+        if self.note(name) != storable(note):
+            with self._database:
+                self._database.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (name, storable(note)))
+
+    def decisions(self) -> dict[str, Decision]:
+        return {key: _DECISION.validate_json(text) for key, text in self._database.execute("SELECT * FROM decisions")}
+
+    def decide(self, key: str, decision: Decision | None) -> None:
+        with self._database:
+            self._database.execute("DELETE FROM decisions WHERE key = ?", (key,))
+            if decision:
+                self._database.execute("INSERT INTO decisions VALUES (?, ?)", (key, json.dumps(asdict(decision))))
+
+    def _put(self, table: Journalled, rows: list[Any]) -> None:
+        if rows:
+            put_rows(self._database, table, rows)
+            if self._copy:
+                self._copy.add(table, rows)
 
     def entries(self) -> dict[str, Entry]:
         query = "SELECT key, in_job, fingerprint, verdict, reason, message, outputs, facts, updated FROM scenes"
@@ -50,6 +92,14 @@ class Ledger:
             outcome = Outcome(verdict, reason, message, tuple(json.loads(outputs)), json.loads(facts))
             entries[key] = Entry(key, bool(in_job), fingerprint, outcome, updated)
         return dict(sorted(entries.items()))
+
+    def stamp(self) -> str:
+        """Changes with all that a summary shows."""
+        digest = hashlib.sha256()
+        for query in ("SELECT * FROM scenes ORDER BY key", "SELECT * FROM pairs ORDER BY target, partner"):
+            for row in self._database.execute(query):
+                digest.update(repr(row).encode())
+        return digest.hexdigest()
 
     def has_scenes(self) -> bool:
         return bool(self._database.execute("SELECT 1 FROM scenes").fetchone())
@@ -64,6 +114,7 @@ class Ledger:
         rows = (
             (
                 key,
+                True,
                 fingerprint,
                 done.verdict,
                 done.reason,
@@ -74,8 +125,7 @@ class Ledger:
             )
             for key, fingerprint, done in outcomes
         )
-        with self._database:
-            self._database.executemany("INSERT OR REPLACE INTO scenes VALUES (?, 1, ?, ?, ?, ?, ?, ?, ?)", rows)
+        self._put("scenes", list(rows))
 
     def set_in_job(self, changes: dict[str, bool]) -> None:
         with self._database:
@@ -118,12 +168,7 @@ class Ledger:
             yield target, partner, stamp, json.loads(link), misclosure, bool(kept)
 
     def store_pair(self, target: str, partner: str, stamp: str, link: dict[str, Any]) -> None:
-        with self._database:
-            self._database.execute("DELETE FROM pairs WHERE target = ? AND partner = ?", (partner, target))
-            self._database.execute(
-                "INSERT OR REPLACE INTO pairs VALUES (?, ?, ?, ?, NULL, NULL)",
-                (target, partner, stamp, json.dumps(link)),
-            )
+        self._put("pairs", [(target, partner, stamp, json.dumps(link), None, None)])
 
     def solved(self) -> list[tuple[str, str, dict[str, Any]]]:
         return [(key, stamp, json.loads(place)) for key, stamp, place in self._database.execute("SELECT * FROM solved")]
@@ -140,47 +185,65 @@ class Ledger:
             self._database.executemany(
                 "UPDATE pairs SET misclosure = ?, kept = ? WHERE target = ? AND partner = ?", links
             )
+        self.save()
 
     def unsolve(self) -> None:
         """Forget where a series was solved to lie, and make its scenes due. Its pairs stay."""
         with self._database:
             self._database.execute("DELETE FROM solved")
             self._database.execute("UPDATE scenes SET verdict = 'pending', reason = NULL, message = ''")
+        self.save()
 
 
 @contextmanager
-def locked(out: Path) -> Iterator[None]:
-    """Have an out folder alone. The system releases this kind of lock when its holder dies, however that happens."""
+def locked(out: Path) -> Iterator[Lease | None]:
+    """Have ``out`` alone. The system releases a folder's lock when its holder dies, however that happens."""
+    if in_bucket(out):
+        with leased(out) as lease:
+            yield lease
+        return
     try:
         out.mkdir(parents=True, exist_ok=True)
         held = filelock.FileLock(out / ".lock").acquire(blocking=False)
     except filelock.Timeout:
-        raise CovgmmError(f"{out}: another run is using it; wait for that to end") from None
+        raise in_use(out) from None
     except OSError as error:
         raise cannot_write(out, error) from None
     with held:
-        yield
+        yield None
 
 
 @contextmanager
-def open_ledger(folder: Path, scratch: bool = False) -> Iterator[Ledger]:
-    """A folder's ledger, made if need be. With ``scratch``, a copy in memory whose changes go nowhere."""
-    path = folder / LEDGER_NAME
-    try:
-        with closing(sqlite3.connect(":memory:" if scratch else path, timeout=60)) as database:
-            if scratch and path.exists():
+def open_ledger(out: Path, scratch: bool = False) -> Iterator[Ledger]:
+    """Made if need be, and had alone. With ``scratch``, it is a copy whose changes go nowhere, and takes no lock."""
+    name = address_of(out / LEDGER_NAME)
+    with ExitStack() as stack:
+        lease = None if scratch else stack.enter_context(locked(out))
+        copy = stack.enter_context(fetched(out, lease)) if in_bucket(out) else None
+        path, in_memory = copy.file if copy else out / LEDGER_NAME, scratch and not copy
+        try:
+            database = stack.enter_context(closing(sqlite3.connect(":memory:" if in_memory else path, timeout=60)))
+            if in_memory and path.exists():
                 with closing(sqlite3.connect(path, timeout=60)) as stored:
                     stored.backup(database)
-            bring_up_to_date(database, path, with_receipts=not scratch)
-            yield Ledger(database)
-    except sqlite3.OperationalError as error:
-        raise CovgmmError(f"{path}: cannot be used ({error}); check that the folder is writable and has room") from None
-    except sqlite3.DatabaseError as error:
-        raise CovgmmError(f"{path}: is damaged ({error}); delete it, and the next run rebuilds it") from None
+            bring_up_to_date(database, out / LEDGER_NAME, with_receipts=not (scratch or copy))
+            if copy:
+                copy.catch_up(database)
+            ledger = Ledger(database, None if scratch else copy)
+            yield ledger
+            ledger.save()
+        except sqlite3.OperationalError as error:
+            raise CovgmmError(f"{name}: cannot be used ({error}); check that it is writable and has room") from None
+        except sqlite3.DatabaseError as error:
+            raise CovgmmError(f"{name}: is damaged ({error}); delete it, and the next run rebuilds it") from None
 
 
-def read_ledger(folder: Path) -> AbstractContextManager[Ledger]:
+def require_ledger(out: Path) -> Path:
+    if not exists(out / LEDGER_NAME):
+        raise CovgmmError(f"{address_of(out)}: holds no {LEDGER_NAME}; give the out folder of a job that has run")
+    return out
+
+
+def read_ledger(out: Path) -> AbstractContextManager[Ledger]:
     """That of a job which has run, to look at."""
-    if not (folder / LEDGER_NAME).is_file():
-        raise CovgmmError(f"{folder}: holds no {LEDGER_NAME}; give the out folder of a job that has run")
-    return open_ledger(folder, scratch=True)
+    return open_ledger(require_ledger(out), scratch=True)

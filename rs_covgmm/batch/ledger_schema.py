@@ -5,12 +5,17 @@ import sqlite3
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
+from typing import Any, Literal
 from xml.etree import ElementTree as xml
 
 from rs_covgmm.batch.keeping import Keeper, content_of
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.formats.stored import check_version
 from rs_covgmm.storage.atomic import cannot_write
+
+LEDGER_NAME = "ledger.sqlite"
+Journalled = Literal["scenes", "pairs"]
+"""The tables that gain a row for each piece of work."""
 
 _STEPS = (
     """
@@ -35,6 +40,8 @@ _STEPS = (
     UPDATE scenes SET fingerprint = '' WHERE json_extract(facts, '$.rasters[0].properties.platform') LIKE 'sentinel-2%';
     CREATE TABLE versions (name TEXT PRIMARY KEY, version TEXT NOT NULL);
     CREATE TABLE members (key TEXT PRIMARY KEY, files TEXT NOT NULL, content TEXT NOT NULL, stamp TEXT NOT NULL);
+    CREATE TABLE decisions (key TEXT PRIMARY KEY, decision TEXT NOT NULL);
+    CREATE TABLE notes (name TEXT PRIMARY KEY, note TEXT NOT NULL);
     """,
 )
 FORMAT_VERSION = len(_STEPS)
@@ -54,6 +61,15 @@ def bring_up_to_date(database: sqlite3.Connection, path: Path, with_receipts: bo
             _write_receipts(database, path.parent)
     if steps := _STEPS[version:]:
         database.executescript(f"BEGIN; {''.join(steps)} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+
+
+def put_rows(database: sqlite3.Connection, table: Journalled, rows: list[Any]) -> None:
+    with database:
+        if table == "pairs":  # one that was measured the other way round gives way
+            database.executemany("DELETE FROM pairs WHERE partner = ? AND target = ?", (row[:2] for row in rows))
+            database.executemany("INSERT OR REPLACE INTO pairs VALUES (?, ?, ?, ?, ?, ?)", rows)
+        else:
+            database.executemany("INSERT OR REPLACE INTO scenes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
 
 def _list_rasters(database: sqlite3.Connection, out: Path) -> None:

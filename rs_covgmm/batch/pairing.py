@@ -19,7 +19,7 @@ from rs_covgmm.inputs.opening import Input, open_scene
 from rs_covgmm.raster.source import inspect, place
 from rs_covgmm.settings import Role, Settings
 from rs_covgmm.storage.names import is_remote, parts_of
-from rs_covgmm.writeback.history import states
+from rs_covgmm.writeback.history import original_georef
 
 _DATE_TAG = re.compile(r"acqui|sensing|start_?time|^date", re.IGNORECASE)
 _SAME_OVERLAP = 0.03  # of the target: references that cover this nearly the same are told apart by date
@@ -46,7 +46,9 @@ def read_extent(given: Input, joint_role: Role | None = None) -> Extent:
     scene = open_scene(given)
     placement, name, tags = place(scene), scene.name, scene.tags.get("", {})
     if not is_geodetic(placement.georef.crs):
-        raise CovgmmError(f"{name}: has no CRS, so it cannot be paired by overlap; assign one, or name one reference")
+        raise CovgmmError(
+            f"{name}: has no CRS, so it cannot be paired by overlap; assign one, or put {{stem}} in reference"
+        )
     acquired = [value for key, value in tags.items() if _DATE_TAG.search(key)]
     # TIFFTAG_DATETIME comes last: it is often the day of processing.
     day = day_in(*acquired, *parts_of(name)[::-1], tags.get("TIFFTAG_DATETIME", ""))
@@ -55,7 +57,7 @@ def read_extent(given: Input, joint_role: Role | None = None) -> Extent:
     if not joint_role:
         return found
     kind = inspect(scene, placement, "reference", Settings(), whole).values.kind
-    georef = states(scene)[-1].georef if joint_role == "target" else scene.georef  # as delivered, or as it lies
+    georef = original_georef(scene) if joint_role == "target" else scene.georef  # as delivered, or as it lies
     content = "" if is_remote(name) else f"{PixelSample.of(scene).digest} {georef.digest} {georef.crs}"
     return replace(found, kind=kind, content=content)
 

@@ -3,9 +3,11 @@
 import shutil
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from rs_covgmm.batch.decision import as_decided
 from rs_covgmm.batch.task import SceneTask, digest_of_text, request_digest
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.formats.correction import assumed_placement
@@ -16,8 +18,10 @@ from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.registration.references import open_reference
+from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.verdict.recording import stated_settings
 from rs_covgmm.registration.writing import guard_for, write_rasters
+from rs_covgmm.report.glance import GLANCE_SUFFIX
 from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.settings import dems_of
 from rs_covgmm.storage.addresses import public
@@ -44,37 +48,53 @@ def reused(
 ) -> tuple[Finished, list[Path]] | None:
     """The stored result and its files, if it was measured on these very pixels in this very way.
 
-    Its rasters are made again, since a sample vouches for where pixels lie but not for every value. If its inputs have
-    moved, it is given their new names.
+    Its rasters are made again, since a sample vouches for where pixels lie but not for every value. It is given its
+    inputs' new names, if they have moved, and a person's decision.
     """
-    own = [paths[suffix] for suffix in (".json", ".gpkg", *([".html"] if task.report else []))]
-    if not (all(path.exists() for path in own) and (found := _still_holding(task, target, paths[".json"]))):
+    if not (paths[".gpkg"].exists() and (found := _still_holding(task, target, paths[".json"]))):
         return None
-    stored, record = found
+    from rs_covgmm.formats.geopackage import read_geopackage, restate_record, write_geopackage
+
+    stored, record = found[0], as_decided(found[1], task.decision)
+    is_overruled = record.review != stored.review
+    reopened = Reopened(paths[".json"], record, in_memory={record.target.path: target})
+    registration = cache(lambda: reopened.registration(read_geopackage(paths[".gpkg"])[1]))
     guard = guard_for(record, target, keeper)
     with staging(task.folder, guard, last=paths[".json"].name, stale=sidecars_of(paths.values())) as stage:
+        staged = {suffix: stage / path.name for suffix, path in paths.items()}
         if isinstance(record, Registered):
             placement = assumed_placement(record, Gate(record).measured_placement(target))
             write_rasters(record, _Target(target, placement), stage, task.folder, task.needs_map)
-        rasters = [task.folder / path.name for path in stage.iterdir()]
         if record != stored:
-            from rs_covgmm.formats.geopackage import restate_record
-
-            (stage / paths[".json"].name).write_text(to_json(record), encoding="utf-8")
-            restate_record(Path(shutil.copyfile(paths[".gpkg"], stage / paths[".gpkg"].name)), record)
-    return record, [*own, *sorted(rasters)]
+            staged[".json"].write_text(to_json(record), encoding="utf-8")
+        if is_overruled:
+            write_geopackage(staged[".gpkg"], record, registration().matches)
+        elif record != stored:
+            restate_record(Path(shutil.copyfile(paths[".gpkg"], staged[".gpkg"])), record)
+        if task.report and (is_overruled or not paths[".html"].exists()):
+            staged[".html"].write_text(registration().report(), encoding="utf-8", errors="replace")
+        if (record.refitted or not paths[GLANCE_SUFFIX].exists()) and (glance := registration().glance()):
+            staged[GLANCE_SUFFIX].write_bytes(glance)
+        written = sorted(task.folder / path.name for path in stage.iterdir())
+    own = [paths[suffix] for suffix in (".json", ".gpkg", GLANCE_SUFFIX, *([".html"] if task.report else []))]
+    return record, [*filter(Path.exists, own), *written]
 
 
 def _still_holding(task: SceneTask, target: Scene, path: Path) -> tuple[Finished, Finished] | None:
-    """The result as it is stored, and with the names that its inputs have now."""
+    """The result as it is stored, and with the names that its inputs have now.
+
+    One that a person has refitted or accepted holds whatever the job's settings have become.
+    """
     with suppress(CovgmmError):
         record = read_record(path)
-        if record.request != request_of(task):
+        is_as_asked = record.request == request_of(task)
+        if not (is_as_asked or record.refitted or (task.decision and task.decision.correction)):
             return None
         gate = Gate(record)
         gate.check_target(target)
         names = [_reference_now(gate, task, target, number) for number in range(len(record.references))]
-        return record, _renamed(record, task, names)
+        moved = _renamed(record, task, names)
+        return record, moved if is_as_asked and not record.refitted else replace(moved, settings=record.settings)
     return None
 
 

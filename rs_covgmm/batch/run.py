@@ -2,19 +2,20 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Callable, Container, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Protocol
 
+from rs_covgmm.batch.decision import review_fact
 from rs_covgmm.batch.due import Planned, plan_job
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.joint import solve_job
-from rs_covgmm.batch.keeping import Keeper
-from rs_covgmm.batch.ledger import Entry, Ledger, locked, open_ledger
-from rs_covgmm.batch.summary import SUMMARY_NAMES, write_summary
+from rs_covgmm.batch.keeping import kept_copy
+from rs_covgmm.batch.ledger import Entry, Ledger, open_ledger
+from rs_covgmm.batch.mosaic import update_mosaic
+from rs_covgmm.batch.summary import check_summary_names, write_summary
 from rs_covgmm.batch.task import RETRY_PAUSES, Outcome, date_of, file_state, with_version
 from rs_covgmm.batch.undo import rasters_of
 from rs_covgmm.batch.work import process
@@ -23,7 +24,9 @@ from rs_covgmm.formats.reading import read_record
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.parallel.runner import Runner, open_runner
 from rs_covgmm.parallel.tasks import Failure
+from rs_covgmm.registration.verdict.overruling import said_in
 from rs_covgmm.storage.environment import gdal_environment, signing
+from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.history import own_fingerprint
 
 
@@ -37,6 +40,24 @@ class Log(Protocol):
     def scene(self, key: str, outcome: Outcome) -> None: ...
 
     def warning(self, message: str) -> None: ...
+
+
+@dataclass(frozen=True)
+class QuietLog:
+    """Passes on only what is said of the job as a whole."""
+
+    warn: Callable[[str], None]
+
+    def listed(self, done: int, total: int) -> None: ...
+
+    def planned(self, scenes: int, due: int) -> None: ...
+
+    def pairs(self, done: int, total: int) -> None: ...
+
+    def scene(self, key: str, outcome: Outcome) -> None: ...
+
+    def warning(self, message: str) -> None:
+        self.warn(message)
 
 
 @contextmanager
@@ -63,42 +84,57 @@ def dry_run(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> lis
         return plan_job(job, ledger, runner, retry_failed, log.warning, log.listed)
 
 
-def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> list[Entry]:
-    """Returns how all the job's scenes stand, those of earlier runs included."""
+def run_job(
+    job: Job, retry_failed: bool, log: Log, afresh: bool = False, only: Container[str] | None = None
+) -> list[Entry]:
+    """Returns how all the job's scenes stand, those of earlier runs included. It does ``only`` those, if given."""
     _check_afresh(job, afresh)
-    with locked(job.out), open_ledger(job.out) as ledger, ExitStack() as at_the_end:
+    with open_ledger(job.out) as ledger, ExitStack() as at_the_end:
         if not ledger.has_scenes():
-            Keeper(job.out).check(job.out / name for name in SUMMARY_NAMES)
+            check_summary_names(job.out)
         with _open_runner(job, job.scheduler) as runner:
             if afresh:
                 ledger.unsolve()
             planned = plan_job(job, ledger, runner, retry_failed, log.warning, log.listed)
+            if only is not None:
+                planned = [each if each.scene.key in only else replace(each, why=None) for each in planned]
             due = [each for each in planned if each.why]
-            runner.check_access((name for each in due for name in each.scene.inputs), job.out)
-            ledger.record([_entry(job, each, Outcome("pending")) for each in due])
+            runner.check_access((name for each in due for name in each.scene.inputs), None if ledger.lease else job.out)
+            ledger.set_note("job", full_name(job.path))
+            ledger.set_note("tolerance", job.tolerance)
+            ledger.record([_entry(each, Outcome("pending")) for each in due])
+            ledger.save()
             at_the_end.callback(lambda: write_summary(job.out, ledger))  # however the run ends
             log.planned(len(planned), len(due))
             work = solve_job(job, planned, ledger, runner, log.pairs) if job.joint else ((each, None) for each in due)
+            del planned
             _process(job, work, ledger, runner, log)
-            if job.cube:
-                from rs_covgmm.batch.cube.store import update_cube
+            entries = ledger.current()
+            with gdal_environment():
+                update_mosaic(job.out, entries, ledger.lease)
+                if job.cube:
+                    from rs_covgmm.batch.cube.store import update_cube
 
-                with gdal_environment():
-                    update_cube(job.out, job.cube, ledger.current(), runner.on_threads)
-        return ledger.current()
+                    update_cube(job.out, job.cube, entries, runner.on_threads, ledger.lease)
+        at_the_end.pop_all()
+        write_summary(job.out, ledger, entries)
+        return entries
 
 
 def _process(job: Job, due: Iterable[tuple[Planned, Outcome | None]], ledger: Ledger, runner: Runner, log: Log) -> None:
     """Do the scenes, and after a pause those again whose fault may pass."""
 
     def finish(each: Planned, outcome: Outcome) -> None:
-        key, fingerprint, stored = _entry(job, each, outcome)
+        key, fingerprint, stored = _entry(each, _as_decided(each, outcome))
         try:
             _remove_stale(job, each, stored)
         except CovgmmError as error:
             outputs = (*stored.outputs, *(each.earlier.outcome.outputs if each.earlier else ()))
             stored = replace(stored, verdict="failed", reason="error", message=str(error), outputs=outputs)
         ledger.record([(key, fingerprint, stored)])
+        if each.scene.decision and stored.verdict in ("registered", "rejected") and not stored.facts.get("review"):
+            ledger.decide(key, None)
+            log.warning(f"{key}: has changed since it was {review_fact(each.scene.decision.review)}; review it again")
         log.scene(key, stored)
 
     waiting = []
@@ -127,6 +163,8 @@ def _attempt(
 
     def done(number: int, answer: Outcome | Failure) -> None:
         each = scenes[number]
+        if each.scene.lease:
+            each.scene.lease.check()
         outcome = Outcome("failed", answer.reason, answer.message) if isinstance(answer, Failure) else answer
         outcome = _as_seen_here(each, outcome) if runner.client else outcome
         if may_wait and outcome.reason == "unavailable":
@@ -146,29 +184,34 @@ def _as_seen_here(each: Planned, outcome: Outcome) -> Outcome:
     unchanged = (file_state(name, scene.trusts(name)) == state for name, state in each.states.items())
     if outcome.reason == "changed" and all(unchanged):
         return Outcome("failed", "unavailable", redact(f"{scene.target}: a Dask worker sees other inputs; {remedy}"))
-    if not all(map(os.path.lexists, outcome.outputs)):
+    if not (scene.lease or all(os.path.lexists(scene.out / name) for name in outcome.outputs)):
         return Outcome("failed", "unavailable", redact(f"{scene.target}: a Dask worker wrote elsewhere; {remedy}"))
     return outcome
 
 
-def _entry(job: Job, each: Planned, outcome: Outcome) -> tuple[str, str, Outcome]:
+def _as_decided(each: Planned, outcome: Outcome) -> Outcome:
+    """A person may reject a scene that has no result to say so in, such as one that cannot be read."""
+    decision = each.scene.decision
+    if decision is None or decision.review.decision != "rejected" or decision.state != _state(each):
+        return outcome
+    if outcome.outputs or outcome.verdict == "pending" or (decision.pixels and outcome.verdict == "failed"):
+        return outcome
+    return Outcome("rejected", "by_review", said_in(decision.review), facts={"review": review_fact(decision.review)})
+
+
+def _entry(each: Planned, outcome: Outcome) -> tuple[str, str, Outcome]:
     """An outcome as the ledger holds it. An unfinished scene keeps the list of what it wrote before."""
-
-    def below_out(path: str | Path) -> str:
-        return Path(path).relative_to(job.out).as_posix()
-
-    scene, outputs = each.scene, tuple(map(below_out, outcome.outputs))
+    scene, outputs = each.scene, outcome.outputs
     if each.earlier and (outcome.verdict == "pending" or (outcome.verdict == "failed" and not _is_outdated(each))):
         outputs = each.earlier.outcome.outputs
     facts: dict[str, Any] = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
     is_finished = outcome.verdict in ("registered", "rejected")
     facts["state"] = _state(each) if is_finished else each.earlier and each.earlier.outcome.facts.get("state")
-    facts |= {"signed": bool(scene.settings.sign), "date": date_of(scene)}
+    facts |= {"signed": bool(scene.settings.sign), "date": date_of(scene), "seen": _state(each)}
     if scene.in_place or (each.earlier and each.earlier.outcome.facts.get("in_place")):  # for `undo`
         earlier = rasters_of(each.earlier) if each.earlier else []
-        facts |= {"in_place": True, "companions": sorted({*earlier, *map(redact, scene.companions)})}
-    report = outcome.facts.get("report")
-    known = {"footprint": scene.footprint, **outcome.facts, "report": report and below_out(report)}
+        facts |= {"in_place": True, "companions": sorted({*earlier, *map(redact, scene.receivers)} - {facts["target"]})}
+    known = {"footprint": scene.footprint, **outcome.facts}
     return scene.key, each.fingerprint, replace(outcome, outputs=outputs, facts=facts | known)
 
 
@@ -190,4 +233,6 @@ def _remove_stale(job: Job, each: Planned, outcome: Outcome) -> None:
     """Outputs that the new result has not replaced would go on showing the old one."""
     stale = set(each.earlier.outcome.outputs if each.earlier else ()) - set(outcome.outputs)
     folders = {each.scene.folder, *each.scene.companions.values()}  # elsewhere, a file may be another scene's by now
-    each.scene.keeper.remove(path for path in map(job.out.joinpath, sorted(stale)) if path.parent in folders)
+    names = [name for name in sorted(stale) if (job.out / name).parent in folders]
+    with kept_copy(job.out, names, each.scene.lease) if names else nullcontext(job.out) as out:
+        replace(each.scene.keeper, out=out).remove(out / name for name in names)

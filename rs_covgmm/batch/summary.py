@@ -9,13 +9,19 @@ from typing import Any
 
 import shapely
 
-from rs_covgmm.batch.keeping import Keeper
+from rs_covgmm._version import __version__
+from rs_covgmm.batch.alignment import alignment_of
+from rs_covgmm.batch.job import TOLERANCE
+from rs_covgmm.batch.keeping import Keeper, kept_copy
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
+from rs_covgmm.batch.task import ITEM_NAME, digest_of_text
 from rs_covgmm.formats.styles import summary_styles
 from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.report.index import index_html
 from rs_covgmm.storage.atomic import staging
+from rs_covgmm.storage.buckets import exists
 from rs_covgmm.storage.guard import Guard
+from rs_covgmm.storage.names import address_of
 
 FORMAT_VERSION = 3
 SUMMARY_NAMES = ("summary.csv", "summary.gpkg", "index.html")
@@ -36,6 +42,8 @@ _TEXTS = (
     "edits",
     "date",
     "warning_codes",
+    "alignment",
+    "review",
 )
 _FIGURES = (
     *("east_m", "north_m", "distance_m", "distance_px", "rotation_deg", "scale"),
@@ -52,18 +60,27 @@ _PAIR_COLUMNS = {
 }
 
 
-def summary_row(entry: Entry) -> dict[str, Any]:
+def summary_row(entry: Entry, tolerance: str) -> dict[str, Any]:
     """One scene's columns. What is unknown is None."""
     outcome = entry.outcome
     said = {"scene": entry.key, "verdict": outcome.verdict, "reason": outcome.reason, "message": outcome.message}
     row = outcome.facts | said | {"updated": entry.updated, "references": "; ".join(outcome.facts["references"])}
+    row["alignment"] = alignment_of(outcome.facts, tolerance) if outcome.verdict == "registered" else "unknown"
     values = {name: row.get(name) for name in _COLUMNS}
     return {name: storable(value) if isinstance(value, str) else value for name, value in values.items()}
 
 
+def tolerance_in(ledger: Ledger) -> str:
+    return ledger.note("tolerance") or TOLERANCE
+
+
 def worst_first(entries: list[Entry]) -> list[Entry]:
-    def rank(entry: Entry) -> tuple[int, float]:
-        return VERDICTS.index(entry.outcome.verdict), -(entry.outcome.facts.get("uncertainty_px") or math.inf)
+    """What a person has decided on comes last."""
+
+    def rank(entry: Entry) -> tuple[object, ...]:
+        facts, verdict = entry.outcome.facts, VERDICTS.index(entry.outcome.verdict)
+        is_plain = not (facts.get("warnings") or (entry.outcome.reason and facts.get("has_correction")))
+        return bool(facts.get("review")), verdict, is_plain, -(facts.get("uncertainty_px") or math.inf)
 
     return sorted(entries, key=rank)
 
@@ -78,24 +95,37 @@ def tally(counts: Mapping[Any, int], warned: int = 0) -> str:
     )
 
 
-def write_summary(out: Path, ledger: Ledger) -> None:
-    entries = worst_first(ledger.current())
-    rows = [summary_row(entry) for entry in entries]
+def check_summary_names(out: Path) -> None:
+    """Before a job's first run: none of them may be another's file."""
+    with kept_copy(out, SUMMARY_NAMES, None) as folder:
+        Keeper(folder).check(folder / name for name in SUMMARY_NAMES)
+
+
+def write_summary(out: Path, ledger: Ledger, current: list[Entry] | None = None) -> None:
+    """Unless it is there, and nothing has changed. ``current`` spares reading the ledger's entries again."""
+    entries, tolerance = worst_first(ledger.current() if current is None else current), tolerance_in(ledger)
+    done = (entry.outcome.outputs for entry in entries if entry.outcome.verdict == "registered")
+    items = sorted(name for outputs in done for name in outputs if name.endswith(ITEM_NAME))
+    stamp = digest_of_text(repr((ledger.stamp(), tolerance, __version__, str(out))))
+    names = (*SUMMARY_NAMES, *["catalog.json"] * bool(items))
+    if stamp == ledger.note("summarised") and all(exists(out / name) for name in names):
+        return
+    rows = [summary_row(entry, tolerance) for entry in entries]
     footprints = {entry.key: entry.outcome.facts.get("footprint") for entry in entries}
     crs = next(filter(None, (entry.outcome.facts.get("footprint_crs") for entry in entries)), LON_LAT)  # of Mars, say
     pairs = list(_pairs(ledger, footprints))
     title = tally(Counter(row["verdict"] for row in rows), sum(bool(row["warnings"]) for row in rows))
-    keeper = Keeper(out, adopts=bool(entries))
-    with staging(out, Guard(keeper)) as stage:
-        _write_csv(stage / "summary.csv", rows)
-        _write_layers(stage / "summary.gpkg", rows, footprints, pairs, crs)
-        (stage / "index.html").write_text(index_html(title, rows, footprints, pairs), encoding="utf-8")
-    done = (entry.outcome.outputs for entry in entries if entry.outcome.verdict == "registered")
-    items = sorted(name for outputs in done for name in outputs if name.endswith(".stac.json"))
-    if items or (out / "catalog.json").exists():
-        from rs_covgmm.batch.stac.corrected_items import write_catalogue
+    with kept_copy(out, [*SUMMARY_NAMES, "catalog.json"], ledger.lease) as folder:
+        with staging(folder, Guard(Keeper(folder, adopts=bool(entries)))) as stage:
+            _write_csv(stage / "summary.csv", rows)
+            _write_layers(stage / "summary.gpkg", rows, footprints, pairs, crs)
+            page = index_html(title, address_of(out), rows, [entry.outcome.facts for entry in entries], pairs)
+            (stage / "index.html").write_text(page, encoding="utf-8", errors="replace")
+        if items or (folder / "catalog.json").exists():
+            from rs_covgmm.batch.stac.corrected_items import write_catalogue
 
-        write_catalogue(out, items, Keeper(out))
+            write_catalogue(folder, items, Keeper(folder))
+    ledger.set_note("summarised", stamp)
 
 
 def _pairs(ledger: Ledger, keys: Container[str]) -> Iterator[dict[str, Any]]:

@@ -1,14 +1,16 @@
 """One unit of a batch, and what can become of it."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import Any, Literal
 
 from rs_covgmm._types import Points
-from rs_covgmm.batch.keeping import Keeper
+from rs_covgmm.batch.decision import Decision
+from rs_covgmm.batch.keeping import Keeper, kept_copy
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.acquisition import day_in
 from rs_covgmm.inputs.fingerprint import fingerprint
@@ -23,7 +25,9 @@ from rs_covgmm.series.links import Member
 from rs_covgmm.series.neighbours import Whereabouts
 from rs_covgmm.settings import ApplySettings, DisplacementSettings, Settings, aids_of
 from rs_covgmm.storage.addresses import public
-from rs_covgmm.storage.names import full_name, parts_of
+from rs_covgmm.storage.lease import Lease
+from rs_covgmm.storage.names import export_parts, full_name, parts_of
+from rs_covgmm.storage.working_copy import starts_of
 from rs_covgmm.writeback.history import content_fingerprint
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
@@ -31,6 +35,7 @@ Verdict = Literal["registered", "rejected", "failed", "pending"]
 Listed = Callable[[int, int], None]
 """Hears how many items of a catalogue have been read, and how many there are; 0 if that is not known."""
 
+ITEM_NAME = "item.stac.json"
 RETRY_PAUSES = (2.0, 8.0)
 """Seconds before each new try, within one run, after a fault that may pass."""
 
@@ -63,6 +68,7 @@ class SceneTask:
     optional: tuple[str, ...] = ()
     """Its item's assets that the job has not asked for by name. It is finished without any that are refused."""
     joint: bool = False
+    mosaic: bool = False
     whereabouts: Whereabouts | None = None
     """Where pairing has had to read them."""
     versions: dict[str, str] = field(default_factory=dict)
@@ -71,10 +77,18 @@ class SceneTask:
     """In a joint job: what its target and each of its references hold, whatever their files' names and times."""
     delivery: Delivery | Rejection | None = None
     """What a joint adjustment has made of it."""
+    decision: Decision | None = None
+    lease: Lease | None = None
 
     @property
     def inputs(self) -> list[str]:
         return [self.target, *self.references, *self.companions, *aids_of(self.settings, "reference", "target")]
+
+    @property
+    def receivers(self) -> dict[str, Path]:
+        """All that get its correction, each with the folder for its outputs. An export's parts follow the whole."""
+        wholes = {self.target: self.folder} | self.companions
+        return {name: folder for whole, folder in wholes.items() for name in (whole, *export_parts(whole))}
 
     @property
     def in_place(self) -> bool:
@@ -87,7 +101,17 @@ class SceneTask:
 
     @property
     def keeper(self) -> Keeper:
-        return Keeper(self.out, [self.key, *map(stem, (self.target, *self.companions))])
+        return Keeper(self.out, [self.key, *map(stem, self.receivers)])
+
+    @contextmanager
+    def on_disk(self) -> Iterator["SceneTask"]:
+        """The scene with its outputs in a local folder, which is ``out`` itself unless that is in a bucket."""
+        stems = [folder / stem(name) for name, folder in self.receivers.items()]
+        stems += [self.folder / ITEM_NAME.removesuffix(".json")] if self.item else []
+        starts = starts_of(each.relative_to(self.out).as_posix() for each in stems)
+        with kept_copy(self.out, starts, self.lease, self.inputs) as out:
+            companions = {name: out / folder.relative_to(self.out) for name, folder in self.companions.items()}
+            yield replace(self, out=out, folder=out / self.folder.relative_to(self.out), companions=companions)
 
     def input(self, name: str) -> Input:
         """One of its files, with what its item says of that."""
@@ -132,6 +156,8 @@ def scene_fingerprint(scene: SceneTask, states: dict[str, str | None]) -> str:
     content: tuple[object, ...] = inputs, chosen, str(scene.folder), scene.report, scene.item, scene.problem
     if scene.joint:
         content = *content, "joint"
+    if scene.mosaic:
+        content = *content, "mosaic"
     if scene.displacement:
         content = *content, scene.displacement
     return digest_of_text(redact(repr(content)))
@@ -159,8 +185,14 @@ class Outcome:
     reason: str | None = None
     message: str = ""
     outputs: tuple[str, ...] = ()
+    """Their paths below ``out``."""
     facts: dict[str, Any] = field(default_factory=dict)
     """Columns of the summary, and ``footprint`` in longitude and latitude."""
+
+
+def result_name(outcome: Outcome) -> str | None:
+    """That of its STEM.json."""
+    return next((name for name in outcome.outputs if name.endswith(".json") and not name.endswith(ITEM_NAME)), None)
 
 
 def footprint_fact(outline: Points) -> list[list[float]]:

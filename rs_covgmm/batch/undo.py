@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from rs_covgmm.batch.ledger import Entry, locked, open_ledger
+from rs_covgmm.batch.ledger import Entry, open_ledger
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.writeback.history import read_undo
@@ -13,7 +13,7 @@ from rs_covgmm.writeback.history import read_undo
 
 def corrected_by(out: Path) -> Iterator[str]:
     """The rasters that hold one of a batch's corrections. Their scenes become pending, for the next run to redo."""
-    with locked(out), open_ledger(out) as ledger:
+    with open_ledger(out) as ledger:
         for entry in ledger.entries().values():
             result_id = _result_id(out, entry)
             if names := [name for name in rasters_of(entry) if _is_ours(name, entry, result_id)]:

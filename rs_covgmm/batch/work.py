@@ -1,5 +1,6 @@
 """Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -7,25 +8,34 @@ from typing import Any
 
 import numpy as np
 
+from rs_covgmm.batch.alignment import whole_move
 from rs_covgmm.batch.applying import apply_to_scene, withdraw_all
+from rs_covgmm.batch.decision import as_decided, review_fact
 from rs_covgmm.batch.keeping import Keeper
+from rs_covgmm.batch.mosaic import piece_fact
 from rs_covgmm.batch.reuse import request_of, reused
-from rs_covgmm.batch.task import Outcome, SceneTask, file_state, footprint_fact, rasters_fact
+from rs_covgmm.batch.task import Outcome, SceneTask, file_state, footprint_fact, rasters_fact, result_name, with_version
+from rs_covgmm.batch.written import result_version
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, Warn, redact
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.reading import read_record
-from rs_covgmm.formats.record import Record, Registered
+from rs_covgmm.formats.record import Finished, Registered
+from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.geometry.crs import convert, is_geodetic, is_on_earth, lon_lat_of
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import open_runner
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.reopening import Reopened
+from rs_covgmm.registration.verdict.overruling import as_proposed
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.registration.writing import result_paths, write_registration
+from rs_covgmm.report.glance import GLANCE_SUFFIX
 from rs_covgmm.report.wording import edits_made
+from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.series.layers import register_layers, with_layers_mended
 from rs_covgmm.series.links import match
+from rs_covgmm.storage.versions import forget_other_versions
 
 
 def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Outcome:
@@ -36,38 +46,59 @@ def process(scene: SceneTask, states: dict[str, str | None], workers: int) -> Ou
             if file_state(name, scene.trusts(name)) != state:
                 raise _Changed(name)
 
-    warnings: list[CovgmmWarning] = []
+    forget_other_versions(scene.versions)
     try:
-        try:
-            check_unchanged()
-            if isinstance(scene.delivery, Rejection):
-                withdraw_all(scene)
-                return Outcome("rejected", scene.delivery.reason, scene.delivery.message)
-            paths = result_paths(scene.target, scene.folder, write_points=False)
-            keeper = _keeper(scene, paths[".json"])
-            keeper.check([paths[suffix] for suffix in (".json", ".gpkg")])
-            target = scene.delivery.member.scene if scene.delivery else open_scene(scene.input(scene.target))
-            record, outputs = reused(scene, target, paths, keeper) or (None, [])
-            if record is None:
-                found = scene.delivery.registration() if scene.delivery else _register(scene, target, workers)
-                found = replace(found, record=replace(found.record, request=request_of(scene)))
+        with scene.on_disk() as local:
+            try:
                 check_unchanged()
-                outputs = write_registration(found, scene.folder, keeper, scene.report, with_map=scene.needs_map)
-                record = read_record(paths[".json"])
-            if isinstance(record, Registered):
-                outputs += apply_to_scene(scene, target, record, paths[".vrt"], keeper, warnings.append)
-                outputs += _displacement(scene, record, keeper, workers, warnings.append)
-            else:
-                withdraw_all(scene)
-        finally:  # a failure to read a file that was changing is no failure of the scene
-            check_unchanged()
+                state = with_version(states[scene.target], scene.versions.get(scene.target))
+                outcome = _process(local, state, workers, check_unchanged)
+            finally:  # a failure to read a file that was changing is no failure of the scene
+                check_unchanged()
     except _Changed as changed:
         return Outcome("pending", "changed", redact(f"{changed}: changed while it was read; left for the next run"))
-    facts = _facts(record.with_warnings(warnings)) | {
-        "report": str(paths[".html"]) if scene.report else None,
-        "rasters": rasters_fact(scene),
-    }
-    return Outcome(record.verdict, record.reason, record.message, tuple(dict.fromkeys(map(str, outputs))), facts)
+    name = result_name(outcome)
+    return replace(outcome, facts=outcome.facts | {"result": name and result_version(f"{scene.out}/{name}")})
+
+
+def _process(scene: SceneTask, state: str | None, workers: int, check_unchanged: Callable[[], None]) -> Outcome:
+    def below_out(path: Path) -> str:
+        return path.relative_to(scene.out).as_posix()
+
+    if isinstance(scene.delivery, Rejection):
+        withdraw_all(scene)
+        return Outcome("rejected", scene.delivery.reason, scene.delivery.message)
+    paths = result_paths(scene.target, scene.folder, write_points=False, with_glance=True)
+    keeper = _keeper(scene, paths[".json"])
+    keeper.check([paths[suffix] for suffix in (".json", ".gpkg")])
+    target = scene.delivery.member.scene if scene.delivery else open_scene(scene.input(scene.target))
+    if scene.decision and not scene.decision.stands_for(target, state):
+        scene = replace(scene, decision=None)
+
+    record, outputs = reused(scene, target, paths, keeper) or (None, [])
+    if record is None:
+        found = (
+            scene.delivery.registration() if isinstance(scene.delivery, Delivery) else _register(scene, target, workers)
+        )
+        found = replace(found, record=as_decided(replace(found.record, request=request_of(scene)), scene.decision))
+        check_unchanged()
+        outputs = write_registration(
+            found, scene.folder, keeper, scene.report, with_map=scene.needs_map, with_glance=True
+        )
+        record = read_record(paths[".json"])
+
+    warnings, facts = list[CovgmmWarning](), dict[str, Any](rasters=rasters_fact(scene))
+    if isinstance(record, Registered):
+        applied = apply_to_scene(scene, target, record, paths[".vrt"], keeper, warnings.append)
+        outputs += [*applied.outputs, *_displacement(scene, record, keeper, workers, warnings.append)]
+        if applied.for_mosaic:
+            facts["mosaic"] = piece_fact(applied.for_mosaic, below_out(applied.for_mosaic), record)
+    else:
+        withdraw_all(scene)
+    for fact, suffix in (("report", ".html"), ("picture", GLANCE_SUFFIX)):
+        facts[fact] = below_out(paths[suffix]) if paths[suffix] in outputs else None
+    facts |= _facts(record.with_warnings(warnings))
+    return Outcome(record.verdict, record.reason, record.message, tuple(dict.fromkeys(map(below_out, outputs))), facts)
 
 
 class _Changed(Exception):
@@ -75,11 +106,9 @@ class _Changed(Exception):
 
 
 def _keeper(scene: SceneTask, result: Path) -> Keeper:
-    """A result with no receipt has been copied there, or made by ``register``. Its files are set aside, not refused."""
-    if scene.keeper.has_receipt(result):
-        return scene.keeper
+    """A result may have been copied there, or made by ``register`` or ``refit``. Its files are not refused."""
     with suppress(CovgmmError):
-        return replace(scene.keeper, adopts=bool(read_record(result)))
+        return replace(scene.keeper, adopts=read_record(result).refitted or not scene.keeper.has_receipt(result))
     return scene.keeper
 
 
@@ -103,13 +132,16 @@ def _displacement(scene: SceneTask, record: Registered, keeper: Keeper, workers:
     return list(map(Path, summary.written))
 
 
-def _facts(record: Record) -> dict[str, Any]:
+def _facts(record: Finished) -> dict[str, Any]:
     facts: dict[str, Any] = {"warnings": " ".join(record.warnings) or None}
     facts["warning_codes"] = " ".join(dict.fromkeys(record.warning_codes)) or None
     if isinstance(record, Registered):
         facts |= {"model": record.model.kind, **vars(record.offset), **asdict(record.accuracy)}
         facts["valid"] = record.valid.share
-        facts["edits"] = edits_made(record)
+        facts |= {"edits": edits_made(record), "move_px": whole_move(record), "result_id": record.id}
+        facts["is_torn"] = any(map(lies_far_off, unvouched_parts(record)))
+    facts["review"] = record.review and review_fact(record.review)
+    facts["has_correction"] = as_proposed(record) is not None
     if record.series:
         facts |= {"pairs": record.series.pairs, "closure_px": record.series.closure_px}
     if is_geodetic(record.crs) and (record.model or not record.assumed_transform):

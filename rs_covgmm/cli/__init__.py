@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rs_covgmm._version import __version__
-from rs_covgmm.cli import apply, assess, batch, displacement, qgis_plugin, refit, register, simulate, terminal
+from rs_covgmm.cli import apply, assess, batch, displacement, qgis_plugin, refit, register, review, simulate, terminal
 from rs_covgmm.cli.base import Command
 from rs_covgmm.parallel.tuning import tune_process
 
@@ -18,6 +18,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     displacement.displacement: "displacement out/target.json --step 8 -o out",
     batch.batch: "batch job.toml --dry-run",
     batch.status: "status out",
+    review.review: "review out 2024-06-15.tif --reject",
     refit.refit: "refit out/target.gpkg --model affine -o mended",
     assess.assess: "assess out/target.json --check-points points.csv",
     simulate.simulate: "simulate scenes --size 512",
@@ -33,7 +34,9 @@ app = typer.Typer(
     epilog="Example, to try it out: rs-covgmm simulate scenes",
 )
 for command, example in _EXAMPLES.items():
-    app.command(cls=Command, epilog=f"\b\nExample: rs-covgmm {example}")(command)
+    app.command(
+        cls=review.ReviewCommand if command is review.review else Command, epilog=f"\b\nExample: rs-covgmm {example}"
+    )(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -11,19 +11,23 @@ from typer import Argument, Exit, Option
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.errors import ArgumentError, CovgmmError, CovgmmWarning, redact
-from rs_covgmm.settings import ApplySettings, Format, OutputGrid, Resampling
+from rs_covgmm.settings import ApplySettings, Extent, Format, OutputGrid, Resampling
+from rs_covgmm.storage.names import address_of, in_bucket, place_of
 
 
 def apply(
-    result: Annotated[Path, Argument(metavar="RESULT.json", help="What register or refit wrote.")],
+    result: Annotated[Path, terminal.place("RESULT.json", "What register or refit wrote.")],
     rasters: Annotated[
         list[str], Argument(metavar="FILE...", help="The target, or rasters and vector files that share its error.")
     ],
-    out: Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="The folder to write to.")] = None,
+    out: Annotated[Path | None, terminal.OUT] = None,
     format: Annotated[Format | None, Option(help="Pixels stay exact.  [default: vrt; gtiff with --resample]")] = None,
     resample: Annotated[Resampling | None, Option(help="Warp onto a new grid, for stacking.")] = None,
     grid: Annotated[
         OutputGrid | None, Option(help="The grid to warp onto; own is north-up.  [default: reference]")
+    ] = None,
+    extent: Annotated[
+        Extent | None, Option(help="What a resampled output covers.  [default: reference; target in a block]")
     ] = None,
     crop: Annotated[
         str | None, Option(metavar="FILE|W,S,E,N", help="Resample only this part: a vector file, or four bounds.")
@@ -37,7 +41,14 @@ def apply(
 ) -> None:
     """Give a result's correction to bands, masks and copies."""
     settings = ApplySettings(
-        format=format, resample=resample, grid=grid, tiles=tiles, in_place=in_place, crop=crop, force=force
+        format=format,
+        resample=resample,
+        grid=grid,
+        extent=extent,
+        tiles=tiles,
+        in_place=in_place,
+        crop=crop,
+        force=force,
     )
     if in_place == (out is not None):
         raise ArgumentError("give either --out DIR or --in-place")
@@ -54,7 +65,8 @@ def apply(
         written = apply_to_files(record, names, out, settings, guard, warnings.append, runner)
     if as_json:
         files = [
-            {"input": redact(name), "output": path and str(path)} for name, path in zip(names, written, strict=True)
+            {"input": redact(name), "output": path and address_of(path)}
+            for name, path in zip(names, written, strict=True)
         ]
         said = {"warnings": list(map(str, warnings)), "warning_codes": [each.code for each in warnings]}
         terminal.say(json.dumps({"files": files} | said))
@@ -62,7 +74,9 @@ def apply(
     for warning in warnings:
         terminal.say(f"Warning: {warning}", error=True)
     for name, path in zip(names, written, strict=True):
-        terminal.say(f"{'Updated' if in_place else 'Wrote'} {path}" if path else f"Already corrected: {redact(name)}")
+        terminal.say(
+            f"{'Updated' if in_place else 'Wrote'} {address_of(path)}" if path else f"Already corrected: {redact(name)}"
+        )
 
 
 def undo(
@@ -102,17 +116,18 @@ def undo(
 
 
 def _to_undo(given: str) -> Iterator[str]:
-    from rs_covgmm.batch.ledger import LEDGER_NAME
+    from rs_covgmm.batch.ledger_schema import LEDGER_NAME
     from rs_covgmm.batch.undo import corrected_by
+    from rs_covgmm.storage.buckets import exists
     from rs_covgmm.storage.names import UNDO_SUFFIX
     from rs_covgmm.writeback.history import undo_path
 
-    folder, name = Path(given), None
-    if not folder.is_dir() or undo_path(given).exists():
+    folder, name = place_of(given), None
+    if not (folder.is_dir() or (in_bucket(folder) and exists(folder / LEDGER_NAME))) or undo_path(given).exists():
         yield given
         return
     below = (str(path).removesuffix(UNDO_SUFFIX) for path in sorted(folder.rglob(f"*{UNDO_SUFFIX}")))
-    for name in corrected_by(folder) if (folder / LEDGER_NAME).is_file() else below:
+    for name in corrected_by(folder) if exists(folder / LEDGER_NAME) else below:
         yield name
     if name is None:
         raise CovgmmError(f"{folder}: leads to no raster that is corrected in place; there is nothing to undo")

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from rs_covgmm.cli import terminal
 
 
 def assess(
-    result: Annotated[Path, Argument(metavar="RESULT.json", help="What register or refit wrote.")],
+    result: Annotated[Path, terminal.place("RESULT.json", "What register or refit wrote.")],
     check_points: Annotated[Path, Option(metavar="FILE", help="CSV, .points or any vector format.")],
     crs: Annotated[
         str | None, Option(metavar="EPSG:N", help="Of a CSV's coordinates.  [default: the result's]")

@@ -14,6 +14,7 @@ from typer import Argument, Option
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.errors import redact
+from rs_covgmm.storage.names import address_of
 
 if TYPE_CHECKING:
     from rs_covgmm.batch.due import Planned
@@ -115,20 +116,22 @@ def batch(
         Counter(each.verdict for each in outcomes),
         sum(bool(each.facts.get("warnings")) for each in outcomes),
     )
-    log.event("finished", f"{tally(counts, warned)}; see {job.out / 'index.html'}", counts=counts, warned=warned)
+    log.event(
+        "finished", f"{tally(counts, warned)}; see {address_of(job.out / 'index.html')}", counts=counts, warned=warned
+    )
     raise typer.Exit(terminal.FAILED if counts["failed"] else terminal.REJECTED if counts["rejected"] else 0)
 
 
 def status(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A job's out folder.")], as_json: terminal.Json = False
+    folder: Annotated[Path, terminal.place("DIR", "A job's out folder.")], as_json: terminal.Json = False
 ) -> None:
     """Show what a batch has done, and why scenes failed."""
     from rs_covgmm.batch.ledger import read_ledger
-    from rs_covgmm.batch.summary import summary_row, tally, worst_first
+    from rs_covgmm.batch.summary import summary_row, tally, tolerance_in, worst_first
 
     with read_ledger(folder) as ledger:
-        entries = worst_first(ledger.current())
-    rows = [summary_row(entry) | {"references": entry.outcome.facts["references"]} for entry in entries]
+        entries, tolerance = worst_first(ledger.current()), tolerance_in(ledger)
+    rows = [summary_row(entry, tolerance) | {"references": entry.outcome.facts["references"]} for entry in entries]
     counts = Counter(row["verdict"] for row in rows)
     if as_json:
         typer.echo(json.dumps({"counts": counts, "scenes": rows}, indent=1))

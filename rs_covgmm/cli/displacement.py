@@ -1,21 +1,23 @@
 """``rs-covgmm displacement``."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.settings import DisplacementSettings, check_scheduler
+from rs_covgmm.storage.names import address_of
 
 if TYPE_CHECKING:
     from rs_covgmm.motion.displacement_map import Summary
 
 
 def displacement(
-    result: Annotated[Path, Argument(metavar="RESULT", help="The STEM.json or STEM.gpkg that register wrote.")],
+    result: Annotated[Path, terminal.place("RESULT", "The STEM.json or STEM.gpkg that register wrote.")],
     out: terminal.Out,
     step: Annotated[
         int | None, Option(metavar="PX", help="The side of a cell.  [default: 2 to 16, by the scene's size]")
@@ -38,13 +40,20 @@ def displacement(
     from rs_covgmm.formats.reading import read_record
     from rs_covgmm.formats.record import require_registered
     from rs_covgmm.formats.stored import to_json
+    from rs_covgmm.inputs.naming import stem
     from rs_covgmm.motion.displacement_map import write_displacement
     from rs_covgmm.parallel.runner import open_runner
     from rs_covgmm.registration.reopening import Reopened, load
+    from rs_covgmm.storage.working_copy import stand_in
 
     record = require_registered(load(result).record if result.suffix == ".gpkg" else read_record(result), result)
-    with progress_bar() as progress, open_runner(workers, scheduler, progress) as runner:
-        summary = write_displacement(Reopened(result, record, force), out, settings, overwrite, runner)
+    with (
+        progress_bar() as progress,
+        open_runner(workers, scheduler, progress) as runner,
+        stand_in(out, [stem(record.target.path)]) as folder,
+    ):
+        summary = write_displacement(Reopened(result, record, force), folder, settings, overwrite, runner)
+    summary = replace(summary, written=tuple(address_of(out / Path(name).name) for name in summary.written))
     if as_json:
         typer.echo(to_json(summary), nl=False)
         return

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
@@ -11,7 +11,7 @@ from rs_covgmm.settings import Model
 
 
 def refit(
-    result: Annotated[Path, Argument(metavar="RESULT.gpkg", help="Or a STEM.points that lies beside its STEM.gpkg.")],
+    result: Annotated[Path, terminal.place("RESULT.gpkg", "Or a STEM.points that lies beside its STEM.gpkg.")],
     out: terminal.Out,
     model: Annotated[Model | None, Option(help="[default: what the result was asked for]")] = None,
     points: Annotated[
@@ -31,8 +31,8 @@ def refit(
     """
     with progress_bar() as progress:
         from rs_covgmm.registration import refitting
-        from rs_covgmm.registration.writing import write_registration
+        from rs_covgmm.registration.writing import publish_registration
 
         fitted = refitting.refit(result, points, model, report, progress, stable, force)
-        written = write_registration(fitted, out, overwrite, report, write_points)
+        written = publish_registration(fitted, out, overwrite, report, write_points)
     terminal.show_result(fitted.record, written, as_json)

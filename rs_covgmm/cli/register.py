@@ -122,15 +122,18 @@ def register(
     settings = Settings(**{each.name: given[each.name] for each in fields(Settings) if given[each.name] is not None})
     with progress_bar() as progress:
         from rs_covgmm import api
+        from rs_covgmm.inputs.naming import stem
         from rs_covgmm.registration.writing import result_paths
         from rs_covgmm.result import registration_of
         from rs_covgmm.storage.atomic import check_writable
         from rs_covgmm.storage.guard import Guard
         from rs_covgmm.storage.names import full_name
+        from rs_covgmm.storage.working_copy import stand_in
 
         inputs = [*references, target, *aids_of(settings, "reference", "target")]
-        Guard(overwrite, [*map(full_name, inputs)]).check([*result_paths(target, out, write_points).values()])
-        check_writable(out)
+        with stand_in(out, [stem(full_name(target))]) as folder:
+            Guard(overwrite, [*map(full_name, inputs)]).check([*result_paths(target, folder, write_points).values()])
+            check_writable(folder)
         result = api.register(references, target, settings, progress=progress)
         progress("Writing", 0, 1)
         written = result.write(out, overwrite=overwrite, report=report, write_points=write_points)

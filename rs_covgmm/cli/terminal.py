@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
 from rs_covgmm.errors import ArgumentError, CovgmmError
+from rs_covgmm.storage.names import address_of, place_of
 
 if TYPE_CHECKING:
     from rs_covgmm.formats.record import Finished
@@ -23,7 +24,8 @@ FAILED = 1
 USAGE = 2
 REJECTED = 3
 
-Out = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write to.")]
+OUT = typer.Option("--out", "-o", metavar="DIR", parser=place_of, help="The folder or bucket address to write to.")
+Out = Annotated[Path, OUT]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
 Force = Annotated[bool, typer.Option("--force", help="Go on where the result is not valid.")]
 RUNNING = "Running and reporting"
@@ -42,6 +44,11 @@ Scheduler = Annotated[
 ]
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def place(metavar: str, help: str) -> Any:
+    """An argument that is a path, or an address in a bucket."""
+    return typer.Argument(metavar=metavar, parser=place_of, help=help)
 
 
 def say(text: str, error: bool = False) -> None:
@@ -112,7 +119,7 @@ def show_result(record: "Finished", written: list[Path], as_json: bool) -> None:
     else:
         say(wording.headline(record))
         notes = [("Warning", warning) for warning in record.warnings]
-        files = [("" if index else "Wrote", str(path)) for index, path in enumerate(written)]
+        files = [("" if index else "Wrote", address_of(path)) for index, path in enumerate(written)]
         command = wording.map_command(record, next(path for path in written if path.suffix == ".json"))
         for label, text in (*wording.findings(record), *notes, *files, *([("To map", command)] if command else [])):
             say(f"  {label:<9}{text}")

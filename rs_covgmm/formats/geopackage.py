@@ -22,6 +22,9 @@ from rs_covgmm.formats.styled_layers import Layer, write_layers
 from rs_covgmm.formats.styles import GAINS, result_styles
 from rs_covgmm.formats.validity import area_of_part, mapped
 from rs_covgmm.gmm.em import CONFIDENT
+from rs_covgmm.storage.buckets import exists
+from rs_covgmm.storage.names import address_of, in_bucket
+from rs_covgmm.storage.working_copy import working_copy
 
 FORMAT_VERSION = 4
 _COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
@@ -137,8 +140,11 @@ def _footprint(record: Record) -> Layer:
 
 def read_geopackage(path: Path) -> tuple[Finished, MatchTable]:
     """A result, with its matches as the user has left them."""
-    if not path.exists():
-        raise CovgmmError(f"{path}: no such file; check the path")
+    if not exists(path):
+        raise CovgmmError(f"{address_of(path)}: no such file; check the path")
+    if in_bucket(path):
+        with working_copy(path.parent, [path.name]) as folder:
+            return read_geopackage(folder / path.name)
     try:
         stored = pyogrio.read_dataframe(path, layer="result").iloc[0]
         check_version(path, int(stored["format_version"]), FORMAT_VERSION)

@@ -24,7 +24,7 @@ from rs_covgmm.storage.text import read_text
 from rs_covgmm.transforms.linear import Linear
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".points", "")
-_DEGREES = [("lon", "lat"), ("longitude", "latitude")]
+_DEGREES = [("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("longitude", "latitude")]
 _TRUE = [("referencex", "referencey"), ("mapx", "mapy"), ("x", "y"), ("easting", "northing"), *_DEGREES]
 _UNCORRECTED = [("targetx", "targety")]
 _PIXELS = [("targetcol", "targetrow"), ("col", "row"), ("column", "row")]

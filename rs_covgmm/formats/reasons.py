@@ -15,6 +15,7 @@ Reason = Literal[
     "too_far",
     "untied",
     "layers_apart",
+    "by_review",
 ]
 
 REMEDIES: dict[Reason, str] = {
@@ -29,5 +30,6 @@ REMEDIES: dict[Reason, str] = {
     "uncertain": "Crop the target to the ground that matches, give a simpler --model, or add matches and run refit.",
     "untied": "Add a scene or a reference that matches both this group and the rest.",
     "layers_apart": "Give it a CRS and at most an affine model, with no DEM; or save each band or date by itself.",
+    "by_review": "To take that back, run review with --reset.",
     "too_far": "Raise --max-shift, if the target can be that far off.",
 }

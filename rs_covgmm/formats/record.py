@@ -5,7 +5,7 @@ Fields with a default are those that an earlier version lacks.
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Final, Literal, Self
 
 import numpy as np
@@ -222,6 +222,36 @@ class Edits:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Proposal:
+    """A correction as the program found it, where that is not what the result delivers."""
+
+    message: str
+    warnings: tuple[str, ...]
+    warning_codes: tuple[WarningCode, ...]
+    offset: Offset
+    accuracy: Accuracy
+    model: ModelRecord
+    valid: Validity
+
+    @classmethod
+    def of(cls, record: "Registered") -> Self:
+        return cls(**{field.name: getattr(record, field.name) for field in fields(cls)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Review:
+    """A person's word on a result."""
+
+    decision: Literal["accepted", "rejected"]
+    by: str
+    time: str
+    reason: Reason | None = None
+    """Why the program had rejected it, if it had."""
+    message: str = ""
+    """What the program had said."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class StackGrid:
     crs: str | None
     transform: Matrix
@@ -354,11 +384,24 @@ class Record:
     valid: Validity | None = None
     request: str | None = None
     """In a job: a digest of the settings, masks and DEM that it was made with, by which a rerun knows it again."""
+    refitted: bool = False
+    proposal: Proposal | None = None
+    review: Review | None = None
 
     @property
     def matched_outline(self) -> tuple[XY, ...]:
         """What the figures speak for."""
         return self.site or self.footprint
+
+    @property
+    def is_of_pictures(self) -> bool:
+        """Whether neither image has any georeferencing, so that the map is the reference's pixels."""
+        return self.target.georeferencing == self.references[0].georeferencing == "none"
+
+    @property
+    def starts_in_place(self) -> bool:
+        """Whether the model starts from where the target lay: on the map, or pixel on pixel of another picture."""
+        return self.assumed_transform is None or (self.is_of_pictures and self.assumed_transform == (1, 0, 0, 0, 1, 0))
 
     def with_warnings(self, warnings: Iterable[CovgmmWarning]) -> Self:
         """After its own. None is said twice."""
@@ -392,20 +435,21 @@ class Rejected(Record):
 
 
 Finished = Registered | Rejected
+_UNREVIEWED: dict[str, Any] = {"proposal": None, "review": None}
 
 
 def as_registered(record: Record, model: ModelRecord, offset: Offset, accuracy: Accuracy, message: str) -> Registered:
     """It is valid everywhere, until that has been judged."""
     found: dict[str, Any] = {"verdict": "registered", "model": model, "offset": offset, "accuracy": accuracy}
     found |= {"reason": None, "message": message, "valid": Validity(outline=((record.footprint,),), share=1.0)}
-    return Registered(**vars(record) | found)
+    return Registered(**vars(record) | found | _UNREVIEWED)
 
 
 def as_rejected(record: Record, reason: Reason, message: str) -> Rejected:
     """It holds no model, no figures and no warnings."""
     found: dict[str, Any] = {"verdict": "rejected", "model": None, "offset": None, "accuracy": None}
     found |= {"reason": reason, "message": message, "valid": None, "warnings": (), "warning_codes": ()}
-    return Rejected(**vars(record) | found)
+    return Rejected(**vars(record) | found | _UNREVIEWED)
 
 
 def require_registered(record: Record, name: object) -> Registered:

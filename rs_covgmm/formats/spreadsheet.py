@@ -1,4 +1,4 @@
-"""Columns of numbers from delimited text, however a spreadsheet saved it."""
+"""Columns from delimited text, however a spreadsheet saved it."""
 
 import csv
 import io
@@ -17,6 +17,7 @@ _PREAMBLE_LINES = 30
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _TRUTHS = {"true": "1", "false": "0"}
 _SPACES = re.compile(r"[\s'\u2019]")
+_UNIT = re.compile(r"|px|pix(els?)?|m|met(er|re)s?|ft|feet|deg(rees?)?[ne]?|dd|(file)?(path|name)|file|text|string")
 _MAY_BE_GROUPED = r"[+-]?[1-9]\d{{0,2}}({0}\d{{3}})+"
 
 
@@ -33,16 +34,24 @@ class Sheet:
     keys: list[str]
     rows: list[tuple[int, list[str]]]
 
-    def numbers(self, keys: list[str]) -> Array:
-        """(rows, len(keys)). One decimal mark serves the whole file, and is never guessed."""
+    def cells(self, keys: list[str]) -> list[tuple[int, list[str]]]:
+        """Each row's line number and its cells in these columns. A first row that names their units is passed over."""
         if repeated := [key for key in keys if self.keys.count(key) > 1]:
             raise CovgmmError(f"{self.path}: has two columns named {repeated[0]}; rename one")
         columns = [self.keys.index(key) for key in keys]
-        cells = [
-            (line, _SPACES.sub("", row[column] if column < len(row) else "").replace("\u2212", "-"))
-            for line, row in self.rows
-            for column in columns
-        ]
+        rows = [(line, ["".join(row[at : at + 1]).strip() for at in columns]) for line, row in self.rows]
+        return rows[1:] if self._has_units else rows
+
+    @property
+    def _has_units(self) -> bool:
+        """No cell of the first row holds a figure, and two or more name a unit."""
+        cells = self.rows[0][1] if self.rows else []
+        units = [cell for cell in cells if cell.strip() and _UNIT.fullmatch(re.sub(r"[\W_]", "", cell.casefold()))]
+        return len(units) > 1 and not re.search(r"\d", "".join(cells))
+
+    def numbers(self, keys: list[str]) -> Array:
+        """(rows, len(keys)). One decimal mark serves the whole file, and is never guessed."""
+        cells = [(line, _SPACES.sub("", cell).replace("\u2212", "-")) for line, row in self.cells(keys) for cell in row]
         mark = self._decimal_mark(cells)
         return np.array([self._number(line, cell, mark) for line, cell in cells]).reshape(-1, len(keys))
 
@@ -77,8 +86,8 @@ class Sheet:
 def find_sheet(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> Sheet | None:
     """The table in a text: title rows above its header, comments and empty rows are passed over."""
     lines = text.split("\n")
-    for start, line in enumerate(lines[:_PREAMBLE_LINES]):
-        for delimiter in ",;\t| ":
+    for delimiter in ",;\t| ":  # spaces last, since a title may hold the same words as the header
+        for start, line in enumerate(lines[:_PREAMBLE_LINES]):
             try:
                 keys = [column_key(cell) for cell in _rows(line, delimiter)[0][1]] if line.strip() else []
                 if is_header(keys):
@@ -100,7 +109,7 @@ def _sheet(path: Path, keys: list[str], rows: list[tuple[int, list[str]]]) -> Sh
             continue
         if "".join(row[len(keys) :]).strip():
             raise CovgmmError(
-                f"{path}: line {line} has more cells than the header; with decimal commas, separate cells by semicolons"
+                f"{path}: line {line} has more cells than the header; if cells hold commas, separate them by semicolons"
             )
         kept.append((line, row))
     return Sheet(path, keys, kept)

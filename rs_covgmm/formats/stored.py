@@ -8,6 +8,8 @@ from typing import Any, TypeVar, cast
 from pydantic import TypeAdapter, ValidationError
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.storage.buckets import bucket_of
+from rs_covgmm.storage.names import address_of, in_bucket
 
 T = TypeVar("T")
 
@@ -18,9 +20,9 @@ def to_json(document: Any) -> str:
 
 def read_bytes(path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        return bucket_of(path).read(path) if in_bucket(path) else path.read_bytes()
     except OSError as error:
-        raise CovgmmError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+        raise CovgmmError(f"{address_of(path)}: cannot be read ({error.strerror}); check the path") from None
 
 
 def check_version(name: object, found: object, supported: int) -> None:

@@ -3,13 +3,14 @@
 import hashlib
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from rs_covgmm.inputs.products.container import ARCHIVES
 from rs_covgmm.inputs.products.recognise import product_at, product_stem
 from rs_covgmm.storage.members import local_files
-from rs_covgmm.storage.names import is_local, with_options
+from rs_covgmm.storage.names import export_parts, is_local, with_options
 
 PLACING_SIDECARS = (".tfw", ".tifw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB", "_RPC.TXT")
 _PLACING_XML = re.compile(rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= domain="RPC"))\b.*?</\1>', re.DOTALL)
@@ -21,6 +22,8 @@ def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | No
     That of the files behind it, such as a VRT's sources, follows its own after a slash. ``replacing`` gives the digest
     as it will be once those files have been renamed into place.
     """
+    if parts := export_parts(name):
+        return of_parts(map(fingerprint, parts))
     name = with_options(name).source
     behind = [file for file in local_files(name) if file != name]
     own = _of_file(name, replacing or {}) if is_local(name) and os.path.exists(name) else None
@@ -28,6 +31,12 @@ def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | No
         return own
     others = repr([_of_file(file, {}) for file in behind])
     return f"{own or ''}/{hashlib.sha256(others.encode()).hexdigest()[:20]}"
+
+
+def of_parts(fingerprints: Iterable[str | None]) -> str | None:
+    """That of an export in several files."""
+    known = list(filter(None, fingerprints))
+    return hashlib.sha256(repr(known).encode()).hexdigest()[:20] if known else None
 
 
 def files_of(name: str) -> list[str]:

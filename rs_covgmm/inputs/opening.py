@@ -11,9 +11,11 @@ from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.products.recognise import product_at
 from rs_covgmm.inputs.products.sentinel2 import band_in_safe
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.split_exports import open_export
 from rs_covgmm.inputs.stac_fields import Asset, with_stated_meaning
 from rs_covgmm.inputs.swaths import with_gdal_geolocation
 from rs_covgmm.inputs.vectors.vector_files import VectorFile, is_vector
+from rs_covgmm.storage.names import export_parts
 from rs_covgmm.storage.truncation import check_whole
 
 Input = str | Asset | Scene
@@ -30,6 +32,8 @@ def open_scene(given: Input) -> Scene:
         return with_stated_meaning(open_scene(given.name), given)
     if is_basemap(given):
         return open_basemap(given)
+    if export_parts(given):
+        return open_export(given)
     check_whole(given)
     if is_cube(given):
         return read_cube(given)

@@ -3,16 +3,18 @@
 import glob
 import os
 import re
+import sys
 from bisect import bisect_left
 from collections.abc import Sequence
-from itertools import islice, takewhile
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-from rs_covgmm.inputs.fingerprint import PLACING_SIDECARS
+from rs_covgmm.inputs.fingerprint import PLACING_SIDECARS, placing_in_sidecar
 from rs_covgmm.inputs.products.recognise import looks_like_product, parts_start
-from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local, subdataset, with_options
+from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, in_bucket, is_local, place_of, subdataset, with_options
 
 _RASTERS = (".tif", ".tiff", ".jp2", ".vrt", ".img", ".ntf")
+_PICTURES = (".png", ".jpg", ".jpeg")
 _SIDECARS = (".aux.xml", ".tif.xml", ".tiff.xml", ".ovr", ".msk", UNDO_SUFFIX, *PLACING_SIDECARS)
 _WILDCARD = re.compile(r"[*?[]")
 _ESCAPED = re.compile(r"\[([*?[])\]")
@@ -58,30 +60,68 @@ def matches(pattern: str, out: Path | None, products: bool = True) -> list[str]:
             found.append(name)
         elif "**" not in pattern:
             below = glob.glob(os.path.join(glob.escape(name), "**", "*"), recursive=True)
-            found += [each for each in below if is_product(each) or _is_raster(each)]
+            whole = list(filter(is_product, below))
+            found += whole + [each for each in images_among(below) if not (whole and is_picture(each))]
     folders = {folder: os.path.realpath(folder) + os.sep for folder in set(map(os.path.dirname, found))}
     kept = sorted(
-        name
-        for name in found
-        if not (folders[os.path.dirname(name)].startswith(inside_out) or name.endswith(_SIDECARS))
+        name for name in found if not (folders[os.path.dirname(name)].startswith(inside_out) or is_sidecar(name))
     )
     parts = {name for product in filter(is_product, kept) for name in _parts(product, kept)}
     return [name for name in kept if name not in parts]
 
 
-def _is_raster(name: str) -> bool:
-    return name.lower().endswith(_RASTERS) and not os.path.isdir(name)
+def images_among(names: Sequence[str]) -> list[str]:
+    """A folder's rasters. PNG and JPEG count only where there is no other kind, beside which they are previews."""
+    rasters = [name for name in names if name.lower().endswith(_RASTERS) and not os.path.isdir(name)]
+    return rasters or list(filter(is_picture, names))
+
+
+def is_sidecar(name: str) -> bool:
+    return name.endswith(_SIDECARS)
+
+
+def is_picture(name: str) -> bool:
+    return name.lower().endswith(_PICTURES)
+
+
+def is_plain_picture(name: str) -> bool:
+    """A PNG or a JPEG with no file beside it that places it."""
+    beside = (os.path.splitext(name)[0] + suffix for suffix in PLACING_SIDECARS)
+    return is_picture(name) and not (any(map(os.path.exists, beside)) or placing_in_sidecar(f"{name}.aux.xml"))
+
+
+def is_matched(name: str, pattern: str) -> bool:
+    """As ``glob`` would tell, but from the name alone."""
+    return _fits(name.split(os.sep), pattern.split(os.sep))
+
+
+def _fits(parts: Sequence[str], wanted: Sequence[str]) -> bool:
+    if not wanted:
+        return not parts
+    if wanted[0] == "**":
+        return any(_fits(parts[skipped:], wanted[1:]) for skipped in range(len(parts) + 1))
+    return bool(parts) and fnmatchcase(parts[0], wanted[0]) and _fits(parts[1:], wanted[1:])
 
 
 def _parts(product: str, names: Sequence[str]) -> set[str]:
     """Its files among the ``names``, which are sorted."""
     start = parts_start(product)
-    following = islice(names, bisect_left(names, start), None)
-    return set(takewhile(lambda name: name.startswith(start), following)) - {product}
+    return set(starting_with(start, names)) - {product}
+
+
+def starting_with(start: str, names: Sequence[str]) -> Sequence[str]:
+    """Those of the ``names``, which are sorted."""
+    return names[bisect_left(names, start) : bisect_left(names, start + chr(sys.maxunicode))]
 
 
 def has_wildcard(pattern: str) -> bool:
     return bool(_WILDCARD.search(_ESCAPED.sub("", pattern)))
+
+
+def fixed_start(pattern: str) -> str:
+    """What all its matches start with."""
+    wild = _WILDCARD.search(_ESCAPED.sub("___", pattern))
+    return literal(pattern[: wild.start()] if wild else pattern)
 
 
 def literal(pattern: str) -> str:
@@ -91,7 +131,8 @@ def literal(pattern: str) -> str:
 
 def root_of(pattern: str) -> Path:
     """The folder that a pattern's matches all lie in."""
-    parts = Path(pattern).parts
+    parts = place_of(pattern).parts
     fixed = next((k for k, part in enumerate(parts) if has_wildcard(part)), len(parts))
     path = Path(literal(str(Path(*parts[:fixed]))))
-    return path if fixed < len(parts) or path.is_dir() else path.parent
+    is_folder = not path.suffix if in_bucket(path) else path.is_dir()
+    return path if fixed < len(parts) or is_folder else path.parent

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from rs_covgmm.storage.addresses import gdal_endpoint
+
 _M_TRIM_THRESHOLD = -1
 _M_TOP_PAD = -2
 _M_MMAP_THRESHOLD = -3
@@ -15,6 +17,8 @@ _M_MMAP_THRESHOLD = -3
 def tune_process() -> None:
     """For processes that are wholly ours, before NumPy is imported. A library call never does this."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that would never be used
+    for option, value in gdal_endpoint(os.environ.get("AWS_ENDPOINT_URL")).items():
+        os.environ.setdefault(option, value)
     # Importing makes some 300,000 objects that never die, and by default they would be searched for cycles many times.
     gc.set_threshold(100_000, 20, 100)
     # glibc hands each freed tile back to the kernel, which has to clear it again: a tenth of a scene's time.

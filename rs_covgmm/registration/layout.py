@@ -70,9 +70,12 @@ def lay_out(
         for each in references
     ]
     names, modes = [each.name for each in references], _modes(settings, initial, placements[0])
-    _check_crs(names, placements, target.name, initial, "global" in modes)
+    is_assumed = "global" in modes or _are_plain(initial, placements[0])
+    _check_crs(names, placements, target.name, initial, is_assumed)
+    if not initial.georef.crs and settings.max_shift and parse_distance(settings.max_shift)[1] == "m":
+        raise CovgmmError(f"{target.name}: has no CRS, and so no metres; give max_shift in pixels, such as 20px")
     placements = [on_dem(name, each, settings) for name, each in zip(names, placements, strict=True)]
-    placement = _assume_place(initial, placements[0]) if "global" in modes else initial
+    placement = _assume_place(initial, placements[0]) if is_assumed else initial
     ends = [(each, end) for each, at in zip(references, placements, strict=True) for end in _ends_under(placement, at)]
     return Layout(
         tuple(each for each, _ in ends), tuple(end for _, end in ends), target, initial, placement, modes, settings
@@ -98,11 +101,18 @@ def _is_placed(target: Placement, reference: Placement) -> bool:
     return bool(crs) and (is_geodetic(crs) or not is_geodetic(reference.georef.crs))
 
 
+def _are_plain(target: Placement, reference: Placement) -> bool:
+    """Two pictures with no georeferencing are laid on each other, pixel on pixel."""
+    return target.georef.kind == reference.georef.kind == "none"
+
+
 def _modes(settings: Settings, initial: Placement, reference: Placement) -> tuple[SearchMode, ...]:
     if settings.search == "global":
         return ("global",)
     if settings.search == "local" or settings.max_shift:
         return ("near",)
+    if _are_plain(initial, reference) and (initial.size == reference.size).all():
+        return ("near", "global")
     return ("near", "wide") if _is_placed(initial, reference) else ("global",)
 
 
@@ -146,17 +156,17 @@ def _sheet(name: str, target: Placement, settings: Settings) -> Placement:
 
 
 def _check_crs(
-    references: Sequence[str], placements: list[Placement], target: str, initial: Placement, is_global: bool
+    references: Sequence[str], placements: list[Placement], target: str, initial: Placement, is_assumed: bool
 ) -> None:
     for name, placement in ((target, initial), *zip(references, placements, strict=True)):
         crs, what = placement.georef.crs, "georeferencing" if placement.georef.kind == "none" else "CRS"
         if not crs and placement is not initial and (initial.georef.crs or len(references) > 1):
             raise CovgmmError(f"{name}: has no {what}, so it cannot correct an image that has; swap the two")
-        if not crs and not is_global:
+        if not crs and not is_assumed:
             raise CovgmmError(f"{name}: has no {what}; assign it, or use --search global to match by content alone")
         if not (crs and initial.georef.crs) or crs == initial.georef.crs:
             continue
-        if is_global and is_geodetic(crs) and not is_geodetic(initial.georef.crs):
+        if is_assumed and is_geodetic(crs) and not is_geodetic(initial.georef.crs):
             continue
         if not (is_geodetic(crs) and is_geodetic(initial.georef.crs)):
             culprit = target if is_geodetic(crs) else name

@@ -9,6 +9,9 @@ from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.registration.pictures import take_glance
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.report.glance import glance_image
 from rs_covgmm.report.page import Pictures, report_html
 
 
@@ -31,6 +34,7 @@ class Registration:
     matches: MatchTable
     target: Target
     take_pictures: Callable[[Record, MatchTable], Pictures]
+    pair: Callable[[], Pair]
     other_inputs: tuple[str, ...] = ()
     """Files that it was made from, and that its record does not name."""
     is_forced: bool = False
@@ -39,6 +43,11 @@ class Registration:
     def with_warnings(self, *warnings: CovgmmWarning) -> "Registration":
         """These are added after its own."""
         return replace(self, record=self.record.with_warnings(warnings))
+
+    def glance(self) -> bytes | None:
+        """STEM.webp, if the images overlap."""
+        shown = take_glance(self.pair(), self.record, self.matches)
+        return glance_image(shown) if shown else None
 
     def report(self) -> str:
         """STEM.html."""

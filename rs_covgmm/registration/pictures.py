@@ -1,13 +1,14 @@
 """The report's pictures. The target stays as it is, and the reference is laid under it before and after."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import Record
+from rs_covgmm.formats.record import Finished, Record
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.resample import Mapping, View, sample_mapped, view_of
@@ -15,11 +16,13 @@ from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, read_whole
+from rs_covgmm.registration.verdict.overruling import as_proposed
 from rs_covgmm.report.page import Comparison, Pictures
 from rs_covgmm.transforms.linear import Linear
 
 _SIDE = 1100
 _CHIP = 240
+_GLANCE = 176  # pixels: enough ground to recognise, on which a shift of three still shows
 _NODES = 120  # across a picture, at which rays are followed to the ground
 
 
@@ -29,28 +32,7 @@ def take_pictures(pair: Pair, views: Views | None, record: Record, table: MatchT
         return Pictures(Comparison(read_whole(pair.target).image, read_whole(pair.references[0]).image, None), [])
     if record.model is None:
         return Pictures(Comparison(_fitted(views.target), _fitted(views.reference), None), [])
-    to_map, correction = pair.grid.to_map, Correction.of(record)
-
-    def compare(reference: Sampler, target: Sampler, box: Box, step: float) -> Comparison:
-        def corrected(to_grid: PointMap, shape: tuple[int, int]) -> Image:
-            def to_reference(patch: Points) -> Points:
-                return to_map.inverse()(correction.place(to_map(to_grid(patch))))
-
-            # Following each ray to the ground is slow, so over relief that is done on sparse nodes only.
-            mapping = correction.topography and Mapping.trace(to_reference, shape, max(max(shape) // _NODES, 2))
-            if not mapping:
-                return reference(to_reference, shape)
-            under = view_of(reference, Box.around(mapping.nodes.reshape(-1, 2)), step)
-            return sample_mapped(
-                under.read,
-                under.box.size / step,
-                replace(mapping, nodes=under.to_grid.inverse()(mapping.nodes), affine=Linear.identity(), misfit=np.inf),
-                shape,
-            )
-
-        moving, before, after = (view_of(sampler, box, step).image for sampler in (target, reference, corrected))
-        return Comparison(moving, before, after, Linear.scaling(step, box.low))
-
+    to_map, compare = pair.grid.to_map, partial(_compare, pair, Correction.of(record))
     box = views.target.box
     whole = compare(views.reference.sample, views.target.sample, box, _step(views.target))
     with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
@@ -58,6 +40,46 @@ def take_pictures(pair: Pair, views: Views | None, record: Record, table: MatchT
         corners = np.maximum(np.minimum(corners, box.high - _CHIP), box.low)
         chips = [compare(reference.sample, target.sample, Box(low, low + _CHIP), 1) for low in corners]
     return Pictures(whole, chips)
+
+
+def take_glance(pair: Pair, record: Finished, table: MatchTable) -> Comparison | None:
+    """One small part at full resolution: among the clearest matches, or else in the middle. None without overlap."""
+    proposed, box, step = as_proposed(record), pair.target_box, pair.finest_step
+    if not (box.area and pair.reference_box.area):
+        return None
+    middle = (box & pair.reference_box if (box & pair.reference_box).area else box).centre
+    if proposed and table.use.any():
+        places = pair.grid.to_map.inverse()(table.target[table.use])
+        middle = places[np.nan_to_num(table.score[table.use]).argmax()]
+    low = np.maximum(np.minimum(np.round(middle - step * _GLANCE / 2), box.high - step * _GLANCE), box.low)
+    with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
+        part, correction = Box(low, low + step * _GLANCE) & box, Correction.of(proposed) if proposed else None
+        return _compare(pair, correction, reference.sample, target.sample, part, step)
+
+
+def _compare(
+    pair: Pair, correction: Correction | None, reference: Sampler, target: Sampler, box: Box, step: float
+) -> Comparison:
+    moving, before = (view_of(sampler, box, step).image for sampler in (target, reference))
+    after = view_of(partial(_corrected, pair, correction, reference, step), box, step).image if correction else None
+    return Comparison(moving, before, after, Linear.scaling(step, box.low))
+
+
+def _corrected(
+    pair: Pair, correction: Correction, reference: Sampler, step: float, to_grid: PointMap, shape: tuple[int, int]
+) -> Image:
+    """The reference, where the correction puts a patch of the target."""
+
+    def to_reference(patch: Points) -> Points:
+        return pair.grid.to_map.inverse()(correction.place(pair.grid.to_map(to_grid(patch))))
+
+    # Following each ray to the ground is slow, so over relief that is done on sparse nodes only.
+    mapping = correction.topography and Mapping.trace(to_reference, shape, max(max(shape) // _NODES, 2))
+    if not mapping:
+        return reference(to_reference, shape)
+    under = view_of(reference, Box.around(mapping.nodes.reshape(-1, 2)), step)
+    in_view = replace(mapping, nodes=under.to_grid.inverse()(mapping.nodes), affine=Linear.identity(), misfit=np.inf)
+    return sample_mapped(under.read, under.box.size / step, in_view, shape)
 
 
 def _step(view: View) -> float:

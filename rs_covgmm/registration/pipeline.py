@@ -69,7 +69,11 @@ def register_pair(
     Unless it ``may_bend``, the model "auto" stays a linear one.
     """
     with open_runner(settings.workers, settings.scheduler, progress) as threads:
-        found = _register(lay_out(references, target, settings, initial, reference_placements), threads, may_bend)
+        layout = lay_out(references, target, settings, initial, reference_placements)
+        found = _register(layout, threads, may_bend)
+        if "global" in layout.modes[1:] and _fits_only_in_part(found.record):
+            anywhere = _register(replace(layout, modes=("global",)), threads, may_bend)
+            found = found if isinstance(anywhere.record, Rejected) else anywhere
         height = height_that_fits(found.record, found.target.placement)
         if height is None:
             return found
@@ -77,6 +81,12 @@ def register_pair(
         at_height = lay_out(references, target, replace(settings, height=height), initial, reference_placements)
         found = _register(at_height, threads, may_bend)
     return found.with_warnings(CovgmmWarning("height_fitted", _FITTED_HEIGHT.format(height)))
+
+
+def _fits_only_in_part(record: Finished) -> bool:
+    """A near search may find one band of a tilted picture, or one of the places where a turned one repeats."""
+    is_near = record.evidence is not None and record.evidence.found_by == "near"
+    return is_near and (record.reason in ("ambiguous", "few_matches", "poor_fit") or bool(record.displaced))
 
 
 def _register(layout: Layout, threads: Runner, may_bend: bool) -> Registration:
@@ -222,7 +232,7 @@ def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, t
     """A finished record with the warnings about its inputs, and with what its report needs. Views may be absent."""
     pair = pair.with_sampling(AS_DELIVERED)
     record = record.with_warnings(input_warnings(pair, record, ground))
-    return Registration(record, table, pair.target, partial(take_pictures, pair, views))
+    return Registration(record, table, pair.target, partial(take_pictures, pair, views), lambda: pair)
 
 
 def runner_for(pair: Pair, threads: Runner, stack: ExitStack, preload: str) -> Runner:

@@ -24,10 +24,12 @@ from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.search.overview import read_overviews
 from rs_covgmm.registration.verdict.cautions import disagrees_much
 from rs_covgmm.registration.verdict.final_fit import conclude
+from rs_covgmm.registration.verdict.overruling import as_judged
 from rs_covgmm.registration.verdict.recording import stated_settings
 from rs_covgmm.registration.verdict.rejections import judge_footprints
 from rs_covgmm.registration.verdict.stable import on_stable_ground
 from rs_covgmm.settings import Model, PathLike, Settings
+from rs_covgmm.storage.buckets import exists
 from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.names import full_name
 
@@ -53,6 +55,7 @@ def refit(
     else:
         path, points = _beside(given) if given.suffix.lower() == ".points" and not points else (given, points)
         record, table = read_geopackage(path.with_suffix(".gpkg") if path.suffix == ".json" else path)
+    record = replace(as_judged(record), refitted=True)
     if stable is not None:
         stated = stated_settings(Settings(stable=stable))["stable"]
         record = replace(record, settings=record.settings | {"stable": stated})
@@ -108,7 +111,7 @@ def _model_of(stored: Reopened) -> Model:
 
 def _beside(points: Path) -> tuple[Path, Path]:
     result = points.with_name(points.stem.removesuffix(".tif").removesuffix(".tiff") + ".gpkg")
-    if not result.exists():
+    if not exists(result):
         raise CovgmmError(f"{points}: has no {result.name} beside it; run refit RESULT.gpkg --points {points}")
     return result, points
 

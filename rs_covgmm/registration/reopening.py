@@ -13,7 +13,7 @@ from rs_covgmm.formats.correction import Correction, assumed_placement
 from rs_covgmm.formats.geopackage import read_geopackage
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.reading import read_record
-from rs_covgmm.formats.record import InputRecord, Record
+from rs_covgmm.formats.record import Finished, InputRecord, Record
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
@@ -31,6 +31,7 @@ from rs_covgmm.registration.search.overview import read_overviews
 from rs_covgmm.registration.verdict.rejections import judge_footprints
 from rs_covgmm.report.page import Comparison, Pictures
 from rs_covgmm.settings import Settings
+from rs_covgmm.storage.buckets import exists
 from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.names import is_local, local_file
 from rs_covgmm.transforms.linear import Linear
@@ -42,7 +43,7 @@ class Reopened:
     """A stored result's inputs, which are opened only when something needs them."""
 
     path: Path
-    record: Record
+    record: Finished
     force: bool = False
     in_memory: Mapping[str, Scene] = field(default_factory=dict)
     """The images that have no file to be opened from, by their names."""
@@ -81,6 +82,9 @@ class Reopened:
         pair = plan_pair(layout, layout.modes[0])
         return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair, ground
 
+    def registration(self, table: MatchTable) -> Registration:
+        return Registration(self.record, table, self, self.pictures, lambda: self.pair()[0])
+
     def pictures(self, record: Record, table: MatchTable) -> Pictures:
         """Blank if a reference has gone, as one that was in memory does."""
         if any(is_local(each.path) and not os.path.exists(local_file(each.path) or "") for each in record.references):
@@ -94,10 +98,9 @@ def load(path: Path) -> Registration:
     """From STEM.json or STEM.gpkg. The matches are the GeoPackage's, if it is there."""
     layers = path.with_suffix(".gpkg")
     record, table = read_geopackage(layers) if path == layers else (read_record(path), MatchTable.empty())
-    if path != layers and layers.exists():
+    if path != layers and exists(layers):
         table = read_geopackage(layers)[1]
-    stored = Reopened(path, record)
-    return Registration(record, table, stored, stored.pictures)
+    return Reopened(path, record).registration(table)
 
 
 def _as_adjusted(partner: InputRecord) -> Placement:

@@ -60,7 +60,7 @@ def report_html(record: Finished, table: MatchTable, pictures: Pictures) -> str:
         record=record,
         headline=wording.headline(record),
         findings=wording.findings(record),
-        images={name: _embed(_grey(image)) for name, image in images.items() if image is not None},
+        images={name: _embed(as_grey(image)) for name, image in images.items() if image is not None},
         aspect=whole.target.shape[1] / whole.target.shape[0],
         chips=[_chip(record, chip, to_map) for chip in pictures.chips],
         data=_viewer(record, table, pictures, to_map) if record.model else None,
@@ -102,7 +102,7 @@ def _chip(record: Record, chip: Comparison, to_map: Linear) -> dict[str, str]:
     return boards | {"place": place}
 
 
-def _grey(image: Image) -> Array:
+def as_grey(image: Image) -> Array:
     known = image[::3, ::3][np.isfinite(image[::3, ::3])]
     low, high = np.quantile(known, [0.01, 0.99]) if len(known) else (0.0, 1.0)
     return np.nan_to_num(np.clip((image - low) * (235 / max(high - low, 1e-6)), 0, 235) + 20).astype(np.uint8)
@@ -110,7 +110,7 @@ def _grey(image: Image) -> Array:
 
 def _checkered(target: Image, reference: Image) -> Array:
     rows, columns = np.indices(target.shape) // _SQUARE
-    return np.where((rows + columns) % 2, _grey(reference), _grey(target))
+    return np.where((rows + columns) % 2, as_grey(reference), as_grey(target))
 
 
 def _embed(pixels: Array, form: str = "jpeg") -> str:

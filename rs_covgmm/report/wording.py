@@ -70,6 +70,7 @@ def findings(record: Finished) -> list[tuple[str, str]]:
         *_series(record),
         ("Matches", f"{accuracy.matches:,} over {accuracy.coverage:.0%} of the target; {tiles}"),
         *([("By hand", edits)] if edits else []),
+        *([("Review", f"{record.message} Before that: {record.review.message}")] if record.review else []),
     ]
 
 

@@ -23,7 +23,7 @@ from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
 from rs_covgmm.settings import Settings, masks_of, parse_distance
 from rs_covgmm.transforms.linear import LINEAR_TERMS, Linear, LinearModel
-from rs_covgmm.writeback.history import fitting_undo
+from rs_covgmm.writeback.history import original_georef
 
 REFERENCE = ""
 """The name of the one member that never moves."""
@@ -73,8 +73,7 @@ class Member:
     def delivered(self) -> Placement:
         """A job in place measures from where an image first lay, so that a new result replaces the last."""
         placement = place(self.scene, self.settings.height)
-        undo = fitting_undo(self.name, placement.georef) if self.in_place else None
-        return replace(placement, georef=undo.original.georef) if undo else placement
+        return replace(placement, georef=original_georef(self.scene)) if self.in_place else placement
 
 
 @dataclass(frozen=True)

@@ -51,3 +51,11 @@ def _public_address(address: str) -> str:
         if field.partition("=")[0].lower() in _HARMLESS and public(unquote(field)) == unquote(field)
     ]
     return redact(place) + ("?" + "&".join(kept) if kept else "")
+
+
+def gdal_endpoint(address: str | None) -> dict[str, str]:
+    """The options for another S3 server. Before version 3.11, GDAL does not read AWS_ENDPOINT_URL."""
+    if not address:
+        return {}
+    scheme, _, host = address.rstrip("/").rpartition("://")
+    return {"AWS_S3_ENDPOINT": host, "AWS_HTTPS": "NO" if scheme == "http" else "YES", "AWS_VIRTUAL_HOSTING": "FALSE"}

@@ -8,6 +8,7 @@ import shutil
 import sys
 import tempfile
 import threading
+import time
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -22,6 +23,9 @@ JOURNALS = ("-wal", "-shm", "-journal")
 SIDECARS = (".aux.xml", ".ovr", ".msk")
 """What a GIS may leave beside a raster."""
 _HERE, _EXCHANGE = -100, 2  # AT_FDCWD, and RENAME_EXCHANGE or RENAME_SWAP
+_QUICK_SWEEP = 0.002  # seconds, which some thousand files take
+_SWEEPS_APART = 1000  # times as long as one takes
+_next_sweep: dict[Path, float] = {}
 _held = set[tuple[int, str]]()  # the threads that hold a folder, with that folder
 
 
@@ -132,7 +136,7 @@ def alone_in(folder: Path) -> Iterator[None]:
 
 def sidecars_of(rasters: Iterable[Path]) -> list[Path]:
     """Those of earlier outputs, which GDAL would lay over the new ones."""
-    named = (path for path in rasters if path.suffix in (".tif", ".vrt"))
+    named = (path for path in rasters if path.suffix.lower() in (".tif", ".vrt", ".png", ".jpg", ".jpeg"))
     return [Path(f"{path}{suffix}") for path in named for suffix in SIDECARS]
 
 
@@ -187,7 +191,10 @@ def _make_stage(folder: Path) -> Path:
 
 
 def _sweep(folder: Path) -> None:
-    """Remove the stages that killed processes of this machine have left."""
+    """Remove the stages that killed processes of this machine have left. A full folder is swept seldom."""
+    if time.monotonic() < _next_sweep.get(folder, 0):
+        return
+    began = time.monotonic()
     for stage in folder.glob(f"{_PREFIX}*") if os.name == "posix" else ():
         try:
             os.kill(int(stage.name.removeprefix(_PREFIX).partition("-")[0]), 0)
@@ -195,6 +202,8 @@ def _sweep(folder: Path) -> None:
             shutil.rmtree(stage, ignore_errors=True)
         except (PermissionError, ValueError):
             continue
+    if (taken := time.monotonic() - began) > _QUICK_SWEEP:
+        _next_sweep[folder] = began + _SWEEPS_APART * taken
 
 
 def _flush(path: Path) -> None:

@@ -4,7 +4,7 @@ import os
 import re
 from html import unescape
 
-from rs_covgmm.storage.names import container_of, full_name, local_file
+from rs_covgmm.storage.names import container_of, export_parts, full_name, local_file
 
 _VRT_SOURCE = re.compile(r"<(?:SourceFilename|SourceDataset)\b([^>]*)>([^<]+)<")
 _PARTS = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".tab": (".dat", ".map", ".id")}
@@ -29,6 +29,8 @@ def local_files(name: str) -> list[str]:
 def _own_members(name: str) -> list[str]:
     if view := re.match(r"vrt://([^?]+)", name):
         return [view[1]]
+    if files := export_parts(name):
+        return list(files)
     file = local_file(name)
     if file is None or file != name:
         return [file or container_of(name)]

@@ -14,9 +14,11 @@ _LONGEST_STEM = 220  # bytes
 
 # rasterio lists subdatasets with their driver in lower case, which GDAL's own programs do not all accept.
 _DRIVER = re.compile(r"([A-Z][A-Z0-9_]+|netcdf|hdf[45]\w*|zarr|gpkg|gtiff_dir|nitf_im|sentinel[12]\w*):")
-_NOT_A_PATH = re.compile(rf"/vsi|<GDAL_WMS>|[a-z][a-z0-9+]+://|{_DRIVER.pattern}")
+_NOT_A_PATH = re.compile(rf"/vsi|<GDAL_WMS>|<VRTDataset |[a-z][a-z0-9+]+://|{_DRIVER.pattern}")
 _ON_A_SERVER = re.compile(r"\b(https?|ftp|s3|gs|az|oss)://|/vsi(curl|s3|gs|az|adls|oss|swift|hdfs|webhdfs)")
-_OPTIONS = re.compile(r"\|(layername|layerid|subset|zmin|zmax|zoom|tiles)=")
+_OPTIONS = re.compile(r"\|(layername|layerid|subset|zmin|zmax|zoom|tiles|parts)=")
+_IN_BUCKET = re.compile(r"(s3|gs|az):/+(.*)|/vsi(s3|gs|az)/(.*)", re.DOTALL)  # pathlib drops an address's second slash
+_PART = re.compile(r"(.*[^/\\])-(\d{10})-(\d{10})(\.tiff?)", re.IGNORECASE)
 _ARCHIVE = re.compile(r"(/vsi(?:zip|tar|gzip)/)(?!\{|/?vsi)(.+)")
 # The file lies between quotes, or else it is the first field that has a suffix. It may start with a drive or a scheme.
 _FILE_FIELD = re.compile(r'"([^"]+)"|(?<=:)((?:[A-Za-z]:(?=[\\/])|[\w/]+:(?=//)[^/]*//[^/]*)?[^:"]*\.\w+/?)(?=:|$)')
@@ -47,6 +49,20 @@ def with_options(name: str) -> WithOptions:
     return WithOptions(name[: found.start()], options | ({"subset": subset} if subset else {}))
 
 
+def part_of_export(name: str) -> tuple[str, str] | None:
+    """Earth Engine splits a large export into NAME-ROW-COLUMN.tif. Gives NAME.tif, and the two numbers."""
+    found = _PART.fullmatch(name)
+    return (found[1] + found[4], f"{int(found[2])}-{int(found[3])}") if found else None
+
+
+def export_parts(name: str) -> dict[str, tuple[int, int]]:
+    """The files of a name such as ``s1.tif|parts=0-0,0-4096``, each with its first column and row. Else none."""
+    source, options = with_options(name)
+    base, suffix = os.path.splitext(source)
+    places = [(int(row), int(column)) for row, column in re.findall(r"(\d+)-(\d+)", options.get("parts", ""))]
+    return {f"{base}-{row:010}-{column:010}{suffix}": (column, row) for row, column in places}
+
+
 def is_local(name: str) -> bool:
     """Whether a name is a plain path, not a URL, a /vsi path or a subdataset."""
     return not _NOT_A_PATH.match(name)
@@ -55,6 +71,22 @@ def is_local(name: str) -> bool:
 def is_remote(name: str) -> bool:
     """Whether reading it takes a server."""
     return not is_local(name) and bool(_ON_A_SERVER.search(name))
+
+
+def place_of(given: str | os.PathLike[str]) -> Path:
+    """A place in a bucket is a path as GDAL spells it, such as /vsis3/bucket/out."""
+    found = _IN_BUCKET.fullmatch(os.fspath(given))
+    return Path(f"/vsi{found[1]}/{found[2]}" if found and found[1] else given)
+
+
+def in_bucket(place: Path | str) -> bool:
+    return bool(_IN_BUCKET.fullmatch(place if isinstance(place, str) else place.as_posix()))
+
+
+def address_of(place: Path) -> str:
+    """As users write it."""
+    found = _IN_BUCKET.fullmatch(place.as_posix())
+    return f"{found[3]}://{found[4]}" if found and found[3] else str(place)
 
 
 def subdataset(name: str) -> Subdataset | None:
@@ -70,6 +102,8 @@ def local_file(name: str) -> str | None:
     """The file on this machine that holds a raster: itself, its archive, or the container of a subdataset."""
     if inner := subdataset(name):
         return local_file(inner.file)
+    if parts := export_parts(name):
+        return local_file(next(iter(parts)))
     if archive := _ARCHIVE.match(name):
         inside = Path(archive[2])
         return next((str(path) for path in (inside, *inside.parents) if os.path.isfile(path)), None)

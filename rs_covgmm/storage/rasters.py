@@ -13,7 +13,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.storage.names import full_name, is_local
+from rs_covgmm.storage.names import full_name, gdal_name, is_local
 from rs_covgmm.storage.servers import server_fault
 from rs_covgmm.storage.signing import signed
 
@@ -41,8 +41,7 @@ def open_raster(name: str, may_be_empty: bool = False) -> Iterator[Dataset]:
     if is_local(name) and not os.path.exists(name):
         raise CovgmmError(f"{name}: no such file; check the path")
     try:
-        # A Path keeps rasterio from reading "a!b.tif" or "a?b.tif" as parts of a URL.
-        dataset = rasterio.open(Path(name) if is_local(name) else signed(name))
+        dataset = rasterio.open(_for_rasterio(name))
     except (*GDAL_ERRORS, UnicodeError) as error:
         remedy = "give a complete GeoTIFF or another raster that GDAL reads" if is_local(name) else "check the name"
         remedy = "give a raster in it, or a whole product" if os.path.isdir(name) else remedy
@@ -52,6 +51,14 @@ def open_raster(name: str, may_be_empty: bool = False) -> Iterator[Dataset]:
         if dataset.count or not may_be_empty:
             _check_limits(name, dataset)
         yield dataset
+
+
+def _for_rasterio(name: str) -> Path | str:
+    if is_local(name):
+        return Path(name)  # which keeps it from reading "a!b.tif" or "a?b.tif" as parts of a URL
+    if name.startswith("s3://") and {"AWS_ACCESS_KEY_ID", "AWS_NO_SIGN_REQUEST"} & os.environ.keys():
+        return gdal_name(name)  # or it would start a session of boto3's each time, to find what GDAL reads itself
+    return signed(name)
 
 
 @contextmanager

@@ -5,6 +5,8 @@ from pathlib import Path
 from charset_normalizer import from_bytes
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.storage.buckets import bucket_of
+from rs_covgmm.storage.names import in_bucket
 
 UNICODE = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
 _LARGEST = 64 * 2**20
@@ -13,11 +15,14 @@ _LARGEST = 64 * 2**20
 def read_text(path: Path, encodings: tuple[str, ...] = ()) -> str:
     """In one of the ``encodings``, or else in any. Every line then ends in a newline."""
     try:
-        if path.stat().st_size > _LARGEST:
+        listed = bucket_of(path).head(path) if in_bucket(path) else None
+        if (listed.size if listed else path.stat().st_size) > _LARGEST:
             raise CovgmmError(
                 f"{path}: is over {_LARGEST // 2**20} MiB, too large for this kind of file; check the path"
             )
-        text = from_bytes(path.read_bytes(), cp_isolation=list(encodings)).best()
+        text = from_bytes(
+            bucket_of(path).read(path) if listed else path.read_bytes(), cp_isolation=list(encodings)
+        ).best()
     except OSError as error:
         raise CovgmmError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     if text is None:

@@ -5,17 +5,19 @@ rasterio has no call for this, so it goes to the GDAL that rasterio has loaded.
 
 import ctypes
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 from itertools import takewhile
 
 import rasterio._base
 
+from rs_covgmm.storage.members import members
 from rs_covgmm.storage.names import gdal_name, is_remote
 from rs_covgmm.storage.signing import signed
 
 _ONE_OBJECT = re.compile(r"/vsi(curl|s3|gs|az|adls|oss|swift)/")
 _VALIDATORS = ("etag", "last-modified")
+_last_seen: dict[str, str] = {}
 
 
 @cache
@@ -48,3 +50,11 @@ def forget_downloads(names: Iterable[str]) -> None:
     for name in filter(is_remote, names):
         if gdal := _gdal():
             gdal.VSICurlPartialClearCache(gdal_name(name).partition("?")[0].encode())
+
+
+def forget_other_versions(versions: Mapping[str, str]) -> None:
+    """A worker lives through many scenes and runs, and keeps its downloads of a reference until that changes."""
+    for name, version in versions.items():
+        if _last_seen.get(name) != version:
+            forget_downloads([name, *members(name)])
+        _last_seen[name] = version

@@ -5,8 +5,10 @@ so that a kill between the two writes leaves nothing to repair.
 """
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import rasterio
 
 from rs_covgmm.errors import CovgmmError
@@ -15,10 +17,11 @@ from rs_covgmm.formats.record import InputRecord
 from rs_covgmm.formats.stored import from_json, read_bytes
 from rs_covgmm.formats.undo_record import FORMAT_VERSION, State, UndoRecord
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.inputs.fingerprint import fingerprint
+from rs_covgmm.inputs.fingerprint import fingerprint, of_parts
+from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.settings import Role, Settings, aids_of
-from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, is_local
+from rs_covgmm.storage.names import UNDO_SUFFIX, export_parts, full_name, is_local
 from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.writeback.in_place_methods import world_file_text
 
@@ -43,12 +46,20 @@ def fitting_undo(name: str, present: Georef) -> UndoRecord | None:
 
 def states(scene: Scene) -> list[State]:
     """A scene's present state, then every other that it can be given back."""
+    for first, place in export_parts(scene.name).items():  # its files lie, and have lain, side by side
+        own = states(read_raster(first))
+        return [replace(each, georef=each.georef.cropped(-np.array(place))) for each in own]
     undo = fitting_undo(scene.name, scene.georef)
     if undo and (present := undo.state_of(scene.georef)):
         _check_same_file(scene.name, undo)
         return [present, *undo.applied, undo.original]
     now = fingerprint(scene.name)
     return [State(corrections=scene.corrections, georef=scene.georef, fingerprint=now, content=now)]
+
+
+def original_georef(scene: Scene) -> Georef:
+    """As it was delivered, before any correction in place."""
+    return states(scene)[-1].georef
 
 
 def replaced_world_files(name: str, undo: UndoRecord) -> list[Path]:
@@ -78,6 +89,8 @@ def own_fingerprint(image: InputRecord) -> str | None:
 
 def content_fingerprint(name: str) -> str | None:
     """A fingerprint that our own in-place corrections leave unchanged."""
+    if parts := export_parts(name):
+        return of_parts(map(content_fingerprint, parts))
     present, undo = fingerprint(name), read_undo(name)
     return next((state.content for state in undo.applied if state.fingerprint == present), present) if undo else present
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rs_covgmm.errors import CovgmmError, Warn
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, Warn
 from rs_covgmm.formats.layer_corrections import has_turned_layers, layer_shifts
 from rs_covgmm.formats.record import Record, Registered
 from rs_covgmm.geometry.georef import Georef, matrix_of
@@ -22,9 +22,10 @@ from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback import geotiff
 from rs_covgmm.writeback.band_format import BandFormat, geotiff_format
 from rs_covgmm.writeback.meaning import with_meaning
+from rs_covgmm.writeback.picture_files import encode_picture, picture_suffix
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.resampled import Resampler, write_resampled
-from rs_covgmm.writeback.resampling_plan import plan_warpings
+from rs_covgmm.writeback.resampling_plan import plan_warpings, share_cut_off
 from rs_covgmm.writeback.subject import Subject, subject_of
 from rs_covgmm.writeback.vrt import vrt_text
 
@@ -33,6 +34,7 @@ SOURCE_SUFFIX = ".source.tif"
 RESAMPLED_SUFFIX = ".resampled.tif"
 """Of the map that comes with a VRT or a copy which a GIS cannot show rightly."""
 _FOR_A_GIS = ApplySettings(resample="bilinear", grid="own")
+_WORTH_SAYING = 0.05  # of a raster: correcting one that has the reference's own extent moves less than this out of it
 _SHOWN_WRONGLY = 0.5  # pixels of RMS, by which a swath's control points miss
 
 
@@ -48,11 +50,13 @@ class Writer:
     runner: Runner
     with_map: bool = True
     """Whether a bent VRT or copy comes with a resampled copy."""
+    mark: str = ""
+    """Stands before each name's suffix."""
 
     def write_scene(self, subject: Subject) -> None:
         """The files of ``output_names``, and the map that a GIS needs if it needs one."""
         scene = subject.scene
-        main, *others = output_names(scene, self.settings)
+        main, *others = output_names(scene, self.settings, self.mark)
         self._write(subject, main)
         if scene.pan:  # it is no layer of a result, and moves as the scene does
             whole = replace(self.record, layers=())
@@ -93,14 +97,18 @@ class Writer:
         ways = plan_warpings(self.record, subject, self.settings)
         scene = with_meaning(self.record, subject.corrected)
         has_empty_bands = sum(len(way.bands) for way in ways) < len(scene.layers)
-        is_cog = self.settings.written_as == "cog"
-        plain = path.with_name(f"{path.name}.plain") if is_cog else path
+        form, grid = self.settings.written_as, ways[0].grid
+        is_converted = form == "cog" or path.suffix != ".tif"
+        plain = path.with_name(f"{path.name}.plain") if is_converted else path
         band_format = geotiff_format(scene, self.warn, has_empty_bands)
         write_resampled(Resampler(scene, ways, method, band_format), plain, self.runner)
-        if is_cog:
-            geotiff.encode(plain, scene, path, "cog")
+        if is_converted:
+            geotiff.encode(plain, scene, path, "cog") if form == "cog" else encode_picture(plain, path)
             plain.unlink()
-        grid = ways[0].grid
+        is_chosen = self.settings.extent or self.settings.crop or subject.withheld is not None or not grid.crs
+        if not is_chosen and (share := share_cut_off(subject, (grid, ways[0].shape))) > _WORTH_SAYING:
+            said = f"The reference's extent cuts off {share:.0%} of {stem(scene.name)}; --extent target keeps it."
+            self.warn(CovgmmWarning("cut_off", said))
         in_pixels = np.array_equal(grid.to_map.matrix, np.eye(2, 3))  # GDAL stores no such geotransform
         check_header(path, Georef() if in_pixels else Georef(grid.crs, matrix_of(grid.to_map)), subject.corrections)
 
@@ -123,14 +131,16 @@ class Writer:
             check_header(file, georef, subject.corrections)
 
 
-def output_names(scene: Scene, settings: ApplySettings) -> list[str]:
+def output_names(scene: Scene, settings: ApplySettings, mark: str = "") -> list[str]:
     """Its main output, then that of its panchromatic band and the copy that a VRT needs, if it has those."""
     suffixes = ["_tiles" if settings.tiles else ".vrt" if settings.written_as == "vrt" else ".tif"]
+    if settings.written_as == "picture":
+        suffixes = [picture_suffix(scene) or ".tif"]
     if scene.pan:
         suffixes.append(f".pan{suffixes[0]}")
     if settings.written_as == "vrt" and not scene.suits_a_vrt:
         suffixes.append(SOURCE_SUFFIX)
-    return [stem(scene.name) + suffix for suffix in suffixes]
+    return [stem(scene.name) + mark + suffix for suffix in suffixes]
 
 
 def _whole_or_site(record: Registered, subject: Subject) -> tuple[Georef, Box | None]:

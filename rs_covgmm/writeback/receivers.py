@@ -9,6 +9,7 @@ from pathlib import Path
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, Warn
 from rs_covgmm.formats.record import Record, Registered, inputs_of, require_registered
 from rs_covgmm.inputs.fingerprint import fingerprint
+from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vectors.vector_files import VectorFile, is_vector
@@ -19,6 +20,7 @@ from rs_covgmm.storage.atomic import sidecars_of, staging
 from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import full_name, is_local, parts_of, with_options
+from rs_covgmm.storage.working_copy import stand_in
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.history import own_fingerprint
 from rs_covgmm.writeback.in_place import Plan, as_storable, correct_in_place, plan_in_place
@@ -50,7 +52,9 @@ def apply_to_files(
         admitted = admit_all(gate, receivers, settings)
         if folder is None:
             return apply_in_place(gate, admitted, warn)
-        return [paths[0] for paths in write_corrected(gate, admitted, folder, settings, guard, warn, runner)]
+        with stand_in(folder, map(stem, names), [*names, *guard.inputs, *inputs_of(record)]) as local:
+            written = write_corrected(gate, admitted, local, settings, guard, warn, runner)
+        return [folder / paths[0].name for paths in written]
 
 
 def admit_all(
@@ -86,13 +90,14 @@ def write_corrected(
     warn: Warn,
     runner: Runner = _ONE_THREAD,
     with_map: bool = True,
+    mark: str = "",
 ) -> list[list[Path]]:
-    """All of them or none. Returns the files of each, its main one first."""
+    """All of them or none. Returns the files of each, its main one first. A ``mark`` goes into their names."""
     record = require_registered(gate.record, gate.record.target.path)
     sources = [file for each in admitted for file in (each.scene.files if isinstance(each, Subject) else [each.name])]
     crop = [full_name(settings.crop)] if isinstance(settings.crop, str) else []
     guard = replace(guard, inputs=[*guard.inputs, *inputs_of(record), *crop], sources=sources)
-    outputs = [[folder / name for name in _output_names(each, settings)] for each in admitted]
+    outputs = [[folder / name for name in _output_names(each, settings, mark)] for each in admitted]
     paths = [path for own in outputs for path in own]
     with_maps = with_map and not settings.resample
     maps = [path.with_suffix(RESAMPLED_SUFFIX) for path, *_ in outputs if with_maps and path.suffix in (".vrt", ".tif")]
@@ -102,16 +107,16 @@ def write_corrected(
             before, part = set(stage.iterdir()), runner.as_part(number, len(admitted))
             part.report("Applying")
             if isinstance(receiver, Subject):
-                Writer(record, settings, stage, folder, warn, part, with_map).write_scene(receiver)
+                Writer(record, settings, stage, folder, warn, part, with_map, mark).write_scene(receiver)
             else:
                 write_moved(gate, receiver.name, stage / own[0].name)
             own += sorted({folder / path.name for path in set(stage.iterdir()) - before} - set(own))
     return outputs
 
 
-def _output_names(receiver: Subject | VectorFile, settings: ApplySettings) -> list[str]:
+def _output_names(receiver: Subject | VectorFile, settings: ApplySettings, mark: str) -> list[str]:
     if isinstance(receiver, Subject):
-        return output_names(receiver.scene, settings)
+        return output_names(receiver.scene, settings, mark)
     return [parts_of(with_options(receiver.name).source)[-1]]
 
 

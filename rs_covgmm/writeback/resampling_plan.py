@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+import shapely
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.formats.correction import Correction
@@ -23,7 +24,7 @@ Canvas = tuple[Grid, tuple[int, int]]
 
 _ALWAYS_WHOLE = 2**27  # pixels: a Sentinel-2 tile and more, so that all that is resampled onto one stacks
 _MOST_GROWTH = 16  # times a raster's own pixels: a tilted view spreads without end towards its horizon
-_STACKED = 0.7  # of a scene, that lies on its series' grid
+_STACKED = 0.95  # of a date, that lies on its series' grid; a strip of a block reaches further
 _MOST_EMPTY = 16  # past that, the reference's area over the raster's at which the whole is out of proportion
 
 
@@ -73,12 +74,11 @@ def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Ca
         grid = Grid(first.crs, Linear.from_matrix(first.transform or np.eye(3)))
         whole = Box(np.zeros(2), np.array([first.width, first.height]))
         box = reached(grid)
-        # A member of a mosaic reaches past the one that lends the grid, and is not cut to it.
-        alone = len(record.references) == 1 and not (record.series and (box & whole).area < _STACKED * box.area)
-        if alone and whole.area <= min(max(_ALWAYS_WHOLE, _MOST_EMPTY * box.area), MOST_PIXELS):
+        if settings.extent == "reference":
             box = whole
-        elif alone and (box & whole).area:
-            box &= whole
+        elif not settings.extent and _is_for_stacking(record, grid, box, whole):
+            is_in_proportion = whole.area <= min(max(_ALWAYS_WHOLE, _MOST_EMPTY * box.area), MOST_PIXELS)
+            box = whole if is_in_proportion else box & whole if (box & whole).area else box
     if settings.crop:  # all of the site, so that dates stack though they cover different parts of it
         scene = reached(grid)
         box = site_box(settings.crop, grid, grid.crs, scene)
@@ -92,3 +92,18 @@ def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Ca
             "use --grid own, or crop it"
         )
     return Grid(grid.crs, grid.to_map @ Linear.scaling(1, box.low)), box.shape
+
+
+def _is_for_stacking(record: Record, grid: Grid, reached: Box, whole: Box) -> bool:
+    """A strip reaches past the image that lends the grid, and is not cut to it. A date does only by its error."""
+    if not record.series:
+        return len(record.references) == 1
+    delivered = Box.around(grid.from_crs(np.array(record.footprint), record.crs))
+    return any((box & whole).area >= _STACKED * box.area for box in (reached, delivered))
+
+
+def share_cut_off(subject: Subject, canvas: Canvas) -> float:
+    """Of a corrected raster, what lies outside an output."""
+    grid, shape = canvas
+    outline = shapely.Polygon(grid.outline(replace(subject.placement, georef=subject.georef))).buffer(0)
+    return float(1 - (outline & shapely.box(0, 0, *shape[::-1])).area / outline.area) if outline.area else 0.0

@@ -1,8 +1,10 @@
 """A VRT that shows a scene's pixels, untouched, with all that they mean."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree as xml
 
 import numpy as np
@@ -68,6 +70,36 @@ def vrt_text(
         # One mask for all bands would overrule the nodata value of an empty one.
         for owner in [root] if len(shown) == len(scene.layers) else shown:
             _add_mask(owner, scene, folder, [box & whole for box in boxes if (box & whole).area], part)
+    return to_text(root)
+
+
+class Piece(NamedTuple):
+    """One file of a mosaic."""
+
+    name: str
+    """From the VRT's folder."""
+    whole: Box
+    in_mosaic: Box
+
+
+def mosaic_text(like: Scene, pieces: Sequence[Piece]) -> str:
+    """A VRT with a scene's size, place and kinds of bands. Each piece covers those before it, except in its gaps."""
+    root = xml.Element("VRTDataset", rasterXSize=str(like.width), rasterYSize=str(like.height))
+    set_georef(root, like.georef)
+
+    def add_pieces(element: xml.Element, band: str, gaps: tuple[str, str]) -> None:
+        for piece in pieces:
+            source = add(element, "ComplexSource")
+            add(source, "SourceFilename", piece.name, relativeToVRT="1")
+            _add_window(source, band, piece.whole, piece.in_mosaic)
+            add(source, *gaps)
+
+    for band, layer in enumerate(like.layers, 1):
+        element = add(root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[layer.dtype]], band=str(band))
+        _describe(element, replace(layer, date=None), layer.nodata)
+        add_pieces(element, str(band), ("NODATA", "0") if layer.role == "alpha" else ("UseMaskBand", "true"))
+    if like.has_mask:
+        add_pieces(add(add(root, "MaskBand"), "VRTRasterBand", dataType="Byte"), "mask,1", ("NODATA", "0"))
     return to_text(root)
 
 
@@ -154,6 +186,10 @@ def _add_source(source: xml.Element, name: str, band: str, folder: Path | None, 
         add(source, "SourceFilename", Path(name).relative_to(folder.absolute()).as_posix(), relativeToVRT="1")
     else:
         add(source, "SourceFilename", gdal_name(public(name) if folder else signed(name)), relativeToVRT="0")
+    _add_window(source, band, window, in_vrt)
+
+
+def _add_window(source: xml.Element, band: str, window: Box, in_vrt: Box) -> None:
     add(source, "SourceBand", band)
     for tag, box in (("SrcRect", window), ("DstRect", in_vrt)):
         sides = zip(("xOff", "yOff", "xSize", "ySize"), (*box.low, *box.size), strict=True)

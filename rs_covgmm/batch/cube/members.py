@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from rs_covgmm.batch.cube.listing import Facts, Listing, Plane, Take, plane_of
 from rs_covgmm.batch.ledger import Entry
-from rs_covgmm.batch.task import file_state, with_version
+from rs_covgmm.batch.task import file_state, result_name, with_version
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.record import Registered, StackGrid, require_registered
@@ -20,6 +20,7 @@ from rs_covgmm.inputs.stac_fields import Asset
 from rs_covgmm.inputs.vectors.vector_files import is_vector
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.names import is_local
+from rs_covgmm.storage.versions import forget_downloads
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.lazy_resampling import LazyResampler
 from rs_covgmm.writeback.meaning import with_meaning
@@ -40,7 +41,14 @@ class Member:
     def stamp(self) -> str:
         outcome = self.entry.outcome
         figures = [outcome.facts.get(key) for key in ("east_m", "north_m", "rotation_deg", "scale", "uncertainty_m")]
-        made_of = self.entry.key, self.entry.fingerprint, figures, outcome.facts.get("valid"), self.settings
+        made_of: tuple[object, ...] = (
+            self.entry.key,
+            self.entry.fingerprint,
+            figures,
+            outcome.facts.get("valid"),
+            self.settings,
+        )
+        made_of += (outcome.facts.get("result_id"),)
         return sha256(repr(made_of).encode(errors="replace")).hexdigest()[:16]
 
     @cached_property
@@ -54,6 +62,7 @@ class Member:
         state = None if self.versions is None else with_version(file_state(name), self.versions.get(name))
         gate = Gate(record, self.settings.force, quick=self.versions is None or facts.get("state", state) == state)
         target, *companions = (Asset(**each) if "key" in each else each["name"] for each in facts["rasters"])
+        forget_downloads(map(name_of, (target, *companions)))
         subjects = [gate.admit(with_meaning(record, open_scene(target)))]
         for given in (each for each in companions if not is_vector(name_of(each))):
             try:
@@ -116,7 +125,7 @@ class Member:
 
 
 def record_of(out: Path, entry: Entry) -> Registered:
-    path = out / next(name for name in entry.outcome.outputs if name.endswith(".json") and ".stac." not in name)
+    path = out / str(result_name(entry.outcome))
     return require_registered(read_record(path), path)
 
 

@@ -15,6 +15,7 @@ from rs_covgmm.batch.deliveries import served_versions
 from rs_covgmm.batch.ledger import read_ledger
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.listings import Listings
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.signing import Sign
@@ -33,7 +34,7 @@ def open_stack(out: Path, settings: ApplySettings, sign: Sign | None) -> Any:
         with signing(sign or asked.get("sign")), gdal_environment():
             versions = dict[str, str]()
             members = {entry.key: Member(out, entry, settings, versions) for entry in registered}
-            versions |= served_versions([member.record.target.path for member in members.values()], ledger)
+            versions |= served_versions([member.record.target.path for member in members.values()], ledger, Listings())
             cube = arrange(out, [member.listing() for member in members.values()], bool(settings.crop))
             variables = {name: _lazy(members, cube.canvas, each) for name, each in cube.variables.items()}
     return frame_of(cube, entries).assign(variables)

@@ -11,7 +11,7 @@ import shapely
 from rasterio.crs import CRS
 from shapely.geometry import mapping, shape
 
-from rs_covgmm.batch.task import SceneTask
+from rs_covgmm.batch.task import ITEM_NAME, SceneTask
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Record
 from rs_covgmm.formats.stored import read_bytes
@@ -25,7 +25,6 @@ from rs_covgmm.storage.atomic import write_text
 from rs_covgmm.storage.guard import Guard, Keeper
 from rs_covgmm.storage.names import full_name
 
-ITEM_NAME = "item.stac.json"
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
 _DESCRIPTION = "Scenes co-registered by rs-covgmm"
 _MEDIA_TYPES = {".vrt": "application/xml", ".tif": pystac.MediaType.GEOTIFF}
@@ -73,7 +72,10 @@ def _describe_asset(asset: dict[str, Any], path: Path, folder: Path) -> None:
         kept["file:size"] = path.stat().st_size
     if str(path) != full_name(asset["href"]):
         relative = Path(os.path.relpath(path, folder)).as_posix()
-        kept |= {"href": relative if relative.startswith("../") else f"./{relative}", "type": _MEDIA_TYPES[path.suffix]}
+        kept |= {
+            "href": relative if relative.startswith("../") else f"./{relative}",
+            "type": _MEDIA_TYPES.get(path.suffix, asset.get("type")),
+        }
     asset.clear()
     asset.update(kept)
 

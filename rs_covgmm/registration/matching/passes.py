@@ -29,6 +29,7 @@ _USUAL_WINDOW = 64
 _WINDOWS = (24, 32, 48, 64, 96, 128, 192)
 _NONRIGID_WINDOWS = range(32, 97)  # a wider one averages a bend away; in a large scene too, it is not worth its time
 _FIRST_WINDOWS = 2.5  # across a small image, unless its evidence is too weak for that
+_FORESEEN_WINDOWS = 2.0  # across it at least, however weak: wider ones would all straddle a seam, and hide it
 _WIDEST_WINDOW = 0.8  # of a small image's side
 _GOOD_SCORE = 6.0  # what a window's size is chosen to give
 _FAIR_SCORE = 4.5  # from which wider windows are not worth another pass
@@ -140,7 +141,8 @@ class _Matcher:
         is_foreseen = found.pose.step < _FORESEEING_STEP * step and not (found.is_local or nonrigid)
         window, previous = first_window, None
         if is_foreseen:
-            window = widths.for_score(_side(self.overlap) / step, _IN_A_WINDOW * found.pose.score)
+            side = _side(self.overlap) / step
+            window = _fitting(widths.for_score(side, _IN_A_WINDOW * found.pose.score), side / _FORESEEN_WINDOWS)
         passes = 0  # since the matches last spread to new ground
         for _ in range(_MOST_GROWING_PASSES):
             plan = self._plan(guided, step, window, _NONRIGID_FRAMES if nonrigid else _LINEAR_FRAMES)

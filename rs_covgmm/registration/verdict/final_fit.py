@@ -14,6 +14,7 @@ from rs_covgmm.formats.record import (
     Finished,
     ModelRecord,
     Offset,
+    Proposal,
     Record,
     Registered,
     Rejected,
@@ -62,8 +63,9 @@ def conclude(record: Record, table: MatchTable, model: Model, ground: Ground) ->
             if isinstance(again, Registered) and (record.edits or again.accuracy.budget_px.of_matching <= _WELL_KNOWN):
                 finished, fitted = again, refitted
                 break
-    rejection = judge_result(finished, fitted) if isinstance(finished, Registered) else None
-    return reject(finished, rejection) if rejection else finished, fitted
+    if isinstance(finished, Registered) and (rejection := judge_result(finished, fitted)):
+        return replace(reject(finished, rejection), proposal=Proposal.of(finished)), fitted
+    return finished, fitted
 
 
 def fit_and_measure(record: Record, table: MatchTable, model: Model, ground: Ground) -> tuple[Finished, MatchTable]:
@@ -87,7 +89,7 @@ def fit_and_measure(record: Record, table: MatchTable, model: Model, ground: Gro
     pixel = fit.linear.scale * _pixel_metres(record, model_record(fit.kind, fit.warp, to_map))
     budget = budget_of(record, fit, matches, table.score[use], places, pixel)
     covered = coverage(matches.target, to_grid(table.target), outline, window)
-    significant = bool(record.assumed_transform or _rms_move(fit, places) > budget.total or fitted.finds_relief)
+    significant = not record.starts_in_place or _rms_move(fit, places) > budget.total or fitted.finds_relief
     metres = pixel if record.crs else None
     registered = as_registered(
         replace(record, grid=replace(record.grid, pixel_m=metres), warnings=(), warning_codes=()),

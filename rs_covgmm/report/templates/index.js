@@ -2,30 +2,36 @@ const scenes = data.rows.map((row, rank) => ({rank, ...Object.fromEntries(data.c
 const DAY = 864e5, dayText = day => new Date(day * DAY).toISOString().slice(0, 10);
 const dated = scenes.filter(scene => scene.date);
 for (const scene of dated) scene.day = Date.parse(scene.date) / DAY;
-let listed = scenes, order = ["rank", 1], first = 0, picked = null;
+let listed = scenes, order = ["rank", 1], current = 0, picked = null;
+const firstShown = () => current - current % PAGE;
 
 function select() {
   const text = byId("filter").value.toLowerCase(), verdict = byId("verdict").value, [key, way] = order;
-  const fits = scene => verdict === "warned" ? scene.offset && scene.notes : !verdict || scene.verdict === verdict;
+  const fits = scene => verdict === "warned" ? scene.warned : !verdict || [scene.verdict, scene.alignment].includes(verdict);
   listed = scenes.filter(scene => fits(scene) && (!picked || picked.has(scene)) && `${scene.name} ${scene.notes}`.toLowerCase().includes(text));
   listed.sort((a, b) => (a[key] === null) - (b[key] === null) || way * ((a[key] > b[key]) - (a[key] < b[key])));
-  first = 0;
+  current = 0;
   list();
   draw();
 }
 
 function list() {
+  const first = firstShown();
   byId("rows").replaceChildren(...listed.slice(first, first + PAGE).map(scene => {
-    const row = byId("row").content.firstElementChild.cloneNode(true), [name, ...cells] = row.children;
-    Object.assign(name.firstChild, {textContent: scene.name}, scene.link && {href: scene.link});
-    ["verdict", "date", "offset", "bound", "notes"].forEach((key, at) => { cells[at].textContent = scene[key]; });
-    cells[0].style.setProperty("--colour", colours[scene.verdict]);
+    const row = byId("row").content.firstElementChild.cloneNode(true), part = name => row.querySelector(name);
+    Object.assign(part("a"), {textContent: scene.name}, scene.link && {href: scene.link});
+    Object.assign(part("img"), scene.picture && {src: scene.picture});
+    for (const key of ["alignment", "date", "offset", "bound", "notes"]) part(`.${key}`).textContent = scene[key];
+    part(".key").textContent = scene.verdict;
+    part(".key").style.setProperty("--colour", colours[scene.verdict]);
+    part("[data-mark=accept]").disabled = !scene.acceptable;
     return row;
   }));
   const range = `${Math.min(first + 1, listed.length)} to ${Math.min(first + PAGE, listed.length)}`;
   byId("count").textContent = `${range} of ${listed.length}${picked ? " at the place picked on the map" : ""}`;
   byId("back").disabled = !first;
   byId("forth").disabled = first + PAGE >= listed.length;
+  showMarks();
 }
 
 function drawMap() {
@@ -86,10 +92,9 @@ function draw() {
 }
 
 byId("filter").oninput = byId("verdict").onchange = select;
-byId("back").onclick = () => { first -= PAGE; list(); };
-byId("forth").onclick = () => { first += PAGE; list(); };
+byId("back").onclick = () => { current = firstShown() - PAGE; list(); };
+byId("forth").onclick = () => { current = firstShown() + PAGE; list(); };
 for (const button of document.querySelectorAll("[data-sort]")) {
   button.onclick = () => { order = [button.dataset.sort, order[0] === button.dataset.sort ? -order[1] : 1]; select(); };
 }
 onresize = draw;
-select();

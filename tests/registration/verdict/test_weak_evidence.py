@@ -147,7 +147,7 @@ def test_a_weak_chip_that_is_turned_gets_an_exact_pose(scenes, tmp_path, learnt_
     assert error_px(tmp_path / "b.vrt", pose) < 1
 
 
-@pytest.mark.parametrize(("seed", "torn_by"), [(1, 8), (0, 7)])
+@pytest.mark.parametrize(("seed", "torn_by"), [(1, 8), (7, 7), (8, 8)])
 def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(scenes, tmp_path, seed, torn_by):
     def registered(slip):
         pose = MovingPose((110, 110), (120, 120), (3, -2), slip=slip, kind="fault", share=0.45)

@@ -1,0 +1,44 @@
+"""Files that are the parts of one export make one scene."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+from rs_covgmm.batch.task import SceneTask
+from rs_covgmm.settings import masks_of
+from rs_covgmm.storage.names import part_of_export
+
+
+def with_exports_joined(scenes: list[SceneTask]) -> list[SceneTask]:
+    """Their companions are joined likewise."""
+    wholes, groups = _wholes(scene.target for scene in scenes if not scene.item), defaultdict(list)
+    for scene in scenes:
+        groups[wholes.get(scene.target) or id(scene)].append(scene)
+    return [_joined(whole, parts) if isinstance(whole, str) else parts[0] for whole, parts in groups.items()]
+
+
+def _wholes(names: Iterable[str]) -> dict[str, str]:
+    """For each file that is one of several parts, the name of them all together."""
+    places = defaultdict[str, dict[str, str]](dict)
+    for name in sorted(names):
+        if part := part_of_export(name):
+            places[part[0]][name] = part[1]
+    return {
+        name: f"{export}|parts={','.join(parts.values())}"
+        for export, parts in places.items()
+        for name in parts
+        if len(parts) > 1
+    }
+
+
+def _joined(whole: str, parts: list[SceneTask]) -> SceneTask:
+    first, companions = parts[0], {name: folder for part in parts for name, folder in part.companions.items()}
+    masks = dict.fromkeys(mask for part in parts for mask in masks_of(part.settings, "target"))
+    wholes = _wholes(companions)
+    return replace(
+        first,
+        key=(part_of_export(first.key) or [first.key])[0],
+        target=whole,
+        companions={wholes.get(name, name): folder for name, folder in companions.items()},
+        settings=replace(first.settings, target_mask=tuple(masks)),
+    )

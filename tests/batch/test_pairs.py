@@ -1,0 +1,125 @@
+"""Jobs in which each target has its own reference, as a data set of plain pictures has."""
+
+import json
+
+import cv2
+import numpy as np
+import pandas
+import pytest
+import rasterio
+from skimage.io import imread
+
+from tests.support import cli, copy, picture_pair, read, refused, register, rewrite
+
+SHIFTS = {"a": (0, 0), "b": (7, -5), "c": (1, 1)}
+
+
+@pytest.fixture
+def pictures(tmp_path):
+    for number, (name, shift) in enumerate(SHIFTS.items()):
+        picture_pair(tmp_path / f"optical/{name}.png", tmp_path / f"sar/{name}.png", shift, number)
+    return tmp_path
+
+
+def job(home, *lines, status=0):
+    (home / "job.toml").write_text("\n".join(['out = "out"', "report = false", *lines]))
+    cli("batch", home / "job.toml", status=status)
+    return pandas.read_csv(home / "out/summary.csv").set_index("scene").sort_index()
+
+
+def plan(home, *lines):
+    (home / "job.toml").write_text("\n".join(['out = "out"', *lines]))
+    planned = map(json.loads, cli("batch", home / "job.toml", "--dry-run", "--json").splitlines())
+    return {each["scene"]: [name.removeprefix(f"{home}/") for name in each["references"]] for each in planned}
+
+
+def test_each_pair_is_judged_against_the_tolerance_and_mended_in_its_own_format(pictures):
+    keys = 'reference = "optical/{stem}.png"', 'targets = "sar"'
+    rows = job(pictures, *keys, "[apply]")
+    assert rows.alignment.tolist() == ["aligned", "misaligned", "aligned"]
+    assert rows.distance_px.to_numpy() == pytest.approx([0, 8.6, 1.4], abs=0.6)
+    mended = imread(pictures / "out/b.png")
+    assert (mended.shape, mended.dtype) == ((160, 160), np.uint8)
+    again = register(pictures / "optical/b.png", copy(pictures / "out/b.png", pictures / "b.png"), pictures / "again")
+    assert again["offset"]["distance_px"] < 0.5
+    with rasterio.open(pictures / "out/b.png") as dataset:
+        assert not dataset.dataset_mask()[:, :6].any() and dataset.dataset_mask()[:150, 10:].all()
+
+    written = (pictures / "out/b.json").stat().st_mtime_ns
+    assert job(pictures, *keys, "tolerance = 10", "[apply]").alignment.tolist() == ["aligned"] * 3
+    assert job(pictures, *keys, 'tolerance = "0.1px"', "[apply]").alignment.tolist()[:2] == ["unknown", "misaligned"]
+    assert (pictures / "out/b.json").stat().st_mtime_ns == written
+
+
+def test_a_jpeg_is_mended_as_a_jpeg(tmp_path):
+    picture_pair(tmp_path / "optical/a.jpg", tmp_path / "sar/a.jpg", (6, 4), 0)
+    job(tmp_path, 'reference = "optical/{stem}.*"', 'targets = "sar"', "[apply]")
+    assert (tmp_path / "out/a.jpg").read_bytes().startswith(b"\xff\xd8")
+    one, other = (read(tmp_path / name)[0].astype(float) for name in ("out/a.jpg", "sar/a.jpg"))
+    assert cv2.phaseCorrelate(other, one)[0] == pytest.approx((6, 4), abs=0.7)
+
+
+def test_plain_pictures_have_an_offset_that_is_significant_only_if_it_is(pictures):
+    found = [register(pictures / f"optical/{name}.png", pictures / f"sar/{name}.png", pictures / name) for name in "ab"]
+    assert [each["offset"]["significant"] for each in found] == [False, True]
+    assert {each["evidence"]["found_by"] for each in found} == {"near"}
+    pair = pictures / "optical/b.png", pictures / "sar/b.png"
+    assert register(*pair, pictures / "near", "--max-shift", "3px", status=3)["model"] is None
+    assert "in pixels" in refused("register", *pair, "-o", pictures / "metres", "--max-shift", "30m")
+
+
+@pytest.mark.parametrize("change", [np.fliplr, np.rot90])
+def test_a_picture_that_is_turned_or_mirrored_about_its_middle_is_misaligned(pictures, change):
+    turned = np.stack([change(band) for band in read(pictures / "optical/a.png")])
+    rewrite(pictures / "optical/a.png", pictures / "other/a.png", turned, driver="PNG", transform=None)
+    assert job(pictures, 'reference = "optical/a.png"', 'targets = "other"').alignment.tolist() == ["misaligned"]
+
+
+@pytest.mark.parametrize("reference", ["optical", "optical/{stem}.png", "opt*/**/{stem}.*"])
+def test_partners_are_found_by_name_and_one_that_is_missing_fails_alone(pictures, reference):
+    (pictures / "optical/c.png").rename(pictures / "optical/cc.png")
+    found = plan(pictures, f'reference = "{reference}"', 'targets = "sar"')
+    assert found == {"a.png": ["optical/a.png"], "b.png": ["optical/b.png"], "c.png": []}
+
+
+def test_a_reference_beside_its_target_is_no_target(pictures):
+    for kind in ("optical", "sar"):
+        copy(pictures / kind / "a.png", pictures / f"all/a_{kind}.png")
+    found = plan(pictures, 'reference = "all/{stem:sar=optical}.png"', 'targets = "all"')
+    assert found == {"a_sar.png": ["all/a_optical.png"]}
+
+
+def test_previews_beside_rasters_are_no_scenes(archive, scenes, pictures):
+    archive.add("a.tif", scenes.sar), archive.add("a_preview.png", pictures / "sar/a.png")
+    archive.write(targets='"archive"')
+    assert list(archive.plan()) == ["a.tif"]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "reference,target\noptical/a.png,sar/b.png\n",
+        "Pairs of reference and target\r\n\r\nID;Target path;REFERENCE PATH\r\n1;sar\\b.png;optical\\a.png\r\n;;\r\n",
+        'Optical\tSAR\n(path)\t(path)\n"optical/a.png"\t sar/b.png \noptical/a.png\tsar/b.png',
+    ],
+)
+@pytest.mark.parametrize("folder", ["", "lists/"])
+def test_a_table_of_pairs_is_read_as_it_was_saved(pictures, table, folder):
+    (pictures / folder).mkdir(exist_ok=True)
+    (pictures / folder / "pairs.csv").write_text(table, encoding="utf-16", newline="")
+    assert plan(pictures, f'pairs = "{folder}pairs.csv"') == {"sar/b.png": ["optical/a.png"]}
+
+
+def test_a_bad_row_fails_alone_with_its_line(pictures):
+    rows = "a.png,sar/a.png", "gone.png,sar/b.png", "c.png,sar/gone.png", "c.png,", "c.png,sar/a.png"
+    (pictures / "pairs.csv").write_text("\n".join(["reference,target", *(f"optical/{row}" for row in rows)]))
+    found = job(pictures, 'pairs = "pairs.csv"', 'max_shift = "20px"', status=1)
+    assert found.verdict.value_counts().to_dict() == {"failed": 3, "registered": 1, "rejected": 1}
+    assert sorted(found.message.str.extract(r"pairs.csv: line (\d)")[0].dropna()) == ["3", "4", "5"]
+    assert found.verdict[["sar/a.png", "sar/a.png to c"]].tolist() == ["registered", "rejected"]
+
+
+def test_a_table_with_no_header_is_refused(pictures):
+    (pictures / "pairs.csv").write_text("optical/a.png,sar/a.png\n")
+    (pictures / "job.toml").write_text('pairs = "pairs.csv"\nout = "out"')
+    assert "no header" in refused("batch", pictures / "job.toml")
