@@ -34,6 +34,9 @@ Codes = str | int | list[int] | tuple[int, ...] | None
 """A mask's classes or bits."""
 SignerName = Literal["planetary-computer"]
 
+COPERNICUS = "copernicus:"
+"""As a DEM: the public GLO-30. The address of a mirror may follow."""
+
 _LAST_BIT = 31
 _LONGEST_STEP = 256
 MOST_REACH = 128
@@ -200,8 +203,11 @@ def masks_of(settings: Settings, role: Role) -> tuple[PathLike, ...]:
 
 
 def dems_of(settings: Settings) -> tuple[PathLike, ...]:
-    """The DEM's files and folders, whether one or several were given."""
-    return as_tuple(settings.dem or None)
+    """The DEM's files, folders and catalogues, whether one or several were given."""
+    names = as_tuple(settings.dem or None)
+    return tuple(
+        COPERNICUS if str(name).lower() == "copernicus" and not os.path.exists(name) else name for name in names
+    )
 
 
 def as_tuple(given: Any) -> tuple[Any, ...]:
@@ -217,7 +223,8 @@ def aids_of(settings: Settings, *roles: Role) -> list[str]:
     """The other files that are read to match these images: masks, the DEM, and those that say where to match."""
     masks = [mask for role in roles for mask in masks_of(settings, role)]
     places = [each for each in (settings.stable, settings.site) if isinstance(each, str | os.PathLike)]
-    return [os.fspath(name) for name in (*masks, *dems_of(settings), *(places if "reference" in roles else ()))]
+    dems = [name for name in dems_of(settings) if not str(name).startswith(COPERNICUS)]
+    return [os.fspath(name) for name in (*masks, *dems, *(places if "reference" in roles else ()))]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import geopandas
 import pytest
@@ -8,6 +9,7 @@ import shapely
 from hypothesis import settings
 
 from rs_covgmm.simulate.scenes import CRS, GROUND
+from tests.server import answering_with
 from tests.store import Store
 from tests.support import ROOT, Archive, Scenes, cli, copy
 
@@ -62,6 +64,18 @@ def served(tmp_path, monkeypatch):
     with subprocess.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
         yield f"127.0.0.1:{int(server.stdout.readline())}"
         server.kill()
+
+
+@pytest.fixture
+def answering(monkeypatch):
+    """Starts a loopback server for a function from a request's path and fields to a status and a body.
+
+    It is in this process, so it cannot serve GDAL. Returns its address.
+    """
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("rs_covgmm.storage.web.PAUSES", (0.01, 0.01))
+    with ExitStack() as servers:
+        yield lambda answer: servers.enter_context(answering_with(answer))
 
 
 @pytest.fixture(scope="session")

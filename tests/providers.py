@@ -142,16 +142,16 @@ def serve_api(home, address, items, following=None):
     serve_page(home / "search", items, following)
 
 
-def write_xyz_tiles(source, home, zoom, from_south=False):
+def write_xyz_tiles(source, home, zoom, from_south=False, side=256):
     """A raster as ZOOM/COLUMN/ROW.png in Web Mercator, by GDAL's warper."""
     half, count = 20_037_508.342789244, 2**zoom
-    side = 2 * half / count
+    span = 2 * half / count
     with rasterio.open(source) as dataset:
         west, south, east, north = rasterio.warp.transform_bounds(dataset.crs, "EPSG:3857", *dataset.bounds)
-        for x in range(int((half + west) // side), int((half + east) // side) + 1):
-            for y in range(int((half - north) // side), int((half - south) // side) + 1):
-                tile = np.zeros((3, 256, 256), "uint8")
-                place = rasterio.Affine(side / 256, 0, x * side - half, 0, -side / 256, half - y * side)
+        for x in range(int((half + west) // span), int((half + east) // span) + 1):
+            for y in range(int((half - north) // span), int((half - south) // span) + 1):
+                tile = np.zeros((3, side, side), "uint8")
+                place = rasterio.Affine(span / side, 0, x * span - half, 0, -span / side, half - y * span)
                 rasterio.warp.reproject(
                     rasterio.band(dataset, [1, 2, 3]), tile, dst_transform=place, dst_crs="EPSG:3857", resampling=1
                 )

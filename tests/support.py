@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
-import cv2
 import numpy as np
 import pytest
 import rasterio
@@ -22,7 +21,7 @@ from typer.testing import CliRunner
 
 from rs_covgmm.cli import app
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
-from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
+from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_picture, write_scene
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "rs_covgmm"]
@@ -81,10 +80,8 @@ def picture_pair(reference, target, shift, seed):
     """Two plain pictures of one size, optical and SAR. The second shows ground that lies ``shift`` further on."""
     corner, rng = np.array([20 + 90 * seed, 130]), np.random.default_rng(seed)
     places = np.stack(np.meshgrid(*[np.arange(160) + 0.5] * 2), axis=-1) + corner
-    for path, pixels in ((reference, camera()(places, rng)), (target, sar()(places + shift, rng)[:1])):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        grey = (255 * pixels.astype(float) / np.quantile(pixels, 0.995)).clip(1, 255).astype("uint8")
-        cv2.imwrite(str(path), grey[::-1].transpose(1, 2, 0))
+    write_picture(reference, camera()(places, rng)[:3])
+    write_picture(target, sar()(places + shift, rng))
 
 
 def cli(*words, status=0):

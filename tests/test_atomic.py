@@ -40,12 +40,13 @@ def test_a_result_survives_a_geopackage_that_cannot_be_replaced(scenes, tmp_path
 
 
 def test_a_summary_that_a_gis_has_open_is_replaced_whole(tmp_path):
-    def summarise():
+    def summarise(tolerance):
         with open_ledger(tmp_path) as ledger:
+            ledger.set_note("tolerance", tolerance)
             write_summary(tmp_path, ledger)
 
-    summarise()
+    summarise("3px")
     with closing(sqlite3.connect(tmp_path / "summary.gpkg")) as gis:
         gis.executescript("PRAGMA journal_mode = WAL; DELETE FROM summary")
-        summarise()
+        summarise("4px")
         assert len(pyogrio.read_dataframe(tmp_path / "summary.gpkg", layer="summary")) == 1

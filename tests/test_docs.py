@@ -24,6 +24,7 @@ from tests.providers import packed, sentinel_1, sentinel_2, serve_api, stac_item
 from tests.support import ON_PATH, ROOT, cli, copy, read, rewrite
 
 _WITH_COMMANDS = "tutorial", "commands", "batch", "relief", "series", "displacement", "recipes"
+NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?")
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -55,8 +56,12 @@ def test_the_commands_run(scenes, checkout, name):
 def test_the_readme_shows_what_the_demo_prints(checkout):
     (demo,) = re.findall(r"/rs-covgmm (.*)", page("Makefile"))
     printed, (shown,) = cli(*demo.split()), blocks("README.md", "text")
-    assert re.sub(r"[-+\d.]+", "N", printed) == re.sub(r"[-+\d.]+", "N", shown)
-    assert printed.splitlines()[1] == shown.splitlines()[1]
+    assert NUMBER.sub("N", printed) == NUMBER.sub("N", shown)
+    assert list(map(float, NUMBER.findall(printed))) == pytest.approx(list(map(float, NUMBER.findall(shown))), rel=0.03)
+    record, (excerpt,) = json.loads((checkout / "out/demo/sar_vv.json").read_text()), blocks("docs/outputs.md", "json")
+    for key, value in json.loads(excerpt).items():
+        found = {name: record[key][name] for name in value} if isinstance(value, dict) else record[key]
+        assert found == pytest.approx(value, rel=0.03)
 
 
 def test_the_python_examples_run(checkout):
@@ -134,7 +139,7 @@ def test_the_smallest_job_is_one(tmp_path):
 def test_every_flag_job_key_and_reason_is_documented():
     commands = typer.main.get_command(app).commands.values()
     flags = {flag for command in commands for each in command.params for flag in each.opts if flag.startswith("--")}
-    assert not unmentioned(flags, "docs/commands.md", "docs/batch.md", "docs/displacement.md")
+    assert not unmentioned(flags, "docs/commands.md", "docs/batch.md", "docs/displacement.md", "docs/review.md")
     assert not unmentioned([each.name for each in (*fields(Keys), *fields(ApplySettings))], "docs/batch.md")
     assert not unmentioned([*get_args(Reason), *get_args(WarningCode)], "docs/troubleshooting.md")
 

@@ -1,16 +1,19 @@
 """The job files and recipes in pipelines/, on example_scenes/."""
 
 import json
+import os
 import socket
 import subprocess
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pystac
 import pytest
 import rasterio
+import yaml
 
-from tests.support import ON_PATH, ROOT, cli, placed, read, reproject, rms_px, transform_of
+from tests.support import ON_PATH, ROOT, cli, copy, placed, read, register, reproject, rms_px, transform_of
 
 TRUTH = json.loads((ROOT / "example_scenes/truth.json").read_text())["scenes"]
 
@@ -21,8 +24,11 @@ def error_px(path, name):
 
 def test_every_job_file_is_tested_here():
     assert sorted(path.stem for path in ROOT.glob("pipelines/*.toml")) == [
+        "block",
+        "bucket",
         "joint_series",
         "optical_series",
+        "pairs",
         "sar_archive",
         "stac",
     ]
@@ -47,6 +53,30 @@ def test_joint_series(checkout):
     assert "4 scenes: 4 registered" in cli("batch", "pipelines/joint_series.toml")
     for name in ("archive/2024/sar_vv", "optical/2025-06-15"):
         assert error_px(f"pipelines/out/joint/{name}.vrt", f"{name}.tif") < 0.25
+
+
+def test_pairs(checkout):
+    cli("batch", "pipelines/pairs.toml")
+    rows = pandas.read_csv("pipelines/out/pairs/summary.csv").sort_values("scene")
+    assert rows.alignment.tolist() == ["aligned", "misaligned"] * 2
+    assert read("pipelines/out/pairs/1.png").shape == read("example_scenes/pictures/sar/1.png").shape
+
+
+def test_block(checkout):
+    cli("batch", "pipelines/block.toml")
+    mosaic = copy(Path("pipelines/out/block/mosaic.vrt"), Path("pipelines/out/block/again.vrt"))
+    assert read(mosaic).shape[2] > 500
+    assert register("example_scenes/reference.tif", mosaic, "out")["offset"]["distance_px"] < 0.5
+
+
+def test_the_scheduled_container_runs_the_job_in_a_bucket(checkout, store):
+    for path in (Path("example_scenes/reference.tif"), *Path("example_scenes/archive").rglob("*.tif")):
+        store.put(path.relative_to("example_scenes").as_posix(), path)
+    Path("job.toml").write_text(Path("pipelines/bucket.toml").read_text().replace("example-bucket", store.name))
+    pod = yaml.safe_load(Path("pipelines/cronjob.yaml").read_text())["spec"]["jobTemplate"]["spec"]["template"]
+    words = [word.replace("/job/", "") for word in pod["spec"]["containers"][0]["command"]]
+    subprocess.run(words, env=os.environ | {"PATH": ON_PATH["PATH"]}, check=True)
+    assert error_px(store.fetch("aligned/2025/sar_vh.tif", checkout), "archive/2025/sar_vh.tif") < 0.2
 
 
 def test_stac(checkout):

@@ -111,7 +111,7 @@ def test_an_earlier_ledgers_scene_that_had_a_warning_is_measured_again_and_corre
     with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger:
         ledger.executescript("""
             UPDATE scenes SET facts = json_set(facts, '$.warnings', 'About 9% matches 8 px off') WHERE key = 'a.tif';
-            DROP TABLE versions; DROP TABLE members; PRAGMA user_version = 2
+            DROP TABLE versions; DROP TABLE members; DROP TABLE decisions; DROP TABLE notes; PRAGMA user_version = 2
         """)
     assert [each["why"] for each in archive.plan().values()] == ["changed", None]
     archive.run()
@@ -170,7 +170,9 @@ def test_a_job_from_before_receipts_replaces_its_outputs_and_keeps_edits(scenes,
     archive.run()
     shutil.rmtree(out / ".receipts")
     with closing(sqlite3.connect(out / "ledger.sqlite")) as ledger:
-        ledger.executescript("DROP TABLE versions; DROP TABLE members; PRAGMA user_version = 2")
+        ledger.executescript("""
+            DROP TABLE versions; DROP TABLE members; DROP TABLE decisions; DROP TABLE notes; PRAGMA user_version = 2
+        """)
     (out / "a.html").write_text("my notes"), os.utime(out / "a.html", (later := time.time() + 9, later))
     assert not archive.run()
     shutil.copyfile(scenes.sar, target), archive.run()

@@ -1,5 +1,6 @@
-"""Draws the pictures in this folder. Run it from the checkout, with the ``benchmarks`` extra installed."""
+"""Draws the pictures in this folder. Run it from the checkout, with the ``dev`` extra and Chromium installed."""
 
+import shutil
 import subprocess
 import tempfile
 
@@ -7,6 +8,7 @@ import geopandas
 import numpy as np
 import rasterio
 from matplotlib import pyplot
+from playwright.sync_api import sync_playwright
 from rasterio.plot import plotting_extent
 from rasterio.vrt import WarpedVRT
 
@@ -71,3 +73,15 @@ with tempfile.TemporaryDirectory() as scratch:
     rs_covgmm.register(REFERENCE, f"{glacier}/later.tif", stable=f"{glacier}/rock.geojson").write(scratch, report=False)
     subprocess.run(["rs-covgmm", "displacement", f"{scratch}/later.json", "--step", "4", "-o", scratch], check=True)
     pyplot.imsave("docs/images/displacement.jpg", pyplot.imread(f"{scratch}/later.displacement.png"))
+
+with tempfile.TemporaryDirectory() as scratch, sync_playwright() as playwright:
+    for name in ("pipelines", "example_scenes"):
+        shutil.copytree(name, f"{scratch}/{name}", ignore=shutil.ignore_patterns("out"))
+    rs_covgmm.run_batch(f"{scratch}/pipelines/pairs.toml")
+    page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+    page.set_viewport_size({"width": 1100, "height": 700})
+    page.goto(f"file://{scratch}/pipelines/out/pairs/index.html")
+    page.select_option("#verdict", "misaligned")
+    page.click("[data-mark=accept]")
+    page.evaluate("folder => { byId('command').value = command().replace(folder, '') }", f"{scratch}/pipelines/")
+    page.screenshot(path="docs/images/review.jpg", quality=80)

@@ -11,6 +11,7 @@ from rs_covgmm.inputs.basemaps import is_basemap
 from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.inputs.listings import Listings
 from rs_covgmm.inputs.opening import open_scene
+from rs_covgmm.inputs.stac_pages import is_search
 from rs_covgmm.inputs.vectors.vector_files import is_vector
 from rs_covgmm.parallel.tasks import run_here
 from rs_covgmm.storage.environment import gdal_options
@@ -46,7 +47,7 @@ def served_versions(
 
 
 def _is_served(name: str) -> bool:
-    return is_remote(name) and not (is_basemap(name) or export_parts(name))
+    return is_remote(name) and not (is_basemap(name) or is_search(name) or export_parts(name))
 
 
 def _version(name: str) -> str | None:

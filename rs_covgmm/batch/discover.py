@@ -1,7 +1,6 @@
 """Find a job's references, and its scenes: each a target with its masks, its companions and a place under ``out``."""
 
 import glob
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,15 +12,14 @@ from rs_covgmm.batch.folders import kept_apart, mirrored, shared_folder
 from rs_covgmm.batch.job import STEM, Job, StacSearch
 from rs_covgmm.batch.partners import Partner, by_name, by_pattern, read_pairs
 from rs_covgmm.batch.scene_names import SceneNames
-from rs_covgmm.batch.task import Listed, SceneTask
+from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.patterns import is_plain_picture, literal, root_of
+from rs_covgmm.inputs.stac_pages import Listed, is_catalogue
 from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.settings import Settings, aids_of, dems_of, masks_of
 from rs_covgmm.storage.names import in_bucket, is_local, parts_of, subdataset
-
-_PAGES = re.compile(r"\.json$|://.*/(search|items)/?$", re.IGNORECASE)
 
 
 def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn, products: bool = True) -> list[str]:
@@ -36,7 +34,7 @@ def _sorted_out(job: Job, key: str, warn: Warn) -> tuple[list[str], list[str | S
     """A key's patterns of images, and its STAC sources."""
     given = getattr(job, key)
     named = [each for each in given if isinstance(each, str)]
-    catalogues = [pattern for pattern in named if _PAGES.search(redact(pattern))]
+    catalogues = [pattern for pattern in named if is_catalogue(pattern)]
     searches = [each for each in given if isinstance(each, StacSearch)]
     return [pattern for pattern in named if pattern not in catalogues], [*_files(job, key, catalogues, warn), *searches]
 

@@ -12,10 +12,11 @@ from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.batch.pairing import Extent, References, read_extent
-from rs_covgmm.batch.task import Listed, Outcome, SceneTask, file_state, result_name, scene_fingerprint, with_version
+from rs_covgmm.batch.task import Outcome, SceneTask, file_state, result_name, scene_fingerprint, with_version
 from rs_covgmm.batch.written import Written
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.acquisition import day_in, orbit_in
+from rs_covgmm.inputs.stac_pages import Listed
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.series.neighbours import Whereabouts

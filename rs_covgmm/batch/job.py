@@ -19,6 +19,7 @@ from rs_covgmm.inputs.listings import Listings
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.patterns import absolute_pattern, matches
 from rs_covgmm.settings import (
+    COPERNICUS,
     ApplySettings,
     CubeSettings,
     DisplacementSettings,
@@ -28,7 +29,6 @@ from rs_covgmm.settings import (
     as_tuple,
     check_fields,
     check_joint,
-    dems_of,
     masks_of,
     one_or_all,
     parse_distance,
@@ -234,12 +234,15 @@ def _job_of(path: Path, table: dict[str, Any]) -> Job:
     def site(given: Site | None) -> Site | None:
         return absolute(given) if isinstance(given, str) else given
 
+    def dem(name: str) -> str:
+        return COPERNICUS if name.lower() == "copernicus" and not (home / name).exists() else absolute(name)
+
     def with_full_names(given: Settings) -> Settings:
         return replace(
             given,
             stable=given.stable and absolute(given.stable),
             site=site(given.site),
-            dem=one_or_all([*map(absolute, dems_of(given))]),
+            dem=one_or_all([*map(dem, as_tuple(given.dem or None))]),
             reference_mask=tuple(map(absolute, masks_of(given, "reference"))),
             target_mask=tuple(map(absolute, masks_of(given, "target"))),
         )

@@ -16,7 +16,7 @@ from rs_covgmm.batch.keeping import kept_copy
 from rs_covgmm.batch.ledger import Entry, Ledger, open_ledger
 from rs_covgmm.batch.mosaic import update_mosaic
 from rs_covgmm.batch.summary import check_summary_names, write_summary
-from rs_covgmm.batch.task import RETRY_PAUSES, Outcome, date_of, file_state, with_version
+from rs_covgmm.batch.task import Outcome, date_of, file_state, with_version
 from rs_covgmm.batch.undo import rasters_of
 from rs_covgmm.batch.work import process
 from rs_covgmm.errors import CovgmmError, redact
@@ -28,6 +28,9 @@ from rs_covgmm.registration.verdict.overruling import said_in
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.history import own_fingerprint
+
+RETRY_PAUSES = (2.0, 8.0)
+"""Seconds before each new try, within one run, after a fault that may pass."""
 
 
 class Log(Protocol):

@@ -1,7 +1,7 @@
 """One unit of a batch, and what can become of it."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -23,7 +23,7 @@ from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.series.links import Member
 from rs_covgmm.series.neighbours import Whereabouts
-from rs_covgmm.settings import ApplySettings, DisplacementSettings, Settings, aids_of
+from rs_covgmm.settings import COPERNICUS, ApplySettings, DisplacementSettings, Settings, aids_of
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.lease import Lease
 from rs_covgmm.storage.names import export_parts, full_name, parts_of
@@ -32,12 +32,7 @@ from rs_covgmm.writeback.history import content_fingerprint
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
 
-Listed = Callable[[int, int], None]
-"""Hears how many items of a catalogue have been read, and how many there are; 0 if that is not known."""
-
 ITEM_NAME = "item.stac.json"
-RETRY_PAUSES = (2.0, 8.0)
-"""Seconds before each new try, within one run, after a fault that may pass."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,7 +163,7 @@ def request_digest(scene: SceneTask) -> str:
     aids = aids_of(scene.settings, "reference", "target")
     stated, usual = stated_settings(replace(scene.settings, sign=None)), stated_settings(Settings())
     stated |= {name: len(stated[name]) or [] for name in ("reference_mask", "target_mask")}
-    stated |= {name: "a file" for name in ("dem", "stable") if stated[name]}
+    stated |= {name: "a file" for name in ("dem", "stable") if stated[name] and COPERNICUS not in stated[name]}
     stated |= {"site": "a file"} if isinstance(stated["site"], str) else {}
     chosen = {name: value for name, value in stated.items() if value != usual[name]}
     versions = [scene.versions.get(name) for name in aids]

@@ -53,7 +53,7 @@ def register(
     ] = None,
     dem: Annotated[
         list[str] | None,
-        Option(metavar="FILE", help="Heights, to correct for relief; or a folder of tiles. Repeatable."),
+        Option(metavar="FILE", help="Heights, for relief: a file, a folder, STAC, or copernicus. Repeatable."),
     ] = None,
     per_layer: Annotated[
         bool, Option("--per-layer", help="Give each band or date of the target its own correction.")

@@ -1,7 +1,7 @@
 """Write a styled GeoPackage that old and new GDAL both read without a warning."""
 
 import sqlite3
-import warnings
+import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -12,7 +12,10 @@ import geopandas
 import pandas
 import pyogrio
 
+from rs_covgmm.storage.quiet import quietly
+
 _QUICK = {"OGR_SQLITE_SYNCHRONOUS": "OFF", "OGR_SQLITE_JOURNAL": "MEMORY"}
+_options_lock = threading.Lock()  # they are the whole process's
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,7 @@ def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: 
     fixed = {"f_table_catalog": "", "f_table_schema": "", "f_geometry_column": "geom", "useAsDefault": True}
     fixed |= {"styleSLD": "", "description": "", "owner": "", "ui": "", "update_time": "2000-01-01T00:00:00Z"}
     table = Layer({"f_table_name": list(styles), "styleName": list(styles), "styleQML": list(styles.values()), **fixed})
-    with warnings.catch_warnings(), _unsynchronised():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
+    with quietly(UserWarning), _unsynchronised():  # of plain pictures, which have no CRS
         for name, layer in (layers | {"layer_styles": table}).items():
             frame = layer.frame(crs)
             try:
@@ -63,9 +65,10 @@ def _check_stored(path: Path, layers: dict[str, Layer]) -> None:
 @contextmanager
 def _unsynchronised() -> Iterator[None]:
     """SQLite would wait for the disk after every layer. The file is in a stage, which is flushed once."""
-    before = {key: pyogrio.get_gdal_config_option(key) for key in _QUICK}
-    pyogrio.set_gdal_config_options(_QUICK)
-    try:
-        yield
-    finally:
-        pyogrio.set_gdal_config_options(before)
+    with _options_lock:
+        before = {key: pyogrio.get_gdal_config_option(key) for key in _QUICK}
+        pyogrio.set_gdal_config_options(_QUICK)
+        try:
+            yield
+        finally:
+            pyogrio.set_gdal_config_options(before)

@@ -1,13 +1,11 @@
 """Sensor models: which pixel shows a place at a given height. From RPCs, or from control points with heights."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
-from rasterio.errors import TransformWarning
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 from scipy.spatial.distance import cdist
@@ -24,7 +22,6 @@ _DEGREES = ((1, -1), (2, -1), (3, -1), (1, 0), (2, 0), (2, 1), (3, 1), (3, 2))
 _STRETCHES = (1.0, 0.15)  # of columns against rows, in the spline: a platform's errors are alike along each row
 _DOUBT = 4.0  # for each term, as in Akaike's criterion but twice as much: few points are easily flattered
 
-warnings.filterwarnings("ignore", category=TransformWarning)  # of points that have no place, which come back as NaN
 
 _Fit = tuple[float, tuple[int, int], float, Array]
 """Its loss on points that are left out, its degrees, its stretch and its weights."""

@@ -2,24 +2,23 @@
 
 Its name says all that is needed to open it again, as in ``https://host/{z}/{x}/{y}.png|zoom=14|tiles=8290,5630,8296,5636``.
 The tiles are given by the first column and row, and by those after the last.
+Unless they are 256 px wide, ``|size=`` says so.
 """
 
 import re
-import tempfile
 from dataclasses import replace
-from functools import cache
-from xml.etree import ElementTree as xml
 
 import numpy as np
 
 from rs_covgmm._types import Points
-from rs_covgmm._version import __version__
-from rs_covgmm.errors import CovgmmError, DeniedError, PassingError, redact
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.plain import describe_raster, read_raster
-from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.scene import Layer, Scene
+from rs_covgmm.inputs.tile_servers import TileServer, decoded, download
 from rs_covgmm.storage.names import with_options
-from rs_covgmm.storage.rasters import open_raster, reading
+from rs_covgmm.storage.rasters import open_raster
 
 WEB_MERCATOR = "EPSG:3857"
 MOST_TILES = 5000
@@ -46,16 +45,24 @@ def basemap_for(name: str, outline: Points, pixel: float) -> str:
     source, options = with_options(name)
     if "tiles" in options:
         return name
-    suits = int(np.ceil(np.log2(2 * _HALF_WORLD / _TILE / (_COARSER * pixel))))
     least, most = (_whole_number(name, key, default) for key, default in (("zmin", 0), ("zmax", _DEEPEST)))
-    zoom = _whole_number(name, "zoom", min(max(suits, least), most))
+
+    def suiting(side: int) -> int:
+        suits = int(np.ceil(np.log2(2 * _HALF_WORLD / side / (_COARSER * pixel))))
+        return _whole_number(name, "zoom", min(max(suits, least), most))
+
     if not _is_template(source):
-        return _mbtiles_for(source, zoom)
-    shallowest = zoom if "zoom" in options else max(zoom - _SHALLOWER, least)
-    for tried in range(zoom, shallowest - 1, -1):
+        return _mbtiles_for(source, suiting(_TILE))
+    zoom, found = suiting(_TILE), None
+    for tried in range(zoom, zoom - 1 if "zoom" in options else max(zoom - _SHALLOWER, least) - 1, -1):
         tiles = _tiles_under(source, outline, tried)
-        if _has_data(source, tried, tiles):
-            return f"{source}|zoom={tried}|tiles={','.join(f'{edge:.0f}' for edge in (*tiles.low, *tiles.high))}"
+        if side := _side_of_tiles(source, tried, tiles):
+            edges = ",".join(f"{edge:.0f}" for edge in (*tiles.low, *tiles.high))
+            found = f"{source}|zoom={tried}|tiles={edges}" + (f"|size={side}" if side != _TILE else "")
+        if found and tried <= suiting(side or _TILE):  # larger tiles have as fine pixels at a shallower zoom
+            return found
+    if found:
+        return found
     raise CovgmmError(
         f"{source}: has no tiles at the target, at zoom {zoom} or near it; check the address, or add |zoom=N"
     )
@@ -68,9 +75,8 @@ def open_basemap(name: str) -> Scene:
         if not re.fullmatch(r"\d+(,\d+){3}", options.get("tiles", "")):
             raise CovgmmError(f"{source}: is a basemap, which can serve only as the reference; give a raster")
         tiles = Box(*np.array(options["tiles"].split(","), float).reshape(2, 2))
-        opened = _service(source, _whole_number(name, "zoom", 0), tiles)
-    else:
-        opened = _at_zoom(source, _whole_number(name, "zoom", 0)) if "zoom" in options else source
+        return _served(name, _whole_number(name, "zoom", 0), tiles)
+    opened = _at_zoom(source, _whole_number(name, "zoom", 0)) if "zoom" in options else source
     with open_raster(opened) as dataset:
         scene = describe_raster(opened, dataset)
     return replace(scene, name=name, is_one_file=opened == name, files=(source,), prefers_overviews=False)
@@ -108,50 +114,28 @@ def _tiles_under(source: str, outline: Points, zoom: int) -> Box:
     return tiles
 
 
-def _has_data(source: str, zoom: int, tiles: Box) -> bool:
-    """Whether the server has the middle tile, or one of four round it."""
-    places = tiles.low + tiles.size * np.array([(0.5, 0.5), (0.3, 0.3), (0.7, 0.7), (0.3, 0.7), (0.7, 0.3)])
-    for column, row in dict.fromkeys(map(tuple, np.floor(places).tolist())):
-        tile = Box(np.array([column, row]), np.array([column + 1, row + 1]))
-        service = _service(source, zoom, tile, cached=False)  # a miss in the cache would hide the server's answer
-        try:
-            with open_raster(service) as dataset, reading(service):
-                if dataset.read().any():
-                    return True
-        except CovgmmError as error:
-            kind = type(error) if isinstance(error, DeniedError | PassingError) else CovgmmError
-            raise kind(f"{source}: gives no tiles ({redact(str(error)).rpartition('>: ')[2]})") from None
-    return False
+def _side_of_tiles(source: str, zoom: int, tiles: Box) -> int | None:
+    """By a few tiles round the middle. None if the server has no pictures of the ground there.
+
+    Past its deepest zoom, a server may send one placeholder for every tile.
+    """
+    spots = tiles.low + tiles.size * np.array([(0.5, 0.5), (0.3, 0.3), (0.7, 0.7), (0.3, 0.7), (0.7, 0.3)])
+    places = [(int(column), int(row)) for column, row in spots]
+    places = list(dict.fromkeys([*places, ((places[0][0] + 1) % 2**zoom, places[0][1])]))
+    pictures = [(sent, decoded(sent)) for sent in download(source, zoom, places)]
+    shown = [(sent, len(each)) for sent, each in pictures if each is not None and np.ptp(each, axis=(0, 1)).any()]
+    return shown[0][1] if shown and len(set(shown)) == len(shown) else None
 
 
-@cache
-def _tile_cache() -> tempfile.TemporaryDirectory[str]:
-    """Each tile is downloaded once, and goes when the program ends."""
-    return tempfile.TemporaryDirectory(prefix="rs-covgmm-tiles-")
-
-
-def _service(template: str, zoom: int, tiles: Box, cached: bool = True) -> str:
-    """The description by which GDAL's WMS driver reads these tiles."""
-    side, from_south = 2 * _HALF_WORLD / 2**zoom, "{-y}" in template
-    (west, north), (east, south) = ((corner * side - _HALF_WORLD) * (1, -1) for corner in (tiles.low, tiles.high))
-    width, height = (tiles.size * _TILE).astype(int).tolist()
-    window = {"UpperLeftX": west, "UpperLeftY": north, "LowerRightX": east, "LowerRightY": south}
-    window |= {"SizeX": width, "SizeY": height, "TileLevel": zoom, "TileX": int(tiles.low[0])}
-    # Counting from the south, GDAL takes a row's number from the window's own height.
-    first_row = tiles.high[1] - 2**zoom if from_south else tiles.low[1]
-    window |= {"TileY": int(first_row), "YOrigin": "bottom" if from_south else "top"}
-    root = xml.Element("GDAL_WMS")
-    address = re.sub(r"\{-?([xyz])\}", r"${\1}", template)
-    _fill(xml.SubElement(root, "Service", name="TMS"), {"ServerUrl": address})
-    _fill(xml.SubElement(root, "DataWindow"), window)
-    if cached:
-        _fill(xml.SubElement(root, "Cache"), {"Path": _tile_cache().name})
-    layout = {"Projection": WEB_MERCATOR, "BlockSizeX": _TILE, "BlockSizeY": _TILE, "BandsCount": 3, "OverviewCount": 0}
-    asking = {"UserAgent": f"rs-covgmm/{__version__}", "Timeout": 60, "ZeroBlockHttpCodes": "204,404"}
-    _fill(root, layout | asking)
-    return xml.tostring(root, encoding="unicode")
-
-
-def _fill(parent: xml.Element, values: dict[str, object]) -> None:
-    for tag, value in values.items():
-        xml.SubElement(parent, tag).text = str(value)
+def _served(name: str, zoom: int, tiles: Box) -> Scene:
+    source, options = with_options(name)
+    side = int(options["size"]) if options.get("size", "").isdecimal() else _TILE
+    span, (width, height) = 2 * _HALF_WORLD / 2**zoom, (tiles.size * side).astype(int).tolist()
+    west, north = ((tiles.low * span - _HALF_WORLD) * (1, -1)).tolist()
+    server = TileServer(source, zoom, (int(tiles.low[0]), int(tiles.low[1])), side)
+    layers = tuple(
+        Layer(file=source, band=band, shape=(height, width), dtype="uint8", colour=colour, opener=server.opened)
+        for band, colour in enumerate(("red", "green", "blue"), 1)
+    )
+    georef = Georef(WEB_MERCATOR, (span / side, 0.0, west, 0.0, -span / side, north))
+    return Scene(name=name, width=width, height=height, georef=georef, layers=layers, files=(source,))

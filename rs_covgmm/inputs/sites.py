@@ -3,8 +3,9 @@
 import numpy as np
 import shapely
 
+from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.crs import is_geodetic, is_geographic, lon_lat_of
+from rs_covgmm.geometry.crs import is_geodetic, is_geographic, lon_lat_of, metres_per_unit
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, ring
 from rs_covgmm.inputs.opening import open_scene
@@ -14,6 +15,7 @@ from rs_covgmm.settings import Site, parse_site
 from rs_covgmm.storage.names import full_name
 
 _FULL_TURN = 360
+_WIDEST = 5_000_000  # metres
 
 
 def site_box(site: Site, grid: Grid, crs: str | None, scene: Box) -> Box:
@@ -33,14 +35,29 @@ def _of_bounds(bounds: tuple[float, ...], crs: str | None, grid: Grid) -> Box:
     west, south, east, north = bounds
     if east < west and is_geographic(crs):  # across the antimeridian
         east += _FULL_TURN
+    _check_span(f"the site {' '.join(f'{each:g}' for each in bounds)}", ring((west, south), (east, north)), crs, grid)
     return Box.around(grid.from_crs(ring((west, south), (east, north)), crs))
+
+
+def _check_span(name: str, points: Points, crs: str | None, grid: Grid) -> None:
+    """So far from its middle, a map projection has no place for a site's edge."""
+    if not (len(points) and is_geodetic(crs)) or is_geographic(grid.crs):
+        return
+    if is_geographic(crs):  # a site across the antimeridian has longitudes of both signs
+        points = np.column_stack([min(points[:, 0], points[:, 0] % _FULL_TURN, key=np.ptp), points[:, 1]])
+    if (np.ptp(points, axis=0) * metres_per_unit(crs, points.mean(axis=0))).max() > _WIDEST:
+        raise CovgmmError(
+            f"{name}: is over the limit of {_WIDEST // 1000:,} km across; give the part that you need, or none"
+        )
 
 
 def _of_file(name: str, grid: Grid) -> Box:
     if not is_vector(name):
         scene = open_scene(name)
         _check_crs(name, scene.georef.crs, grid)
-        return Box.around(grid.outline(Placement(scene.georef, scene.width, scene.height)))
+        placement = Placement(scene.georef, scene.width, scene.height)
+        _check_span(name, placement.outline(scene.georef.crs), scene.georef.crs, grid)
+        return Box.around(grid.outline(placement))
     points = [np.zeros((0, 2))]
     for layer in layers_with_shapes(name):
         _check_crs(name, layer.facts["crs"], grid)
@@ -48,6 +65,7 @@ def _of_file(name: str, grid: Grid) -> Box:
         if len(shapes):  # a straight edge bends in another CRS
             longest = max(float(shapely.length(shapes).max()) / 32, 1e-9)
             vertices = shapely.get_coordinates(shapely.segmentize(shapes, longest))
+            _check_span(name, vertices, layer.facts["crs"], grid)
             points.append(grid.from_crs(vertices, layer.facts["crs"] if grid.crs else None))
     if not sum(map(len, points)):
         raise CovgmmError(f"{name}: holds no shapes; give a layer with the site's outline")

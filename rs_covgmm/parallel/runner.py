@@ -1,9 +1,9 @@
 """The one way in: hand independent tasks to Dask, which runs them on threads, in child processes or on a cluster."""
 
-import os
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,9 +25,10 @@ _MOST_DEFAULT_WORKERS = 8
 
 
 def default_workers() -> int:
-    """The cores that this process may use, up to a number that keeps memory modest."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_DEFAULT_WORKERS)
+    """The cores that this process may use, within its container's quota, up to a number that keeps memory modest."""
+    from dask.system import cpu_count
+
+    return min(cpu_count() or 1, _MOST_DEFAULT_WORKERS)
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,11 @@ class Runner:
         graph: dict[Any, Any] = {key: (calls[number][1],) for key, number in numbers.items()}
         if not self.client:
             callbacks = [(None, None, None, lambda key, answer, *_: done(numbers[key], answer), None)]
-            get(graph, list(graph), num_workers=self.workers, callbacks=callbacks)
+            threads = ThreadPoolExecutor(self.workers)  # Dask's own would stay, and be dead in a program's fork
+            try:
+                get(graph, list(graph), pool=threads, callbacks=callbacks)
+            finally:
+                threads.shutdown(wait=False, cancel_futures=True)
             return
         for key, answer in cluster.run_graph(self.client, graph):
             if isinstance(answer, cluster.WorkersDied):

@@ -4,8 +4,12 @@ import ctypes
 import gc
 import os
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
 
 from rs_covgmm.storage.addresses import gdal_endpoint
 
@@ -31,22 +35,46 @@ def tune_process() -> None:
 def use_one_thread() -> None:
     """For good: on a cluster's worker, other threads may be midway through tasks of their own."""
     import cv2
-    from threadpoolctl import threadpool_limits
 
     cv2.setNumThreads(1)
-    threadpool_limits(1)
+    _libraries(len(sys.modules)).limit(limits=1)
+
+
+@dataclass
+class _Limit:
+    """It is the whole process's, so the first of several calls that overlap sets it, and the last lifts it."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    holders: int = 0
+    lifting: ExitStack = field(default_factory=ExitStack)
+
+
+_limit = _Limit()
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Keep BLAS and OpenCV to one thread each: tasks fill the cores, and sums must not depend on their number."""
     import cv2
-    from threadpoolctl import threadpool_limits
 
-    before = cv2.getNumThreads()
-    cv2.setNumThreads(1)
+    with _limit.lock:
+        if not _limit.holders:
+            _limit.lifting.callback(cv2.setNumThreads, cv2.getNumThreads())
+            cv2.setNumThreads(1)
+            _limit.lifting.enter_context(_libraries(len(sys.modules)).limit(limits=1))
+        _limit.holders += 1
     try:
-        with threadpool_limits(1):
-            yield
+        yield
     finally:
-        cv2.setNumThreads(before)
+        with _limit.lock:
+            _limit.holders -= 1
+            if not _limit.holders:
+                _limit.lifting.close()
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> Any:
+    """Finding them takes milliseconds, and is done again only once more ``modules`` have been imported."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -13,7 +13,7 @@ from rasterio.fill import fillnodata
 from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.features.filters import shrink
-from rs_covgmm.geometry.crs import has_ellipsoidal_heights, height_range
+from rs_covgmm.geometry.crs import LON_LAT, convert, has_ellipsoidal_heights, height_range, is_on_earth
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import cut, empty, read_in_strips, sample
@@ -23,6 +23,7 @@ from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.bands import Bands
+from rs_covgmm.raster.dem_catalogues import SEA, is_listed, sea_tile, tiles_under
 from rs_covgmm.settings import PathLike
 from rs_covgmm.storage.names import full_name, is_local, is_resource_fork
 from rs_covgmm.storage.rasters import check_pixel_count
@@ -81,9 +82,20 @@ class Dem:
     tiles: tuple[_Tile, ...]
 
     @classmethod
-    def open(cls, names: Sequence[PathLike]) -> Self:
-        tiles = []
-        for scene in map(open_scene, dem_files(names)):
+    def open(cls, names: Sequence[PathLike], outline: Points | None = None, crs: str | None = None) -> Self:
+        """Of a catalogue, only the tiles under an ``outline`` are taken."""
+        files, tiles = list[str](), []
+        for name in dem_files(names):
+            if not is_listed(name):
+                files.append(name)
+            elif outline is None or not (crs and is_on_earth(crs)):
+                raise CovgmmError(
+                    f"{name}: can give heights only to an image that is placed on Earth; give a DEM's file"
+                )
+            else:
+                middle = convert(outline[:1], crs, LON_LAT, near=0)[0, 0]
+                files += tiles_under(name, convert(outline, crs, LON_LAT, near=middle))
+        for scene in (sea_tile(name) if name.startswith(SEA) else open_scene(name) for name in files):
             if not (scene.georef.transform and scene.georef.crs):
                 raise CovgmmError(f"{scene.name}: has no geotransform or no CRS, which a DEM needs; assign them")
             layer, metres = scene.layer(1), height_unit(scene)

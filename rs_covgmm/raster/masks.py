@@ -206,6 +206,9 @@ class _VectorMask:
         near = self.polygons.geometries[self.polygons.query(window)]
         if not len(near):
             return np.zeros(shape, bool)
+        if shape == (1, 1):  # burning a detailed outline for each of many points would take minutes
+            shapely.prepare(near)
+            return np.array([[shapely.intersects(near, window).any()]])
         return geometry_mask(near, shape, Affine(*to_image.matrix.ravel()), all_touched=True, invert=True)
 
 

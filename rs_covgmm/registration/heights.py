@@ -29,7 +29,8 @@ class Heights:
 def heights_under(name: str, placement: Placement, settings: Settings) -> Heights:
     """Sample the settings' DEM under the image of this name and placement. Refuses a DEM that lies elsewhere."""
     crs = placement.working_crs
-    dem, pixels = Dem.open(dems_of(settings)).near(placement.outline(crs), crs), lattice((0, 0), placement.size, 48)
+    outline, pixels = placement.outline(crs), lattice((0, 0), placement.size, 48)
+    dem = Dem.open(dems_of(settings), outline, crs).near(outline, crs)
     for _ in range(2 if placement.georef.rpcs else 1):  # RPCs place the image better once its height is known
         heights = dem.at(placement.to_map(pixels, crs), crs)
         if np.isnan(heights).all():
@@ -58,7 +59,8 @@ def height_error(placement: Placement, settings: Settings, is_target: bool) -> f
     if not isinstance(sensor, RpcSensor):
         return 0.0
     if settings.dem:
-        needs_geoid = not is_target and not Dem.open(dems_of(settings)).is_ellipsoidal
+        crs = placement.working_crs
+        needs_geoid = not is_target and not Dem.open(dems_of(settings), placement.outline(crs), crs).is_ellipsoidal
         return placement.parallax * _GEOID * needs_geoid
     if settings.height is not None and not placement.is_height_fitted:
         return 0.0

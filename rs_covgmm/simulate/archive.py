@@ -14,7 +14,7 @@ from rasterio.warp import transform, transform_bounds
 from rs_covgmm.simulate.hills import SidePose, write_dem
 from rs_covgmm.simulate.landscape import Landscape, photograph, radar
 from rs_covgmm.simulate.motion import MovingPose
-from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, Sensor, through, write_scene
+from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, Sensor, through, write_picture, write_scene
 from rs_covgmm.storage.atomic import staging
 from rs_covgmm.storage.guard import Guard
 
@@ -24,6 +24,8 @@ _ENTRIES = (
     "optical",
     "hills",
     "glacier",
+    "pictures",
+    "strips",
     "stac",
     "truth.json",
     "check_points.csv",
@@ -35,6 +37,8 @@ companions = ["{stem:vv=vh}.tif"]
 out = "out"
 """
 _HILLY_SIDE = 384
+_PICTURE_SIDE, _PICTURE_MARGIN = 192, 10
+_PICTURE_SHIFTS = ((0, 0), (7, -5), (1, 0), (-4, 9))
 _YEARS = (2024, 2025)
 _LARGEST_LANDSCAPE = 4096
 
@@ -79,12 +83,28 @@ def write_archive(
         icy = MovingPose((size, size), (margin, margin), (-0.3 * margin, 0.2 * margin))
         write_scene(stage / "glacier/later.tif", partial(photograph, land.reflectance(1, 0.03)), icy, seed + 1)
         write_stable_ground(stage / "glacier/rock.geojson", icy)
+        sar = partial(radar, land.backscatter(1))
+        _write_pictures(stage / "pictures", partial(photograph, land.reflectance(cloud=0)), sar, side)
+        for number in range(3):
+            corner = margin + 0.3 * size * number, margin
+            strip = Pose((size // 2, round(0.4 * size)), corner, (0.1 * margin * (number - 1), 0.08 * margin))
+            write_scene(stage / f"strips/sar_{number}_vv.tif", sar, strip, seed + number)
         scenes = ",\n".join(f"  {json.dumps(name)}: {json.dumps(facts)}" for name, facts in truth.items())
         (stage / "truth.json").write_text(f'{{"crs": "{CRS}", "scenes": {{\n{scenes}\n}}}}\n')
         first = next(iter(truth.values()))
         rows = [",".join(map(str, (*pixel, *true))) for pixel, true in zip(first["pixels"], first["true"], strict=True)]
         (stage / "check_points.csv").write_text("\n".join(["target_col,target_row,reference_x,reference_y", *rows, ""]))
     return [folder / name for name in _ENTRIES]
+
+
+def _write_pictures(folder: Path, optical: Sensor, sar: Sensor, side: int) -> None:
+    """Pairs with no georeferencing, from the corners of the ground."""
+    width, rng = min(side // 2 - 2 * _PICTURE_MARGIN, _PICTURE_SIDE), np.random.default_rng(0)
+    pixels = np.stack(np.meshgrid(*[np.arange(width) + 0.5] * 2), axis=-1)
+    for number, shift in enumerate(_PICTURE_SHIFTS):
+        places = pixels + np.array(divmod(number, 2)) * side / 2 + _PICTURE_MARGIN
+        write_picture(folder / f"optical/{number}.png", optical(places, rng)[:3])
+        write_picture(folder / f"sar/{number}.png", sar(places + shift, rng))
 
 
 def write_stable_ground(path: Path, pose: MovingPose) -> Path:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 import rasterio
 from rasterio.transform import Affine
@@ -72,3 +73,10 @@ def write_scene(path: Path, sensor: Sensor, pose: Pose, seed: int, **layout: Any
             pixels = np.stack(np.meshgrid(np.arange(width) + 0.5, rows + 0.5), axis=-1)
             sink.write(sensor(pose.ground(pixels), rng), window=Window(0, top, width, len(rows)))
     return path
+
+
+def write_picture(path: Path, pixels: Array) -> None:
+    """One or three bands as a PNG or a JPEG of 8 bits."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    stretched = (pixels * (255 / np.quantile(pixels, 0.995))).clip(1, 255).astype(np.uint8)
+    path.write_bytes(cv2.imencode(path.suffix, stretched[::-1].transpose(1, 2, 0))[1].tobytes())

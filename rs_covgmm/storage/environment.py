@@ -7,15 +7,17 @@ from contextlib import contextmanager
 from typing import Any
 
 import rasterio
+from rasterio.errors import NotGeoreferencedWarning, TransformWarning
 from rasterio.session import DummySession
 
 from rs_covgmm.storage.addresses import gdal_endpoint
+from rs_covgmm.storage.quiet import quietly
 from rs_covgmm.storage.signing import Sign, Signer, current_signer
 
 NETWORK_DEFAULTS = {
-    "GDAL_HTTP_CONNECTTIMEOUT": "30",
-    "GDAL_HTTP_LOW_SPEED_TIME": "60",
-    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+    "GDAL_HTTP_CONNECTTIMEOUT": "20",
+    "GDAL_HTTP_LOW_SPEED_TIME": "20",
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "100",
     "GDAL_HTTP_MAX_RETRY": "3",  # on 429, 5xx and time-outs; GDAL doubles the delay each time
     "GDAL_HTTP_RETRY_DELAY": "0.5",
 }
@@ -27,6 +29,8 @@ _DEFAULTS = {
     "GDAL_HTTP_MULTIRANGE": "SERIAL",  # any other way passes that cache by
     **NETWORK_DEFAULTS,
 }
+NO_NEWS = NotGeoreferencedWarning, TransformWarning
+"""We say for ourselves what a missing geotransform means; and points that have no place come back as NaN."""
 _SIGNER = "signer"  # its key among the options
 _OPTION = re.compile(r"(GDAL|CPL|VSI|GTIFF|OSR|AWS)_")
 _OF_THIS_PROCESS = ("GDAL_DATA", "GDAL_DRIVER_PATH", "GDAL_CACHEMAX")
@@ -84,7 +88,7 @@ def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
     signer = given.pop(_SIGNER, None)
     # Setting an AWS option, even to what it is, makes GDAL list every folder again.
     given = {key: value for key, value in given.items() if value != inherited.get(key, os.environ.get(key))}
-    with rasterio.Env(session=DummySession(), **defaults), signing(signer):
+    with rasterio.Env(session=DummySession(), **defaults), signing(signer), quietly(*NO_NEWS):
         rasterio.env.setenv(**given)  # Env itself refuses AWS keys that come without a session
         yield
 

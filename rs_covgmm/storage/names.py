@@ -14,7 +14,7 @@ _LONGEST_STEM = 220  # bytes
 
 # rasterio lists subdatasets with their driver in lower case, which GDAL's own programs do not all accept.
 _DRIVER = re.compile(r"([A-Z][A-Z0-9_]+|netcdf|hdf[45]\w*|zarr|gpkg|gtiff_dir|nitf_im|sentinel[12]\w*):")
-_NOT_A_PATH = re.compile(rf"/vsi|<GDAL_WMS>|<VRTDataset |[a-z][a-z0-9+]+://|{_DRIVER.pattern}")
+_NOT_A_PATH = re.compile(rf"/vsi|copernicus:|<VRTDataset |[a-z][a-z0-9+]+://|{_DRIVER.pattern}")
 _ON_A_SERVER = re.compile(r"\b(https?|ftp|s3|gs|az|oss)://|/vsi(curl|s3|gs|az|adls|oss|swift|hdfs|webhdfs)")
 _OPTIONS = re.compile(r"\|(layername|layerid|subset|zmin|zmax|zoom|tiles|parts)=")
 _IN_BUCKET = re.compile(r"(s3|gs|az):/+(.*)|/vsi(s3|gs|az)/(.*)", re.DOTALL)  # pathlib drops an address's second slash
@@ -120,6 +120,8 @@ def full_name(path: str | os.PathLike[str], home: str | os.PathLike[str] = "") -
     name = re.sub(r"^((?:/vsicurl/)?https?):/(?!/)", r"\1://", name)  # pathlib drops the second slash
     if is_local(name) or os.path.exists(os.path.join(home, name)):
         return os.path.abspath(os.path.join(home, name))  # resolving links would rename the user's file
+    if mirror := re.match(r"copernicus:(?!sea:)(.+)", name):
+        return f"copernicus:{full_name(mirror[1], home)}"
     if inner := subdataset(name):
         file = full_name(inner.file, home)
         needs_quotes = ":" in file and inner.driver in ("NETCDF:", "HDF5:", "ZARR:")

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +13,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rs_covgmm._types import Dataset
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.names import full_name, gdal_name, is_local
+from rs_covgmm.storage.quiet import quietly
 from rs_covgmm.storage.servers import server_fault
 from rs_covgmm.storage.signing import signed
 
@@ -31,17 +31,14 @@ class NotARasterError(CovgmmError):
     """GDAL finds no raster format in a file."""
 
 
-# We say for ourselves what a missing geotransform means, and in one line.
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-
-
 @contextmanager
 def open_raster(name: str, may_be_empty: bool = False) -> Iterator[Dataset]:
     """Open a raster for reading, and refuse one that is past our limits. A container of subdatasets is empty."""
     if is_local(name) and not os.path.exists(name):
         raise CovgmmError(f"{name}: no such file; check the path")
     try:
-        dataset = rasterio.open(_for_rasterio(name))
+        with quietly(NotGeoreferencedWarning):
+            dataset = rasterio.open(_for_rasterio(name))
     except (*GDAL_ERRORS, UnicodeError) as error:
         remedy = "give a complete GeoTIFF or another raster that GDAL reads" if is_local(name) else "check the name"
         remedy = "give a raster in it, or a whole product" if os.path.isdir(name) else remedy

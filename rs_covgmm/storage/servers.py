@@ -18,7 +18,11 @@ from rs_covgmm.storage.names import is_remote
 from rs_covgmm.storage.signing import signed
 
 _STATUS = re.compile(r"(?:response.code|HTTP (?:error|status) code)[=: ]+(\d+)", re.IGNORECASE)
-_NO_ANSWER = re.compile(r"CURL error|timed out|connection (reset|refused)|stale file handle|input/output error", re.I)
+_NO_ANSWER = re.compile(
+    r"CURL error|timed out|too slow|connection (reset|refused)|stale file handle|input/output error"
+    r"|transfer closed|bytes (missing|remaining)|empty reply",
+    re.IGNORECASE,
+)
 _REFUSAL = re.compile(r"AccessDenied|ExpiredToken|has expired|InvalidCredentials|SignatureDoesNotMatch", re.I)
 _FAILED_BLOCK = re.compile(r"X offset (\d+), Y offset (\d+)")
 _AFRESH = {

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from rs_covgmm.formats.correction import Correction, assumed_placement
 from rs_covgmm.formats.record import Record, Registered
 from rs_covgmm.formats.validity import Area, withheld_pixels
@@ -77,5 +79,5 @@ def on_ground(record: Record, placement: Placement) -> Placement:
     if record.terrain:
         return replace(placement, ground_height=record.terrain.start.level_m, levelled=not record.assumed_transform)
     if placement.georef.rpcs and (names := record.settings.get("dem")):
-        return replace(placement, dem=Dem.open(as_tuple(names)))
+        return replace(placement, dem=Dem.open(as_tuple(names), np.array(record.footprint), record.crs))
     return replace(placement, ground_height=record.settings.get("height"))

@@ -99,7 +99,7 @@ def test_strips_are_written_whole_and_make_one_image(archive, scenes, apply):
     assert not np.ma.is_masked(shown) and np.abs(shown - true).mean() < 0.5 * np.abs(np.diff(true)).mean() + 3
     assert top[0] == min(bounds, key=bounds.get)[0]
     drawn = in_qgis(Path(__file__).with_name("open_in_qgis.py"), archive.home, out / "mosaic.vrt")
-    assert drawn["bands"] == len(true) and drawn["mean"] == pytest.approx(true[0].mean(), rel=0.1)
+    assert drawn["bands"] == len(true) + 1 and drawn["mean"] == pytest.approx(true[0].mean(), rel=0.1)  # and its mask
 
     archive.write("joint = true", apply)
     archive.run()

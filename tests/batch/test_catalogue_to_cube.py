@@ -64,11 +64,13 @@ def test_a_job_that_makes_no_sense_says_why(tmp_path, line, said):
 @pytest.mark.parametrize("counted", [True, False])
 def test_a_vast_search_is_refused(archive, served, monkeypatch, counted):
     (archive.home / "served").mkdir(exist_ok=True)
-    items = [stac_item(f"item{number}", vv="a.tif") for number in range(500)]
-    search(archive, served, items)
-    page = {"features": items, "links": [{"rel": "next", "href": f"http://{served}/search"}]}
-    (archive.home / "served/search").write_text(json.dumps(page | ({"numberMatched": 4 * 10**7} if counted else {})))
-    monkeypatch.setattr("rs_covgmm.batch.stac.api_search.MOST_ITEMS", 2200)
+    search(archive, served, [])
+    for first in range(0, 3000, 500):
+        items = [stac_item(f"item{first + number}", vv="a.tif") for number in range(500)]
+        page = {"features": items, "links": [{"rel": "next", "href": f"http://{served}/search{first + 500}"}]}
+        page |= {"numberMatched": 4 * 10**7} if counted else {}
+        (archive.home / f"served/search{first or ''}").write_text(json.dumps(page))
+    monkeypatch.setattr("rs_covgmm.inputs.stac_pages.MOST_ITEMS", 2200)
     *progress, refusal = cli("batch", archive.job, status=1).splitlines()
     assert "bbox" in refusal
     assert [line.partition(" ")[2] for line in progress] == (

@@ -168,6 +168,6 @@ def test_an_earlier_jobs_sentinel_2_items_are_read_again(archive, ground):
     with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger:
         ledger.executescript("""
             UPDATE scenes SET facts = json_remove(facts, '$.rasters[0].properties."s2:processing_baseline"');
-            DROP TABLE versions; DROP TABLE members; PRAGMA user_version = 2
+            DROP TABLE versions; DROP TABLE members; DROP TABLE decisions; DROP TABLE notes; PRAGMA user_version = 2
         """)
     np.testing.assert_allclose(stacked(archive).B04[PART], ground / 10_000, atol=1e-6)

@@ -45,7 +45,7 @@ def test_after_kill_9_nothing_is_lost_or_done_twice(scenes, archive):
     assert stamps == {path: path.stat().st_mtime_ns for path in stamps}
     assert archive.status()["counts"] == {"registered": 6}
     assert all(error_px((out / name).with_suffix(".vrt"), OPTICAL) < 0.05 for name in names)
-    assert len(files_in(out)) == 6 * 4 + 5
+    assert len(files_in(out)) == 6 * 5 + 5
 
 
 @pytest.mark.parametrize(("sign", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])

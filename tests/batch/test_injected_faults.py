@@ -6,7 +6,7 @@ from tests.support import camera, cli, copy, error_px, files_in, read, transform
 
 POSE = Pose((96, 96), (150, 150), (4, -3))
 # Before the scene; its three outputs and its companion's VRT, each with a receipt; two undo records and rasters; after.
-STEPS = 14
+STEPS = 16
 
 
 def test_a_fault_at_any_step_in_a_fresh_or_a_used_worker_loses_nothing(archive, monkeypatch):

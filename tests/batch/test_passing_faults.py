@@ -69,3 +69,11 @@ def test_a_scene_whose_partners_were_unavailable_is_tried_again(scenes, archive,
     for fault in faults:
         fault.unlink()
     assert run(*earlier, new) == {"2020-01-03.tif": None}
+
+
+def test_a_dropped_connection_is_a_fault_that_may_pass(scenes, archive, served):
+    fault = serve(scenes, archive.home, "b.tif", status=206, after=20_000)
+    archive.write("report = false", targets=f'"http://{served}/b.tif"')
+    assert [each["reason"] for each in archive.run(status=1).values()] == ["unavailable"]
+    fault.unlink()
+    assert len(archive.run()) == 1

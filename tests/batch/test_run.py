@@ -19,7 +19,7 @@ def test_outputs_mirror_the_archive_and_a_rerun_does_only_what_is_due(scenes, ar
     assert [each["why"] for each in archive.plan().values()] == ["new", "new"]
     assert not out.exists()
     assert archive.run().keys() == {"a/scene.tif", "b/scene.tif"}
-    results = [f"{folder}/scene.{suffix}" for folder in "ab" for suffix in ("gpkg", "html", "json", "vrt")]
+    results = [f"{folder}/scene.{suffix}" for folder in "ab" for suffix in ("gpkg", "html", "json", "vrt", "webp")]
     assert files_in(out) == sorted(results + SUMMARY)
     assert error_px(out / "a/scene.vrt", SAR) < 0.25
     assert error_px(out / "b/scene.vrt", OPTICAL) < 0.05

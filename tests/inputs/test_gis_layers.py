@@ -1,6 +1,7 @@
 """Named and filtered vector layers, and basemaps."""
 
 import json
+from itertools import count
 
 import geopandas
 import numpy as np
@@ -11,7 +12,7 @@ import shapely
 
 from rs_covgmm.simulate.scenes import CRS, GROUND
 from tests.providers import write_xyz_tiles
-from tests.support import OPTICAL, cli, error_px, program, refused, register
+from tests.support import OPTICAL, cli, error_px, program, read, refused, register, rewrite
 
 
 @pytest.mark.parametrize("chosen", ["layername=ponds", "layerid=2", "layername=water|subset=kind || '' = 'pond'"])
@@ -78,3 +79,48 @@ def test_an_mbtiles_file_is_read_at_the_zoom_that_suits(scenes, tmp_path):
     register(tiles, scenes.optical, tmp_path)
     assert json.loads((tmp_path / "optical.json").read_text())["references"][0]["path"] == f"{tiles}|zoom=14"
     assert error_px(tmp_path / "optical.vrt", OPTICAL) < 0.2
+
+
+@pytest.fixture
+def tiles(scenes, tmp_path):
+    """By their paths on a server, at zoom 14."""
+    write_xyz_tiles(scenes.reference, tmp_path / "tiles", 14)
+    return {
+        f"/{path.relative_to(tmp_path / 'tiles')}": path.read_bytes() for path in (tmp_path / "tiles").rglob("*.png")
+    }
+
+
+def test_tiles_of_512_pixels_are_taken_a_zoom_shallower(scenes, tmp_path, answering):
+    for zoom in (13, 14):
+        write_xyz_tiles(scenes.reference, tmp_path / "tiles", zoom, side=512)
+    files = {f"/{path.relative_to(tmp_path / 'tiles')}": path for path in (tmp_path / "tiles").rglob("*.png")}
+    address = answering(lambda path, _: (200, files[path].read_bytes()) if path in files else (404, b""))
+    record = register(f"{address}/{{z}}/{{x}}/{{y}}.png", scenes.optical, tmp_path)
+    assert "|zoom=13|" in record["references"][0]["path"] and error_px(tmp_path / "optical.vrt", OPTICAL) < 0.2
+    cli("refit", tmp_path / "optical.gpkg", "-o", tmp_path / "again")
+
+
+def test_a_busy_server_is_asked_again_and_its_placeholders_are_passed_over(scenes, tmp_path, answering, tiles):
+    turns, placeholder = count(), next(iter(tiles.values()))
+
+    def answer(path, _):
+        if next(turns) % 7 == 3:
+            return 429, b""
+        return (200, tiles.get(path, b"")) if path.startswith("/14/") else (200, placeholder)
+
+    fine = rewrite(
+        scenes.optical,
+        tmp_path / "b.tif",
+        read(scenes.optical).repeat(2, 1).repeat(2, 2),
+        transform=OPTICAL.stated * rasterio.Affine.scale(0.5),
+    )
+    record = register(f"{answering(answer)}/{{z}}/{{x}}/{{y}}.png", fine, tmp_path)
+    assert "|zoom=14|" in record["references"][0]["path"]
+    assert record["offset"]["distance_m"] == pytest.approx(10 * np.hypot(*OPTICAL.shift), abs=3)
+
+
+def test_a_server_whose_quota_runs_out_is_named(scenes, tmp_path, answering, tiles):
+    turns = count()
+    address = answering(lambda path, _: (200, tiles[path] if next(turns) < 1 else b"<html>Quota exceeded</html>"))
+    line = refused("register", f"{address}/{{z}}/{{x}}/{{y}}.png?key=secret", scenes.optical, "-o", tmp_path)
+    assert address in line and "quota" in line and "secret" not in line

@@ -1,26 +1,36 @@
 """A real scheduler and two workers, on loopback."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import pytest
 from distributed import Client
 
 import rs_covgmm
 from rs_covgmm import CovgmmError
-from tests.support import copy, refused, register, start, wait_for
+from tests.support import OPTICAL, Archive, copy, error_px, refused, register, start, wait_for
 
 
 @pytest.fixture
 def cluster(tmp_path):
-    """The scheduler's address, and the workers' processes."""
+    with started(tmp_path) as running:
+        yield running
+
+
+@contextmanager
+def started(tmp_path):
+    """The scheduler's address, and the workers' processes. Each has a working and a temporary folder of its own."""
     file, processes = tmp_path / "scheduler.json", []
 
     def launch(*words):
         common = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard", "--scheduler-file", file
-        processes.append(subprocess.Popen([sys.executable, "-m", "dask", *words, *common], stderr=subprocess.DEVNULL))
+        (home := tmp_path / f"machine{len(processes)}").mkdir()
+        own = {"cwd": home, "env": os.environ | {"TMPDIR": str(home)}, "stderr": subprocess.DEVNULL}
+        processes.append(subprocess.Popen([sys.executable, "-m", "dask", *words, *common], **own))
 
     try:
         launch("scheduler", "--port", "0")
@@ -52,6 +62,24 @@ def test_results_equal_the_local_ones_though_a_worker_is_killed(scenes, archive,
     archive.run()
     for path in home.glob("out/*.json"):
         assert json.loads(path.read_text()) == json.loads((home / "local" / path.name).read_text())
+
+
+@pytest.mark.slow
+def test_with_a_bucket_workers_need_no_shared_disk_and_one_may_be_killed(scenes, store, tmp_path):
+    for number in range(8):
+        store.put(f"d/{number}.tif", scenes.optical)
+    names = {"reference": store.put("reference.tif", scenes.reference), "targets": store / "d", "out": store / "out"}
+    (archive := Archive(tmp_path)).write(
+        "[apply]", 'format = "cog"', **{key: f'"{name}"' for key, name in names.items()}
+    )
+    with started(tmp_path) as (address, workers), start("batch", archive.job, "--scheduler", address) as run:
+        wait_for(lambda: store.keys("out/0") + store.keys("out/1") or run.poll() is not None)
+        workers[0].kill()
+        assert len([key for key in store.keys("out/") if key.endswith(".json")]) < 8
+        printed, complaints = run.communicate()
+    assert (run.returncode, complaints) == (0, "") and "8 scenes: 8 registered" in printed
+    assert all(error_px(store.fetch(f"out/{number}.tif", tmp_path), OPTICAL) < 0.2 for number in range(8))
+    assert archive.run() == {} and not list(tmp_path.glob("machine2/**/*.json"))
 
 
 def test_register_runs_there_too_under_the_clients_gdal_options(scenes, cluster, served, tmp_path, monkeypatch):

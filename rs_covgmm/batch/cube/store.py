@@ -5,7 +5,6 @@ that have only moved along the time axis are copied, so a scene is resampled onc
 """
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -71,8 +70,7 @@ def update_cube(
     if (planes, frame.attrs["rejected"]) == (earlier.planes, earlier.rejected):
         return
     kept = {name: _unchanged_runs(own, earlier.planes.get(name, [])) for name, own in planes.items()}
-    with home.replacing(kept, _STORED.dump_json(_only(earlier, kept))) as stage, warnings.catch_warnings():
-        warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)  # that the manifest is no part of Zarr
+    with home.replacing(kept, _STORED.dump_json(_only(earlier, kept))) as stage:
         keep_private([stage], (file for listing in listings for file in listing.files))
         plain = {name: frame[name].encoding | {"compressors": None} for name in frame.coords}
         frame.reset_coords().to_zarr(stage, mode="a", zarr_format=2, consolidated=False, encoding=plain)

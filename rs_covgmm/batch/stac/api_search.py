@@ -1,20 +1,17 @@
 """Ask a STAC API. Servers differ in what they can filter by, and some ignore what they cannot, so we filter again."""
 
 import operator
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from rs_covgmm.batch.job import StacSearch
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.inputs.stac_pages import Document, Listed, Request, linked, own_address, paged_items, read_document
+from rs_covgmm.storage.web import RefusedRequestError
 
-MOST_ITEMS = 100_000
-"""Ten years of one site are a few thousand, and a year of a large country some tens of thousands."""
-TIMEOUT = 60
-"""Seconds."""
 _PAGE = 100  # items: servers give 10 unless they are asked, and all allow this many
 
-Item = dict[str, Any]
+_EVERY_SERVER_HAS = ("eq", "lt", "lte", "gt", "gte")
 
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "eq": operator.eq,
@@ -30,61 +27,62 @@ _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def search_items(search: StacSearch, listed: Callable[[int, int], None]) -> list[Item]:
-    """All that meet a search. ``listed`` hears how many have been read, and how many there are if that is known."""
-    from pystac_client import Client
+def search_items(search: StacSearch, listed: Listed) -> Iterator[tuple[Document, str]]:
+    """All that meet a search, each with its address.
 
-    query = dict(search.query or {})
-    if search.max_cloud is not None:
-        query.setdefault("eo:cloud_cover", {"lte": search.max_cloud})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of what the server does not conform to
-        client = Client.open(search.api, timeout=TIMEOUT)
-        by_query, by_filter = (
-            bool(query and client.conforms_to("QUERY")),
-            bool(search.filter and client.conforms_to("FILTER")),
-        )
-        pages = client.search(
-            method="GET",
-            limit=_PAGE,
-            collections=search.collections,
-            bbox=search.bbox,
-            datetime=search.datetime,
-            query=query if by_query else None,
-            filter=search.condition.to_text() if by_filter else None,
-        ).pages_as_dicts()
-        items, count = list[Item](), 0
-        for page in pages:
-            count += len(page["features"])
-            total = page.get("numberMatched") or (page.get("context") or {}).get("matched") or 0
-            _check_count(search, max(total, count))
-            listed(count, total)
-            items += [item for item in page["features"] if _meets(search, item, by_query, by_filter)]
-    return items
-
-
-def _check_count(search: StacSearch, count: int) -> None:
-    if count > MOST_ITEMS:
-        raise CovgmmError(
-            f"{search.api}: the search matches {count:,} items or more, over the limit of {MOST_ITEMS:,}; "
-            "narrow it with bbox, datetime or collections"
-        )
-
-
-def _meets(search: StacSearch, item: Item, by_query: bool, by_filter: bool) -> bool:
-    """Where the item does not say, a server that has applied the condition is believed."""
-    stated = item | item["properties"]
-    if search.max_cloud is not None and (stated.get("eo:cloud_cover") or 0) > search.max_cloud:
-        return False
-    answers = [
-        _compare(stated.get(name.removeprefix("properties.")), comparison, wanted, unknown=by_query)
+    ``max_cloud`` is never sent: a server would drop the items that state no cloud cover, as radar's do not.
+    """
+    root = read_document(Request(search.api))
+    classes = " ".join(root.get("conformsTo") or ())
+    query = {
+        name: kept
         for name, comparisons in (search.query or {}).items()
-        for comparison, wanted in comparisons.items()
-    ]
+        if (kept := {each: wanted for each, wanted in comparisons.items() if each in _EVERY_SERVER_HAS})
+    }
+    conditions: Document = {"query": query} if query and "#query" in classes else {}
+    if search.filter and "#filter" in classes:
+        is_json = "cql2-json" in classes and "cql2-text" not in classes
+        conditions["filter"] = search.condition.to_json() if is_json else search.condition.to_text()
     try:
-        return all(answers) and (not search.filter or bool(search.condition.matches(item)))
+        page = read_document(request := _request(search, root, conditions), is_page=True)
+    except RefusedRequestError:
+        if not conditions:
+            raise
+        page = read_document(request := _request(search, root, conditions := {}), is_page=True)
+    for item, address in paged_items(request, listed, page):
+        if _meets(search, item, conditions):
+            yield item, own_address(item, address)
+
+
+def _request(search: StacSearch, root: Document, conditions: Document) -> Request:
+    from pystac_client import ItemSearch
+
+    ways = {str(link.get("method", "GET")).upper(): address for address, link in linked(root, search.api, "search")}
+    if not ways:
+        raise CovgmmError(f"{search.api}: is no STAC API that can be searched; give the address of its landing page")
+    method = "GET" if "GET" in ways else next(iter(ways))
+    where: Document = {"collections": search.collections, "bbox": search.bbox, "datetime": search.datetime}
+    try:
+        asking = ItemSearch(ways[method], method=method, limit=_PAGE, **where, **conditions)
+    except Exception as error:  # pystac-client has no narrower error for a date that it cannot parse
+        raise CovgmmError(f"{search.api}: cannot be searched ({error}); check the search") from None
+    return Request(asking.url_with_parameters()) if method == "GET" else Request(ways[method], asking.get_parameters())
+
+
+def _meets(search: StacSearch, item: Document, sent: Document) -> bool:
+    """Where the item does not say, a server that was ``sent`` the condition is believed."""
+    stated = item | (item.get("properties") or {})
+    if search.max_cloud is not None and _compare(stated.get("eo:cloud_cover"), "gt", search.max_cloud, unknown=False):
+        return False
+    for name, comparisons in (search.query or {}).items():
+        for comparison, wanted in comparisons.items():
+            unknown = comparison in sent.get("query", {}).get(name, ())
+            if not _compare(stated.get(name.removeprefix("properties.")), comparison, wanted, unknown):
+                return False
+    try:
+        return not search.filter or bool(search.condition.matches(item))
     except Exception:  # cql2 has no narrower error for a property that the item lacks
-        return by_filter
+        return "filter" in sent
 
 
 def _compare(value: Any, comparison: str, wanted: Any, unknown: bool) -> bool:

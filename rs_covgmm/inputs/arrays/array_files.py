@@ -1,6 +1,6 @@
 """Read pixels through xarray: those of arrays in memory, and of cubes that GDAL cannot read."""
 
-import warnings
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -14,6 +14,8 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.arrays.array_georef import geolocation_names, spatial_dims
 from rs_covgmm.inputs.arrays.array_scene import geolocation_arrays, images_of
+from rs_covgmm.storage.quiet import quietly
+from rs_covgmm.storage.rasters import LARGEST_BLOCK
 
 _FAILURES = Exception  # each of xarray's backends, and each of their codecs, raises its own
 
@@ -67,8 +69,7 @@ def open_store(store: str, group: str = "") -> Iterator[Any]:
         "group": group or None,
     }
     options |= {"mask_and_scale": False, "decode_timedelta": False, "cache": False}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of metadata that is not consolidated, and of dates outside NumPy's range
+    with quietly(Warning):  # of metadata that is not consolidated, and of dates outside NumPy's range
         try:
             try:
                 dataset = xarray.open_dataset(store, **options)
@@ -79,7 +80,15 @@ def open_store(store: str, group: str = "") -> Iterator[Any]:
                 f"{store}: cannot be opened as a cube ({error}); give a whole netCDF file or Zarr store"
             ) from None
     with dataset:
+        _check_chunks(store, dataset)
         yield _with_geolocation(dataset, store, options)
+
+
+def _check_chunks(store: str, dataset: Any) -> None:
+    for name, variable in dataset.variables.items():
+        chunk = variable.encoding.get("chunks") or variable.encoding.get("chunksizes") or ()
+        if math.prod(chunk) * variable.dtype.itemsize > LARGEST_BLOCK:
+            raise CovgmmError(f"{store}: stores {name} in chunks of over 1 GiB; write it again with smaller ones")
 
 
 def _with_geolocation(dataset: Any, store: str, options: dict[str, Any]) -> Any:

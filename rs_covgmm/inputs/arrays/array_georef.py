@@ -5,7 +5,6 @@ coordinates come before a stored transform, because they follow a slice and it d
 """
 
 import os
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -20,6 +19,7 @@ from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.geometry.crs import LON_LAT, crs_text, is_geographic, is_same_crs
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.placement import best_affine, lattice
+from rs_covgmm.storage.quiet import quietly
 from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.transforms.linear import Linear
 
@@ -91,8 +91,7 @@ def georef_of(array: Any, name: str) -> Georef:
 def _crs(array: Any) -> str | None:
     stated = array.rio.crs
     if stated is None:
-        with warnings.catch_warnings(), suppress(ValueError):  # of its own guesses, and of axes that it cannot use
-            warnings.simplefilter("ignore")
+        with quietly(Warning), suppress(ValueError):  # of its own guesses, and of axes that it cannot use
             stated = array.odc.crs and array.odc.crs.wkt
     if stated is None and _stackstac_code(array):
         stated = f"EPSG:{_stackstac_code(array)}"

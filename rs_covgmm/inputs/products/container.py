@@ -16,7 +16,7 @@ from rs_covgmm.storage.names import is_resource_fork
 
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz")
 _DAMAGE = (zipfile.BadZipFile, tarfile.TarError, EOFError, zlib.error, OSError)
-_LARGEST_METADATA = 64 * 2**20  # bytes: Sentinel-1's annotations, the largest, have a few million
+_LARGEST_METADATA = 16 * 2**20  # bytes: Sentinel-1's annotations, the largest, have a few million
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,15 @@ class Container:
         try:
             if not self.root.startswith("/vsi"):
                 with open(self.path(found), "rb") as file:
-                    return file.read(_LARGEST_METADATA)
-            return _unpacked(self.name, found.string)
+                    content = file.read(_LARGEST_METADATA + 1)
+            else:
+                content = _unpacked(self.name, found.string)
         except _DAMAGE as error:
             raise CovgmmError(f"{self.name}: {found.string} cannot be read ({error}); download it again") from None
+        if len(content) > _LARGEST_METADATA:
+            limit = f"over the limit of {_LARGEST_METADATA // 2**20} MiB for metadata"
+            raise CovgmmError(f"{self.name}: {found.string} is {limit}; download it again from its provider")
+        return content
 
     def read_xml(self, found: re.Match[str]) -> xml.Element:
         try:
@@ -80,10 +85,10 @@ def _unpacked(archive: str, member: str) -> bytes:
         with zipfile.ZipFile(archive) as zipped:
             stored = member if member in zipped.namelist() else f"./{member}"
             with zipped.open(stored) as file:
-                return file.read(_LARGEST_METADATA)
+                return file.read(_LARGEST_METADATA + 1)
     with tarfile.open(archive) as tar:
         stream = tar.extractfile(next(each for each in tar if each.name.removeprefix("./") == member))
-        return stream.read(_LARGEST_METADATA) if stream else b""
+        return stream.read(_LARGEST_METADATA + 1) if stream else b""
 
 
 def leads_outside(member: str) -> bool:

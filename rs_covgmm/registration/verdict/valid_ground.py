@@ -79,7 +79,7 @@ def _beyond_dem(record: Registered) -> Iterator[Area]:
     if correction.topography:
         dem = correction.topography.dem
     elif names and record.target.georeferencing == "rpcs" and not (record.terrain or record.assumed_transform):
-        dem = Dem.open(as_tuple(names))
+        dem = Dem.open(as_tuple(names), np.array(record.footprint), record.crs)
     else:
         return
     grid = Linear.from_matrix(record.grid.transform)
