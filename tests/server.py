@@ -13,7 +13,7 @@ import sys
 import threading
 import zlib
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -77,6 +77,10 @@ def answering_with(answer):
             self.answer(status, body if isinstance(body, bytes) else json.dumps(body).encode(), {})
 
         do_POST = do_GET
+
+        def answer(self, *parts):
+            with suppress(ConnectionError):  # the client has given up
+                super().answer(*parts)
 
         def log_message(self, *_):
             pass

@@ -65,8 +65,8 @@ def test_vast_metadata_is_refused(scenes, tmp_path):
     product = sentinel_2(scenes, tmp_path)
     with zipfile.ZipFile(archive := product.with_suffix(".zip"), "w", zipfile.ZIP_DEFLATED) as packed:
         for path in (path for path in product.rglob("*") if path.is_file()):
-            padding = b" " * 2**25 if path.suffix == ".xml" else b""
-            packed.writestr(str(path.relative_to(tmp_path)), path.read_bytes() + padding)
+            packed.write(path, path.relative_to(tmp_path))
+        packed.writestr(f"{product.name}/MTD_MSIL2A.xml", b"<a>" + b"<b/>" * 2**23 + b"</a>")
     assert "limit of 16 MiB" in refused("register", archive, scenes.sar, "-o", tmp_path)
 
 

@@ -17,8 +17,7 @@ Listed = Callable[[int, int], None]
 
 MOST_ITEMS = 100_000
 """Ten years of one site are a few thousand, and a year of a large country some tens of thousands."""
-_MOST_EMPTY_PAGES = 200  # in a row: a server that filters each page after it has cut it gives some
-_MOST_REPEATED_PAGES = 3  # in a row
+_MOST_BARREN_PAGES = 100  # in a row, with no new item: a server that filters each page after cutting it gives some
 _OF_AN_API = re.compile(r"https?://.*/(search|items(/[^/.]+)?|collections/[^/.]+)/?$", re.IGNORECASE)
 
 
@@ -83,7 +82,7 @@ def paged_items(request: Request, listed: Listed, page: Document | None = None) 
         listed(len(seen), max(totals, default=0))
         yield from ((item, request.address) for item in new)
         following, barren = _following(page, request), 0 if new else barren + 1
-        is_stuck = repr(following) in asked or barren > (_MOST_REPEATED_PAGES if named else _MOST_EMPTY_PAGES)
+        is_stuck = repr(following) in asked or barren > _MOST_BARREN_PAGES
         if following is None or is_stuck:
             break
         request, page = following, None

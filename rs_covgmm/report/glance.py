@@ -11,7 +11,9 @@ from rs_covgmm.report.page import Comparison, as_grey
 
 GLANCE_SUFFIX = ".webp"
 _SMOOTHING = 2.0  # pixels: what is left of speckle draws no edges
-_STRONG, _WEAK = 0.96, 0.88  # quantiles of the slope at which an edge starts, and down to which it is followed
+_STRONG, _WEAK = 0.96, 0.85  # quantiles of the slope at which an edge starts, and down to which it is followed
+_SURROUNDINGS = 10.0  # pixels, against which an edge has to stand out
+_SHORTEST = 16  # pixels: a shorter line shows no place
 _YELLOW = (0, 235, 255)
 _GAP = 4  # pixels
 
@@ -29,12 +31,17 @@ def glance_image(shown: Comparison) -> bytes:
 def _edges(image: Image) -> Array:
     smooth = cv2.GaussianBlur(as_grey(image).astype(np.float32), (0, 0), _SMOOTHING)
     inside = cv2.erode(np.isfinite(image).view(np.uint8), np.ones((3, 3)), iterations=int(2 * _SMOOTHING))
-    across, down = (10 * cv2.Sobel(smooth, -1, *order) * inside for order in ((1, 0), (0, 1)))
-    weak, strong = np.quantile(np.hypot(across, down), [_WEAK, _STRONG])
-    return cv2.Canny(across.astype(np.int16), down.astype(np.int16), weak, strong, L2gradient=True) > 0
+    slopes = np.array([cv2.Sobel(smooth, -1, *order) * inside for order in ((1, 0), (0, 1))])
+    around = cv2.GaussianBlur(np.hypot(*slopes), (0, 0), _SURROUNDINGS)
+    slopes *= 1000 / (around + 0.3 * np.median(around) + 1e-3)  # or a town would have all the strongest edges
+    weak, strong = np.quantile(np.hypot(*slopes), [_WEAK, _STRONG])
+    across, down = slopes.astype(np.int16)
+    _, lines, facts, _ = cv2.connectedComponentsWithStats(cv2.Canny(across, down, weak, strong, L2gradient=True))
+    return (lines > 0) & (facts[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1) >= _SHORTEST)[lines]
 
 
 def _under(edges: Array, image: Image) -> Array:
-    coloured = cv2.cvtColor(as_grey(image), cv2.COLOR_GRAY2BGR)
+    """Darkened, so that yellow shows on white."""
+    coloured = cv2.cvtColor(as_grey(image) // 4 * 3, cv2.COLOR_GRAY2BGR)
     coloured[edges] = _YELLOW
     return coloured

@@ -1,8 +1,10 @@
 """Ask a STAC API. Servers differ in what they can filter by, and some ignore what they cannot, so we filter again."""
 
+import json
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
+from urllib.parse import urlencode
 
 from rs_covgmm.batch.job import StacSearch
 from rs_covgmm.errors import CovgmmError
@@ -43,6 +45,7 @@ def search_items(search: StacSearch, listed: Listed) -> Iterator[tuple[Document,
     if search.filter and "#filter" in classes:
         is_json = "cql2-json" in classes and "cql2-text" not in classes
         conditions["filter"] = search.condition.to_json() if is_json else search.condition.to_text()
+        conditions["filter-lang"] = "cql2-json" if is_json else "cql2-text"
     try:
         page = read_document(request := _request(search, root, conditions), is_page=True)
     except RefusedRequestError:
@@ -63,10 +66,19 @@ def _request(search: StacSearch, root: Document, conditions: Document) -> Reques
     method = "GET" if "GET" in ways else next(iter(ways))
     where: Document = {"collections": search.collections, "bbox": search.bbox, "datetime": search.datetime}
     try:
-        asking = ItemSearch(ways[method], method=method, limit=_PAGE, **where, **conditions)
+        fields = ItemSearch(ways[method], limit=_PAGE, **where).get_parameters() | conditions
     except Exception as error:  # pystac-client has no narrower error for a date that it cannot parse
         raise CovgmmError(f"{search.api}: cannot be searched ({error}); check the search") from None
-    return Request(asking.url_with_parameters()) if method == "GET" else Request(ways[method], asking.get_parameters())
+    if method != "GET":
+        return Request(ways[method], fields)
+    query = urlencode({name: _as_text(value) for name, value in fields.items()})
+    return Request(f"{ways[method]}{'&' if '?' in ways[method] else '?'}{query}")
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return json.dumps(value) if isinstance(value, dict) else str(value)
 
 
 def _meets(search: StacSearch, item: Document, sent: Document) -> bool:

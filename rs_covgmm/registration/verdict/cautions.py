@@ -31,7 +31,7 @@ def fit_warnings(
         yield CovgmmWarning(
             "model_changed", "A projective model would put the horizon inside the target, so the model is affine."
         )
-    if fit.kind != "nonrigid" and fit.held_out is not None:
+    if fit.kind != "nonrigid" and fit.held_out is not None and record.crs:  # plain pictures can take no DEM
         if not record.settings.get("dem") and runs_one_way(fit.held_out / fit.linear.scale):
             yield CovgmmWarning(
                 "needs_dem", "The residuals keep to one direction, as relief leaves them; give a DEM with --dem."
