@@ -26,7 +26,7 @@ from rs_covgmm.storage.names import is_remote
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Planned:
     scene: SceneTask
     states: dict[str, str | None]

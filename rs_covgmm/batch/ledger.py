@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from rs_covgmm.batch.decision import Decision
 from rs_covgmm.batch.ledger_copy import BucketCopy, fetched
 from rs_covgmm.batch.ledger_schema import LEDGER_NAME, Journalled, bring_up_to_date, put_rows
 from rs_covgmm.batch.pairing import Extent
-from rs_covgmm.batch.task import Outcome
+from rs_covgmm.batch.task import Outcome, Verdict
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.atomic import cannot_write
 from rs_covgmm.storage.buckets import exists
@@ -27,14 +28,24 @@ from rs_covgmm.storage.names import address_of, in_bucket
 _DECISION = TypeAdapter(Decision)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Entry:
     key: str
     in_job: bool
     """False once the job no longer names the scene. It is remembered in case it comes back."""
     fingerprint: str
-    outcome: Outcome
     updated: str
+    _stored: tuple[Any, ...]
+
+    @property
+    def outcome(self) -> Outcome:
+        """Decoded when it is asked for, since as text it takes a quarter of the memory."""
+        return _decoded(*self._stored)
+
+
+@lru_cache(maxsize=16)
+def _decoded(verdict: Verdict, reason: str | None, message: str, outputs: str, facts: str) -> Outcome:
+    return Outcome(verdict, reason, message, tuple(json.loads(outputs)), json.loads(facts))
 
 
 def storable(text: str) -> str:
@@ -84,14 +95,9 @@ class Ledger:
                 self._copy.add(table, rows)
 
     def entries(self) -> dict[str, Entry]:
-        query = "SELECT key, in_job, fingerprint, verdict, reason, message, outputs, facts, updated FROM scenes"
-        entries = {}
-        for key, in_job, fingerprint, verdict, reason, message, outputs, facts, updated in self._database.execute(
-            query
-        ):
-            outcome = Outcome(verdict, reason, message, tuple(json.loads(outputs)), json.loads(facts))
-            entries[key] = Entry(key, bool(in_job), fingerprint, outcome, updated)
-        return dict(sorted(entries.items()))
+        query = "SELECT key, in_job, fingerprint, updated, verdict, reason, message, outputs, facts FROM scenes"
+        rows = self._database.execute(f"{query} ORDER BY key")
+        return {row[0]: Entry(row[0], bool(row[1]), row[2], row[3], row[4:]) for row in rows}
 
     def stamp(self) -> str:
         """Changes with all that a summary shows."""

@@ -103,15 +103,16 @@ def check_summary_names(out: Path) -> None:
 
 def write_summary(out: Path, ledger: Ledger, current: list[Entry] | None = None) -> None:
     """Unless it is there, and nothing has changed. ``current`` spares reading the ledger's entries again."""
-    entries, tolerance = worst_first(ledger.current() if current is None else current), tolerance_in(ledger)
+    tolerance = tolerance_in(ledger)
+    stamp = digest_of_text(repr((ledger.stamp(), tolerance, __version__, str(out))))
+    last_stamp, *last_names = (ledger.note("summarised") or "none").split()
+    if stamp == last_stamp and all(exists(out / name) for name in last_names):
+        return
+    entries = worst_first(ledger.current() if current is None else current)
     done = (entry.outcome.outputs for entry in entries if entry.outcome.verdict == "registered")
     items = sorted(name for outputs in done for name in outputs if name.endswith(ITEM_NAME))
-    stamp = digest_of_text(repr((ledger.stamp(), tolerance, __version__, str(out))))
-    names = (*SUMMARY_NAMES, *["catalog.json"] * bool(items))
-    if stamp == ledger.note("summarised") and all(exists(out / name) for name in names):
-        return
     rows = [summary_row(entry, tolerance) for entry in entries]
-    footprints = {entry.key: entry.outcome.facts.get("footprint") for entry in entries}
+    footprints = {entry.key: _polygon(entry.outcome.facts.get("footprint")) for entry in entries}
     crs = next(filter(None, (entry.outcome.facts.get("footprint_crs") for entry in entries)), LON_LAT)  # of Mars, say
     pairs = list(_pairs(ledger, footprints))
     title = tally(Counter(row["verdict"] for row in rows), sum(bool(row["warnings"]) for row in rows))
@@ -119,13 +120,17 @@ def write_summary(out: Path, ledger: Ledger, current: list[Entry] | None = None)
         with staging(folder, Guard(Keeper(folder, adopts=bool(entries)))) as stage:
             _write_csv(stage / "summary.csv", rows)
             _write_layers(stage / "summary.gpkg", rows, footprints, pairs, crs)
-            page = index_html(title, address_of(out), rows, [entry.outcome.facts for entry in entries], pairs)
+            page = index_html(title, address_of(out), rows, (entry.outcome.facts for entry in entries), pairs)
             (stage / "index.html").write_text(page, encoding="utf-8", errors="replace")
         if items or (folder / "catalog.json").exists():
             from rs_covgmm.batch.stac.corrected_items import write_catalogue
 
             write_catalogue(folder, items, Keeper(folder))
-    ledger.set_note("summarised", stamp)
+    ledger.set_note("summarised", " ".join([stamp, *SUMMARY_NAMES, *["catalog.json"] * bool(items)]))
+
+
+def _polygon(points: list[list[float]] | None) -> Any:
+    return shapely.polygons(points) if points and len(points) > 3 else None
 
 
 def _pairs(ledger: Ledger, keys: Container[str]) -> Iterator[dict[str, Any]]:
@@ -164,7 +169,7 @@ def _write_layers(
         dict.fromkeys(_TEXTS, "string") | dict.fromkeys(_FIGURES, "Float64") | {"matches": "Int64", "pairs": "Int64"}
     )
     columns = {name: pandas.array([row[name] for row in rows], dtype=kinds[name]) for name in _COLUMNS}
-    outlines = [shapely.Polygon(points) if points and len(points) > 3 else None for points in footprints.values()]
+    outlines = list(footprints.values())
     layers = {"scenes": Layer(columns, outlines, "Polygon"), "summary": Layer({"format_version": [FORMAT_VERSION]})}
     if pairs:
         middles = {key: outline.centroid for key, outline in zip(footprints, outlines, strict=True) if outline}

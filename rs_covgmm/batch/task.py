@@ -35,7 +35,7 @@ Verdict = Literal["registered", "rejected", "failed", "pending"]
 ITEM_NAME = "item.stac.json"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, slots=True)
 class SceneTask:
     """A target with all that a worker needs to process it."""
 

@@ -111,11 +111,11 @@ def batch(
             for each in run.dry_run(job, retry_failed, log, afresh):
                 _show_plan(each, as_json)
             return
-        outcomes = [entry.outcome for entry in run.run_job(job, retry_failed, log, afresh)]
-    counts, warned = (
-        Counter(each.verdict for each in outcomes),
-        sum(bool(each.facts.get("warnings")) for each in outcomes),
-    )
+        entries = run.run_job(job, retry_failed, log, afresh)
+    counts, warned = Counter[str](), 0
+    for outcome in (entry.outcome for entry in entries):
+        counts[outcome.verdict] += 1
+        warned += bool(outcome.facts.get("warnings"))
     log.event(
         "finished", f"{tally(counts, warned)}; see {address_of(job.out / 'index.html')}", counts=counts, warned=warned
     )

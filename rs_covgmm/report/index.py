@@ -1,5 +1,6 @@
 """index.html: where a job is reviewed. The page holds every scene as data, and draws only some rows at a time."""
 
+from collections.abc import Iterable
 from typing import Any
 from urllib.parse import quote
 
@@ -13,7 +14,7 @@ _CORNERS = 4
 Row = dict[str, Any]
 
 
-def index_html(title: str, out: str, rows: list[Row], facts: list[Row], pairs: list[Row]) -> str:
+def index_html(title: str, out: str, rows: list[Row], facts: Iterable[Row], pairs: list[Row]) -> str:
     """``rows`` are the summary's, worst first, and ``facts`` what else the ledger has of each."""
     scenes = [_scene(row, known) for row, known in zip(rows, facts, strict=True)]
     number = {row["scene"]: index for index, row in enumerate(rows)}
