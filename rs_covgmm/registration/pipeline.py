@@ -50,6 +50,7 @@ _FITTED_HEIGHT = (
 )
 _BENT = "No linear model fits, so the model is non-rigid. If the ground itself has moved, give --stable."
 _POOR_MODEL = 1.5  # pixels that a model leaves: less is not worth matching again for
+_LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
 _RICHER_GAIN = 0.5  # of the linear model's bound
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
@@ -193,8 +194,9 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
 
 def _is_too_stiff(located: _Located, ground: Ground, linear: Finished) -> bool:
     """Whether "auto" should look past the linear models. Those can follow chance too, so the pose must be sure."""
-    pose = located.found.pose
-    if located.pair.settings.model != "auto" or ground.has_relief or pose.score < pose.stopping_score:
+    pair, pose = located.pair, located.found.pose
+    has_room = pair.footprint.area >= _LEAST_BENT_AREA
+    if pair.settings.model != "auto" or ground.has_relief or not has_room or pose.score < pose.stopping_score:
         return False
     if isinstance(linear, Rejected):
         return linear.reason in ("poor_fit", "uncertain")

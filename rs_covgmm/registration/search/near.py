@@ -51,18 +51,25 @@ _CLOUD_GAIN = 1.15  # where the pose stands without it: less is no reason to giv
 _REAL_CLOUD_GAIN = 1.5  # where the pose rests on it: cloud gives 1.7 to 2.6
 
 
-def search_views(context: SearchContext, fields: Sequence[Field] = (TENSOR,)) -> Iterator[Finding | None]:
+def search_tensor(context: SearchContext) -> Iterator[Finding | None]:
+    """On the tensor field. It seldom settles a small optical and SAR pair, which the learnt field is left to do."""
+    pair = context.pair
+    if pair.like_sensors or not pair.learnt_fields or context.finest_side > 1.1 * COARSE.side:
+        yield from _search_views(context, [TENSOR])
+
+
+def search_learnt(context: SearchContext) -> Iterator[Finding | None]:
+    """On the learnt field, in each way round that the pair may be an optical and a SAR image."""
+    if fields := context.pair.learnt_fields:
+        yield from _search_views(context, fields)
+
+
+def _search_views(context: SearchContext, fields: Sequence[Field]) -> Iterator[Finding | None]:
     """Look at the whole of both views, ever more finely, for as long as that shows more of them."""
     scorers = [context.with_field(field).with_share(1 / len(fields)).scorer for field in fields]
     for look, least_side in ((COARSE, 0), (MEDIUM, 1.1 * COARSE.side), (FINE, 1.5 * MEDIUM.side)):
         if context.is_scorable and context.finest_side > least_side:
             yield _look(scorers, look, context.pair.reach)
-
-
-def search_learnt(context: SearchContext) -> Iterator[Finding | None]:
-    """Likewise on the learnt field, in each way round that the pair may be an optical and a SAR image."""
-    if fields := context.pair.learnt_fields:
-        yield from search_views(context, fields)
 
 
 def search_without_cloud(context: SearchContext) -> Iterator[Finding | None]:

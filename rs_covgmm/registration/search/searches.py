@@ -23,7 +23,7 @@ class Search:
 
 
 VIEW_SEARCHES = (
-    Search(near.search_views),
+    Search(near.search_tensor),
     Search(near.search_learnt),
     Search(near.search_without_cloud, share=0.1),  # for each of three guesses at cloud
 )
