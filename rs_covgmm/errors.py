@@ -5,7 +5,10 @@ from collections.abc import Callable
 from typing import Literal
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*|/vsicurl)\?[^\s'\"\\]*?(?=[:,.]?(?:[\s'\"\\]|$))")
+# In a bucket, a question mark may be part of a key.
+_QUERY = re.compile(
+    r"((?<!s3)(?<!gs)(?<!az)://[^\s?]*|://[^\s?]*(?=\?\S*=)|/vsicurl)\?[^\s'\"\\]*?(?=[:,.]?(?:[\s'\"\\]|$))"
+)
 _BARE_QUERY = re.compile(r"(?<=\w)\?[\w-]+=[^\s'\"]*")  # GDAL quotes a URL by its last part alone
 
 

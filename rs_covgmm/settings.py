@@ -224,6 +224,8 @@ def aids_of(settings: Settings, *roles: Role) -> list[str]:
     masks = [mask for role in roles for mask in masks_of(settings, role)]
     places = [each for each in (settings.stable, settings.site) if isinstance(each, str | os.PathLike)]
     dems = [name for name in dems_of(settings) if not str(name).startswith(COPERNICUS)]
+    mirrors = (str(name).removeprefix(COPERNICUS) for name in dems_of(settings) if name not in dems)
+    dems += filter(os.path.isdir, mirrors)  # on a server, the published tiles do not change
     return [os.fspath(name) for name in (*masks, *dems, *(places if "reference" in roles else ()))]
 
 

@@ -10,7 +10,7 @@ from rs_covgmm.batch.companions import Claims, Warn, beside
 from rs_covgmm.batch.exports import with_exports_joined
 from rs_covgmm.batch.folders import kept_apart, mirrored, shared_folder
 from rs_covgmm.batch.job import STEM, Job, StacSearch
-from rs_covgmm.batch.partners import Partner, by_name, by_pattern, read_pairs
+from rs_covgmm.batch.partners import Partner, by_name, by_pattern, read_pairs, without_borrowed
 from rs_covgmm.batch.scene_names import SceneNames
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import CovgmmError, redact
@@ -81,7 +81,7 @@ def find_scenes(job: Job, references: list[str], warn: Warn, report: Listed) -> 
     trusted = {*references, *aids_of(job.settings, "reference"), *dem_files(dems_of(job.settings))}
     excluded = _files(job, "exclude", job.exclude, warnings.append, products)
     left_out = {*trusted, *aids_of(job.settings, "target"), *excluded}
-    listed = read_pairs(job.pairs, job.home) if job.pairs else []
+    listed = read_pairs(job.pairs, job) if job.pairs else []
     named = [each.target for each in listed] or _files(job, "targets", patterns, warnings.append, products)
     targets = [name for name in dict.fromkeys(named) if name not in left_out]
     items = _item_scenes(job, catalogues, left_out, trusted, warnings.append, report) if catalogues else []
@@ -105,25 +105,25 @@ def find_scenes(job: Job, references: list[str], warn: Warn, report: Listed) -> 
 def _partners(job: Job, references: list[str], targets: list[str]) -> list[Partner]:
     """None, if the references are there for all targets."""
     if patterns := _own_patterns(job):
-        return list(by_pattern(job, patterns, targets))
+        return without_borrowed(list(by_pattern(job, patterns, targets)))
     if len(references) > 1 and not job.joint and all(map(is_plain_picture, references)):
-        return list(by_name(references, targets))
+        return without_borrowed(list(by_name(references, targets)))
     return []
 
 
 def _with_partners(scenes: list[SceneTask], partners: list[Partner], trusted: set[str]) -> Iterator[SceneTask]:
-    """A table may pair a target with several references. Each further pair goes in a folder named after that."""
+    """A table may pair a target with several references. Each of those pairs goes in a folder named after that."""
     of_target = defaultdict(list)
     for partner in partners:
         of_target[partner.target].append(partner)
     for scene in scenes:
         own = of_target[scene.target]
-        for number, partner in enumerate(own):
+        for partner in own:
             references = (partner.reference,) if partner.reference and not partner.problem else ()
             paired = replace(scene, references=references, problem=scene.problem or partner.problem)
             if scene.in_place and (len(own) > 1 or scene.target in trusted):
                 paired = replace(paired, problem=f"{scene.target}: is in several pairs; leave out in_place")
-            if number:
+            if len(own) > 1:
                 below = stem(partner.reference or "none")
                 companions = {name: folder / below for name, folder in scene.companions.items()}
                 paired = replace(

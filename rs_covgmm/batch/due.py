@@ -12,6 +12,7 @@ from rs_covgmm.batch.discover import find_references, find_scenes
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.ledger import Entry, Ledger, storable
 from rs_covgmm.batch.pairing import Extent, References, read_extent
+from rs_covgmm.batch.renamed import former_entries, move_decisions
 from rs_covgmm.batch.task import Outcome, SceneTask, file_state, result_name, scene_fingerprint, with_version
 from rs_covgmm.batch.written import Written
 from rs_covgmm.errors import redact
@@ -39,7 +40,7 @@ class Planned:
 
 def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn: Warn, listed: Listed) -> list[Planned]:
     entries, state_of = ledger.entries(), cache(file_state)
-    references, decisions, written = find_references(job, warn, listed), ledger.decisions(), Written.of(job.out)
+    references, written = find_references(job, warn, listed), Written.of(job.out)
     scenes = find_scenes(job, references, warn, listed)
     names = (name for scene in scenes if not scene.problem for name in scene.inputs)
     versions = served_versions([*references, *names], ledger, job.listings, job.time_limit)
@@ -56,19 +57,19 @@ def plan_job(job: Job, ledger: Ledger, runner: Runner, retry_failed: bool, warn:
         paired = _paired(scenes, references, extents, warn)
         scenes = [_held_back(scene, entries.get(storable(scene.key)), unreadable) for scene in paired]
 
+    former = former_entries(scenes, entries)
+    move_decisions(ledger, former)
+    decisions = ledger.decisions()
+
     def compared(scene: SceneTask) -> Planned:
         states = {name: state_of(name, scene.trusts(name)) for name in scene.inputs}
         if versions:
             scene = replace(scene, versions={name: versions[name] for name in states if name in versions})
         fingerprint, key = scene_fingerprint(scene, states), storable(scene.key)
         why = _why(written, scene, entries.get(key), fingerprint, retry_failed)
-        return Planned(
-            replace(scene, key=key, decision=decisions.get(key), lease=ledger.lease),
-            states,
-            fingerprint,
-            entries.get(key),
-            why,
-        )
+        former_result = result_name(former[key].outcome) if key in former else None
+        scene = replace(scene, key=key, decision=decisions.get(key), former_result=former_result, lease=ledger.lease)
+        return Planned(scene, states, fingerprint, entries.get(key), "changed" if key in former and not why else why)
 
     planned = list(map(compared, scenes))
     keys = {each.scene.key for each in planned}

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
@@ -82,11 +82,12 @@ class Ledger:
     def decisions(self) -> dict[str, Decision]:
         return {key: _DECISION.validate_json(text) for key, text in self._database.execute("SELECT * FROM decisions")}
 
-    def decide(self, key: str, decision: Decision | None) -> None:
+    def decide(self, decisions: Mapping[str, Decision | None]) -> None:
+        """None takes a scene's decision back."""
+        rows = ((key, json.dumps(asdict(decision))) for key, decision in decisions.items() if decision)
         with self._database:
-            self._database.execute("DELETE FROM decisions WHERE key = ?", (key,))
-            if decision:
-                self._database.execute("INSERT INTO decisions VALUES (?, ?)", (key, json.dumps(asdict(decision))))
+            self._database.executemany("DELETE FROM decisions WHERE key = ?", zip(decisions, strict=True))
+            self._database.executemany("INSERT INTO decisions VALUES (?, ?)", rows)
 
     def _put(self, table: Journalled, rows: list[Any]) -> None:
         if rows:

@@ -6,6 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path, PurePath
 
 from rs_covgmm.batch.job import STEM, Job, with_stem
@@ -29,7 +30,7 @@ class Partner:
     problem: str | None = None
 
 
-def read_pairs(path: Path, home: Path) -> list[Partner]:
+def read_pairs(path: Path, job: Job) -> list[Partner]:
     """Names start from the table's folder; or from the job's, if the files lie only there."""
     sheet = find_sheet(path, read_text(path), lambda keys: bool(_columns(keys)))
     if sheet is None:
@@ -37,12 +38,22 @@ def read_pairs(path: Path, home: Path) -> list[Partner]:
     rows = [(line, [cell.replace("\\", "/") for cell in cells]) for line, cells in sheet.cells(_columns(sheet.keys))]
     if not rows:
         raise CovgmmError(f"{path}: holds no pairs; add a row for each")
-    folders = (each for _, cells in rows for each in (path.parent, home) if cells[1] and (each / cells[1]).exists())
+    folders = (
+        each for _, cells in rows for each in (path.parent, job.home) if cells[1] and os.path.exists(each / cells[1])
+    )
     folder, partners = next(folders, path.parent), dict[object, Partner]()
+    in_folder = cache(lambda folder: set(job.matches(f"{glob.escape(folder)}/*")))
+
+    def fault(role: str, name: str) -> str | None:
+        if not name:
+            return f"names no {role}"
+        is_missing = name not in in_folder(name.rpartition("/")[0]) if in_bucket(name) else _is_missing(name)
+        return f"the {role} {name} does not exist" if is_missing else None
+
     for line, cells in rows:
         reference, target = (cell and full_name(os.path.expanduser(cell), folder) for cell in cells)
-        faults = filter(None, (_fault("target", target), _fault("reference", reference)))
-        problem = next((f"{path}: line {line}: {fault}; mend or delete that row" for fault in faults), None)
+        faults = filter(None, (fault("target", target), fault("reference", reference)))
+        problem = next((f"{path}: line {line}: {each}; mend or delete that row" for each in faults), None)
         if reference == target != "":
             problem = f"{path}: line {line}: pairs a file with itself; mend or delete that row"
         partner = Partner(target or str(path.with_name(f"line {line}")), reference or None, problem)
@@ -54,12 +65,6 @@ def _columns(keys: list[str]) -> list[str]:
     """Those of the reference and the target; none if this is no header."""
     named = {_AROUND_A_HEADING.sub("", key): key for key in keys}
     return next(([named[each] for each in pair] for pair in _HEADINGS if set(pair) <= set(named)), [])
-
-
-def _fault(role: str, name: str) -> str | None:
-    if not name:
-        return f"names no {role}"
-    return f"the {role} {name} does not exist" if _is_missing(name) else None
 
 
 def _is_missing(name: str) -> bool:
@@ -102,10 +107,31 @@ def by_name(references: Sequence[str], targets: Sequence[str]) -> Iterator[Partn
 
 def _chosen(target: str, found: list[str], wanted: str) -> Partner:
     """Of several, that whose folders are named most like the target's."""
-    alike = [len(set(parts_of(name)[:-1]) & set(parts_of(target)[:-1])) for name in found]
+    alike = [_likeness(name, target) for name in found]
     best = [name for name, count in zip(found, alike, strict=True) if count == max(alike)]
     if len(best) == 1:
         return Partner(target, best[0])
     if best:
         return Partner(target, None, f"{target}: both {best[0]} and {best[1]} could be its reference; remove one")
+    return _alone(target, wanted)
+
+
+def without_borrowed(partners: list[Partner]) -> list[Partner]:
+    """A picture of the test set whose own reference is missing does not get the training set's of that name."""
+    best = defaultdict[str | None, int](int)
+    for each in partners:
+        best[each.reference] = max(best[each.reference], _likeness(each.reference or "", each.target))
+    return [
+        _alone(each.target, f"of its own ({each.reference} is another's)")
+        if each.reference and _likeness(each.reference, each.target) < best[each.reference]
+        else each
+        for each in partners
+    ]
+
+
+def _likeness(name: str, other: str) -> int:
+    return len(set(parts_of(name)[:-1]) & set(parts_of(other)[:-1]))
+
+
+def _alone(target: str, wanted: str) -> Partner:
     return Partner(target, None, f"{target}: has no reference {wanted}; add that, or exclude this target")

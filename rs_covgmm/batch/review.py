@@ -43,8 +43,7 @@ def review_scenes(out: Path, words: list[tuple[str, Word]], by: str | None, log:
         }
         standing = ledger.decisions()
         decisions = {key: decision for key, decision in decisions.items() if decision or key in standing}
-        for key, decision in decisions.items():
-            ledger.decide(key, decision)
+        ledger.decide(decisions)
         ledger.save()
         ledger.record([(key, "", _meanwhile(entries[key].outcome, decision)) for key, decision in decisions.items()])
         write_summary(out, ledger, current := ledger.current())
@@ -52,7 +51,13 @@ def review_scenes(out: Path, words: list[tuple[str, Word]], by: str | None, log:
         job = _job_of(out, ledger)
     if job is None:
         return None
-    return [entry for entry in run_job(job, False, log, only=decisions) if entry.key in decisions]
+    done = [entry for entry in run_job(job, False, log, only=decisions) if entry.key in decisions]
+    if left := sorted(decisions.keys() - {entry.key for entry in done}):
+        raise CovgmmError(
+            f"{job.path}: no longer has the scene {left[0]}, whose files stay as they are; "
+            "the decision is recorded, so run the job with that target in it"
+        )
+    return done
 
 
 def _by_key(out: Path, entries: Mapping[str, Entry], words: list[tuple[str, Word]]) -> dict[str, Word]:
@@ -68,14 +73,15 @@ def _by_key(out: Path, entries: Mapping[str, Entry], words: list[tuple[str, Word
 
 def _decision(out: Path, entry: Entry, review: Review) -> Decision:
     name, facts = result_name(entry.outcome), entry.outcome.facts
-    record = read_record(out / name) if name and exists(out / name) and entry.outcome.verdict != "failed" else None
-    proposed = record and as_proposed(record)
+    record = read_record(out / name) if name and exists(out / name) else None
+    is_current = record and entry.outcome.verdict != "failed"
+    proposed = as_proposed(record) if record and is_current else None
     if review.decision == "accepted" and proposed is None:
         raise CovgmmError(
             f"{entry.key}: has no correction to accept ({entry.outcome.reason or entry.outcome.verdict}); "
             "give it matches with refit, or its own settings under [scenes] in the job"
         )
-    state = (facts.get("state") if record else facts.get("seen")) or facts.get("state")
+    state = (facts.get("state") if is_current else facts.get("seen")) or facts.get("state")
     accepted = proposed.id if proposed and review.decision == "accepted" else None
     return Decision(review, state, record.target.pixels if record else None, accepted)
 

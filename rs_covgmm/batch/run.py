@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
+from rs_covgmm.batch.applying import withdraw_all
 from rs_covgmm.batch.decision import review_fact
 from rs_covgmm.batch.due import Planned, plan_job
 from rs_covgmm.batch.job import Job
@@ -136,7 +137,7 @@ def _process(job: Job, due: Iterable[tuple[Planned, Outcome | None]], ledger: Le
             stored = replace(stored, verdict="failed", reason="error", message=str(error), outputs=outputs)
         ledger.record([(key, fingerprint, stored)])
         if each.scene.decision and stored.verdict in ("registered", "rejected") and not stored.facts.get("review"):
-            ledger.decide(key, None)
+            ledger.decide({key: None})
             log.warning(f"{key}: has changed since it was {review_fact(each.scene.decision.review)}; review it again")
         log.scene(key, stored)
 
@@ -193,12 +194,16 @@ def _as_seen_here(each: Planned, outcome: Outcome) -> Outcome:
 
 
 def _as_decided(each: Planned, outcome: Outcome) -> Outcome:
-    """A person may reject a scene that has no result to say so in, such as one that cannot be read."""
+    """A person may reject a scene that gets no result to say so in, such as one that cannot be read."""
     decision = each.scene.decision
     if decision is None or decision.review.decision != "rejected" or decision.state != _state(each):
         return outcome
-    if outcome.outputs or outcome.verdict == "pending" or (decision.pixels and outcome.verdict == "failed"):
+    if outcome.outputs or outcome.verdict == "pending":
         return outcome
+    try:
+        withdraw_all(each.scene)
+    except CovgmmError as error:
+        return Outcome("failed", "error", str(error))
     return Outcome("rejected", "by_review", said_in(decision.review), facts={"review": review_fact(decision.review)})
 
 

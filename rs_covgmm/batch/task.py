@@ -73,6 +73,8 @@ class SceneTask:
     delivery: Delivery | Rejection | None = None
     """What a joint adjustment has made of it."""
     decision: Decision | None = None
+    former_result: str | None = None
+    """The path below ``out`` of the STEM.json that it had under another key."""
     lease: Lease | None = None
 
     @property
@@ -103,6 +105,7 @@ class SceneTask:
         """The scene with its outputs in a local folder, which is ``out`` itself unless that is in a bucket."""
         stems = [folder / stem(name) for name, folder in self.receivers.items()]
         stems += [self.folder / ITEM_NAME.removesuffix(".json")] if self.item else []
+        stems += [self.out / self.former_result.removesuffix(".json")] if self.former_result else []
         starts = starts_of(each.relative_to(self.out).as_posix() for each in stems)
         with kept_copy(self.out, starts, self.lease, self.inputs) as out:
             companions = {name: out / folder.relative_to(self.out) for name, folder in self.companions.items()}

@@ -1,5 +1,6 @@
 """Process one scene. Every step can be repeated, so a kill at any moment costs only the step in progress."""
 
+import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -35,6 +36,8 @@ from rs_covgmm.report.wording import edits_made
 from rs_covgmm.series.delivery import Delivery
 from rs_covgmm.series.layers import register_layers, with_layers_mended
 from rs_covgmm.series.links import match
+from rs_covgmm.storage.atomic import staging
+from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.versions import forget_other_versions
 
 
@@ -69,6 +72,7 @@ def _process(scene: SceneTask, state: str | None, workers: int, check_unchanged:
         withdraw_all(scene)
         return Outcome("rejected", scene.delivery.reason, scene.delivery.message)
     paths = result_paths(scene.target, scene.folder, write_points=False, with_glance=True)
+    _bring_refit(scene, paths)
     keeper = _keeper(scene, paths[".json"])
     keeper.check([paths[suffix] for suffix in (".json", ".gpkg")])
     target = scene.delivery.member.scene if scene.delivery else open_scene(scene.input(scene.target))
@@ -103,6 +107,16 @@ def _process(scene: SceneTask, state: str | None, workers: int, check_unchanged:
 
 class _Changed(Exception):
     pass
+
+
+def _bring_refit(scene: SceneTask, paths: dict[str, Path]) -> None:
+    """One that a person made while the scene's outputs lay elsewhere."""
+    former = scene.out / (scene.former_result or "")
+    with suppress(CovgmmError):
+        if scene.former_result and not paths[".json"].exists() and read_record(former).refitted:
+            with staging(scene.folder, Guard(scene.keeper, scene.inputs), last=paths[".json"].name) as stage:
+                for suffix in (".gpkg", ".json"):
+                    shutil.copyfile(former.with_suffix(suffix), stage / paths[suffix].name)
 
 
 def _keeper(scene: SceneTask, result: Path) -> Keeper:

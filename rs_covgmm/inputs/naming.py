@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.products.recognise import product_stem
-from rs_covgmm.storage.names import is_local, shortened, subdataset, with_options
+from rs_covgmm.storage.names import in_bucket, is_local, shortened, subdataset, with_options
 
 
 def stem(name: str) -> str:
@@ -20,4 +20,4 @@ def _whole_stem(name: str) -> str:
     if inner := subdataset(name):
         index = inner.driver.split(":")[1:]  # as in GTIFF_DIR:2:a.tif
         return "_".join([stem(inner.file), *re.findall(r"[\w.-]+", " ".join([*index, inner.part]))])
-    return re.sub(r'[<>:"|?*\\]', "_", PurePosixPath(unquote(redact(name))).stem)
+    return re.sub(r'[<>:"|?*\\]', "_", PurePosixPath(redact(name) if in_bucket(name) else unquote(redact(name))).stem)

@@ -134,5 +134,5 @@ def root_of(pattern: str) -> Path:
     parts = place_of(pattern).parts
     fixed = next((k for k, part in enumerate(parts) if has_wildcard(part)), len(parts))
     path = Path(literal(str(Path(*parts[:fixed]))))
-    is_folder = not path.suffix if in_bucket(path) else path.is_dir()
+    is_folder = not path.suffix if in_bucket(path) else os.path.isdir(path)
     return path if fixed < len(parts) or is_folder else path.parent

@@ -10,6 +10,7 @@ from rs_covgmm._types import Array, Image
 from rs_covgmm.features.correlation import padded_spectra, refine_peaks
 from rs_covgmm.features.structure import structure
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.raster.classes import looks_like_classes
 
 _MOST_COMPARED = 16  # of a reference's other bands, which are only spoken of
 _SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so few shifts
@@ -58,8 +59,13 @@ def aligned_bands(
         furthest = max((each.pixels for each in peaks), default=None)
         return furthest if furthest is None or furthest > _DATES_APART else 0.0
 
+    def is_labels(band: int) -> bool:
+        """Each colour of a picture of labels shows other shapes, which may resemble each other."""
+        return band not in dates and all(looks_like_classes(each, np.isfinite(each)) for each in windows_of(band))
+
     def apart_from(anchor: int, bands: Iterable[int]) -> dict[int, float | None]:
-        return {band: found for band in bands if band != anchor and (found := offset(anchor, band)) != 0}
+        offsets = {band: offset(anchor, band) for band in bands if band != anchor}
+        return {band: found for band, found in offsets.items() if found != 0 and not is_labels(band)}
 
     anchor = chosen[0]
     if apart := apart_from(anchor, chosen):

@@ -5,7 +5,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from rs_covgmm.errors import redact
-from rs_covgmm.storage.names import with_options
+from rs_covgmm.storage.names import in_bucket, with_options
 
 _HARMLESS = {
     # which tile, or which version of an object
@@ -43,6 +43,8 @@ def _public_text(text: str) -> str:
 
 
 def _public_address(address: str) -> str:
+    if in_bucket(address) and "=" not in address.partition("?")[2]:
+        return redact(address)
     place, _, query = re.sub(r"#[^#]*=.*", "", address).partition("?")
     # A value may itself be a signed address, as a tile service's `url` is.
     kept = [

@@ -6,16 +6,13 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.inputs.scene import Layer
+from rs_covgmm.raster.classes import looks_like_classes
 from rs_covgmm.settings import Resampling
 
 Interpolate = Callable[[Array, Resampling], Array]
 """Takes a window of real values to the output's pixels."""
 
 _NO_UNIT = ("", "1", "none", "unitless", "class", "classes")
-_FEW_VALUES = 16  # however they lie: the darkest water has more
-_MOST_CLASSES = 256
-_IN_PATCHES = 0.6  # of neighbouring pixels that are equal, where a picture has a few in a hundred
-_SAMPLED_ROWS = 64
 _DEEPEST_RINGING = 0.25  # of the bilinear value: a kernel's lobe beside a bright target goes lower, and then under 0
 _MOST_DB = 150.0
 _WRAPPED = 2 * np.pi + 1e-3  # radians
@@ -23,19 +20,10 @@ _WRAPPED = 2 * np.pi + 1e-3  # radians
 
 def holds_codes(layer: Layer, values: Array, valid: Array) -> bool:
     """Whether a window is of classes or flags: as its layer says, or else as its values show."""
-    is_colour, has_unit = layer.colour in ("red", "green", "blue"), layer.unit.lower() not in _NO_UNIT
-    is_measured = layer.quantity or layer.is_scaled or layer.nanometres or is_colour or has_unit
+    is_measured = layer.quantity or layer.is_scaled or layer.nanometres or layer.unit.lower() not in _NO_UNIT
     if layer.is_coded or is_measured or values.dtype.kind == "c":
         return layer.is_coded
-    rows = np.s_[:: len(values) // _SAMPLED_ROWS + 1]
-    sample, known = values[rows], valid[rows]
-    if sample.dtype.kind == "f" and (sample[known] % 1).any():
-        return False
-    levels, counts = np.unique(sample[known], return_counts=True)
-    if not _FEW_VALUES < len(levels) <= _MOST_CLASSES:
-        return len(levels) <= _FEW_VALUES
-    counted = (known & (sample != levels[counts.argmax()]))[:, 1:]  # a picture too may be mostly of one value
-    return bool((sample[:, 1:] == sample[:, :-1])[counted].mean() > _IN_PATCHES)
+    return looks_like_classes(values, valid)
 
 
 def blended(layer: Layer, stored: Array, method: Resampling, interpolate: Interpolate) -> Array:

@@ -149,3 +149,14 @@ def test_a_lease_keeps_runs_apart_and_a_holder_that_lost_it_writes_no_more(job, 
     assert ending == signal.SIGKILL or (first.returncode == 1 and "taken it over" in said)
     assert {key for method, key in store.requests() if method not in ("GET", "HEAD")} <= {"/out/.lease/"}
     assert counts(store) == {"registered": 12} and not store.keys("out/.lease")
+
+
+@pytest.mark.parametrize("name", ["p%20q", "q?z"])
+def test_a_key_is_no_url(store, scenes, tmp_path, name):
+    store.put(f"r/{name}.tif", scenes.reference), store.put(f"d/{name}.tif", scenes.optical)
+    rows = [f"{store / f'r/{each}.tif'},{store / f'd/{each}.tif'}" for each in (name, "gone")]
+    (tmp_path / "pairs.csv").write_text("\n".join(["reference,target", *rows]))
+    (tmp_path / "job.toml").write_text('pairs = "pairs.csv"\nout = "out"\nreport = false')
+    assert "line 3" in cli("batch", tmp_path / "job.toml", status=1)
+    (vrt,) = (tmp_path / "out").rglob("*.vrt")
+    assert f"d/{name}.tif<" in vrt.read_text() and vrt.stem == name.replace("?", "_")

@@ -116,10 +116,49 @@ def test_a_bad_row_fails_alone_with_its_line(pictures):
     found = job(pictures, 'pairs = "pairs.csv"', 'max_shift = "20px"', status=1)
     assert found.verdict.value_counts().to_dict() == {"failed": 3, "registered": 1, "rejected": 1}
     assert sorted(found.message.str.extract(r"pairs.csv: line (\d)")[0].dropna()) == ["3", "4", "5"]
-    assert found.verdict[["sar/a.png", "sar/a.png to c"]].tolist() == ["registered", "rejected"]
+    assert found.verdict[["sar/a.png to a", "sar/a.png to c"]].tolist() == ["registered", "rejected"]
 
 
 def test_a_table_with_no_header_is_refused(pictures):
     (pictures / "pairs.csv").write_text("optical/a.png,sar/a.png\n")
     (pictures / "job.toml").write_text('pairs = "pairs.csv"\nout = "out"')
     assert "no header" in refused("batch", pictures / "job.toml")
+
+
+def test_a_decision_stays_with_its_pair_when_the_table_is_sorted_or_cut(pictures):
+    copy(pictures / "optical/a.png", pictures / "optical/twin.png")
+    one, other = (f"optical/{name}.png,sar/a.png" for name in ("a", "twin"))
+
+    def verdicts(*rows, status):
+        (pictures / "pairs.csv").write_text("\n".join(["reference,target", *rows]))
+        return job(pictures, 'pairs = "pairs.csv"', status=status).verdict.tolist()
+
+    verdicts(one, other, status=0)
+    cli("review", pictures / "out", "sar/a.png to twin", "--reject")
+    assert verdicts(other, one, status=3) == ["registered", "rejected"]
+    assert verdicts(other, status=3) == ["rejected"]
+    assert verdicts(one, other, status=3) == ["registered", "rejected"]
+    assert verdicts(one, status=0) == ["registered"]
+
+
+def test_a_name_that_no_file_can_have_fails_its_row_alone(pictures):
+    (pictures / "pairs.csv").write_text(f"reference,target\noptical/b.png,{'x' * 300}.png\noptical/a.png,sar/a.png")
+    assert sorted(job(pictures, 'pairs = "pairs.csv"', status=1).verdict) == ["failed", "registered"]
+
+
+def test_a_missing_partner_is_not_borrowed_from_another_split(pictures):
+    for name in ("o/train/a", "o/train/b", "s/train/a", "s/test/a"):
+        copy(pictures / "optical/a.png", pictures / f"{name}.png")
+    assert plan(pictures, 'reference = "o"', 'targets = "s"') == {"train/a.png": ["o/train/a.png"], "test/a.png": []}
+
+
+def test_labels_in_colour_are_moved_and_keep_their_colours(pictures):
+    labels = np.zeros((160, 160, 3), np.uint8)
+    labels[20:60, 20:70], labels[70:110, 50:100], labels[120:, :50] = (255, 0, 0), (0, 0, 255), (0, 128, 0)
+    (pictures / "labels").mkdir()
+    cv2.imwrite(str(pictures / "labels/b_label.png"), labels)
+    keys = 'reference = "optical/b.png"', 'targets = "sar/b.png"', 'companions = "../labels/{stem}_label.png"'
+    job(pictures, *keys, "[apply]")
+    (mended,) = map(imread, (pictures / "out").rglob("b_label.png"))
+    assert len(np.unique(mended.reshape(-1, 3), axis=0)) == 4
+    assert np.argwhere(mended[..., 2] == 255).min(axis=0).tolist() == [15, 27]

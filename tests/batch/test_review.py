@@ -10,7 +10,7 @@ import xarray
 
 import rs_covgmm
 from rs_covgmm.simulate.scenes import GROUND
-from tests.support import OPTICAL, SAR, cli, error_px, read, refused, rewrite, transform_of
+from tests.support import OPTICAL, SAR, cli, copy, error_px, read, refused, rewrite, transform_of
 
 A, B = "2024-01-01.tif", "2024-02-01.tif"
 
@@ -143,6 +143,40 @@ def test_a_refit_into_out_is_adopted_and_outlasts_other_settings(archive, scenes
         assert np.allclose(transform_of(out / A), true)
         assert rows(archive).east_m[A] == pytest.approx(result(archive, A)["offset"]["east_m"])
     assert archive.run() == {} and not list(out.glob("*.edited*"))
+
+    archive.write("[apply]", 'format = "cog"', targets='"arch*/*.tif"')
+    archive.run()
+    assert np.allclose(transform_of(out / "archive" / A), true)
+
+
+def test_a_rejection_follows_its_scene_to_another_layout(dates):
+    dates.write("[apply]", "in_place = true")
+    dates.run()
+    review(dates, B, "--reject")
+    for targets, key in (('"arch*/*.tif"', f"archive/{B}"), ('"archive/*.tif"', B)):
+        dates.write("[apply]", "in_place = true", targets=targets)
+        dates.run(status=3)
+        assert rows(dates).reason[key] == "by_review"
+        assert transform_of(dates.home / "archive" / B) == OPTICAL.stated
+
+
+def test_rejecting_a_scene_that_has_since_failed_takes_its_correction_back(dates, scenes):
+    for name in (A, B):
+        copy(scenes.reference, dates.home / "own" / name)
+    dates.write("[apply]", "in_place = true", reference='"own/{stem}.tif"')
+    dates.run()
+    (dates.home / "own" / B).unlink()
+    dates.run(status=1)
+    review(dates, B, "--reject")
+    assert transform_of(dates.home / "archive" / B) == OPTICAL.stated
+    copy(scenes.reference, dates.home / "own" / B), (dates.home / "archive" / B).touch()
+    assert dates.run(status=3)[B]["reason"] == "by_review"
+
+
+def test_a_decision_on_a_scene_that_the_job_has_dropped_is_not_called_done(dates):
+    dates.run()
+    dates.write(f'exclude = "archive/{B}"')
+    assert "no longer has the scene" in refused("review", dates.home / "out", B, "--reject")
 
 
 def test_one_scene_has_its_own_settings_in_any_case(archive, scenes):

@@ -72,6 +72,19 @@ def test_the_open_sea_lies_at_zero_and_land_with_no_tile_has_no_height(tmp_path)
     assert np.isnan(heights((45.5, 40.5))).all()
 
 
+def test_a_job_notices_other_heights_in_a_local_mirror(archive):
+    mirror = archive.home / "mirror"
+    names = [write_tile(mirror, longitude, 45) for longitude in (14, 15)]
+    (mirror / "tileList.txt").write_text("\n".join(names))
+    archive.add("a.tif", PAIR[1])
+    archive.write('dem = "copernicus:mirror"', "report = false", reference=f'"{PAIR[0]}"')
+    archive.run()
+    assert not archive.plan()["a.tif"]["why"]
+    with rasterio.open(mirror / names[1] / f"{names[1]}.tif", "r+") as tile:
+        tile.write(tile.read() + 50)
+    assert archive.plan()["a.tif"]["why"] == "changed"
+
+
 def test_a_mirror_without_its_list_is_refused(tmp_path):
     assert "tileList.txt" in refused("register", *PAIR, "-o", tmp_path, "--dem", f"copernicus:{tmp_path}")
 
