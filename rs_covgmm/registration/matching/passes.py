@@ -38,6 +38,8 @@ _FORESEEING_STEP = 1.5  # pixels: a pose's score at a coarser resolution says li
 _RADIUS = 12
 _SAFE_STEP = 4  # grid pixels: a pose known to pixels this wide is well within the radius
 _WIDEST_SPACING = 80
+_OVERLAP = 4  # frames across one window: more tell nothing new
+_COSTLY_OVERLAP = 3  # on the learnt field, where each costs six times as much
 
 _FEW_MATCHED = 1 / 3  # of the windows: more show that the images share detail at this resolution
 _CLOSE = 1.5  # grid pixels from the model: where peaks are vague, the mixture keeps partners that lie anywhere
@@ -187,7 +189,8 @@ class _Matcher:
         )
         if side**2 > _VAST_AREA and settings.model != "nonrigid":
             return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, settings.tile_size // 4))
-        return replace(plan, spacing=float(np.clip(plan.spacing, plan.window / 4, _WIDEST_SPACING)))
+        closest = plan.window / (_COSTLY_OVERLAP if plan.field.name == "learnt" else _OVERLAP)
+        return replace(plan, spacing=float(np.clip(plan.spacing, closest, _WIDEST_SPACING)))
 
     def _run(self, pair: Pair, plan: Pass, sampled: int | None = None) -> Matching:
         """One pass over all tiles, or ``sampled`` of them each way."""
