@@ -103,8 +103,6 @@ class Runner:
 
     def _compute(self, calls: Sequence[tuple[str, Task[Any]]], done: Callable[[int, Any], None]) -> None:
         """Make the calls as one Dask graph, the first ones first. ``done`` is called on this thread."""
-        from dask.threaded import get
-
         if not calls:
             return
         token = uuid.uuid4().hex
@@ -112,18 +110,26 @@ class Runner:
         numbers = {(f"covgmm-{token}", f"{len(calls) - number:09}"): number for number in range(len(calls))}
         graph: dict[Any, Any] = {key: (calls[number][1],) for key, number in numbers.items()}
         if not self.client:
-            callbacks = [(None, None, None, lambda key, answer, *_: done(numbers[key], answer), None)]
-            threads = ThreadPoolExecutor(self.workers)  # Dask's own would stay, and be dead in a program's fork
-            try:
-                get(graph, list(graph), pool=threads, callbacks=callbacks)
-            finally:
-                threads.shutdown(wait=False, cancel_futures=True)
-            return
+            return _on_threads(graph, self.workers, lambda key, answer, *_: done(numbers[key], answer))
         for key, answer in cluster.run_graph(self.client, graph):
             if isinstance(answer, cluster.WorkersDied):
                 name = calls[numbers[key]][0]
                 answer = Failure("crashed", redact(f"{name}: the Dask workers that took it died; see their logs"))
             done(numbers[key], answer)
+
+
+def _on_threads(graph: dict[Any, Any], workers: int, after_each: Callable[..., None]) -> None:
+    from dask import local, threaded
+
+    callbacks = [(None, None, None, after_each, None)]
+    if min(workers, len(graph)) == 1:  # a new thread would have to open PROJ's database and load the networks
+        local.get_sync(graph, list(graph), callbacks=callbacks)
+        return
+    threads = ThreadPoolExecutor(workers)  # Dask's own would stay, and be dead in a program's fork
+    try:
+        threaded.get(graph, list(graph), pool=threads, callbacks=callbacks)
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
 
 
 def _run_here_or_in_child(here: Any, pool: Pool, name: str, options: dict[str, Any], task: Task[T]) -> T | Failure:
