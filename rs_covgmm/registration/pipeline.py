@@ -39,7 +39,7 @@ from rs_covgmm.registration.search.replan import replanned
 from rs_covgmm.registration.search.searches import SEARCHES, run_searches
 from rs_covgmm.registration.verdict import recording, rejections
 from rs_covgmm.registration.verdict.cautions import disagrees_much, input_warnings
-from rs_covgmm.registration.verdict.final_fit import conclude, reject
+from rs_covgmm.registration.verdict.final_fit import conclude, fit_and_measure, reject
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.settings import Model, Settings, aids_of
 from rs_covgmm.storage.names import full_name
@@ -52,6 +52,7 @@ _BENT = "No linear model fits, so the model is non-rigid. If the ground itself h
 _POOR_MODEL = 1.5  # pixels that a model leaves: less is not worth matching again for
 _LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
 _RICHER_GAIN = 0.5  # of the linear model's bound
+_PROMISE = 0.7  # likewise, on the linear model's own matches, which leave out the worst of a bend
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
@@ -104,9 +105,10 @@ def _register(layout: Layout, threads: Runner, may_bend: bool) -> Registration:
         record = ground.describe(recording.describe_pair(outcome.pair, outcome.found), outcome.pair)
         if isinstance(outcome, _NotLocated):
             return wrap_up(outcome.pair, outcome.views, ground, reject(record, outcome.rejection), MatchTable.empty())
-        finished, table = _correct(outcome, ground, record, runner)
-        if may_bend and _is_too_stiff(outcome, ground, finished):
-            finished, table = _with_richer_model(outcome, ground, record, finished, table, runner) or (finished, table)
+        located, record = _prepare(outcome, record, runner)
+        finished, table = _correct(located, ground, record, runner)
+        if may_bend and _is_too_stiff(located, ground, finished):
+            finished, table = _with_richer_model(located, ground, record, finished, table, runner) or (finished, table)
         return wrap_up(outcome.pair, outcome.views, ground, finished, table)
 
 
@@ -164,11 +166,9 @@ def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Loc
     return _Located(pair, read_overviews(pair, threads), found)
 
 
-def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) -> tuple[Finished, MatchTable]:
-    """The second half, at full resolution."""
+def _prepare(located: _Located, record: Record, runner: Runner) -> tuple[_Located, Record]:
+    """Leave out cloud where that makes the pair match better, and make a weak pose as exact as it can be."""
     pair, views, found = located.pair, located.views, located.found
-
-    # 4. Match tiles, leaving out cloud where that makes the pair match better.
     orthorectified = as_matched(pair, views)
     context = (located.searched or SearchContext.of(pair, orthorectified, runner)).with_field(found.field)
     clouds = clouds_at(context, found)
@@ -177,7 +177,15 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
     if pair.footprint.area <= THOROUGH_AREA:
         context = SearchContext.of(pair, as_matched(cloudless, views), runner, found.field) if any(clouds) else context
         found = refined(context, found)
-    matching = match_tiles(cloudless, views, found, ground, runner)
+    return _Located(cloudless, views, found), record
+
+
+def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) -> tuple[Finished, MatchTable]:
+    """The second half, at full resolution."""
+    pair, views, found = located.pair, located.views, located.found
+
+    # 4. Match tiles.
+    matching = match_tiles(pair, views, found, ground, runner)
     record, table = recording.describe_matching(record, matching, ground)
     if not isinstance(matching, FittedMatching):
         return reject(record, rejections.explain_few_matches(pair, views, found, matching)), table
@@ -218,7 +226,7 @@ def _with_richer_model(
     has_seam = _has_seam(linear, matches)  # which a spline would hide
     models: list[Model] = ["projective"] if has_seam else ["projective", "nonrigid"]
     to_beat = _RICHER_GAIN * linear.accuracy.budget_px.of_matching if linear.accuracy else np.inf
-    for model in models:
+    for model in (each for each in models if _may_help(each, linear, matches, ground)):
         pair = replace(located.pair, settings=replace(located.pair.settings, model=model))
         finished, table = _correct(replace(located, pair=pair), ground, record, runner)
         if isinstance(finished, Rejected) or finished.model.kind != model or finished.displaced:
@@ -228,6 +236,16 @@ def _with_richer_model(
         if fits and budget.of_matching < min(to_beat, POORLY_KNOWN) and not disagrees_much(finished, table):
             return finished.with_warnings([CovgmmWarning("model_changed", _BENT)] * (model == "nonrigid")), table
     return None
+
+
+def _may_help(model: Model, linear: Finished, matches: MatchTable, ground: Ground) -> bool:
+    """Matching again takes several times as long, so the model must first do better on the matches that there are."""
+    if isinstance(linear, Rejected) or linear.displaced:
+        return True
+    richer = fit_and_measure(linear, matches, model, ground)[0]
+    return (
+        not richer.accuracy or richer.accuracy.budget_px.of_matching < _PROMISE * linear.accuracy.budget_px.of_matching
+    )
 
 
 def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:
