@@ -148,6 +148,7 @@ class Settings:
     target_mask_classes: Codes = None
     target_mask_bits: Codes = None
     learnt_field: bool = True
+    every_tile: bool = False
     stable: PathLike | None = None
     site: Site | None = None
     sign: SignerName | Callable[[str], str] | None = None

@@ -105,6 +105,9 @@ def register(
     tile_size: Annotated[
         int, Option(metavar="PX", help="The longest side of a tile.", rich_help_panel=_SEARCH)
     ] = Settings.tile_size,
+    every_tile: Annotated[
+        bool, Option("--every-tile", help="Read all of a large remote scene, not a sample.", rich_help_panel=_SEARCH)
+    ] = False,
     sign: Annotated[
         SignerName | None, Option(help="Sign each address as it is read.", rich_help_panel=terminal.RUNNING)
     ] = None,

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 import numpy as np
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
-from scipy.spatial.distance import cdist
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.geometry.crs import LON_LAT, convert, is_geographic, local_projection_at
@@ -153,6 +152,8 @@ class PointSensor:
         return np.hstack([self._kernel(unit, self._stretch), self._terms(unit, heights, self._degrees)]) @ self._weights
 
     def _kernel(self, unit: Points, stretch: float) -> Array:
+        from scipy.spatial.distance import cdist
+
         distances = cdist(unit * (stretch, 1), self._knots * (stretch, 1))
         return distances * distances * distances
 

@@ -123,8 +123,8 @@ def _embed(pixels: Array, form: str = "jpeg") -> str:
 def _tile_map(record: Record) -> str | None:
     if not record.tiles:
         return None
-    last = record.tiles[-1]
-    pixels = np.full((last.row + 1, last.column + 1, 3), 255, np.uint8)
+    rows, columns = np.max([(tile.row, tile.column) for tile in record.tiles], axis=0) + 1
+    pixels = np.full((rows, columns, 3), 255, np.uint8)
     for tile in record.tiles:
         pixels[tile.row, tile.column] = tuple(bytes.fromhex(TILE_COLOURS[tile.status][1:])[::-1])
     zoom = max(_TILE_MAP // max(pixels.shape[:2]), 1)

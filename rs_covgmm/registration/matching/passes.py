@@ -1,5 +1,6 @@
 """From the search's pose to precise matches: passes over the tiles, each guided by the last one's model."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit, ex
 from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool
 from rs_covgmm.registration.matching.stray_tiles import mark_disagreeing
 from rs_covgmm.registration.matching.tiles import SURE_SCORE, Pass, Tile
-from rs_covgmm.registration.matching.tiling import match_all, tile_boxes
+from rs_covgmm.registration.matching.tiling import match_all, match_rest, scattered, tile_boxes
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
@@ -57,6 +58,9 @@ _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about
 _VAST_AREA = 5000**2  # past this, small parts of a hundred tiles fix a model as well as all their ground does
 _CORE = 180  # the side of such a part
 _CORE_FRAMES = 3  # each way
+_SCATTERED_TILES = 48  # so many all miss a tenth of the scene once in 150 times, and hardly ever if it is a strip
+_TELLING_TILES = 36  # fix six terms to 0.4 of one tile's error
+_STRAY_SHARE = 0.03  # of the tiles, and of the matches
 
 _MOST_PASSES = 5
 _MOST_GROWING_PASSES = 16  # each of which reaches about a window further from the matches
@@ -74,6 +78,16 @@ class _Guided(NamedTuple):
     guide: Warp
     moved: float = np.inf
     """Grid pixels, by which the guide moves nine in ten of the matches from where the last pass looked."""
+
+
+class _Pooled(NamedTuple):
+    """What one mixture over all tiles makes of them."""
+
+    rows: list[list[Tile]]
+    """As they were matched."""
+    tiles: list[Tile]
+    """With their final status."""
+    found: Correspondences
 
 
 def match_tiles(pair: Pair, views: Views, found: Finding, ground: Guiding, runner: Runner) -> Matching:
@@ -196,11 +210,11 @@ class _Matcher:
         """One pass over all tiles, or ``sampled`` of them each way."""
         tile_side = pair.settings.tile_size * (plan.step if plan.is_coarse else 1)
         boxes = tile_boxes(self.overlap.grown(_RADIUS) & pair.target_box, tile_side, sampled)
-        rows = match_all(pair, self.views, plan, boxes, self.runner)
-        self.runner.report("Fitting")
-        tiles, found = self._pooled(pair, plan, rows)
-        if plan.core and not sampled and (mended := self._with_misled_tiles_whole(pair, plan, rows, tiles)):
-            tiles, found = self._pooled(pair, plan, mended)
+        may_stop = plan.core and not sampled and self._may_stop_reading(pair)
+        rows = match_all(pair, self.views, plan, scattered(boxes, _SCATTERED_TILES) if may_stop else boxes, self.runner)
+        rows, tiles, found = self._pooled(pair, plan, rows) if sampled else self._mended(pair, plan, rows)
+        if may_stop and not _tell_all(tiles, found):
+            _, tiles, found = self._mended(pair, plan, match_rest(pair, self.views, plan, boxes, rows, self.runner))
         nonrigid = pair.settings.model == "nonrigid"
         if found.use.sum() < FEWEST:
             return Matching(pair, self.overlap, plan, tiles, found)
@@ -210,25 +224,30 @@ class _Matcher:
         )
         return FittedMatching(pair, self.overlap, plan, tiles, found, fit)
 
-    def _pooled(self, pair: Pair, plan: Pass, rows: list[list[Tile]]) -> tuple[list[Tile], Correspondences]:
-        """The matches that one mixture over all tiles keeps, and the tiles with their status by that."""
+    def _may_stop_reading(self, pair: Pair) -> bool:
+        """Over a network, bytes cost more than matching. Relief and stable ground need matches everywhere."""
+        return pair.is_remote and not (pair.settings.every_tile or pair.settings.stable or self.ground.has_relief)
+
+    def _pooled(self, pair: Pair, plan: Pass, rows: list[list[Tile]]) -> _Pooled:
+        self.runner.report("Fitting")
         nonrigid, tiles = pair.settings.model == "nonrigid", mark_disagreeing(rows, plan)
         # A bend, a tilt and relief are the model's to follow, and stable ground has been vouched for.
         is_explained = nonrigid or pair.may_be_tilted or self.ground.has_relief or pair.settings.stable
         found = pool(tiles, plan, pair.footprint, nonrigid, pair.may_be_tilted, not (plan.is_coarse or is_explained))
         counts = np.bincount(found.tile, found.use, len(tiles))
-        return [_with_final_status(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)], found
+        tiles = [_with_final_status(tile, int(matches)) for tile, matches in zip(tiles, counts, strict=True)]
+        return _Pooled(rows, tiles, found)
 
-    def _with_misled_tiles_whole(
-        self, pair: Pair, plan: Pass, rows: list[list[Tile]], pooled: list[Tile]
-    ) -> list[list[Tile]] | None:
-        """A core's windows overlap, so they can agree on a false peak. None if that happened to no tile."""
-        misled = [tile for tile, after in zip(chain(*rows), pooled, strict=True) if tile.status == "ok" != after.status]
-        if not misled:
-            return None
+    def _mended(self, pair: Pair, plan: Pass, rows: list[list[Tile]]) -> _Pooled:
+        """A core's windows overlap, so they can agree on a false peak. Such a tile is matched again, whole."""
+        pooled = self._pooled(pair, plan, rows)
+        statuses = zip(chain(*rows), pooled.tiles, strict=True)
+        misled = [tile for tile, after in statuses if tile.status == "ok" != after.status]
+        if not (plan.core and misled):
+            return pooled
         whole = match_all(pair, self.views, replace(plan, core=None), [[tile.box] for tile in misled], self.runner)
         again = dict(zip(map(id, misled), chain(*whole), strict=True))
-        return [[again.get(id(tile), tile) for tile in row] for row in rows]
+        return self._pooled(pair, plan, [[again.get(id(tile), tile) for tile in row] for row in rows])
 
     def _next(self, matching: FittedMatching) -> _Guided:
         matches = matching.found.used()
@@ -245,6 +264,13 @@ class _Matcher:
         enough_passes = 4 if nonrigid or self.ground.has_relief else 3
         is_wide_enough = next_window == matching.plan.window or (_usual_score(matching) > _FAIR_SCORE and not nonrigid)
         return (moved < 0.7 * noise and is_wide_enough) or count >= enough_passes
+
+
+def _tell_all(tiles: list[Tile], found: Correspondences) -> bool:
+    """Whether a sample fixes a linear model, and shows no sign of a part that lies off the rest."""
+    statuses = Counter(tile.status for tile in tiles if tile.status != "empty")
+    is_whole = statuses["ok"] >= (1 - _STRAY_SHARE) * statuses.total() and found.moved.mean() < _STRAY_SHARE
+    return statuses["ok"] >= _TELLING_TILES and bool(is_whole)
 
 
 def _share_matched(matching: Matching, within: float = np.inf) -> float:

@@ -178,10 +178,11 @@ def describe_matching(record: Record, matching: Matching, ground: Ground) -> tup
     to_map = pair.grid.to_map
     counts = np.bincount(found.tile, found.use, len(matching.tiles)).astype(int)
     scene = matching.fit.warp if isinstance(matching, FittedMatching) else matching.plan.guide
-    columns = len({tile.box.low[0] for tile in matching.tiles})
+    corners, sizes = np.array([(tile.box.low, tile.box.size) for tile in matching.tiles]).swapaxes(0, 1)
+    places = np.rint((corners - corners.min(axis=0)) / sizes.mean(axis=0)).astype(int).tolist()  # they may be a sample
     tiles = (
-        _describe_tile(tile, *divmod(number, columns), int(counts[number]), pair, scene)
-        for number, tile in enumerate(matching.tiles)
+        _describe_tile(tile, row, column, count, pair, scene)
+        for tile, (column, row), count in zip(matching.tiles, places, counts.tolist(), strict=True)
     )
     grid = GridRecord(transform=matrix_of(to_map), pixel_m=None, window_px=round(matching.plan.window_on_grid))
     table = MatchTable(
