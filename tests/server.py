@@ -78,6 +78,9 @@ def answering_with(answer):
 
         do_POST = do_GET
 
+        def do_HEAD(self):
+            self.answer(404, b"", {})
+
         def answer(self, *parts):
             with suppress(ConnectionError):  # the client has given up
                 super().answer(*parts)

@@ -52,7 +52,7 @@ _BENT = "No linear model fits, so the model is non-rigid. If the ground itself h
 _POOR_MODEL = 1.5  # pixels that a model leaves: less is not worth matching again for
 _LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
 _RICHER_GAIN = 0.5  # of the linear model's bound
-_PROMISE = 0.7  # likewise, on the linear model's own matches, which leave out the worst of a bend
+_PROMISE = 0.7  # likewise, or of its RMSE, on its own matches, which leave out the worst of a bend
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
@@ -202,9 +202,8 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
 
 def _is_too_stiff(located: _Located, ground: Ground, linear: Finished) -> bool:
     """Whether "auto" should look past the linear models. Those can follow chance too, so the pose must be sure."""
-    pair, pose = located.pair, located.found.pose
-    has_room = pair.footprint.area >= _LEAST_BENT_AREA
-    if pair.settings.model != "auto" or ground.has_relief or not has_room or pose.score < pose.stopping_score:
+    pose = located.found.pose
+    if located.pair.settings.model != "auto" or ground.has_relief or pose.score < pose.stopping_score:
         return False
     if isinstance(linear, Rejected):
         return linear.reason in ("poor_fit", "uncertain")
@@ -223,8 +222,8 @@ def _with_richer_model(
     located: _Located, ground: Ground, record: Record, linear: Finished, matches: MatchTable, runner: Runner
 ) -> tuple[Finished, MatchTable] | None:
     """Match again under a tilt, and then under a spline. Either must leave no doubt, and much less error."""
-    has_seam = _has_seam(linear, matches)  # which a spline would hide
-    models: list[Model] = ["projective"] if has_seam else ["projective", "nonrigid"]
+    may_bend = located.pair.footprint.area >= _LEAST_BENT_AREA and not _has_seam(linear, matches)  # it would be hidden
+    models: list[Model] = ["projective", "nonrigid"] if may_bend else ["projective"]
     to_beat = _RICHER_GAIN * linear.accuracy.budget_px.of_matching if linear.accuracy else np.inf
     for model in (each for each in models if _may_help(each, linear, matches, ground)):
         pair = replace(located.pair, settings=replace(located.pair.settings, model=model))
@@ -242,10 +241,10 @@ def _may_help(model: Model, linear: Finished, matches: MatchTable, ground: Groun
     """Matching again takes several times as long, so the model must first do better on the matches that there are."""
     if isinstance(linear, Rejected) or linear.displaced:
         return True
-    richer = fit_and_measure(linear, matches, model, ground)[0]
-    return (
-        not richer.accuracy or richer.accuracy.budget_px.of_matching < _PROMISE * linear.accuracy.budget_px.of_matching
-    )
+    own, richer = linear.accuracy, fit_and_measure(linear, matches, model, ground)[0].accuracy
+    if not (richer and richer.rmse_px and own.rmse_px):
+        return True
+    return min(richer.rmse_px / own.rmse_px, richer.budget_px.of_matching / own.budget_px.of_matching) < _PROMISE
 
 
 def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:

@@ -10,7 +10,7 @@ from rasterio import Affine
 
 import rs_covgmm
 from rs_covgmm.simulate.scenes import GROUND, Pose, write_scene
-from tests.support import SAR, camera, cli, in_qgis, read, register, rewrite, transform_of
+from tests.support import SAR, camera, cli, copy, in_qgis, read, register, rewrite, transform_of
 
 CUTS = [(row, column) for row in (0, 290) for column in (0, 290)]
 
@@ -98,7 +98,8 @@ def test_strips_are_written_whole_and_make_one_image(archive, scenes, apply):
     true = read(scenes.reference)[:, 16:226, 12:398].astype(float)
     assert not np.ma.is_masked(shown) and np.abs(shown - true).mean() < 0.5 * np.abs(np.diff(true)).mean() + 3
     assert top[0] == min(bounds, key=bounds.get)[0]
-    drawn = in_qgis(Path(__file__).with_name("open_in_qgis.py"), archive.home, out / "mosaic.vrt")
+    seen = copy(out / "mosaic.vrt", out / "seen.vrt")  # QGIS writes its statistics into it
+    drawn = in_qgis(Path(__file__).with_name("open_in_qgis.py"), archive.home, seen)
     assert drawn["bands"] == len(true) + 1 and drawn["mean"] == pytest.approx(true[0].mean(), rel=0.1)  # and its mask
 
     archive.write("joint = true", apply)

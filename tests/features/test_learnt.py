@@ -84,13 +84,15 @@ def test_a_weak_pair_uses_it_unless_told_not_to(scenes, tmp_path):
     assert register(scenes.reference, target, tmp_path, "--no-learnt-field")["evidence"]["field"] == "tensor"
 
 
-def test_a_doubtful_pose_stands_only_if_the_learnt_field_bears_it_out(scenes, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("side", "looks"), [(96, 1), (148, 0.3)])
+def test_a_doubtful_pose_stands_only_if_the_learnt_field_bears_it_out(scenes, tmp_path, monkeypatch, side, looks):
     """In place of the networks comes noise, which bears nothing out."""
-    pose = Pose((96, 96), (250, 250), (4, -3))
-    target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=1), pose, 0)
+    pose = Pose((side, side), (346 - side, 346 - side), (4, -3))
+    target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=looks), pose, 0)
     register_chip = partial(rs_covgmm.register, scenes.reference, target, target_kind="sar", search="local")
     assert register_chip(learnt_field=False).registered and register_chip().registered
     rng = np.random.default_rng(0)
+    monkeypatch.setattr(learnt, "_LARGEST_REMEMBERED", 0)
     monkeypatch.setattr(learnt, "learnt_field", lambda _, image: 3 * rng.standard_normal((*image.shape, 2), "float32"))
     assert register_chip().to_dict()["reason"] == "no_match"
 

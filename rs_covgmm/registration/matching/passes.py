@@ -58,8 +58,8 @@ _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about
 _VAST_AREA = 5000**2  # past this, small parts of a hundred tiles fix a model as well as all their ground does
 _CORE = 180  # the side of such a part
 _CORE_FRAMES = 3  # each way
-_SCATTERED_TILES = 48  # so many all miss a tenth of the scene once in 150 times, and hardly ever if it is a strip
-_TELLING_TILES = 36  # fix six terms to 0.4 of one tile's error
+_SCATTERED_TILES = 40  # of which four fall on any tenth of the scene
+_TELLING_TILES = 32  # fix six terms to under half of one tile's error
 _STRAY_SHARE = 0.03  # of the tiles, and of the matches
 
 _MOST_PASSES = 5

@@ -32,7 +32,7 @@ def test_a_sample_of_a_remote_scene_gives_what_every_tile_does(ground, served, t
     serve(tmp_path / "served/a.tif", cut(ground)), serve(tmp_path / "served/b.tif", cut(ground, *SHIFT))
     pair = f"http://{served}/a.tif", f"http://{served}/b.tif"
     sample, whole = register(*pair, tmp_path / "sample"), register(*pair, tmp_path / "whole", "--every-tile")
-    assert (len(sample["tiles"]), len(whole["tiles"])) == (50, 100)
+    assert (len(sample["tiles"]), len(whole["tiles"])) == (40, 100)
     bounds = {(tile["row"], tile["column"]): tile["bounds"] for tile in whole["tiles"]}
     assert all(tile["bounds"] == bounds[tile["row"], tile["column"]] for tile in sample["tiles"])
     for record in (sample, whole):
