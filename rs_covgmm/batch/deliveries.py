@@ -15,8 +15,8 @@ from rs_covgmm.inputs.stac_pages import is_search
 from rs_covgmm.inputs.vectors.vector_files import is_vector
 from rs_covgmm.parallel.tasks import run_here
 from rs_covgmm.storage.environment import gdal_options
-from rs_covgmm.storage.members import members
 from rs_covgmm.storage.names import export_parts, is_remote, with_options
+from rs_covgmm.storage.underlying_files import members
 from rs_covgmm.storage.versions import forget_downloads, served_version
 
 _AT_ONCE = 16  # requests, which are all waiting

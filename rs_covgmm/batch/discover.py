@@ -10,7 +10,7 @@ from rs_covgmm.batch.companions import Claims, Warn, beside
 from rs_covgmm.batch.exports import with_exports_joined
 from rs_covgmm.batch.folders import kept_apart, mirrored, shared_folder
 from rs_covgmm.batch.job import STEM, Job, StacSearch
-from rs_covgmm.batch.partners import Partner, by_name, by_pattern, read_pairs, without_borrowed
+from rs_covgmm.batch.own_references import Partner, by_name, by_pattern, read_pairs, without_borrowed
 from rs_covgmm.batch.scene_names import SceneNames
 from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import CovgmmError, redact

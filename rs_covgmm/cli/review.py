@@ -12,7 +12,7 @@ from rs_covgmm.cli.base import Command
 from rs_covgmm.errors import ArgumentError
 
 if TYPE_CHECKING:
-    from rs_covgmm.batch.review import Word
+    from rs_covgmm.batch.reviewing import Word
 
 _WORDS: dict[str, "Word"] = {"--accept": "accepted", "--reject": "rejected", "--reset": None}
 
@@ -40,7 +40,7 @@ def review(
     """
     if not (accept or reject or reset):
         raise ArgumentError("give --accept, --reject or --reset after the scenes")
-    from rs_covgmm.batch.review import review_scenes
+    from rs_covgmm.batch.reviewing import review_scenes
     from rs_covgmm.batch.run import QuietLog
 
     done = review_scenes(out, _decided(ctx.meta["words"], scenes), by, QuietLog(lambda _: None))

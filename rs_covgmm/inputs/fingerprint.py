@@ -9,8 +9,8 @@ from pathlib import Path
 
 from rs_covgmm.inputs.products.container import ARCHIVES
 from rs_covgmm.inputs.products.recognise import product_at, product_stem
-from rs_covgmm.storage.members import local_files
 from rs_covgmm.storage.names import export_parts, is_local, with_options
+from rs_covgmm.storage.underlying_files import local_files
 
 PLACING_SIDECARS = (".tfw", ".tifw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB", "_RPC.TXT")
 _PLACING_XML = re.compile(rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= domain="RPC"))\b.*?</\1>', re.DOTALL)

@@ -16,7 +16,7 @@ from rs_covgmm.inputs.fingerprint import files_of, fingerprint, placing_in_sidec
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.storage.addresses import public
-from rs_covgmm.storage.members import local_files
+from rs_covgmm.storage.underlying_files import local_files
 
 # Stored results rest on these four: a change makes every input look new.
 _ALL_OF_IT = 2**22  # values, which are read in a few hundredths of a second

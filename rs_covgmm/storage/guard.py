@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Protocol
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.storage.members import local_files
+from rs_covgmm.storage.underlying_files import local_files
 
 _GROUP = stat.S_IRWXG
 _OTHERS = stat.S_IRWXO

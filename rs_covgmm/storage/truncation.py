@@ -9,7 +9,7 @@ from typing import BinaryIO
 from xml.parsers import expat
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.storage.members import local_files
+from rs_covgmm.storage.underlying_files import local_files
 
 _SHAPE_MARK = (9994).to_bytes(4, "big")
 _NETCDF_TYPE_BYTES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # by the type's number

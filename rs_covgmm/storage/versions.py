@@ -11,9 +11,9 @@ from itertools import takewhile
 
 import rasterio._base
 
-from rs_covgmm.storage.members import members
 from rs_covgmm.storage.names import gdal_name, is_remote
 from rs_covgmm.storage.signing import signed
+from rs_covgmm.storage.underlying_files import members
 
 _ONE_OBJECT = re.compile(r"/vsi(curl|s3|gs|az|adls|oss|swift)/")
 _VALIDATORS = ("etag", "last-modified")

@@ -1,6 +1,5 @@
 """From the search's pose to precise matches: passes over the tiles, each guided by the last one's model."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
@@ -15,9 +14,10 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.matching.matched import FittedMatching, Guiding, Matching
 from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit, extrapolated, fit_scene
 from rs_covgmm.registration.matching.pooling import FEWEST, Correspondences, pool
+from rs_covgmm.registration.matching.sampling import is_enough, match_rest, scattered
 from rs_covgmm.registration.matching.stray_tiles import mark_disagreeing
 from rs_covgmm.registration.matching.tiles import SURE_SCORE, Pass, Tile
-from rs_covgmm.registration.matching.tiling import match_all, match_rest, scattered, tile_boxes
+from rs_covgmm.registration.matching.tiling import match_all, tile_boxes
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
@@ -58,9 +58,6 @@ _CHEAP_AREA = 2048**2  # up to this, another pass costs less than thinking about
 _VAST_AREA = 5000**2  # past this, small parts of a hundred tiles fix a model as well as all their ground does
 _CORE = 180  # the side of such a part
 _CORE_FRAMES = 3  # each way
-_SCATTERED_TILES = 40  # of which four fall on any tenth of the scene
-_TELLING_TILES = 32  # fix six terms to under half of one tile's error
-_STRAY_SHARE = 0.03  # of the tiles, and of the matches
 
 _MOST_PASSES = 5
 _MOST_GROWING_PASSES = 16  # each of which reaches about a window further from the matches
@@ -211,9 +208,9 @@ class _Matcher:
         tile_side = pair.settings.tile_size * (plan.step if plan.is_coarse else 1)
         boxes = tile_boxes(self.overlap.grown(_RADIUS) & pair.target_box, tile_side, sampled)
         may_stop = plan.core and not sampled and self._may_stop_reading(pair)
-        rows = match_all(pair, self.views, plan, scattered(boxes, _SCATTERED_TILES) if may_stop else boxes, self.runner)
+        rows = match_all(pair, self.views, plan, scattered(boxes) if may_stop else boxes, self.runner)
         rows, tiles, found = self._pooled(pair, plan, rows) if sampled else self._mended(pair, plan, rows)
-        if may_stop and not _tell_all(tiles, found):
+        if may_stop and not is_enough(tiles, found):
             _, tiles, found = self._mended(pair, plan, match_rest(pair, self.views, plan, boxes, rows, self.runner))
         nonrigid = pair.settings.model == "nonrigid"
         if found.use.sum() < FEWEST:
@@ -264,13 +261,6 @@ class _Matcher:
         enough_passes = 4 if nonrigid or self.ground.has_relief else 3
         is_wide_enough = next_window == matching.plan.window or (_usual_score(matching) > _FAIR_SCORE and not nonrigid)
         return (moved < 0.7 * noise and is_wide_enough) or count >= enough_passes
-
-
-def _tell_all(tiles: list[Tile], found: Correspondences) -> bool:
-    """Whether a sample fixes a linear model, and shows no sign of a part that lies off the rest."""
-    statuses = Counter(tile.status for tile in tiles if tile.status != "empty")
-    is_whole = statuses["ok"] >= (1 - _STRAY_SHARE) * statuses.total() and found.moved.mean() < _STRAY_SHARE
-    return statuses["ok"] >= _TELLING_TILES and bool(is_whole)
 
 
 def _share_matched(matching: Matching, within: float = np.inf) -> float:

@@ -5,8 +5,6 @@ from functools import partial
 from itertools import chain
 from typing import TypeVar
 
-import numpy as np
-
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source, open_reader
@@ -26,26 +24,6 @@ def tile_boxes(box: Box, side: float, sampled: int | None) -> list[list[Box]]:
     """Rows of tiles at most ``side`` grid pixels wide: all, or ``sampled`` of them each way, evenly spread."""
     rows = box.split(side)
     return [_spread(row, sampled) for row in _spread(rows, sampled)] if sampled else rows
-
-
-def scattered(rows: list[list[Box]], count: int) -> list[list[Box]]:
-    """At least ``count`` tiles, as many in each row. Their starts are shuffled, so that no strip evades them."""
-    each = min(-(-count // len(rows)), len(rows[0]))
-    starts = np.random.default_rng(0).permutation(len(rows)) / len(rows)
-    return [
-        [row[int((index + start) * len(row) / each)] for index in range(each)]
-        for row, start in zip(rows, starts, strict=True)
-    ]
-
-
-def match_rest(
-    pair: Pair, views: Views, plan: Pass, boxes: list[list[Box]], done: list[list[Tile]], runner: Runner
-) -> list[list[Tile]]:
-    """All the tiles, of which a scattered sample is ``done``."""
-    tiles = {tuple(tile.box.low): tile for tile in chain(*done)}
-    left = [[box for box in row if tuple(box.low) not in tiles] for row in boxes]
-    tiles |= {tuple(tile.box.low): tile for tile in chain(*match_all(pair, views, plan, left, runner))}
-    return [[tiles[tuple(box.low)] for box in row] for row in boxes]
 
 
 def match_all(pair: Pair, views: Views, plan: Pass, boxes: list[list[Box]], runner: Runner) -> list[list[Tile]]:
