@@ -1,6 +1,5 @@
 """Which layers hold classes or flags, and which of a quality layer's values mark pixels to leave out."""
 
-import re
 from collections.abc import Mapping
 
 from rs_covgmm.inputs.scene import Exclusion, LayerRole
@@ -21,7 +20,7 @@ _FLAG_NAMES = whole_word(
 )
 _CLASS_NAMES = whole_word("scl")
 # These words mean a layer of codes only as the last of its name: "cloud_mask" is one, and "mask_applied" is not.
-_LAST_WORD = re.compile(r"(?<![a-z0-9])(?:(qa|qc|flags?|quality)|mask|class(?:es|ification)?|land_?cover|labels?)$")
+_LAST_WORD = whole_word(r"(?:(qa|qc|flags?|quality)|mask|class(?:es|ification)?|land_?cover|labels?)$")
 
 
 def quality_kind(said: str) -> str | None:

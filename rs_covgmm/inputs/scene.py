@@ -22,6 +22,8 @@ Quantity = Literal["reflectance", "power", "amplitude", "db", "phase"]
 Merit = Literal["best", "usable", "bad"]
 Tags = dict[str, dict[str, str]]
 """GDAL's metadata by domain. The default domain is the empty string."""
+NO_UNIT = ("", "1", "none", "unitless")
+"""What files call the unit of a plain number."""
 
 
 class BandFile(Protocol):

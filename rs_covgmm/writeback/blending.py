@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from rs_covgmm._types import Array
-from rs_covgmm.inputs.scene import Layer
+from rs_covgmm.inputs.scene import NO_UNIT, Layer
 from rs_covgmm.raster.classes import looks_like_classes
 from rs_covgmm.settings import Resampling
 
 Interpolate = Callable[[Array, Resampling], Array]
 """Takes a window of real values to the output's pixels."""
 
-_NO_UNIT = ("", "1", "none", "unitless", "class", "classes")
+_UNMEASURED = (*NO_UNIT, "class", "classes")
 _DEEPEST_RINGING = 0.25  # of the bilinear value: a kernel's lobe beside a bright target goes lower, and then under 0
 _MOST_DB = 150.0
 _WRAPPED = 2 * np.pi + 1e-3  # radians
@@ -20,7 +20,7 @@ _WRAPPED = 2 * np.pi + 1e-3  # radians
 
 def holds_codes(layer: Layer, values: Array, valid: Array) -> bool:
     """Whether a window is of classes or flags: as its layer says, or else as its values show."""
-    is_measured = layer.quantity or layer.is_scaled or layer.nanometres or layer.unit.lower() not in _NO_UNIT
+    is_measured = layer.quantity or layer.is_scaled or layer.nanometres or layer.unit.lower() not in _UNMEASURED
     if layer.is_coded or is_measured or values.dtype.kind == "c":
         return layer.is_coded
     return looks_like_classes(values, valid)

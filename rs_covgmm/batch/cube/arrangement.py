@@ -14,12 +14,13 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.inputs.acquisition import is_one_pass
+from rs_covgmm.inputs.scene import NO_UNIT
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.lazy_resampling import Storage
 from rs_covgmm.writeback.resampling_plan import Canvas
 
 _RESERVED = ("time", "x", "y", "spatial_ref", *Facts.__dataclass_fields__)
-_NO_UNIT = ("", "1", "none", "unitless", "reflectance", "m2/m2", "m2 m-2")
+_RATIOS = (*NO_UNIT, "reflectance", "m2/m2", "m2 m-2")
 
 Step = list[Take]
 """The scenes of one pass, the best placed first."""
@@ -107,7 +108,7 @@ class _Identity(NamedTuple):
             return cls(band, "backscatter")
         if plane.quantity in ("amplitude", "phase"):
             return cls(band, plane.quantity)
-        unit = "" if plane.unit.casefold() in _NO_UNIT else plane.unit
+        unit = "" if plane.unit.casefold() in _RATIOS else plane.unit
         # Whole numbers with no scale are counts, which no date's reflectance can be set beside.
         is_count = not plane.is_coded and (plane.scale, plane.offset) == (1, 0) and "int" in plane.dtype
         return cls(band, "toa" if plane.is_top_of_atmosphere else unit or ("dn" if is_count else ""))

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from rs_covgmm.formats.record import StackGrid
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Quantity, Scene
+from rs_covgmm.inputs.sensors import whole_word
 
-_BAND_IN_NAME = re.compile(
-    r"(?<![a-z0-9])([vh]{2}|b\d\d?|b8a|scl|qa_pixel|fmask|red|green|blue|nir)(?![a-z0-9])", re.IGNORECASE
-)
+_BAND_IN_NAME = whole_word(r"([vh]{2}|b\d\d?|b8a|scl|qa_pixel|fmask|red|green|blue|nir)")
 _TOP_OF_ATMOSPHERE = re.compile(r"MSIL?1C|Level-1C", re.IGNORECASE)
 
 
