@@ -1,15 +1,18 @@
-"""Does a batch take time in proportion to its scenes and no more memory, and is an idle rerun quick?"""
+"""Does a batch take time in proportion to its scenes and no more memory, and are an idle rerun and its page quick?"""
 
 import argparse
 import json
 import os
+import shutil
 import tempfile
+import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+from playwright.sync_api import sync_playwright
 
 from benchmarks.pairs import print_table, write_chip
 from benchmarks.processes import COMMAND, timed
@@ -48,6 +51,16 @@ def record_as_done(path: Path, model: Path):
         ledger.record(rows)
 
 
+def opening(page: Path) -> float:
+    """The seconds that Chromium takes to load a page and draw it."""
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), chromium_sandbox=False)
+        tab, began = browser.new_page(), time.perf_counter()
+        tab.goto(page.as_uri())
+        tab.screenshot()
+        return time.perf_counter() - began
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -77,6 +90,7 @@ def main():
         record_as_done(idle, job.parent / "out")
         run = timed(*COMMAND, "batch", idle, statuses=(0, 3))
         rows.append([f"{options.recorded:,} recorded, none due", f"{run.seconds:.1f}", "", f"{run.megabytes:.0f}"])
+        rows.append(["Opening their index.html", f"{opening(idle.parent / 'out/index.html'):.1f}", "", ""])
     print_table(["Scenes", "Seconds", "Scenes a second for each core", "MB, all processes"], rows)
 
 
