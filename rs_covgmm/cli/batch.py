@@ -61,7 +61,8 @@ class _Log:
         names = [f"{figure}_{unit}" for figure in ("distance", "uncertainty", "ce90") for unit in ("m", "px")]
         figures = {name: outcome.facts.get(name) for name in names}
         off, bound = (distance(figures[f"{each}_m"], figures[f"{each}_px"]) for each in ("distance", "uncertainty"))
-        detail = f"was off {off}, now good to {bound}"
+        has_moved = outcome.facts.get("significant")
+        detail = f"was off {off}, now good to {bound}" if has_moved else f"already aligned, to within {bound}"
         text = f"{outcome.verdict} {key}: {detail if outcome.verdict == 'registered' else outcome.message}"
         self.event(
             "scene", text, scene=key, verdict=outcome.verdict, reason=outcome.reason, message=outcome.message, **figures
