@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from scipy.special import ndtri
 
 import rs_covgmm
@@ -17,7 +18,7 @@ from rs_covgmm.features.correlation import Spectrum, score_offsets
 from rs_covgmm.features.learnt import WEIGHTS, learnt_field
 from rs_covgmm.features.tensor import tensor_field
 from rs_covgmm.simulate.scenes import Pose, write_scene
-from tests.support import camera, error_px, read, register, sar
+from tests.support import camera, error_px, read, register, rewrite, sar
 from training import calibrate
 from training.pairs import Pair, read_pairs, shares, split
 from training.samples import draw
@@ -164,3 +165,12 @@ def test_calibration_measures_pairs_from_a_folder(folder):
     assert ratios.keys() == {"unlike_tail", "learnt_tail"} and all(0 < ratio < 1 for ratio in ratios.values())
     assert error < 1 and min(own, of_bias, of_noise) > 0
     assert "100.0% of 1 right" in score("simulated", [crop], [crop.judged()])
+
+
+def test_a_smoothed_sar_chip_is_known_by_how_it_matches(scenes, tmp_path):
+    """It has no tags, and too little speckle to be told by."""
+    chip = write_scene(tmp_path / "chip.tif", sar(), Pose((96, 96), (220, 220), (3, -2)), 0)
+    smooth = gaussian_filter(np.sqrt(read(chip).astype("float32")), (0, 1.2, 1.2))
+    grey = rewrite(chip, tmp_path / "grey.tif", (200 * smooth / np.quantile(smooth, 0.99)).clip(1, 255).astype("uint8"))
+    target = rs_covgmm.register(scenes.reference, grey, search="local").to_dict()["target"]
+    assert (target["kind"], target["kind_from"]) == ("sar", "match")
