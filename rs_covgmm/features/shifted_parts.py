@@ -4,6 +4,7 @@ Under cloud, ground matches nowhere. Past a seam it matches elsewhere, and no be
 The test is a scan statistic over rectangles of blocks (Kulldorff 1997), with the null of ``features.chance``.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import cv2
@@ -23,6 +24,8 @@ _PEAK_RADIUS = 5
 _REGIONS = 1000  # about as many independent tries as the rectangles of blocks offer chance
 _FALSE_ALARMS = 1e-4  # lower than a pose's: this test is run on good pairs, of which there are far more
 _SEAM = 0.2, 0.33  # of the image: the widest and the shortest strip, which is then only ever warned of
+_USUAL_SEAM = 0.12  # of the image
+_LEAST_STRIP = 32  # pixels
 _SEAMS = 40  # independent strips that are tried
 _SEAM_ALARMS = 0.02  # of all those together
 _USUAL_SLIP = 15.0  # pixels: the scale of a Cauchy distribution
@@ -105,16 +108,33 @@ class _Blocks:
         rest = (~explained).repeat(self.side, 0).repeat(self.side, 1)[:rows, :columns, None]
         if not (self.shared * ~explained).any():
             return []
-        scores, overlap, self._null = score_offsets(fixed, Spectrum.of(self._moving * rest, size), *ends)
-        scores *= overlap > LEAST_OVERLAP * overlap.max()
-        peaks = np.argwhere(scores >= cv2.dilate(scores, np.ones((2 * _PEAK_RADIUS + 1,) * 2, np.uint8)))
-        peaks = peaks[(np.hypot(*(peaks - reach).T) >= least) & (np.abs(peaks - reach).max(axis=1) < reach)]
-        return list(peaks[np.argsort(-scores[tuple(peaks.T)])[:_CANDIDATES], ::-1] - reach)
+
+        def best_shifts(chosen: Array, count: int) -> tuple[list[Array], float]:
+            scores, overlap, null = score_offsets(fixed, Spectrum.of(self._moving * chosen, size), *ends)
+            scores *= overlap > LEAST_OVERLAP * overlap.max()
+            peaks = np.argwhere(scores >= cv2.dilate(scores, np.ones((2 * _PEAK_RADIUS + 1,) * 2, np.uint8)))
+            peaks = peaks[(np.hypot(*(peaks - reach).T) >= least) & (np.abs(peaks - reach).max(axis=1) < reach)]
+            return list(peaks[np.argsort(-scores[tuple(peaks.T)])[:count], ::-1] - reach), null
+
+        shifts, self._null = best_shifts(rest, _CANDIDATES)
+        for strip in _edge_strips(self._energies[1] > 0):  # among much weak ground, a strip's own peak drowns
+            shifts += best_shifts(rest & strip[..., None], 1)[0] if (rest[..., 0] & strip).any() else []
+        return shifts
 
     def _summed(self, plane: Array) -> Array:
         padded = np.pad(plane, [(0, -length % self.side) for length in plane.shape])
         shape = (padded.shape[1] // self.side, padded.shape[0] // self.side)
         return cv2.resize(padded, shape, interpolation=cv2.INTER_AREA).astype(float) * self.side**2
+
+
+def _edge_strips(shown: Array) -> Iterator[Array]:
+    """A mask along each edge of an image's data, if that is wide enough to match."""
+    left, top, width, height = cv2.boundingRect(shown.view(np.uint8))
+    rows, columns = np.arange(shown.shape[0])[:, None], np.arange(shown.shape[1])
+    for along, start, length in ((columns, left, width), (rows, top, height)):
+        if (wide := _USUAL_SEAM * length) >= _LEAST_STRIP:
+            yield shown & (along < start + wide)
+            yield shown & (along >= start + length - wide)
 
 
 def _around(blocks: Array) -> Array:

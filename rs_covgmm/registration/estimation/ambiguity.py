@@ -10,6 +10,7 @@ from rs_covgmm.registration.search.poses import PEAK_RADIUS
 _STRONG_SCORE = 7.5  # what a whole image needs in a wide search: chance gives no window that
 _RESOLVED_SHIFT = 0.5  # of a pose's own pixels
 _RESOLVED_DISTORTION = 1.0  # likewise, as RMS: a turn or shear that moves points less hardly changes a pose's score
+_UNSETTLED = 2.0  # times the windows' pixel: a rival at a coarser resolution is past their reach, and they refute it
 
 
 def drift_of(found: Finding, matching: FittedMatching) -> float:
@@ -34,17 +35,18 @@ def drift_of(found: Finding, matching: FittedMatching) -> float:
         squared += max(distortion - (_RESOLVED_DISTORTION * pixel) ** 2, 0)
     if not found.beyond_doubt:
         squared += _of_dissent(matching)
-    return float(np.sqrt(squared + _of_rival(found)))
+    return float(np.sqrt(squared + _of_rival(found, matching.plan.step)))
 
 
-def _of_rival(found: Finding) -> float:
+def _of_rival(found: Finding, window_step: float) -> float:
     """The least squared distance to a rival that would pass by itself, weighed by its share of the pose's margin.
 
     SAR sees a forest's crowns and its floor, or a ridge and its valley, at two shifts, and both are true peaks.
     """
     pose = found.pose
     share = max((found.rival or 0) - pose.threshold, 0) / max(pose.margin, 1e-6)
-    return share * (PEAK_RADIUS * pose.step * pose.transform.scale) ** 2
+    step = min(pose.step, _UNSETTLED * window_step)
+    return share * (PEAK_RADIUS * step * pose.transform.scale) ** 2
 
 
 def _of_dissent(matching: FittedMatching) -> float:
