@@ -15,6 +15,8 @@ from rs_covgmm.features.chance import score_needed
 from rs_covgmm.features.correlation import LEAST_OVERLAP, Spectrum, fast_size, score_offsets
 from rs_covgmm.features.tensor import energy_of, product_of, tensor_field
 
+LEAST_SHARE = 0.03
+"""Of the target: a third of what must be noticed, and more than a few tall buildings."""
 _BLOCKS = 20  # along the image's longer side, which resolves a strip of 8% of it
 _LEAST_BLOCK = 12  # pixels
 _USUAL_NULL = 4.0  # the variance of a correlation over its overlap, until it is measured: pixels of a field correlate
@@ -51,9 +53,18 @@ def displaced_parts(reference: Image, target: Image, least_shift: float) -> list
     if not blocks.overlap.any():
         return []
     reach = min(_REACH, max(target.shape) // 2)
+    parts = list[Part]()
+    for shifts in blocks.candidates(least_shift, reach):  # among much weak ground, a strip's own peak drowns
+        parts = _parts_at(shifts, blocks, reach) or parts
+        if sum(part.share for part in parts) >= LEAST_SHARE:
+            break
+    return parts
+
+
+def _parts_at(shifts: list[Array], blocks: "_Blocks", reach: int) -> list[Part]:
     needed, parts = _TAIL * float(score_needed(_FALSE_ALARMS / _REGIONS, [(2 * reach) ** 2])), list[Part]()
     taken = np.zeros(blocks.overlap.shape, bool)
-    for shift in blocks.candidate_shifts(least_shift, reach):
+    for shift in shifts:
         sums, variances = (each * ~taken for each in blocks.at(shift))
         rectangle, gain = _best_rectangle(sums, variances, blocks.unshifted * ~taken)
         if gain > (min(needed, _needed_for_seam(shift)) if _is_seam(rectangle, taken.shape) else needed):
@@ -98,8 +109,8 @@ class _Blocks:
         overlap[mine] = self._energies[1][mine] * self._energies[0][theirs]
         return self._summed(product), self._summed(overlap) * self._null
 
-    def candidate_shifts(self, least: float, reach: int) -> list[Array]:
-        """The best shifts of the ground that does not match as it lies. This measures the null too."""
+    def candidates(self, least: float, reach: int) -> Iterator[list[Array]]:
+        """The best shifts of the ground that does not match as it lies, and then of its edges. It measures the null."""
         rows, columns = self._energies[0].shape
         size = fast_size(np.array([columns, rows]) + reach)
         fixed, ends = Spectrum.of(self._fixed, size), (np.full(2, -reach), np.full(2, reach))
@@ -107,7 +118,7 @@ class _Blocks:
         explained &= self.unshifted > _EXPLAINED / 3 * np.sqrt(_USUAL_NULL * self.overlap)
         rest = (~explained).repeat(self.side, 0).repeat(self.side, 1)[:rows, :columns, None]
         if not (self.shared * ~explained).any():
-            return []
+            return
 
         def best_shifts(chosen: Array, count: int) -> tuple[list[Array], float]:
             scores, overlap, null = score_offsets(fixed, Spectrum.of(self._moving * chosen, size), *ends)
@@ -117,9 +128,9 @@ class _Blocks:
             return list(peaks[np.argsort(-scores[tuple(peaks.T)])[:count], ::-1] - reach), null
 
         shifts, self._null = best_shifts(rest, _CANDIDATES)
-        for strip in _edge_strips(self._energies[1] > 0):  # among much weak ground, a strip's own peak drowns
-            shifts += best_shifts(rest & strip[..., None], 1)[0] if (rest[..., 0] & strip).any() else []
-        return shifts
+        yield shifts
+        strips = (rest & strip[..., None] for strip in _edge_strips(self._energies[1] > 0))
+        yield [shift for strip in strips if strip.any() for shift in best_shifts(strip, 1)[0]]
 
     def _summed(self, plane: Array) -> Array:
         padded = np.pad(plane, [(0, -length % self.side) for length in plane.shape])

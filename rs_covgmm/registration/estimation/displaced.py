@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.features.shifted_parts import Part, displaced_parts
+from rs_covgmm.features.shifted_parts import LEAST_SHARE, Part, displaced_parts
 from rs_covgmm.formats.record import Bounds, DisplacedPart
 from rs_covgmm.formats.validity import WITHHELD_SHIFT
 from rs_covgmm.geometry.grid import Box, Grid
@@ -24,7 +24,6 @@ from rs_covgmm.transforms.warp import Warp
 
 FAR = 6.0
 """Pixels: nearer than this, a part is left to the matches, which tell still ground from moved."""
-_LEAST_SHARE = 0.03  # of the target: a third of what must be noticed, and more than a few tall buildings
 _FINEST_VIEW_SHIFT = 3.0  # pixels of a view: a smaller shift is the flank of the model's own peak
 _STRADDLING = 2.5  # pixels of RMS: what a model leaves that splits the difference over a seam of ten or more
 _STRAYS = 0.1  # of the matches that have moved: so few that lie further are false peaks, and no part
@@ -44,7 +43,7 @@ def _moved_parts(matching: FittedMatching, far: Sequence[DisplacedPart]) -> Iter
     side = max(window // 4, matching.overlap.size.max() // _CELLS)
     places = found.target[:, :, 2]
     moved = found.moved & ~lies_in(far, grid.to_map(places))
-    if moved.sum() < _LEAST_SHARE * len(moved):
+    if moved.sum() < LEAST_SHARE * len(moved):
         return
     shape = Box(np.zeros(2), matching.overlap.size / side).shape
     to_grid, speaking = Linear.scaling(side, matching.overlap.low), found.use | found.moved
@@ -80,7 +79,7 @@ def _far_parts(views: Views, matching: FittedMatching, runner: Runner) -> tuple[
     views, far = as_matched(pair, views), FAR * matching.plan.step
     # A vast scene has so many tiles that a part which matters leaves some of them unmatched.
     matched = [tile.status == "ok" for tile in matching.tiles] if matching.plan.core else matching.found.use
-    if np.mean(matched) < 1 - _LEAST_SHARE:
+    if np.mean(matched) < 1 - LEAST_SHARE:
         parts = _parts_in(views.reference.sample, views.target, fit.warp, pair.grid, far)
         if not parts and _FINEST_VIEW_SHIFT * views.target.step > far:
             parts = _in_unmatched_tiles(pair, matching, runner)
@@ -90,7 +89,7 @@ def _far_parts(views: Views, matching: FittedMatching, runner: Runner) -> tuple[
         middle, linear = views.target.box.centre, fit.linear
         unsheared = Linear.about(similarity(linear.angle, linear.scale), middle, linear(middle))
         parts = _parts_in(views.reference.sample, views.target, unsheared, pair.grid, far)
-    return tuple(parts) if sum(part.share for part in parts) >= _LEAST_SHARE else ()
+    return tuple(parts) if sum(part.share for part in parts) >= LEAST_SHARE else ()
 
 
 def _parts_in(reference: Sampler, view: View, model: Warp, grid: Grid, far: float = FAR) -> list[DisplacedPart]:
@@ -118,7 +117,7 @@ def _in_unmatched_tiles(pair: Pair, matching: FittedMatching, runner: Runner) ->
     """A sample first, since unmatched tiles are most often cloud."""
     boxes = [tile.box for tile in matching.tiles if tile.status in ("unmatched", "disagrees")]
     with_ground = sum(tile.status != "empty" for tile in matching.tiles)
-    if len(boxes) < _LEAST_SHARE * with_ground:
+    if len(boxes) < LEAST_SHARE * with_ground:
         return []
     search = partial(_parts_in_tile, pair.references, pair.target, pair.grid, matching.fit.warp)
     found = runner.run("Checking", [partial(search, box) for box in boxes[:: -(-len(boxes) // _SAMPLED_TILES)]])

@@ -39,8 +39,7 @@ _FORESEEING_STEP = 1.5  # pixels: a pose's score at a coarser resolution says li
 _RADIUS = 12
 _SAFE_STEP = 4  # grid pixels: a pose known to pixels this wide is well within the radius
 _WIDEST_SPACING = 80
-_OVERLAP = 4  # frames across one window: more tell nothing new
-_COSTLY_OVERLAP = 3  # on the learnt field, where each costs six times as much
+_OVERLAP = 4  # frames across one window: more tell nothing new, and fewer leave a small image too few to judge by
 
 _FEW_MATCHED = 1 / 3  # of the windows: more show that the images share detail at this resolution
 _CLOSE = 1.5  # grid pixels from the model: where peaks are vague, the mixture keeps partners that lie anywhere
@@ -200,8 +199,7 @@ class _Matcher:
         )
         if side**2 > _VAST_AREA and settings.model != "nonrigid":
             return replace(plan, spacing=_CORE / _CORE_FRAMES, core=max(_CORE, settings.tile_size // 4))
-        closest = plan.window / (_COSTLY_OVERLAP if plan.field.name == "learnt" else _OVERLAP)
-        return replace(plan, spacing=float(np.clip(plan.spacing, closest, _WIDEST_SPACING)))
+        return replace(plan, spacing=float(np.clip(plan.spacing, plan.window / _OVERLAP, _WIDEST_SPACING)))
 
     def _run(self, pair: Pair, plan: Pass, sampled: int | None = None) -> Matching:
         """One pass over all tiles, or ``sampled`` of them each way."""

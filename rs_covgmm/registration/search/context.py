@@ -84,6 +84,7 @@ def _wide_prior(pair: Pair, views: Views, field: Field) -> WidePrior:
         tail=_tail(pair, field),
         area=pair.reference_box.area,
         is_global=pair.mode == "global",
+        may_bend=pair.settings.model == "nonrigid",
     )
 
 

@@ -30,6 +30,7 @@ _SETTLED_STEP = 0.3  # likewise: the tiles' matching takes care of less
 _SHOULDER = 20  # pixels, out to which a high score belongs to the peak's own ridge
 _TAIL_REACH = 64  # pixels, out to which shifts are sampled for the tail of chance
 _TAIL_QUANTILE = 0.997  # as far out as those shifts can tell
+_SAME_GROUND = 0.5  # a cosine: rows of an orchard give nearly 1
 _PEAKS = 3  # shifts kept at each angle
 _LEAST_SIDE = 0.1  # of the smaller image, along each axis, that must lie on the other
 
@@ -210,7 +211,10 @@ class PoseScorer:
         heights = others / max(scores[apart < 2].max(), 1e-6)
         shifts = (np.indices(scores.shape)[::-1].transpose(1, 2, 0) - reach) * pose.step
         counts = self.prior.allows(self.base @ pose.transform, shifts) | (heights > CLEARLY_HIGHER)
-        shoulder = heights[(apart > PEAK_RADIUS) & (apart < _SHOULDER) & counts].max(initial=0)
+        heights *= (apart > PEAK_RADIUS) & (apart < _SHOULDER) & counts
+        shoulder = heights.max()
+        if self.prior.may_bend and not _on_same_ground(moving, pulled, reach, heights):
+            shoulder = 0
         tail = np.quantile(others[apart > PEAK_RADIUS], _TAIL_QUANTILE) / ndtri(_TAIL_QUANTILE)
         return float(pose.score * shoulder), float(tail)
 
@@ -260,6 +264,16 @@ class _Climber:
         change *= _LONGEST_STEP / max(length, _LONGEST_STEP)
         about = self.moving.to_grid(middle)
         return start.transform @ Linear.about(np.eye(2) + change, about, about), length
+
+
+def _on_same_ground(moving: Array, pulled: Array, reach: int, heights: Array) -> bool:
+    """Whether the peak and the highest of these shifts match on the same ground. In a bent image they do not."""
+    rows, columns = moving.shape[:2]
+    peak, other = (
+        np.maximum(blur(product_of(pulled[y : y + rows, x : x + columns], moving), _SPOT / 4), 0) ** 2
+        for y, x in ((reach, reach), np.unravel_index(heights.argmax(), heights.shape))
+    )
+    return bool(np.vdot(peak, other) > _SAME_GROUND * np.linalg.norm(peak) * np.linalg.norm(other))
 
 
 def _overlapping(fixed: View, canvas: Box) -> Box:

@@ -66,6 +66,8 @@ class Prior(ABC):
     tail: Tail
     share: float = 1.0
     """Of the false alarms, for one of several ways to look at a pair."""
+    may_bend: bool = False
+    """Whether parts of the target are expected to match at different poses."""
 
     def needed(self, transform: Linear, step: float, freedom: int, distance: Array | None = None) -> Array:
         """The score for a pose with ``freedom`` pairs of parameters, found with pixels ``step`` grid pixels wide.
