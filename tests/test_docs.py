@@ -60,8 +60,10 @@ def test_the_readme_shows_what_the_demo_prints(checkout):
     assert list(map(float, NUMBER.findall(printed))) == pytest.approx(list(map(float, NUMBER.findall(shown))), rel=0.03)
     record, (excerpt,) = json.loads((checkout / "out/demo/sar_vv.json").read_text()), blocks("docs/outputs.md", "json")
     for key, value in json.loads(excerpt).items():
-        found = {name: record[key][name] for name in value} if isinstance(value, dict) else record[key]
-        assert found == pytest.approx(value, rel=0.03)
+        if isinstance(value, dict):
+            assert {name: record[key][name] for name in value} == pytest.approx(value, rel=0.03)
+        else:
+            assert record[key] == value
 
 
 def test_the_python_examples_run(checkout):
