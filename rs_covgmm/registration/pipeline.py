@@ -51,8 +51,8 @@ _FITTED_HEIGHT = (
 _BENT = "No linear model fits, so the model is non-rigid. If the ground itself has moved, give --stable."
 _POOR_MODEL = 1.5  # pixels that a model leaves: less is not worth matching again for
 _LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
-_RICHER_GAIN = 0.5  # of the linear model's bound
-_PROMISE = 0.7  # likewise, or of its RMSE, on its own matches, which leave out the worst of a bend
+_RICHER_GAIN = 0.5  # of the linear model's bound, or of its RMSE
+_PROMISE = 0.7  # likewise, on its own matches, which leave out the worst of a bend
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
@@ -244,7 +244,8 @@ def _may_help(model: Model, linear: Finished, matches: MatchTable, ground: Groun
     own, richer = linear.accuracy, fit_and_measure(linear, matches, model, ground)[0].accuracy
     if not (richer and richer.rmse_px and own.rmse_px):
         return True
-    return min(richer.rmse_px / own.rmse_px, richer.budget_px.of_matching / own.budget_px.of_matching) < _PROMISE
+    narrows_bound = richer.budget_px.of_matching < _PROMISE * own.budget_px.of_matching
+    return narrows_bound or richer.rmse_px < _RICHER_GAIN * own.rmse_px
 
 
 def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:
