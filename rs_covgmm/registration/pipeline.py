@@ -222,8 +222,9 @@ def _with_richer_model(
     located: _Located, ground: Ground, record: Record, linear: Finished, matches: MatchTable, runner: Runner
 ) -> tuple[Finished, MatchTable] | None:
     """Match again under a tilt, and then under a spline. Either must leave no doubt, and much less error."""
-    may_bend = located.pair.footprint.area >= _LEAST_BENT_AREA and not _has_seam(linear, matches)  # it would be hidden
-    models: list[Model] = ["projective", "nonrigid"] if may_bend else ["projective"]
+    # A spline would hide a seam.
+    fits_spline = located.pair.footprint.area >= _LEAST_BENT_AREA and not _has_seam(linear, matches)
+    models: list[Model] = ["projective", "nonrigid"] if fits_spline else ["projective"]
     to_beat = _RICHER_GAIN * linear.accuracy.budget_px.of_matching if linear.accuracy else np.inf
     for model in (each for each in models if _may_help(each, linear, matches, ground)):
         pair = replace(located.pair, settings=replace(located.pair.settings, model=model))

@@ -40,6 +40,7 @@ MEDIUM = replace(COARSE, side=256)
 FINE = Look(side=512, turn=np.radians(1), zoom=0.0, keep=2)  # each pose costs most here
 PROBES = 6
 
+_ONE_LOOK_SIDE = 1.1 * COARSE.side  # pixels: the coarse look sees all of an image no larger
 _PROBE = replace(FINE, side=320)
 _LEAST_PROBED_STEP = 1.8  # grid pixels: at a finer step, the looks at the whole target have seen all its detail
 _BETWEEN_BLOCKS = 0.25  # of its score: the most that a peak loses there
@@ -54,7 +55,7 @@ _REAL_CLOUD_GAIN = 1.5  # where the pose rests on it: cloud gives 1.7 to 2.6
 def search_tensor(context: SearchContext) -> Iterator[Finding | None]:
     """On the tensor field. It seldom settles a small optical and SAR pair, which the learnt field is left to do."""
     pair = context.pair
-    if pair.like_sensors or not pair.learnt_fields or context.finest_side > 1.1 * COARSE.side:
+    if pair.like_sensors or not pair.learnt_fields or context.finest_side > _ONE_LOOK_SIDE:
         yield from _search_views(context, [TENSOR])
 
 
@@ -67,7 +68,7 @@ def search_learnt(context: SearchContext) -> Iterator[Finding | None]:
 def _search_views(context: SearchContext, fields: Sequence[Field]) -> Iterator[Finding | None]:
     """Look at the whole of both views, ever more finely, for as long as that shows more of them."""
     scorers = [context.with_field(field).with_share(1 / len(fields)).scorer for field in fields]
-    for look, least_side in ((COARSE, 0), (MEDIUM, 1.1 * COARSE.side), (FINE, 1.5 * MEDIUM.side)):
+    for look, least_side in ((COARSE, 0), (MEDIUM, _ONE_LOOK_SIDE), (FINE, 1.5 * MEDIUM.side)):
         if context.is_scorable and context.finest_side > least_side:
             yield _look(scorers, look, context.pair.reach)
 

@@ -186,7 +186,7 @@ class PoseScorer:
 
     def differ(self, best: Pose, other: Pose) -> bool:
         """Whether two poses part ways on the ground that matches. Round a small island, many turns say the same."""
-        weights = np.maximum(blur(product_of(*self._overlaid(best, 0)), _SPOT / 4), 0) ** 2
+        weights = _matching_ground(*self._overlaid(best, 0))
         moments = cv2.moments(weights)
         total = moments["m00"] + 1e-30
         middle, spread = (
@@ -266,11 +266,16 @@ class _Climber:
         return start.transform @ Linear.about(np.eye(2) + change, about, about), length
 
 
+def _matching_ground(moving: Array, pulled: Array) -> Array:
+    """A weight for each pixel, which is high where the two fields agree."""
+    return np.maximum(blur(product_of(moving, pulled), _SPOT / 4), 0) ** 2
+
+
 def _on_same_ground(moving: Array, pulled: Array, reach: int, heights: Array) -> bool:
     """Whether the peak and the highest of these shifts match on the same ground. In a bent image they do not."""
     rows, columns = moving.shape[:2]
     peak, other = (
-        np.maximum(blur(product_of(pulled[y : y + rows, x : x + columns], moving), _SPOT / 4), 0) ** 2
+        _matching_ground(moving, pulled[y : y + rows, x : x + columns])
         for y, x in ((reach, reach), np.unravel_index(heights.argmax(), heights.shape))
     )
     return bool(np.vdot(peak, other) > _SAME_GROUND * np.linalg.norm(peak) * np.linalg.norm(other))
