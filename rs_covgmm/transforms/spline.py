@@ -3,7 +3,7 @@
 The kernel is local, so the M-step is one banded solve whose size depends on the lattice, not on the frames.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import comb
 from typing import Any, Self
@@ -91,6 +91,7 @@ class SplineFamily:
 
     ``stiffness`` weighs the squared differences of the given ``order`` between coefficients. A second term pulls
     the field back to zero, and so the warp back to its affine, a few times ``reach`` cells from the nearest data.
+    A family that ``holds_affine`` fits the field alone.
     """
 
     frames: Frames
@@ -98,6 +99,7 @@ class SplineFamily:
     stiffness: float
     order: int = 2
     reach: float = 4.0
+    holds_affine: bool = False
 
     @cached_property
     def _roughness(self) -> Any:
@@ -113,7 +115,7 @@ class SplineFamily:
         return self.stiffness / 2 * float(np.sum(warp.coefficients * (self._roughness @ warp.coefficients)))
 
     def fit(self, pull: Pull, current: Spline) -> Spline:
-        (best,) = self.optima(pull, current.linear, [self.stiffness])
+        (best,) = self.optima(self._made_round(pull, current), current.linear, [self.stiffness])
 
         def blend(step: float) -> Spline:
             matrix = (1 - step) * current.linear.matrix + step * best.linear.matrix
@@ -122,7 +124,20 @@ class SplineFamily:
 
         return furthest_allowed(blend, lambda warp: not warp.folds())
 
-    def optima(self, pull: Pull, base: Linear, stiffnesses: list[float], hold: bool = False) -> list[Spline]:
+    def _made_round(self, pull: Pull, current: Spline) -> Pull:
+        """A pull that is alike in all directions, and whose optimum is better than ``current`` under the given one.
+
+        x and y are solved apart. So along a centre's worse direction, its goal is drawn towards where it lies now.
+        That majorises the objective (Hunter and Lange 2004), and EM's iterations take it to the true optimum.
+        """
+        if pull.whitening is None:
+            return pull
+        now, goal = current(self.frames[:, :, 2]), pull.goal.copy()
+        relative = pull.whitening / _largest_gains(pull.whitening)[:, None, None]
+        goal[:, :, 2] = now + np.einsum("mji,mjk,mk->mi", relative, relative, goal[:, :, 2] - now)
+        return replace(pull, goal=goal)
+
+    def optima(self, pull: Pull, base: Linear, stiffnesses: list[float]) -> list[Spline]:
         """The unbounded optimum at each stiffness. Its affine is ``base`` if held, or where it is undetermined."""
         mean, unit = self.frames[:, :, 2].mean(axis=0), abs(self.lattice.spacing[0])
         field, affine, wanted = self._equations(pull, base, mean, unit)
@@ -133,7 +148,9 @@ class SplineFamily:
             # Eliminate the field, solve for the three affine terms, and substitute back.
             solved = solveh_banded(normal + stiffness * roughness, coupling, lower=True, check_finite=False)
             reduced = own - coupling[:, :3].T @ solved
-            change = np.zeros((3, 2)) if hold else np.linalg.lstsq(reduced[:, :3], reduced[:, 3:], rcond=1e-12)[0]
+            change = np.zeros((3, 2))
+            if not self.holds_affine:
+                change = np.linalg.lstsq(reduced[:, :3], reduced[:, 3:], rcond=1e-12)[0]
             linear = Linear.about(base.part + change[:2].T / unit, mean, base(mean) + change[2])
             splines.append(Spline(linear, self.lattice, solved[:, 3:] - solved[:, :3] @ change))
         return splines
@@ -150,7 +167,7 @@ class SplineFamily:
         wanted = (pull.goal[used] - base.move(frames)).transpose(0, 2, 1)
         root = np.sqrt(pull.weight[used, None] * pull.precision[blocks])[:, :, None]
         if pull.whitening is not None:  # x and y are solved apart, so each centre counts by its best direction
-            root[:, -1, 0] *= np.linalg.norm(pull.whitening[used], 2, axis=(1, 2))
+            root[:, -1, 0] *= _largest_gains(pull.whitening[used])
         field, affine, wanted = (terms[:, blocks] * root for terms in (field, affine, wanted))
         rows = len(frames) * len(blocks)
         layout = field.ravel(), np.repeat(knots, len(blocks), axis=0).ravel(), np.arange(rows + 1) * 16
@@ -163,3 +180,9 @@ class SplineFamily:
         bands = np.zeros((3 * self.lattice.shape[1] + 4, matrix.shape[0]))
         bands[(entries.row - entries.col)[lower], entries.col[lower]] = entries.data[lower]
         return bands
+
+
+def _largest_gains(matrices: Array) -> Array:
+    """The larger singular value of each of (N, 2, 2) matrices."""
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    return (np.hypot(a + d, c - b) + np.hypot(a - d, c + b)) / 2

@@ -67,7 +67,9 @@ def candidates_of(partners: Partners, start: Warp, window: float, radius: float)
     return Candidates(mixture, pairs, target, np.array([*shape_variances, (radius / 5) ** 2]))
 
 
-def settled(matches: Matches, family_of: Callable[[Frames], Family[W]], start: W, window: float) -> W:
+def settled(
+    matches: Matches, family_of: Callable[[Frames], Family[W]], start: W, window: float, least_variance: float = 0
+) -> W:
     """Where the mixture ends under one model, for matches that have been accepted: none can be an outlier any more.
 
     Shapes count if they are known. A person's matches keep the weights that they have, so then this is the ``start``.
@@ -82,6 +84,6 @@ def settled(matches: Matches, family_of: Callable[[Frames], Family[W]], start: W
     usual = float(np.median(matches.spreads[0]))
     pairs = MeasuredPairs(reference, np.arange(count), np.ones(count), matches.covariance, usual)
     variances = ((reference - start.move(target)) ** 2).mean(axis=(0, 1))
-    least = np.array([_LEAST_SIGMA**2, _LEAST_SIGMA**2, REAL_NOISE * usual])
+    least = np.array([_LEAST_SIGMA**2, _LEAST_SIGMA**2, max(REAL_NOISE * usual, least_variance)])
     mixture = Mixture(pairs, BLOCKS & [has_shapes, has_shapes, True], np.full(count, _NEVER), least, False)
     return run_em(mixture, family_of(target), start, variances, tolerance=1e-3, iterations=20).warp

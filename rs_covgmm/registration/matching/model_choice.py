@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 from scipy.special import fdtri
 
-from rs_covgmm._types import Array, Points
+from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.formats.record import ModelKind
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
@@ -31,9 +31,9 @@ FEWEST_MATCHES: dict[Model, int] = {
     "nonrigid": 12,
     "relief": 4,
 }
-SPLINE_ORDER = 3
-"""Of the differences that a spline is penalised by (Eilers and Marx 1996): a quadratic bend costs nothing."""
 
+_SPLINE_ORDER = 3  # of the differences that are penalised (Eilers and Marx 1996): a quadratic bend costs nothing
+_MEDIAN_SQUARE = 1.66  # of Student's t in the plane, over its squared scale
 _BY_CHANCE = {"rigid": 0.02, "affine": 0.003}  # how often noise alone may give a well-placed target a turn, or a shear
 _RELIEF_WINDOWS = 3  # a hillside displaces the matches alike for about so far, which looks like a shear
 _LEVEL_RMSE = 0.6  # pixels: an affine that leaves less has met no hills
@@ -63,6 +63,10 @@ class Fit:
     def linear(self) -> Linear:
         return self.warp if isinstance(self.warp, Linear) else self.warp.linear
 
+    def residuals(self, matches: Matches) -> Points:
+        """Of the matches that it was fitted to: held out, if there are enough for that."""
+        return matches.reference - self.warp(matches.target) if self.held_out is None else self.held_out
+
 
 def block_numbers(points: Points, side: float) -> Array:
     """The (column, row) of the square block that each point is in."""
@@ -74,23 +78,39 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: b
 
     ``auto`` goes as far as a projective model only for a view that may be ``tilted``.
     """
+    fit = chosen_model(matches, model, box, window, tilted)
+    start = fit.warp
+    if isinstance(start, Linear):
+        linear = partial(LinearFamily, cast(LinearModel, fit.kind), anchor=start, bound=np.inf)
+        return replace(fit, warp=settled(matches, linear, start, window))
+    if isinstance(start, Projective):
+        return replace(fit, warp=settled(matches, ProjectiveFamily, start, window))
+    variance = held_out_variance(fit, matches)
+    splines = partial(splines_like, fit, variance=variance, holds_affine=True)
+    return replace(fit, warp=settled(matches, splines, start, window, variance))
+
+
+def held_out_variance(fit: Fit, matches: Matches) -> float:
+    """Of a match along each axis, as held-out blocks show it, which no model can flatter."""
+    return float(np.median((fit.residuals(matches) ** 2).sum(axis=1))) / _MEDIAN_SQUARE
+
+
+def splines_like(fit: Fit, frames: Frames, variance: float, holds_affine: bool = False) -> SplineFamily:
+    """As stiff as a non-rigid fit, for a mixture whose centres have this variance."""
+    assert isinstance(fit.warp, Spline) and fit.stiffness
+    return SplineFamily(frames, fit.warp.lattice, fit.stiffness / variance, _SPLINE_ORDER, holds_affine=holds_affine)
+
+
+def chosen_model(matches: Matches, model: Model, box: Box, window: float, tilted: bool) -> Fit:
+    """Where EM starts. Each model gets one M-step under the matches' weights, so all are compared on the same ones."""
     if model == "nonrigid":
         return _fit_spline(matches, box, window)
-    fit = _chosen(matches, model, box, window, tilted)
-    if isinstance(start := fit.warp, Linear):
-        family = partial(LinearFamily, cast(LinearModel, fit.kind), anchor=start, bound=np.inf)
-        return replace(fit, warp=settled(matches, family, start, window))
-    return replace(fit, warp=settled(matches, ProjectiveFamily, cast(Projective, start), window))
-
-
-def _chosen(matches: Matches, model: Model, box: Box, window: float, tilted: bool) -> Fit:
-    """Each model gets one M-step under the matches' weights, so that all are compared on the same ones."""
     blocks, folds = held_out_blocks(matches.target, window)
     problem = LeastSquares(matches, window)
     if model == "projective":
         return _fit_projective(matches, folds, box) or _fit_linear("affine", problem, matches, folds)
     if model not in ("auto", "relief"):
-        return _fit_linear(cast(LinearModel, model), problem, matches, folds)
+        return _fit_linear(model, problem, matches, folds)
     best = _fit_linear("translation", problem, matches, folds)
     simpler: LinearModel = "translation"
     for kind in _LINEAR[1:]:
@@ -174,29 +194,31 @@ def _predicts_better(richer: Fit, simpler: Fit, matches: Matches, blocks: Array)
 
 def _fit_spline(matches: Matches, box: Box, window: float) -> Fit:
     knots = Lattice.covering(box.low, box.high, max(np.sqrt(box.area / _MOST_CELLS), window / 2, box.size.max() / 100))
-    family = SplineFamily(frames_at(matches.target), knots, 1.0, SPLINE_ORDER)
+    family = SplineFamily(frames_at(matches.target), knots, 1.0, _SPLINE_ORDER, holds_affine=True)
     base = fit_scene(matches, "auto", box, window).linear  # what holds far from any match
     side = max(2 * window, knots.spacing[0])
     _, folds = _blocks(matches.target, side)
     held_out = np.zeros((len(_STIFFNESSES), *matches.target.shape))
     for out in (folds == fold for fold in np.unique(folds) if folds.any()):
-        for index, spline in enumerate(family.optima(matches.pull(~out), base, _STIFFNESSES, hold=True)):
+        for index, spline in enumerate(family.optima(matches.pull(~out), base, _STIFFNESSES)):
             held_out[index, out] = matches.reference[out] - spline(matches.target[out])
     # Near a block's edge, a match shares pixels and so errors with the next block, which would reward following them.
     inside = (matches.target - matches.target.min(axis=0)) % side
     depth = np.minimum(np.minimum(inside, side - inside) / window, 1)
     losses = np.linalg.norm(held_out, axis=2) @ (matches.weight * depth.prod(axis=1) ** 2)
     for index in range(int(losses.argmin()), len(_STIFFNESSES)) if folds.any() else ():
-        (spline,) = family.optima(matches.pull(), base, [_STIFFNESSES[index]], hold=True)
+        (spline,) = family.optima(matches.pull(), base, [_STIFFNESSES[index]])
         if not spline.folds():
             return Fit("nonrigid", spline, held_out[index], _STIFFNESSES[index])
-    return fit_scene(matches, "affine", box, window)
+    return chosen_model(matches, "affine", box, window, tilted=False)
 
 
 def extrapolated(fit: Fit, matches: Matches) -> Linear | Projective | Spline:
     """A spline whose bend goes on past its matches, where the fitted one fades. It guides the search for more."""
     if not (isinstance(fit.warp, Spline) and fit.stiffness):
         return fit.warp
-    family = SplineFamily(frames_at(matches.target), fit.warp.lattice, 1.0, SPLINE_ORDER, _FAR_REACH)
-    (spline,) = family.optima(matches.pull(), fit.linear, [_GUIDING_STIFFNESS * fit.stiffness], hold=True)
+    family = SplineFamily(
+        frames_at(matches.target), fit.warp.lattice, 1.0, _SPLINE_ORDER, _FAR_REACH, holds_affine=True
+    )
+    (spline,) = family.optima(matches.pull(), fit.linear, [_GUIDING_STIFFNESS * fit.stiffness])
     return fit.warp if spline.folds() else spline

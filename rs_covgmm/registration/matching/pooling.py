@@ -14,18 +14,22 @@ from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.registration.matching.evidence import weigh_evidence
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.mixture import Candidates, candidates_of, spans_windows
-from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, SPLINE_ORDER, Fit, fit_scene
+from rs_covgmm.registration.matching.model_choice import (
+    FEWEST_MATCHES,
+    Fit,
+    chosen_model,
+    held_out_variance,
+    splines_like,
+)
 from rs_covgmm.registration.matching.still_ground import Division, divide_ground
 from rs_covgmm.registration.matching.tiles import SURE_SCORE, Pass, Tile
 from rs_covgmm.settings import Model
 from rs_covgmm.transforms.linear import LinearFamily
 from rs_covgmm.transforms.projective import Projective, ProjectiveFamily
-from rs_covgmm.transforms.spline import Spline, SplineFamily
 from rs_covgmm.transforms.warp import Family, Warp
 
 FEWEST = 3
 """Fewer matches than this make no model."""
-_MEDIAN_SQUARE = 1.66  # of Student's t in the plane, over its squared scale
 _ITERATIONS = {"nonrigid": 4, "projective": 10}  # at most, for the models whose M-step is slow
 _HARMLESS = 0.03  # false matches for each true one
 _GUIDE_SIGMA = 1.5  # pixels: how well a search places a pair in which no tile finds a transform of its own
@@ -150,9 +154,8 @@ def _scene_estimate(
     window = plan.window_on_grid
     spanning = spans_windows(matches.target, window)
     if len(matches.weight) >= 2 * FEWEST:
-        first = fit_scene(matches, _starting_model(matches, spanning, nonrigid, tilted), box, window, tilted)
-        residuals = matches.reference - first.warp(matches.target) if first.held_out is None else first.held_out
-        variance = float(np.median((residuals**2).sum(axis=1)))
+        first = chosen_model(matches, _starting_model(matches, spanning, nonrigid, tilted), box, window, tilted)
+        variance = held_out_variance(first, matches)
     else:
         marks = lattice(box.low, box.high, 3)
         first = Fit("affine", best_affine(marks, plan.guide(marks))[0], None)
@@ -160,10 +163,10 @@ def _scene_estimate(
     unit = plan.step * first.linear.scale
     candidates = candidates_of(partners, first.warp, plan.window * unit, plan.radius * unit)
     least, target = candidates.mixture.least_variances.copy(), candidates.target
-    least[2] = max(variance / _MEDIAN_SQUARE, least[2])  # as held-out blocks show it, which no model can flatter
+    least[2] = max(variance, least[2])
     family: Family[Any] = LinearFamily("affine" if spanning else "translation", target, first.linear, 1.2)
-    if isinstance(first.warp, Spline) and first.stiffness:
-        family = SplineFamily(target, first.warp.lattice, first.stiffness / least[2], SPLINE_ORDER)
+    if first.kind == "nonrigid":
+        family = splines_like(first, target, least[2])
     elif isinstance(first.warp, Projective):
         family = ProjectiveFamily(target)
     mixture, variances = replace(candidates.mixture, least_variances=least), np.r_[candidates.variances[:2], least[2]]
