@@ -9,6 +9,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, replace
 from functools import cache, partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -26,7 +27,8 @@ from rs_covgmm.registration.estimation import budget
 from rs_covgmm.registration.relief.level import LevelGround
 from rs_covgmm.registration.search.prior import FALSE_ALARMS
 from rs_covgmm.registration.verdict.final_fit import fit_and_measure
-from rs_covgmm.registration.verdict.rejections import GROSS_ERROR, LEAST_SUPPORT, doubts_of
+from rs_covgmm.registration.verdict.judge import GROSS_ERROR, doubts_of
+from rs_covgmm.registration.verdict.rejections import LEAST_SUPPORT
 from training.pairs import Pair, read_pairs, split
 
 _GRID = Affine(10, 0, 500_000, 0, -10, 5_000_000)
@@ -128,14 +130,13 @@ def fit_terms(trials: np.ndarray, truth_px: float) -> dict[str, float]:
     return {name: float(each.flat[best]) for name, each in zip(_TERMS, factors, strict=True)}
 
 
-def fit_verdict(crops: list[Crop], records: list[Finished]) -> dict[str, float]:
+def fit_verdict(crops: list[Crop], errors: np.ndarray) -> dict[str, float]:
     """A logistic regression of gross errors on what the verdict knows."""
-    fitted = [(crop, record) for crop, record in zip(crops, records, strict=True) if record.model]
-    doubts = np.array([doubts_of(record) for _, record in fitted])
-    signs = np.array([-1 if crop.error(record) > GROSS_ERROR else 1 for crop, record in fitted])
-    print(f"verdict: {np.count_nonzero(signs < 0)} of {len(signs)} errors are gross")
+    doubts, is_gross = np.array([doubts_of(crop.record.evidence) for crop in crops]), errors > GROSS_ERROR
+    print(f"verdict: {is_gross.sum()} of {len(errors)} errors are gross")
+    signs = np.where(is_gross, -1, 1)
     weights = minimize(lambda weights: np.logaddexp(0, signs * (doubts @ weights)).sum(), np.zeros(3)).x
-    return dict(zip(("gross_odds", "gross_by_bound", "gross_by_score"), weights.tolist(), strict=True))
+    return dict(zip(("gross_odds", "gross_by_lead", "gross_by_drift"), weights.tolist(), strict=True))
 
 
 def main() -> None:
@@ -156,10 +157,10 @@ def main() -> None:
             fitted |= fit_tails(list(pool.map(partial(chance_trial, folders, options.seed), range(options.unrelated))))
         if options.store:
             crops = [crop for crop in read_store(options.store) if crop.shift is not None and crop.is_matched]
-            trials = filter(None, pool.map(error_trial, crops, chunksize=32))
-            fitted |= fit_terms(np.array(list(trials)), options.truth_px)
-            records = pool.map(partial(_measured, calibration=Calibration(**fitted)), crops, chunksize=32)
-            fitted |= fit_verdict(crops, list(records))
+            trials = list(pool.map(error_trial, crops, chunksize=32))
+            squares = np.array(list(filter(None, trials)))
+            fitted |= fit_terms(squares, options.truth_px)
+            fitted |= fit_verdict(list(compress(crops, trials)), np.sqrt(squares[:, 0]))
     partial_file = options.out.with_suffix(".part")
     partial_file.write_text(json.dumps({name: round(value, 3) for name, value in fitted.items()}, indent=2) + "\n")
     print(partial_file.replace(options.out).read_text())

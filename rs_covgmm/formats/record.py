@@ -394,6 +394,11 @@ class Record:
         return self.site or self.footprint
 
     @property
+    def placed_by_hand(self) -> int:
+        """How many of the matches a person has added or moved."""
+        return self.edits.added + self.edits.moved if self.edits else 0
+
+    @property
     def is_of_pictures(self) -> bool:
         """Whether neither image has any georeferencing, so that the map is the reference's pixels."""
         return self.target.georeferencing == self.references[0].georeferencing == "none"

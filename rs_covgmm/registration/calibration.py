@@ -22,11 +22,11 @@ class Calibration:
     drift_share: float
     """The share of the squared distance to a rival peak that counts as error."""
     gross_odds: float
-    """The log odds of a gross error, for a bound of one pixel and a pose that just passes."""
-    gross_by_bound: float
-    """What the logarithm of the bound adds to those."""
-    gross_by_score: float
-    """What the logarithm of the pose's score over its threshold adds."""
+    """The log odds of a gross error, for a pose that only ties with its rival, and whose matches agree with it."""
+    gross_by_lead: float
+    """What each unit of its lead adds to those."""
+    gross_by_drift: float
+    """What the logarithm of the matches' distance from it adds."""
 
 
 CALIBRATION = Calibration(**json.loads(FILE.read_text()))

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from rs_covgmm.errors import CovgmmWarning
-from rs_covgmm.formats.correction import grid_pixel
+from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import Finished, Record, Rejected
-from rs_covgmm.formats.validity import POORLY_KNOWN
+from rs_covgmm.formats.record import Finished, Record, Registered, Rejected
+from rs_covgmm.formats.validity import POORLY_KNOWN, WITHHELD_SHIFT
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vectors.vector_files import VectorFile
@@ -40,9 +40,11 @@ from rs_covgmm.registration.search.searches import SEARCHES, run_searches
 from rs_covgmm.registration.verdict import recording, rejections
 from rs_covgmm.registration.verdict.cautions import disagrees_much, input_warnings
 from rs_covgmm.registration.verdict.final_fit import conclude, fit_and_measure, reject
+from rs_covgmm.registration.verdict.overruling import as_proposed
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.settings import Model, Settings, aids_of
 from rs_covgmm.storage.names import full_name
+from rs_covgmm.transforms.linear import Linear
 
 _FITTED_HEIGHT = (
     "With no DEM, a shift along the line of sight cannot be told from the ground's height, so none is written into the "
@@ -53,6 +55,7 @@ _POOR_MODEL = 1.5  # pixels that a model leaves: less is not worth matching agai
 _LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
 _RICHER_GAIN = 0.5  # of the linear model's bound, or of its RMSE
 _PROMISE = 0.7  # likewise, on its own matches, which leave out the worst of a bend
+_MOSTLY_STEPS = 0.75  # of the matches: a seam gives nearly all, and a bend up to 0.6
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
@@ -135,8 +138,8 @@ class _NotLocated:
 
     @property
     def may_lie_further(self) -> bool:
-        """A wider search does not mend a pair that matches in two places, nor a target whose layers lie apart."""
-        return self.rejection.reason not in ("ambiguous", "layers_apart")
+        """A wider search does not mend a target whose layers lie apart."""
+        return self.rejection.reason != "layers_apart"
 
 
 def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Located | _NotLocated:
@@ -157,8 +160,6 @@ def _locate(pair: Pair, ground: Ground, threads: Runner, runner: Runner) -> _Loc
         pair, found = ground.after_near_search(context, found)
     if not (found and rejections.is_convincing(found)):
         return _NotLocated(rejections.explain_no_match(pair, views, found), pair, views, found)
-    if rejection := rejections.judge_rivals(found):
-        return _NotLocated(rejection, pair, views, found)
     if pair.mode == "near":
         return _Located(pair, views, found, None if ground.has_relief else context)
     pair, found = replanned(pair, found)
@@ -187,10 +188,10 @@ def _correct(located: _Located, ground: Ground, record: Record, runner: Runner) 
     # 4. Match tiles.
     matching = match_tiles(pair, views, found, ground, runner)
     record, table = recording.describe_matching(record, matching, ground)
+    if rejection := rejections.judge_overlap(matching):
+        return reject(record, rejection), table
     if not isinstance(matching, FittedMatching):
         return reject(record, rejections.explain_few_matches(pair, views, found, matching)), table
-    if rejection := rejections.judge_matching(found, matching):
-        return reject(record, rejection), table
 
     # 5. Look for what the matches' scatter does not show.
     record = recording.describe_doubts(record, found, drift_of(found, matching), jitter_of(matching))
@@ -212,30 +213,40 @@ def _is_too_stiff(located: _Located, ground: Ground, linear: Finished) -> bool:
     return leaves_much or budget.of_matching > POORLY_KNOWN
 
 
-def _has_seam(linear: Finished, table: MatchTable) -> bool:
-    """Beside a seam, a linear model fits its own side well. In a bent image, it fits nowhere."""
-    residuals = np.linalg.norm(table.residual[table.use] / grid_pixel(linear), axis=1)
-    return bool(linear.displaced and linear.reason == "poor_fit" and np.median(residuals) < _POOR_MODEL)
+def _hides_seam(linear: Finished, bent: MatchTable) -> bool:
+    """Whether the linear model and its displaced parts' shifts explain a spline's matches. A bend has no such steps."""
+    if not (linear.displaced and (proposed := as_proposed(linear))):
+        return False
+    to_grid = Linear.from_matrix(linear.grid.transform).inverse()
+    apart = to_grid(bent.reference[bent.use]) - to_grid(Correction.of(proposed).warp(bent.target[bent.use]))
+    shifts = np.array([(0, 0), *((part.x_px, part.y_px) for part in linear.displaced)])
+    on_a_step = np.linalg.norm(apart[:, None] - shifts, axis=2).min(axis=1) < WITHHELD_SHIFT
+    return bool(on_a_step.mean() > _MOSTLY_STEPS)
 
 
 def _with_richer_model(
     located: _Located, ground: Ground, record: Record, linear: Finished, matches: MatchTable, runner: Runner
 ) -> tuple[Finished, MatchTable] | None:
-    """Match again under a tilt, and then under a spline. Either must leave no doubt, and much less error."""
-    # A spline would hide a seam.
-    fits_spline = located.pair.footprint.area >= _LEAST_BENT_AREA and not _has_seam(linear, matches)
+    """Match again under a tilt, and then under a spline."""
+    fits_spline = located.pair.footprint.area >= _LEAST_BENT_AREA
     models: list[Model] = ["projective", "nonrigid"] if fits_spline else ["projective"]
-    to_beat = _RICHER_GAIN * linear.accuracy.budget_px.of_matching if linear.accuracy else np.inf
     for model in (each for each in models if _may_help(each, linear, matches, ground)):
         pair = replace(located.pair, settings=replace(located.pair.settings, model=model))
-        finished, table = _correct(replace(located, pair=pair), ground, record, runner)
-        if isinstance(finished, Rejected) or finished.model.kind != model or finished.displaced:
-            continue
-        budget = finished.accuracy.budget_px
-        fits = budget.model < _POOR_MODEL or (model == "nonrigid" and not linear.displaced)
-        if fits and budget.of_matching < min(to_beat, POORLY_KNOWN) and not disagrees_much(finished, table):
-            return finished.with_warnings([CovgmmWarning("model_changed", _BENT)] * (model == "nonrigid")), table
+        richer, table = _correct(replace(located, pair=pair), ground, record, runner)
+        if isinstance(richer, Registered) and richer.model.kind == model and _is_better(richer, table, linear):
+            return richer.with_warnings([CovgmmWarning("model_changed", _BENT)] * (model == "nonrigid")), table
     return None
+
+
+def _is_better(richer: Registered, table: MatchTable, linear: Finished) -> bool:
+    """It must leave no doubt, and much less error."""
+    if _hides_seam(linear, table) or richer.displaced or disagrees_much(richer, table):
+        return False
+    budget = richer.accuracy.budget_px
+    to_beat = _RICHER_GAIN * linear.accuracy.budget_px.of_matching if linear.accuracy else np.inf
+    # Nothing is richer than a spline, so it may leave more; but not where that is a seam's flank, or unseen hills.
+    is_last_resort = richer.model.kind == "nonrigid" and not linear.displaced and budget.relief < POORLY_KNOWN
+    return (budget.model < _POOR_MODEL or is_last_resort) and budget.of_matching < min(to_beat, POORLY_KNOWN)
 
 
 def _may_help(model: Model, linear: Finished, matches: MatchTable, ground: Ground) -> bool:

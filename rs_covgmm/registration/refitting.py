@@ -128,7 +128,7 @@ def _judged_again(
     """A rejection gives way to the user's own matches, or to a change after which the high-scoring ones agree."""
     draft = replace(stored, format_version=FORMAT_VERSION, settings=stored.settings | {"model": asked}, edits=edits)
     record, fitted = conclude(draft, table, model, ground)
-    own = edits.added + edits.moved if edits else 0
+    own = draft.placed_by_hand
     unchecked = not stored.model or "unchecked_points" in stored.warning_codes
     if record.model and own and (unchecked or 2 * own > table.use.sum()):
         said = f"{own:,} of the {table.use.sum():,} matches were placed by hand, and nothing has checked them."

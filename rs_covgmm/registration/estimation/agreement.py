@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from rs_covgmm._types import Points
+from rs_covgmm._types import Array, Points
 from rs_covgmm.formats.correction import grid_pixel
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import DisplacedPart, Record
@@ -24,8 +24,8 @@ _PLAIN_PATTERN = 1.0  # pixels: over this, it never is
 _MOSTLY = 0.3  # of the residuals' variance: in between, a pattern counts if a field would take out this much
 
 
-def share_missed(record: Record, table: MatchTable, beyond: float) -> float:
-    """The share of high-scoring matches that the mixture cast out, and that lie over ``beyond`` pixels off.
+def misses(record: Record, table: MatchTable, beyond: float) -> Array:
+    """For each high-scoring match, how many pixels off it lies, if it was cast out and lies ``beyond`` that; else 0.
 
     One that has only slid along a shore or a road is not missed, nor is one in a part that is known to be displaced.
     """
@@ -36,7 +36,7 @@ def share_missed(record: Record, table: MatchTable, beyond: float) -> float:
     )
     missed = sure & (table.posterior <= CONFIDENT) & (length > np.maximum(beyond, 3 * np.sqrt(np.abs(along))))
     missed[missed] = ~lies_in(record.displaced, table.target[missed])
-    return float(missed.sum() / max(sure.sum(), _FEWEST_SURE))
+    return np.pad(np.where(missed, length, 0)[sure], (0, max(_FEWEST_SURE - sure.sum(), 0)))
 
 
 def is_enclosed(part: DisplacedPart, used: Points) -> bool:

@@ -9,10 +9,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Budget, InputRecord, Record
 from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.registration.calibration import CALIBRATION
-from rs_covgmm.registration.estimation.agreement import runs_one_way
+from rs_covgmm.registration.estimation.agreement import misses, runs_one_way
+from rs_covgmm.registration.estimation.displaced import FAR
 from rs_covgmm.registration.estimation.scene_fit import window_of
 from rs_covgmm.registration.matching.least_squares import REAL_NOISE, LeastSquares, Matches
 from rs_covgmm.registration.matching.model_choice import Fit
@@ -29,27 +31,27 @@ _OF_A_TRUE_PIXEL = 0.1  # what aliasing leaves between two images of coarse pixe
 _HIDDEN_RELIEF = (2 * 1.64 / _TO_90_PERCENT) ** 2 - 1
 
 
-def budget_of(record: Record, fit: Fit, matches: Matches, scores: Array, places: Points, pixel_m: float) -> Budget:
+def budget_of(record: Record, fit: Fit, matches: Matches, table: MatchTable, places: Points, pixel_m: float) -> Budget:
     """Each term is a radius, in the target's grid pixels, that holds 90% of such errors at these ``places``.
 
-    ``scores`` are the matches' own, and ``pixel_m`` is the side of such a pixel.
+    ``matches`` are those of the ``table`` that are in use, and ``pixel_m`` is the side of such a pixel.
     """
     window, area = window_of(record), fit.linear.scale**2
     evidence = None if record.edits else record.evidence  # a person has judged what it leaves in doubt
     drift, jitter = (evidence.drift_px or 0, evidence.jitter_px or 0) if evidence else (0, 0)
     noise = float(np.median(matches.spreads[0].sum(axis=1))) / area
-    residuals = matches.reference - fit.warp(matches.target) if fit.held_out is None else fit.held_out
-    scatter = float(np.average((residuals**2).sum(axis=1), weights=matches.weight)) / area
-    unfollowed = max(scatter - REAL_NOISE * noise, 0)
+    residuals = fit.residuals(matches)
+    unfollowed = _beyond_noise(residuals, matches) / area
+    carried = max(unfollowed, jitter**2) * _leverage(fit, matches, places, window)
     images = record.target, record.references[0]
     shows_relief = any(is_uncorrected(record, image) for image in images) or (
         not record.terrain and runs_one_way(residuals / fit.linear.scale)
     )
     variances = {
         "fit": _of_fit(fit, matches, places, window) / area,
-        "model": max(unfollowed, jitter**2) * _leverage(fit, matches, places, window),
+        "model": max(carried, _of_missed(record, table) / area),
         "ambiguity": CALIBRATION.drift_share * drift**2 / area,
-        "sensors": _shared(scores, window) + CALIBRATION.shared_noise * noise,
+        "sensors": _shared(table.score[table.use], window) + CALIBRATION.shared_noise * noise,
         "resolution": _RESAMPLING**2 + (_OF_A_TRUE_PIXEL * (max(image.repeats for image in images) - 1)) ** 2,
         "relief": _HIDDEN_RELIEF * unfollowed * shows_relief
         + sum((each.height_error_m / pixel_m) ** 2 for each in images),
@@ -91,6 +93,27 @@ def _leverage(fit: Fit, matches: Matches, places: Points, window: float) -> floa
     apart = places - np.average(matches.target, axis=0, weights=matches.weight)
     spread = np.cov(matches.target.T, aweights=matches.weight, bias=True) + window**2 / 12 * np.eye(2)
     return max(float(np.einsum("ni,ij,nj->n", apart, np.linalg.inv(spread), apart).mean()) / 2, 1.0)
+
+
+def _beyond_noise(residuals: Points, matches: Matches) -> float:
+    """The mean square of the residuals, less what each match's own noise explains.
+
+    The matches' best and worst axes are taken apart, so that sliding along a shore excuses no error across it.
+    """
+    variances, axes = matches.spreads
+    excess = np.einsum("nij,ni->nj", axes, residuals) ** 2 - REAL_NOISE * variances
+    return float(np.maximum(np.average(excess, axis=0, weights=matches.weight), 0).sum())
+
+
+def _of_missed(record: Record, table: MatchTable) -> float:
+    """A model that is too simple settles on the part that it fits, and the mixture casts out sure matches elsewhere.
+
+    Their mean square, less the furthest tenth, which a 90% bound leaves out. A person's own matches overrule them.
+    """
+    if record.placed_by_hand:
+        return 0.0
+    lengths = misses(record, table, FAR)
+    return float((np.sort(lengths)[: round(0.9 * len(lengths))] ** 2).sum() / len(lengths))
 
 
 def _shared(scores: Array, window: float) -> float:

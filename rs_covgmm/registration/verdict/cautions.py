@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from rs_covgmm.errors import CovgmmWarning, redact
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record, Registered
 from rs_covgmm.raster.band_offsets import describe_offsets
-from rs_covgmm.registration.estimation.agreement import has_pattern, runs_one_way, share_missed
+from rs_covgmm.registration.estimation.agreement import has_pattern, misses, runs_one_way
 from rs_covgmm.registration.estimation.budget import is_uncorrected
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.model_choice import Fit
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.verdict.rejections import describe_displaced
+from rs_covgmm.registration.verdict.judge import describe_displaced
 from rs_covgmm.settings import Model
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
@@ -86,7 +88,7 @@ def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[Cov
 def disagrees_much(record: Record, table: MatchTable) -> float:
     """The share of high-scoring matches that lie well outside the stated accuracy, if that is worth saying; else 0."""
     scatter = record.accuracy.ce90_px if record.accuracy else None
-    missed = share_missed(record, table, max(2 * (scatter or 0), 1))
+    missed = float(np.mean(misses(record, table, max(2 * (scatter or 0), 1)) > 0))
     return missed if missed > _MANY_MISSED else 0.0
 
 

@@ -32,11 +32,12 @@ from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.matching.least_squares import Matches
 from rs_covgmm.registration.matching.model_choice import FEWEST_MATCHES, Fit
 from rs_covgmm.registration.verdict.cautions import fit_warnings
+from rs_covgmm.registration.verdict.judge import judge, misses_its_matches
 from rs_covgmm.registration.verdict.recording import with_id
-from rs_covgmm.registration.verdict.rejections import Rejection, judge_fit, judge_result
+from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.registration.verdict.valid_ground import with_validity
 from rs_covgmm.settings import Model
-from rs_covgmm.transforms.linear import Linear, LinearModel
+from rs_covgmm.transforms.linear import Linear, LinearModel, stretch
 
 _WELL_KNOWN = 3.0  # pixels of bound
 _CORRECTED = "The target matches the reference, and its georeferencing has been corrected."
@@ -57,13 +58,13 @@ def conclude(record: Record, table: MatchTable, model: Model, ground: Ground) ->
     then come out well known, unless a person has placed the matches.
     """
     finished, fitted = fit_and_measure(record, table, model, ground)
-    if finished.reason == "poor_fit" and model == "auto" and not ground.has_relief:
+    if isinstance(finished, Registered) and misses_its_matches(finished) and model == "auto" and not ground.has_relief:
         for richer in ("rigid", "affine"):
             again, refitted = fit_and_measure(record, table, richer, ground)
             if isinstance(again, Registered) and (record.edits or again.accuracy.budget_px.of_matching <= _WELL_KNOWN):
                 finished, fitted = again, refitted
                 break
-    if isinstance(finished, Registered) and (rejection := judge_result(finished, fitted)):
+    if isinstance(finished, Registered) and (rejection := judge(finished, fitted)):
         return replace(reject(finished, rejection), proposal=Proposal.of(finished)), fitted
     return finished, fitted
 
@@ -76,8 +77,8 @@ def fit_and_measure(record: Record, table: MatchTable, model: Model, ground: Gro
         return reject(record, too_few), table
     fitted = ground.fit(record, table, matches, model)
     fit, matches = fitted.fit, replace(matches, reference=fitted.apparent[use])
-    if rejection := judge_fit(fit, matches):
-        return reject(record, rejection), table
+    if not np.isfinite(stretch(fit.linear.part, np.eye(2))):
+        return reject(record, Rejection("poor_fit", "The matches flatten or mirror the image.")), table
 
     residual = fitted.apparent - fit.warp(to_grid(table.target))
     if fit.held_out is not None:
@@ -87,7 +88,7 @@ def fit_and_measure(record: Record, table: MatchTable, model: Model, ground: Gro
     outline = to_grid(np.array(record.matched_outline))
     places = _places_in(outline)
     pixel = fit.linear.scale * _pixel_metres(record, model_record(fit.kind, fit.warp, to_map))
-    budget = budget_of(record, fit, matches, table.score[use], places, pixel)
+    budget = budget_of(record, fit, matches, table, places, pixel)
     covered = coverage(matches.target, to_grid(table.target), outline, window)
     significant = not record.starts_in_place or _rms_move(fit, places) > budget.total or fitted.finds_relief
     metres = pixel if record.crs else None

@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from rs_covgmm._types import Array
 from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import DisplacedPart, Record, Registered
-from rs_covgmm.registration.calibration import CALIBRATION, Calibration
+from rs_covgmm.formats.record import DisplacedPart, Evidence, Record, Registered
+from rs_covgmm.registration.calibration import CALIBRATION
 from rs_covgmm.registration.estimation.agreement import is_enclosed
 from rs_covgmm.registration.estimation.displaced import FAR
 from rs_covgmm.registration.plan import may_tilt
@@ -20,7 +20,7 @@ from rs_covgmm.settings import parse_distance
 
 GROSS_ERROR = 5.0
 """Pixels. Larger errors are too rare in the calibration data for their chance to be fitted."""
-_MOST_CHANCE = 0.07  # of a gross error, for the weakest result that is accepted; nearly all have far less
+_MOST_CHANCE = 0.05  # of a gross error, for the weakest result that is accepted; nearly all have far less
 _WIDEST_BOUND = 8.0  # pixels
 _MOST_DISPLACED = 0.2  # of the target: a smaller part is left empty, and the rest is of use
 _BAND = 0.5  # of the target: matches over more of it would have shown a tilt
@@ -32,7 +32,7 @@ def judge(record: Registered, table: MatchTable) -> Rejection | None:
         return _explain_doubt(record) if misses_its_matches(record) else None
     if _share_past_a_seam(record, table) > _MOST_DISPLACED or _may_miss_a_tilt(record):
         return Rejection("poor_fit", describe_displaced(record))
-    if record.accuracy.budget_px.of_matching > _WIDEST_BOUND or chance_of_gross_error(doubts_of(record)) > _MOST_CHANCE:
+    if record.accuracy.budget_px.of_matching > _WIDEST_BOUND or _chance_of_gross_error(record) > _MOST_CHANCE:
         return _explain_doubt(record)
     return _judge_distance(record)
 
@@ -42,39 +42,29 @@ def misses_its_matches(record: Registered) -> bool:
     return record.accuracy.budget_px.model > _WIDEST_BOUND
 
 
-def doubts_of(record: Registered) -> Array:
-    """What the chance rests on: the logarithms of the bound and of the pose's strength, and its lead over its rival.
+def doubts_of(evidence: Evidence) -> Array:
+    """What the chance of a gross error is regressed on. Given these, neither the score nor the bound tells more.
 
-    The lead is in units of the root of the score, since two high scores of one place differ by more than two low ones.
+    They are a constant; the pose's lead over the next best answer, in roots of the score, since high scores of one
+    place differ by more than low ones; and how far the matches have settled from the pose.
     """
-    evidence, bound = record.evidence, record.accuracy.budget_px.of_matching
-    strength = max(evidence.score / evidence.threshold, 1) if evidence else 1.0
-    lead = (evidence.score - (evidence.rival or 0)) / np.sqrt(max(evidence.score, 1)) if evidence else np.inf
-    return np.array([np.log(bound), np.log(strength), lead])
+    lead = (evidence.score - (evidence.rival or 0)) / np.sqrt(max(evidence.score, 1))
+    return np.array([1, lead, np.log1p(evidence.drift_px or 0)])
 
 
-def chance_of_gross_error(doubts: Array, calibration: Calibration = CALIBRATION) -> Array:
-    """For (..., 3) doubts. It has two causes: the pose is a false peak, or its rival is the true one."""
-    of_false_peak, of_rival = _chances_by_cause(doubts, calibration)
-    return 1 - (1 - of_false_peak) * (1 - of_rival)
-
-
-def _chances_by_cause(doubts: Array, calibration: Calibration) -> tuple[Array, Array]:
-    """Both are logistic. That of the rival has no constant, since a tie is an even chance."""
-    bound, strength, lead = doubts.T
-    odds = calibration.gross_odds + calibration.gross_by_bound * bound + calibration.gross_by_score * strength
-    return expit(odds), expit(calibration.gross_by_lead * lead)
+def _chance_of_gross_error(record: Record) -> float:
+    weights = CALIBRATION.gross_odds, CALIBRATION.gross_by_lead, CALIBRATION.gross_by_drift
+    return float(expit(doubts_of(record.evidence) @ weights)) if record.evidence else 0.0
 
 
 def _explain_doubt(record: Registered) -> Rejection:
     """By its largest cause."""
     accuracy, evidence = record.accuracy, record.evidence
-    of_false_peak, of_rival = _chances_by_cause(doubts_of(record), CALIBRATION)
-    if evidence and of_rival > max(of_false_peak, _MOST_CHANCE / 2) and not record.edits:
+    if evidence and evidence.rival and _chance_of_gross_error(record) > _MOST_CHANCE and not record.placed_by_hand:
         scores = f"{evidence.score:.1f} and {evidence.rival:.1f}"
-        return Rejection("ambiguous", f"Two different positions match about equally well, at {scores}.")
-    budget, said = accuracy.budget_px, distance(accuracy.uncertainty_m, accuracy.uncertainty_px)
-    if budget.model > max(budget.fit, budget.ambiguity, budget.sensors):
+        return Rejection("ambiguous", f"Another position matches nearly as well: they score {scores}.")
+    said = distance(accuracy.uncertainty_m, accuracy.uncertainty_px)
+    if accuracy.budget_px.model > GROSS_ERROR:
         return Rejection("poor_fit", f"The {record.model.kind} model misses its matches, and may be off by {said}.")
     return Rejection("uncertain", f"The matches fix the correction only to within {said} over the target.")
 

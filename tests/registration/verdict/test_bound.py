@@ -1,6 +1,7 @@
 """The stated bound is the whole error, whatever its cause."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ from rasterio.transform import Affine
 from scipy import ndimage
 
 import rs_covgmm
+from rs_covgmm.formats.geopackage import read_geopackage
+from rs_covgmm.registration.relief.level import LevelGround
+from rs_covgmm.registration.verdict.final_fit import conclude
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
 from tests.support import OPTICAL, camera, cli, error_px, placed, read, register, reproject, rewrite, rms_px, rpcs
 
@@ -184,3 +188,15 @@ def test_a_placed_target_whose_rows_run_the_other_way(scenes, tmp_path):
     register(scenes.reference, rewrite(scenes.optical, tmp_path / "b.tif", read(scenes.optical)[:, ::-1]), tmp_path)
     pixels, true = OPTICAL.check_points()
     assert rms_px(placed(tmp_path / "b.vrt", pixels * (1, -1) + (0, 256)), true) < 0.1
+
+
+@pytest.mark.parametrize(("share", "is_widened"), [(0.05, False), (0.25, True)])
+def test_sure_matches_that_were_cast_out_widen_the_bound(scenes, tmp_path, share, is_widened):
+    """A 90% bound may leave out a tenth of the ground, and no more."""
+    register(scenes.reference, scenes.optical, tmp_path)
+    record, table = read_geopackage(tmp_path / "optical.gpkg")
+    astray = np.random.default_rng(0).random(len(table.use)) < share
+    moved = table.reference + np.outer(astray, (9 * GROUND.a, 0))
+    table = replace(table, reference=moved, use=table.use & ~astray, posterior=table.posterior * ~astray)
+    bound = conclude(record, table, "auto", LevelGround())[0].accuracy.uncertainty_px
+    assert bound > 3 if is_widened else bound < 0.5

@@ -159,15 +159,24 @@ def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(sc
     assert torn["accuracy"]["uncertainty_px"] > 3 and torn["accuracy"]["budget"]["ambiguity"] > 15
 
 
-@pytest.mark.parametrize("share", [0, 0.5])
-def test_the_bound_counts_a_rival_that_would_pass_by_itself(scenes, tmp_path, share):
+def seen_twice(path, share):
     """As a forest's crowns and its floor do, the chip shows the ground twice."""
 
     def doubled(places, rng):
         return (1 - share) * sar()(places, rng, looks=1) + share * sar()(places + np.array([7, 0]), rng, looks=1)
 
-    target = write_scene(tmp_path / "b.tif", doubled, Pose((128, 128), (150, 150), (4, -3)), 0, predictor=1)
-    record = register(scenes.reference, target, tmp_path)
+    return write_scene(path, doubled, Pose((128, 128), (150, 150), (4, -3)), 0, predictor=1)
+
+
+def test_a_rival_that_is_as_strong_is_ambiguous_and_leaves_a_proposal(scenes, tmp_path):
+    record = register(scenes.reference, seen_twice(tmp_path / "b.tif", 0.5), tmp_path, status=3)
+    assert record["reason"] == "ambiguous" and record["proposal"]["accuracy"]["uncertainty_px"] > 3
+    assert "ambiguous" in cli("refit", tmp_path / "b.gpkg", "--model", "rigid", "--out", tmp_path / "again", status=3)
+
+
+@pytest.mark.parametrize("share", [0, 0.46])
+def test_the_bound_counts_a_rival_that_would_pass_by_itself(scenes, tmp_path, share):
+    record = register(scenes.reference, seen_twice(tmp_path / "b.tif", share), tmp_path)
     accuracy = record["accuracy"]
     assert (accuracy["uncertainty_px"] > 3, accuracy["budget"]["ambiguity"] > 25) == (share > 0, share > 0)
     again = json.loads(cli("refit", tmp_path / "b.gpkg", "--out", tmp_path / "again", "--json"))
