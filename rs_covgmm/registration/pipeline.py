@@ -5,13 +5,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from rs_covgmm.errors import CovgmmWarning
-from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record, Registered, Rejected
-from rs_covgmm.formats.validity import POORLY_KNOWN, WITHHELD_SHIFT
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vectors.vector_files import VectorFile
@@ -38,24 +34,19 @@ from rs_covgmm.registration.search.refinement import refined
 from rs_covgmm.registration.search.replan import replanned
 from rs_covgmm.registration.search.searches import SEARCHES, run_searches
 from rs_covgmm.registration.verdict import recording, rejections
-from rs_covgmm.registration.verdict.cautions import disagrees_much, input_warnings
-from rs_covgmm.registration.verdict.final_fit import conclude, fit_and_measure, reject
-from rs_covgmm.registration.verdict.overruling import as_proposed
+from rs_covgmm.registration.verdict.cautions import input_warnings
+from rs_covgmm.registration.verdict.final_fit import conclude, reject
 from rs_covgmm.registration.verdict.rejections import Rejection
+from rs_covgmm.registration.verdict.richer_models import is_better, leaves_much, may_help
 from rs_covgmm.settings import Model, Settings, aids_of
 from rs_covgmm.storage.names import full_name
-from rs_covgmm.transforms.linear import Linear
 
 _FITTED_HEIGHT = (
     "With no DEM, a shift along the line of sight cannot be told from the ground's height, so none is written into the "
     "RPCs. They fit at a height of {:.0f} m; give --dem or --height to correct them fully."
 )
 _BENT = "No linear model fits, so the model is non-rigid. If the ground itself has moved, give --stable."
-_POOR_MODEL = 1.5  # pixels that a model leaves: less is not worth matching again for
 _LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
-_RICHER_GAIN = 0.5  # of the linear model's bound, or of its RMSE
-_PROMISE = 0.7  # likewise, on its own matches, which leave out the worst of a bend
-_MOSTLY_STEPS = 0.75  # of the matches: a seam gives nearly all, and a bend up to 0.6
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
@@ -206,22 +197,7 @@ def _is_too_stiff(located: _Located, ground: Ground, linear: Finished) -> bool:
     pose = located.found.pose
     if located.pair.settings.model != "auto" or ground.has_relief or pose.score < pose.stopping_score:
         return False
-    if isinstance(linear, Rejected):
-        return linear.reason in ("poor_fit", "uncertain")
-    budget = linear.accuracy.budget_px
-    leaves_much = min(budget.model, linear.accuracy.rmse_px or 0) > max(_POOR_MODEL, budget.sensors)
-    return leaves_much or budget.of_matching > POORLY_KNOWN
-
-
-def _hides_seam(linear: Finished, bent: MatchTable) -> bool:
-    """Whether the linear model and its displaced parts' shifts explain a spline's matches. A bend has no such steps."""
-    if not (linear.displaced and (proposed := as_proposed(linear))):
-        return False
-    to_grid = Linear.from_matrix(linear.grid.transform).inverse()
-    apart = to_grid(bent.reference[bent.use]) - to_grid(Correction.of(proposed).warp(bent.target[bent.use]))
-    shifts = np.array([(0, 0), *((part.x_px, part.y_px) for part in linear.displaced)])
-    on_a_step = np.linalg.norm(apart[:, None] - shifts, axis=2).min(axis=1) < WITHHELD_SHIFT
-    return bool(on_a_step.mean() > _MOSTLY_STEPS)
+    return leaves_much(linear)
 
 
 def _with_richer_model(
@@ -230,34 +206,12 @@ def _with_richer_model(
     """Match again under a tilt, and then under a spline."""
     fits_spline = located.pair.footprint.area >= _LEAST_BENT_AREA
     models: list[Model] = ["projective", "nonrigid"] if fits_spline else ["projective"]
-    for model in (each for each in models if _may_help(each, linear, matches, ground)):
+    for model in (each for each in models if may_help(each, linear, matches, ground)):
         pair = replace(located.pair, settings=replace(located.pair.settings, model=model))
         richer, table = _correct(replace(located, pair=pair), ground, record, runner)
-        if isinstance(richer, Registered) and richer.model.kind == model and _is_better(richer, table, linear):
+        if isinstance(richer, Registered) and richer.model.kind == model and is_better(richer, table, linear):
             return richer.with_warnings([CovgmmWarning("model_changed", _BENT)] * (model == "nonrigid")), table
     return None
-
-
-def _is_better(richer: Registered, table: MatchTable, linear: Finished) -> bool:
-    """It must leave no doubt, and much less error."""
-    if _hides_seam(linear, table) or richer.displaced or disagrees_much(richer, table):
-        return False
-    budget = richer.accuracy.budget_px
-    to_beat = _RICHER_GAIN * linear.accuracy.budget_px.of_matching if linear.accuracy else np.inf
-    # Nothing is richer than a spline, so it may leave more; but not where that is a seam's flank, or unseen hills.
-    is_last_resort = richer.model.kind == "nonrigid" and not linear.displaced and budget.relief < POORLY_KNOWN
-    return (budget.model < _POOR_MODEL or is_last_resort) and budget.of_matching < min(to_beat, POORLY_KNOWN)
-
-
-def _may_help(model: Model, linear: Finished, matches: MatchTable, ground: Ground) -> bool:
-    """Matching again takes several times as long, so the model must first do better on the matches that there are."""
-    if isinstance(linear, Rejected) or linear.displaced:
-        return True
-    own, richer = linear.accuracy, fit_and_measure(linear, matches, model, ground)[0].accuracy
-    if not (richer and richer.rmse_px and own.rmse_px):
-        return True
-    narrows_bound = richer.budget_px.of_matching < _PROMISE * own.budget_px.of_matching
-    return narrows_bound or richer.rmse_px < _RICHER_GAIN * own.rmse_px
 
 
 def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:
