@@ -76,8 +76,9 @@ def joined_field(kind: str, image: Image) -> Array:
     """The tensor field's channels, then the learnt ones. Together they hold up on sensors that no network has seen."""
     x, y, width, height = cv2.boundingRect(np.isfinite(image).view(np.uint8))  # a chip's tile is mostly margin
     inner = image[y : y + height, x : x + width] if width else image
-    join = _remembered if inner.size <= _LARGEST_REMEMBERED else _joined
-    field = join(kind, inner.astype(np.float32, copy=False).tobytes(), inner.shape)
+    inner = inner.astype(np.float32, copy=False)
+    is_small = inner.size <= _LARGEST_REMEMBERED
+    field = _remembered(kind, inner.tobytes(), inner.shape) if is_small else _joined(kind, inner)
     if inner.shape == image.shape:
         return field
     whole = np.zeros((*image.shape, field.shape[2]), np.float32)
@@ -85,15 +86,17 @@ def joined_field(kind: str, image: Image) -> Array:
     return whole
 
 
-def _joined(kind: str, pixels: bytes, shape: tuple[int, ...]) -> Array:
-    image = np.frombuffer(pixels, np.float32).reshape(shape)
+def _joined(kind: str, image: Image) -> Array:
     tensor = tensor_field(image) * np.float32(_TENSOR_WEIGHT / np.sqrt(POWER))
     field = np.concatenate([tensor, learnt_field(kind, image)], axis=2)
     field.flags.writeable = False
     return field
 
 
-_remembered = lru_cache(maxsize=4)(_joined)  # a chip's target has the same pixels in the search and in every pass
+@lru_cache(maxsize=4)
+def _remembered(kind: str, pixels: bytes, shape: tuple[int, ...]) -> Array:
+    """A chip's target has the same pixels in the search and in every pass."""
+    return _joined(kind, np.frombuffer(pixels, np.float32).reshape(shape))
 
 
 def _network(kind: str) -> cv2.dnn.Net:

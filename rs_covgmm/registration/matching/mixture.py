@@ -15,6 +15,8 @@ from rs_covgmm.transforms.warp import Family, W, Warp, frames_at, sizes
 
 BLOCKS = np.array([True, True, True])
 """Both shape columns count even for DoG frames: each is measured on its own."""
+SETTLED = 1e-2
+"""The gain in log-likelihood, for each frame, under which EM has chosen its partners."""
 _LEAST_SIGMA = 0.05  # pixels
 _NO_PEAK = 1e-30  # the prior of a partner that was not found
 _NEVER = -300.0  # the log density of an outlier among accepted matches

@@ -13,7 +13,7 @@ from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
 from rs_covgmm.registration.matching.evidence import weigh_evidence
 from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.mixture import Candidates, candidates_of, spans_windows
+from rs_covgmm.registration.matching.mixture import SETTLED, Candidates, candidates_of, spans_windows
 from rs_covgmm.registration.matching.model_choice import (
     FEWEST_MATCHES,
     Fit,
@@ -171,4 +171,4 @@ def _scene_estimate(
         family = ProjectiveFamily(target)
     mixture, variances = replace(candidates.mixture, least_variances=least), np.r_[candidates.variances[:2], least[2]]
     iterations = _ITERATIONS.get(first.kind, 30)
-    return candidates, run_em(mixture, family, first.warp, variances, tolerance=1e-2, iterations=iterations)
+    return candidates, run_em(mixture, family, first.warp, variances, tolerance=SETTLED, iterations=iterations)

@@ -15,7 +15,7 @@ from rs_covgmm.formats.record import TileStatus
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, run_em
-from rs_covgmm.registration.matching.mixture import candidates_of, spans_windows
+from rs_covgmm.registration.matching.mixture import SETTLED, candidates_of, spans_windows
 from rs_covgmm.settings import Detector
 from rs_covgmm.transforms.linear import Linear, LinearFamily, LinearModel
 from rs_covgmm.transforms.warp import Warp
@@ -140,7 +140,7 @@ def _estimate(partners: Partners, plan: Pass) -> tuple[Estimate[Linear], Array]:
     candidates = candidates_of(partners, start, plan.window, plan.radius)
     family = LinearFamily(model, candidates.target, start, bound=1.15)
     estimate = run_em(
-        candidates.mixture, family, start, candidates.variances, outlier_weight=0.3, tolerance=1e-3, iterations=50
+        candidates.mixture, family, start, candidates.variances, outlier_weight=0.3, tolerance=SETTLED, iterations=50
     )
     return estimate, candidates.weights(estimate, with_tails=True)
 

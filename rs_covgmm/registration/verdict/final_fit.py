@@ -41,6 +41,7 @@ from rs_covgmm.transforms.linear import Linear, LinearModel, stretch
 
 _WELL_KNOWN = 3.0  # pixels of bound
 _CORRECTED = "The target matches the reference, and its georeferencing has been corrected."
+_MATCHED = "The target matches the reference, and its place on that has been found."
 _ALIGNED = "The target was already aligned with the reference, to within the correction's uncertainty."
 _TIED = "The target has been aligned with its series."
 _ALREADY_TIED = "The target was already aligned with its series, to within the correction's uncertainty."
@@ -97,7 +98,7 @@ def fit_and_measure(record: Record, table: MatchTable, model: Model, ground: Gro
         fitted.as_model(to_map, pixel),
         replace(_offset(record, fit, to_map), significant=significant),
         _accuracy(fit, metres, covered, len(matches.weight), budget),
-        _CORRECTED if significant else _ALIGNED,
+        (_MATCHED if record.is_of_pictures else _CORRECTED) if significant else _ALIGNED,
     )
     warnings = fit_warnings(registered, table, model, fit, matches, window)
     return with_id(with_validity(registered.with_warnings(warnings), table)), table
