@@ -157,6 +157,16 @@ def test_auto_tries_a_richer_model_that_is_barely_fixed_before_it_rejects(scenes
     assert unvouched.reason == "poor_fit"
 
 
+def test_a_richer_model_that_misses_the_points_too_gives_way_to_the_next(scenes, rejected, tmp_path):
+    pixels, rough = np.array([(20, 30), (150, 30), (20, 170), (150, 170)]), [(1, 0), (-1, 0), (-1, 0), (1, 0)]
+    with rasterio.open(scenes.unrelated) as target:
+        places = through(target.transform * Affine.shear(4, 4), pixels + rough)
+    np.savetxt(tmp_path / "points.csv", np.hstack([pixels, places]), delimiter=",", header="col,row,x,y", comments="")
+    assert (
+        refit(rejected / "unrelated.gpkg", tmp_path, "--points", tmp_path / "points.csv")["model"]["kind"] == "affine"
+    )
+
+
 def test_points_of_a_target_with_control_points_lie_where_qgis_shows_it(scenes, tmp_path):
     target = rewrite(scenes.optical, tmp_path / "b.tif", **control_points(OPTICAL))
     first = register(scenes.reference, target, tmp_path, "--write-points")

@@ -43,7 +43,12 @@ class Matches:
     @cached_property
     def _whitening(self) -> Array:
         variances, axes = self.spreads
-        return whitening_of(relative_variances(variances, float(np.median(variances))), axes)
+        return whitening_of(relative_variances(variances, self.usual_variance), axes)
+
+    @cached_property
+    def usual_variance(self) -> float:
+        """Along one axis, as the peaks promise it."""
+        return float(np.median(self.spreads[0]))
 
     @cached_property
     def spreads(self) -> tuple[Array, Array]:
@@ -71,7 +76,7 @@ class LeastSquares(LinearEquations):
         super().__init__(frames_at(matches.target), pull, Linear.identity(), radius)
         self._places, self._window = matches.target, window
         variances = matches.spreads[0]
-        relative = relative_variances(variances, float(np.median(variances)))
+        relative = relative_variances(variances, matches.usual_variance)
         weights = pull.weight[:, None] * relative[:, :1] / relative
         self._expected_variance = REAL_NOISE * float(np.median(weights * variances))
 

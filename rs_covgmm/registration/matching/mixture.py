@@ -83,7 +83,7 @@ def settled(
     reference[:, :, :2] = matches.jacobian if has_shapes else start.move(target)[:, :, :2]
     target[:, :, :2] *= window / 4
     reference[:, :, :2] *= window / 4
-    usual = float(np.median(matches.spreads[0]))
+    usual = matches.usual_variance
     pairs = MeasuredPairs(reference, np.arange(count), np.ones(count), matches.covariance, usual)
     variances = ((reference - start.move(target)) ** 2).mean(axis=(0, 1))
     least = np.array([_LEAST_SIGMA**2, _LEAST_SIGMA**2, max(REAL_NOISE * usual, least_variance)])

@@ -14,7 +14,7 @@ from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.formats.record import ModelKind
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
-from rs_covgmm.registration.matching.least_squares import LeastSquares, Matches
+from rs_covgmm.registration.matching.least_squares import REAL_NOISE, LeastSquares, Matches
 from rs_covgmm.registration.matching.mixture import settled
 from rs_covgmm.settings import Model
 from rs_covgmm.transforms.linear import Linear, LinearFamily, LinearModel
@@ -85,7 +85,7 @@ def fit_scene(matches: Matches, model: Model, box: Box, window: float, tilted: b
         return replace(fit, warp=settled(matches, linear, start, window))
     if isinstance(start, Projective):
         return replace(fit, warp=settled(matches, ProjectiveFamily, start, window))
-    variance = held_out_variance(fit, matches)
+    variance = max(held_out_variance(fit, matches), REAL_NOISE * matches.usual_variance)
     splines = partial(splines_like, fit, variance=variance, holds_affine=True)
     return replace(fit, warp=settled(matches, splines, start, window, variance))
 

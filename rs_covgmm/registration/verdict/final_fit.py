@@ -62,7 +62,9 @@ def conclude(record: Record, table: MatchTable, model: Model, ground: Ground) ->
     if isinstance(finished, Registered) and misses_its_matches(finished) and model == "auto" and not ground.has_relief:
         for richer in ("rigid", "affine"):
             again, refitted = fit_and_measure(record, table, richer, ground)
-            if isinstance(again, Registered) and (record.edits or again.accuracy.budget_px.of_matching <= _WELL_KNOWN):
+            if not isinstance(again, Registered) or misses_its_matches(again):
+                continue
+            if record.edits or again.accuracy.budget_px.of_matching <= _WELL_KNOWN:
                 finished, fitted = again, refitted
                 break
     if isinstance(finished, Registered) and (rejection := judge(finished, fitted)):
