@@ -133,7 +133,7 @@ class SplineFamily:
         if pull.whitening is None:
             return pull
         now, goal = current(self.frames[:, :, 2]), pull.goal.copy()
-        relative = pull.whitening / _largest_gains(pull.whitening)[:, None, None]
+        relative = pull.whitening / np.linalg.norm(pull.whitening, 2, axis=(1, 2), keepdims=True)
         goal[:, :, 2] = now + np.einsum("mji,mjk,mk->mi", relative, relative, goal[:, :, 2] - now)
         return replace(pull, goal=goal)
 
@@ -167,7 +167,7 @@ class SplineFamily:
         wanted = (pull.goal[used] - base.move(frames)).transpose(0, 2, 1)
         root = np.sqrt(pull.weight[used, None] * pull.precision[blocks])[:, :, None]
         if pull.whitening is not None:  # x and y are solved apart, so each centre counts by its best direction
-            root[:, -1, 0] *= _largest_gains(pull.whitening[used])
+            root[:, -1, 0] *= np.linalg.norm(pull.whitening[used], 2, axis=(1, 2))
         field, affine, wanted = (terms[:, blocks] * root for terms in (field, affine, wanted))
         rows = len(frames) * len(blocks)
         layout = field.ravel(), np.repeat(knots, len(blocks), axis=0).ravel(), np.arange(rows + 1) * 16
@@ -180,9 +180,3 @@ class SplineFamily:
         bands = np.zeros((3 * self.lattice.shape[1] + 4, matrix.shape[0]))
         bands[(entries.row - entries.col)[lower], entries.col[lower]] = entries.data[lower]
         return bands
-
-
-def _largest_gains(matrices: Array) -> Array:
-    """The larger singular value of each of (N, 2, 2) matrices."""
-    (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    return (np.hypot(a + d, c - b) + np.hypot(a - d, c + b)) / 2
