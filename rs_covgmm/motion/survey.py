@@ -6,7 +6,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.features.fields import STRUCTURE, TENSOR, Field
+from rs_covgmm.features.feature_maps import STRUCTURE, TENSOR, Features
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Registered
 from rs_covgmm.geometry.grid import Box, Grid
@@ -42,7 +42,7 @@ class Survey:
     step: int
     """A cell's side, in the grid's pixels."""
     reach: int
-    field: Field
+    field: Features
     like_sensors: bool
     bound_m: float
     """The correction's own, which every cell shares."""
@@ -93,10 +93,10 @@ def _unfiltered(source: Source) -> Source:
     return replace(source, values=replace(source.values, speckle_filter="none"))
 
 
-def _field(record: Registered, pair: Pair) -> Field:
+def _field(record: Registered, pair: Pair) -> Features:
     """The one that the matches were measured with."""
     is_learnt = record.evidence and record.evidence.field == "learnt"
-    return pair.learnt_fields[0] if is_learnt else TENSOR
+    return pair.learnt_features[0] if is_learnt else TENSOR
 
 
 @dataclass(frozen=True)

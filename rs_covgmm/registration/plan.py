@@ -6,7 +6,7 @@ import numpy as np
 
 from rs_covgmm._types import PointMap, Points
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.features.fields import Field, learnt
+from rs_covgmm.features.feature_maps import Features, learnt
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice, ring
 from rs_covgmm.inputs.scene import Scene
@@ -72,7 +72,7 @@ class Pair:
         return self.references[0].values.kind == self.target.values.kind
 
     @property
-    def learnt_fields(self) -> list[Field]:
+    def learnt_features(self) -> list[Features]:
         """One for each way round in which the pair may be an optical and a SAR image."""
         reference, target = self.references[0], self.target
         if not self.settings.learnt_field:

@@ -10,7 +10,7 @@ import rasterio
 import shapely
 
 import rs_covgmm
-from rs_covgmm.features.fields import STRUCTURE, TENSOR
+from rs_covgmm.features.feature_maps import STRUCTURE, TENSOR
 from rs_covgmm.features.flow.measure import measure_flow
 from rs_covgmm.registration.matching.still_ground import divide_ground
 from rs_covgmm.simulate.archive import write_stable_ground

@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.correlation import planes_of
-from rs_covgmm.features.fields import Field
+from rs_covgmm.features.feature_maps import Features
 from rs_covgmm.features.filters import blur, fill_gaps
 from rs_covgmm.features.flow.cells import WINDOWS, halved
 from rs_covgmm.features.flow.coarse import search_flow
@@ -37,7 +37,7 @@ class Flow:
     """(rows, columns): the radius, in pixels, that holds 90% of the errors."""
 
 
-def measure_flow(reference: Image, target: Image, field: Field, like_sensors: bool, reach: int, cell: int) -> Flow:
+def measure_flow(reference: Image, target: Image, field: Features, like_sensors: bool, reach: int, cell: int) -> Flow:
     """The images are in logarithms, on one grid. ``cell`` is 4 or 8 pixels, and ``reach`` the longest shift sought.
 
     The ``field`` finds the flow. Between ``like_sensors``, brightness then adds to its precision and its evidence.

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.features.correlation import planes_of
-from rs_covgmm.features.fields import STRUCTURE
+from rs_covgmm.features.feature_maps import STRUCTURE
 from rs_covgmm.features.partners import measure_partners
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.raster.source import Reader, open_reader

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from rs_covgmm.features.fields import STRUCTURE, Field
+from rs_covgmm.features.feature_maps import STRUCTURE, Features
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.parallel.runner import Runner
@@ -108,7 +108,7 @@ def match_tiles(pair: Pair, views: Views, found: Finding, ground: Guiding, runne
 class _Matcher:
     views: Views
     overlap: Box
-    field: Field
+    field: Features
     ground: Guiding
     runner: Runner
 

@@ -8,7 +8,7 @@ import numpy as np
 from rs_covgmm._types import Array, Image, PointMap
 from rs_covgmm.features.correlation import planes_of
 from rs_covgmm.features.detect import spread_frames
-from rs_covgmm.features.fields import Field
+from rs_covgmm.features.feature_maps import Features
 from rs_covgmm.features.partners import PEAKS, Partners, measure_partners
 from rs_covgmm.features.structure import texture
 from rs_covgmm.formats.record import TileStatus
@@ -41,7 +41,7 @@ class Pass:
     spacing: float
     """Between frames."""
     detector: Detector
-    field: Field
+    field: Features
     core: float | None = None
     """The side of the part of each tile that is tried first, where a scene has matches to spare."""
     is_coarse: bool = False

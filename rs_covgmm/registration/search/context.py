@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from rs_covgmm.features.fields import TENSOR, Field
+from rs_covgmm.features.feature_maps import TENSOR, Features
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views
@@ -21,16 +21,16 @@ class SearchContext:
     runner: Runner
     scorer: PoseScorer
     """Of the views. It keeps each resolution that one search has computed for the next."""
-    scorers: dict[Field, PoseScorer]
+    scorers: dict[Features, PoseScorer]
     """Likewise for each field of these views that a search has asked for."""
 
     @classmethod
-    def of(cls, pair: Pair, views: Views, runner: Runner, field: Field = TENSOR) -> Self:
+    def of(cls, pair: Pair, views: Views, runner: Runner, field: Features = TENSOR) -> Self:
         """With the prior of the pair's search mode, and all of the false alarms."""
         scorer = _scorer(pair, views, field)
         return cls(pair, views, runner, scorer, {field: scorer})
 
-    def with_field(self, field: Field) -> Self:
+    def with_field(self, field: Features) -> Self:
         """With another field, and the same share of the false alarms."""
         if field == self.field:
             return self
@@ -48,7 +48,7 @@ class SearchContext:
         return replace(self, views=views, scorer=scorer, scorers={})
 
     @property
-    def field(self) -> Field:
+    def field(self) -> Features:
         return self.scorer.correlated
 
     @property
@@ -66,19 +66,19 @@ class SearchContext:
         return self.scorer.smaller_side() / self.scorer.step_for(np.inf)
 
 
-def _scorer(pair: Pair, views: Views, field: Field) -> PoseScorer:
+def _scorer(pair: Pair, views: Views, field: Features) -> PoseScorer:
     prior = near_prior(pair, views, field) if pair.mode == "near" else _wide_prior(pair, views, field)
     return PoseScorer.of(views.reference, views.target, field, prior)
 
 
-def near_prior(pair: Pair, views: Views, field: Field) -> NearPrior:
+def near_prior(pair: Pair, views: Views, field: Features) -> NearPrior:
     """For poses of the whole target round its initial place."""
     return NearPrior(
         side=_smaller_side(views), tail=_tail(pair, field), middle=views.target.box.centre, reach=pair.reach
     )
 
 
-def _wide_prior(pair: Pair, views: Views, field: Field) -> WidePrior:
+def _wide_prior(pair: Pair, views: Views, field: Features) -> WidePrior:
     return WidePrior(
         side=_smaller_side(views),
         tail=_tail(pair, field),
@@ -92,7 +92,7 @@ def _smaller_side(views: Views) -> float:
     return min(side_of(views.reference), side_of(views.target))
 
 
-def _tail(pair: Pair, field: Field) -> Tail:
+def _tail(pair: Pair, field: Features) -> Tail:
     if field.name == "learnt":
         return LEARNT
     return LIKE_SENSORS if pair.like_sensors else UNLIKE_SENSORS

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rs_covgmm.features.fields import Field
+from rs_covgmm.features.feature_maps import Features
 from rs_covgmm.formats.record import FoundBy
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
 from rs_covgmm.registration.search.poses import Pose, PoseScorer
@@ -34,10 +34,10 @@ class Finding:
     for where the pose has plainly failed.
     """
     found_by: FoundBy
-    field: Field
+    field: Features
     """The one that these scores are of."""
     clouds: Clouds = NO_CLOUDS
-    refined_on: Field | None = None
+    refined_on: Features | None = None
     """The field that has proved the more exact at full resolution, if they were compared."""
     to_tensor_peak: tuple[float, float] = (0.0, 0.0)
     """For a pose on the learnt field: the shift, in grid pixels, to the tensor field's own peak nearby."""
@@ -54,7 +54,7 @@ class Finding:
         return self.tilted or self.pose.transform
 
     @property
-    def fine_field(self) -> Field:
+    def fine_field(self) -> Features:
         """The one to match tiles on at full resolution."""
         return self.refined_on or self.field
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Array
-from rs_covgmm.features.fields import TENSOR, Field
+from rs_covgmm.features.feature_maps import TENSOR, Features
 from rs_covgmm.features.structure import texture
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import View, view_of
@@ -55,17 +55,17 @@ _REAL_CLOUD_GAIN = 1.5  # where the pose rests on it: cloud gives 1.7 to 2.6
 def search_tensor(context: SearchContext) -> Iterator[Finding | None]:
     """On the tensor field. It seldom settles a small optical and SAR pair, which the learnt field is left to do."""
     pair = context.pair
-    if pair.like_sensors or not pair.learnt_fields or context.finest_side > _ONE_LOOK_SIDE:
+    if pair.like_sensors or not pair.learnt_features or context.finest_side > _ONE_LOOK_SIDE:
         yield from _search_views(context, [TENSOR])
 
 
 def search_learnt(context: SearchContext) -> Iterator[Finding | None]:
     """On the learnt field, in each way round that the pair may be an optical and a SAR image."""
-    if fields := context.pair.learnt_fields:
+    if fields := context.pair.learnt_features:
         yield from _search_views(context, fields)
 
 
-def _search_views(context: SearchContext, fields: Sequence[Field]) -> Iterator[Finding | None]:
+def _search_views(context: SearchContext, fields: Sequence[Features]) -> Iterator[Finding | None]:
     """Look at the whole of both views, ever more finely, for as long as that shows more of them."""
     scorers = [context.with_field(field).with_share(1 / len(fields)).scorer for field in fields]
     for look, least_side in ((COARSE, 0), (MEDIUM, _ONE_LOOK_SIDE), (FINE, 1.5 * MEDIUM.side)):

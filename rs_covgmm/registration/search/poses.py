@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.correlation import LAGS, LEAST_OVERLAP, NearbyShifts, Peak, Spectrum, fast_size, score_offsets
-from rs_covgmm.features.fields import Field
+from rs_covgmm.features.feature_maps import Features
 from rs_covgmm.features.filters import blur
 from rs_covgmm.features.tensor import energy_of, product_of, pull_tensor
 from rs_covgmm.geometry.grid import Box
@@ -71,13 +71,13 @@ class PoseScorer:
 
     fixed: Pyramid
     moving: Pyramid
-    correlated: Field
+    correlated: Features
     prior: Prior
     base: Linear = field(default_factory=Linear.identity)
     """The map that the fixed image has already been resampled through."""
 
     @classmethod
-    def of(cls, reference: View, target: View, correlated: Field, prior: Prior) -> Self:
+    def of(cls, reference: View, target: View, correlated: Features, prior: Prior) -> Self:
         """A scorer of one field of two views."""
         return cls(
             Pyramid(reference, correlated.of_reference), Pyramid(target, correlated.of_target), correlated, prior

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm.features.correlation import NearbyShifts, Spectrum
-from rs_covgmm.features.fields import MakeField
+from rs_covgmm.features.feature_maps import MakeMap
 from rs_covgmm.geometry.resample import View, view_of
 
 LEAST_SIDE = 24
@@ -28,7 +28,7 @@ def side_of(view: View) -> float:
 class Pyramid:
     """A view, with its field cached at each pixel size that has been asked for."""
 
-    def __init__(self, view: View, make_field: MakeField, side: float | None = None) -> None:
+    def __init__(self, view: View, make_field: MakeMap, side: float | None = None) -> None:
         self.view, self.side, self._make_field = trimmed(view), side or side_of(view), make_field
         self._levels: dict[int, View] = {}  # a cached method would make a cycle, which keeps them past their use
         self._blocks: dict[tuple[int, int], View] = {}

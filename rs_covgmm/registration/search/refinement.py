@@ -7,7 +7,7 @@ Strong windows find their partners from there all the same. Weak ones need a bet
 import math
 from dataclasses import replace
 
-from rs_covgmm.features.fields import TENSOR
+from rs_covgmm.features.feature_maps import TENSOR
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.registration.search.context import SearchContext
@@ -32,7 +32,9 @@ def refined(context: SearchContext, found: Finding) -> Finding:
     at_finest = _at_finest(tensor, found.pose)
     if at_finest.score > _CLEAR_SCORE or tensor.correlation(at_finest) > _ALIKE:
         return replace(found, refined_on=TENSOR)
-    scorers = [context.with_field(field).scorer for field in dict.fromkeys([found.field, *context.pair.learnt_fields])]
+    scorers = [
+        context.with_field(field).scorer for field in dict.fromkeys([found.field, *context.pair.learnt_features])
+    ]
     scorer = max(scorers, key=lambda each: _at_finest(each, found.pose).score) if found.field == TENSOR else scorers[0]
     pose = _climbed(scorer, found.pose)
     found = replace(found, pose=replace(found.pose, transform=pose.transform))
@@ -46,7 +48,7 @@ def refined(context: SearchContext, found: Finding) -> Finding:
 
 def _stands_out(context: SearchContext, scorer: PoseScorer, pose: Pose) -> bool:
     """Between images of one kind, the networks gain little, and it hardly matters which image each is given."""
-    others = (field for field in (TENSOR, *context.pair.learnt_fields) if field != scorer.correlated)
+    others = (field for field in (TENSOR, *context.pair.learnt_features) if field != scorer.correlated)
     return all(pose.score > _TELLING_GAIN * context.with_field(each).scorer.peak_near(pose).score for each in others)
 
 

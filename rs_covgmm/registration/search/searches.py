@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from rs_covgmm.features.fields import TENSOR
+from rs_covgmm.features.feature_maps import TENSOR
 from rs_covgmm.registration.search import near
 from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rs_covgmm._types import Image, PointMap
-from rs_covgmm.features.fields import Field
+from rs_covgmm.features.feature_maps import Features
 from rs_covgmm.formats.record import FoundBy
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
@@ -56,7 +56,7 @@ class Verifier:
     views: Views
     reference: Reader
     target: Reader
-    field: Field
+    field: Features
     prior: Prior
     finest: tuple[float, float]
     """The reference's and the target's own pixels, in the grid's."""

@@ -8,7 +8,7 @@ import numpy as np
 import rasterio
 
 from rs_covgmm._version import __version__
-from rs_covgmm.features.fields import TENSOR
+from rs_covgmm.features.feature_maps import TENSOR
 from rs_covgmm.formats.match_table import MEASURED, MatchTable
 from rs_covgmm.formats.record import (
     FORMAT_VERSION,
