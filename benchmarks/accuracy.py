@@ -1,13 +1,10 @@
-"""Score the estimator and the verdict on crops of real pairs: ``python -m benchmarks.accuracy STORE [FOLDER...]``.
+"""Score small crops of real pairs: ``python -m benchmarks.accuracy FOLDER...``.
 
-With folders, it first cuts seeded crops from their pairs, searches and matches each, and keeps that evidence in STORE.
-Scoring from the store takes seconds, so a change to what follows the matching can be tried at once.
 A folder holds NAME-optical.* beside NAME-sar.*, on one grid; or pairs with truth, as for ``benchmarks/pairs.py``.
 Of a folder called "training", only the groups that are held out from the networks are used.
 """
 
 import argparse
-import pickle
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -28,8 +25,6 @@ from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.parallel.tuning import use_one_thread
 from rs_covgmm.registration.pipeline import register_pair
-from rs_covgmm.registration.relief.level import LevelGround
-from rs_covgmm.registration.verdict.final_fit import conclude
 from rs_covgmm.settings import Settings
 from rs_covgmm.transforms.linear import Linear
 from training.pairs import read_pairs, split
@@ -44,7 +39,7 @@ _MOST_SHIFT = 8  # pixels each way
 
 @dataclass(frozen=True)
 class Crop:
-    """What the search and the matching made of two crops."""
+    """The result for two crops."""
 
     folder: str
     side: int
@@ -54,20 +49,12 @@ class Crop:
     matches: MatchTable
 
     @property
-    def is_matched(self) -> bool:
-        """Whether it got as far as the final fit."""
-        return bool(self.record.evidence and self.record.evidence.drift_px is not None)
-
-    def judged(self) -> Finished:
-        """By the estimator and the verdict as they are now."""
-        return conclude(self.record, self.matches, "auto", LevelGround())[0] if self.is_matched else self.record
-
-    def error(self, record: Finished) -> float:
-        """The RMS over the target, in pixels."""
+    def error(self) -> float:
+        """The RMS over the target, in pixels, of a crop that is registered."""
         if self.shift is None:
             return np.inf
         pixels, to_map = lattice((0.15, 0.15), (0.85, 0.85), 3) * self.side, Linear.from_matrix(_GRID)
-        missed = to_map.inverse()(Correction.of(record).warp(to_map(pixels))) - pixels - self.shift
+        missed = to_map.inverse()(Correction.of(self.record).warp(to_map(pixels))) - pixels - self.shift
         return float(np.sqrt((missed**2).sum(axis=1).mean()))
 
 
@@ -88,12 +75,12 @@ def aligned_pairs(folder: Path) -> list[tuple[np.ndarray, np.ndarray]]:
     return [pair for pair in aligned if min(pair[1].shape[1:]) >= max(_SIDES) + 2 * _MOST_SHIFT]
 
 
-def cut_and_match(folder: Path, seed: int, is_related: bool, number: int) -> Crop:
+def cut_and_match(folder: Path, seed: int, is_related: bool, number: int, sides: tuple[int, ...] = _SIDES) -> Crop:
     """Unrelated crops come from the two halves of one pair, and so look alike."""
     rng, pairs = np.random.default_rng([seed, is_related, number]), aligned_pairs(folder)
     images = pairs[rng.integers(len(pairs))]
     size = np.array(images[1].shape[:0:-1])
-    side = min(_SIDES[number % len(_SIDES)], size[0] // (1 if is_related else 2))
+    side = min(sides[number % len(sides)], size[1], size[0] // (1 if is_related else 2))
     if is_related:
         corner = rng.integers(size - side - 2 * _MOST_SHIFT + 1) + _MOST_SHIFT
         shift = rng.integers(-_MOST_SHIFT, _MOST_SHIFT + 1, 2)
@@ -106,7 +93,7 @@ def cut_and_match(folder: Path, seed: int, is_related: bool, number: int) -> Cro
             open_scene(_written(image[:, y : y + side, x : x + side], f"{scratch}/{name}.tif"))
             for name, image, (x, y) in zip("ab", images, corners, strict=True)
         )
-        found = register_pair([reference], target, Settings(search="local", workers=1), may_bend=False)
+        found = register_pair([reference], target, Settings(search="local", workers=1))
     return Crop(folder.name, side, shift, found.record, found.matches)
 
 
@@ -122,10 +109,10 @@ def _written(bands: np.ndarray, path: str) -> str:
     return path
 
 
-def score(name: str, crops: list[Crop], records: list[Finished]) -> str:
-    accepted = [(crop, record) for crop, record in zip(crops, records, strict=True) if record.model]
+def score(name: str, crops: list[Crop]) -> str:
+    accepted = [crop for crop in crops if crop.record.model]
     unrelated = sum(crop.shift is None for crop in crops)
-    related = [(crop.error(record), record) for crop, record in accepted if crop.shift is not None]
+    related = [(crop.error, crop.record) for crop in accepted if crop.shift is not None]
     said = [f"{name}:"]
     if related:
         errors = np.array([error for error, _ in related])
@@ -142,14 +129,9 @@ def score(name: str, crops: list[Crop], records: list[Finished]) -> str:
     return " ".join([*said, f"{len(accepted) - len(related)} of {unrelated:,} unrelated accepted"])
 
 
-def read_store(path: Path) -> list[Crop]:
-    return [Crop(*fields) for fields in pickle.loads(path.read_bytes())]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("store", type=Path, help="a pickle, so use only your own")
-    parser.add_argument("folders", nargs="*", type=Path)
+    parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--related", type=int, default=300, help="crops from each folder")
     parser.add_argument("--unrelated", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
@@ -157,20 +139,15 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     with ProcessPoolExecutor(options.jobs, initializer=use_one_thread) as pool:
-        crops = [
-            crop
-            for folder in options.folders
-            for is_related, count in ((True, options.related), (False, options.unrelated))
-            for crop in pool.map(partial(cut_and_match, folder, options.seed, is_related), range(count), chunksize=8)
-        ]
-        if crops:
-            draft = options.store.with_suffix(".part")
-            draft.write_bytes(pickle.dumps([tuple(vars(crop).values()) for crop in crops]))
-            draft.replace(options.store)
-        crops = read_store(options.store)
-        for name in dict.fromkeys(crop.folder for crop in crops):
-            own = [crop for crop in crops if crop.folder == name]
-            print(score(name, own, list(pool.map(Crop.judged, own, chunksize=32))))
+        for folder in options.folders:
+            crops = [
+                crop
+                for is_related, count in ((True, options.related), (False, options.unrelated))
+                for crop in pool.map(
+                    partial(cut_and_match, folder, options.seed, is_related), range(count), chunksize=8
+                )
+            ]
+            print(score(folder.name, crops))
 
 
 if __name__ == "__main__":

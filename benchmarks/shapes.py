@@ -11,7 +11,7 @@ import numpy as np
 
 import rs_covgmm
 from benchmarks.pairs import add_folders, find_pairs, print_table, write_image
-from rs_covgmm.registration.matching import mixture
+from rs_covgmm.registration.estimation import mixture
 from rs_covgmm.simulate.scenes import GROUND
 from rs_covgmm.transforms.linear import Linear, similarity
 

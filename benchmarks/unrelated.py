@@ -25,7 +25,7 @@ def halves_are_apart(pair):
 
 
 def trial(pairs, sides, search, seed, number):
-    """Whether it was accepted, and its score less its threshold. The two crops come from the two halves of a scene."""
+    """Whether it was accepted, and its log odds. The two crops come from the two halves of a scene."""
     rng = np.random.default_rng([seed, list(SEARCHES).index(search), number])
     pair, roles = pairs[number // 2 % len(pairs)], list(ROLES.values())[number % 2]
     images = [image_of(pair, role) for role in roles]
@@ -42,7 +42,7 @@ def trial(pairs, sides, search, seed, number):
     evidence = result.to_dict()["evidence"]
     if result.registered:
         print(f"accepted: {search} trial {number}, {pair.folder}, {side} px: {evidence}", flush=True)
-    return result.registered, evidence["score"] - evidence["threshold"] if evidence else -np.inf
+    return result.registered, evidence["log_odds"] if evidence else -np.inf
 
 
 def main():
@@ -62,7 +62,7 @@ def main():
                 accepted, margins = figures[index::2].T
                 highest = [f"{margin:+.2f}" for margin in np.quantile(margins, [0.9, 0.99, 1], method="higher")]
                 rows.append([search, sensors, len(accepted), int(accepted.sum()), *highest])
-    print_table(["Search", "Sensors", "Pairs", "Accepted", "Score less threshold: 90%", "99%", "highest"], rows)
+    print_table(["Search", "Sensors", "Pairs", "Accepted", "Log odds: 90%", "99%", "highest"], rows)
 
 
 if __name__ == "__main__":

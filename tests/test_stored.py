@@ -158,6 +158,15 @@ def test_version_4_loses_nothing(tmp_path):
     assert transform_of(stored / "joint.tif") == Pose((96, 96), (100, 100)).stated
 
 
+def test_a_version_4_results_drift_stays_in_its_bound(tmp_path):
+    record = json.loads((ROOT / "tests/stored/v4/joint.json").read_text())
+    record["evidence"]["drift_px"] = 3.0
+    (tmp_path / "drifted.json").write_text(json.dumps(record))
+    evidence = read_record(tmp_path / "drifted.json").evidence
+    assert (evidence.drift_px, evidence.log_odds) == (3.0, None)
+    assert evidence.ambiguity_px == pytest.approx(2.5, abs=0.05)
+
+
 def test_an_earlier_result_learns_where_it_is_valid():
     record = read_record(ROOT / "tests/stored/v3/site.json")
     site, footprint = shapely.Polygon(record.site), shapely.Polygon(record.footprint)

@@ -18,6 +18,7 @@ _FRINGE = 2  # pixels: haze round a cloud is no brighter than bright ground, but
 _LEAST_SHARE = 0.03  # of the image: less is harmless
 _MOST_SHARE = 0.88  # more leaves nothing to match
 _CLEAR_SPREAD = 2.5  # standard deviations of the dark class that still count as ground
+_CLOUD_CONTRAST = 4.0  # likewise, over its median: the two halves of one Gaussian lie 2.3 apart
 _SHADOW_SIDE = 400  # pixels, at which the shadow's offset is looked for
 _SHADOW_REACH = 0.2  # of the image's side
 _LEAST_DARKENING = 0.6  # of the ground's standard deviation: an offset that darkens less has found no shadow
@@ -33,6 +34,17 @@ def find_cloud(image: Image) -> Array | None:
     bright = (smooth > _brightest_ground(values)) & valid
     cloud = _grown(erode(bright, _SMALLEST), _SMALLEST + _FRINGE) & valid
     return cloud if _LEAST_SHARE < cloud.sum() / valid.sum() < _MOST_SHARE else None
+
+
+def stands_out(image: Image, cloud: Array) -> bool:
+    """Whether what a mask marks is far brighter than the rest. The brighter half of any clear image is not."""
+    step = max(image.shape) // 200 + 1
+    values, marked = image[::step, ::step], cloud[::step, ::step]
+    ground, top = values[~marked & np.isfinite(values)], values[marked & np.isfinite(values)]
+    if not (len(ground) and len(top)):
+        return False
+    middle, high = np.quantile(ground, [0.5, 0.84])
+    return bool(np.median(top) - middle > _CLOUD_CONTRAST * (high - middle))
 
 
 def _brightest_ground(values: Array) -> float:

@@ -13,6 +13,7 @@ from rs_covgmm.features.shapes import PatchSampler, adapt, orient
 from rs_covgmm.settings import Detector, check_type
 from rs_covgmm.transforms.warp import frames_at, sizes
 
+_FEW_BLOBS = 64  # with fewer, every window counts. Plain cells are mostly straight edges, along which a match slides.
 _RIM = 12  # pixels round a box, past which an image has hardly a say in the box's blobs
 
 
@@ -62,7 +63,10 @@ def frames_by_octave(image: Image, detector: Detector, octaves: int, most: int) 
 
 
 def spread_frames(image: Image, detector: Detector, spacing: float, low: Array, high: Array) -> Frames:
-    """The strongest frame in each ``spacing``-wide cell of a box, found at no finer a resolution than that needs."""
+    """The strongest frame in each ``spacing``-wide cell of a box, found at no finer a resolution than that needs.
+
+    If the box has only a few blobs, as among large fields, each other cell gets a round frame in its middle.
+    """
     factor = int(np.clip(spacing // 20, 1, 4))
     left, top = corner = (np.maximum(low // factor - _RIM, 0) * factor).astype(int)
     right, bottom = (high + _RIM * factor).astype(int)
@@ -72,7 +76,11 @@ def spread_frames(image: Image, detector: Detector, spacing: float, low: Array, 
     inside = ((centres >= low) & (centres < high)).all(axis=1)
     counts = np.maximum(np.round((high - low) / spacing), 1)
     cells = ((centres[inside] - low) / (high - low) * counts).astype(int) @ (1, int(counts[0]))
-    frames = frames[inside][np.unique(cells, return_index=True)[1]]
+    filled_cells, strongest = np.unique(cells, return_index=True)
+    empty = np.setdiff1d(np.arange(int(counts.prod()) if len(strongest) < _FEW_BLOBS else 0), filled_cells)
+    middles = low + (np.column_stack(np.divmod(empty, int(counts[0]))[::-1]) + 0.5) * (high - low) / counts
+    plain = frames_at(middles / factor) * (SMALLEST_SIGMA, SMALLEST_SIGMA, 1)
+    frames = np.concatenate([frames[inside][strongest], plain])
     frames = _shaped(PatchSampler(filled), frames, detector, keep_unsettled=True) * factor
     frames[:, :, 2] += corner
     return frames

@@ -5,7 +5,6 @@ data and the recipe. They are stored as ONNX, which holds layers and numbers but
 """
 
 import threading
-from functools import lru_cache
 from pathlib import Path
 
 import cv2
@@ -29,7 +28,6 @@ _STRIDE = 8  # a network halves its input three times
 _MARGIN = 16  # pixels: a network responds to the edge of its input, and the edges of two images would match
 _WHITENING_FLOOR = 1.0  # times the mean power; 0.6 to 3 do about as well
 _TENSOR_WEIGHT = 0.5  # against 1 for the learnt channels together
-_LARGEST_REMEMBERED = 320**2  # pixels, whose field takes 8 MB
 _loaded = threading.local()  # an OpenCV network holds its input and its activations, so no two threads can share one
 
 
@@ -76,27 +74,11 @@ def joined_field(kind: str, image: Image) -> Array:
     """The tensor field's channels, then the learnt ones. Together they hold up on sensors that no network has seen."""
     x, y, width, height = cv2.boundingRect(np.isfinite(image).view(np.uint8))  # a chip's tile is mostly margin
     inner = image[y : y + height, x : x + width] if width else image
-    inner = inner.astype(np.float32, copy=False)
-    is_small = inner.size <= _LARGEST_REMEMBERED
-    field = _remembered(kind, inner.tobytes(), inner.shape) if is_small else _joined(kind, inner)
-    if inner.shape == image.shape:
-        return field
-    whole = np.zeros((*image.shape, field.shape[2]), np.float32)
-    whole[y : y + height, x : x + width] = field
-    return whole
-
-
-def _joined(kind: str, image: Image) -> Array:
-    tensor = tensor_field(image) * np.float32(_TENSOR_WEIGHT / np.sqrt(POWER))
-    field = np.concatenate([tensor, learnt_field(kind, image)], axis=2)
-    field.flags.writeable = False
+    inner, field = inner.astype(np.float32, copy=False), np.zeros((*image.shape, 3 + CHANNELS), np.float32)
+    within = field[y:, x:][: inner.shape[0], : inner.shape[1]]
+    within[..., :3] = tensor_field(inner) * np.float32(_TENSOR_WEIGHT / np.sqrt(POWER))
+    within[..., 3:] = learnt_field(kind, inner)
     return field
-
-
-@lru_cache(maxsize=4)
-def _remembered(kind: str, pixels: bytes, shape: tuple[int, ...]) -> Array:
-    """A chip's target has the same pixels in the search and in every pass."""
-    return _joined(kind, np.frombuffer(pixels, np.float32).reshape(shape))
 
 
 def _network(kind: str) -> cv2.dnn.Net:

@@ -26,7 +26,7 @@ from rs_covgmm.storage.buckets import exists
 from rs_covgmm.storage.names import address_of, in_bucket
 from rs_covgmm.storage.working_copy import working_copy
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
 _JACOBIAN = ("jacobian_xx", "jacobian_xy", "jacobian_yx", "jacobian_yy")
 _USUAL_ARROW = 1 / 25  # of the target's side

@@ -11,7 +11,7 @@ from rs_covgmm.formats.stored import from_json, read_bytes
 def parse_record(text: str | bytes, name: object) -> Finished:
     remedy = "give the STEM.json that `register` wrote"
     record = from_json(Record, text, name, FORMAT_VERSION, "a result", remedy)
-    if record.model and record.offset and record.accuracy and (record.valid or record.format_version < FORMAT_VERSION):
+    if record.model and record.offset and record.accuracy and (record.valid or record.format_version <= 3):
         return migrated_result(Registered(**vars(record)))
     if record.reason and not record.model:
         return migrated_result(Rejected(**vars(record)))

@@ -16,7 +16,7 @@ from rs_covgmm.geometry.georef import GeorefKind, Matrix
 from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.inputs.identity import PixelSample
 
-FORMAT_VERSION: Final = 4
+FORMAT_VERSION: Final = 5
 
 ModelKind = Literal["translation", "rigid", "affine", "projective", "nonrigid", "relief"]
 FoundBy = Literal["near", "frames", "sweep"]
@@ -183,9 +183,13 @@ class Evidence:
     field: str | None = None
     """What was correlated: "tensor" or "learnt"."""
     drift_px: float | None = None
-    """How far weak matches have settled from the search's pose, beyond what that could resolve."""
+    """Only in version 4: how far weak matches had settled from the search's result."""
     jitter_px: float | None = None
     """The RMS of the distortion that small windows show under the model. None where they would show only noise."""
+    log_odds: float | None = None
+    """That the pair matches. It is accepted from 0."""
+    ambiguity_px: float | None = None
+    """How far off the model may be because another peak may be the true one."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -351,7 +355,7 @@ class InputRecord:
 class Record:
     """All that STEM.json holds. A finished one is a ``Registered`` or a ``Rejected``; any other is still a draft."""
 
-    format_version: Literal[1, 2, 3, 4]
+    format_version: Literal[1, 2, 3, 4, 5]
     id: str
     verdict: Literal["registered", "rejected"]
     reason: Reason | None

@@ -19,6 +19,8 @@ Area = Any
 
 WITHHELD_SHIFT = 2.5
 """Pixels: a part that lies further off the rest is left out, and a nearer one widens the bound."""
+FAR_SHIFT = 6.0
+"""Pixels: a part that lies further off is past a seam, and no moved ground that the matches could take a side on."""
 POORLY_KNOWN = 4.0
 """Pixels of uncertainty."""
 _NEGLIGIBLE = 1e-4  # of the target
@@ -32,6 +34,12 @@ def lies_far_off(part: DisplacedPart) -> bool:
 def unvouched_parts(record: Record) -> tuple[DisplacedPart, ...]:
     """With ``stable``, the user has said that the rest may move."""
     return () if record.settings.get("stable") else record.displaced
+
+
+def lies_in(parts: Iterable[DisplacedPart], points: Points) -> Array:
+    """(N,): which points of the uncorrected target, in map coordinates, lie in any of these parts."""
+    areas = [area_of_part(part) for part in parts]
+    return shapely.intersects_xy(shapely.union_all(areas), *points.T) if areas else np.zeros(len(points), bool)
 
 
 def area_of_part(part: DisplacedPart) -> Area:

@@ -14,6 +14,8 @@ from rs_covgmm.transforms.linear import Linear
 
 ReadWindow = Callable[[Box, tuple[int, int]], Image]
 """Reads a box of an image, averaged over blocks of (across, down) pixels."""
+Sampler = Callable[[PointMap, tuple[int, int]], Image]
+"""Gives the patch of this shape whose pixels a map sends to the matching grid."""
 
 NODE_SPACING = 16  # pixels
 NODE_SPACING_ON_A_DEM = 4
@@ -161,7 +163,7 @@ class View:
         return shrink(self.image[window.slices].astype(np.float32, copy=False), *factors)
 
 
-def view_of(sampler: Callable[[PointMap, tuple[int, int]], Image], box: Box, step: float) -> View:
+def view_of(sampler: Sampler, box: Box, step: float) -> View:
     """Sample a box of the grid at a given pixel size."""
-    shape = Box(np.zeros(2), np.maximum(box.size / step, 1)).shape
+    shape = Box(np.zeros(2), np.maximum(box.size / step - 1e-6, 1)).shape
     return View(sampler(Linear.scaling(step, box.low), shape), box.low, step)

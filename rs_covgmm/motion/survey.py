@@ -14,7 +14,7 @@ from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import Mapping, ReadWindow, sample_mapped
 from rs_covgmm.raster.orthorectify import AsDelivered
 from rs_covgmm.raster.source import Source
-from rs_covgmm.registration.matching.passes import THOROUGH_AREA
+from rs_covgmm.registration.matching.levels import THOROUGH_AREA
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.settings import MOST_REACH, DisplacementSettings
 from rs_covgmm.transforms.linear import Linear

@@ -140,12 +140,20 @@ def _sample(pixels: Pixels, part: Box, nodata: float | None, indexes: tuple[int,
     for count in (3, 12):
         side = np.minimum(np.ceil(part.size / count), _SAMPLE_SIDE)
         boxes = [Box(low, low + side) for low in np.floor(lattice(part.low, part.high - side, count))]
-        bands = guess_nodata(given, [given.read(pixels, box) for box in boxes]) if guess else given
+        bands = guess_nodata(given, _read_each(given, pixels, boxes, part)) if guess else given
         bands = replace(bands, decoded=any(layer.palette or layer.is_scaled for layer in layers))
-        samples = [bands.read(pixels, box) for box in boxes]
+        samples = _read_each(bands, pixels, boxes, part)
         if np.mean([np.isfinite(window).mean() for window in samples]) > 0.1:
             break
     return bands, samples
+
+
+def _read_each(bands: Bands, pixels: Pixels, boxes: list[Box], part: Box) -> list[Array]:
+    """Boxes that cover a whole part are cut from one reading of it, since each call to GDAL costs as much as a chip."""
+    if sum(box.area for box in boxes) < part.area:
+        return [bands.read(pixels, box) for box in boxes]
+    whole = bands.read(pixels, part)
+    return [whole[:, *box.moved(-part.low).slices] for box in boxes]
 
 
 @dataclass(frozen=True)

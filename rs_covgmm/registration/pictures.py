@@ -11,9 +11,8 @@ from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
-from rs_covgmm.geometry.resample import Mapping, View, sample_mapped, view_of
+from rs_covgmm.geometry.resample import Mapping, Sampler, View, sample_mapped, view_of
 from rs_covgmm.raster.source import open_reader
-from rs_covgmm.registration.matching.tiles import Sampler
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, read_whole
 from rs_covgmm.registration.verdict.overruling import as_proposed

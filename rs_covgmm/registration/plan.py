@@ -14,7 +14,7 @@ from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.raster.orthorectify import Sampling
 from rs_covgmm.raster.source import Source, drawn, inspect
 from rs_covgmm.registration.layout import MOST_SHIFT, Layout, SearchMode, matched_part, near_reach
-from rs_covgmm.settings import Model, Role, Settings
+from rs_covgmm.settings import Role, Settings
 from rs_covgmm.storage.names import is_remote
 
 _LEAST_WIDE_REACH = 2048  # pixels
@@ -93,7 +93,9 @@ class Pair:
 
     @property
     def may_be_tilted(self) -> bool:
-        return may_tilt(self.settings.model, self.initial.georef.crs)
+        """A view with no georeferencing may be oblique. A map-projected product is not, unless the user says so."""
+        model = self.settings.model
+        return model == "projective" or (model in ("auto", "nonrigid") and self.initial.georef.crs is None)
 
     def with_sampling(self, sampling: Sampling) -> "Pair":
         """The pair with its target sampled in another way."""
@@ -119,11 +121,6 @@ class Pair:
             mode="wide" if self.mode == "near" else self.mode,
             site=site,
         )
-
-
-def may_tilt(model: Model, target_crs: str | None) -> bool:
-    """A view with no georeferencing may be oblique. A map-projected product is not, unless the user says so."""
-    return model == "projective" or (model in ("auto", "nonrigid") and target_crs is None)
 
 
 def plan_pair(layout: Layout, mode: SearchMode) -> Pair:

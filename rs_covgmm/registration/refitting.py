@@ -15,18 +15,20 @@ from rs_covgmm.formats.record import FORMAT_VERSION, Edits, Finished, Record
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.estimation.model_choice import LINEAR_MODELS, Models, models_for
+from rs_covgmm.registration.estimation.scope import Doubts, Scope
 from rs_covgmm.registration.layout import MOST_SHIFT
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pipeline import wrap_up
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.search.overview import read_overviews
+from rs_covgmm.registration.verdict.assessment import assess
 from rs_covgmm.registration.verdict.cautions import disagrees_much
 from rs_covgmm.registration.verdict.final_fit import conclude
 from rs_covgmm.registration.verdict.overruling import as_judged
 from rs_covgmm.registration.verdict.recording import stated_settings
-from rs_covgmm.registration.verdict.rejections import judge_footprints
+from rs_covgmm.registration.verdict.rejections import Rejection, judge_footprints
 from rs_covgmm.registration.verdict.stable import on_stable_ground
 from rs_covgmm.settings import Model, PathLike, Settings
 from rs_covgmm.storage.buckets import exists
@@ -60,7 +62,7 @@ def refit(
         stated = stated_settings(Settings(stable=stable))["stable"]
         record = replace(record, settings=record.settings | {"stable": stated})
     stored = Reopened(path, record, force, in_memory or {})
-    asked, model = model or stored.settings.model, model or _model_of(stored)
+    model = model or stored.settings.model
     if record.layers:
         raise CovgmmError(
             f"{path}: holds the matches of one layer only; register that with --target-band, and refit it"
@@ -79,7 +81,7 @@ def refit(
             if edits:  # what lies on moving ground was not dropped by hand
                 edits = replace(edits, measured=edits.measured + int(kept.use.sum() - table.use.sum()))
             record, table = replace(record, displaced=()), kept
-        record, table = _judged_again(record, table, asked, model, ground, edits, is_narrowed=stable is not None)
+        record, table = _judged_again(record, table, model, edits, is_narrowed=stable is not None)
     counts = np.bincount(table.tile[table.use & (table.tile >= 0)].astype(int), minlength=len(record.tiles))
     tiles = tuple(replace(tile, matches=int(count)) for tile, count in zip(record.tiles, counts, strict=False))
     fitted = wrap_up(pair, views, ground, replace(record, tiles=tiles), table)
@@ -103,12 +105,6 @@ def _check_own_matches(path: Path, pair: Pair, table: MatchTable) -> None:
         )
 
 
-def _model_of(stored: Reopened) -> Model:
-    """The one that was asked for, or the richer one that "auto" had to fall back on."""
-    model = stored.record.model
-    return model.kind if model and model.kind in ("projective", "nonrigid") else stored.settings.model
-
-
 def _beside(points: Path) -> tuple[Path, Path]:
     result = points.with_name(points.stem.removesuffix(".tif").removesuffix(".tiff") + ".gpkg")
     if not exists(result):
@@ -119,15 +115,18 @@ def _beside(points: Path) -> tuple[Path, Path]:
 def _judged_again(
     stored: Finished,
     table: MatchTable,
-    asked: Model,
     model: Model,
-    ground: Ground,
     edits: Edits | None,
     is_narrowed: bool,
 ) -> tuple[Finished, MatchTable]:
     """A rejection gives way to the user's own matches, or to a change after which the high-scoring ones agree."""
-    draft = replace(stored, format_version=FORMAT_VERSION, settings=stored.settings | {"model": asked}, edits=edits)
-    record, fitted = conclude(draft, table, model, ground)
+    draft = replace(stored, format_version=FORMAT_VERSION, settings=stored.settings | {"model": model}, edits=edits)
+    scope = Scope.of(draft)
+    models = models_for(model, scope.box, bool(draft.target.crs), bool(draft.terrain))
+    if draft.series and model == "auto":  # its partners' places rest on a linear correction
+        models = Models(LINEAR_MODELS)
+    outcome = assess(table, scope, models, Doubts.of(draft), bool(draft.settings.get("stable")))
+    record, fitted = conclude(draft, outcome), table if isinstance(outcome, Rejection) else outcome.table
     own = draft.placed_by_hand
     unchecked = not stored.model or "unchecked_points" in stored.warning_codes
     if record.model and own and (unchecked or 2 * own > table.use.sum()):

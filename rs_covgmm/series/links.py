@@ -18,6 +18,7 @@ from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
+from rs_covgmm.registration.estimation.model_choice import LINEAR_MODELS, Models
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
@@ -142,16 +143,20 @@ class Refusal:
 
 
 def match(member: Member, partner: Member | None, placement: Placement | None = None) -> Registration:
-    """Against its references if there is no partner. That is taken as delivered, unless its ``placement`` is given."""
+    """Against its references if there is no partner. That is taken as delivered, unless its ``placement`` is given.
+
+    The adjustment solves for linear corrections, so those are the models to choose from.
+    """
     settings, warnings = member.without_refused_masks
+    models = Models(LINEAR_MODELS) if settings.model == "auto" else None
     if partner is None:
         references = [open_reference(each, member.scene, settings) for each in member.references]
-        found = register_pair(references, member.scene, settings, initial=member.delivered(), may_bend=False)
+        found = register_pair(references, member.scene, settings, initial=member.delivered(), models=models)
     else:
         settings = _between_members(settings, partner.without_refused_masks[0])
         placements = [placement or partner.delivered()]
         found = register_pair(
-            [partner.scene], member.scene, settings, None, member.delivered(), placements, may_bend=False
+            [partner.scene], member.scene, settings, None, member.delivered(), placements, models=models
         )
     return found.with_warnings(*warnings)
 

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
-from scipy.special import ndtri
 
 import rs_covgmm
 from benchmarks.accuracy import cut_and_match, score
@@ -86,15 +85,16 @@ def test_a_weak_pair_uses_it_unless_told_not_to(scenes, tmp_path):
 
 
 @pytest.mark.parametrize(("side", "looks"), [(96, 1), (148, 0.3)])
-def test_a_doubtful_pose_stands_only_if_the_learnt_field_bears_it_out(scenes, tmp_path, monkeypatch, side, looks):
+def test_a_doubtful_match_stands_only_if_the_learnt_field_bears_it_out(scenes, tmp_path, monkeypatch, side, looks):
     """In place of the networks comes noise, which bears nothing out."""
     pose = Pose((side, side), (346 - side, 346 - side), (4, -3))
     target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=looks), pose, 0)
     register_chip = partial(rs_covgmm.register, scenes.reference, target, target_kind="sar", search="local")
     assert register_chip(learnt_field=False).registered and register_chip().registered
     rng = np.random.default_rng(0)
-    monkeypatch.setattr(learnt, "_LARGEST_REMEMBERED", 0)
-    monkeypatch.setattr(learnt, "learnt_field", lambda _, image: 3 * rng.standard_normal((*image.shape, 2), "float32"))
+    monkeypatch.setattr(
+        learnt, "learnt_field", lambda _, image: rng.standard_normal((*image.shape, learnt.CHANNELS), "float32")
+    )
     assert register_chip().to_dict()["reason"] == "no_match"
 
 
@@ -145,26 +145,24 @@ def test_a_large_group_is_drawn_from_more_often_but_not_in_proportion():
 
 
 def test_a_tail_is_extrapolated_past_its_trials():
-    ratios = np.abs(np.random.default_rng(0).normal(size=2000))
-    assert calibrate.reached_once_in(ratios, 10_000) == pytest.approx(-ndtri(0.5 / 10_000), rel=0.07)
+    log_odds = np.random.default_rng(0).gumbel(-8, 1.2, size=20_000)
+    assert calibrate.reached_once_in(log_odds, 100_000) == pytest.approx(-8 + 1.2 * np.log(100_000), abs=0.8)
 
 
 def test_the_bounds_factors_are_found_again():
     rng = np.random.default_rng(0)
-    own, of_bias, of_noise, of_drift = rng.exponential(1, (4, 3000)) * [[1], [1], [3], [3]]
-    squared_bound = 1 + own + 1.5**2 * of_bias + 0.4 * of_noise + 0.7 * of_drift
+    own, of_bias, of_noise = rng.exponential(1, (3, 3000)) * [[1], [1], [3]]
+    squared_bound = 1 + own + 1.5**2 * of_bias + 0.4 * of_noise
     errors = squared_bound * rng.exponential(1 / np.log(10), 3000)  # a tenth are past it
-    fitted = calibrate.fit_terms(np.column_stack([errors, own, of_bias, of_noise, of_drift]), truth_px=1)
-    assert fitted == pytest.approx({"unlike_bias": 1.5, "shared_noise": 0.4, "drift_share": 0.7}, abs=0.2)
+    fitted = calibrate.fit_terms(np.column_stack([errors, own, of_bias, of_noise]), truth_px=1)
+    assert fitted == pytest.approx({"unlike_bias": 1.5, "shared_noise": 0.4}, abs=0.2)
 
 
 def test_calibration_measures_pairs_from_a_folder(folder):
-    ratios = calibrate.chance_trial((folder,), 0, 0)
-    crop = cut_and_match(folder, 0, True, 1)
-    error, own, of_bias, of_noise, _ = calibrate.error_trial(crop)
-    assert ratios.keys() == {"unlike_tail", "learnt_tail"} and all(0 < ratio < 1 for ratio in ratios.values())
+    error, own, of_bias, of_noise = calibrate.error_trial(folder, 0, 1)
+    assert -20 < calibrate.chance_trial(folder, 0, 0) < 0
     assert error < 1 and min(own, of_bias, of_noise) > 0
-    assert "100.0% of 1 right" in score("simulated", [crop], [crop.judged()])
+    assert "100.0% of 1 right" in score("simulated", [cut_and_match(folder, 0, True, 1)])
 
 
 def test_a_smoothed_sar_chip_is_known_by_how_it_matches(scenes, tmp_path):

@@ -86,6 +86,7 @@ def test_register_runs_there_too_under_the_clients_gdal_options(scenes, cluster,
     """The server wants a user agent that only the client's options name."""
     copy(scenes.optical, tmp_path / "served/named/b.tif")
     monkeypatch.setenv("GDAL_HTTP_USERAGENT", "the-client")
+    monkeypatch.setattr("rs_covgmm.registration.search.overview._HELD_SIDE", 128)  # or the client needs no worker
     pair, flags = (scenes.reference, f"http://{served}/named/b.tif"), ("--tile-size", 128)
     local = register(*pair, tmp_path / "a", *flags)
     assert register(*pair, tmp_path / "b", *flags, "--scheduler", cluster[0]) == local
@@ -102,6 +103,7 @@ def test_no_scheduler_is_one_line(scenes, tmp_path, monkeypatch):
 
 def test_a_run_whose_workers_have_all_died_ends(scenes, archive, cluster, monkeypatch):
     address, workers = cluster
+    monkeypatch.setattr("rs_covgmm.registration.search.overview._HELD_SIDE", 128)  # or the client needs no worker
     monkeypatch.setattr("rs_covgmm.parallel.cluster._WORKER_SECONDS", 1)
 
     def kill_workers(*_):

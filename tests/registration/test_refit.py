@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 import geopandas
 import numpy as np
@@ -9,9 +8,6 @@ import rasterio
 import shapely
 from rasterio.transform import Affine
 
-from rs_covgmm.formats.geopackage import read_geopackage
-from rs_covgmm.registration.relief.level import LevelGround
-from rs_covgmm.registration.verdict.final_fit import conclude
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
 from tests.support import (
     OPTICAL,
@@ -143,7 +139,7 @@ def test_edits_are_counted_and_points_of_ones_own_are_not_called_a_match(rejecte
         assert "The target matches the reference" not in text
 
 
-def test_auto_tries_a_richer_model_that_is_barely_fixed_before_it_rejects(scenes, rejected, tmp_path):
+def test_a_richer_model_that_is_barely_fixed_is_taken_over_a_gross_misfit(scenes, rejected, tmp_path):
     """Four rough points do not prove a turn of 2.5°, but a shift alone misses them by 6 px."""
     pixels, rough = np.array([(20, 30), (150, 30), (20, 170), (150, 170)]), [(2, 0), (-2, 0), (-2, 0), (2, 0)]
     with rasterio.open(scenes.unrelated) as target:
@@ -152,9 +148,6 @@ def test_auto_tries_a_richer_model_that_is_barely_fixed_before_it_rejects(scenes
     record = refit(rejected / "unrelated.gpkg", tmp_path, "--points", tmp_path / "points.csv")
     assert record["model"]["kind"] == "rigid"
     assert abs(record["offset"]["rotation_deg"]) == pytest.approx(2.5, abs=1)
-    stored, table = read_geopackage(tmp_path / "unrelated.gpkg")
-    unvouched = conclude(replace(stored, edits=None), table, "auto", LevelGround())[0]
-    assert unvouched.reason == "poor_fit"
 
 
 def test_a_richer_model_that_misses_the_points_too_gives_way_to_the_next(scenes, rejected, tmp_path):

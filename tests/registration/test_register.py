@@ -2,7 +2,6 @@
 
 import json
 
-import cv2
 import numpy as np
 import psutil
 import pytest
@@ -143,8 +142,7 @@ def test_an_island_in_open_sea_is_found_and_the_sea_is_marked_empty(tmp_path):
     )
     reference = write_scene(tmp_path / "a.tif", optical, Pose((900, 900), (0, -100)), 0)
     record = register(reference, write_scene(tmp_path / "sar.tif", radar, pose, 1), tmp_path, "--tile-size", 256)
-    most = 1 if cv2.getVersionMajor() >= 5 else 2  # with the lowest versions allowed, it states 1.4 px
-    assert error_px(tmp_path / "sar.vrt", pose) < record["accuracy"]["uncertainty_px"] < most
+    assert error_px(tmp_path / "sar.vrt", pose) < record["accuracy"]["uncertainty_px"] < 2
     assert [tile["status"] for tile in record["tiles"] if tile["column"] == 2] == ["empty"] * 3
 
 

@@ -50,19 +50,14 @@ def test_the_look_is_found_with_no_metadata_and_resampling_orthorectifies(hills,
 
 
 @pytest.mark.slow
-def test_a_large_scenes_lean_is_settled_on_a_sample_of_its_tiles(tmp_path):
-    """So that all of them are matched only once."""
-    pose, passes = VastHills((2060, 2060), (10, 10), (3, -2), azimuth=260, incidence=55), []
+def test_a_large_scenes_lean_is_found(tmp_path):
+    pose = VastHills((2060, 2060), (10, 10), (3, -2), azimuth=260, incidence=55)
     reference = write_scene(tmp_path / "a.tif", camera(size=1500), Pose((2080, 2080)), 0, compress="none")
     target = write_scene(tmp_path / "sar.tif", partial(pose.shaded, sar(size=1500)), pose, 0)
-
-    def count(stage, done, total):
-        passes.extend([total] if (stage, done) == ("Matching", 0) else [])
-
     dem = write_dem(tmp_path / "dem.tif", (2080, 2080))
-    record = rs_covgmm.register(reference, target, dem=dem, tile_size=200, workers=1, progress=count).to_dict()
+    record = rs_covgmm.register(reference, target, dem=dem, tile_size=200, workers=1).to_dict()
     assert record["model"]["look"] == pytest.approx({"azimuth_deg": 260, "incidence_deg": 55}, abs=2.5)
-    assert passes[-1] > max(passes[:-1])
+    assert record["accuracy"]["uncertainty_px"] < 2 and record["valid"]["share"] > 0.99
 
 
 def test_the_vrt_has_rpcs_that_gdal_follows_and_comes_with_the_orthoimage(hills, tmp_path):

@@ -120,7 +120,7 @@ def test_changed_control_points_are_noticed(scenes, tmp_path):
 
 
 def test_a_sample_of_a_large_raster_is_spread_over_every_band(scenes, tmp_path):
-    pixels = np.tile(read(scenes.optical), (1, 5, 5))
+    pixels = read(scenes.optical).repeat(5, axis=1).repeat(5, axis=2)
     target = rewrite(scenes.optical, tmp_path / "t.tif", pixels)
     register(target, target, tmp_path / "out", "--model", "translation")
     pixels[2, 640:] += 1

@@ -5,14 +5,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.features.volume import SURE_SCORE
 from rs_covgmm.formats.correction import grid_pixel
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import DisplacedPart, Record
+from rs_covgmm.formats.validity import lies_in
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.gmm.em import CONFIDENT
-from rs_covgmm.registration.estimation.displaced import lies_in
-from rs_covgmm.registration.matching.model_choice import block_numbers
-from rs_covgmm.registration.matching.tiles import SURE_SCORE
+from rs_covgmm.registration.estimation.fits import block_numbers
 
 _FEWEST_SURE = 50  # a handful of misses among fewer than this is no share to act on
 _ONE_WAY = 2.2  # times as long as wide: more than noise is, even on a street grid

@@ -1,62 +1,75 @@
-"""How far the matches may all have settled from the true peak, which their own scatter does not show."""
+"""How far off a model may be because another peak may be the true one, which the matches' scatter does not show.
 
+The score surface of the whole target is read as a posterior over shifts. A weak match has a broad one, and so is
+accepted with a wide bound.
+"""
+
+import cv2
 import numpy as np
 
-from rs_covgmm.geometry.placement import lattice
-from rs_covgmm.registration.matching.matched import FittedMatching
+from rs_covgmm._types import Array
+from rs_covgmm.features.volume import SURE_SCORE, Volume
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.poses import PEAK_RADIUS
+from rs_covgmm.registration.search.odds import Prior
+from rs_covgmm.registration.search.poses import PEAK_RADIUS, Rival, doubled, shifts_of
+from rs_covgmm.transforms.warp import Warp
 
-_STRONG_SCORE = 7.5  # what a whole image needs in a wide search: chance gives no window that
-_RESOLVED_SHIFT = 0.5  # of a pose's own pixels
-_RESOLVED_DISTORTION = 1.0  # likewise, as RMS: a turn or shear that moves points less hardly changes a pose's score
-_UNSETTLED = 2.0  # times the windows' pixel: a rival at a coarser resolution is past their reach, and they refute it
+_COVERED = 0.9
+_MOST_SPREAD = 1.5  # of a search's scores by chance
+_SHARPNESS = 2.0  # log likelihood for each unit of score: less than noise alone would give, since sensors also differ
+_STRONG_SCORE = 8.0  # past this, two scores of one place differ by a share of themselves, and not by chance
+_TRUE_PEAKS = 6.0  # a power of the score: of two peaks that are both sure, one with 0.7 of the other's weighs a tenth
+_OWN_PEAK = 1.2  # steps: what the posterior of one strong peak spans, whose true error is the fit's
 
 
-def drift_of(found: Finding, matching: FittedMatching) -> float:
-    """How far the tiles' model lies from the search's pose, in grid pixels, beyond what the pose could resolve.
+def ambiguity_of(found: Finding, prior: Prior | None, finest: Volume, model: Warp) -> float:
+    """The radius round a model, in grid pixels, that holds nine tenths of the posterior.
 
-    The two measure one transform in different ways. Strong matches overrule the pose, but weak ones may have followed
-    each other to a rival peak, and their scatter does not show that. Nor does it show a bias of the learnt field on a
-    sensor that it has never seen, so the tensor field's peak counts as a pose too, as does the search's own rival.
-    Where the pose itself is in doubt, so do the windows that match elsewhere.
+    The ``finest`` volume speaks for the shifts within its radius, and the search's for those beyond. Each is summed
+    along the model, so the several peaks of a non-rigid image become one. A near search has a ``prior``.
     """
-    matches = matching.found
-    if found.is_local or matches.median_score > _STRONG_SCORE:
-        return 0.0
-    places = matches.used().target
-    apart = (matching.fit.warp(places) - found.warp(places)).mean(axis=0)
-    furthest = max(np.hypot(*apart), np.hypot(*(apart - found.to_tensor_peak)))
-    pixel = found.pose.step * found.pose.transform.scale
-    squared = max(furthest**2 - (_RESOLVED_SHIFT * pixel) ** 2, 0)
-    if matching.fit.kind != "nonrigid":  # matches in one corner may give a turn or a shear that the whole image denies
-        marks = lattice(matching.overlap.low, matching.overlap.high, 16)
-        distortion = (matching.fit.warp(marks) - found.warp(marks)).var(axis=0).sum()
-        squared += max(distortion - (_RESOLVED_DISTORTION * pixel) ** 2, 0)
-    if not found.beyond_doubt:
-        squared += _of_dissent(matching)
-    return float(np.sqrt(squared + _of_rival(found, matching.plan.step)))
+    scores, shifts = _along(finest, model)
+    near = _radius_of_surface(scores / _spread_of(found), np.linalg.norm(shifts, axis=2), np.zeros(scores.shape))
+    near = np.sqrt(max(near**2 - (_OWN_PEAK * finest.step) ** 2, 0))
+
+    scores, shifts = _along(found.volume, model)
+    scores, distances, log_prior = scores / found.coarse.spread, np.linalg.norm(shifts, axis=2), np.zeros(scores.shape)
+    if prior:
+        middle = found.volume.centres.mean(axis=0, keepdims=True)
+        log_prior = prior.of_shifts(shifts + model(middle) - middle, found.step)
+    flank = PEAK_RADIUS * found.step
+    own = Rival(max(scores[distances < flank].max(), found.coarse.score), 0.0)
+    score, distance, rivals_prior = np.array([own, *found.coarse.rivals]).T
+    far = max(_radius_of_surface(scores, distances, log_prior), _radius(_likelihood(score) + rivals_prior, distance))
+    return float(max(near, far if far > flank else 0))
 
 
-def _of_rival(found: Finding, window_step: float) -> float:
-    """The least squared distance to a rival that would pass by itself, weighed by its share of the pose's margin.
-
-    SAR sees a forest's crowns and its floor, or a ridge and its valley, at two shifts, and both are true peaks.
-    """
-    pose = found.pose
-    share = max((found.rival or 0) - pose.threshold, 0) / max(pose.margin, 1e-6)
-    step = min(pose.step, _UNSETTLED * window_step)
-    return share * (PEAK_RADIUS * step * pose.transform.scale) ** 2
+def _radius_of_surface(scores: Array, distances: Array, log_prior: Array) -> float:
+    """Two peaks that are both sure are two surfaces, such as crowns and floor, and the lower may well be the ground."""
+    radius = _radius(_likelihood(scores) + log_prior, distances)
+    is_true = (scores == cv2.dilate(scores, np.ones((5, 5), np.uint8))) & (scores > SURE_SCORE)
+    if is_true.sum() < 2:
+        return radius
+    return max(radius, _radius(_TRUE_PEAKS * np.log(scores[is_true]) + log_prior[is_true], distances[is_true]))
 
 
-def _of_dissent(matching: FittedMatching) -> float:
-    """The mean squared distance to the rival peaks that windows of a usual score, or a better one, have found.
+def _spread_of(found: Finding) -> float:
+    """A strong peak's own sidelobes widen the search's spread, which is then no measure of chance."""
+    return min(found.coarse.spread, _MOST_SPREAD)
 
-    The mixture casts such windows out, so the scatter of the rest hides them. On mountains and rebuilt ground they
-    may be the ones that are right.
-    """
-    found = matching.found
-    is_clear = found.score >= found.median_score
-    dissents = is_clear & ~found.use & ~found.moved
-    apart = found.reference[dissents, :, 2] - matching.fit.warp(found.target[dissents, :, 2])
-    return float((apart**2).sum() / is_clear.sum())
+
+def _along(volume: Volume, model: Warp) -> tuple[Array, Array]:
+    """The score of the whole target at each shift from a model, and those shifts in grid pixels."""
+    return doubled(volume.along(model).total()), shifts_of(volume)
+
+
+def _likelihood(scores: Array) -> Array:
+    """Its logarithm."""
+    strong = _STRONG_SCORE * (1 + np.log(np.maximum(scores, _STRONG_SCORE) / _STRONG_SCORE))
+    return _SHARPNESS * np.minimum(scores, strong)
+
+
+def _radius(log_weights: Array, distances: Array) -> float:
+    order = np.argsort(distances, axis=None, kind="stable")
+    held = np.exp(log_weights - log_weights.max()).ravel()[order].cumsum()
+    return float(distances.ravel()[order][np.searchsorted(held, _COVERED * held[-1])])

@@ -9,19 +9,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import Budget, InputRecord, Record
-from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
+from rs_covgmm.formats.record import Budget
 from rs_covgmm.registration.calibration import CALIBRATION
-from rs_covgmm.registration.estimation.agreement import misses, runs_one_way
-from rs_covgmm.registration.estimation.displaced import FAR
-from rs_covgmm.registration.estimation.scene_fit import window_of
-from rs_covgmm.registration.matching.least_squares import REAL_NOISE, LeastSquares, Matches
-from rs_covgmm.registration.matching.model_choice import Fit
+from rs_covgmm.registration.estimation.agreement import runs_one_way
+from rs_covgmm.registration.estimation.fits import Fit
+from rs_covgmm.registration.estimation.least_squares import LeastSquares, Matches, beyond_noise
+from rs_covgmm.registration.estimation.scope import Doubts, Estimate, Scope
 
 _TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors, over their RMS
 # How many of an affine's six terms each model fits freely. The rest it holds at 0; a spline fades to a simpler model.
-_FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2}
+_FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2, "relief": 6}
 _USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
 _RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
 _PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of its side
@@ -29,46 +26,49 @@ _OF_A_TRUE_PIXEL = 0.1  # what aliasing leaves between two images of coarse pixe
 # Times the variance that matches show. They average hills away, and see half of the displacement; and that keeps to one
 # direction, in which 90% lie within 1.64 of its RMS.
 _HIDDEN_RELIEF = (2 * 1.64 / _TO_90_PERCENT) ** 2 - 1
+_UNEVEN_BIAS = 0.35  # of the sensors' squared bias: a shore that each sees a little further out looks like a scale
+_LEAN_M = 5.0  # RMS: a roof of two storeys, at an incidence of 50°
+_RESOLVED_M = 4.0  # pixels much wider than this show streets and fields, and no single roof
 
 
-def budget_of(record: Record, fit: Fit, matches: Matches, table: MatchTable, places: Points, pixel_m: float) -> Budget:
+def budget_of(
+    scope: Scope, estimate: Estimate, doubts: Doubts, scores: Array, places: Points, pixel_m: float
+) -> Budget:
     """Each term is a radius, in the target's grid pixels, that holds 90% of such errors at these ``places``.
 
-    ``matches`` are those of the ``table`` that are in use, and ``pixel_m`` is the side of such a pixel.
+    ``scores`` are those of the matches in use, and ``pixel_m`` is the side of such a pixel.
     """
-    window, area = window_of(record), fit.linear.scale**2
-    evidence = None if record.edits else record.evidence  # a person has judged what it leaves in doubt
-    drift, jitter = (evidence.drift_px or 0, evidence.jitter_px or 0) if evidence else (0, 0)
+    fit, matches, window = estimate.fit, estimate.matches, scope.window
+    area, images = fit.linear.scale**2, (scope.target, scope.reference)
     noise = float(np.median(matches.spreads[0].sum(axis=1))) / area
     residuals = fit.residuals(matches)
-    unfollowed = _beyond_noise(residuals, matches) / area
-    carried = max(unfollowed, jitter**2) * _leverage(fit, matches, places, window)
-    images = record.target, record.references[0]
-    shows_relief = any(is_uncorrected(record, image) for image in images) or (
-        not record.terrain and runs_one_way(residuals / fit.linear.scale)
+    unfollowed = beyond_noise(residuals, matches) / area
+    shows_relief = any(map(scope.is_uncorrected, images)) or (
+        not scope.terrain and runs_one_way(residuals / fit.linear.scale)
     )
+    leverage = _leverage(fit, matches, places, window)
     variances = {
         "fit": _of_fit(fit, matches, places, window) / area,
-        "model": max(carried, _of_missed(record, table) / area),
-        "ambiguity": CALIBRATION.drift_share * drift**2 / area,
-        "sensors": _shared(table.score[table.use], window) + CALIBRATION.shared_noise * noise,
+        "model": max(unfollowed, doubts.distortion**2) * (leverage if fit.kind != "rigid" else 1),
+        "ambiguity": (doubts.ambiguity / _TO_90_PERCENT) ** 2,
+        "sensors": unlikeness(scores, window) ** 2 * (1 + _UNEVEN_BIAS * (leverage - 1))
+        + CALIBRATION.shared_noise * noise,
         "resolution": _RESAMPLING**2 + (_OF_A_TRUE_PIXEL * (max(image.repeats for image in images) - 1)) ** 2,
         "relief": _HIDDEN_RELIEF * unfollowed * shows_relief
-        + sum((each.height_error_m / pixel_m) ** 2 for each in images),
+        + sum((each.height_error_m / pixel_m) ** 2 for each in images)
+        + _of_buildings(scope, pixel_m),
     }
-    budget = Budget(**{name: _TO_90_PERCENT * float(np.sqrt(variance)) for name, variance in variances.items()})
-    near = [np.hypot(part.x_px, part.y_px) for part in unvouched_parts(record) if not lies_far_off(part)]
-    return replace(
-        budget,
-        model=float(np.hypot(budget.model, max(near, default=0))),  # such parts lie too near the rest to be left out
-        reference=record.series.inherited_px if record.series else 0.0,
-    )
+    return Budget(**{name: _TO_90_PERCENT * float(np.sqrt(variance)) for name, variance in variances.items()})
 
 
-def is_uncorrected(record: Record, image: InputRecord) -> bool:
-    """Whether a sensor model places one of a record's images, and no DEM has been applied to it."""
-    follows_dem = image.georeferencing == "rpcs" and record.settings.get("dem")
-    return image.georeferencing in ("gcps", "rpcs") and not (follows_dem or (image is record.target and record.terrain))
+def _of_buildings(scope: Scope, pixel_m: float) -> float:
+    """The squared pixels by which roofs and crowns lie off the ground, between an optical and a SAR image.
+
+    A radar lays them towards itself, and a camera away. Matches follow them as far as the pixels resolve them.
+    """
+    if scope.target.kind == scope.reference.kind or not scope.grid.crs:
+        return 0.0
+    return (_LEAN_M / pixel_m) ** 2 / (1 + (pixel_m / _RESOLVED_M) ** 2)
 
 
 def _of_fit(fit: Fit, matches: Matches, places: Points, window: float) -> float:
@@ -84,43 +84,24 @@ def _of_fit(fit: Fit, matches: Matches, places: Points, window: float) -> float:
 
 
 def _leverage(fit: Fit, matches: Matches, places: Points, window: float) -> float:
-    """By how much an affine magnifies the variance of a distortion, when it is carried from its matches to ``places``.
+    """By how much a linear model magnifies the variance of a distortion, from its matches to ``places``.
 
     A tide that moves a shore looks like a squeeze to the matches along the coast, however many they are.
     """
-    if fit.kind != "affine":
+    if fit.kind not in ("rigid", "affine", "relief"):
         return 1.0
     apart = places - np.average(matches.target, axis=0, weights=matches.weight)
     spread = np.cov(matches.target.T, aweights=matches.weight, bias=True) + window**2 / 12 * np.eye(2)
+    if fit.kind == "rigid":  # matches along one line fix its rotation and scale across that line too
+        spread = np.trace(spread) / 2 * np.eye(2)
     return max(float(np.einsum("ni,ij,nj->n", apart, np.linalg.inv(spread), apart).mean()) / 2, 1.0)
 
 
-def _beyond_noise(residuals: Points, matches: Matches) -> float:
-    """The mean square of the residuals, less what each match's own noise explains.
-
-    The matches' best and worst axes are taken apart, so that sliding along a shore excuses no error across it.
-    """
-    variances, axes = matches.spreads
-    excess = np.einsum("nij,ni->nj", axes, residuals) ** 2 - REAL_NOISE * variances
-    return float(np.maximum(np.average(excess, axis=0, weights=matches.weight), 0).sum())
-
-
-def _of_missed(record: Record, table: MatchTable) -> float:
-    """A model that is too simple settles on the part that it fits, and the mixture casts out sure matches elsewhere.
-
-    Their mean square, less the furthest tenth, which a 90% bound leaves out. A person's own matches overrule them.
-    """
-    if record.placed_by_hand:
-        return 0.0
-    lengths = misses(record, table, FAR)
-    return float((np.sort(lengths)[: round(0.9 * len(lengths))] ** 2).sum() / len(lengths))
-
-
-def _shared(scores: Array, window: float) -> float:
-    """The squared error that no number of matches averages away. It grows as the two images' correlation falls."""
+def unlikeness(scores: Array, window: float) -> float:
+    """The RMS error, in pixels, that no number of matches averages away. It grows as the correlation falls."""
     known = scores[np.isfinite(scores)]
     correlation = min(float(np.median(known)) * _PIXELS_A_SCORE / window, 1) if len(known) else 1.0
-    return (CALIBRATION.unlike_bias * (1 - correlation) ** 2) ** 2
+    return CALIBRATION.unlike_bias * (1 - correlation) ** 2
 
 
 def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:

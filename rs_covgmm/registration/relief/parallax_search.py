@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.features.feature_maps import TENSOR
 from rs_covgmm.features.filters import pull_at
 from rs_covgmm.features.layover import radar_shading
 from rs_covgmm.geometry.grid import Box
@@ -18,11 +19,13 @@ from rs_covgmm.geometry.resample import Mapping, View, view_of
 from rs_covgmm.registration.heights import Heights
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import NO_CLOUDS
-from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.poses import Pose, PoseScorer
-from rs_covgmm.registration.search.searches import VIEW_SEARCHES, run_searches
+from rs_covgmm.registration.search.looks import Looks, score_shifts
+from rs_covgmm.registration.search.near import search_near
+from rs_covgmm.registration.search.odds import BEYOND_DOUBT, log_odds
+from rs_covgmm.registration.search.poses import doubled
+from rs_covgmm.registration.search.pyramid import Pyramid
+from rs_covgmm.transforms.linear import Linear
 
 _MOST_PARALLAX = {"sar": 3.0, "optical": 1.0}  # metres a metre: the cotangent of 18°, and the tangent of 45°
 _COARSE_SIDE = 160  # pixels, at which every parallax is tried
@@ -30,6 +33,7 @@ _FINE_SIDE = 400  # pixels, at which the best are refined
 _SPACING = 2.2  # pixels by which neighbouring parallaxes move ground of typical height: a peak is twice as wide
 _MOST_TRIED = 500
 _FOLLOWED = 2
+_NEARBY = 6  # pixels, by which a small change of parallax may move the best shift
 _UNFOLDING = 10  # rounds of a damped iteration, which leave 0.3% of a displacement on level ground
 _DAMPING = 0.45
 
@@ -71,84 +75,100 @@ class OverRelief(NamedTuple):
     relief: Relief
     is_radar: bool = False
     """Whether only a radar can have made the target, by its shading or its parallax."""
+    log_odds: float = -np.inf
+    """On the feature maps and at the level of the search on level ground, so that the two compare."""
 
 
-def search_over_relief(context: SearchContext, ground: Heights, known: Relief, level: Finding | None) -> OverRelief:
-    """The better of the pose that was found on ``level`` ground and the best one over relief; with its relief.
+def search_over_relief(pair: Pair, looks: Looks, ground: Heights, known: Relief, level: Finding | None) -> OverRelief:
+    """The better of the transform that was found on ``level`` ground and the best one over relief; with its relief.
 
-    ``known`` is what the target's sensor model says, or zero. The parallaxes that are tried share the false alarms.
+    ``known`` is what the target's sensor model says, or zero. The parallaxes that are tried share the prior.
     """
-    pair = context.pair
-    if not context.is_scorable:
+    if not looks.is_scorable:
         return OverRelief(level, known)
     may_be_shaded = pair.target.may_be("sar") and pair.references[0].may_be("optical")
     shadings = (True, False) if may_be_shaded else (False,)
-    tries = [_search(context.with_share(1 / len(shadings)), ground, known, level, shaded) for shaded in shadings]
-    best = max(tries, key=lambda each: each.found.pose.margin if each.found else -np.inf)
-    if not best.relief or (level and not known and (not best.found or level.pose.margin >= best.found.pose.margin)):
+    tries = [_search(pair, looks.with_share(1 / len(shadings)), ground, known, level, shaded) for shaded in shadings]
+    best = max(tries, key=lambda each: each.log_odds)
+    if not best.relief or (level and not known and level.coarse.log_odds >= best.log_odds):
         return OverRelief(level, known)
     return best
 
 
-def _search(context: SearchContext, ground: Heights, known: Relief, level: Finding | None, shaded: bool) -> OverRelief:
-    pair, views = context.pair, context.views
-    relief, tried = (known, 1) if known else _best_parallax(context, ground, known, level, shaded)
+def _search(
+    pair: Pair, looks: Looks, ground: Heights, known: Relief, level: Finding | None, shaded: bool
+) -> OverRelief:
+    relief, tried = (known, 1) if known else _best_parallax(pair, looks, ground, known, level, shaded)
     if not relief:
         return OverRelief(None, relief)
-    reference = _Landscape.of(pair, ground, views.reference, views.reference.step, shaded).displaced(relief)
-    found = run_searches(VIEW_SEARCHES, context.on_views(Views(reference, views.target)).with_share(1 / tried))
+    step = max(looks.step_for(2 * _FINE_SIDE), looks.reference.view.step)
+    reference = _Landscape.of(pair, ground, looks.reference.view, step, shaded).displaced(relief)
+    displaced = replace(looks, reference=Pyramid(reference), finest=step).with_share(1 / tried)
+    found = search_near(pair, displaced)
+    alike = found
+    if found and level and (found.features, found.step) != (level.features, level.step) and found.is_match:
+        alike = displaced.round(level.features, max(level.step, step), found.volume.guide(np.zeros(2)))
     is_steep = np.hypot(*relief.parallax()) * pair.pixel_metres > _MOST_PARALLAX["optical"]
-    return OverRelief(found and replace(found, clouds=NO_CLOUDS), relief, bool(shaded or is_steep))
+    return OverRelief(
+        found and replace(found, clouds=NO_CLOUDS, maps=None),
+        relief,
+        bool(shaded or is_steep),
+        alike.coarse.log_odds if alike else -np.inf,
+    )
 
 
 def _best_parallax(
-    context: SearchContext, ground: Heights, none: Relief, level: Finding | None, shaded: bool
+    pair: Pair, looks: Looks, ground: Heights, none: Relief, level: Finding | None, shaded: bool
 ) -> tuple[Relief, int]:
     """And how many independent parallaxes that was chosen from. ``none`` is the relief that displaces nothing."""
     from scipy.optimize import minimize
 
-    pair, views, plain = context.pair, context.views, context.scorer
     coarse, fine = (
-        _Landscape.of(pair, ground, views.reference, plain.step_for(side), shaded)
+        _Landscape.of(pair, ground, looks.reference.view, max(looks.side / side, looks.finest), shaded)
         for side in (_COARSE_SIDE, _FINE_SIDE)
     )
-    under = Box(*coarse.reference.to_grid.inverse()(np.array([views.target.box.low, views.target.box.high])))
+    target = looks.target.view.box
+    under = Box(*coarse.reference.to_grid.inverse()(np.array([target.low, target.high])))
     under &= Box(np.zeros(2), np.array(coarse.heights.shape[::-1]))
     most = _MOST_PARALLAX["sar" if pair.target.may_be("sar") else "optical"] / pair.pixel_metres
     spread = float(coarse.heights[under.slices].std()) if under.area else 0.0
     if most * spread < fine.reference.step:  # relief cannot be seen here, and is left to the matches
         return none, 1
     spacing = max(_SPACING * coarse.reference.step / spread, most * np.sqrt(np.pi / _MOST_TRIED))
-    angle, scale = 0.0, 1.0
-    if level and level.beyond_doubt:
-        angle, scale = level.pose.transform.angle, level.pose.transform.scale
+    part = level.coarse.linear.part if level and level.is_beyond_doubt else np.eye(2)
 
-    def scorer(landscape: _Landscape, parallax: Array) -> PoseScorer:
-        return replace(plain, fixed=plain.fixed.of_view(landscape.displaced(none.with_parallax(parallax))))
+    def scored(landscape: _Landscape, parallax: Array, start: Linear, reach: float) -> tuple[float, Array]:
+        """The log odds of the best shift after ``start``, and where that takes the target's middle."""
+        displaced = landscape.displaced(none.with_parallax(parallax))
+        fixed = replace(displaced, image=TENSOR.of_reference(displaced.image))
+        scores, shifts = score_shifts(fixed, looks.target.features(TENSOR.of_target, fixed.step), start, reach)
+        if min(scores.shape) < 3:
+            return -np.inf, np.zeros(2)
+        shifts = shifts + start(target.centre) - target.centre
+        odds = log_odds(doubled(scores), doubled(looks.prior.of_shifts(shifts, fixed.step).astype(np.float32)))
+        row, column = np.unravel_index(odds.argmax(), odds.shape)
+        return float(odds.max()), shifts[row // 2, column // 2]
 
-    def refined(parallax: Array, pose: Pose) -> tuple[float, Array]:
-        for landscape, side, size in ((coarse, _COARSE_SIDE, spacing / 2), (fine, _FINE_SIDE, spacing / 4)):
-            pose = scorer(landscape, parallax).climb(pose, side, rounds=2, freedom=2)
+    def refined(parallax: Array, shift: Array) -> tuple[float, Array]:
+        for landscape, size in ((coarse, spacing / 2), (fine, spacing / 4)):
+            displaced = landscape.displaced(none.with_parallax(parallax))
+            found = replace(looks, reference=Pyramid(displaced)).round(TENSOR, displaced.step, shift)
+            start = found.coarse.linear if found else Linear.about(part, target.centre, target.centre + shift)
 
-            def loss(tried: Array, landscape: _Landscape = landscape, side: int = side, pose: Pose = pose) -> float:
-                return -scorer(landscape, tried).climb(pose, side, rounds=0).score
+            def loss(tried: Array, landscape: _Landscape = landscape, start: Linear = start) -> float:
+                return -scored(landscape, tried, start, _NEARBY * landscape.reference.step)[0]
 
             simplex = parallax + size * np.array([(0, 0), (1, 0), (0, 1)])
             best = minimize(loss, parallax, method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 14})
             parallax = best.x
         return -best.fun, parallax
 
-    parallaxes = _hexagonal_lattice(most, spacing)
-    poses = [
-        (parallax, pose)
-        for parallax in parallaxes
-        for pose in scorer(coarse, parallax).scan_angles(_COARSE_SIDE, scale, np.array([angle]), pair.reach)[:1]
-    ]
-    poses.sort(key=lambda each: -each[1].margin)
-    if not poses:
+    parallaxes, start = _hexagonal_lattice(most, spacing), Linear.about(part, target.centre, target.centre)
+    tries = sorted(((*scored(coarse, each, start, pair.reach), each) for each in parallaxes), key=lambda each: -each[0])
+    if not np.isfinite(tries[0][0]):
         return none, 1
-    followed = poses[: 1 if poses[0][1].score > poses[0][1].stopping_score else _FOLLOWED]
-    _, parallax = max((refined(*each) for each in followed), key=lambda each: each[0])
+    followed = tries[: 1 if tries[0][0] > BEYOND_DOUBT else _FOLLOWED]
+    _, parallax = max((refined(parallax, shift) for _, shift, parallax in followed), key=lambda each: each[0])
     return none.with_parallax(parallax), round(len(parallaxes) * (coarse.reference.step / fine.reference.step) ** 2)
 
 

@@ -5,32 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rs_covgmm._types import Array, Points
+from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmWarning
-from rs_covgmm.formats.correction import probe, relief_of, relief_record, stored_dem
-from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import Finished, Record, TerrainRecord
-from rs_covgmm.geometry.grid import Box
+from rs_covgmm.formats.correction import probe, relief_record
+from rs_covgmm.formats.record import Finished, TerrainRecord
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.relief import TERMS, Relief
 from rs_covgmm.raster.orthorectify import AS_DELIVERED, Orthorectifier
-from rs_covgmm.registration.estimation.scene_fit import SceneFit, window_of
+from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.heights import Heights, heights_under, on_dem
 from rs_covgmm.registration.layout import Layout
-from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.matched import FittedMatching, Matching
-from rs_covgmm.registration.matching.pooling import Correspondences
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.relief.level import LevelGround
-from rs_covgmm.registration.relief.parallax_fit import ReliefFit, fit_relief
 from rs_covgmm.registration.relief.parallax_search import search_over_relief
-from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.settings import Model, dems_of
+from rs_covgmm.registration.search.looks import Looks
+from rs_covgmm.settings import dems_of
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.transforms.warp import Warp
 
 _MODELS_WITH_RELIEF = ("auto", "relief")
 _LEAST_RANGE = 200.0  # metres each way: the heights over which a sensor model is followed, however flat the ground
@@ -63,60 +56,33 @@ class Terrain:
     heights: Heights
     has_relief = True
 
-    def after_near_search(self, context: SearchContext, found: Finding | None) -> tuple[Pair, Finding | None]:
-        pair = context.pair
-        found, relief, is_radar = search_over_relief(context, self.heights, self.known_relief(pair), found)
+    def after_near_search(self, pair: Pair, looks: Looks, found: Finding | None) -> tuple[Pair, Finding | None]:
+        found, relief, is_radar, _ = search_over_relief(pair, looks, self.heights, self.known_relief(pair), found)
         if is_radar and pair.target.values.kind == "optical" and pair.target.may_be("sar"):
             values = replace(pair.target.values, kind="sar", kind_from="relief")
             pair = replace(pair, target=replace(pair.target, values=values))
-        return self._orthorectified(pair, relief, found.pose.transform) if found else pair, found
+        return self._orthorectified(pair, relief, found.coarse.linear) if found else pair, found
 
     def after_wide_search(self, pair: Pair, found: Finding) -> Pair:
-        return self._orthorectified(pair, self.known_relief(pair), found.pose.transform)
+        return self._orthorectified(pair, self.known_relief(pair), found.coarse.linear)
 
-    def describe(self, record: Record, pair: Pair) -> Record:
+    def describe(self, pair: Pair) -> TerrainRecord:
         dem, start = self.heights.dem, relief_record(self.known_relief(pair), pair.grid.to_map)
         probed = probe(dem, start, pair.grid.crs).tolist()
-        terrain = TerrainRecord(
+        return TerrainRecord(
             dem=tuple(map(public, dem.names)),
             span_m=self.heights.span,
             cover=self.heights.cover,
             start=start,
             probe_m=tuple(None if np.isnan(height) else round(height, 1) for height in probed),
         )
-        return replace(record, terrain=terrain)
 
-    def next_guide(self, matching: FittedMatching) -> tuple[Pair, Warp, Points]:
-        if not isinstance(matching.fit.warp, Linear):  # an oblique view, which relief is not added to
-            return _LEVEL.next_guide(matching)
-        pair, heights = matching.pair, self._at_matches(matching)[matching.found.use]
-        matches, window = self.uncorrected(matching).used(), matching.plan.window_on_grid
-        forced = pair.settings.model == "relief"
-        relief, fit = fit_relief(matches, heights, self.known_relief(pair), pair.footprint, window, forced)
-        residuals = relief(matches.reference, heights) - fit.linear(matches.target)
-        return self._orthorectified(pair, relief, fit.linear), fit.linear, residuals
+    def uncorrected(self, pair: Pair, target: Points, reference: Points) -> Points:
+        heights = self.heights.dem.at(pair.grid.to_map(reference), pair.grid.crs)
+        return pair.target.sampling.uncorrected(target, reference, np.nan_to_num(heights, nan=self.heights.level))
 
-    def uncorrected(self, matching: Matching) -> Correspondences:
-        found, sampling = matching.found, matching.pair.target.sampling
-        ground, target = found.reference[:, :, 2], found.target.copy()
-        target[:, :, 2] = sampling.uncorrected(target[:, :, 2], ground, self._at_matches(matching))
-        return replace(found, target=target)
-
-    def fit(self, record: Record, table: MatchTable, matches: Matches, model: Model) -> SceneFit:
-        """From what the record holds of the terrain, so that a refit gives the same."""
-        if not (record.terrain and model in _MODELS_WITH_RELIEF):
-            return _LEVEL.fit(record, table, matches, model)
-        to_grid = Linear.from_matrix(record.grid.transform).inverse()
-        start, box = (
-            relief_of(record.terrain.start).through(to_grid),
-            Box.around(to_grid(np.array(record.matched_outline))),
-        )
-        heights = np.nan_to_num(stored_dem(record.terrain, record.crs).at(table.reference, record.crs), nan=start.level)
-        relief, fit = fit_relief(matches, heights[table.use], start, box, window_of(record), forced=model == "relief")
-        if not relief:
-            return _LEVEL.fit(record, table, matches, model)
-        apparent = relief(to_grid(table.reference), heights)
-        return ReliefFit(fit, apparent, relief, was_known=bool(start), radar=record.target.kind == "sar")
+    def orthorectified(self, pair: Pair, fit: Fit) -> Pair:
+        return self._orthorectified(pair, fit.relief, fit.linear)
 
     def warnings(self, pair: Pair, record: Finished) -> Iterator[CovgmmWarning]:
         if not (record.model and record.model.relief):
@@ -144,15 +110,9 @@ class Terrain:
             return none
         return replace(none, coefficients=np.linalg.lstsq(terms[known], shifts[known])[0])
 
-    def _orthorectified(self, pair: Pair, relief: Relief, linear: Linear) -> Pair:
+    def _orthorectified(self, pair: Pair, relief: Relief | None, linear: Linear) -> Pair:
         """The pair with this relief taken out of its target, which ``linear`` lays on the reference."""
         if not relief:
             return pair.with_sampling(AS_DELIVERED)
         radar = pair.target.values.kind == "sar"
         return pair.with_sampling(Orthorectifier(self.heights.dem, pair.grid, pair.pixel_metres, relief, linear, radar))
-
-    def _at_matches(self, matching: Matching) -> Array:
-        """The height of the ground at every match."""
-        grid = matching.pair.grid
-        heights = self.heights.dem.at(grid.to_map(matching.found.reference[:, :, 2]), grid.crs)
-        return np.nan_to_num(heights, nan=self.heights.level)

@@ -18,16 +18,18 @@ from rs_covgmm.features.detect import frames_by_octave
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.gmm.methods import from_candidates
+from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.context import SearchContext
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import read_view
-from rs_covgmm.registration.search.verify import Proposal, open_verifier
+from rs_covgmm.registration.search.pyramid import reduced
+from rs_covgmm.registration.search.verify import Proposal, Verifier
 from rs_covgmm.settings import Detector
 from rs_covgmm.transforms.projective import Projective
 from rs_covgmm.transforms.warp import sizes
 
+_TARGET_SIDE = 1400  # pixels, at most, on which the target's frames are detected
 _TILE = 1024  # pixels of a level
 _MOST_TILES = 160  # which hold a Sentinel-2 tile
 _MOST_AFFINE_TILES = 4  # each of which is five times as slow
@@ -59,19 +61,19 @@ class _Nearest:
         return np.sqrt(np.divide(*np.maximum(1 - self.likeness, 1e-6).T))
 
 
-def search_by_frames(context: SearchContext) -> Iterator[Finding | None]:
+def search_by_frames(verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
     """Across sensors hardly a frame repeats, so only one tile is worth its time."""
-    if not context.pair.like_sensors:
-        yield from _search("dog", 1, context)
+    if not verifier.pair.like_sensors:
+        yield from _search("dog", 1, verifier, runner)
         return
-    yield from _search("dog", _MOST_TILES, context)
-    if context.pair.may_be_tilted:
-        yield from _search("hessian-affine", _MOST_AFFINE_TILES, context)
+    yield from _search("dog", _MOST_TILES, verifier, runner)
+    if verifier.pair.may_be_tilted:
+        yield from _search("hessian-affine", _MOST_AFFINE_TILES, verifier, runner)
 
 
-def _search(detector: Detector, most_tiles: int, context: SearchContext) -> Iterator[Finding | None]:
+def _search(detector: Detector, most_tiles: int, verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
     """Yields the best pose so far after each group of the reference's tiles, of which it reads at most so many."""
-    pair, view = context.pair, context.views.target
+    pair, view = verifier.pair, _reduced(verifier.views.target)
     frames, descriptors = _described(view, detector, _ALL_OCTAVES, _TARGET_FRAMES)
     if len(frames) < 3:
         return
@@ -83,18 +85,19 @@ def _search(detector: Detector, most_tiles: int, context: SearchContext) -> Iter
     rows_of_form = np.split(np.arange(len(wanted)), len(forms))
     search = partial(_search_tile, pair.references, pair.grid, detector, wanted)
     so_far: list[_Nearest] = []
-    with open_verifier(context) as verifier:
-        for tiles in _tiles(pair.reference_box, max(view.step * pair.scales[0], verifier.finest[0]), most_tiles):
-            nearest = reduce(
-                _Nearest.merged, so_far + context.runner.run("Detecting", [partial(search, *tile) for tile in tiles])
-            )
-            so_far = [nearest]
-            proposals = (
-                _proposals(pair, nearest.frames[rows], nearest.ratio[rows], own)
-                for (own, _), rows in zip(forms, rows_of_form, strict=True)
-            )
-            ranked = sorted(chain(*proposals), key=lambda each: -each[0])
-            yield verifier.best_of([proposal for _, proposal in ranked], (), "frames")
+    for tiles in _tiles(pair.reference_box, max(view.step * pair.scales[0], verifier.finest[0]), most_tiles):
+        nearest = reduce(_Nearest.merged, so_far + runner.run("Detecting", [partial(search, *tile) for tile in tiles]))
+        so_far = [nearest]
+        proposals = (
+            _proposals(pair, nearest.frames[rows], nearest.ratio[rows], own)
+            for (own, _), rows in zip(forms, rows_of_form, strict=True)
+        )
+        ranked = sorted(chain(*proposals), key=lambda each: -each[0])
+        yield verifier.best_of([proposal for _, proposal in ranked], (), "frames")
+
+
+def _reduced(view: View) -> View:
+    return reduced(view, view.step * -(-max(view.image.shape) // _TARGET_SIDE))
 
 
 def _tiles(box: Box, finest: float, most: float) -> Iterator[list[tuple[Box, float, int]]]:
@@ -141,7 +144,7 @@ def _proposals(pair: Pair, reference: Frames, ratio: Array, target: Frames) -> I
     plausible = np.flatnonzero((scale > pair.scales[0] / 2) & (scale < pair.scales[1] * 2) & (ratio < 1))
     kept = plausible[np.argsort(ratio[plausible], kind="stable")[:_CANDIDATES]]
     for evidence, warp in from_candidates(reference[kept], target[kept], pair.may_be_tilted):
-        proposal = Proposal(warp, 4 if isinstance(warp, Projective) else 3)
+        proposal = Proposal(warp, 2 if isinstance(warp, Projective) else 1)
         corners = np.array([pair.target_box.low, pair.target_box.high])[[[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1]]
         seen = not isinstance(warp, Projective) or warp.is_clear_of_horizon(corners)
         if seen and pair.scales[0] / 1.5 < proposal.linear.scale < pair.scales[1] * 1.5:

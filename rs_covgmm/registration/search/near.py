@@ -1,165 +1,112 @@
-"""Search near the target's initial place: every shift within reach, and small turns and scales."""
+"""Search near the target's stated place. The search widens, cheapest look first, until a match is beyond doubt."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.feature_maps import TENSOR, Features
-from rs_covgmm.features.structure import texture
-from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.resample import View, view_of
-from rs_covgmm.raster.source import Source
-from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds, cloudless_scorers
-from rs_covgmm.registration.search.context import SearchContext, near_prior
-from rs_covgmm.registration.search.finding import Finding, follow
-from rs_covgmm.registration.search.overview import Views, read_view
-from rs_covgmm.registration.search.poses import Pose, PoseScorer
-from rs_covgmm.registration.search.prior import SHIFTED
-from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
-from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.cloud import cloud_guesses
+from rs_covgmm.registration.search.finding import Finding, best_of
+from rs_covgmm.registration.search.looks import Looks
+from rs_covgmm.registration.search.odds import BEYOND_DOUBT
+from rs_covgmm.registration.search.overview import Views
+
+COARSE_SIDE, USUAL_SIDE, FINE_SIDE = 128, 256, 512
+"""Pixels that the smaller image is reduced to, at the levels that are searched."""
+
+_NO_NEED_TO_LOOK_FURTHER = 3.0  # log odds that chance reaches once in twenty thousand pairs
+_CLEAR_SCORE = 18.0  # past this, learnt features make no result more exact
+_TELLING_GAIN = 1.15  # times the score: four in five optical-SAR chips gain more, and one in twenty other pairs
+_DECISIVE_GAIN = 1.35  # likewise: more than the networks give when they are the wrong way round
+_CLOUD_GAIN = 1.15  # times the score: less is no reason to give up ground
+_CLOUD_SHARE = 0.03  # of the prior: leaving out any ground that disagrees lifts a score a little
+_LEAST_CLEAR_SIDE = {"tensor": 48, "learnt": 96}  # pixels of clear ground: less could not make up for that share
+_OTHER_LEVEL_SHARE = 0.3  # of the prior, for each level beside the usual one
 
 
-@dataclass(frozen=True, kw_only=True)
-class Look:
-    """One scan of the whole image."""
-
-    side: int
-    """The pixels that the smaller image is reduced to."""
-    turn: float
-    """Radians each way."""
-    zoom: float
-    """Each way, in the logarithm of the scale."""
-    keep: int
-    """How many of its best poses are followed to finer resolutions."""
-
-
-COARSE = Look(side=128, turn=np.radians(6), zoom=0.04, keep=4)
-MEDIUM = replace(COARSE, side=256)
-FINE = Look(side=512, turn=np.radians(1), zoom=0.0, keep=2)  # each pose costs most here
-PROBES = 6
-
-_ONE_LOOK_SIDE = 1.1 * COARSE.side  # pixels: the coarse look sees all of an image no larger
-_PROBE = replace(FINE, side=320)
-_LEAST_PROBED_STEP = 1.8  # grid pixels: at a finer step, the looks at the whole target have seen all its detail
-_BETWEEN_BLOCKS = 0.25  # of its score: the most that a peak loses there
-_MOST_PROBE_REACH = 1024  # pixels of a probe
-_POSE_SPACING = 5.4  # over the image's side: turns or scales this far apart move a typical point by about two pixels
-
-# What leaving out a guess at cloud must multiply a score by.
-_CLOUD_GAIN = 1.15  # where the pose stands without it: less is no reason to give up ground
-_REAL_CLOUD_GAIN = 1.5  # where the pose rests on it: cloud gives 1.7 to 2.6
+def search_near(pair: Pair, looks: Looks, with_cloud: bool = True) -> Finding | None:
+    """The likeliest transform, whether or not it is a match. None if the views cannot be scored."""
+    if not looks.is_scorable:
+        return None
+    found = _at_usual_levels(pair, looks)
+    features = found.features if found else (pair.learnt_features or [TENSOR])[0]
+    usual, others = looks.step_for(USUAL_SIDE), looks.with_share(_OTHER_LEVEL_SHARE)
+    if not (found and found.coarse.log_odds > _NO_NEED_TO_LOOK_FURTHER):
+        found = best_of([found, *looks.further(features, usual)])
+    # A blurred image matches best when reduced, and a plain one only in its detail.
+    for step in sorted({looks.step_for(COARSE_SIDE), looks.step_for(FINE_SIDE)} - {usual}, reverse=True):
+        if not _is_settled(found):
+            found = best_of([found, others.round(features, step, _shift_of(found))])
+    return _without_cloud(pair, looks, features, found) if with_cloud else found
 
 
-def search_tensor(context: SearchContext) -> Iterator[Finding | None]:
-    """On the tensor field. It seldom settles a small optical and SAR pair, which the learnt field is left to do."""
-    pair = context.pair
-    if pair.like_sensors or not pair.learnt_features or context.finest_side > _ONE_LOOK_SIDE:
-        yield from _search_views(context, [TENSOR])
+def _is_settled(found: Finding | None) -> bool:
+    return bool(found and found.is_beyond_doubt)
 
 
-def search_learnt(context: SearchContext) -> Iterator[Finding | None]:
-    """On the learnt field, in each way round that the pair may be an optical and a SAR image."""
-    if fields := context.pair.learnt_features:
-        yield from _search_views(context, fields)
+def _is_clear(found: Finding | None, learnt: list[Features]) -> bool:
+    """Whether the tensor features have settled it so well that neither a finer level nor learnt ones are needed."""
+    return bool(found and found.is_beyond_doubt and (not learnt or found.coarse.score > _CLEAR_SCORE))
 
 
-def _search_views(context: SearchContext, fields: Sequence[Features]) -> Iterator[Finding | None]:
-    """Look at the whole of both views, ever more finely, for as long as that shows more of them."""
-    scorers = [context.with_field(field).with_share(1 / len(fields)).scorer for field in fields]
-    for look, least_side in ((COARSE, 0), (MEDIUM, _ONE_LOOK_SIDE), (FINE, 1.5 * MEDIUM.side)):
-        if context.is_scorable and context.finest_side > least_side:
-            yield _look(scorers, look, context.pair.reach)
+def _shift_of(found: Finding | None) -> Array | None:
+    """Where the next look is centred: on a match, or else on the stated place."""
+    return found.volume.guide(np.zeros(2)) if found and found.is_match else None
 
 
-def search_without_cloud(context: SearchContext) -> Iterator[Finding | None]:
-    """Look again for each guess at cloud: finely, and in a large image with the larger turns too."""
-    if not context.is_scorable:
-        return
-    looks = [FINE]
-    if context.finest_side > FINE.side:
-        looks.insert(0, replace(MEDIUM, keep=2))
-    for clouds, scorer in cloudless_scorers(context.pair, context.views, context.scorer, afresh=True):
-        for look in looks:
-            found = _look([scorer], look, context.pair.reach)
-            if found and _is_real_cloud(context.scorer, found.pose):
-                yield replace(found, clouds=clouds)
+def _at_usual_levels(pair: Pair, looks: Looks) -> Finding | None:
+    """On the tensor features while they are clear, and otherwise on the learnt ones too.
+
+    Those hold the tensor features and more, so they have the last word between optical and SAR. In mountains the
+    tensor features can peak sharply on one ridge's layover, where the learnt ones show a wide hill.
+    """
+    coarse, usual, learnt = looks.step_for(COARSE_SIDE), looks.step_for(USUAL_SIDE), pair.learnt_features
+    is_unlike, found = bool(learnt) and not pair.like_sensors, None
+    if not (is_unlike and coarse == looks.finest):  # they seldom settle so small an optical and SAR pair
+        found = best_of([looks.round(TENSOR, coarse), *looks.further(TENSOR, coarse)])
+        if usual < coarse and not _is_clear(found, learnt) and not (is_unlike and usual == looks.finest):
+            found = best_of([found, looks.round(TENSOR, usual, _shift_of(found))])
+    if not learnt or _is_clear(found, learnt):
+        return found
+    if is_unlike:
+        return looks.round(learnt[0], usual, _shift_of(found))
+    tries, ways = [found], looks.with_share(1 / len(learnt))
+    for features in learnt:
+        tries.append(latest := ways.round(features, usual, _shift_of(found)))
+        if found and latest and latest.is_beyond_doubt and latest.coarse.score > _DECISIVE_GAIN * found.coarse.score:
+            break
+    best, scores = best_of(tries), sorted(each.coarse.score for each in tries if each)
+    is_told = best and len(scores) > 1 and best.coarse.score > _TELLING_GAIN * scores[-2]
+    return replace(best, kinds=best.features.kinds) if best and is_told else best
 
 
-def _is_real_cloud(with_cloud: PoseScorer, pose: Pose) -> bool:
-    """Leaving out any ground that disagrees lifts a score a little, which must not be all that carries a pose."""
-    return pose.score > pose.stopping_score or pose.score > _REAL_CLOUD_GAIN * with_cloud.peak_near(pose).score
+def _without_cloud(pair: Pair, looks: Looks, features: Features, found: Finding | None) -> Finding | None:
+    """The match of the ground that is left by a guess at cloud, if that is better or lies elsewhere.
+
+    Cloud that is in both images matches well, and has drifted. If the rest matches at all, the rest is the ground.
+    """
+    least_side, best = _LEAST_CLEAR_SIDE[features.name] * looks.finest, found
+    if looks.side <= least_side:
+        return found
+    steps = sorted({looks.step_for(USUAL_SIDE), looks.step_for(FINE_SIDE)}, reverse=True)
+    steps = [found.step] if found and found.is_beyond_doubt else steps
+    for clouds in cloud_guesses(pair, Views(looks.reference.view, looks.target.view), only_bright=_is_settled(found)):
+        clear = looks.without(clouds).with_share(_CLOUD_SHARE)
+        for step in steps if clear.side >= least_side else ():
+            tried = clear.round(features, step, _shift_of(found))
+            if not (tried and tried.is_match):
+                continue
+            if found and found.is_beyond_doubt and all(clouds) and _has_drifted(found, tried):
+                return tried
+            gain = 1 if _is_settled(found) else _CLOUD_GAIN
+            if not (best and best.is_match) or tried.coarse.score > gain * best.coarse.score:
+                best = tried
+            if tried.is_beyond_doubt:
+                break
+    return best
 
 
-def search_probes(context: SearchContext) -> Iterator[Finding | None]:
-    """Where only fine detail matches, or only a small part: try the most textured places at finer resolutions."""
-    pair, views = context.pair, context.views
-
-    def part(sources: Sequence[Source], view: View, box: Box, step: float) -> View:
-        return view_of(view.sample, box, step) if step >= view.step > 1 else read_view(sources, pair.grid, box, step)
-
-    step = float(views.target.box.size.max()) / MEDIUM.side
-    finest = max(np.ceil(pair.reach / _MOST_PROBE_REACH), 1)
-    while step > max(_LEAST_PROBED_STEP, finest):
-        step = max(np.floor(step / 3), finest)
-        for box in _textured(views, step * _PROBE.side):
-            fixed = part(pair.references, views.reference, box.grown(pair.reach) & pair.reference_box, step)
-            moving = part([pair.target], views.target, box, step)
-            if min(side_of(fixed), side_of(moving)) >= LEAST_SIDE * step:
-                prior = replace(
-                    near_prior(pair, views, context.field),
-                    middle=box.centre,
-                    side=side_of(moving),
-                    share=context.prior.share,
-                )
-                found = _look([PoseScorer.of(fixed, moving, context.field, prior)], _PROBE, pair.reach)
-                yield found and replace(found, is_local=True)
-
-
-def clouds_at(context: SearchContext, found: Finding) -> Clouds:
-    """The cloud to leave out of the matching. A pose may have been beyond doubt before any was looked for."""
-    if any(found.clouds) or found.tilted or not context.is_scorable:
-        return found.clouds
-    pose = replace(found.pose, freedom=SHIFTED)
-
-    def score(scorer: PoseScorer) -> float:
-        return scorer.climb(pose, MEDIUM.side, rounds=0).score
-
-    scorers = cloudless_scorers(context.pair, context.views, context.scorer, afresh=context.field == TENSOR)
-    guesses = [(score(each), clouds) for clouds, each in scorers]
-    best, clouds = max(guesses, key=lambda guess: guess[0], default=(0, NO_CLOUDS))
-    return clouds if any(clouds) and best > _CLOUD_GAIN * score(context.scorer) else NO_CLOUDS
-
-
-def _look(scorers: Sequence[PoseScorer], look: Look, reach: float) -> Finding | None:
-    """Of several scorers, that which does best with no turn has the turns and scales tried too."""
-    side = scorers[0].smaller_side() / scorers[0].step_for(look.side)
-    unturned = [(scorer, scorer.scan_angles(side, 1.0, np.zeros(1), reach)) for scorer in scorers]
-    scorer, poses = max(unturned, key=lambda each: max((pose.margin for pose in each[1]), default=-np.inf))
-    angles, grain = _ladder(look.turn, side), scorer.correlated.grain
-    for zoom in _ladder(look.zoom, side):
-        poses += scorer.scan_angles(side, np.exp(zoom), angles if zoom else angles[angles != 0], reach)
-    if grain > 1:  # a peak that falls between two blocks has scored too low
-        best = scorer.distinct(poses, grain * look.keep)
-        poses = [scorer.peak_near(pose) for pose in best if pose.margin > best[0].margin - _BETWEEN_BLOCKS * pose.score]
-    poses = scorer.distinct(poses, look.keep)
-    return follow(scorer, poses, side, "near") if poses else None
-
-
-def _ladder(most: float, side: float) -> Array:
-    """Evenly from ``-most`` to ``most``, as densely as an image of this side needs."""
-    count = round(most * side / _POSE_SPACING)
-    return np.arange(-count, count + 1) * most / max(count, 1)
-
-
-def _textured(views: Views, side: float) -> list[Box]:
-    def worth(view: View, box: Box) -> float:
-        patch = view.sample(Linear.scaling(view.step, box.low), Box(np.zeros(2), box.size / view.step).shape)
-        return float(np.isfinite(patch).mean()) * texture(patch)
-
-    boxes = [box for row in views.target.box.split(side) for box in row]
-    boxes = boxes[:: len(boxes) // 400 + 1]
-    worths = [worth(views.target, box) * worth(views.reference, box) for box in boxes]
-    order = np.argsort(worths, kind="stable")[::-1][:PROBES]
-    return [boxes[index] for index in order if (boxes[index] & views.reference.box).area]
+def _has_drifted(whole: Finding, ground: Finding) -> bool:
+    return ground.coarse.log_odds > BEYOND_DOUBT / 2 and whole.distance_to(ground) > whole.volume.step

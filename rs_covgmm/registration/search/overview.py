@@ -1,4 +1,4 @@
-"""Decimated views of both images, small enough to hold, for the search and the report."""
+"""Views of both images that are small enough to hold, for the search, the coarse levels and the report."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,8 +12,11 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source, open_reader
 from rs_covgmm.registration.plan import Pair
 
-_TARGET_SIDE = 1400  # pixels: enough for the report, and for the finest look at a part
-_REFERENCE_SIDE = 2560  # pixels: it has the search's reach round the target too
+_HELD_SIDE = 2048  # pixels: a target up to this size is held at full resolution, and its files are not read again
+_USUAL_STEP = 4.0  # of a large scene's views, which decides how small a misplaced part they show
+_LARGEST_SIDE = 6000  # pixels: two such views take 300 MB
+_ROOMY = 1.5  # times the target's side: a reference that reaches further is held as for a wide search
+_SEARCHED_SIDE = 2560  # pixels
 _CHUNK_SIDE = 4096  # grid pixels
 
 
@@ -30,8 +33,12 @@ def as_matched(pair: Pair, views: Views) -> Views:
 
 
 def without(view: View, cloud: View | None) -> View:
-    """A view with gaps wherever ``cloud``, which has its pixels, is not 0."""
-    return replace(view, image=np.where(cloud.image > 0, np.float32(np.nan), view.image)) if cloud else view
+    """A view with gaps wherever ``cloud`` is not 0."""
+    if cloud is None:
+        return view
+    return replace(
+        view, image=np.where(cloud.sample(view.to_grid, view.image.shape) > 0, np.float32(np.nan), view.image)
+    )
 
 
 def read_view(sources: Sequence[Source], grid: Grid, box: Box, step: float) -> View:
@@ -48,14 +55,29 @@ def read_whole(source: Source) -> View:
     return read_view([source], grid, box, float(np.ceil(box.size.max() / 600)))
 
 
+def view_steps(pair: Pair) -> tuple[float, float]:
+    """The width in grid pixels of the reference's and the target's views."""
+    side, around = float(np.sqrt(pair.target_box.area)), float(np.sqrt(pair.reference_box.area))
+    step = min(2 ** np.ceil(np.log2(max(side / _HELD_SIDE, 1))), max(_USUAL_STEP, np.ceil(side / _LARGEST_SIDE)))
+    if pair.reach == np.inf or around > _ROOMY * max(side, _HELD_SIDE):
+        return float(np.ceil(pair.reference_box.size.max() / _SEARCHED_SIDE)), float(step)
+    return float(step), float(step)
+
+
+def view_boxes(pair: Pair) -> tuple[Box, Box]:
+    """What the reference's and the target's views cover.
+
+    The reference's starts at the corner of one of its own pixels. Where those are the grid's but for a shift, it is
+    then not interpolated twice.
+    """
+    box, placement = pair.reference_box, pair.references[0].placement
+    (corner,) = pair.grid.locate(placement, np.round(pair.grid.pixels_of(placement, box.centre[None])))
+    return Box(box.low + np.nan_to_num((corner - box.low + 1e-6) % 1 - 1e-6), box.high), pair.target_box
+
+
 def read_overviews(pair: Pair, runner: Runner) -> Views:
-    """Read both images once, in chunks: reduced, despeckled and in logarithms."""
-    step = float(np.ceil(pair.target_box.size.max() / _TARGET_SIDE))
-    reference_step = float(np.ceil(pair.reference_box.size.max() / _REFERENCE_SIDE))
-    wanted = [
-        (pair.references, pair.reference_box, max(reference_step, step if pair.mode == "near" else 1)),
-        ((pair.target,), pair.target_box, step),
-    ]
+    """Read both images once, in chunks: despeckled, in logarithms, and reduced if they are large."""
+    wanted = list(zip((pair.references, (pair.target,)), view_boxes(pair), view_steps(pair), strict=True))
     chunks = [_chunks(sources, box, step) for sources, box, step in wanted]
     tasks = [
         partial(read_view, sources, pair.grid, chunk, step)

@@ -17,10 +17,10 @@ from rs_covgmm.features.rotations import Canvas
 from rs_covgmm.features.tensor import pull_tensor, tensor_field
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import View, view_of
-from rs_covgmm.registration.search.context import SearchContext
+from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.pyramid import side_of, trimmed
-from rs_covgmm.registration.search.verify import Proposal, open_verifier
+from rs_covgmm.registration.search.verify import Proposal, Verifier
 from rs_covgmm.transforms.linear import Linear, similarity
 
 _FIRST_SIDE = 32  # pixels of the smaller image
@@ -46,17 +46,16 @@ class _Trial:
     work: float
 
 
-def search_by_sweep(context: SearchContext) -> Iterator[Finding | None]:
+def search_by_sweep(verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
     """Yields the best pose of each batch of scales."""
-    pair, views = context.pair, context.views
+    pair, views = verifier.pair, verifier.views
     sweeper = _Sweeper(trimmed(views.reference), trimmed(views.target))
-    with open_verifier(context) as verifier:
-        for side, most in _MOST_WORK.items():
-            for batch in _batches(sweeper.trials(side, pair.scales, pair.may_be_mirrored), most):
-                found = context.runner.on_threads.run("Sweeping", [partial(sweeper.sweep, trial) for trial in batch])
-                ranked = sorted((each for proposals in found for each in proposals), key=lambda each: -each[0])
-                proposals = verifier.distinct([proposal for _, proposal in ranked[: 2 * _PROPOSALS]])[:_PROPOSALS]
-                yield verifier.best_of(proposals, _VERIFYING_SIDES, "sweep")
+    for side, most in _MOST_WORK.items():
+        for batch in _batches(sweeper.trials(side, pair.scales, pair.may_be_mirrored), most):
+            found = runner.on_threads.run("Sweeping", [partial(sweeper.sweep, trial) for trial in batch])
+            ranked = sorted((each for proposals in found for each in proposals), key=lambda each: -each[0])
+            proposals = verifier.distinct([proposal for _, proposal in ranked[: 2 * _PROPOSALS]])[:_PROPOSALS]
+            yield verifier.best_of(proposals, _VERIFYING_SIDES, "sweep")
 
 
 def _batches(trials: list[_Trial], most: float) -> Iterator[list[_Trial]]:
@@ -122,7 +121,7 @@ class _Sweeper:
         for peak in peaks[:_PROPOSALS]:
             corner = np.array([peak.x, peak.y]) - width // 2
             transform = to_large @ Linear.scaling(1, corner) @ to_template(peak.turn * np.pi / len(angles))
-            found.append((peak.score, Proposal(transform.inverse() if swapped else transform, 2)))
+            found.append((peak.score, Proposal(transform.inverse() if swapped else transform)))
         return found
 
 

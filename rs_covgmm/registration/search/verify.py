@@ -1,81 +1,76 @@
-"""Score the poses that a wide search proposes, as any other is scored: by correlating the two images under them."""
+"""Score the transforms that a wide search proposes, as any other is scored: by a correlation volume under each."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rs_covgmm._types import Image, PointMap
-from rs_covgmm.features.feature_maps import Features
+from rs_covgmm.features.feature_maps import TENSOR, Features
+from rs_covgmm.features.volume import search_volume
 from rs_covgmm.formats.record import FoundBy
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
-from rs_covgmm.geometry.resample import view_of
-from rs_covgmm.raster.source import Reader, open_reader
-from rs_covgmm.registration.search.context import SearchContext
-from rs_covgmm.registration.search.finding import Finding, follow
+from rs_covgmm.geometry.resample import View
+from rs_covgmm.raster.source import Reader
+from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.search.finding import Finding, best_of
+from rs_covgmm.registration.search.odds import WidePrior
 from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.poses import Pose, PoseScorer
-from rs_covgmm.registration.search.prior import Prior
-from rs_covgmm.registration.search.pyramid import LEAST_SIDE, side_of
+from rs_covgmm.registration.search.poses import likeliest
+from rs_covgmm.registration.search.pyramid import LEAST_SIDE, in_blocks, side_of
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.projective import Projective
 
-_MARGIN = 0.08  # of the side: room for a proposal to be off
-_LAST_SIDE = 384
+_LAST_SIDES = 192, 320  # pixels, at which the finalists are scored
 _FINALISTS = 3
-_WORTH_A_LOOK = -2.5  # standard deviations from the threshold, at the last resolution but one
+_WORTH_A_LOOK = -16.0  # log odds, at the last resolution of the weeding: what a finer one and learnt features can add
 _SAME_PLACE = 0.06  # of the side
+_CELL = 16  # pixels
+_RADII = 10, 14  # steps: room for a proposal to be off; and for the finalists, to show the spread of chance too
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A pose that has not been scored yet."""
+    """A transform that has not been scored yet."""
 
     warp: Linear | Projective
     """From the target to the reference, in grid pixels."""
-    freedom: int
-    """As a pose's."""
+    further_terms: int = 0
+    """As a ``WidePrior`` counts them."""
 
     @property
     def linear(self) -> Linear:
         return self.warp.linear if isinstance(self.warp, Projective) else self.warp
-
-    def after(self, first: Linear) -> "Proposal":
-        """With a map of the target applied before its own."""
-        if isinstance(self.warp, Projective):
-            return replace(self, warp=self.warp.between(first, Linear.identity()))
-        return replace(self, warp=self.warp @ first)
 
 
 @dataclass(frozen=True)
 class Verifier:
     """Samples from the views where those are fine enough, and otherwise from the files."""
 
+    pair: Pair
     views: Views
     reference: Reader
     target: Reader
-    field: Features
-    prior: Prior
-    finest: tuple[float, float]
-    """The reference's and the target's own pixels, in the grid's."""
+
+    @property
+    def finest(self) -> tuple[float, float]:
+        """The reference's and the target's own pixels, in the grid's."""
+        pair = self.pair
+        return pair.reference_metres / pair.pixel_metres, pair.target.placement.pixel_metres / pair.pixel_metres
 
     def best_of(self, proposals: Sequence[Proposal], sides: Sequence[int], found_by: FoundBy) -> Finding | None:
         """At each of the ``sides``, in pixels, keep the best sixth; then look closely at the few that are left."""
         for side in sides:
-            climbed = list(filter(None, (self._climbed(each, side) for each in self.distinct(proposals))))
-            climbed.sort(key=lambda found: -found[1].margin)
-            climbed = climbed[: max(len(climbed) // 6, _FINALISTS)]
-            proposals = [each for each, _ in climbed]
-        if sides:
-            proposals = [each for each, pose in climbed if pose.margin > _WORTH_A_LOOK]
-        findings = list(filter(None, (self._close(each, found_by) for each in self.distinct(proposals)[:_FINALISTS])))
-        if not findings:
-            return None
-        best = max(findings, key=lambda found: found.pose.margin)
-        others = [each for each in findings if not self._same(each.warp, best.warp)]
-        return replace(best, rival=max([best.rival or 0, *(best.pose.threshold + each.pose.margin for each in others)]))
+            looks = ((each, self._look(each, side, TENSOR, is_last=False)) for each in self.distinct(proposals))
+            scored = sorted(
+                ((each, found) for each, found in looks if found), key=lambda both: -both[1].coarse.log_odds
+            )
+            least = _WORTH_A_LOOK if side == sides[-1] else -np.inf
+            kept = scored[: max(len(scored) // 6, _FINALISTS)]
+            proposals = [replace(each, warp=found.coarse.warp) for each, found in kept if found.coarse.log_odds > least]
+        best = best_of([self._closely(each) for each in self.distinct(proposals)[:_FINALISTS]])
+        return best and replace(best, found_by=found_by)
 
     def distinct(self, proposals: Sequence[Proposal]) -> list[Proposal]:
         """Less any that an earlier one stands for."""
@@ -93,26 +88,21 @@ class Verifier:
             np.abs(mine - theirs).mean() < _SAME_PLACE * min(np.ptp(mine), self.views.reference.box.size.max()) / 2
         )
 
-    def _climbed(self, proposal: Proposal, side: int) -> tuple[Proposal, Pose] | None:
-        if not (scorer := self._scorer(proposal, side)):
+    def _closely(self, proposal: Proposal) -> Finding | None:
+        """The learnt features have had no part in proposing it, so what they add to its score is new evidence."""
+        first = self._look(proposal, _LAST_SIDES[0], TENSOR, is_last=True)
+        if not first:
             return None
-        pose = scorer.climb(scorer.pose(Linear.identity(), 0, 1, proposal.freedom), np.inf, rounds=1)
-        return proposal.after(pose.transform), pose
+        closer = replace(proposal, warp=first.coarse.warp)
+        found = best_of([first, self._look(closer, _LAST_SIDES[1], TENSOR, is_last=True)])
+        if not found or found.is_beyond_doubt or self.pair.like_sensors or not self.pair.learnt_features:
+            return found
+        closer = replace(proposal, warp=found.coarse.warp)
+        return self._look(closer, _LAST_SIDES[1], self.pair.learnt_features[0], is_last=True)
 
-    def _close(self, proposal: Proposal, found_by: FoundBy) -> Finding | None:
-        if not (scorer := self._scorer(proposal, _LAST_SIDE)):
-            return None
-        start, side = scorer.pose(Linear.identity(), 0, 1, proposal.freedom), _LAST_SIDE / 2
-        side = min(side, scorer.smaller_side() / scorer.step_for(np.inf))
-        found = follow(scorer, [scorer.climb(start, side, rounds=2)], side, found_by)
-        moved = proposal.after(found.pose.transform)
-        tilted = moved.warp if isinstance(moved.warp, Projective) else None
-        return replace(found, pose=replace(found.pose, transform=moved.linear), tilted=tilted)
-
-    def _scorer(self, proposal: Proposal, side: int) -> PoseScorer | None:
-        """Of the target against the reference as the proposal lays it under the target."""
-        reference, scale = self.views.reference, proposal.linear.scale
-        box = self.views.target.box
+    def _look(self, proposal: Proposal, side: int, features: Features, is_last: bool) -> Finding | None:
+        """At the target against the reference as the proposal lays it under the target."""
+        reference, scale, box = self.views.reference, proposal.linear.scale, self.views.target.box
         if isinstance(proposal.warp, Linear):
             box &= Box.around(proposal.warp.inverse()(ring(reference.box.low, reference.box.high, 1)))
         step = max(np.sqrt(box.area) / side, self.finest[0] / scale, self.finest[1])
@@ -124,18 +114,20 @@ class Verifier:
         def laid_under(to_grid: PointMap, shape: tuple[int, int]) -> Image:
             return under(lambda patch: proposal.warp(to_grid(patch)), shape)
 
-        margin = np.ceil(_MARGIN * np.sqrt(box.area) / step) * step
-        fixed, moving = view_of(laid_under, box.grown(margin), step), view_of(over, box, step)
+        to_grid, radius = Linear.scaling(step, box.low), _RADII[is_last] * features.grain
+        rows, columns = (-(-length // _CELL) * _CELL for length in Box(np.zeros(2), box.size / step).shape)
+        moving = View(over(to_grid, (rows, columns)), box.low, step)
+        around = to_grid @ Linear.scaling(1, (-radius, -radius))
+        fixed = View(laid_under(around, (rows + 2 * radius, columns + 2 * radius)), around.shift, step)
         if min(side_of(fixed), side_of(moving)) < LEAST_SIDE * step:
             return None
-        prior = replace(self.prior, side=min(side_of(fixed), side_of(moving)))
-        return replace(PoseScorer.of(fixed, moving, self.field, prior), base=proposal.linear)
-
-
-@contextmanager
-def open_verifier(context: SearchContext) -> Iterator[Verifier]:
-    """It keeps both images open for as long as the block lasts."""
-    pair = context.pair
-    finest = pair.reference_metres / pair.pixel_metres, pair.target.placement.pixel_metres / pair.pixel_metres
-    with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
-        yield Verifier(context.views, reference, target, context.field, context.prior, finest)
+        fixed = replace(fixed, image=features.of_reference(fixed.image))
+        moving = replace(moving, image=features.of_target(moving.image))
+        fixed, moving = in_blocks(fixed, features.grain), in_blocks(moving, features.grain)
+        volume = search_volume(
+            moving.image, fixed.image, round(_CELL * step / moving.step), moving.to_grid, proposal.warp
+        )
+        if not len(volume.cells):
+            return None
+        prior = WidePrior(self.pair.reference_box.area / scale**2, self.pair.mode == "global", proposal.further_terms)
+        return Finding(likeliest(volume, prior, step), step, features, volume)

@@ -9,24 +9,24 @@ from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record, Registered
 from rs_covgmm.raster.band_offsets import describe_offsets
 from rs_covgmm.registration.estimation.agreement import has_pattern, misses, runs_one_way
-from rs_covgmm.registration.estimation.budget import is_uncorrected
+from rs_covgmm.registration.estimation.scope import Estimate, Scope
 from rs_covgmm.registration.ground import Ground
-from rs_covgmm.registration.matching.least_squares import Matches
-from rs_covgmm.registration.matching.model_choice import Fit
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.verdict.judge import describe_displaced
-from rs_covgmm.settings import Model
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
 
 _MANY_MISSED = 0.1  # of the high-scoring matches
 
 
-def fit_warnings(
-    record: Registered, table: MatchTable, asked: Model, fit: Fit, matches: Matches, window: float
-) -> Iterator[CovgmmWarning]:
-    """Of how well the model fits. ``fit``, ``matches`` and ``window`` are in grid pixels."""
-    has_relief = record.terrain is not None
+def fit_warnings(record: Registered, table: MatchTable, estimate: Estimate) -> Iterator[CovgmmWarning]:
+    """Of how well the model fits."""
+    fit, scope, asked, has_relief = estimate.fit, Scope.of(record), record.settings["model"], record.terrain is not None
+    if asked == "auto" and fit.kind == "nonrigid":
+        yield CovgmmWarning(
+            "model_changed",
+            "No linear model fits, so the model is non-rigid. If the ground itself has moved, give --stable.",
+        )
     if asked == "nonrigid" and fit.kind != "nonrigid":
         yield CovgmmWarning("model_changed", "The matches do not support a non-rigid field, so the model is affine.")
     if asked == "projective" and fit.kind != "projective":
@@ -38,7 +38,7 @@ def fit_warnings(
             yield CovgmmWarning(
                 "needs_dem", "The residuals keep to one direction, as relief leaves them; give a DEM with --dem."
             )
-        elif has_pattern(fit.held_out, matches.target, window):
+        elif has_pattern(fit.held_out, estimate.matches.target, scope.window):
             remedy = "a finer DEM" if has_relief else "a --dem, or --model nonrigid,"
             yield CovgmmWarning(
                 "needs_dem", f"The residuals form a pattern, as relief leaves one; {remedy} may fit better."
@@ -51,7 +51,7 @@ def fit_warnings(
         )
     if record.displaced:
         yield CovgmmWarning("displaced", describe_displaced(record))
-    yield from _uncorrected_relief(record)
+    yield from _uncorrected_relief(scope)
 
 
 def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[CovgmmWarning]:
@@ -92,9 +92,9 @@ def disagrees_much(record: Record, table: MatchTable) -> float:
     return missed if missed > _MANY_MISSED else 0.0
 
 
-def _uncorrected_relief(record: Registered) -> Iterator[CovgmmWarning]:
-    for role, image in (("target", record.target), ("reference", record.references[0])):
-        if is_uncorrected(record, image):
+def _uncorrected_relief(scope: Scope) -> Iterator[CovgmmWarning]:
+    for role, image in (("target", scope.target), ("reference", scope.reference)):
+        if scope.is_uncorrected(image):
             means = "control points" if image.georeferencing == "gcps" else "RPCs at one height"
             said = f"The {role} is placed by {means} and not terrain-corrected: displacement by relief remains."
             yield CovgmmWarning("needs_dem", said)

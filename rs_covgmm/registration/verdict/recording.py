@@ -1,44 +1,48 @@
 """Turn what was planned and found into a record. Nothing here decides anything."""
 
 import hashlib
-from dataclasses import replace
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import rasterio
 
 from rs_covgmm._version import __version__
-from rs_covgmm.features.feature_maps import TENSOR
-from rs_covgmm.formats.match_table import MEASURED, MatchTable
+from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import (
     FORMAT_VERSION,
     XY,
+    DisplacedPart,
     Evidence,
     GridRecord,
     InputRecord,
     Record,
+    TerrainRecord,
     TileRecord,
 )
 from rs_covgmm.geometry.georef import matrix_of
-from rs_covgmm.geometry.placement import Placement, best_affine, lattice, ring
+from rs_covgmm.geometry.grid import Grid
+from rs_covgmm.geometry.placement import Placement, lattice, ring
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import Source, sample_of
+from rs_covgmm.registration.estimation.scope import Doubts, Scope
 from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.heights import height_error
-from rs_covgmm.registration.matching.matched import FittedMatching, Matching
+from rs_covgmm.registration.matching.displaced import Displaced
 from rs_covgmm.registration.matching.tiles import Tile
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.cloud import Clouds
 from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.odds import score_needed
 from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.prior import hypotheses_for
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.transforms.linear import Linear, LinearModel, fit_linear
-from rs_covgmm.transforms.warp import CENTRES_ONLY, Pull, Warp, frames_at
+from rs_covgmm.transforms.warp import CENTRES_ONLY, Pull, frames_at
 from rs_covgmm.writeback.history import input_fingerprint, states
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)
@@ -62,11 +66,57 @@ def stated_settings(settings: Settings) -> dict[str, Any]:
     return stated
 
 
-def describe_pair(pair: Pair, found: Finding | None) -> Record:
-    """The draft record of a pair that has been searched, and not yet matched."""
-    outline = pair.grid.to_map(pair.grid.outline(pair.target.placement))
-    # One that spans the globe may be read at both its ends.
-    references = {source.name: source for source in pair.references}.values()
+@dataclass(frozen=True)
+class Inputs:
+    """A pair's images and terrain as a record describes them."""
+
+    pair: Pair
+    references: tuple[InputRecord, ...]
+    target: InputRecord
+    terrain: TerrainRecord | None
+
+    @classmethod
+    def of(cls, pair: Pair, ground: Ground, views: Views | None, found: Finding | None) -> Self:
+        """With what a match has shown of the images' kinds and cloud."""
+        # One that spans the globe may be read at both its ends.
+        sources = {source.name: source for source in pair.references}.values()
+        references = [_describe_input(each, each.placement, pair.settings, "reference") for each in sources]
+        target = _describe_input(pair.target, pair.initial, pair.settings, "target")
+        if views and found and found.is_match:
+            kinds, clouds = found.kinds or (None, None), found.clouds
+            references = [_as_matched(each, kinds[0], clouds.reference, views.reference) for each in references]
+            target = _as_matched(target, kinds[1], clouds.target, views.target)
+        return cls(pair, tuple(references), target, ground.describe(pair))
+
+    @cached_property
+    def footprint(self) -> tuple[XY, ...]:
+        outline = self.pair.grid.to_map(self.pair.grid.outline(self.pair.target.placement))
+        return tuple((x, y) for x, y in outline.tolist())
+
+    @cached_property
+    def scope(self) -> Scope:
+        return Scope(
+            grid=self.pair.grid,
+            outline=np.array(_site(self.pair) or self.footprint),
+            reference=self.references[0],
+            target=self.target,
+            terrain=self.terrain,
+            has_dem=bool(self.pair.settings.dem),
+            is_assumed=self.pair.is_assumed,
+        )
+
+
+def describe(
+    inputs: Inputs,
+    found: Finding | None,
+    tiles: Sequence[Tile] = (),
+    table: MatchTable | None = None,
+    window: int | None = None,
+    doubts: Doubts | None = None,
+) -> Record:
+    """The record of a pair's inputs and of all the evidence that it got as far as, which ``conclude`` finishes."""
+    pair = inputs.pair
+    counts = np.bincount(table.tile[table.use].astype(int), minlength=len(tiles)).tolist() if table else []
     return Record(
         format_version=FORMAT_VERSION,
         id="",
@@ -76,18 +126,33 @@ def describe_pair(pair: Pair, found: Finding | None) -> Record:
         warnings=(),
         offset=None,
         accuracy=None,
-        evidence=_describe_search(found) if found else None,
+        evidence=_describe_evidence(found, doubts) if found else None,
         crs=pair.grid.crs,
         model=None,
-        footprint=tuple((x, y) for x, y in outline.tolist()),
+        footprint=inputs.footprint,
         assumed_transform=pair.target.placement.georef.transform if pair.is_assumed else None,
-        grid=GridRecord(transform=matrix_of(pair.grid.to_map), pixel_m=None, window_px=None),
-        references=tuple(_describe_input(each, each.placement, pair.settings, "reference") for each in references),
-        target=_describe_input(pair.target, pair.initial, pair.settings, "target"),
+        grid=GridRecord(transform=matrix_of(pair.grid.to_map), pixel_m=None, window_px=window),
+        references=inputs.references,
+        target=inputs.target,
         settings=stated_settings(pair.settings),
         versions={"rs-covgmm": __version__, "gdal": rasterio.__gdal_version__, "numpy": np.__version__},
-        tiles=(),
+        tiles=tuple(_describe_tile(tile, count, pair) for tile, count in zip(tiles, counts, strict=True)),
+        displaced=doubts.displaced if doubts else (),
+        terrain=inputs.terrain,
         site=_site(pair),
+    )
+
+
+def describe_parts(parts: Sequence[Displaced], grid: Grid) -> tuple[DisplacedPart, ...]:
+    """Displaced parts on the map."""
+    return tuple(
+        DisplacedPart(
+            share=part.share,
+            x_px=float(part.shift[0]),
+            y_px=float(part.shift[1]),
+            boxes=(*map(grid.bounds, part.boxes),),
+        )
+        for part in parts
     )
 
 
@@ -132,93 +197,45 @@ def _carried(scene: Scene, placement: Placement) -> tuple[str, ...]:
     return next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
 
 
-def _describe_search(found: Finding) -> Evidence:
-    """A finding's scores, as STEM.json holds them."""
+def _describe_evidence(found: Finding, doubts: Doubts | None) -> Evidence:
+    coarse = found.coarse
+    support, rival = found.support_and_rival()
     return Evidence(
-        score=found.pose.score,
-        threshold=found.pose.threshold,
-        support=found.support,
-        rival=found.rival,
-        hypotheses=round(hypotheses_for(found.pose.threshold)),
+        score=coarse.score,
+        threshold=score_needed(coarse.log_prior),
+        support=support,
+        rival=rival,
+        hypotheses=round(np.exp(-coarse.log_prior)),
         found_by=found.found_by,
-        field=found.fine_field.name if found.field == TENSOR else found.field.name,
+        field=found.features.name,
+        jitter_px=doubts.distortion if doubts else None,
+        log_odds=coarse.log_odds,
+        ambiguity_px=doubts.ambiguity if doubts else None,
     )
 
 
-def describe_doubts(record: Record, found: Finding, drift: float, jitter: float | None) -> Record:
-    """Add what the matches' scatter does not show, in grid pixels; the field that they were of, and what it tells."""
-    if found.kinds:
-        of_reference, of_target = found.kinds
-        references = tuple(_of_kind(each, of_reference) for each in record.references)
-        record = replace(record, references=references, target=_of_kind(record.target, of_target))
-    return replace(record, evidence=replace(_describe_search(found), drift_px=drift, jitter_px=jitter))
-
-
-def _of_kind(image: InputRecord, kind: Any) -> InputRecord:
-    if image.kind == kind:
+def _as_matched(image: InputRecord, kind: Any, cloud: View | None, view: View) -> InputRecord:
+    """With the kind that its match shows, and the share of its view that is left out as cloud."""
+    if kind and image.kind != kind:
+        image = replace(image, kind=kind, kind_from="match", radiometry=None, radiometry_from=None, looks=None)
+    if not cloud:
         return image
-    return replace(image, kind=kind, kind_from="match", radiometry=None, radiometry_from=None, looks=None)
+    return replace(image, cloud=float(cloud.image[np.isfinite(view.sample(cloud.to_grid, cloud.image.shape))].mean()))
 
 
-def describe_clouds(record: Record, views: Views, clouds: Clouds) -> Record:
-    """Add the share of each view that is left out as cloud."""
-
-    def share(cloud: View | None, view: View) -> float | None:
-        return float(cloud.image[np.isfinite(view.image)].mean()) if cloud else None
-
-    references = tuple(replace(each, cloud=share(clouds.reference, views.reference)) for each in record.references)
-    return replace(
-        record, references=references, target=replace(record.target, cloud=share(clouds.target, views.target))
-    )
-
-
-def describe_matching(record: Record, matching: Matching, ground: Ground) -> tuple[Record, MatchTable]:
-    """Add the tiles, and list the matches in map coordinates."""
-    pair, found = matching.pair, ground.uncorrected(matching)
-    to_map = pair.grid.to_map
-    counts = np.bincount(found.tile, found.use, len(matching.tiles)).astype(int)
-    scene = matching.fit.warp if isinstance(matching, FittedMatching) else matching.plan.guide
-    corners, sizes = np.array([(tile.box.low, tile.box.size) for tile in matching.tiles]).swapaxes(0, 1)
-    places = np.rint((corners - corners.min(axis=0)) / sizes.mean(axis=0)).astype(int).tolist()  # they may be a sample
-    tiles = (
-        _describe_tile(tile, row, column, count, pair, scene)
-        for tile, (column, row), count in zip(matching.tiles, places, counts.tolist(), strict=True)
-    )
-    grid = GridRecord(transform=matrix_of(to_map), pixel_m=None, window_px=round(matching.plan.window_on_grid))
-    table = MatchTable(
-        target=to_map(found.target[:, :, 2]),
-        reference=to_map(found.reference[:, :, 2]),
-        shape=to_map.part @ found.reference[:, :, :2],
-        covariance=(found.covariance + found.covariance.swapaxes(1, 2)) / 2,  # exactly as a GeoPackage holds it
-        jacobian=found.jacobian,
-        origin=np.full(len(found.use), MEASURED),
-        residual=np.full((len(found.use), 2), np.nan),
-        score=found.score,
-        posterior=found.posterior,
-        weight=np.where(found.use, found.weight, np.nan),
-        tile=found.tile.astype(float),
-        use=found.use,
-    )
-    return replace(record, grid=grid, tiles=tuple(tiles)), table
-
-
-def _describe_tile(tile: Tile, row: int, column: int, matches: int, pair: Pair, scene: Warp) -> TileRecord:
-    to_map, estimate = pair.grid.to_map, tile.estimate
-    transform = estimate.transform if estimate and tile.status != "unmatched" else None
-    if tile.status == "ok" and not transform:  # its matches are too few for one of its own
-        marks = lattice(tile.box.low, tile.box.high, 3)
-        transform = best_affine(marks, scene(marks))[0]
+def _describe_tile(tile: Tile, matches: int, pair: Pair) -> TileRecord:
+    to_map, transform = pair.grid.to_map, tile.transform
     if transform and pair.settings.model in ("translation", "rigid"):
         transform = _nearest("rigid" if pair.settings.model == "rigid" else "translation", transform, tile)
     return TileRecord(
-        row=row,
-        column=column,
+        row=tile.row,
+        column=tile.column,
         status=tile.status,
         bounds=pair.grid.bounds(tile.box),
         matrix=matrix_of(to_map @ transform @ to_map.inverse()) if transform else None,
         matches=matches,
-        variances_px2=tuple(estimate.variances.tolist()) if estimate else None,
-        outlier_weight=estimate.outlier_weight if estimate else None,
+        variances_px2=None if tile.variances is None else tuple(tile.variances.tolist()),
+        outlier_weight=tile.outlier_weight,
         iterations=tile.iterations,
     )
 

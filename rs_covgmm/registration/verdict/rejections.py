@@ -8,16 +8,16 @@ import numpy as np
 from rs_covgmm._types import Array
 from rs_covgmm.features.structure import texture
 from rs_covgmm.formats.reasons import Reason
+from rs_covgmm.geometry.grid import Box
 from rs_covgmm.raster.band_offsets import describe_offsets
-from rs_covgmm.registration.matching.matched import Matching
-from rs_covgmm.registration.matching.pooling import FEWEST
+from rs_covgmm.registration.matching.tie_points import FEWEST
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.odds import score_needed
 from rs_covgmm.registration.search.overview import Views
 
 THINNEST = 48
 """Pixels: the least overlap that is matched."""
-LEAST_SUPPORT = 0.55  # of the threshold: chance gives the rest of the ground that about once in a thousand
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,6 @@ def judge_views(views: Views) -> Rejection | None:
     return None
 
 
-def is_convincing(found: Finding) -> bool:
-    """Whether a pose beats chance, and does not owe that to one spot. It may still have a rival."""
-    return found.pose.margin >= 0 and found.support >= LEAST_SUPPORT * found.pose.threshold
-
-
 def explain_no_match(pair: Pair, views: Views, found: Finding | None) -> Rejection:
     """The most telling reason why a search has found nothing convincing."""
     if pair.mode == "near" and (poor := _explain_overlap(pair, views)):
@@ -77,9 +72,7 @@ def explain_no_match(pair: Pair, views: Views, found: Finding | None) -> Rejecti
         return Rejection("small_overlap", "The images share too few valid pixels to be matched.")
     if found is None:
         return Rejection("no_match", "No position, turn or scale comes near to matching.")
-    if found.pose.margin >= 0:
-        return Rejection("no_match", "The best match rests on a single spot, which may be chance.")
-    scores = f"the best scores {found.pose.score:.1f}, and {found.pose.threshold:.1f} is needed"
+    scores = f"the best scores {found.coarse.score:.1f}, and {score_needed(found.coarse.log_prior):.1f} is needed"
     return Rejection("no_match", f"No position matches better than chance: {scores}.")
 
 
@@ -103,13 +96,13 @@ def _width(valid: Array) -> float:
     return 2 * float(cv2.distanceTransform(np.pad(closed, 1), cv2.DIST_L2, 5).max())
 
 
-def judge_overlap(matching: Matching) -> Rejection | None:
-    """The pose must leave the images enough ground in common."""
-    return _judge_width(matching.overlap.size.min())
+def judge_overlap(overlap: Box) -> Rejection | None:
+    """The coarse transform must leave the images enough ground in common."""
+    return _judge_width(overlap.size.min())
 
 
-def explain_few_matches(pair: Pair, views: Views, found: Finding, matching: Matching) -> Rejection:
-    """The most telling reason why the tiles have given no model."""
+def explain_few_matches(pair: Pair, views: Views, found: Finding, matches: int) -> Rejection:
+    """The most telling reason why so few tie points have been found that they give no model."""
     if found.found_by == "near" and (poor := _explain_overlap(pair, views)):
         return poor
-    return Rejection("few_matches", f"Only {matching.found.use.sum()} precise matches agree; {FEWEST} are needed.")
+    return Rejection("few_matches", f"Only {matches} precise matches agree; {FEWEST} are needed.")

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from rs_covgmm._types import Array, Points
+from rs_covgmm.features.volume import SURE_SCORE
 from rs_covgmm.formats.match_table import MEASURED, MatchTable
 from rs_covgmm.formats.record import Record
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.gmm.em import CONFIDENT
 from rs_covgmm.raster.masks import mask_at, unstable_ground
-from rs_covgmm.registration.estimation.scene_fit import window_of
-from rs_covgmm.registration.matching.tiles import SURE_SCORE
+from rs_covgmm.registration.estimation.scope import Scope
 from rs_covgmm.registration.plan import Pair
 
 _INNER = 0.35  # of a window's side, each way from its middle: what lies further out hardly moves its peak
@@ -28,7 +28,7 @@ def on_stable_ground(pair: Pair, record: Record, table: MatchTable) -> MatchTabl
     usable, places = table.use | cast_out, pair.grid.to_map.inverse()(table.reference)
     stable = usable.copy()
     stable[usable] = _is_stable(pair, places[usable])
-    clear, reach = stable.copy(), _INNER * window_of(record)
+    clear, reach = stable.copy(), _INNER * Scope.of(record).window
     for corner in lattice((-reach, -reach), (reach, reach), 2):
         asked = clear & (table.origin == MEASURED)  # a person's own match has no window
         clear[asked] = _is_stable(pair, places[asked] + corner)

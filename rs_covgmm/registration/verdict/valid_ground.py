@@ -5,24 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import shapely
-from shapely.affinity import translate
 
-from rs_covgmm._types import Array, Points
+from rs_covgmm._types import Array
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Registered
-from rs_covgmm.formats.validity import Area, area_of_part, lies_far_off, unvouched_parts, validity
+from rs_covgmm.formats.validity import Area, area_of_part, lies_far_off, lies_in, unvouched_parts, validity
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.raster.dem import Dem
-from rs_covgmm.registration.estimation.displaced import lies_in
 from rs_covgmm.registration.verdict.cautions import disagrees_much
 from rs_covgmm.settings import as_tuple
 from rs_covgmm.transforms.linear import Linear
 
-_EDGE = 1 / 25  # of the target's side: a part is outlined in blocks of a twentieth, so its edge may lie this far out
-_STEP = 1 / 16  # of the target's side, by which a part is followed
-_VOUCHED = 0.6  # of the usual share of windows that match: chance, and windows astride the edge, give under half
-_FEWEST_VOUCHING = 3  # matches
 _DEM_CELLS = 96  # along the target
 
 
@@ -40,37 +34,9 @@ def _off_the_rest(record: Registered, table: MatchTable) -> Iterator[Area]:
     if inside[table.use].sum() > table.use.sum() / 2:  # a refit has sided with the parts
         yield whole - shapely.union_all(areas)
         return
-    side, usual = np.sqrt(whole.area), table.use[~inside].mean()
+    # A part is outlined by whole windows, so its edge may lie anywhere in the last of them.
     window = (record.grid.window_px or 0) * Linear.from_matrix(record.grid.transform).scale
-    for area in areas:
-        followed = _followed(area, whole, table, _VOUCHED * usual, max(_STEP * side, window / 2))
-        yield followed.buffer(max(_EDGE * side, window / 4), join_style="mitre")
-
-
-def _followed(area: Area, whole: Area, table: MatchTable, vouching: float, step: float) -> Area:
-    """A displaced area, drawn out each way until matches show that the ground lies with the rest again.
-
-    Only its textured stretch is found, but a seam runs on through water and bare fields.
-    """
-    followed = area
-    for direction in _axes(area):
-        swept = area
-        for count in range(1, int(2 * np.sqrt(whole.area) / step)):
-            further = shapely.union_all([swept, *(translate(area, *direction * step * (count - k)) for k in (0, 0.5))])
-            matched = table.use[shapely.contains_xy(further - swept, *table.target.T)]
-            if matched.sum() >= max(_FEWEST_VOUCHING, vouching * len(matched)) or not (further - swept).intersects(
-                whole
-            ):
-                break
-            swept = further
-        followed |= swept
-    return followed
-
-
-def _axes(area: Area) -> Points:
-    """Four unit vectors, along and across the least rectangle round an area."""
-    sides = np.diff(area.minimum_rotated_rectangle.exterior.coords, axis=0)
-    return sides / np.linalg.norm(sides, axis=1, keepdims=True)
+    yield from (area.buffer(window / 2, join_style="mitre") for area in areas)
 
 
 def _beyond_dem(record: Registered) -> Iterator[Area]:

@@ -1,7 +1,6 @@
 """The stated bound is the whole error, whatever its cause."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,9 +10,6 @@ from rasterio.transform import Affine
 from scipy import ndimage
 
 import rs_covgmm
-from rs_covgmm.formats.geopackage import read_geopackage
-from rs_covgmm.registration.relief.level import LevelGround
-from rs_covgmm.registration.verdict.final_fit import conclude
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, through, write_scene
 from tests.support import OPTICAL, camera, cli, error_px, placed, read, register, reproject, rewrite, rms_px, rpcs
 
@@ -134,7 +130,8 @@ def test_displacement_is_known_no_better_than_its_correction(registered):
     assert float(result.displacement(step=16).uncertainty_m.min()) > bound
 
 
-def test_a_limit_on_the_shift_rules_out_the_next_row_of_trees(scenes, tmp_path):
+@pytest.mark.parametrize("rows_off", [0, 1])
+def test_a_limit_on_the_shift_rules_out_the_next_row_of_trees(scenes, tmp_path, rows_off):
     rng, (rows, columns) = np.random.default_rng(0), np.indices((300, 300))
     radii = np.kron(rng.normal(4.2, 0.2, (20, 20)), np.ones((15, 15)))
     crowns = np.clip(radii - np.hypot(rows % 15 - 7, columns % 15 - 7) + 0.5, 0, 1)
@@ -145,7 +142,8 @@ def test_a_limit_on_the_shift_rules_out_the_next_row_of_trees(scenes, tmp_path):
         return rewrite(scenes.reference, tmp_path / name, np.roll(pixels, shift, (1, 2)).astype("uint8"))
 
     a, b = orchard("a.tif", (0, 0)), orchard("b.tif", (2, -3))
-    assert register(a, b, tmp_path / "free", "--max-shift", "40px", status=3)["reason"] == "ambiguous"
+    free = orchard("free.tif", (2, -3 - 15 * rows_off))
+    assert register(a, free, tmp_path / "free", "--max-shift", "40px", status=3)["reason"] == "ambiguous"
     offset = register(a, b, tmp_path, "--max-shift", "6px")["offset"]
     assert (offset["x_px"], offset["y_px"]) == pytest.approx((3, -2), abs=0.1)
 
@@ -190,13 +188,11 @@ def test_a_placed_target_whose_rows_run_the_other_way(scenes, tmp_path):
     assert rms_px(placed(tmp_path / "b.vrt", pixels * (1, -1) + (0, 256)), true) < 0.1
 
 
-@pytest.mark.parametrize(("share", "is_widened"), [(0.05, False), (0.25, True)])
-def test_sure_matches_that_were_cast_out_widen_the_bound(scenes, tmp_path, share, is_widened):
-    """A 90% bound may leave out a tenth of the ground, and no more."""
-    register(scenes.reference, scenes.optical, tmp_path)
-    record, table = read_geopackage(tmp_path / "optical.gpkg")
-    astray = np.random.default_rng(0).random(len(table.use)) < share
-    moved = table.reference + np.outer(astray, (9 * GROUND.a, 0))
-    table = replace(table, reference=moved, use=table.use & ~astray, posterior=table.posterior * ~astray)
-    bound = conclude(record, table, "auto", LevelGround())[0].accuracy.uncertainty_px
-    assert bound > 3 if is_widened else bound < 0.5
+def test_ground_that_the_mixture_casts_out_is_marked_as_displaced(scenes, tmp_path):
+    """Every fourth block of the target has slid by 9 px."""
+    pixels, (rows, columns) = read(scenes.optical), np.indices((256, 256)) // 64
+    slid = (rows % 2 == 1) & (columns % 2 == 0)
+    target = rewrite(scenes.optical, tmp_path / "b.tif", np.where(slid, np.roll(pixels, 9, axis=2), pixels))
+    record = register(scenes.reference, target, tmp_path)
+    (part,) = record["displaced"]
+    assert part["share"] > 0.2 and abs(part["x_px"]) == pytest.approx(9, abs=1)

@@ -133,7 +133,7 @@ def test_strong_matches_overrule_the_search(tmp_path, shift, degrees):
     reference = write_scene(tmp_path / "a.tif", camera(size=640), Pose((640, 640)), 0)
     target = write_scene(tmp_path / "b.tif", hybrid(camera(size=640), astray), pose, 1, predictor=1)
     record = register(reference, target, tmp_path)
-    assert record["evidence"]["drift_px"] == 0 and record["accuracy"]["uncertainty_px"] < 1.5
+    assert record["evidence"]["ambiguity_px"] == 0 and record["accuracy"]["uncertainty_px"] < 1.5
     assert error_px(tmp_path / "b.vrt", pose) < 0.5
 
 
@@ -143,44 +143,51 @@ def test_a_weak_chip_that_is_turned_gets_an_exact_pose(scenes, tmp_path, learnt_
     target = write_scene(tmp_path / "b.tif", partial(sar(), looks=0.5), pose, 0)
     record = register(scenes.reference, target, tmp_path, *[] if learnt_field else ["--no-learnt-field"])
     assert record["evidence"]["field"] == ("learnt" if learnt_field else "tensor")
-    assert record["evidence"]["drift_px"] < 1 and not record["warnings"]
+    assert record["evidence"]["ambiguity_px"] < 1 and not record["warnings"]
     assert error_px(tmp_path / "b.vrt", pose) < 1
 
 
-@pytest.mark.parametrize(("seed", "torn_by"), [(1, 8), (7, 7), (8, 8)])
-def test_the_bound_of_a_doubtful_pose_counts_the_windows_that_match_elsewhere(scenes, tmp_path, seed, torn_by):
-    def registered(slip):
+@pytest.mark.parametrize(("seed", "torn_by", "status"), [(1, 8, 3), (7, 7, 0), (8, 8, 3)])
+def test_a_torn_chip_is_refused_or_its_bound_spans_the_tear(scenes, tmp_path, seed, torn_by, status):
+    def registered(slip, status):
         pose = MovingPose((110, 110), (120, 120), (3, -2), slip=slip, kind="fault", share=0.45)
         target = write_scene(tmp_path / f"{slip}.tif", partial(sar(), looks=0.7), pose, seed)
-        return register(scenes.reference, target, tmp_path, "--max-shift", "20px")
+        return register(scenes.reference, target, tmp_path, "--max-shift", "20px", status=status)
 
-    whole, torn = registered(0), registered(torn_by)
+    whole, torn = registered(0, 0), registered(torn_by, status)
     assert whole["accuracy"]["uncertainty_px"] < 2 and not whole["warnings"]
-    assert torn["accuracy"]["uncertainty_px"] > 3 and torn["accuracy"]["budget"]["ambiguity"] > 15
+    if status:
+        assert [np.hypot(part["x_px"], part["y_px"]) for part in torn["displaced"]] == pytest.approx([torn_by], abs=1)
+    else:
+        assert torn["accuracy"]["uncertainty_px"] > torn_by / 2
 
 
-def seen_twice(path, share):
+TWICE = Pose((128, 128), (150, 150), (4, -3))
+
+
+def seen_twice(path, share, apart):
     """As a forest's crowns and its floor do, the chip shows the ground twice."""
 
     def doubled(places, rng):
-        return (1 - share) * sar()(places, rng, looks=1) + share * sar()(places + np.array([7, 0]), rng, looks=1)
+        return (1 - share) * sar()(places, rng, looks=1) + share * sar()(places + np.array([apart, 0]), rng, looks=1)
 
-    return write_scene(path, doubled, Pose((128, 128), (150, 150), (4, -3)), 0, predictor=1)
+    return write_scene(path, doubled, TWICE, 0, predictor=1)
 
 
-def test_a_rival_that_is_as_strong_is_ambiguous_and_leaves_a_proposal(scenes, tmp_path):
-    record = register(scenes.reference, seen_twice(tmp_path / "b.tif", 0.5), tmp_path, status=3)
-    assert record["reason"] == "ambiguous" and record["proposal"]["accuracy"]["uncertainty_px"] > 3
+def test_a_far_rival_that_is_as_strong_is_ambiguous_and_leaves_a_proposal(scenes, tmp_path):
+    record = register(scenes.reference, seen_twice(tmp_path / "b.tif", 0.5, apart=-12), tmp_path, status=3)
+    assert record["reason"] == "ambiguous" and record["proposal"]["accuracy"]["uncertainty_px"] > 8
     assert "ambiguous" in cli("refit", tmp_path / "b.gpkg", "--model", "rigid", "--out", tmp_path / "again", status=3)
 
 
-@pytest.mark.parametrize("share", [0, 0.46])
-def test_the_bound_counts_a_rival_that_would_pass_by_itself(scenes, tmp_path, share):
-    record = register(scenes.reference, seen_twice(tmp_path / "b.tif", share), tmp_path)
-    accuracy = record["accuracy"]
-    assert (accuracy["uncertainty_px"] > 3, accuracy["budget"]["ambiguity"] > 25) == (share > 0, share > 0)
+@pytest.mark.parametrize("share", [0, 0.46, 0.5])
+def test_the_bound_counts_a_near_rival_that_is_as_strong(scenes, tmp_path, share):
+    record = register(scenes.reference, seen_twice(tmp_path / "b.tif", share, apart=7), tmp_path)
+    accuracy, is_even = record["accuracy"], share == 0.5
+    assert (accuracy["uncertainty_px"] > 3.5, accuracy["budget"]["ambiguity"] > 25) == (is_even, is_even)
+    assert error_px(tmp_path / "b.vrt", TWICE) < accuracy["uncertainty_px"]
     again = json.loads(cli("refit", tmp_path / "b.gpkg", "--out", tmp_path / "again", "--json"))
-    assert again["accuracy"]["uncertainty_px"] == pytest.approx(accuracy["uncertainty_px"]) and not record["warnings"]
+    assert again["accuracy"]["uncertainty_px"] == pytest.approx(accuracy["uncertainty_px"])
 
 
 def test_a_shear_is_followed_if_it_is_clear_and_else_counts_in_the_bound(scenes, tmp_path):

@@ -1,4 +1,4 @@
-"""Hand measured partners to the covariant mixture, for one tile or for the whole scene."""
+"""Hand measured candidate matches to the covariant mixture, for the tiles or for the whole scene."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from rs_covgmm._types import Array, Frames, Points
-from rs_covgmm.features.partners import PEAKS, Partners
+from rs_covgmm.features.candidates import PEAKS, Candidates
 from rs_covgmm.gmm.em import Estimate, Mixture, run_em
 from rs_covgmm.gmm.measured import MeasuredPairs
-from rs_covgmm.registration.matching.least_squares import REAL_NOISE, Matches
+from rs_covgmm.registration.estimation.least_squares import REAL_NOISE, Matches
 from rs_covgmm.transforms.warp import Family, W, Warp, frames_at, sizes
 
 BLOCKS = np.array([True, True, True])
 """Both shape columns count even for DoG frames: each is measured on its own."""
 SETTLED = 1e-2
-"""The gain in log-likelihood, for each frame, under which EM has chosen its partners."""
+"""The gain in log-likelihood, for each frame, under which EM has chosen its candidates."""
 _LEAST_SIGMA = 0.05  # pixels
 _NO_PEAK = 1e-30  # the prior of a partner that was not found
+_CHANCE_PEAK = 2.7  # the usual score of the best shift, in a window that matches nowhere
+_CLEAR_PEAK = 6.0  # a peak this high is true, however much higher the others are
+_PEAK_SPREAD = 1.0  # scores are in standard deviations
+_MOST_EVIDENCE = 1.0  # a true peak may still be a roof's, which must not be kept wherever it lies
 _NEVER = -300.0  # the log density of an outlier among accepted matches
 
 
@@ -28,7 +32,7 @@ def spans_windows(places: Points, window: float) -> bool:
 
 
 @dataclass(frozen=True)
-class Candidates:
+class FrameMixture:
     """The mixture for K reference frames and their ``PEAKS`` partners each."""
 
     mixture: Mixture
@@ -44,29 +48,39 @@ class Candidates:
         return (trust / self.pairs.spread)[estimate.partner] * estimate.posterior
 
 
-def candidates_of(partners: Partners, start: Warp, window: float, radius: float) -> Candidates:
+def mixture_of(candidates: Candidates, start: Warp, window: float, radius: float) -> FrameMixture:
     """Lengths are in the reference's units.
 
     A shape is measured over a whole window whatever the size of its blob, so all frames are scaled to that size.
     """
-    count = len(partners.reference)
+    count = len(candidates.reference)
     scale = np.ones((count, 1, 3))
-    scale[:, 0, :2] = (window / 4 / sizes(partners.reference))[:, None]
-    reference, target = partners.reference * scale, (partners.target * scale[:, None]).reshape(-1, 2, 3)
-    prior = np.exp(np.maximum(partners.score - partners.score.max(axis=1, keepdims=True), -20))
-    prior[partners.score <= 0] = _NO_PEAK
-    usual = float(np.median(np.linalg.eigvalsh(partners.covariance[:, 0])))
+    scale[:, 0, :2] = (window / 4 / sizes(candidates.reference))[:, None]
+    reference, target = candidates.reference * scale, (candidates.target * scale[:, None]).reshape(-1, 2, 3)
+    prior = np.exp(np.maximum(candidates.score - candidates.score.max(axis=1, keepdims=True), -20))
+    prior[candidates.score <= 0] = _NO_PEAK
+    usual = float(np.median(np.linalg.eigvalsh(candidates.covariance[:, 0])))
     pairs = MeasuredPairs(
-        reference, np.arange(count).repeat(PEAKS), prior.ravel(), partners.covariance.reshape(-1, 2, 2), usual
+        reference, np.arange(count).repeat(PEAKS), prior.ravel(), candidates.covariance.reshape(-1, 2, 2), usual
     )
     # A false peak falls anywhere in the search area, and its shape is as far off as shapes are on the whole.
     spread = pairs.spread[::PEAKS, None]
     squares = ((reference - start.move(target[::PEAKS]))[:, :, :2] ** 2).sum(axis=1) / spread
     shape_variances = np.maximum(squares.mean(axis=0) / 2, _LEAST_SIGMA**2)
     log_shape = -(squares / (2 * shape_variances) + np.log(2 * np.pi * shape_variances * spread))
-    log_outlier = log_shape @ BLOCKS[:2] - 2 * np.log(2 * radius - 1)
+    log_outlier = log_shape @ BLOCKS[:2] - 2 * np.log(2 * radius - 1) - _evidence(candidates.score[:, 0])
     mixture = Mixture(pairs, BLOCKS, log_outlier, np.full(3, _LEAST_SIGMA**2))
-    return Candidates(mixture, pairs, target, np.array([*shape_variances, (radius / 5) ** 2]))
+    return FrameMixture(mixture, pairs, target, np.array([*shape_variances, (radius / 5) ** 2]))
+
+
+def _evidence(scores: Array) -> Array:
+    """The log odds that each window's peak is a true one, by its height alone.
+
+    Speckle, water and cloud give a peak too, and now and then it falls near the model. So the heights of true peaks
+    and of chance's are taken for two Gaussians, the first round the usual score of the windows that match.
+    """
+    true = float(np.clip(np.quantile(scores, 0.75), _CHANCE_PEAK, _CLEAR_PEAK))
+    return np.minimum((true - _CHANCE_PEAK) * (scores - (true + _CHANCE_PEAK) / 2) / _PEAK_SPREAD**2, _MOST_EVIDENCE)
 
 
 def settled(

@@ -40,6 +40,10 @@ class Matches:
         """The reference ends as what a warp is fitted to. ``used`` is 0 for those that are left out."""
         return Pull(frames_at(self.reference), self.weight / self.weight.mean() * used, CENTRES_ONLY, self._whitening)
 
+    def losses(self, residuals: Points) -> Array:
+        """(N,): each one's share of the weighted mean square of these residuals, along the axes that it fixes."""
+        return self.weight / self.weight.sum() * (np.einsum("nij,nj->ni", self._whitening, residuals) ** 2).sum(axis=1)
+
     @cached_property
     def _whitening(self) -> Array:
         variances, axes = self.spreads
@@ -55,6 +59,16 @@ class Matches:
         """Each match's variances along its best and its worst axis, (N, 2); and those axes, (N, 2, 2)."""
         known = np.isfinite(self.covariance).all(axis=(1, 2), keepdims=True)
         return np.linalg.eigh(np.where(known, self.covariance, HAND_SIGMA**2 * np.eye(2)))
+
+
+def beyond_noise(residuals: Points, matches: Matches) -> float:
+    """The mean square of the residuals, less what each match's own noise explains.
+
+    The matches' best and worst axes are taken apart, so that sliding along a shore excuses no error across it.
+    """
+    variances, axes = matches.spreads
+    excess = np.einsum("nij,ni->nj", axes, residuals) ** 2 - REAL_NOISE * variances
+    return float(np.maximum(np.average(excess, axis=0, weights=matches.weight), 0).sum())
 
 
 @dataclass(frozen=True)
@@ -93,6 +107,11 @@ class LeastSquares(LinearEquations):
         seen = float(((self.wanted.ravel() - design @ terms) ** 2).sum()) / left
         variance = (_PRIOR_MATCHES * self._expected_variance + freedom * seen) / (_PRIOR_MATCHES + freedom)
         return Solution(terms, bread @ meat @ bread + 1e-9 * bread, variance, _PRIOR_MATCHES + freedom)
+
+    @cached_property
+    def variance_of_shift(self) -> float:
+        """Of the mean shift along one axis, with the noise that an affine leaves."""
+        return self.solve("affine").variance / self._meat[1]
 
     @cached_property
     def _meat(self) -> tuple[Array, float]:

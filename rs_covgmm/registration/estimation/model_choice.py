@@ -1,0 +1,149 @@
+"""Choose one model for the scene: the simplest that predicts held-out blocks of matches about as well as any."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rs_covgmm._types import Array
+from rs_covgmm.formats.record import ModelKind
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.registration.estimation.fits import (
+    FEWEST_MATCHES,
+    Fit,
+    converged,
+    fit_linear_model,
+    fit_projective,
+    fit_spline,
+    held_out_blocks,
+)
+from rs_covgmm.registration.estimation.least_squares import LeastSquares, Matches, beyond_noise
+from rs_covgmm.registration.estimation.relief_terms import TERM_GROUPS, MatchHeights, fit_relief
+from rs_covgmm.settings import Model
+from rs_covgmm.transforms.linear import LinearModel
+
+LINEAR_MODELS: tuple[LinearModel, ...] = ("translation", "rigid", "affine")
+POOR_FIT = 1.5
+"""Grid pixels of RMS beyond the matches' noise. A linear model that leaves less is not worth giving up: it keeps a
+raster's pixels as they are, and cannot hide ground that has moved."""
+
+_NEGLIGIBLE = 0.007  # pixels of RMS
+_GROSS = 4.0  # pixels of RMS: a richer model that saves this much needs no further proof
+_LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
+
+
+class _Margin(NamedTuple):
+    """By how much a model's held-out loss must beat that of the best simpler one."""
+
+    standard_errors: float
+    """Of the saving, as it varies from block to block. Hills look like a shear in some blocks, and not in others."""
+    variances: float = 0.0
+    """Of the mean shift, which is what one more term saves by chance. It decides where there are few blocks."""
+    share: float = 0.0
+    """Of the loss."""
+    misfit: float = 0.0
+    """The model is tried only if the simpler one leaves this many pixels beyond the matches' noise."""
+
+
+_MARGINS: dict[ModelKind, _Margin] = {
+    "translation": _Margin(0),
+    "rigid": _Margin(0.5, variances=5),
+    "affine": _Margin(1.5, variances=18),
+    "projective": _Margin(
+        1.5, variances=18, share=0.65
+    ),  # a tilt takes out most of the loss, and a fit to hills a part
+    "nonrigid": _Margin(1.5, share=0.7, misfit=POOR_FIT),
+    "relief": _Margin(1.5, variances=3, share=0.1),
+}
+
+
+@dataclass(frozen=True)
+class Models:
+    """What there is to choose from."""
+
+    kinds: tuple[ModelKind, ...]
+    """Simplest first."""
+    forced: ModelKind | None = None
+    """The one that is taken whatever the blocks say, if it can be fitted."""
+    is_oblique: bool = False
+    """Whether the target is a view with no georeferencing, in which perspective is usual."""
+
+    @property
+    def are_linear(self) -> bool:
+        return set(self.kinds) <= set(LINEAR_MODELS)
+
+    @property
+    def guiding(self) -> "Models":
+        """Those that matching follows. A simple model that was asked for must not keep it from finding the matches."""
+        return Models(LINEAR_MODELS) if self.are_linear else self
+
+
+def models_for(asked: Model, box: Box, is_placed: bool, has_terrain: bool) -> Models:
+    """For a target that covers ``box`` of the grid, and has a CRS if it ``is_placed``."""
+    if has_terrain and asked in ("auto", "relief"):
+        return Models((*LINEAR_MODELS, "relief"), None if asked == "auto" else "relief")
+    if asked in ("auto", "relief"):
+        bent: tuple[ModelKind, ...] = ("nonrigid",) if box.area >= _LEAST_BENT_AREA else ()
+        return Models((*LINEAR_MODELS, "projective", *bent), is_oblique=not is_placed)
+    simpler: dict[Model, tuple[ModelKind, ...]] = {"projective": ("affine",), "nonrigid": LINEAR_MODELS}
+    return Models((*simpler.get(asked, ()), asked), asked, is_oblique=not is_placed)
+
+
+def estimate(matches: Matches, models: Models, box: Box, window: float, ground: MatchHeights | None = None) -> Fit:
+    """The chosen model over the target's ``box``, as the mixture leaves it. All lengths are in grid pixels.
+
+    Matches closer than ``window`` share pixels, and are held out together. Relief needs the ``ground`` under them.
+    """
+    fit = choose(matches, models, box, window, ground)
+    return converged(fit, ground.apparent(matches, fit.relief) if ground else matches, window)
+
+
+def choose(matches: Matches, models: Models, box: Box, window: float, ground: MatchHeights | None = None) -> Fit:
+    """As ``estimate``, before the mixture has run on."""
+    level = ground.apparent(matches, None) if ground else matches
+    blocks, problem = held_out_blocks(matches.target, window), LeastSquares(level, window)
+    fitters: dict[ModelKind, list[Callable[[Fit], Fit | None]]] = {
+        "projective": [lambda _: fit_projective(level, blocks[1], box)],
+        "nonrigid": [lambda simpler: fit_spline(level, simpler.linear, box, window)],
+        "relief": [
+            partial(fit_relief, group, matches=matches, ground=ground, blocks=blocks, window=window)
+            for group in TERM_GROUPS
+            if ground
+        ],
+    }
+    for linear in LINEAR_MODELS:
+        fitters[linear] = [lambda _, linear=linear: fit_linear_model(linear, problem, level, blocks[1])]  # type: ignore[misc]
+
+    best = fit_linear_model(next(each for each in LINEAR_MODELS if each in models.kinds), problem, level, blocks[1])
+    for kind, is_forced, fitter in _trials(models, fitters, len(matches.weight)):
+        margin = _MARGINS[kind]
+        misfit = POOR_FIT if kind == "projective" and not models.is_oblique else margin.misfit
+        if misfit and not is_forced and beyond_noise(best.residuals(level), level) < misfit**2:
+            continue
+        if (fit := fitter(best)) and (is_forced or _beats(fit, best, margin, level, problem, blocks[0])):
+            best = fit
+        elif is_forced and kind == "nonrigid":
+            best = fit_linear_model("affine", problem, level, blocks[1])
+    return replace(best, relief=ground.start) if ground and ground.start and not best.relief else best
+
+
+def _trials(
+    models: Models, fitters: dict[ModelKind, list[Callable[[Fit], Fit | None]]], count: int
+) -> Iterator[tuple[ModelKind, bool, Callable[[Fit], Fit | None]]]:
+    """Each model after the first that so many matches can bear, and whether it is forced."""
+    for kind in models.kinds[1:]:
+        if count + (kind == models.forced) > FEWEST_MATCHES[kind]:
+            yield from ((kind, kind == models.forced and not index, each) for index, each in enumerate(fitters[kind]))
+
+
+def _beats(richer: Fit, simpler: Fit, margin: _Margin, matches: Matches, problem: LeastSquares, blocks: Array) -> bool:
+    """Whether a model's held-out loss is lower by its margin."""
+    if richer.held_out is None or simpler.held_out is None:
+        return False
+    before, after = (np.bincount(blocks, matches.losses(each.held_out)) for each in (simpler, richer))  # type: ignore[arg-type]
+    saved = before - after
+    standard_error = saved.std() * len(saved) / np.sqrt(max(len(saved) - 1, 1))
+    by_chance = margin.standard_errors * standard_error + margin.variances * problem.variance_of_shift
+    return bool(saved.sum() > max(min(by_chance, _GROSS**2), margin.share * before.sum(), _NEGLIGIBLE**2))

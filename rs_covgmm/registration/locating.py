@@ -1,0 +1,102 @@
+"""Locate the target on the reference: near its stated place first, and more widely only if that finds nothing."""
+
+from dataclasses import dataclass
+
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.registration.estimation.model_choice import Models, models_for
+from rs_covgmm.registration.ground import Ground
+from rs_covgmm.registration.layout import Layout
+from rs_covgmm.registration.matching.correlating import Measurement, read_and_correlate
+from rs_covgmm.registration.matching.levels import finest_level, overlap_of
+from rs_covgmm.registration.plan import Pair, plan_pair
+from rs_covgmm.registration.search.finding import Finding, best_of
+from rs_covgmm.registration.search.looks import Looks
+from rs_covgmm.registration.search.near import search_near
+from rs_covgmm.registration.search.overview import Views, read_overviews
+from rs_covgmm.registration.search.probes import MOST_REACH, search_detail, search_places
+from rs_covgmm.registration.search.replan import replanned
+from rs_covgmm.registration.search.wide import search_wide
+from rs_covgmm.registration.verdict import rejections
+from rs_covgmm.registration.verdict.rejections import Rejection
+
+_ONE_PASS_SIDE = 4096  # pixels each way: in a smaller scene, the places that are searched first would be most of it
+
+
+@dataclass(frozen=True)
+class Located:
+    """The pair matches."""
+
+    pair: Pair
+    views: Views
+    found: Finding
+    read: Measurement | None = None
+    """The finest level, if it was correlated while the views were read."""
+
+
+@dataclass(frozen=True)
+class NotLocated:
+    """With the views and the best finding, if it got as far as those."""
+
+    rejection: Rejection
+    pair: Pair
+    views: Views | None = None
+    found: Finding | None = None
+
+
+def models_of(pair: Pair, ground: Ground) -> Models:
+    """Those that the pair's settings allow."""
+    return models_for(pair.settings.model, pair.footprint, bool(pair.initial.georef.crs), ground.has_relief)
+
+
+def locate(layout: Layout, pair: Pair, ground: Ground, runner: Runner) -> Located | NotLocated:
+    """``pair`` is planned for the layout's first search mode. If none finds a match, the reason is that mode's."""
+    first = _locate(pair, ground, runner)
+    if isinstance(first, Located) or first.rejection.reason == "layers_apart":  # which no wider search would mend
+        return first
+    wider = (_locate(plan_pair(layout, mode), ground, runner) for mode in layout.modes[1:])
+    return next((each for each in wider if isinstance(each, Located)), first)
+
+
+def _locate(pair: Pair, ground: Ground, runner: Runner) -> Located | NotLocated:
+    if rejection := rejections.judge_footprints(pair) or rejections.judge_layers(pair):
+        return NotLocated(rejection, pair)
+    if pair.mode == "near" and not ground.has_relief and (located := _in_one_pass(pair, ground, runner)):
+        return located
+    views = read_overviews(pair, runner.on_threads)  # while any helper processes start
+    if rejection := rejections.judge_views(views):
+        return NotLocated(rejection, pair, views)
+
+    runner.report("Searching")
+    if pair.mode == "near":
+        looks = Looks.of(views, pair.reach, pair.finest_step)
+        found = search_near(pair, looks)
+        if not (found and found.is_match):
+            found = best_of([found, search_detail(pair, views, looks, runner.on_threads)])
+        pair, found = ground.after_near_search(pair, looks, found)
+    else:
+        found = search_wide(pair, views, runner)
+    if not (found and found.is_match):
+        return NotLocated(rejections.explain_no_match(pair, views, found), pair, views, found)
+    if pair.mode != "near":
+        pair, found = replanned(pair, found)
+        pair = ground.after_wide_search(pair, found)
+        views = read_overviews(pair, runner.on_threads)
+    if rejection := rejections.judge_overlap(overlap_of(pair, found.coarse)):
+        return NotLocated(rejection, pair, views, found)
+    return Located(pair, views, found)
+
+
+def _in_one_pass(pair: Pair, ground: Ground, runner: Runner) -> Located | None:
+    """A large scene is searched in a few places, and then read once. If it has overviews, those are quicker."""
+    sources, shared = (*pair.references, pair.target), pair.target_box & pair.reference_box
+    if (
+        shared.size.min() < _ONE_PASS_SIDE
+        or pair.reach > MOST_REACH
+        or any(each.scene.prefers_overviews for each in sources)
+    ):
+        return None
+    found = search_places(pair, runner.on_threads)
+    if not found or not (level := finest_level(pair, found, models_of(pair, ground))).core:
+        return None
+    views, read = read_and_correlate(pair, level, found.coarse.linear, runner)
+    return Located(pair, views, found, read)

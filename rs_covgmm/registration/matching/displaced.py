@@ -1,0 +1,108 @@
+"""What the residual fields of all levels say of a model: the parts that lie off it, and the distortion it leaves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from rs_covgmm._types import Array, Points
+from rs_covgmm.features.residuals import ResidualField
+from rs_covgmm.features.volume import SURE_SCORE, Volume
+from rs_covgmm.formats.validity import WITHHELD_SHIFT
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.registration.estimation.budget import unlikeness
+from rs_covgmm.registration.matching.levels import Level
+from rs_covgmm.registration.matching.tie_points import TiePoints
+from rs_covgmm.transforms.warp import Warp
+
+_LEAST_MOVE = 0.6  # grid pixels: less is left to the stated uncertainty
+_UNLIKENESSES = 5.0  # a part that lies nearer may be a forest or a town, which two sensors see in different places
+_UNSURE = 0.1, 0.3  # of the finest windows: a 90% bound may leave out the first; more may be just the worst distorted
+_LEAST_NEAR_SHARE = 0.03  # of the target: a smaller part that lies too near to be withheld is within a 90% bound
+
+
+@dataclass(frozen=True)
+class Displaced:
+    """Ground that matches elsewhere than the model puts it, in grid pixels."""
+
+    boxes: tuple[Box, ...]
+    """Where it lies in the target."""
+    share: float
+    shift: Array
+    """From where the model puts it to where it matches."""
+
+    def holds(self, places: Points) -> Array:
+        return np.any([box.holds(places) for box in self.boxes], axis=0)
+
+
+class Residuals(NamedTuple):
+    displaced: tuple[Displaced, ...]
+    distortion: float
+    """The RMS of what is left outside those parts, in grid pixels."""
+    volumes: list[Volume]
+    """Each without their cells."""
+
+
+def residuals_of(volumes: Sequence[Volume], model: Warp, level: Level, ties: TiePoints) -> Residuals:
+    """From volumes, finest first. Each coarser one reaches further, and needs a larger part.
+
+    ``level`` and ``ties`` are the finest's. If it covers only a core of each tile, it cannot outline anything.
+    """
+    parts, fields, overlap = list[Displaced](), [], level.box
+    least = max(_LEAST_MOVE, _UNLIKENESSES * unlikeness(ties.score[ties.use], ties.window))
+    for number, whole in enumerate(volumes):
+        fields.append(field := ResidualField.of(volume := _without(whole, parts), model))
+        pieces = [] if number == 0 and level.core else field.displaced_parts(least)
+        found = [part for piece in pieces if (part := _outlined(volume, piece.cells, piece.shift, overlap)).boxes]
+        near = [part for part in found if np.hypot(*part.shift) <= WITHHELD_SHIFT]
+        is_slight = sum(part.share for part in near) < _LEAST_NEAR_SHARE
+        parts += [part for part in found if np.hypot(*part.shift) > WITHHELD_SHIFT or not is_slight]
+    rest = [_without(volume, parts) for volume in volumes]
+    if parts:
+        fields = [ResidualField.of(volume, model) for volume in rest]
+    # A coarser level speaks only for the ground that the finest has left in doubt.
+    unsure = 1 - np.count_nonzero(ties.use & (ties.score > SURE_SCORE)) / max(len(ties.use), 1)
+    doubt = np.interp(unsure, _UNSURE, (0, 1))
+    coarser = np.sqrt(doubt) * max((field.distortion() for field in fields[1:] if doubt), default=0)
+    return Residuals(_merged(parts), max(fields[0].distortion(), float(coarser)), rest)
+
+
+def _without(volume: Volume, parts: Sequence[Displaced]) -> Volume:
+    """Less the cells in these parts, or beside them; whole, if that would leave none."""
+    if not parts:
+        return volume
+    grown = (box.grown(volume.cell_side) for part in parts for box in part.boxes)
+    kept = ~np.any([box.holds(volume.centres) for box in grown], axis=0)
+    return volume.select(kept) if kept.any() else volume
+
+
+def _outlined(volume: Volume, cells: Array, shift: Array, overlap: Box) -> Displaced:
+    """As each row's runs of cells. Gaps in the images go with the nearest cell that has data."""
+    on_lattice = Box.around(volume.lattice.inverse()(np.array([overlap.low, overlap.high])))
+    every = np.indices(on_lattice.shape)[::-1].reshape(2, -1).T + on_lattice.low
+    apart, nearest = KDTree(volume.cells).query(every)
+    inside = (cells[nearest] & (apart < 2)).reshape(on_lattice.shape)
+    runs = (
+        Box.around(volume.lattice(on_lattice.low + np.array([(left, row), (right, row + 1)]))) & overlap
+        for row, in_row in enumerate(inside)
+        for left, right in np.flatnonzero(np.diff(in_row, prepend=False, append=False)).reshape(-1, 2)
+    )
+    boxes = tuple(box for box in runs if box.area)
+    return Displaced(boxes, sum(box.area for box in boxes) / overlap.area, shift)
+
+
+def _merged(parts: Sequence[Displaced]) -> tuple[Displaced, ...]:
+    """Parts that have the same shift are pieces of one, on either side of water or cloud. The largest comes first."""
+    merged: list[Displaced] = []
+    for part in sorted(parts, key=lambda each: -each.share):
+        limit = max(_LEAST_MOVE, np.hypot(*part.shift) / 5)
+        same = next((at for at, each in enumerate(merged) if np.hypot(*(each.shift - part.shift)) < limit), None)
+        if same is None:
+            merged.append(part)
+        else:
+            merged[same] = Displaced(
+                merged[same].boxes + part.boxes, merged[same].share + part.share, merged[same].shift
+            )
+    return tuple(merged)
