@@ -23,7 +23,6 @@ from rs_covgmm.registration.matching.still_ground import divide_ground
 from rs_covgmm.transforms.linear import Linear, LinearFamily
 from rs_covgmm.transforms.projective import Projective, ProjectiveFamily
 from rs_covgmm.transforms.spline import Spline
-from rs_covgmm.transforms.warp import Family
 
 FEWEST = 3
 """Fewer matches than this make no model."""
@@ -166,7 +165,7 @@ def _mixture(candidates: Candidates, start: Fit, variance: float, ties: TiePoint
     frames = mixture_of(candidates, start.warp, ties.window * scale, ties.radius * scale)
     least = frames.mixture.least_variances.copy()
     least[2] = max(variance, least[2])
-    family: Family[Any]
+    family: Any  # of the start's own kind of warp
     if isinstance(start.warp, Linear):
         family = LinearFamily(
             "affine" if start.kind == "affine" else "translation", frames.target, start.warp, _MOST_STRETCH
@@ -177,8 +176,7 @@ def _mixture(candidates: Candidates, start: Fit, variance: float, ties: TiePoint
         family = splines_like(start, frames.target, least[2])
     mixture, variances = replace(frames.mixture, least_variances=least), np.r_[frames.variances[:2], least[2]]
     iterations = _ITERATIONS.get(start.kind, 30)
-    warp: Any = start.warp  # of the family's own kind
-    estimate = run_em(mixture, family, warp, variances, tolerance=SETTLED, iterations=iterations)
+    estimate = run_em(mixture, family, start.warp, variances, tolerance=SETTLED, iterations=iterations)
     weights = frames.weights(estimate, with_tails=start.kind != "nonrigid")  # a bend's crest is no tail
     ends = estimate.warp(frames.target[estimate.partner, :, 2]), candidates.reference[:, :, 2]
     misses, is_match = np.linalg.norm(ends[0] - ends[1], axis=1), estimate.posterior > CONFIDENT

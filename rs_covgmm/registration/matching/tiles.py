@@ -7,6 +7,7 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.structure import texture
+from rs_covgmm.features.volume import SURE_SCORE
 from rs_covgmm.formats.record import TileStatus
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import view_of
@@ -54,7 +55,7 @@ def estimate_tiles(
     bounds = np.array([(box.low, box.high) for row in rows for box in row])
     own = _run_together(ties, number, scene, bounds.mean(axis=1)) if len(number) >= FEWEST else {}
     matches = np.bincount(number, ties.use, count)
-    astray = np.zeros(count)
+    sure, astray = np.bincount(number, ties.use & (ties.score > SURE_SCORE), count), np.zeros(count)
     for box in (box for part in displaced for box in part.boxes):
         corners = np.array([box.low, box.high])
         astray += (np.minimum(corners[1], bounds[:, 1]) - np.maximum(corners[0], bounds[:, 0])).clip(0).prod(axis=1)
@@ -64,7 +65,7 @@ def estimate_tiles(
         box = rows[row][column]
         if astray[each] > box.area / 2:
             tiles.append(Tile(row, column, box, "disagrees", *own.get(each, ())))
-        elif matches[each] and each in own:
+        elif matches[each] and each in own and (sure[each] or _has_texture(views, scene, box)):
             tiles.append(Tile(row, column, box, "ok", *own[each]))
         else:
             tiles.append(Tile(row, column, box, "unmatched" if _has_texture(views, scene, box) else "empty"))
