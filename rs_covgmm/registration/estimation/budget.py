@@ -46,6 +46,8 @@ def budget_of(
     shows_relief = any(map(scope.is_uncorrected, images)) or (
         not scope.terrain and runs_one_way(residuals / fit.linear.scale)
     )
+    # Hills have no edge: where some have been found displaced, the slopes round them are off too.
+    of_parts = sum(part.share * (part.x_px**2 + part.y_px**2) for part in doubts.displaced)
     leverage = _leverage(fit, matches, places, window)
     variances = {
         "fit": _of_fit(fit, matches, places, window) / area,
@@ -54,7 +56,7 @@ def budget_of(
         "sensors": unlikeness(scores, window) ** 2 * (1 + _UNEVEN_BIAS * (leverage - 1))
         + CALIBRATION.shared_noise * noise,
         "resolution": _RESAMPLING**2 + (_OF_A_TRUE_PIXEL * (max(image.repeats for image in images) - 1)) ** 2,
-        "relief": _HIDDEN_RELIEF * unfollowed * shows_relief
+        "relief": _HIDDEN_RELIEF * (unfollowed + of_parts) * shows_relief
         + sum((each.height_error_m / pixel_m) ** 2 for each in images)
         + _of_buildings(scope, pixel_m),
     }

@@ -31,6 +31,7 @@ raster's pixels as they are, and cannot hide ground that has moved."""
 
 _NEGLIGIBLE = 0.007  # pixels of RMS
 _GROSS = 4.0  # pixels of RMS: a richer model that saves this much needs no further proof
+_PLAIN = 3.5  # pixels of RMS: one that saves this much needs only half its share, since wide windows blur a bend
 _LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
 
 
@@ -146,4 +147,5 @@ def _beats(richer: Fit, simpler: Fit, margin: _Margin, matches: Matches, problem
     saved = before - after
     standard_error = saved.std() * len(saved) / np.sqrt(max(len(saved) - 1, 1))
     by_chance = margin.standard_errors * standard_error + margin.variances * problem.variance_of_shift
-    return bool(saved.sum() > max(min(by_chance, _GROSS**2), margin.share * before.sum(), _NEGLIGIBLE**2))
+    worthwhile = np.clip(_PLAIN**2, margin.share / 2 * before.sum(), margin.share * before.sum())
+    return bool(saved.sum() > max(min(by_chance, _GROSS**2), worthwhile, _NEGLIGIBLE**2))

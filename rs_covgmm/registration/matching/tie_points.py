@@ -95,7 +95,8 @@ class TiePoints:
 def tie_points(measured: Measurement, models: Models, box: Box, may_move: bool) -> TiePoints:
     """Of a level, for a target that covers ``box``. If the ground ``may_move``, the mixture follows its still part."""
     volume, step = measured.volume.within(_RADIUS), measured.level.step
-    width = _width(measured, volume, is_bent=isinstance(volume.guide, Spline) or models.forced == "nonrigid")
+    is_bent = isinstance(volume.guide, Spline) or models.forced == "nonrigid"
+    width = _width(measured, volume, is_bent)
     candidates, window = measure_candidates(volume, measured.frames, width), width * volume.cell_side
     count = len(candidates.reference)
     ties = TiePoints(candidates, window, volume.radius * step, np.zeros(count, int), np.zeros(count), np.ones(count))
@@ -106,7 +107,7 @@ def tie_points(measured: Measurement, models: Models, box: Box, may_move: bool) 
     shifts = (ties.reference[:, :, 2] - guided[:, :, 2]) / (
         step * best_affine(places, guided[:, :, 2])[0].scale or step
     )
-    still = _still(places / step, shifts, sure, window / step) if may_move else np.ones(count, bool)
+    still = _still(places / step, shifts, sure, window / step) if may_move and not is_bent else np.ones(count, bool)
     if not models.are_linear and np.count_nonzero(sure & still & (np.hypot(*shifts.T) > FAR_SHIFT / step)) >= FEWEST:
         still &= ~_past_a_seam(measured.volume, places)
     if still.sum() < FEWEST:
