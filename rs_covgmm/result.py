@@ -14,6 +14,7 @@ from rs_covgmm.errors import CovgmmError, WarningCode, WrongTypeError
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Finished, Registered
 from rs_covgmm.formats.stored import to_json
+from rs_covgmm.formats.validity import is_withheld
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.registration.outcome import Registration
@@ -132,14 +133,21 @@ class Result:
             raise CovgmmError(f"{self._record.target.path}: was rejected ({self.reason}); check `registered` first")
         return self._record
 
-    def transform(self, points: ArrayLike) -> Points:
-        """Move (N, 2) map points from where the target's file puts them to where they belong."""
-        self._check_registered()
+    def transform(self, points: ArrayLike, *, force: bool = False) -> Points:
+        """Move (N, 2) map points from where the target's file puts them to where they belong.
+
+        A point on ground for which the result is not valid becomes NaN, unless you give ``force``.
+        """
+        record = self._check_registered()
         try:
             places = np.asarray(points, dtype=float)
-            return Correction.of(self._record).place(places.reshape(-1, places.shape[-1])).reshape(places.shape)
+            given = places.reshape(-1, places.shape[-1])
+            placed = Correction.of(record).place(given)
         except (TypeError, ValueError, IndexError):
             raise WrongTypeError("points are not an (N, 2) array of numbers; give x and y for each") from None
+        return (placed if force else np.where(is_withheld(record, given)[:, None], np.nan, placed)).reshape(
+            places.shape
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """All that STEM.json holds: offset, accuracy, model, what was assumed, and more."""

@@ -97,6 +97,13 @@ def usable_ground(record: Registered) -> Area:
     return (surroundings - invalid.buffer(2 * rim, join_style="mitre")) | valid
 
 
+def is_withheld(record: Registered, points: Points) -> Array:
+    """(N,): which points of the uncorrected map a result gives no place for. None, if it is valid all over."""
+    if record.valid.share == 1:
+        return np.zeros(len(points), bool)
+    return ~shapely.intersects_xy(usable_ground(record), *points.T)
+
+
 def withheld_pixels(record: Registered, placement: Placement) -> Area | None:
     """The part of an uncorrected raster that the result says nothing true of, in its pixels. None if there is none."""
     outline = shapely.Polygon(placement.outline(record.crs, Correction.of(record).near)).buffer(0)

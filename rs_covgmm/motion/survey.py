@@ -12,7 +12,7 @@ from rs_covgmm.formats.record import Registered
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import Mapping, ReadWindow, sample_mapped
-from rs_covgmm.raster.orthorectify import AsDelivered
+from rs_covgmm.raster.orthorectify import AS_DELIVERED, AsDelivered
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.matching.levels import THOROUGH_AREA
 from rs_covgmm.registration.plan import Pair
@@ -46,6 +46,8 @@ class Survey:
     like_sensors: bool
     bound_m: float
     """The correction's own, which every cell shares."""
+    pixel_on_pixel: Source | None
+    """The target with its stored pixels on the reference's, if the two may be frames of one camera."""
 
     @property
     def cells(self) -> Grid:
@@ -85,7 +87,17 @@ def plan_survey(record: Registered, pair: Pair, settings: DisplacementSettings) 
         field=_field(record, pair) if box.area <= THOROUGH_AREA and not pair.like_sensors else STRUCTURE,
         like_sensors=pair.like_sensors,
         bound_m=record.accuracy.uncertainty_m or 0.0,
+        pixel_on_pixel=replace(target, placement=reference, sampling=AS_DELIVERED)
+        if _may_share_a_camera(pair)
+        else None,
     )
+
+
+def _may_share_a_camera(pair: Pair) -> bool:
+    """Two dates of one radar share white speckle too, but that is the ground's."""
+    first, target = pair.references[0], pair.target
+    is_optical = pair.like_sensors and target.values.kind == "optical" and not first.drawing
+    return is_optical and np.array_equal(first.placement.size, target.placement.size)
 
 
 def _unfiltered(source: Source) -> Source:

@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array
+from rs_covgmm.features.fixed_pattern import patterned_ground
 from rs_covgmm.features.flow.measure import BLOCK, MARGIN, measure_flow
 from rs_covgmm.geometry.crs import metres_per_unit
 from rs_covgmm.geometry.grid import Box
@@ -24,6 +25,11 @@ def measure_tile(survey: Survey, cells: Box) -> Array:
         return np.full((len(BANDS), *cells.shape), np.nan, np.float32)
     cell = BLOCK if survey.step >= BLOCK else BLOCK // 2
     flow = measure_flow(reference, target, survey.field, survey.like_sensors, survey.reach, cell)
+    if survey.pixel_on_pixel:
+        with open_reader([survey.pixel_on_pixel], survey.grid) as stored:
+            patterned = patterned_ground(reference, stored.sample(Linear.scaling(1, box.low), box.shape))
+        misled = patterned[cell // 2 :: cell, cell // 2 :: cell]
+        flow.shift[misled] = flow.uncertainty[misled] = np.nan
 
     x, y = (np.arange(cells.low[axis], cells.high[axis]) + 0.5 for axis in range(2))
     places = (np.dstack(np.meshgrid(x, y)) * survey.step - box.low) / cell

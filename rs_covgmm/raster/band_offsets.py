@@ -1,6 +1,8 @@
 """Notice bands or dates of one file that do not lie on each other, as those of a camera with several lenses."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +10,21 @@ from scipy import fft
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.correlation import padded_spectra, refine_peaks
+from rs_covgmm.features.feature_maps import STRUCTURE
+from rs_covgmm.features.residuals import ResidualField
 from rs_covgmm.features.structure import structure
+from rs_covgmm.features.volume import matching_volume
+from rs_covgmm.geometry.resample import View
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.classes import looks_like_classes
+from rs_covgmm.transforms.linear import Linear
 
 _MOST_COMPARED = 16  # of a reference's other bands, which are only spoken of
 _SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so few shifts
 _APART = 0.85  # of the peak, left at no shift: about a pixel between sharp bands, and more between resampled ones
+_SLIGHT = 0.5  # pixels: unlike bands that lie together seem up to this far apart, and so do resampled ones
+_CELL, _RADIUS = 16, 20  # of the volume between two dates, in its own pixels
+_TORN = 2.5  # pixels, from which a part of a target is left empty too
 _DATES_APART = 0.25  # pixels: one band on two dates is measured to a tenth or so, and a change map shows more
 
 
@@ -31,21 +41,35 @@ class _Peak(NamedTuple):
     is_clearly_off: bool
 
 
-def aligned_bands(
-    scene: Scene, chosen: tuple[int, ...], windows_of: Callable[[int], list[Image]], thorough: bool
-) -> tuple[tuple[int, ...], tuple[BandOffset, ...]]:
-    """The largest group of the chosen bands that lie on each other, and the file's bands that lie elsewhere.
+class Alignment(NamedTuple):
+    """How the bands of a file lie on each other."""
 
-    Bands of one acquisition lie together unless they are shown not to. If ``thorough``, every band is compared, and
-    another date lies apart unless it is shown not to.
+    together: tuple[int, ...]
+    """The largest group of the chosen ones that do."""
+    apart: tuple[BandOffset, ...] = ()
+    slack: float = 0.0
+    """Pixels: the most that any other lies off them, short of being apart."""
+
+
+def aligned_bands(
+    scene: Scene,
+    chosen: tuple[int, ...],
+    windows_of: Callable[[int], list[Image]],
+    whole_of: Callable[[int], View] | None = None,
+) -> Alignment:
+    """Bands of one acquisition lie together unless a few windows of them show otherwise.
+
+    With ``whole_of``, which reads all of a band, the check is thorough: every band is compared, and another date lies
+    apart unless it is shown not to, all over.
     """
+    thorough, slacks = whole_of is not None, dict[tuple[int, int], float]()
     others = [band for band in scene.image_bands if band not in chosen]
     if not thorough:
         others = [] if scene.is_lazy else others[:: -(-len(others) // _MOST_COMPARED) or 1]
     if len(chosen) + len(others) == 1:
-        return chosen, ()
+        return Alignment(chosen)
     spectra = {band: _spectra(windows_of(band)) for band in chosen}
-    dates = _other_dates(scene, chosen[0])
+    dates, whole = _other_dates(scene, chosen[0]), lru_cache(maxsize=2)(partial(_feature_map, whole_of))
 
     def offset(anchor: int, band: int) -> float | None:
         own = spectra[band] if band in spectra else _spectra(windows_of(band))
@@ -55,9 +79,10 @@ def aligned_bands(
         in_windows = (_peak(one[None], other[None]) for one, other in zip(spectra[anchor], own, strict=True))
         peaks = [each for each in (peak, *in_windows) if each]  # a turn shows only in single windows
         if band not in dates:
+            slacks[anchor, band] = peak.pixels if peak and peak.pixels > _SLIGHT else 0.0
             return next((each.pixels for each in peaks if each.is_clearly_off), 0.0)
         furthest = max((each.pixels for each in peaks), default=None)
-        return furthest if furthest is None or furthest > _DATES_APART else 0.0
+        return furthest if furthest is None or furthest > _DATES_APART else _torn_by(whole(anchor), whole(band))
 
     def is_labels(band: int) -> bool:
         """Each colour of a picture of labels shows other shapes, which may resemble each other."""
@@ -72,7 +97,8 @@ def aligned_bands(
         anchor, apart = min(((band, apart_from(band, chosen)) for band in chosen), key=lambda each: len(each[1]))
     apart |= apart_from(anchor, others)
     misaligned = tuple(BandOffset(_name(scene, band), apart[band]) for band in sorted(apart))
-    return tuple(band for band in chosen if band not in apart), misaligned
+    slack = max((each for (of, band), each in slacks.items() if of == anchor and band not in apart), default=0.0)
+    return Alignment(tuple(band for band in chosen if band not in apart), misaligned, slack)
 
 
 def describe_offsets(offsets: Sequence[BandOffset], most: int = 8) -> str:
@@ -91,6 +117,26 @@ def _other_dates(scene: Scene, band: int) -> set[int]:
     named_dates = {scene.layer(each).date for each in named_alike}
     firsts = {scene.layer(each).date: each for each in later[::-1] if scene.layer(each).date not in named_dates}
     return named_alike | set(firsts.values())
+
+
+def _feature_map(whole_of: Callable[[int], View] | None, band: int) -> View:
+    assert whole_of
+    view = whole_of(band)
+    known = view.image[np.isfinite(view.image)]
+    spread = np.float32(known.std(dtype=float) if len(known) else 0) or np.float32(1)
+    return replace(view, image=STRUCTURE.of_target(view.image / spread))
+
+
+def _torn_by(fixed: View, moving: View) -> float:
+    """The pixels by which any part of one feature map lies off the other, as its residual field shows; or 0."""
+    rows, columns = (-side % _CELL for side in moving.image.shape[:2])
+    cells, around = (
+        np.pad(each.image, ((margin, margin + rows), (margin, margin + columns), (0, 0)))
+        for each, margin in ((moving, 0), (fixed, _RADIUS))
+    )
+    volume = matching_volume(cells, around, _CELL, moving.to_grid, Linear.identity())
+    parts = ResidualField.of(volume, volume.guide).displaced_parts(_TORN) if len(volume.cells) else []
+    return max((float(np.hypot(*part.shift)) for part in parts), default=0.0)
 
 
 def _spectra(windows: list[Image]) -> Array:

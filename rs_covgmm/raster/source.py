@@ -36,6 +36,7 @@ from rs_covgmm.storage.rasters import check_pixel_count
 
 _SAMPLE_SIDE = 160
 _WIDE_SIDE = 192
+_WHOLE_SIDE = 1024  # pixels, at which two dates of a file are compared all over
 _SMOOTHED = 1.3  # true pixels: a blur for this spacing leaves no trace of their edges
 
 
@@ -59,6 +60,8 @@ class Source:
     """What a vector file shows."""
     repeats: int = 1
     """How many times each way its true pixels are repeated."""
+    slack: float = 0.0
+    """Its own pixels: the most that a band lies off those that are matched, short of being ``misaligned``."""
 
     @property
     def name(self) -> str:
@@ -90,21 +93,22 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
         else:
             indexes = (named_band(scene, band),)
         windows = partial(_wide_windows, pixels, part, nodata)
-        indexes, misaligned = aligned_bands(scene, indexes, windows, thorough=role == "target")
+        whole_of = partial(_whole_band, pixels, part, nodata) if role == "target" else None
+        indexes, misaligned, slack = aligned_bands(scene, indexes, windows, whole_of)
         bands, samples = sampled(indexes)
     kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
     values = recognise(scene, indexes, samples, kind, radiometry, placement.parallax)
     values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
     masks = masks_for(scene, indexes[0], placement, wanted & whole, role, settings)
     bands = replace(bands, mark=mark_in(samples))
-    return Source(scene, placement, bands, values, masks, misaligned, part, repeats=repeats_in(samples))
+    return Source(scene, placement, bands, values, masks, misaligned, part, repeats=repeats_in(samples), slack=slack)
 
 
 def layers_apart(scene: Scene, part: Box) -> list[BandOffset]:
     """Those that are seen to lie off the first, in a box of the scene's pixels."""
     with open_pixels(scene) as pixels:
         windows = partial(_wide_windows, pixels, part, None)
-        _, apart = aligned_bands(scene, (scene.image_bands[0],), windows, thorough=True)
+        apart = aligned_bands(scene, (scene.image_bands[0],), windows, partial(_whole_band, pixels, part, None)).apart
     return [each for each in apart if each.pixels]
 
 
@@ -131,6 +135,14 @@ def _wide_windows(pixels: Pixels, part: Box, nodata: float | None, band: int) ->
     lows = np.floor(part.low + np.outer((np.arange(count) + 0.5) / count, part.size - side))
     given = replace(Bands.of(pixels.scene, (band,), nodata), decoded=bool(pixels.scene.layer(band).palette))
     return [given.read(pixels, Box(low, low + side))[0] for low in lows]
+
+
+def _whole_band(pixels: Pixels, part: Box, nodata: float | None, band: int) -> View:
+    """All of a box of the scene's pixels, reduced if it is large."""
+    given = replace(Bands.of(pixels.scene, (band,), nodata), decoded=bool(pixels.scene.layer(band).palette))
+    factor = int(np.ceil(np.sqrt(part.area) / _WHOLE_SIDE))
+    image = read_in_strips(lambda box: shrink(given.read(pixels, box)[0], factor), part, (factor, factor))
+    return View(image, part.low, factor)
 
 
 def _sample(pixels: Pixels, part: Box, nodata: float | None, indexes: tuple[int, ...]) -> tuple[Bands, list[Array]]:

@@ -32,6 +32,7 @@ from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.verdict import rejections
 from rs_covgmm.registration.verdict.assessment import assess
 from rs_covgmm.registration.verdict.cautions import input_warnings
+from rs_covgmm.registration.verdict.decoys import judge_pattern
 from rs_covgmm.registration.verdict.final_fit import conclude, reject
 from rs_covgmm.registration.verdict.recording import Inputs, describe, describe_parts
 from rs_covgmm.settings import Settings, aids_of
@@ -89,8 +90,9 @@ def _assessed(
         best.measured, best.ties, best.model, residuals.displaced, views, pair.settings.tile_size
     )
     table, window = replace(best.table, tile=numbers.astype(float)), round(best.ties.window)
-    if best.estimate is None:
-        rejection = rejections.explain_few_matches(pair, views, found, int(table.use.sum()))
+    decoy = judge_pattern(best) if best.estimate else None
+    if decoy or best.estimate is None:
+        rejection = decoy or rejections.explain_few_matches(pair, views, found, int(table.use.sum()))
         return wrap_up(pair, views, ground, reject(describe(inputs, found, tiles, table, window), rejection), table)
 
     known, height = best.estimate if models == models.guiding else None, height_that_fits(pair, best.estimate.fit)
@@ -99,7 +101,8 @@ def _assessed(
         table, known, inputs = at_height(table, guessed, pair), None, Inputs.of(pair, ground, views, found)
         move = best_affine(best.ties.reference[:, :, 2], inputs.scope.to_grid(table.reference))[0]
         tiles = [replace(tile, transform=tile.transform and move @ tile.transform) for tile in tiles]
-    doubts = Doubts(ambiguity, residuals.distortion, describe_parts(residuals.displaced, pair.grid))
+    slack = pair.target.slack * pair.target.placement.pixel_metres / pair.pixel_metres
+    doubts = Doubts(ambiguity, max(residuals.distortion, slack), describe_parts(residuals.displaced, pair.grid))
     outcome = assess(table, replace(inputs.scope, window=window), models, doubts, bool(pair.settings.stable), known)
     record = conclude(describe(inputs, found, tiles, table, window, doubts), outcome)
     table = table if isinstance(outcome, rejections.Rejection) else outcome.table

@@ -37,11 +37,14 @@ _MATCHED = "The target matches the reference, and its place on that has been fou
 _ALIGNED = "The target was already aligned with the reference, to within the correction's uncertainty."
 _TIED = "The target has been aligned with its series."
 _ALREADY_TIED = "The target was already aligned with its series, to within the correction's uncertainty."
+_ONLY_STABLE = " Only the stable ground was matched, so give more of it, or draw it wider."
+_OF_TOO_LITTLE_GROUND = ("small_overlap", "no_data", "no_texture", "no_match", "ambiguous", "few_matches", "uncertain")
 
 
 def reject(record: Record, rejection: Rejection) -> Rejected:
     """The record as a finished one with no correction."""
-    return with_id(as_rejected(record, rejection.reason, rejection.message))
+    is_confined = record.settings.get("stable") and rejection.reason in _OF_TOO_LITTLE_GROUND
+    return with_id(as_rejected(record, rejection.reason, rejection.message + _ONLY_STABLE * bool(is_confined)))
 
 
 def conclude(described: Record, outcome: Assessed | Rejection) -> Finished:

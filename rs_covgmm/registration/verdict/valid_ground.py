@@ -26,7 +26,8 @@ def with_validity(record: Registered, table: MatchTable) -> Registered:
 
 
 def _off_the_rest(record: Registered, table: MatchTable) -> Iterator[Area]:
-    far = list(filter(lies_far_off, unvouched_parts(record)))
+    allowed = record.accuracy.budget_px.relief  # hills that the bound has been widened for stay
+    far = [part for part in unvouched_parts(record) if lies_far_off(part) and np.hypot(part.x_px, part.y_px) > allowed]
     if not far:
         return
     whole, inside = shapely.Polygon(record.matched_outline).buffer(0), lies_in(far, table.target)

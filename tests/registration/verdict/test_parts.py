@@ -1,0 +1,41 @@
+"""A part, a date or a band that lies off the rest is mended, within the bound, or left empty."""
+
+import numpy as np
+import pytest
+import rioxarray  # noqa: F401
+import xarray
+from scipy import ndimage
+
+import rs_covgmm
+from rs_covgmm.simulate.scenes import CRS, GROUND, through
+from tests.support import partly_displaced, read, register, rewrite
+
+
+def test_transform_gives_no_place_on_withheld_ground(tmp_path):
+    result = rs_covgmm.register(*partly_displaced(tmp_path, lambda x: 12 * (x > 450)))
+    points = through(GROUND, np.array([(100.0, 150), (490, 150)]))
+    placed = result.transform(points)
+    assert placed[0] == pytest.approx(points[0], abs=1) and np.isnan(placed[1]).all()
+    assert result.transform(points, force=True) == pytest.approx(points, abs=1)
+
+
+def test_a_date_with_a_seam_is_left_empty(scenes):
+    ground = read(scenes.reference)[0].astype("float32")
+    torn = ground.copy()
+    torn[:, 300:] = np.roll(ground, -9, axis=0)[:, 300:]
+    x, y = through(GROUND, np.arange(400)[:, None] + np.array([0.5, 0.5])).T
+    dates = np.array(["2024-01-01", "2024-02-01", "2024-03-01"], "datetime64[ns]")
+    cube = xarray.Dataset(
+        {"red": (("time", "y", "x"), np.stack([ground, torn, ground]))}, {"time": dates, "y": y, "x": x}
+    )
+    cube = cube.rio.write_crs(CRS)
+    mended = rs_covgmm.register(scenes.reference, cube).resample(cube, "nearest").red.values[:, 20:-20, 20:-20]
+    assert np.isnan(mended[1]).all() and np.array_equal(mended[2], ground[20:-20, 20:-20])
+
+
+@pytest.mark.parametrize("off", [0, 0.7])
+def test_the_bound_holds_a_band_that_lies_under_a_pixel_off(scenes, tmp_path, off):
+    pixels = ndimage.gaussian_filter(read(scenes.optical).astype("float32"), (0, 1, 1))
+    pixels[2] = ndimage.shift(pixels[2], (0, off), mode="nearest")
+    record = register(scenes.reference, rewrite(scenes.optical, tmp_path / "b.tif", pixels), tmp_path)
+    assert not record["layers"] and off < record["accuracy"]["uncertainty_px"] < 2 * off + 0.5
