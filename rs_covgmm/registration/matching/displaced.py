@@ -18,8 +18,9 @@ from rs_covgmm.registration.matching.tie_points import TiePoints
 from rs_covgmm.transforms.warp import Warp
 
 _LEAST_MOVE = 0.6  # grid pixels: less is left to the stated uncertainty
-_UNLIKENESSES = 5.0  # a part that lies nearer may be a forest or a town, which two sensors see in different places
+_UNLIKENESSES = 7.0  # a part that lies nearer may be a forest or a town, which two sensors see in different places
 _UNSURE = 0.1, 0.3  # of the finest windows: a 90% bound may leave out the first; more may be just the worst distorted
+_CONFIRMED = 0.8  # of a part's windows: those astride a narrow strip match at the model too
 _LEAST_NEAR_SHARE = 0.03  # of the target: a smaller part that lies too near to be withheld is within a 90% bound
 
 
@@ -56,6 +57,7 @@ def residuals_of(volumes: Sequence[Volume], model: Warp, level: Level, ties: Tie
         fields.append(field := ResidualField.of(volume := _without(whole, parts), model))
         pieces = [] if number == 0 and level.core else field.displaced_parts(least)
         found = [part for piece in pieces if (part := _outlined(volume, piece.cells, piece.shift, overlap)).boxes]
+        found = [part for part in found if number == 0 or not _is_confirmed(part, ties)]
         near = [part for part in found if np.hypot(*part.shift) <= WITHHELD_SHIFT]
         is_slight = sum(part.share for part in near) < _LEAST_NEAR_SHARE
         parts += [part for part in found if np.hypot(*part.shift) > WITHHELD_SHIFT or not is_slight]
@@ -67,6 +69,12 @@ def residuals_of(volumes: Sequence[Volume], model: Warp, level: Level, ties: Tie
     doubt = np.interp(unsure, _UNSURE, (0, 1))
     coarser = np.sqrt(doubt) * max((field.distortion() for field in fields[1:] if doubt), default=0)
     return Residuals(_merged(parts), max(fields[0].distortion(), float(coarser)), rest)
+
+
+def _is_confirmed(part: Displaced, ties: TiePoints) -> bool:
+    """Whether the finest level surely matches at the model, over most of a part that a coarser one puts elsewhere."""
+    inside = part.holds(ties.target[:, :, 2])
+    return bool(np.count_nonzero(inside & ties.use & (ties.score > SURE_SCORE)) > _CONFIRMED * max(inside.sum(), 1))
 
 
 def _without(volume: Volume, parts: Sequence[Displaced]) -> Volume:

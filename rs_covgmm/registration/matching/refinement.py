@@ -29,6 +29,7 @@ _OF_THE_NOISE = 0.3, 2.0  # times that residual, for precise and for rough match
 _OF_CURVED_NOISE = 0.7  # likewise under a spline or relief, whose detail sharpens with each volume
 _SHARPENING = 1.5  # steps of the coarser level: how far its own peaks may be off
 _DISSENTING_SCORE = 5.0  # of a whole level: a model that was fitted to chance peaks seldom reaches it
+_SHARP_SCORE = 15.0  # of a whole level: twice what decides a match, so the images do share its detail
 _FADED = 0.4  # of the coarser level's score: what is left at half the pixel size when that adds nothing but noise
 _AMPLE_SCORE = 30.0  # of a large scene's cores together: better placed ones would add nothing
 
@@ -164,7 +165,7 @@ def _is_blurred(finer: Matched, coarser: Matched) -> bool:
     """
     if not (finer.estimate and coarser.estimate):
         return bool(coarser.estimate)
-    if np.median(finer.ties.score) > SURE_SCORE or _score(finer) > _score(coarser):
+    if np.median(finer.ties.score) > SURE_SCORE or _score(finer) > min(_score(coarser), _SHARP_SCORE):
         return False
     has_moved = _distance(finer, coarser) > _SHARPENING * coarser.measured.level.step
     return has_moved or _score(finer) < _FADED * _score(coarser)
