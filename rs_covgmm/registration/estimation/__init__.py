@@ -1,1 +1,1 @@
-"""Third step: how well the matches fix the model, and what it leaves unexplained."""
+"""Choosing a model for the matches, and the terms of its error budget."""

@@ -32,6 +32,7 @@ raster's pixels as they are, and cannot hide ground that has moved."""
 _NEGLIGIBLE = 0.007  # pixels of RMS
 _GROSS = 4.0  # pixels of RMS: a richer model that saves this much needs no further proof
 _PLAIN = 3.5  # pixels of RMS: one that saves this much needs only half its share, since wide windows blur a bend
+_EXPLAINED = 5.5  # times the matches' noise, which it must then come within: a spline across a seam leaves far more
 _LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
 
 
@@ -114,9 +115,11 @@ def choose(matches: Matches, models: Models, box: Box, window: float, ground: Ma
             if ground
         ],
     }
-    for linear in LINEAR_MODELS:
-        fitters[linear] = [lambda _, linear=linear: fit_linear_model(linear, problem, level, blocks[1])]  # type: ignore[misc]
 
+    def fit_linear(kind: LinearModel, _simpler: Fit) -> Fit:
+        return fit_linear_model(kind, problem, level, blocks[1])
+
+    fitters |= {linear: [partial(fit_linear, linear)] for linear in LINEAR_MODELS}
     best = fit_linear_model(next(each for each in LINEAR_MODELS if each in models.kinds), problem, level, blocks[1])
     for kind, is_forced, fitter in _trials(models, fitters, len(matches.weight)):
         margin = _MARGINS[kind]
@@ -143,9 +146,11 @@ def _beats(richer: Fit, simpler: Fit, margin: _Margin, matches: Matches, problem
     """Whether a model's held-out loss is lower by its margin."""
     if richer.held_out is None or simpler.held_out is None:
         return False
-    before, after = (np.bincount(blocks, matches.losses(each.held_out)) for each in (simpler, richer))  # type: ignore[arg-type]
+    before, after = (np.bincount(blocks, matches.losses(each)) for each in (simpler.held_out, richer.held_out))
     saved = before - after
     standard_error = saved.std() * len(saved) / np.sqrt(max(len(saved) - 1, 1))
     by_chance = margin.standard_errors * standard_error + margin.variances * problem.variance_of_shift
-    worthwhile = np.clip(_PLAIN**2, margin.share / 2 * before.sum(), margin.share * before.sum())
+    worthwhile = margin.share * before.sum()
+    if after.sum() < _EXPLAINED**2 * matches.usual_variance:
+        worthwhile = np.clip(_PLAIN**2, worthwhile / 2, worthwhile)
     return bool(saved.sum() > max(min(by_chance, _GROSS**2), worthwhile, _NEGLIGIBLE**2))

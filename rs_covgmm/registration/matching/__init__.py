@@ -1,1 +1,1 @@
-"""Second step: from that pose, measure precise matches tile by tile, and fit one model to them."""
+"""Second step: from the coarse transform, measure tie points level by level, and check their model everywhere."""

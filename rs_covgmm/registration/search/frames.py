@@ -38,7 +38,7 @@ _OCTAVES = 2  # that each level covers; the coarsest takes all above too
 _ALL_OCTAVES = 8
 _TARGET_FRAMES = 500  # in each octave, so that coarse ones are among them when the reference is the coarser image
 _TILE_FRAMES = 3500  # likewise: about all that textured ground has
-_TILES_AT_ONCE = 16  # after which the best poses are looked at
+_TILES_AT_ONCE = 16  # after which the best transforms are looked at
 _CANDIDATES = 400  # of the most distinct matches, which the mixture is given
 
 
@@ -72,7 +72,7 @@ def search_by_frames(verifier: Verifier, runner: Runner) -> Iterator[Finding | N
 
 
 def _search(detector: Detector, most_tiles: int, verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
-    """Yields the best pose so far after each group of the reference's tiles, of which it reads at most so many."""
+    """Yields the best transform so far after each group of the reference's tiles, of which it reads at most so many."""
     pair, view = verifier.pair, _reduced(verifier.views.target)
     frames, descriptors = _described(view, detector, _ALL_OCTAVES, _TARGET_FRAMES)
     if len(frames) < 3:

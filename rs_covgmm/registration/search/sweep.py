@@ -1,7 +1,7 @@
 """Search everywhere by correlation: every shift and turn, scale by scale. It finds what frames cannot, such as SAR.
 
 The smaller image is reduced to a few dozen pixels, but its gradients are taken at two to four times that resolution,
-where optical and SAR have far more in common. The likeliest scales come first, and the first sure pose ends the search.
+where optical and SAR have far more in common. The likeliest scales come first, and a sure match ends the search.
 """
 
 import math
@@ -26,11 +26,11 @@ from rs_covgmm.transforms.linear import Linear, similarity
 _FIRST_SIDE = 32  # pixels of the smaller image
 _SECOND_SIDE = 64
 _POSE_SPACING = 3.6  # over that side: neighbouring turns and scales then move a typical point by 1.5 pixels
-_POOLING = 0.45  # pixels of the sweep: the blur that lets a pose be that far off
+_POOLING = 0.45  # pixels of the sweep: the blur that lets a transform be that far off
 _LEAST_DETAIL = 1.4  # times the side, in pixels of the coarser image: with less, chance wins
-_MOST_WORK = {_FIRST_SIDE: 9e8, _SECOND_SIDE: 6e8}  # poses times pixels: about ten and seven seconds of one core
+_MOST_WORK = {_FIRST_SIDE: 9e8, _SECOND_SIDE: 6e8}  # tries times pixels: about ten and seven seconds of one core
 _VERIFYING_SIDES = (96, 160)  # pixels, at which proposals are weeded out in turn
-_BATCH_WORK = 1.2e8  # after which the best poses are looked at
+_BATCH_WORK = 1.2e8  # after which the best transforms are looked at
 _MIRROR_DOUBT = np.log(2)  # a mirror image is as likely as a scale of 2
 _PROPOSALS = 36  # from each batch
 _MIRROR = np.diag([-1.0, 1.0])
@@ -47,7 +47,7 @@ class _Trial:
 
 
 def search_by_sweep(verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
-    """Yields the best pose of each batch of scales."""
+    """Yields the best transform of each batch of scales."""
     pair, views = verifier.pair, verifier.views
     sweeper = _Sweeper(trimmed(views.reference), trimmed(views.target))
     for side, most in _MOST_WORK.items():
@@ -95,7 +95,7 @@ class _Sweeper:
         )
 
     def sweep(self, trial: _Trial) -> list[tuple[float, Proposal]]:
-        """The best poses at one scale, each with its score."""
+        """The best transforms at one scale, each with its score."""
         swapped = self._sides[1] * trial.scale > self._sides[0]  # turning the smaller image is cheaper
         large, small = (self._target, self._reference) if swapped else (self._reference, self._target)
         scale, mirror = 1 / trial.scale if swapped else trial.scale, _MIRROR if trial.mirror else np.eye(2)
