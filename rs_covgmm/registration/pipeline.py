@@ -68,6 +68,9 @@ def register_pair(
         inputs = Inputs.of(pair, ground, views, found)
         if isinstance(located, NotLocated):
             return wrap_up(pair, views, ground, reject(describe(inputs, found), located.rejection), MatchTable.empty())
+        if located.read:  # the files have been read, and idle helper processes would hold a third of the memory
+            stack.close()
+            runner = threads
         models = models or models_of(pair, ground)
         cloudless = located.found.clouds.hide_in(pair)
         refined = refine(

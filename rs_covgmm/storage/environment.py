@@ -22,9 +22,9 @@ NETWORK_DEFAULTS = {
     "GDAL_HTTP_RETRY_DELAY": "0.5",
 }
 _DEFAULTS = {
-    "GDAL_CACHEMAX": 192 * 2**20,  # GDAL's own default, 5% of the machine's memory, is for each process
+    "GDAL_CACHEMAX": 128 * 2**20,  # GDAL's own default, 5% of the machine's memory, is for each process
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # or a truncated JPEG reads as grey
-    "CPL_VSIL_CURL_CACHE_SIZE": 192 * 2**20,  # a few rows of blocks of two scenes, which neighbouring tasks share
+    "CPL_VSIL_CURL_CACHE_SIZE": 128 * 2**20,  # a few rows of blocks of two scenes, which neighbouring tasks share
     "CPL_VSIL_CURL_CHUNK_SIZE": 2**18,
     "GDAL_HTTP_MULTIRANGE": "SERIAL",  # any other way passes that cache by
     **NETWORK_DEFAULTS,
