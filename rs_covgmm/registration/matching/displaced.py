@@ -57,7 +57,8 @@ def residuals_of(volumes: Sequence[Volume], model: Warp, level: Level, ties: Tie
         fields.append(field := ResidualField.of(volume := _without(whole, parts), model))
         pieces = [] if number == 0 and level.core else field.displaced_parts(least)
         found = [part for piece in pieces if (part := _outlined(volume, piece.cells, piece.shift, overlap)).boxes]
-        found = [part for part in found if number == 0 or not _is_confirmed(part, ties)]
+        if number and not level.core:  # cores are put where the images agree, and say nothing of the ground between
+            found = [part for part in found if not _is_confirmed(part, ties)]
         near = [part for part in found if np.hypot(*part.shift) <= WITHHELD_SHIFT]
         is_slight = sum(part.share for part in near) < _LEAST_NEAR_SHARE
         parts += [part for part in found if np.hypot(*part.shift) > WITHHELD_SHIFT or not is_slight]

@@ -19,6 +19,15 @@ def test_transform_gives_no_place_on_withheld_ground(tmp_path):
     assert result.transform(points, force=True) == pytest.approx(points, abs=1)
 
 
+def test_a_strip_between_the_cores_of_a_large_scene_is_withheld(scenes, tmp_path):
+    ground = ndimage.gaussian_filter(np.random.default_rng(0).normal(100, 60, (1, 3072, 3072)).astype("f4"), (0, 3, 3))
+    torn = ground.copy()
+    torn[:, 1450:1610] = np.roll(ground, 20, axis=2)[:, 1450:1610]
+    pair = (rewrite(scenes.reference, tmp_path / name, each) for name, each in (("a.tif", ground), ("b.tif", torn)))
+    placed = rs_covgmm.register(*pair).transform(through(GROUND, np.array([(1500.0, 500), (1500, 1530)])))
+    assert np.isfinite(placed[0]).all() and np.isnan(placed[1]).all()
+
+
 def test_a_date_with_a_seam_is_left_empty(scenes):
     ground = read(scenes.reference)[0].astype("float32")
     torn = ground.copy()
