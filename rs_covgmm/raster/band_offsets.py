@@ -122,9 +122,7 @@ def _other_dates(scene: Scene, band: int) -> set[int]:
 def _feature_map(whole_of: Callable[[int], View] | None, band: int) -> View:
     assert whole_of
     view = whole_of(band)
-    known = view.image[np.isfinite(view.image)]
-    spread = np.float32(known.std(dtype=float) if len(known) else 0) or np.float32(1)
-    return replace(view, image=STRUCTURE.of_target(view.image / spread))
+    return replace(view, image=STRUCTURE.of_target(view.image / _spread([view.image])))
 
 
 def _torn_by(fixed: View, moving: View) -> float:
@@ -139,9 +137,14 @@ def _torn_by(fixed: View, moving: View) -> float:
     return max((float(np.hypot(*part.shift)) for part in parts), default=0.0)
 
 
+def _spread(images: list[Image]) -> np.float32:
+    """The standard deviation of their data, or 1 if they have none that varies."""
+    known = np.concatenate([image[np.isfinite(image)] for image in images])
+    return np.float32(known.std(dtype=float) if len(known) else 0) or np.float32(1)
+
+
 def _spectra(windows: list[Image]) -> Array:
-    known = np.concatenate([window[np.isfinite(window)] for window in windows])
-    spread = np.float32(known.std(dtype=float) if len(known) else 0) or np.float32(1)
+    spread = _spread(windows)
     fields = np.stack([structure(window / spread) for window in windows])
     return padded_spectra(fields, [2 * fft.next_fast_len(side * 5 // 8, real=True) for side in fields.shape[2:]])
 

@@ -128,18 +128,23 @@ def drawn(name: str, sheet: Placement, settings: Settings) -> Source:
     return Source(scene, sheet, Bands(()), Values("optical", "given"), masks, drawing=read_drawing(name, sheet))
 
 
+def _one_band(scene: Scene, band: int, nodata: float | None) -> Bands:
+    """As it is stored, but for a colour table, whose indexes show no edges."""
+    return replace(Bands.of(scene, (band,), nodata), decoded=bool(scene.layer(band).palette))
+
+
 def _wide_windows(pixels: Pixels, part: Box, nodata: float | None, band: int) -> list[Image]:
     """One, or three along the diagonal, large enough to show a shift of tens of pixels."""
     side = np.minimum(part.size, _WIDE_SIDE)
     count = 3 if part.size.max() > 1.5 * _WIDE_SIDE else 1
     lows = np.floor(part.low + np.outer((np.arange(count) + 0.5) / count, part.size - side))
-    given = replace(Bands.of(pixels.scene, (band,), nodata), decoded=bool(pixels.scene.layer(band).palette))
+    given = _one_band(pixels.scene, band, nodata)
     return [given.read(pixels, Box(low, low + side))[0] for low in lows]
 
 
 def _whole_band(pixels: Pixels, part: Box, nodata: float | None, band: int) -> View:
     """All of a box of the scene's pixels, reduced if it is large."""
-    given = replace(Bands.of(pixels.scene, (band,), nodata), decoded=bool(pixels.scene.layer(band).palette))
+    given = _one_band(pixels.scene, band, nodata)
     factor = int(np.ceil(np.sqrt(part.area) / _WHOLE_SIDE))
     image = read_in_strips(lambda box: shrink(given.read(pixels, box)[0], factor), part, (factor, factor))
     return View(image, part.low, factor)
