@@ -24,7 +24,7 @@ from rs_covgmm.formats.record import Finished
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.parallel.tuning import use_one_thread
-from rs_covgmm.registration.pipeline import register_pair
+from rs_covgmm.registration.pipeline import plan, register_pair
 from rs_covgmm.settings import Settings
 from rs_covgmm.transforms.linear import Linear
 from training.pairs import read_pairs, split
@@ -93,7 +93,7 @@ def cut_and_match(folder: Path, seed: int, is_related: bool, number: int, sides:
             open_scene(_written(image[:, y : y + side, x : x + side], f"{scratch}/{name}.tif"))
             for name, image, (x, y) in zip("ab", images, corners, strict=True)
         )
-        found = register_pair([reference], target, Settings(search="local", workers=1))
+        found = register_pair(plan([reference], target, Settings(search="local", workers=1)))
     return Crop(folder.name, side, shift, found.record, found.matches)
 
 

@@ -20,11 +20,10 @@ from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.dem import dem_files
 from rs_covgmm.registration import refitting, reopening
 from rs_covgmm.registration.check_points import Assessment, assess_result
-from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.result import Result, registration_of, reopened, signer_of, with_registration
-from rs_covgmm.series.layers import register_layers, with_layers_mended
+from rs_covgmm.series.layers import register_scene
 from rs_covgmm.settings import (
     ApplySettings,
     Extent,
@@ -94,11 +93,7 @@ def register(
         inputs = [scene if each is target else spool.input_of(each, "reference", may_wait) for each in given]
         listed = [found for each in inputs for found in _references(each, scene, settings)]
         references = [open_reference(each, scene, settings) for each in listed]
-        opened = [each if isinstance(each, Scene) else each.name for each in references]
-        if settings.per_layer:
-            return Result(register_layers(opened, scene, settings, progress), spool, settings.sign)
-        found = register_pair(references, scene, settings, progress)
-        return Result(with_layers_mended(found, opened, settings, progress), spool, settings.sign)
+        return Result(register_scene(references, scene, settings, progress), spool, settings.sign)
 
 
 def load(path: PathLike) -> Result:

@@ -27,7 +27,6 @@ from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import open_runner
 from rs_covgmm.registration.outcome import Registration
-from rs_covgmm.registration.pipeline import register_pair
 from rs_covgmm.registration.references import open_reference
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.verdict.overruling import as_proposed
@@ -36,7 +35,7 @@ from rs_covgmm.registration.writing import result_paths, write_registration
 from rs_covgmm.report.glance import GLANCE_SUFFIX
 from rs_covgmm.report.wording import edits_made
 from rs_covgmm.series.delivery import Delivery
-from rs_covgmm.series.layers import register_layers, with_layers_mended
+from rs_covgmm.series.layers import register_scene
 from rs_covgmm.storage.atomic import staging
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.versions import forget_other_versions
@@ -130,11 +129,8 @@ def _keeper(scene: SceneTask, result: Path) -> Keeper:
 def _register(scene: SceneTask, target: Scene, workers: int) -> Registration:
     member = replace(scene.as_member(workers), image=target)
     settings, warnings = member.without_refused_masks
-    if settings.per_layer:
-        return register_layers(scene.references, target, settings, None)
     references = [open_reference(each, target, settings) for each in scene.references]
-    found = register_pair(references, target, settings, initial=member.delivered()).with_warnings(*warnings)
-    return with_layers_mended(found, scene.references, settings, None)
+    return register_scene(references, target, settings, initial=member.delivered()).with_warnings(*warnings)
 
 
 def _displacement(scene: SceneTask, record: Registered, keeper: Keeper, workers: int, warn: Warn) -> list[Path]:

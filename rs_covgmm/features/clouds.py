@@ -24,8 +24,8 @@ _SHADOW_REACH = 0.2  # of the image's side
 _LEAST_DARKENING = 0.6  # of the ground's standard deviation: an offset that darkens less has found no shadow
 
 
-def find_cloud(image: Image) -> Array | None:
-    """A mask of the large areas that are brighter than the ground; None if there are none to speak of."""
+def find_cloud(image: Image, margin: int = 0) -> Array | None:
+    """A mask of the large areas that are brighter than the ground, and a ``margin``; None if there are hardly any."""
     filled, valid = fill_gaps(image)
     smooth = blur(filled, _SMOOTHING)
     values = smooth[valid][:: valid.size // 100_000 + 1]
@@ -33,10 +33,10 @@ def find_cloud(image: Image) -> Array | None:
         return None
     bright = (smooth > _brightest_ground(values)) & valid
     cloud = _grown(erode(bright, _SMALLEST), _SMALLEST + _FRINGE) & valid
-    return cloud if _LEAST_SHARE < cloud.sum() / valid.sum() < _MOST_SHARE else None
+    return _grown(cloud, margin) if _LEAST_SHARE < cloud.sum() / valid.sum() < _MOST_SHARE else None
 
 
-def stands_out(image: Image, cloud: Array) -> bool:
+def stands_out(image: Image, cloud: Array, contrast: float = _CLOUD_CONTRAST) -> bool:
     """Whether what a mask marks is far brighter than the rest. The brighter half of any clear image is not."""
     step = max(image.shape) // 200 + 1
     values, marked = image[::step, ::step], cloud[::step, ::step]
@@ -44,7 +44,7 @@ def stands_out(image: Image, cloud: Array) -> bool:
     if not (len(ground) and len(top)):
         return False
     middle, high = np.quantile(ground, [0.5, 0.84])
-    return bool(np.median(top) - middle > _CLOUD_CONTRAST * (high - middle))
+    return bool(np.median(top) - middle > contrast * (high - middle))
 
 
 def _brightest_ground(values: Array) -> float:

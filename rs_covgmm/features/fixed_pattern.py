@@ -5,12 +5,11 @@ than any optics leave the ground. Two copies of one image share white noise too,
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.features.filters import blur, erode, fill_gaps
+from rs_covgmm.features.filters import blur, erode, fill_gaps, shrink
 
 _FEWEST = 32**2  # pixels
 _SHARED = 0.2  # a correlation of single pixels' differences that could decide a match
@@ -27,9 +26,10 @@ def shares_only_a_pattern(one: Image, other: Image) -> bool:
     return bool(is_enough and _is_pattern(one, other, np.sum))
 
 
-def patterned_ground(one: Image, other: Image) -> Array:
-    """A mask of where that is so round about, as in a shadow."""
-    return ~erode(~_is_pattern(one, other, partial(blur, sigma=_WINDOW)), round(_WINDOW))
+def patterned_ground(one: Image, other: Image, cell: int) -> Array:
+    """For each cell of so many pixels, whether that is so round about it, as in a shadow."""
+    is_pattern = _is_pattern(one, other, lambda plane: blur(shrink(plane, cell), _WINDOW / cell))
+    return ~erode(~is_pattern, round(_WINDOW / cell))
 
 
 def _is_pattern(one: Image, other: Image, pool: Callable[[Array], Array]) -> Array:
@@ -51,8 +51,14 @@ def _is_pattern(one: Image, other: Image, pool: Callable[[Array], Array]) -> Arr
     is_white = (fine > _SHARED) & (covariance(*far) < _WHITE * covariance(*near))
     if not is_white.any():
         return is_white
-    mine, theirs = ((blur(image, _BAND[0]) - blur(image, _BAND[1]))[None] for image in (one, other))
+    mine, theirs = (_ground_detail(image)[None] for image in (one, other))
     slopes = np.gradient((mine + theirs) / 2, axis=(1, 2))
     # One step of Lucas and Kanade, along each axis.
     shift = np.hypot(*(covariance(slope, theirs - mine) / (covariance(slope, slope) + 1e-30) for slope in slopes))
     return is_white & ((correlation(mine, theirs) < _COARSE_SHARE * fine) | (shift > _MOVED))
+
+
+def _ground_detail(image: Image) -> Image:
+    """What is coarser than a pattern. A line scanner's stripes do not average out, so each line's mean is taken off."""
+    level = image - image.mean(axis=0) - image.mean(axis=1, keepdims=True)
+    return blur(level, _BAND[0]) - blur(level, _BAND[1])

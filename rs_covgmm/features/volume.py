@@ -103,6 +103,11 @@ class Volume:
         """With the shift at which a model expects each cell in its middle, to the nearest step."""
         return self.recentred(np.round(self.shifts_under(model)).astype(int))
 
+    def without_peak(self, model: Warp, radius: float) -> Self:
+        """With no value at the shifts within ``radius`` steps of where a model expects each cell."""
+        x, y = (np.arange(-self.radius, self.radius + 1) - self.shifts_under(model).T[:, :, None]).astype(np.float32)
+        return replace(self, value=self.value * (x[:, None] ** 2 + y[:, :, None] ** 2 > radius**2))
+
     def windows(self, corners: Array, size: int | tuple[int, int]) -> Any:
         """A sparse (K, N) matrix of the cells in each window, from the (K, 2) column and row of its first.
 

@@ -12,17 +12,12 @@ from rs_covgmm._types import Array, PointMap, Points
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import DisplacedPart, Record, Registered, Validity
 from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.tolerances import POORLY_KNOWN, WITHHELD_SHIFT
 from rs_covgmm.transforms.linear import Linear
 
 Area = Any
 """A shapely polygon, or several as one."""
 
-WITHHELD_SHIFT = 2.5
-"""Pixels: a part that lies further off the rest is left out, and a nearer one widens the bound."""
-FAR_SHIFT = 6.0
-"""Pixels: a part that lies further off is past a seam, and no moved ground that the matches could take a side on."""
-POORLY_KNOWN = 4.0
-"""Pixels of uncertainty."""
 _NEGLIGIBLE = 1e-4  # of the target
 _RIM = 0.1  # of the target's side: so far may a band or mask reach past it, as one in another CRS does at its corners
 
@@ -77,6 +72,13 @@ def validity(record: Registered, withheld: Iterable[Area], doubt: str | None = N
     share = sum(part.area for part in polygons) / whole.area
     outline = tuple(tuple(tuple(ring.coords) for ring in shapely.get_rings(part)) for part in polygons)
     return everywhere if share > 1 - _NEGLIGIBLE else Validity(outline=outline, share=share, doubt=doubt)
+
+
+def withheld_ground(record: Record) -> list[Area]:
+    """The parts of the uncorrected target that a result is not valid for. A rejected one says nothing of any."""
+    if not isinstance(record, Registered) or record.valid.share == 1:
+        return []
+    return [shapely.Polygon(record.footprint).buffer(0) - area_of(record.valid)]
 
 
 def hides_motion(record: Registered) -> bool:

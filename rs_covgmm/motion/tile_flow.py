@@ -27,8 +27,7 @@ def measure_tile(survey: Survey, cells: Box) -> Array:
     flow = measure_flow(reference, target, survey.field, survey.like_sensors, survey.reach, cell)
     if survey.pixel_on_pixel:
         with open_reader([survey.pixel_on_pixel], survey.grid) as stored:
-            patterned = patterned_ground(reference, stored.sample(Linear.scaling(1, box.low), box.shape))
-        misled = patterned[cell // 2 :: cell, cell // 2 :: cell]
+            misled = patterned_ground(reference, stored.sample(Linear.scaling(1, box.low), box.shape), cell)
         flow.shift[misled] = flow.uncertainty[misled] = np.nan
 
     x, y = (np.arange(cells.low[axis], cells.high[axis]) + 0.5 for axis in range(2))

@@ -25,6 +25,7 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.artefacts import mark_in, repeats_in
 from rs_covgmm.raster.band_choice import choose_bands, named_band
 from rs_covgmm.raster.band_offsets import BandOffset, aligned_bands
+from rs_covgmm.raster.band_volumes import BandVolumes
 from rs_covgmm.raster.bands import Bands, guess_nodata
 from rs_covgmm.raster.drawing import Drawing, read_drawing
 from rs_covgmm.raster.masks import Excluded, Mask, masks_for, unstable_ground
@@ -35,8 +36,6 @@ from rs_covgmm.storage.names import is_remote
 from rs_covgmm.storage.rasters import check_pixel_count
 
 _SAMPLE_SIDE = 160
-_WIDE_SIDE = 192
-_WHOLE_SIDE = 1024  # pixels, at which two dates of a file are compared all over
 _SMOOTHED = 1.3  # true pixels: a blur for this spacing leaves no trace of their edges
 
 
@@ -92,9 +91,7 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
             indexes = choose_bands(scene, lambda index: [window[0] for window in sampled((index,))[1]])
         else:
             indexes = (named_band(scene, band),)
-        windows = partial(_wide_windows, pixels, part, nodata)
-        whole_of = partial(_whole_band, pixels, part, nodata) if role == "target" else None
-        indexes, misaligned, slack = aligned_bands(scene, indexes, windows, whole_of)
+        indexes, misaligned, slack = aligned_bands(BandVolumes(pixels, part, nodata), indexes, role == "target")
         bands, samples = sampled(indexes)
     kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
     values = recognise(scene, indexes, samples, kind, radiometry, placement.parallax)
@@ -107,8 +104,7 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
 def layers_apart(scene: Scene, part: Box) -> list[BandOffset]:
     """Those that are seen to lie off the first, in a box of the scene's pixels."""
     with open_pixels(scene) as pixels:
-        windows = partial(_wide_windows, pixels, part, None)
-        apart = aligned_bands(scene, (scene.image_bands[0],), windows, partial(_whole_band, pixels, part, None)).apart
+        apart = aligned_bands(BandVolumes(pixels, part), (scene.image_bands[0],), is_delivered=True).apart
     return [each for each in apart if each.pixels]
 
 
@@ -126,28 +122,6 @@ def drawn(name: str, sheet: Placement, settings: Settings) -> Source:
     scene = Scene(name=name, width=sheet.width, height=sheet.height, georef=sheet.georef, layers=())
     masks = unstable_ground(settings, sheet, Box(np.zeros(2), sheet.size))
     return Source(scene, sheet, Bands(()), Values("optical", "given"), masks, drawing=read_drawing(name, sheet))
-
-
-def _one_band(scene: Scene, band: int, nodata: float | None) -> Bands:
-    """As it is stored, but for a colour table, whose indexes show no edges."""
-    return replace(Bands.of(scene, (band,), nodata), decoded=bool(scene.layer(band).palette))
-
-
-def _wide_windows(pixels: Pixels, part: Box, nodata: float | None, band: int) -> list[Image]:
-    """One, or three along the diagonal, large enough to show a shift of tens of pixels."""
-    side = np.minimum(part.size, _WIDE_SIDE)
-    count = 3 if part.size.max() > 1.5 * _WIDE_SIDE else 1
-    lows = np.floor(part.low + np.outer((np.arange(count) + 0.5) / count, part.size - side))
-    given = _one_band(pixels.scene, band, nodata)
-    return [given.read(pixels, Box(low, low + side))[0] for low in lows]
-
-
-def _whole_band(pixels: Pixels, part: Box, nodata: float | None, band: int) -> View:
-    """All of a box of the scene's pixels, reduced if it is large."""
-    given = _one_band(pixels.scene, band, nodata)
-    factor = int(np.ceil(np.sqrt(part.area) / _WHOLE_SIDE))
-    image = read_in_strips(lambda box: shrink(given.read(pixels, box)[0], factor), part, (factor, factor))
-    return View(image, part.low, factor)
 
 
 def _sample(pixels: Pixels, part: Box, nodata: float | None, indexes: tuple[int, ...]) -> tuple[Bands, list[Array]]:

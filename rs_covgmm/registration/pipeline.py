@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.match_table import MatchTable
@@ -12,6 +13,7 @@ from rs_covgmm.geometry.placement import Placement, best_affine
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.parallel.runner import Progress, Runner, open_runner
+from rs_covgmm.parallel.tuning import single_threaded
 from rs_covgmm.raster.orthorectify import AS_DELIVERED
 from rs_covgmm.registration.estimation.ambiguity import ambiguity_of
 from rs_covgmm.registration.estimation.model_choice import Models
@@ -36,6 +38,7 @@ from rs_covgmm.registration.verdict.decoys import judge_pattern
 from rs_covgmm.registration.verdict.final_fit import conclude, reject
 from rs_covgmm.registration.verdict.recording import Inputs, describe, describe_parts
 from rs_covgmm.settings import Settings, aids_of
+from rs_covgmm.storage.environment import gdal_environment
 from rs_covgmm.storage.names import full_name
 
 _FITTED_HEIGHT = (
@@ -45,23 +48,37 @@ _FITTED_HEIGHT = (
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
-def register_pair(
+class Planned(NamedTuple):
+    """A pair whose inputs have been inspected. Nothing has been matched yet."""
+
+    layout: Layout
+    ground: Ground
+    pair: Pair
+
+
+def plan(
     references: Sequence[Scene | VectorFile],
     target: Scene,
     settings: Settings,
-    progress: Progress | None = None,
     initial: Placement | None = None,
     reference_placements: Sequence[Placement] = (),
-    models: Models | None = None,
-) -> Registration:
-    """Register a target to a mosaic of references, the first on top. A pair that does not match is no error.
+) -> Planned:
+    """Inspect a target and a mosaic of references, the first on top.
 
     ``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do.
+    """
+    with gdal_environment(), single_threaded():
+        ground, layout = ground_for(lay_out(references, target, settings, initial, reference_placements))
+        return Planned(layout, ground, plan_pair(layout, layout.modes[0]))
+
+
+def register_pair(planned: Planned, progress: Progress | None = None, models: Models | None = None) -> Registration:
+    """Give the target one correction. A pair that does not match is no error.
+
     ``models`` are those to choose from, if not all that the settings allow.
     """
-    with open_runner(settings.workers, settings.scheduler, progress) as threads, ExitStack() as stack:
-        ground, layout = ground_for(lay_out(references, target, settings, initial, reference_placements))
-        pair = plan_pair(layout, layout.modes[0])
+    layout, ground, pair = planned
+    with open_runner(pair.settings.workers, pair.settings.scheduler, progress) as threads, ExitStack() as stack:
         runner = runner_for(pair, threads, stack, refine.__module__)
         located = locate(layout, pair, ground, runner)
         pair, views, found = located.pair, located.views, located.found

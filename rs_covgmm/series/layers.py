@@ -13,9 +13,11 @@ from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.inputs.opening import Input, name_of
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.vectors.vector_files import VectorFile
 from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.band_choice import named_band
 from rs_covgmm.registration.outcome import Registration
+from rs_covgmm.registration.pipeline import plan, register_pair
 from rs_covgmm.registration.verdict.final_fit import reject
 from rs_covgmm.registration.verdict.recording import with_id
 from rs_covgmm.registration.verdict.rejections import Rejection
@@ -30,22 +32,32 @@ _SQUARE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]  # all layers share o
 _MOST_NAMED = 8
 
 
-def with_layers_mended(
-    found: Registration, references: Sequence[Input], settings: Settings, progress: Progress | None
+def register_scene(
+    references: Sequence[Scene | VectorFile],
+    target: Scene,
+    settings: Settings,
+    progress: Progress | None = None,
+    initial: Placement | None = None,
 ) -> Registration:
-    """A target that was rejected because its layers lie apart is registered again, layer by layer, if that can be."""
-    target = found.target.scene
-    if found.record.reason != "layers_apart" or not (allows_joint(settings) and _has_layers(target)):
-        return found
-    matched = replace(settings, target_band=found.record.target.bands[0])
-    return register_layers(references, target, matched, progress)
+    """Estimate a scene's correction, for ``register`` and for a job. ``initial`` overrides where it says it lies.
+
+    Each layer gets its own if that is asked for, or if inspecting the file shows that they lie apart.
+    """
+    if not settings.per_layer:
+        planned = plan(references, target, settings, initial)
+        inspected = planned.pair.target
+        if not (inspected.misaligned and allows_joint(settings) and _has_layers(target)):
+            return register_pair(planned, progress)
+        settings = replace(settings, target_band=inspected.bands.indexes[0])
+    opened = [each if isinstance(each, Scene) else each.name for each in references]
+    return _register_layers(opened, target, settings, progress)
 
 
 def _has_layers(target: Scene) -> bool:
     return len(units_of(target)) > 1 and bool(target.georef.crs)
 
 
-def register_layers(
+def _register_layers(
     references: Sequence[Input], target: Scene, settings: Settings, progress: Progress | None
 ) -> Registration:
     """A file that is its own reference is held at its ``reference_band``, or else at its layers' median place.

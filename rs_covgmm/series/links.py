@@ -20,16 +20,16 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.estimation.model_choice import LINEAR_MODELS, Models
 from rs_covgmm.registration.outcome import Registration
-from rs_covgmm.registration.pipeline import register_pair
+from rs_covgmm.registration.pipeline import plan, register_pair
 from rs_covgmm.registration.references import open_reference
 from rs_covgmm.settings import Settings, masks_of, parse_distance
+from rs_covgmm.tolerances import TO_90_PERCENT
 from rs_covgmm.transforms.linear import LINEAR_TERMS, Linear, LinearModel
 from rs_covgmm.writeback.history import original_georef
 
 REFERENCE = ""
 """The name of the one member that never moves."""
 _MARK = 0.58  # of a member's half side: four marks this far out have the spread of its whole area
-_SIGMA = 1 / 1.52  # of a 90% bound: the RMS
 _UNLIKE = 3.0  # times the sigma: what two sensors disagree on is the same on every date, and does not average out
 _OWN_SETTINGS = ("band", "kind", "radiometry", "nodata", "mask", "mask_classes", "mask_bits")
 
@@ -151,14 +151,12 @@ def match(member: Member, partner: Member | None, placement: Placement | None = 
     models = Models(LINEAR_MODELS) if settings.model == "auto" else None
     if partner is None:
         references = [open_reference(each, member.scene, settings) for each in member.references]
-        found = register_pair(references, member.scene, settings, initial=member.delivered(), models=models)
+        planned = plan(references, member.scene, settings, member.delivered())
     else:
         settings = _between_members(settings, partner.without_refused_masks[0])
         placements = [placement or partner.delivered()]
-        found = register_pair(
-            [partner.scene], member.scene, settings, None, member.delivered(), placements, models=models
-        )
-    return found.with_warnings(*warnings)
+        planned = plan([partner.scene], member.scene, settings, member.delivered(), placements)
+    return register_pair(planned, models=models).with_warnings(*warnings)
 
 
 def _between_members(target: Settings, partner: Settings) -> Settings:
@@ -207,7 +205,7 @@ def measure(member: Member, partner: Member | None, whole: bool = False) -> Link
         ).tolist(),
         turn=((np.array(steps) - origin) * mine.metres).T.ravel().tolist(),
         partner_radius_m=theirs.radius,
-        sigma_m=_SIGMA * uncertainty * pixel * (_UNLIKE if unlike else 1),
+        sigma_m=uncertainty / TO_90_PERCENT * pixel * (_UNLIKE if unlike else 1),
         pixel_m=pixel,
         uncertainty_px=uncertainty,
     )

@@ -120,7 +120,7 @@ def test_a_job_in_place_does_not_take_its_own_change_for_a_new_one(scenes, archi
 
 
 def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, archive, monkeypatch):
-    target, register = archive.add("a.tif", scenes.sar), work.register_pair
+    target, register = archive.add("a.tif", scenes.sar), work.register_scene
     (planned,) = dry_run(read_job(archive.job), False, SimpleNamespace(warning=print, listed=print))
 
     def overtaken(*arguments, **options):
@@ -128,7 +128,7 @@ def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, a
         copy(scenes.optical, target)
         return result
 
-    monkeypatch.setattr(work, "register_pair", overtaken)
+    monkeypatch.setattr(work, "register_scene", overtaken)
     outcome = work.process(planned.scene, planned.states, 1)
     assert (outcome.verdict, outcome.reason) == ("pending", "changed")
     assert not (archive.home / "out").exists()

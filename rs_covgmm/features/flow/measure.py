@@ -13,6 +13,7 @@ from rs_covgmm.features.flow.cells import WINDOWS, halved
 from rs_covgmm.features.flow.coarse import search_flow
 from rs_covgmm.features.flow.known_cells import is_known
 from rs_covgmm.features.flow.refine import Channels, places_of, refine_flow
+from rs_covgmm.tolerances import TO_90_PERCENT
 
 BLOCK = 8
 """Pixels: the images' sides are multiples of this."""
@@ -20,7 +21,6 @@ MARGIN = int(2 * WINDOWS[-1])
 """Pixels: how far round a place the images still have a say in its flow, beyond the reach."""
 
 _ROUNDS = 2  # more gain nothing
-_TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors, over their RMS
 _RESAMPLING = 0.03  # pixels: what interpolating the images leaves
 _UNLIKE = 0.25  # pixels: how far apart a camera and a radar see the edges in one window
 _WORST = 3.0  # pixels: a place that is known no better, as along a straight shore, is not known
@@ -52,7 +52,7 @@ def measure_flow(reference: Image, target: Image, field: Features, like_sensors:
         moved = [group.moved(places) for group in groups]
         refined = refine_flow(groups, moved, flow, cell)
         flow = refined.flow
-    uncertainty = _TO_90_PERCENT * np.hypot(refined.error, np.float32(_RESAMPLING if like_sensors else _UNLIKE))
+    uncertainty = TO_90_PERCENT * np.hypot(refined.error, np.float32(_RESAMPLING if like_sensors else _UNLIKE))
     has_data = halved((np.isfinite(reference) & moved[0].any(axis=0)).astype(np.float32), cell) > 0.5
     known = is_known(np.concatenate([group.fixed for group in groups]), np.concatenate(moved), cell)
     unknown = ~(known & has_data & (uncertainty < _WORST))

@@ -6,7 +6,6 @@ docs/accuracy.md says what each term holds, and sets their sum against true erro
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.formats.record import Budget
@@ -15,8 +14,8 @@ from rs_covgmm.registration.estimation.agreement import runs_one_way
 from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.estimation.least_squares import LeastSquares, Matches, beyond_noise
 from rs_covgmm.registration.estimation.scope import Doubts, Estimate, Scope
+from rs_covgmm.tolerances import TO_90_PERCENT
 
-_TO_90_PERCENT = 1.52  # the radius that holds 90% of a round Gaussian's errors, over their RMS
 # How many of an affine's six terms each model fits freely. The rest it holds at 0; a spline fades to a simpler model.
 _FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2, "relief": 6}
 _USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
@@ -25,7 +24,7 @@ _PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of
 _OF_A_TRUE_PIXEL = 0.1  # what aliasing leaves between two images of coarse pixels, as RMS
 # Times the variance that matches show. They average hills away, and see half of the displacement; and that keeps to one
 # direction, in which 90% lie within 1.64 of its RMS.
-_HIDDEN_RELIEF = (2 * 1.64 / _TO_90_PERCENT) ** 2 - 1
+_HIDDEN_RELIEF = (2 * 1.64 / TO_90_PERCENT) ** 2 - 1
 _UNEVEN_BIAS = 0.35  # of the sensors' squared bias: a shore that each sees a little further out looks like a scale
 _LEAN_M = 5.0  # RMS: a roof of two storeys, at an incidence of 50°
 _RESOLVED_M = 4.0  # pixels much wider than this show streets and fields, and no single roof
@@ -52,7 +51,7 @@ def budget_of(
     variances = {
         "fit": _of_fit(fit, matches, places, window) / area,
         "model": max(unfollowed, doubts.distortion**2) * (leverage if fit.kind != "rigid" else 1),
-        "ambiguity": (doubts.ambiguity / _TO_90_PERCENT) ** 2,
+        "ambiguity": (doubts.ambiguity / TO_90_PERCENT) ** 2,
         "sensors": unlikeness(scores, window) ** 2 * (1 + _UNEVEN_BIAS * (leverage - 1))
         + CALIBRATION.shared_noise * noise,
         "resolution": _RESAMPLING**2 + (_OF_A_TRUE_PIXEL * (max(image.repeats for image in images) - 1)) ** 2,
@@ -60,7 +59,7 @@ def budget_of(
         + sum((each.height_error_m / pixel_m) ** 2 for each in images)
         + _of_buildings(scope, pixel_m),
     }
-    return Budget(**{name: _TO_90_PERCENT * float(np.sqrt(variance)) for name, variance in variances.items()})
+    return Budget(**{name: TO_90_PERCENT * float(np.sqrt(variance)) for name, variance in variances.items()})
 
 
 def _of_buildings(scope: Scope, pixel_m: float) -> float:
@@ -78,8 +77,6 @@ def _of_fit(fit: Fit, matches: Matches, places: Points, window: float) -> float:
     bent = fit.warp(matches.target) - fit.linear(matches.target)
     problem = LeastSquares(replace(matches, reference=matches.reference - bent), window)
     squared = _of_linear_terms(fit, problem, places)
-    if fit.kind == "nonrigid":
-        squared += _of_spline(float((bent**2).sum(axis=1).mean()), matches.target, places, window)
     if fit.kind == "projective":  # its two further terms are quadratic, and so worse again away from the matches
         squared *= np.maximum(((places - matches.target.mean(axis=0)) ** 2).sum(axis=1) / problem.radius**2 / 2, 1)
     return float(squared.mean())
@@ -117,8 +114,3 @@ def _of_linear_terms(fit: Fit, problem: LeastSquares, places: Points) -> Array:
     gain = np.diag(usual) @ np.linalg.inv(np.diag(usual) + measured)
     bias, covariance = gain @ (affine.terms - fitted), (np.eye(6) - gain) @ np.diag(usual)
     return ((design @ bias) ** 2).sum(axis=1) + np.einsum("nik,kl,nil->n", design, covariance, design)
-
-
-def _of_spline(variance: float, matched: Points, places: Points, window: float) -> Array:
-    """A spline is known only near its matches. Two windows away, it could be anything that it is elsewhere."""
-    return 2 * variance * (1 - np.exp(-((KDTree(matched).query(places)[0] / (2 * window)) ** 2))) ** 2

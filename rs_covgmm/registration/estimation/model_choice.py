@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rs_covgmm._types import Array
+from rs_covgmm._types import Array, Points
 from rs_covgmm.formats.record import ModelKind
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.registration.estimation.fits import (
@@ -19,9 +19,10 @@ from rs_covgmm.registration.estimation.fits import (
     fit_spline,
     held_out_blocks,
 )
-from rs_covgmm.registration.estimation.least_squares import LeastSquares, Matches, beyond_noise
+from rs_covgmm.registration.estimation.least_squares import REAL_NOISE, LeastSquares, Matches, beyond_noise
 from rs_covgmm.registration.estimation.relief_terms import TERM_GROUPS, MatchHeights, fit_relief
 from rs_covgmm.settings import Model
+from rs_covgmm.tolerances import WITHHELD_SHIFT
 from rs_covgmm.transforms.linear import LinearModel
 
 LINEAR_MODELS: tuple[LinearModel, ...] = ("translation", "rigid", "affine")
@@ -29,6 +30,9 @@ POOR_FIT = 1.5
 """Grid pixels of RMS beyond the matches' noise. A linear model that leaves less is not worth giving up: it keeps a
 raster's pixels as they are, and cannot hide ground that has moved."""
 
+_SURELY_OFF = 4.0  # standard deviations of a match's own noise
+_NEARLY_WITHHELD = 0.7  # of that shift: a window shows the mean of its ground, whose far side lies further off
+_DISPLACED_SHARE = 0.05  # of the matches
 _NEGLIGIBLE = 0.007  # pixels of RMS
 _GROSS = 4.0  # pixels of RMS: a richer model that saves this much needs no further proof
 _PLAIN = 3.5  # pixels of RMS: one that saves this much needs only half its share, since wide windows blur a bend
@@ -45,18 +49,15 @@ class _Margin(NamedTuple):
     """Of the mean shift, which is what one more term saves by chance. It decides where there are few blocks."""
     share: float = 0.0
     """Of the loss."""
-    misfit: float = 0.0
-    """The model is tried only if the simpler one leaves this many pixels beyond the matches' noise."""
 
 
 _MARGINS: dict[ModelKind, _Margin] = {
     "translation": _Margin(0),
     "rigid": _Margin(0.5, variances=5),
     "affine": _Margin(1.5, variances=18),
-    "projective": _Margin(
-        1.5, variances=18, share=0.65
-    ),  # a tilt takes out most of the loss, and a fit to hills a part
-    "nonrigid": _Margin(1.5, share=0.7, misfit=POOR_FIT),
+    # Perspective takes out most of the loss, and a fit to hills a part.
+    "projective": _Margin(1.5, variances=18, share=0.65),
+    "nonrigid": _Margin(1.5, share=0.7),
     "relief": _Margin(1.5, variances=3, share=0.1),
 }
 
@@ -123,14 +124,23 @@ def choose(matches: Matches, models: Models, box: Box, window: float, ground: Ma
     best = fit_linear_model(next(each for each in LINEAR_MODELS if each in models.kinds), problem, level, blocks[1])
     for kind, is_forced, fitter in _trials(models, fitters, len(matches.weight)):
         margin = _MARGINS[kind]
-        misfit = POOR_FIT if kind == "projective" and not models.is_oblique else margin.misfit
-        if misfit and not is_forced and beyond_noise(best.residuals(level), level) < misfit**2:
+        is_costly = kind == "nonrigid" or (kind == "projective" and not models.is_oblique)
+        if is_costly and not is_forced and not _calls_for_more(best.residuals(level), level):
             continue
         if (fit := fitter(best)) and (is_forced or _beats(fit, best, margin, level, problem, blocks[0])):
             best = fit
         elif is_forced and kind == "nonrigid":
             best = fit_linear_model("affine", problem, level, blocks[1])
     return replace(best, relief=ground.start) if ground and ground.start and not best.relief else best
+
+
+def _calls_for_more(residuals: Points, matches: Matches) -> bool:
+    """Whether a model leaves windows displaced: on the whole, or enough of them so far that they would be withheld."""
+    variances, axes = matches.spreads
+    along_axes = np.einsum("nij,ni->nj", axes, residuals)
+    is_sure = (along_axes**2 / (REAL_NOISE * variances)).sum(axis=1) > _SURELY_OFF**2
+    is_displaced = is_sure & (np.linalg.norm(residuals, axis=1) > _NEARLY_WITHHELD * WITHHELD_SHIFT)
+    return bool(is_displaced.mean() > _DISPLACED_SHARE or beyond_noise(residuals, matches) > POOR_FIT**2)
 
 
 def _trials(

@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 from rs_covgmm._types import Array, Points
 from rs_covgmm.features.residuals import ResidualField
 from rs_covgmm.features.volume import SURE_SCORE, Volume
-from rs_covgmm.formats.validity import WITHHELD_SHIFT
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.registration.estimation.budget import unlikeness
 from rs_covgmm.registration.matching.levels import Level
 from rs_covgmm.registration.matching.tie_points import TiePoints
+from rs_covgmm.tolerances import WITHHELD_SHIFT
 from rs_covgmm.transforms.warp import Warp
 
 _LEAST_MOVE = 0.6  # grid pixels: less is left to the stated uncertainty

@@ -10,7 +10,6 @@ from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.candidates import PEAKS, Candidates, measure_candidates
 from rs_covgmm.features.residuals import ResidualField
 from rs_covgmm.features.volume import SURE_SCORE, Volume
-from rs_covgmm.formats.validity import FAR_SHIFT
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import best_affine, lattice
 from rs_covgmm.gmm.em import CONFIDENT, run_em
@@ -20,6 +19,7 @@ from rs_covgmm.registration.estimation.mixture import SETTLED, mixture_of, spans
 from rs_covgmm.registration.estimation.model_choice import Models, choose
 from rs_covgmm.registration.matching.correlating import Measurement
 from rs_covgmm.registration.matching.still_ground import divide_ground
+from rs_covgmm.tolerances import FAR_SHIFT
 from rs_covgmm.transforms.linear import Linear, LinearFamily
 from rs_covgmm.transforms.projective import Projective, ProjectiveFamily
 from rs_covgmm.transforms.spline import Spline

@@ -10,6 +10,7 @@ from rs_covgmm.geometry.resample import View
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views
 from rs_covgmm.registration.search.pyramid import reduced
+from rs_covgmm.transforms.warp import Warp
 
 
 class Clouds(NamedTuple):
@@ -26,6 +27,9 @@ class Clouds(NamedTuple):
 
 NO_CLOUDS = Clouds()
 _FINEST_SIDE = 1200  # pixels: cloud is outlined no more finely than this
+_SHARED = 0.75  # intersection over union: one cloud changes little in the seconds or minutes between two frames
+_HAZE = 3  # pixels round cloud: what is left of its edge within them would outweigh the ground
+_SHARED_CONTRAST = 3.0  # lower than for a guess, since a wrong one here costs only a look
 
 
 def cloud_guesses(pair: Pair, views: Views, only_bright: bool) -> list[Clouds]:
@@ -36,9 +40,8 @@ def cloud_guesses(pair: Pair, views: Views, only_bright: bool) -> list[Clouds]:
     kinds = [source.values for source in (pair.references[0], pair.target)]
     # Broken cloud can be rough enough to be taken for speckle, so a guess that both images are SAR is doubted.
     doubted = all(values.kind == "sar" for values in kinds)
-    step = views.target.step * -(-max(views.target.image.shape) // _FINEST_SIDE)
     reference, target = (
-        _guess(reduced(view, max(step, view.step)), only_bright)
+        _guess(_outlined_at(views, view), only_bright)
         if values.kind == "optical" or (doubted and values.kind_from == "statistics")
         else None
         for values, view in zip(kinds, (views.reference, views.target), strict=True)
@@ -46,6 +49,25 @@ def cloud_guesses(pair: Pair, views: Views, only_bright: bool) -> list[Clouds]:
     reference = None if pair.references[0].drawing else reference
     alone = [each for each in (Clouds(target=target), Clouds(reference=reference)) if any(each)]
     return [Clouds(reference, target), *alone] if len(alone) == 2 else alone
+
+
+def cloud_in_both(pair: Pair, views: Views, match: Warp) -> Clouds | None:
+    """The bright areas of two optical images, with all their haze, if they stand out and a match joins them."""
+    if pair.references[0].drawing or not (pair.references[0].may_be("optical") and pair.target.may_be("optical")):
+        return None
+    both = [_outlined_at(views, view) for view in (views.reference, views.target)]
+    found = [(view, cloud) for view in both if (cloud := find_cloud(view.image, _HAZE)) is not None]
+    if len(found) < 2 or not any(stands_out(view.image, cloud, _SHARED_CONTRAST) for view, cloud in found):
+        return None
+    reference, target = (replace(view, image=cloud.astype(np.float32)) for view, cloud in found)
+    under = reference.sample(lambda pixels: match(target.to_grid(pixels)), target.image.shape)
+    is_shared = np.nansum(np.minimum(under, target.image)) > _SHARED * np.nansum(np.maximum(under, target.image))
+    return Clouds(reference, target) if is_shared else None
+
+
+def _outlined_at(views: Views, view: View) -> View:
+    """One of the views, at the resolution at which cloud is outlined."""
+    return reduced(view, max(views.target.step * -(-max(views.target.image.shape) // _FINEST_SIDE), view.step))
 
 
 def _guess(view: View, only_bright: bool) -> View | None:

@@ -21,6 +21,7 @@ from rs_covgmm.registration.search.overview import Views, without
 from rs_covgmm.registration.search.poses import PEAK_RADIUS, likeliest
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, Pyramid, in_blocks, padded_to
 from rs_covgmm.transforms.linear import Linear, similarity
+from rs_covgmm.transforms.warp import Warp
 
 _CELL = 16  # pixels: a rotation of 6° moves a cell's edge by under a pixel
 _MOST_CELLS = 24  # along an image, past which they are twice as wide
@@ -79,8 +80,10 @@ class Looks:
         sample = features.grain * step
         return sample * int(np.clip(_RADIUS * self.side / sample / features.grain, *_RADII))
 
-    def round(self, features: Features, step: float, shift: Array | None = None) -> Finding | None:
-        """The likeliest transform near a shift, or near none. None if the images share no data there."""
+    def round(
+        self, features: Features, step: float, shift: Array | None = None, but: Warp | None = None
+    ) -> Finding | None:
+        """The likeliest transform near a shift, or near none, ``but`` for one. None if the images share no data."""
         shift, radius = np.zeros(2) if shift is None else shift, self.radius_at(features, step)
         box = self.target.view.box.moved(shift).grown(radius)
         if not (box & self.reference.view.box).area:
@@ -96,6 +99,7 @@ class Looks:
         volume = search_volume(cells, under, cell, moving.to_grid, guide)
         if not len(volume.cells):
             return None
+        volume = volume.without_peak(but, PEAK_RADIUS * step / volume.step) if but else volume
         coarse = likeliest(volume, self.prior, step, self.log_share)
         return Finding(coarse, step, features, volume, clouds=self.clouds, maps=maps)
 

@@ -7,11 +7,11 @@ import numpy as np
 from rs_covgmm._types import Array
 from rs_covgmm.features.feature_maps import TENSOR, Features
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.cloud import cloud_guesses
+from rs_covgmm.registration.search.cloud import cloud_guesses, cloud_in_both
 from rs_covgmm.registration.search.finding import Finding, best_of
 from rs_covgmm.registration.search.looks import Looks
-from rs_covgmm.registration.search.odds import BEYOND_DOUBT
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.transforms.warp import Warp
 
 COARSE_SIDE, USUAL_SIDE, FINE_SIDE = 128, 256, 512
 """Pixels that the smaller image is reduced to, at the levels that are searched."""
@@ -23,6 +23,7 @@ _DECISIVE_GAIN = 1.35  # likewise: more than the networks give when they are the
 _CLOUD_GAIN = 1.15  # times the score: less is no reason to give up ground
 _CLOUD_SHARE = 0.03  # of the prior: leaving out any ground that disagrees lifts a score a little
 _LEAST_CLEAR_SIDE = {"tensor": 48, "learnt": 96}  # pixels of clear ground: less could not make up for that share
+_CONFIRMED = 0.6  # of the score that its area promises: clear ground gives over 0.7, and a cloud's fringe under 0.5
 _OTHER_LEVEL_SHARE = 0.3  # of the prior, for each level beside the usual one
 
 
@@ -39,7 +40,10 @@ def search_near(pair: Pair, looks: Looks, with_cloud: bool = True) -> Finding | 
     for step in sorted({looks.step_for(COARSE_SIDE), looks.step_for(FINE_SIDE)} - {usual}, reverse=True):
         if not _is_settled(found):
             found = best_of([found, others.round(features, step, _shift_of(found))])
-    return _without_cloud(pair, looks, features, found) if with_cloud else found
+    if not with_cloud:
+        return found
+    ground = _under_drifting_cloud(pair, looks, found) if found and found.is_beyond_doubt else None
+    return ground or _without_cloud(pair, looks, features, found)
 
 
 def _is_settled(found: Finding | None) -> bool:
@@ -83,10 +87,7 @@ def _at_usual_levels(pair: Pair, looks: Looks) -> Finding | None:
 
 
 def _without_cloud(pair: Pair, looks: Looks, features: Features, found: Finding | None) -> Finding | None:
-    """The match of the ground that is left by a guess at cloud, if that is better or lies elsewhere.
-
-    Cloud that is in both images matches well, and has drifted. If the rest matches at all, the rest is the ground.
-    """
+    """The match of the ground that is left by a guess at cloud, if that is better."""
     least_side, best = _LEAST_CLEAR_SIDE[features.name] * looks.finest, found
     if looks.side <= least_side:
         return found
@@ -98,8 +99,6 @@ def _without_cloud(pair: Pair, looks: Looks, features: Features, found: Finding 
             tried = clear.round(features, step, _shift_of(found))
             if not (tried and tried.is_match):
                 continue
-            if found and found.is_beyond_doubt and all(clouds) and _has_drifted(found, tried):
-                return tried
             gain = 1 if _is_settled(found) else _CLOUD_GAIN
             if not (best and best.is_match) or tried.coarse.score > gain * best.coarse.score:
                 best = tried
@@ -108,5 +107,27 @@ def _without_cloud(pair: Pair, looks: Looks, features: Features, found: Finding 
     return best
 
 
-def _has_drifted(whole: Finding, ground: Finding) -> bool:
-    return ground.coarse.log_odds > BEYOND_DOUBT / 2 and whole.distance_to(ground) > whole.volume.step
+def _under_drifting_cloud(pair: Pair, looks: Looks, whole: Finding) -> Finding | None:
+    """The ground's match, where the best one is that of cloud which is in both images and has drifted between them.
+
+    The clear ground then fails to confirm the cloud's place. If it matches anywhere else at all, that is its own.
+    """
+    cloud, there = whole.coarse.warp, _shift_of(whole)
+    if not (clouds := cloud_in_both(pair, Views(looks.reference.view, looks.target.view), cloud)):
+        return None
+    clear = looks.without(clouds).with_share(_CLOUD_SHARE)
+    if clear.side < _LEAST_CLEAR_SIDE["tensor"] * clear.finest:
+        return None
+    fine = min(clear.step_for(FINE_SIDE), whole.step)  # gaps in cloud are small, and so may the drift be
+    rest, everything = (each.round(TENSOR, fine, there) for each in (clear, looks))
+    if not (rest and everything):
+        return None
+    if _score_at(rest, cloud) > _CONFIRMED * _score_at(everything, cloud) * clear.side / looks.side:
+        return None
+    tries = (fine, there), (fine, None), (whole.step, there)
+    ground = best_of([clear.round(TENSOR, step, shift, but=cloud) for step, shift in tries])
+    return ground if ground and ground.coarse.log_odds > _NO_NEED_TO_LOOK_FURTHER else None
+
+
+def _score_at(look: Finding, transform: Warp) -> float:
+    return float(look.volume.along(transform).within(1).total().max())

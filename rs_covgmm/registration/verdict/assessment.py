@@ -8,7 +8,7 @@ import numpy as np
 from rs_covgmm._types import Points
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Budget
-from rs_covgmm.formats.validity import lies_far_off
+from rs_covgmm.formats.validity import Area, lies_far_off
 from rs_covgmm.geometry.crs import metres_per_unit
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
@@ -17,7 +17,10 @@ from rs_covgmm.registration.estimation.budget import budget_of
 from rs_covgmm.registration.estimation.fits import FEWEST_MATCHES, Fit
 from rs_covgmm.registration.estimation.model_choice import Models
 from rs_covgmm.registration.estimation.scope import Doubts, Estimate, Scope
+from rs_covgmm.registration.estimation.variogram import Variogram, bound_over
 from rs_covgmm.registration.verdict.rejections import Rejection
+from rs_covgmm.registration.verdict.valid_ground import area_where
+from rs_covgmm.tolerances import TO_90_PERCENT, WITHHELD_SHIFT
 from rs_covgmm.transforms.linear import stretch
 
 
@@ -34,6 +37,8 @@ class Assessed:
     """The side on the ground of one such pixel, once corrected; 1 where there is no CRS."""
     move: float
     """The RMS by which the model moves the target."""
+    unvouched: tuple[Area, ...]
+    """On the map: ground so far from the matches that no useful bound holds there."""
 
 
 def assess(
@@ -54,6 +59,7 @@ def assess(
         residual[table.use] = fit.held_out
     places, pixel = places_in(outline), fit.linear.scale * pixel_metres(scope, fit)
     budget = budget_of(scope, estimate, doubts, table.score[table.use], places, pixel)
+    budget, unvouched = _with_unchecked_ground(budget, estimate, scope, places)
     near = [np.hypot(part.x_px, part.y_px) for part in doubts.displaced if not (is_stable or lies_far_off(part))]
     return Assessed(
         estimate,
@@ -62,7 +68,25 @@ def assess(
         coverage(estimate.matches.target, scope.to_grid(table.target), outline, scope.window),
         pixel,
         rms_move(fit, places),
+        unvouched,
     )
+
+
+def _with_unchecked_ground(
+    budget: Budget, estimate: Estimate, scope: Scope, places: Points
+) -> tuple[Budget, tuple[Area, ...]]:
+    """The budget with what ground far from any match adds; and on the map, the ground that would add too much."""
+    fit, matches = estimate.fit, estimate.matches
+    faded = fit.linear if fit.kind == "nonrigid" else fit.warp
+    distortion = (matches.reference - faded(matches.target)) / fit.linear.scale
+    if not (variogram := Variogram.of(matches.target, distortion, scope.window)):
+        return budget, ()
+    useful = (max(WITHHELD_SHIFT, budget.total) / TO_90_PERCENT) ** 2
+    added = variogram.at(places)
+    widened = bound_over(added[added <= useful], budget.total) if added.min() <= useful else 0
+    model = float(np.sqrt(budget.model**2 + max(widened**2 - budget.total**2, 0)))
+    unvouched = area_where(lambda points: variogram.at(scope.to_grid(points)) > useful, scope) if added.any() else None
+    return replace(budget, model=model), (unvouched,) if unvouched else ()
 
 
 def pixel_metres(scope: Scope, fit: Fit) -> float:

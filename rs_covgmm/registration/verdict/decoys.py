@@ -24,7 +24,8 @@ def judge_pattern(best: Matched) -> Rejection | None:
     marks, (reference, target) = lattice(box.low, box.high, 2), (pair.references[0].placement, pair.target.placement)
     own = pair.grid.pixels_of(target, marks)
     moves = pair.grid.pixels_of(reference, best.model(marks)) - own
-    if not np.abs(moves - (whole := np.round(moves[0]))).max() < _ON_PIXELS:
+    missed = np.abs(moves - (whole := np.round(moves.mean(axis=0)))).max(axis=0)
+    if not (missed.min() < _ON_PIXELS and missed.max() < 1):  # stripes hold one axis only
         return None
     stored = Box.around(own) & Box(np.zeros(2), target.size) & Box(-whole, reference.size - whole)
     if not stored.area:

@@ -20,6 +20,7 @@ from rs_covgmm.formats.record import (
     as_registered,
     as_rejected,
 )
+from rs_covgmm.formats.validity import withheld_ground
 from rs_covgmm.geometry.crs import metres_per_unit
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.registration.estimation.fits import Fit
@@ -65,7 +66,8 @@ def conclude(described: Record, outcome: Assessed | Rejection) -> Finished:
         _accuracy(fit, metres, outcome.coverage, int(table.use.sum()), budget),
         (_MATCHED if described.is_of_pictures else _CORRECTED) if significant else _ALIGNED,
     )
-    record = with_id(with_validity(record.with_warnings(fit_warnings(record, table, outcome.estimate)), table))
+    record = record.with_warnings(fit_warnings(record, table, outcome.estimate))
+    record = with_id(with_validity(record, table, outcome.unvouched))
     rejection = judge(record, table)
     return replace(reject(record, rejection), proposal=Proposal.of(record)) if rejection else record
 
@@ -93,7 +95,7 @@ def impose(
         _accuracy(fit, metres, record.accuracy.coverage if record.accuracy else 0.0, int(use.sum()), budget),
         _TIED if significant else _ALREADY_TIED,
     )
-    return with_id(with_validity(registered, table)), table
+    return with_id(with_validity(registered, table, withheld_ground(record))), table
 
 
 def _model(fit: Fit, to_map: Linear, pixel_m: float, radar: bool) -> ModelRecord:

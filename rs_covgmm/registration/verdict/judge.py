@@ -8,11 +8,11 @@ import numpy as np
 
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import DisplacedPart, Record, Registered
-from rs_covgmm.formats.validity import FAR_SHIFT
 from rs_covgmm.registration.estimation.agreement import is_enclosed
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.report.wording import distance
 from rs_covgmm.settings import parse_distance
+from rs_covgmm.tolerances import FAR_SHIFT
 
 _WIDEST_BOUND = 9.0  # pixels: of the real chips whose bound is wider, one in eight is that far off
 _MOST_AMBIGUITY = 7.0  # pixels: a ridge of scores that runs right across the finest volume gives a little more

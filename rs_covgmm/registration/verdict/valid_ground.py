@@ -1,28 +1,30 @@
 """Work out where a fitted result is valid."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import shapely
 
-from rs_covgmm._types import Array
+from rs_covgmm._types import Array, Points
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Registered
 from rs_covgmm.formats.validity import Area, area_of_part, lies_far_off, lies_in, unvouched_parts, validity
-from rs_covgmm.geometry.grid import Box
 from rs_covgmm.raster.dem import Dem
+from rs_covgmm.registration.estimation.scope import Scope
 from rs_covgmm.registration.verdict.cautions import disagrees_much
 from rs_covgmm.settings import as_tuple
 from rs_covgmm.transforms.linear import Linear
 
-_DEM_CELLS = 96  # along the target
+_CELLS = 96  # along the target, in which withheld ground is outlined
 
 
-def with_validity(record: Registered, table: MatchTable) -> Registered:
+def with_validity(record: Registered, table: MatchTable, unvouched: Iterable[Area]) -> Registered:
+    """The record, valid but for displaced parts, ground that its DEM lacks, and the ``unvouched`` areas of the map."""
     doubt = "many of its strong matches disagree" if disagrees_much(record, table) else None
-    return replace(record, valid=validity(record, [*_off_the_rest(record, table), *_beyond_dem(record)], doubt))
+    withheld = [*_off_the_rest(record, table), *_beyond_dem(record), *unvouched]
+    return replace(record, valid=validity(record, withheld, doubt))
 
 
 def _off_the_rest(record: Registered, table: MatchTable) -> Iterator[Area]:
@@ -49,10 +51,14 @@ def _beyond_dem(record: Registered) -> Iterator[Area]:
         dem = Dem.open(as_tuple(names), np.array(record.footprint), record.crs)
     else:
         return
-    grid = Linear.from_matrix(record.grid.transform)
-    box = Box.around(grid.inverse()(np.array(record.matched_outline)))
-    to_map = grid @ Linear(np.diag(box.size / _DEM_CELLS), box.low)
-    corners = np.indices((_DEM_CELLS, _DEM_CELLS)).reshape(2, -1).T
-    lacking: Array = corners[np.isnan(dem.at(correction.place(to_map(corners + 0.5)), record.crs))]
-    if len(lacking):
-        yield shapely.transform(shapely.union_all(shapely.box(*lacking.T, *(lacking + 1).T)).simplify(0), to_map)
+    if lacking := area_where(lambda points: np.isnan(dem.at(correction.place(points), record.crs)), Scope.of(record)):
+        yield lacking
+
+
+def area_where(holds: Callable[[Points], Array], scope: Scope) -> Area | None:
+    """The part of the target, on the map, at whose points a test holds; None if there is none."""
+    to_map = scope.grid.to_map @ Linear(np.diag(scope.box.size / _CELLS), scope.box.low)
+    corners = np.indices((_CELLS, _CELLS)).reshape(2, -1).T
+    if not len(found := corners[holds(to_map(corners + 0.5))]):
+        return None
+    return shapely.transform(shapely.union_all(shapely.box(*found.T, *(found + 1).T)).simplify(0), to_map)

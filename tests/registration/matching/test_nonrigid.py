@@ -27,10 +27,11 @@ def test_the_json_alone_gives_the_field_as_documented(bent):
     assert rms_px(through(model["matrix"], points) + moves, true) < 0.08
 
 
-def test_a_linear_model_on_bent_ground_suggests_nonrigid(tmp_path):
+def test_bent_ground_gets_a_spline_and_a_linear_model_there_suggests_one(tmp_path):
     reference = write_scene(tmp_path / "a.tif", camera(size=640), Pose((640, 640)), 0)
     target = write_scene(tmp_path / "b.tif", camera(size=640), Pose((600, 600), (20, 20), waves=2), 1)
-    assert "--model nonrigid" in register(reference, target, tmp_path)["warnings"][0]
+    assert register(reference, target, tmp_path / "auto")["model"]["kind"] == "nonrigid"
+    assert "--model nonrigid" in register(reference, target, tmp_path, "--model", "affine")["warnings"][0]
 
 
 def test_flat_ground_gets_no_such_suggestion_and_no_invented_field(scenes, registered, tmp_path):
@@ -53,7 +54,8 @@ def test_where_there_is_no_data_the_field_stays_near_the_affine(scenes, tmp_path
     pixels[:, :, 140:] = 0
     result = rs_covgmm.register(scenes.reference, rewrite(scenes.bent, tmp_path / "b.tif", pixels), model="nonrigid")
     far = through(BENT.stated, lattice((290, 0), (320, 320), 5))
-    assert result.transform(far) == pytest.approx(through(result.to_dict()["model"]["matrix"], far), abs=60)
+    assert np.isnan(result.transform(far)).all()
+    assert result.transform(far, force=True) == pytest.approx(through(result.to_dict()["model"]["matrix"], far), abs=60)
 
 
 def test_a_model_grows_outward_to_the_ends_of_a_panoramic_strip(tmp_path):

@@ -78,3 +78,29 @@ def test_a_refusal_names_stable_ground_that_is_too_narrow(scenes, tmp_path):
     geopandas.GeoSeries([road], crs=CRS).to_file(tmp_path / "road.gpkg")
     record = register(scenes.reference, scenes.optical, tmp_path, "--stable", tmp_path / "road.gpkg", status=3)
     assert "stable ground" in record["message"]
+
+
+@pytest.mark.parametrize(("cover", "drift"), [(0.4, (5, -4)), (0.7, (13, 7)), (0.6, (-18, 3))])
+def test_the_ground_is_followed_and_not_cloud_that_has_drifted(scenes, ground, tmp_path, cover, drift):
+    rng = np.random.default_rng(0)
+    depth, change = (
+        sum(ndimage.gaussian_filter(rng.normal(size=ground.shape), size) * size**1.7 for size in (1.5, 4, 12))
+        for _ in range(2)
+    )
+    depth, change = (depth - np.quantile(depth, 1 - cover)) / depth.std(), change / change.std()
+    images = []
+    for cloud in (depth, np.roll(depth + 0.2 * change, drift, (1, 0))):
+        opacity = (3 * cloud + 0.5).clip(0, 1)
+        seen = 1000 + 300 * (ground + rng.normal(0, 0.2, ground.shape)).clip(-3, 3)
+        images.append(seen * (1 - opacity) + opacity * (3000 + 600 * cloud))
+    assert register(*frames(scenes, tmp_path, *images), tmp_path)["offset"]["distance_px"] < 0.3
+
+
+def test_a_line_scanners_stripes_over_faint_ground_are_refused(scenes, ground, tmp_path):
+    rng = np.random.default_rng(0)
+    gain = rng.normal(1, 0.04, 300)
+    images = [
+        (1 + 0.01 * ground[20 + y :, 20 + x :][:300, :300]) * gain * rng.normal(1, 0.003, (300, 300))
+        for x, y in ((0, 0), (3, -6))
+    ]
+    assert register(*frames(scenes, tmp_path, *images), tmp_path, status=3)["reason"] == "ambiguous"

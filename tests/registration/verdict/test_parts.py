@@ -48,3 +48,36 @@ def test_the_bound_holds_a_band_that_lies_under_a_pixel_off(scenes, tmp_path, of
     pixels[2] = ndimage.shift(pixels[2], (0, off), mode="nearest")
     record = register(scenes.reference, rewrite(scenes.optical, tmp_path / "b.tif", pixels), tmp_path)
     assert not record["layers"] and off < record["accuracy"]["uncertainty_px"] < 2 * off + 0.5
+
+
+def test_a_band_with_a_displaced_strip_is_left_empty(scenes, tmp_path):
+    bands = read(scenes.reference)[:3]
+    bands[2, :, 250:320] = np.roll(bands[2], 8, axis=0)[:, 250:320]
+    layers = register(scenes.reference, rewrite(scenes.reference, tmp_path / "b.tif", bands), tmp_path)["layers"]
+    assert [each["reason"] for each in layers] == [None, None, "poor_fit"]
+
+
+def test_a_bow_whose_ends_would_be_withheld_is_followed(tmp_path):
+    def sag(x):
+        return 4 * ((x - 270) / 250) ** 2
+
+    result = rs_covgmm.register(*partly_displaced(tmp_path, sag))
+    places = np.column_stack([np.linspace(35, 505, 20), np.full(20, 170)])
+    true = places + sag(places[:, :1]) * (0, 1)
+    assert result.transform(through(GROUND, places)) == pytest.approx(through(GROUND, true), abs=0.3 * GROUND.a)
+
+
+@pytest.mark.parametrize("amplitude", [3, 6])
+def test_a_bent_image_under_cloud_is_delivered_only_as_far_as_its_bound_holds(tmp_path, amplitude):
+    def sway(x):
+        return amplitude * np.sin(x / 70)
+
+    reference, target = partly_displaced(tmp_path, sway)
+    pixels = read(reference)
+    pixels[:, :, 340:] = pixels.max()
+    result = rs_covgmm.register(rewrite(reference, tmp_path / "cloudy.tif", pixels), target, model="nonrigid")
+    places = np.mgrid[30:515:10, 30:315:10].reshape(2, -1).T.astype(float)
+    true = through(GROUND, places + sway(places[:, :1]) * (0, 1))
+    missed = np.linalg.norm(result.transform(through(GROUND, places)) - true, axis=1)
+    assert np.isfinite(missed[places[:, 0] < 300]).mean() > 0.95 and np.isnan(missed[places[:, 0] > 480]).all()
+    assert np.nanquantile(missed, 0.9) < 1.5 * result.to_dict()["accuracy"]["uncertainty_m"]

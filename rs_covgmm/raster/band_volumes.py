@@ -1,0 +1,157 @@
+"""Correlation volumes between the bands of one file, at two levels, as a large target has them.
+
+The fine level is at full resolution, in a core of each quarter. It measures a shift or a rotation finely.
+The coarse level covers everything. It finds a band that lies far off, and its residual field finds a displaced part.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from rs_covgmm._types import Array, Image
+from rs_covgmm.features.candidates import Peaks
+from rs_covgmm.features.feature_maps import STRUCTURE
+from rs_covgmm.features.filters import shrink
+from rs_covgmm.features.residuals import ResidualField
+from rs_covgmm.features.volume import Volume, matching_volume
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.pixels import Pixels
+from rs_covgmm.raster.bands import Bands
+from rs_covgmm.raster.classes import looks_like_classes
+from rs_covgmm.tolerances import WITHHELD_SHIFT
+from rs_covgmm.transforms.linear import Linear
+
+# Lengths are in a level's own pixels, unless they say otherwise.
+_CELL = 16
+_CORE = 160
+_FINE_RADIUS = 6  # which is past a pixel of any coarse level
+_STEPS = {160: 1, 1024: 2, np.inf: 4}  # of the coarse level, up to each side of the file
+_PART_RADIUS = 12  # within which displaced parts are looked for
+_FAR_SIDE = 384  # of the view in which a whole band is looked for, up to a quarter of its side away
+_HELD_PIXELS = 2**25  # of the coarse views that are read together: a file's blocks often hold all its bands
+_STRIP_PIXELS = 2**21  # full pixels of a band that are read at once
+_SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so few shifts
+_APART = 0.85  # of the peak, left at no shift: about a pixel between sharp bands, and more between resampled ones
+_CLOUD_RANK = 0.85  # of a band's brightness: cloud lies above it, and drifts while the bands are taken in turn
+
+
+class Peak(NamedTuple):
+    """Where two bands surely match."""
+
+    pixels: float
+    """The distance, in the file's pixels."""
+    is_clearly_off: bool
+
+
+class BandVolumes:
+    """Compares the bands of an open scene within a box of its pixels. Each level is read when it is first needed."""
+
+    def __init__(self, pixels: Pixels, part: Box, nodata: float | None = None) -> None:
+        self.scene, self._pixels, self._part, self._nodata = pixels.scene, pixels, part, nodata
+        self._step = next(step for side, step in _STEPS.items() if np.sqrt(part.area) <= side)
+        self._step = int(min(self._step, part.size.min()))
+        self._held: dict[int, Image] = {}
+        quarters = chain(*part.split(tuple(np.maximum(part.size / 2, _CORE))))
+        self._cores = [Box.around(np.round(each.centre)[None]).grown(_CORE / 2) & each for each in quarters]
+        self._fine_maps, self._coarse_map = lru_cache(4)(self._read_fine), lru_cache(2)(self._read_coarse)
+
+    def peaks(self, anchor: int, band: int) -> list[Peak]:
+        """The peak of all cores together, and then each core's own, where they surely match; or else the far one."""
+        volumes = [
+            _volume(fixed, moving, _FINE_RADIUS, 1)
+            for fixed, moving in zip(self._fine_maps(anchor), self._fine_maps(band), strict=True)
+        ]
+        volumes = [each for each in volumes if len(each.cells)]
+        near = [_peak(each) for each in ([Volume.join(volumes), *volumes] if len(volumes) > 1 else volumes)]
+        if near and near[0] and not near[0].is_clearly_off:
+            return [each for each in near if each]
+        far = self._far_peak(anchor, band)  # in fields and streets a sidelobe of that may lie within the fine radius
+        return [far] if far and (far.pixels > _FINE_RADIUS - 1 or not any(near)) else [each for each in near if each]
+
+    def displaced_by(self, anchor: int, band: int) -> float:
+        """The furthest that any part of a band's ground lies off the anchor, in the file's pixels; or 0."""
+        volume = _volume(self._coarse_map(anchor), self._coarse_map(band), _PART_RADIUS, self._step)
+        parts = ResidualField.of(volume, volume.guide).displaced_parts(WITHHELD_SHIFT) if len(volume.cells) else []
+        shifts = (part.shift for part in parts if not _is_cloud(self._view(band), volume.cells[part.cells]))
+        return max((float(np.hypot(*shift)) for shift in shifts), default=0.0)
+
+    def shows_labels(self, band: int) -> bool:
+        """Whether a band holds classes. Each colour of a picture of labels has other shapes, which may look alike."""
+        return all(looks_like_classes(each, np.isfinite(each)) for each in self._core_images(band))
+
+    def _far_peak(self, anchor: int, band: int) -> Peak | None:
+        factor = int(np.ceil(np.sqrt(self._part.area) / self._step / _FAR_SIDE))
+        factor = min(factor, *self._view(anchor).shape)
+        fixed, moving = (_feature_maps([shrink(self._view(each), factor)])[0] for each in (anchor, band))
+        radius = int(np.clip(min(fixed.shape[:2]) // 4, _FINE_RADIUS, 2 * _CELL))
+        volume = _volume(fixed, moving, radius, factor * self._step)
+        return _peak(volume) if len(volume.cells) else None
+
+    def _band(self, band: int) -> Bands:
+        """As it is stored, but for a colour table, whose indexes show no edges."""
+        return replace(Bands.of(self.scene, (band,), self._nodata), decoded=bool(self.scene.layer(band).palette))
+
+    def _core_images(self, band: int) -> list[Image]:
+        return [self._band(band).read(self._pixels, core)[0] for core in self._cores]
+
+    def _read_fine(self, band: int) -> list[Array]:
+        return _feature_maps(self._core_images(band))
+
+    def _read_coarse(self, band: int) -> Array:
+        return _feature_maps([self._view(band)])[0]
+
+    def _view(self, band: int) -> Image:
+        """A band at the coarse level. The bands that follow it are read in the same pass."""
+        if band not in self._held:
+            room = 1 if self.scene.is_lazy else max(int(_HELD_PIXELS * self._step**2 / self._part.area), 1)
+            bands = [band, *(each for each in self.scene.image_bands if each > band)][:room]
+            self._held = dict(list(self._held.items())[:1]) | dict(zip(bands, self._read_views(bands), strict=True))
+        return self._held[band]
+
+    def _read_views(self, bands: list[int]) -> list[Image]:
+        step, low = self._step, self._part.low
+        whole = Box(low, low + self._part.size // step * step)
+        if step > 1 and self.scene.prefers_overviews:
+            shape = whole.shape[0] // step, whole.shape[1] // step
+            return [self._band(band).read(self._pixels, whole, shape)[0] for band in bands]
+        rows = max(_STRIP_PIXELS // whole.size[0] // step, 1) * step
+        tops = np.arange(low[1], whole.high[1], rows)
+        strips = [Box(np.array([low[0], top]), np.array([whole.high[0], top + rows])) & whole for top in tops]
+        read = [[shrink(self._band(band).read(self._pixels, box)[0], step) for band in bands] for box in strips]
+        return [np.concatenate(each) for each in zip(*read, strict=True)]
+
+
+def _feature_maps(images: list[Image]) -> list[Array]:
+    """Of pieces of one band, which are scaled together, since a band may be in any unit."""
+    known = np.concatenate([image[np.isfinite(image)] for image in images])
+    spread = np.float32(known.std(dtype=float) if len(known) else 0) or np.float32(1)
+    return [STRUCTURE.of_target(image / spread) for image in images]
+
+
+def _volume(fixed: Array, moving: Array, radius: int, step: int) -> Volume:
+    """Between two feature maps of one box, whose pixels are ``step`` of the file's."""
+    rows, columns = (-side % _CELL for side in moving.shape[:2])
+    cells, around = (
+        np.pad(each, ((margin, margin + rows), (margin, margin + columns), (0, 0)))
+        for each, margin in ((moving, 0), (fixed, radius))
+    )
+    return matching_volume(cells, around, _CELL, Linear.scaling(step), Linear.identity())
+
+
+def _peak(volume: Volume) -> Peak | None:
+    """Of all cells together. None unless they surely match."""
+    surface = volume.total()
+    peak = Peaks.of(surface[None], 1)
+    if peak.score[0, 0] <= _SURE_SCORE:
+        return None
+    is_off = surface[volume.radius, volume.radius] <= _APART * peak.score[0, 0]
+    return Peak(float(np.hypot(*peak.shift[0, 0])) * volume.step, bool(is_off))
+
+
+def _is_cloud(view: Image, cells: Array) -> bool:
+    """Whether these cells of a view usually hold twice their share of its brightest pixels."""
+    bright = shrink(np.pad(view > np.nanquantile(view, _CLOUD_RANK), (0, _CELL)).astype(np.float32), _CELL)
+    return bool(np.median(bright[cells[:, 1], cells[:, 0]]) > 2 * (1 - _CLOUD_RANK))
