@@ -6,20 +6,17 @@ import os
 import shutil
 import tempfile
 import time
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 from playwright.sync_api import sync_playwright
 
 from benchmarks.pairs import print_table, write_chip
 from benchmarks.processes import COMMAND, timed
-from rs_covgmm.batch.job import read_job
-from rs_covgmm.batch.ledger import open_ledger
-from rs_covgmm.batch.run import dry_run
+from benchmarks.recorded import first_outcome, record_as_done
 from rs_covgmm.simulate.archive import write_archive
+from rs_covgmm.storage.stores import store_at
 
 WORKERS = 2
 
@@ -35,20 +32,13 @@ def make_job(home: Path, count: int, reference: Path, make_scene):
     return home / "job.toml"
 
 
-def record_as_done(path: Path, model: Path):
-    """Fill a job's ledger and out folder with copies of a real outcome, instead of spending hours on them."""
-    job = read_job(path)
-    with open_ledger(model) as ledger:
-        outcome = ledger.current()[0].outcome
-    rows = []
-    for each in dry_run(job, False, SimpleNamespace(warning=print, listed=print)):
-        outputs = tuple(str(Path(each.scene.key).with_suffix(Path(name).suffix)) for name in outcome.outputs)
-        each.scene.folder.mkdir(parents=True, exist_ok=True)
-        for name, original in zip(outputs, outcome.outputs, strict=True):
-            os.link(model / original, job.out / name)
-        rows.append((each.scene.key, each.fingerprint, replace(outcome, outputs=outputs)))
-    with open_ledger(job.out) as ledger:
-        ledger.record(rows)
+def linking(model: Path, out: Path):
+    def link(name, new_name):
+        (out / new_name).parent.mkdir(parents=True, exist_ok=True)
+        os.link(model / name, out / new_name)
+        return store_at(out).stamps([new_name])[new_name]
+
+    return link
 
 
 def opening(page: Path) -> float:
@@ -87,7 +77,11 @@ def main():
         idle = make_job(
             home / "idle", options.recorded, reference, partial(os.link, job.parent / "archive/0/scene0.tif")
         )
-        record_as_done(idle, job.parent / "out")
+        record_as_done(idle, first_outcome(job.parent / "out"), linking(job.parent / "out", idle.parent / "out"))
+        run = timed(*COMMAND, "batch", idle, statuses=(0, 3))
+        rows.append(
+            [f"{options.recorded:,} recorded, and a new summary", f"{run.seconds:.1f}", "", f"{run.megabytes:.0f}"]
+        )
         run = timed(*COMMAND, "batch", idle, statuses=(0, 3))
         rows.append([f"{options.recorded:,} recorded, none due", f"{run.seconds:.1f}", "", f"{run.megabytes:.0f}"])
         rows.append(["Opening their index.html", f"{opening(idle.parent / 'out/index.html'):.1f}", "", ""])

@@ -12,7 +12,6 @@ import sys
 import tempfile
 import threading
 from bisect import bisect_right
-from dataclasses import replace
 from pathlib import Path
 from urllib.parse import parse_qsl
 
@@ -21,10 +20,10 @@ from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
 from benchmarks.pairs import print_table
-from rs_covgmm.batch.job import read_job
-from rs_covgmm.batch.ledger import open_ledger
-from rs_covgmm.batch.run import QuietLog, dry_run
+from benchmarks.recorded import first_outcome, record_as_done
+from rs_covgmm.batch.summary import SUMMARY_NAMES
 from rs_covgmm.simulate.archive import write_archive
+from rs_covgmm.storage.names import place_of
 
 REAL = 20
 TAG = '"0123456789abcdef0123456789abcdef"'
@@ -69,18 +68,12 @@ def start(store):
     return boto3.client("s3", region_name="us-east-1")
 
 
-def record_as_done(path, store, count):
-    """Give the job so many scenes, each with a copy of a real outcome."""
-    job, stems = read_job(path), [f"scene_{number:06}" for number in range(count)]
-    store.names = [f"d/{stem}.tif" for stem in stems]
-    planned = dry_run(job, False, QuietLog(print))
-    with open_ledger(job.out) as ledger:
-        model = ledger.current()[0].outcome
-        ends = [name[name.index(".") :] for name in model.outputs]
-        model = replace(model, facts=model.facts | {"result": TAG})
-        outcomes = (replace(model, outputs=tuple(stem + end for end in ends)) for stem in stems)
-        ledger.record([(each.scene.key, each.fingerprint, done) for each, done in zip(planned, outcomes, strict=True)])
-    store.names += sorted(f"out/{stem}{end}" for stem in stems for end in ends)
+def add_finished(path, store, count):
+    """The summary's files stay listed among the made-up names."""
+    outcome, outputs = first_outcome(place_of("s3://scenes/out")), []
+    store.names = [f"d/scene_{number:06}.tif" for number in range(count)]
+    record_as_done(path, outcome, lambda _, name: outputs.append(f"out/{name}") or TAG)
+    store.names += sorted([*outputs, *(f"out/{name}" for name in SUMMARY_NAMES)])
 
 
 def main():
@@ -105,7 +98,7 @@ def main():
             for number in range(first, last):
                 client.upload_file(home / "optical/2024-06-15.tif", "scenes", f"d/{number}.tif")
             run(f"{last - first} new")
-        record_as_done(job, store, count)
+        add_finished(job, store, count)
         run(f"{count:,} done, and a new summary")
         run(f"{count:,} done, unchanged")
     print_table(["Scenes", "Seconds", "The client's CPU seconds", "Its MB", "Requests"], rows)

@@ -178,15 +178,15 @@ def run_batch(
     """Run a job file, as ``rs-covgmm batch`` does. Returns a pandas DataFrame with the rows of summary.csv."""
     import pandas
 
-    from rs_covgmm.batch import run
     from rs_covgmm.batch.job import read_job
+    from rs_covgmm.batch.log import QuietLog
+    from rs_covgmm.batch.opening import read_rows
+    from rs_covgmm.batch.run import run_job
     from rs_covgmm.batch.summary import summary_row
 
     read = read_job(as_path(job, "job"), workers=workers, scheduler=scheduler, sign=sign)
-    log = run.QuietLog(lambda message: warnings.warn(CovgmmWarning("job", message), stacklevel=2))
-    return pandas.DataFrame(
-        summary_row(entry, read.tolerance) for entry in run.run_job(read, retry_failed, log, afresh)
-    )
+    run_job(read, retry_failed, QuietLog(lambda said: warnings.warn(CovgmmWarning("job", said), stacklevel=2)), afresh)
+    return pandas.DataFrame(summary_row(row, read.tolerance) for row in read_rows(read.out).rows.values())
 
 
 def stack(
@@ -218,7 +218,7 @@ def stack(
         A variable for each quantity. Along ``time`` lie ``scene``, ``kind``, ``platform``, ``orbit_state`` and
         ``relative_orbit``, and the correction in ``east_m`` and ``north_m`` with ``uncertainty_m`` and ``relative_m``.
     """
-    from rs_covgmm.batch.cube.stack import open_stack
+    from rs_covgmm.batch.stack import open_stack
 
     Settings(sign=sign)
     return open_stack(as_path(out, "out"), ApplySettings(resample=resample, crop=crop, force=force), sign)

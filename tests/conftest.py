@@ -1,13 +1,18 @@
+import pickle
 import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
+from functools import partialmethod
 
+import cloudpickle
 import geopandas
 import pytest
 import shapely
 from hypothesis import settings
 
+from rs_covgmm.parallel.pool import Pool
+from rs_covgmm.parallel.tasks import run_away
 from rs_covgmm.simulate.scenes import CRS, GROUND
 from tests.server import answering_with
 from tests.store import Store
@@ -15,6 +20,23 @@ from tests.support import ROOT, Archive, Scenes, cli, copy
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def children_in_this_process(request, monkeypatch):
+    """Starting a child takes longer than most tests. Those of isolation itself are marked, and get real ones."""
+
+    def call(_pool, name, task, options, _seconds=None):
+        return pickle.loads(cloudpickle.dumps(run_away(name, pickle.loads(cloudpickle.dumps(task)), options)))
+
+    if not any(map(request.node.get_closest_marker, ("children", "slow"))):
+        monkeypatch.setattr(Pool, "call", call)
+        monkeypatch.setattr(Pool, "__init__", partialmethod(_without_children, Pool.__init__))
+        monkeypatch.setattr("rs_covgmm.parallel.tasks.use_one_thread", lambda: None)
+
+
+def _without_children(pool, begin, preload, _start=0):
+    begin(pool, preload)
 
 
 @pytest.fixture(scope="session")

@@ -217,9 +217,9 @@ def rpcs(pose, parallax=0.02):
 
 
 def files_in(folder):
-    """But for a job's receipts."""
+    """But for a job's own records."""
     names = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
-    return sorted(name for name in names if ".receipts/" not in name)
+    return sorted(name for name in names if ".job/" not in name)
 
 
 @dataclass

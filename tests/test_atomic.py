@@ -4,8 +4,6 @@ from contextlib import closing
 import pyogrio
 import pytest
 
-from rs_covgmm.batch.ledger import open_ledger
-from rs_covgmm.batch.summary import write_summary
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.atomic import staging
 from rs_covgmm.storage.guard import Guard
@@ -39,14 +37,10 @@ def test_a_result_survives_a_geopackage_that_cannot_be_replaced(scenes, tmp_path
     assert contents(tmp_path) == before
 
 
-def test_a_summary_that_a_gis_has_open_is_replaced_whole(tmp_path):
-    def summarise(tolerance):
-        with open_ledger(tmp_path) as ledger:
-            ledger.set_note("tolerance", tolerance)
-            write_summary(tmp_path, ledger)
-
-    summarise("3px")
-    with closing(sqlite3.connect(tmp_path / "summary.gpkg")) as gis:
+def test_a_summary_that_a_gis_has_open_is_replaced_whole(scenes, archive):
+    summary = archive.home / "out/summary.gpkg"
+    archive.add("a.tif", scenes.optical), archive.run()
+    with closing(sqlite3.connect(summary)) as gis:
         gis.executescript("PRAGMA journal_mode = WAL; DELETE FROM summary")
-        summarise("4px")
-        assert len(pyogrio.read_dataframe(tmp_path / "summary.gpkg", layer="summary")) == 1
+        archive.write('tolerance = "4px"'), archive.run()
+        assert len(pyogrio.read_dataframe(summary, layer="summary")) == 1

@@ -15,7 +15,8 @@ import pyogrio
 import pytest
 import typer.main
 
-from rs_covgmm.batch.job import Keys, read_job
+from rs_covgmm.batch.job import read_job
+from rs_covgmm.batch.job_file import JobFile
 from rs_covgmm.cli import app
 from rs_covgmm.errors import WarningCode
 from rs_covgmm.formats.reasons import Reason
@@ -142,7 +143,7 @@ def test_every_flag_job_key_and_reason_is_documented():
     commands = typer.main.get_command(app).commands.values()
     flags = {flag for command in commands for each in command.params for flag in each.opts if flag.startswith("--")}
     assert not unmentioned(flags, "docs/commands.md", "docs/batch.md", "docs/displacement.md", "docs/review.md")
-    assert not unmentioned([each.name for each in (*fields(Keys), *fields(ApplySettings))], "docs/batch.md")
+    assert not unmentioned([*JobFile.model_fields, *(each.name for each in fields(ApplySettings))], "docs/batch.md")
     assert not unmentioned([*get_args(Reason), *get_args(WarningCode)], "docs/troubleshooting.md")
 
 

@@ -17,7 +17,7 @@ from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.simulate.scenes import CRS, GROUND
 from rs_covgmm.storage.addresses import public
 from tests.providers import stac_item, write_xyz_tiles
-from tests.support import cli, copy, files_in, read, refused, register, rewrite, start, transform_of
+from tests.support import Archive, cli, copy, files_in, read, refused, register, rewrite, start, transform_of
 
 
 def write_fields(path, count=60):
@@ -118,6 +118,33 @@ def test_a_vector_file_that_was_cut_short_is_refused_for_any_use(scenes, registe
     cut(tmp_path / part, lost)
     assert "truncated" in refused("apply", registered / "sar.json", path, "--out", tmp_path / "out")
     assert "truncated" in refused("register", scenes.reference, scenes.sar, "--target-mask", path, "-o", tmp_path)
+
+
+@pytest.mark.parametrize(("kind", "way"), [("zip", "/vsizip/"), ("tar", "/vsitar/")])
+def test_so_is_one_that_was_cut_short_and_then_packed(registered, tmp_path, kind, way):
+    (tmp_path / "d").mkdir()
+    cut(write_fields(tmp_path / "d/a.shp"), 300), write_fields(tmp_path / "d/b.shp")
+    packed = way + shutil.make_archive(tmp_path / "traced", kind, tmp_path / "d")
+    assert "truncated" in refused("apply", registered / "sar.json", f"{packed}/a.shp", "--out", tmp_path / "out")
+    cli("apply", registered / "sar.json", f"{packed}/b.shp", "--out", tmp_path / "out")
+
+
+@pytest.mark.parametrize("mark", ["!", ";", "?", "#", "::"])
+def test_a_path_is_never_taken_for_a_uri(scenes, tmp_path, monkeypatch, mark):
+    monkeypatch.chdir(tmp_path)
+    job = Archive(tmp_path / f"my{mark}home")
+    copy(scenes.reference, job.home / "reference.tif"), job.add(f"new{mark}site.tif", scenes.optical)
+    for suffix in ("gpkg", "shp"):
+        write_fields(tmp_path / f"a.{suffix}")
+    for path in list(tmp_path.glob("a.*")):
+        path.rename(job.home / f"my{mark}fields{path.suffix}")
+    job.write("cube = true", "mosaic = true", f'target_mask = "my{mark}fields.shp"'), job.run()
+    (result,) = job.home.glob("out/new*.gpkg")
+    cli("refit", result, "--out", job.home / "again")
+    for suffix in ("gpkg", "shp"):
+        cli("apply", result.with_suffix(".json"), job.home / f"my{mark}fields.{suffix}", "--out", job.home / suffix)
+        assert list(job.home.glob(f"{suffix}/my*.{suffix}"))
+    assert list(tmp_path.iterdir()) == [job.home] and read(job.home / "out/mosaic.vrt").any()
 
 
 @pytest.mark.slow

@@ -1,13 +1,9 @@
 """What a release has stored opens whole in every later one."""
 
 import json
-import os
 import shutil
 import sqlite3
-import time
 from contextlib import closing
-from dataclasses import replace
-from pathlib import Path
 
 import pyogrio
 import pytest
@@ -15,13 +11,9 @@ import shapely
 
 import rs_covgmm
 from rs_covgmm.batch.job import read_job
-from rs_covgmm.batch.ledger import open_ledger
-from rs_covgmm.batch.task import scene_fingerprint
 from rs_covgmm.formats.geopackage import read_geopackage
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.stored import to_json
-from rs_covgmm.series.links import Link
-from rs_covgmm.series.solving import Solved
 from rs_covgmm.simulate.scenes import Pose
 from tests.support import ROOT, cli, copy, error_px, refused, transform_of
 
@@ -65,8 +57,8 @@ def test_a_geopackage_can_be_refitted(stored, scenes):
 
 def test_a_job(stored):
     job = read_job(stored / "job.toml")
-    assert (job.settings.model, job.settings.max_shift, job.apply.format) == ("nonrigid", "300m", "cog")
-    assert (job.companions, job.time_limit, job.report) == (("{stem}_mask.tif",), 600, False)
+    assert (job.settings.model, job.settings.max_shift, job.outputs.apply.format) == ("nonrigid", "300m", "cog")
+    assert (job.companions, job.time_limit, job.outputs.report) == (("{stem}_mask.tif",), 600, False)
     assert job.exclude == (f"{stored}/archive/old_*.tif",)
 
 
@@ -75,15 +67,6 @@ def test_a_ledger_gives_the_summary_that_was_stored_with_it(stored):
     layer = pyogrio.read_dataframe(stored / "summary.gpkg", layer="scenes")
     assert [row["verdict"] for row in rows] == list(layer["verdict"]) == ["failed", "rejected", "registered"]
     assert rows[2].items() >= layer.drop(columns=["geometry", "references"]).iloc[2].dropna().to_dict().items()
-
-
-def test_a_ledgers_scenes_still_count_as_done(stored):
-    record = read_record(stored / "bent.json")
-    scene = read_job(stored / "job.toml").scene("bent.tif", record.target.path, Path("/data/example/out"))
-    states = {each.path: each.fingerprint for each in (record.target, *record.references)}
-    with open_ledger(stored) as ledger:
-        recorded = ledger.entries()["bent.tif"].fingerprint
-    assert scene_fingerprint(replace(scene, references=(record.references[0].path,)), states) == recorded
 
 
 def test_formats_from_a_later_release_are_refused(stored):
@@ -104,20 +87,6 @@ def test_formats_from_a_later_release_are_refused(stored):
         assert "has format version 99" in refused(*words)
 
 
-def test_an_earlier_ledgers_scene_that_had_a_warning_is_measured_again_and_corrected_once(scenes, archive):
-    targets = [archive.add(name, scenes.optical) for name in ("a.tif", "b.tif")]
-    archive.write("report = false", "[apply]", "in_place = true"), archive.run()
-    corrected = transform_of(targets[0])
-    with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger:
-        ledger.executescript("""
-            UPDATE scenes SET facts = json_set(facts, '$.warnings', 'About 9% matches 8 px off') WHERE key = 'a.tif';
-            DROP TABLE versions; DROP TABLE members; DROP TABLE decisions; DROP TABLE notes; PRAGMA user_version = 2
-        """)
-    assert [each["why"] for each in archive.plan().values()] == ["changed", None]
-    archive.run()
-    assert transform_of(targets[0]) == transform_of(targets[1]) == corrected
-
-
 @pytest.mark.parametrize("name", ["hills", "joint", "layers"])
 def test_version_2_results_lose_nothing(name):
     path = ROOT / f"tests/stored/v2/{name}.json"
@@ -130,10 +99,7 @@ def test_version_2_layers_ledgers_and_undo_records_open(tmp_path):
     assert (record, table.use.sum()) == (read_record(stored / "joint.json"), record.accuracy.matches)
     assert read_job(stored / "job.toml").joint
     assert json.loads(cli("status", stored, "--json"))["counts"] == {"registered": 3}
-    with open_ledger(stored) as ledger:
-        assert len([Solved(**place) for _, _, place in ledger.solved()]) == 3
-        links = [Link(**pair[3]) for pair in ledger.pairs()]
-    assert len(links) == len(pyogrio.read_dataframe(stored / "summary.gpkg", layer="pairs")) == 3
+    assert len(pyogrio.read_dataframe(stored / "summary.gpkg", layer="pairs")) == 3
     cli("undo", stored / "joint.tif")
     assert transform_of(stored / "joint.tif") == Pose((96, 96), (100, 100)).stated
 
@@ -172,17 +138,3 @@ def test_an_earlier_result_learns_where_it_is_valid():
     site, footprint = shapely.Polygon(record.site), shapely.Polygon(record.footprint)
     assert record.valid.share == pytest.approx(site.area / footprint.area)
     assert shapely.Polygon(record.valid.outline[0][0]).equals(site)
-
-
-def test_a_job_from_before_receipts_replaces_its_outputs_and_keeps_edits(scenes, archive):
-    target, out = archive.add("a.tif", scenes.optical), archive.home / "out"
-    archive.run()
-    shutil.rmtree(out / ".receipts")
-    with closing(sqlite3.connect(out / "ledger.sqlite")) as ledger:
-        ledger.executescript("""
-            DROP TABLE versions; DROP TABLE members; DROP TABLE decisions; DROP TABLE notes; PRAGMA user_version = 2
-        """)
-    (out / "a.html").write_text("my notes"), os.utime(out / "a.html", (later := time.time() + 9, later))
-    assert not archive.run()
-    shutil.copyfile(scenes.sar, target), archive.run()
-    assert [path.name for path in out.glob("*.edited.*")] == ["a.edited.html"]

@@ -1,5 +1,6 @@
 """Whether a scene, as it was delivered, lay on its reference."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -29,7 +30,7 @@ def whole_move(record: Registered) -> float | None:
     return float(np.sqrt(np.nanmean((moves**2).sum(axis=1))))
 
 
-def alignment_of(facts: dict[str, Any], tolerance: str) -> Alignment:
+def alignment_of(facts: Mapping[str, Any], tolerance: str) -> Alignment:
     """From a registered scene's facts. One of which a part lies elsewhere is not all aligned."""
     move, bound = facts.get("move_px", facts.get("distance_px")), facts.get("uncertainty_px")
     most, unit = parse_distance(tolerance)

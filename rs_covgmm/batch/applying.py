@@ -1,17 +1,26 @@
 """Give a scene's result to its target and companions, as its job asks."""
 
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rs_covgmm.batch.task import SceneTask
+from rs_covgmm.batch.build.steps import Bench
+from rs_covgmm.batch.mosaic import piece_of
+from rs_covgmm.batch.outputs import Outputs
+from rs_covgmm.batch.rows import Row
+from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, DeniedError, PassingError, Warn
 from rs_covgmm.formats.record import Registered
 from rs_covgmm.inputs.opening import open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.inputs.vectors.vector_files import VectorFile
-from rs_covgmm.settings import ApplySettings
-from rs_covgmm.storage.guard import Guard, Keeper
+from rs_covgmm.inputs.vectors.vector_files import VectorFile, is_vector
+from rs_covgmm.parallel.runner import Runner, open_runner
+from rs_covgmm.registration.reopening import Reopened
+from rs_covgmm.settings import ApplySettings, DisplacementSettings
+from rs_covgmm.storage.addresses import public
+from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import export_parts
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.in_place import withdraw
@@ -21,96 +30,130 @@ from rs_covgmm.writeback.subject import Subject
 _MOSAIC_MARK = ".mosaic"
 
 
-class Applied(NamedTuple):
-    outputs: list[Path]
-    for_mosaic: Path | None
-    """The target on the reference's grid, if the job has a mosaic."""
+class Delivered(NamedTuple):
+    rasters: list[str]
+    """The target, and the companions that have been corrected."""
+    piece: Mapping[str, Any] | None
+    """Its part of the mosaic, if the job has one."""
+    item: str | None
 
 
 def apply_to_scene(
-    task: SceneTask, target: Scene, record: Registered, vrt: Path, keeper: Keeper, warn: Warn
-) -> Applied:
+    bench: Bench, row: Row, scene: JobScene, outputs: Outputs, target: Scene, record: Registered, warn: Warn
+) -> Delivered:
     """A VRT for each companion; then what ``[apply]`` asks, for the target too; then the STAC item.
 
-    ``vrt`` is the target's, which is written already.
+    The target's own VRT is on the bench already.
     """
-    asked = task.apply and _for_pictures(task.apply, record)
-    gate, guard = Gate(record, bool(asked and asked.force), quick=True), Guard(keeper, task.inputs)
+    asked = outputs.apply and _for_pictures(outputs.apply, record)
+    gate, runner = Gate(record, bool(asked and asked.force), quick=True), Runner(bench.workers)
+    folders = {name: bench.stage / folder.relative_to(bench.store.out) for name, folder in scene.receivers.items()}
 
-    def write(receiver: Subject | VectorFile, folder: Path, settings: ApplySettings, mark: str = "") -> list[Path]:
-        return write_corrected(gate, [receiver], folder, settings, guard, warn, with_map=task.needs_map, mark=mark)[0]
+    def write(receiver: Subject | VectorFile, settings: ApplySettings, mark: str = "") -> Path:
+        folder, guard = folders[receiver.name], Guard(overwrite=True)
+        return write_corrected(gate, [receiver], folder, settings, guard, warn, runner, outputs.needs_map, mark)[0][0]
 
-    outputs, corrected = list[Path](), {task.target: vrt}
-    receivers = [(each, task.folder) for each in admit_all(gate, [target], asked)] if asked else []
-    for name, folder in list(task.receivers.items())[1:]:
+    corrected, receivers = (
+        {scene.target: bench.stage / f"{row.outputs}.vrt"},
+        admit_all(gate, [target], asked) if asked else [],
+    )
+    for name in list(scene.receivers)[1:]:
         try:
-            (companion,) = admit_all(gate, [open_scene_or_vectors(task.input(name))], asked or ApplySettings())
-            written = write(companion, folder, ApplySettings())
+            (companion,) = admit_all(gate, [open_scene_or_vectors(scene.input(name))], asked or ApplySettings())
+            corrected[name] = write(companion, ApplySettings())
+            receivers.append(companion)
         except CovgmmError as error:
-            _excuse(task, name, error, warn)
-        else:
-            receivers.append((companion, folder))
-            outputs, corrected[name] = outputs + written, written[0]
-    if task.twins:
-        warn(CovgmmWarning("asset_left_out", f"These assets repeat others, and are left out: {', '.join(task.twins)}."))
+            _excuse(scene, name, error, warn)
+    if scene.twins:
+        warn(
+            CovgmmWarning("asset_left_out", f"These assets repeat others, and are left out: {', '.join(scene.twins)}.")
+        )
+    if outputs.displacement:
+        _write_displacement(scene, record, target, outputs.displacement, folders[scene.target], bench.workers, warn)
     # An export is resampled as a whole. Its files are copied, or corrected in place, one by one.
-    exports = {name: export_parts(name) for name in task.receivers if export_parts(name)}
+    exports = {name: export_parts(name) for name in scene.receivers if export_parts(name)}
     passed_over = {part for parts in exports.values() for part in parts} if asked and asked.resample else set(exports)
-    receivers = [(each, folder) for each, folder in receivers if each.name not in passed_over]
-    has_piece = bool(asked and asked.resample and asked.grid != "own" and asked.format != "picture")
+    receivers = [each for each in receivers if each.name not in passed_over]
     piece = None
-    if task.mosaic and not has_piece:
-        own = ApplySettings(resample="bilinear", extent="target")
-        outputs += (written := write(gate.admit(target), task.folder, own, _MOSAIC_MARK))
-        piece = written[0]
-    if task.in_place:
-        _in_place(task, gate, [each for each, _ in receivers], warn)
+    if outputs.mosaic and not (asked and asked.resample and asked.grid != "own" and asked.format != "picture"):
+        piece = write(gate.admit(target), ApplySettings(resample="cubic", extent="target"), _MOSAIC_MARK)
+    if outputs.in_place:
+        _in_place(bench, row, gate, receivers, warn)
         corrected = {name: Path(name) for name in corrected}
-    elif asked:
-        for receiver, folder in receivers:
-            outputs += (written := write(receiver, folder, asked))
-            if not asked.tiles:
-                corrected[receiver.name] = written[0]
-    if task.item:
-        from rs_covgmm.batch.stac.corrected_items import write_item
+    for receiver in receivers if asked and not outputs.in_place else ():
+        written = write(receiver, asked or ApplySettings())
+        corrected |= {} if asked and asked.tiles else {receiver.name: written}
+    piece = piece or corrected[scene.target]
+    return Delivered(
+        [name for name in (scene.target, *scene.companions) if name in corrected and not is_vector(name)],
+        piece_of(piece, bench.name_of(piece), record) if outputs.mosaic else None,
+        bench.name_of(_write_item(scene, record, corrected, folders[scene.target])) if scene.item else None,
+    )
 
-        outputs.append(write_item(task, record, corrected, keeper))
-    return Applied(outputs, piece or corrected[task.target] if task.mosaic else None)
+
+def _write_item(scene: JobScene, record: Registered, corrected: dict[str, Path], folder: Path) -> Path:
+    from rs_covgmm.batch.stac.corrected_items import write_item
+
+    return write_item(scene, record, corrected, folder)
+
+
+def _write_displacement(
+    scene: JobScene,
+    record: Registered,
+    target: Scene,
+    settings: DisplacementSettings,
+    folder: Path,
+    workers: int,
+    warn: Warn,
+) -> None:
+    """The images are opened by the job's own names for them, which keep the keys that the result leaves out."""
+    from rs_covgmm.motion.displacement_map import write_displacement
+    from rs_covgmm.registration.references import open_reference
+
+    own = {public(name).partition("|")[0]: name for name in scene.references}
+    named = {each.path: own.get(each.path.partition("|")[0]) for each in record.references}
+    opened = {path: open_reference(name, target, scene.settings) for path, name in named.items() if name}
+    images = {path: each for path, each in opened.items() if isinstance(each, Scene)} | {record.target.path: target}
+    with open_runner(workers, None, None) as runner:
+        summary = write_displacement(Reopened(folder, record, in_memory=images), folder, settings, True, runner)
+    for warning in summary.warnings:
+        warn(CovgmmWarning("reach", warning))
 
 
 def _for_pictures(asked: ApplySettings, record: Registered) -> ApplySettings:
-    """Whoever reads plain pictures reads no georeferencing, so it is their pixels that are mended."""
+    """Whoever reads plain pictures reads no georeferencing, so it is their pixels that are corrected."""
     if not record.is_of_pictures or asked.format or asked.in_place or asked.tiles:
         return asked
     return replace(asked, resample=asked.resample or "bilinear", format="picture")
 
 
-def _in_place(task: SceneTask, gate: Gate, admitted: list[Subject | VectorFile], warn: Warn) -> None:
+def _in_place(bench: Bench, row: Row, gate: Gate, admitted: list[Subject | VectorFile], warn: Warn) -> None:
     """Originals that may not take the new result do not keep an earlier one either."""
     try:
         for subject in (each for each in admitted if isinstance(each, Subject) and not each.done):
             gate.check_in_place(subject)
     except CovgmmError:
-        withdraw_all(task)
+        withdraw_all(bench.changed)
         raise
+    bench.will_change((each.name for each in admitted), row.stored)
     apply_in_place(gate, admitted, warn)
 
 
-def withdraw_all(task: SceneTask) -> None:
-    for name in task.receivers if task.in_place else ():
-        if not export_parts(name):
-            withdraw(name)
+def withdraw_all(rasters: Iterable[str]) -> None:
+    """Take back their corrections in place, as far as they are still there."""
+    for name in filter(os.path.exists, rasters):
+        withdraw(name)
 
 
-def _excuse(task: SceneTask, name: str, error: CovgmmError, warn: Warn) -> None:
+def _excuse(scene: JobScene, name: str, error: CovgmmError, warn: Warn) -> None:
     """An item may list bands that were never downloaded, other swaths, and files in a bucket that is closed to us.
 
     Raises the error if the scene should fail for it, or be tried again.
     """
     if (
-        not task.item
+        not scene.item
         or isinstance(error, PassingError)
-        or (isinstance(error, DeniedError) and name not in task.optional)
+        or (isinstance(error, DeniedError) and name not in scene.optional)
     ):
         raise error
     warn(CovgmmWarning("asset_left_out", f"An asset is left out: {error}."))

@@ -9,10 +9,11 @@ from pathlib import PurePath
 from rs_covgmm.batch.companions import Claims, Warn, beside
 from rs_covgmm.batch.exports import with_exports_joined
 from rs_covgmm.batch.folders import kept_apart, mirrored, shared_folder
-from rs_covgmm.batch.job import STEM, Job, StacSearch
+from rs_covgmm.batch.job import STEM, Job
+from rs_covgmm.batch.job_file import StacSearch
 from rs_covgmm.batch.own_references import Partner, by_name, by_pattern, read_pairs, without_borrowed
 from rs_covgmm.batch.scene_names import SceneNames
-from rs_covgmm.batch.task import SceneTask
+from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.patterns import is_plain_picture, literal, root_of
@@ -73,9 +74,9 @@ def _own_patterns(job: Job) -> list[str]:
     return patterns
 
 
-def find_scenes(job: Job, references: list[str], warn: Warn, report: Listed) -> list[SceneTask]:
+def find_scenes(job: Job, references: list[str], warn: Warn, report: Listed, may_be_none: bool) -> list[JobScene]:
     """Every scene of the job. One that has a reference of its own has it already."""
-    products = not (job.apply and job.apply.in_place)  # a product is never changed, but each of its files can be
+    products = not job.outputs.in_place  # a product is never changed, but each of its files can be
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "targets", warnings.append)
     trusted = {*references, *aids_of(job.settings, "reference"), *dem_files(dems_of(job.settings))}
@@ -95,11 +96,11 @@ def find_scenes(job: Job, references: list[str], warn: Warn, report: Listed) -> 
     scenes = [*_file_scenes(job, targets, root, trusted, warnings.append), *items]
     scenes = list(_with_partners(scenes, partners, trusted)) if partners else with_exports_joined(scenes)
     scenes = _with_own_settings(job, scenes, warnings.append)
-    if not scenes:
+    if not (scenes or may_be_none):
         raise _nothing(job, "targets")
     for warning in warnings:
         warn(warning)
-    return kept_apart(scenes, job.out)
+    return kept_apart(scenes, job.out, job.outputs.mosaic)
 
 
 def _partners(job: Job, references: list[str], targets: list[str]) -> list[Partner]:
@@ -111,7 +112,7 @@ def _partners(job: Job, references: list[str], targets: list[str]) -> list[Partn
     return []
 
 
-def _with_partners(scenes: list[SceneTask], partners: list[Partner], trusted: set[str]) -> Iterator[SceneTask]:
+def _with_partners(scenes: list[JobScene], partners: list[Partner], trusted: set[str]) -> Iterator[JobScene]:
     """A table may pair a target with several references. Each of those pairs goes in a folder named after that."""
     of_target = defaultdict(list)
     for partner in partners:
@@ -120,9 +121,9 @@ def _with_partners(scenes: list[SceneTask], partners: list[Partner], trusted: se
         own = of_target[scene.target]
         for partner in own:
             references = (partner.reference,) if partner.reference and not partner.problem else ()
-            paired = replace(scene, references=references, problem=scene.problem or partner.problem)
+            paired = replace(scene.refused(partner.problem) if partner.problem else scene, references=references)
             if scene.in_place and (len(own) > 1 or scene.target in trusted):
-                paired = replace(paired, problem=f"{scene.target}: is in several pairs; leave out in_place")
+                paired = paired.refused(f"{scene.target}: is in several pairs; leave out in_place")
             if len(own) > 1:
                 below = stem(partner.reference or "none")
                 companions = {name: folder / below for name, folder in scene.companions.items()}
@@ -132,7 +133,7 @@ def _with_partners(scenes: list[SceneTask], partners: list[Partner], trusted: se
             yield paired
 
 
-def _with_own_settings(job: Job, scenes: list[SceneTask], warn: Warn) -> list[SceneTask]:
+def _with_own_settings(job: Job, scenes: list[JobScene], warn: Warn) -> list[JobScene]:
     changes, names = {}, SceneNames({scene.key: scene.target for scene in scenes} if job.own_settings else {}, job.home)
     for name, own in job.own_settings.items():
         if key := names.key_of(name, job.path):
@@ -159,7 +160,7 @@ def _archive_root(job: Job, patterns: list[str], targets: list[str]) -> PurePath
     return shared_folder(list(dict.fromkeys(roots))) if roots else job.home
 
 
-def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: set[str], warn: Warn) -> list[SceneTask]:
+def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: set[str], warn: Warn) -> list[JobScene]:
     claims, settings = Claims(job, targets, trusted), {name: _with_own_masks(job.settings, name) for name in targets}
     helpers = {name: {*claims.of[name], *map(str, masks_of(settings[name], "target"))} for name in targets}
     scenes = []
@@ -173,14 +174,14 @@ def _file_scenes(job: Job, targets: list[str], root: PurePath | None, trusted: s
 
 def _item_scenes(
     job: Job, catalogues: list[str | StacSearch], left_out: set[str], trusted: set[str], warn: Warn, listed: Listed
-) -> list[SceneTask]:
+) -> list[JobScene]:
     from rs_covgmm.batch.stac.catalogues import catalogue_scenes
 
     found = [
         scene for name in catalogues for scene in catalogue_scenes(job, name, listed) if scene.target not in left_out
     ]
     uses = Counter(name for scene in found for name in (scene.target, *scene.companions))
-    shared = {name for name, count in uses.items() if count > 1} if job.apply and job.apply.in_place else set()
+    shared = {name for name, count in uses.items() if count > 1} if job.outputs.in_place else set()
     for name in sorted(shared.intersection(name for scene in found for name in scene.companions)):
         warn(f"{redact(name)} is an asset of {uses[name]} items, and is left untouched")
     return [

@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
-from rs_covgmm.batch.task import SceneTask
+from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.settings import masks_of
 from rs_covgmm.storage.names import part_of_export
 
 
-def with_exports_joined(scenes: list[SceneTask]) -> list[SceneTask]:
+def with_exports_joined(scenes: list[JobScene]) -> list[JobScene]:
     """Their companions are joined likewise."""
     wholes, groups = _wholes(scene.target for scene in scenes if not scene.item), defaultdict(list)
     for scene in scenes:
@@ -31,7 +31,7 @@ def _wholes(names: Iterable[str]) -> dict[str, str]:
     }
 
 
-def _joined(whole: str, parts: list[SceneTask]) -> SceneTask:
+def _joined(whole: str, parts: list[JobScene]) -> JobScene:
     first, companions = parts[0], {name: folder for part in parts for name, folder in part.companions.items()}
     masks = dict.fromkeys(mask for part in parts for mask in masks_of(part.settings, "target"))
     wholes = _wholes(companions)

@@ -8,7 +8,7 @@ from functools import cache
 from itertools import chain, count
 from pathlib import Path, PurePath
 
-from rs_covgmm.batch.task import SceneTask
+from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.storage.names import (
@@ -25,7 +25,7 @@ from rs_covgmm.storage.names import (
 _OWN_STEMS = ("summary", "index", "catalog")
 _OWN_FILES = re.compile(
     r"(summary\.(csv|gpkg)|ledger\.sqlite)(-\w+)?|index\.html|catalog\.json"
-    r"|cube\.zarr|mosaic\.vrt|\.lock|\.lease|\.journal|\.receipts",
+    r"|cube\.zarr|mosaic\.vrt|\.lock|\.lease|\.job|\.incoming",
     re.I,
 )
 
@@ -51,10 +51,10 @@ def mirrored(name: str, root: PurePath | None, flavour: type[PurePath] = PurePat
     return path.relative_to(root).as_posix() if path.is_relative_to(root) else None
 
 
-def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
+def kept_apart(scenes: list[JobScene], out: Path, has_mosaic: bool) -> list[JobScene]:
     """Files whose outputs would share a name, such as a.tif and a.jp2, each get a folder named after their suffix."""
 
-    def files(scene: SceneTask) -> list[tuple[str, Path]]:
+    def files(scene: JobScene) -> list[tuple[str, Path]]:
         return [(scene.target, scene.folder), *scene.companions.items()]
 
     def apart(name: str, folder: Path) -> Path:
@@ -70,7 +70,7 @@ def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
         replace(scene, folder=usable(scene.folder), companions=_namesakes_apart(scene, usable)) for scene in scenes
     ]
     wanted = Counter(_place(*file) for scene in scenes for file in files(scene))
-    wanted.update(_place(name, out) for name in (*_OWN_STEMS, *["mosaic"] * scenes[0].mosaic))
+    wanted.update(_place(name, out) for name in (*_OWN_STEMS, *["mosaic"] * has_mosaic))
     if max(wanted.values()) == 1 and len({scene.key for scene in scenes}) == len(scenes):
         return scenes
     owners: dict[tuple[str, str], str] = {}
@@ -83,13 +83,20 @@ def kept_apart(scenes: list[SceneTask], out: Path) -> list[SceneTask]:
         for name, folder in files(scene):
             if owner := owners.get(_place(name, folder)):
                 clash = f"{name}: its outputs would replace those of {owner}; rename it, or narrow companions"
-                scene = replace(scene, problem=clash)
+                scene = scene.refused(clash)
             owners.setdefault(_place(name, folder), key)
         placed.append(scene)
     return placed
 
 
-def _namesakes_apart(scene: SceneTask, usable: Callable[[Path], Path]) -> dict[str, Path]:
+def own_folder(scene: JobScene) -> JobScene:
+    """A scene whose outputs would have the names of those of one that has gone."""
+    below = _suffix(scene.target) or "_"
+    companions = {name: folder / below for name, folder in scene.companions.items()}
+    return replace(scene, folder=scene.folder / below, companions=companions)
+
+
+def _namesakes_apart(scene: JobScene, usable: Callable[[Path], Path]) -> dict[str, Path]:
     """A companion with the very name of another of the scene's files goes into a folder named after its own.
 
     Sentinel-2 on AWS has R10m/B04.jp2, R20m/B04.jp2 and R60m/B04.jp2.

@@ -1,191 +1,234 @@
-"""A joint job's first half: measure the pairs, solve the series, and store both in the ledger."""
+"""A joint job's first half: measure the pairs that new scenes need, and solve for their places in the series."""
 
-import hashlib
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
+from typing import Self, cast
 
-from rs_covgmm.batch.due import Planned
+from rs_covgmm.batch.estimates import Estimate, estimate_key, load_estimate, save_estimate
 from rs_covgmm.batch.job import Job
-from rs_covgmm.batch.ledger import Ledger
-from rs_covgmm.batch.task import Outcome, SceneTask, digest_of_text, request_digest, scene_fingerprint
+from rs_covgmm.batch.plan import Place
+from rs_covgmm.batch.series_store import (
+    PAIRS,
+    PLACES,
+    Pair,
+    Places,
+    Standing,
+    pair_key,
+    place_key,
+    read_places,
+    stored_pairs,
+)
+from rs_covgmm.batch.state import JobState
+from rs_covgmm.batch.survey import Survey
+from rs_covgmm.batch.versions import Versions
+from rs_covgmm.formats.reasons import Reason
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery, stack_of
-from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, measure
-from rs_covgmm.series.neighbours import Neighbours
+from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, link_of, match
+from rs_covgmm.series.neighbours import Neighbours, Whereabouts
 from rs_covgmm.series.solving import Solution, Solved, solve_series
+from rs_covgmm.storage.stores import Store
 
-_MAY_PASS = ("unavailable", "denied")
-
-
-@dataclass(frozen=True)
-class _Series:
-    """A job's scenes as members. What the ledger holds of one counts only while its stamp is the same."""
-
-    ledger: Ledger
-    members: dict[str, Member]
-    stamps: dict[str, str]
-    """Of the scene itself and of its references, with a plus between."""
-
-    def stamp(self, target: str, partner: str) -> str | None:
-        stamps = (
-            [self.stamps.get(key, "").partition("+")[0] for key in (target, partner)]
-            if partner
-            else [self.stamps.get(target, "")]
-        )
-        return hashlib.sha256(repr(stamps).encode()).hexdigest()[:16] if all(stamps) else None
-
-    def pairs(self) -> Iterator[Link | Refusal]:
-        for target, partner, stamp, stored, _, _ in self.ledger.pairs():
-            if stamp == self.stamp(target, partner):
-                yield (Refusal if "reason" in stored else Link)(**stored)
-
-    def has_other_references(self) -> bool:
-        """Whether an unchanged scene was solved against other references, or none. Its neighbours rest on that."""
-        pairs = ((stamp, self.stamps.get(key, "")) for key, stamp, _ in self.ledger.solved())
-        return any(then != now and then.partition("+")[0] == now.partition("+")[0] for then, now in pairs)
-
-    def solved(self) -> dict[str, Solved]:
-        return {key: Solved(**stored) for key, stamp, stored in self.ledger.solved() if stamp == self.stamps.get(key)}
+_UNTIED = ("untied", "The scenes that it could be tied to have all left the archive, and the job has no reference.")
 
 
-def solve_job(
-    job: Job, planned: list[Planned], ledger: Ledger, runner: Runner, report: Callable[[int, int], None]
-) -> Iterator[tuple[Planned, Outcome | None]]:
-    """The scenes to finish: each with its outcome if it has no place in the series, and else ready to be delivered.
+@dataclass
+class Series:
+    """A job's scenes as members, by the names of their steps. The solver is given their names in the summary."""
 
-    A scene that was rejected before is among them if a new one has tied it in.
-    """
-    usable = {each.scene.key: each for each in planned if not each.scene.problem}
-    members = {key: each.scene.as_member(workers=1) for key, each in usable.items()}
-    series = _Series(ledger, members, _stamps(usable, ledger))
-    if series.has_other_references():
-        ledger.unsolve()
-        planned = [replace(each, why=each.why or "changed") for each in planned]
-        usable = {each.scene.key: each for each in planned if not each.scene.problem}
-    solved, failures = series.solved(), dict[str, Failure]()
-    outcomes: dict[str, Solved | Rejection] = {}
-    if new := [key for key, each in usable.items() if each.why and key not in solved]:
-        trusted = (each.scene for key, each in usable.items() if key in new or not _is_rejected_by_review(each))
-        neighbours = Neighbours({scene.key: scene.whereabouts for scene in trusted if scene.whereabouts})
-        measure_all = partial(_measure, job, series, runner, failures, report)
+    state: JobState
+    survey: Survey
+    versions: Versions
+    blank: dict[str, Standing]
+    """For each scene that can be a member, the keys of what it is now."""
+    places: Places
+
+    @classmethod
+    def of(cls, state: JobState, survey: Survey, versions: Versions, afresh: bool) -> Self:
+        """Without the places of scenes that have changed. Other references for any scene move its neighbours too."""
+        blank = {
+            name: Standing(own=estimate_key(scene, versions, False), with_references=estimate_key(scene, versions))
+            for name, scene in survey.scenes.items()
+            if not (scene.problem or versions[scene.target, False].failure)
+        }
+        places = read_places(state.store)
+        same = {name: each for name, each in places.scenes.items() if name not in blank or each.own == blank[name].own}
+        if afresh or any(
+            name in blank and each.with_references != blank[name].with_references for name, each in same.items()
+        ):
+            state.write(PLACES, places := Places(solutions=places.solutions + 1))
+            same = {}
+        return cls(state, survey, versions, blank, replace(places, scenes=same))
+
+    @property
+    def estimates(self) -> list[str]:
+        """Those of the pairs that scenes are delivered from."""
+        return [each.source[1] for each in self.places.scenes.values() if each.source]
+
+    def place(self, name: str) -> Place:
+        if name not in self.blank or not (known := self.places.scenes.get(name)):
+            return Place("", None)
+        key = place_key(known, self.places.solutions)
+        if known.solved is None:
+            return Place(
+                key,
+                known.failure or (known.rejection and Rejection(cast(Reason, known.rejection[0]), known.rejection[1])),
+            )
+        named = dict.fromkeys([*([known.source[0]] if known.source else []), *known.solved.partners])
+        others = [other for other in named if other == REFERENCE or self._solved(other)]
+        others = others or [next((each for each in self.blank if each != name and self._solved(each)), name)]
+        partners = [
+            None if other == REFERENCE else (self._member(other), cast(Solved, self._solved(other))) for other in others
+        ]
+        source = known.source[1] if known.source and known.source[0] == others[0] else None
+        return Place(key, Delivery(self._member(name), known.solved, partners, source))
+
+    def solve(self, wanted: Collection[str], job: Job, runner: Runner, report: Callable[[int, int], None]) -> None:
+        """Find places for the ``wanted`` scenes that have none. None is tied to one that a person has rejected."""
+        scenes, decisions = self.survey.scenes, self.survey.decisions
+        usable = [name for name in self.blank if not (name in decisions and decisions[name].rejects)]
+        if not (new := [name for name in usable if name in wanted and self._is_unsolved(name)]):
+            return
+        names, steps = {name: scenes[name].key for name in usable}, {scenes[name].key: name for name in usable}
+        stored = [each for each in stored_pairs(self.state.store) if self._is_current(each)]
+        pairs = {each.ends: each for each in stored}
+        known = [each.renamed(names).found for each in stored if {*each.ends} <= {REFERENCE, *names}]
+        members, failures = {names[name]: self._member(name) for name in usable}, dict[str, Failure]()
+
+        def measure_all(asked: list[tuple[str, str]]) -> list[Link | Refusal]:
+            keys = [self._pair_key(steps[target], steps.get(partner, REFERENCE)) for target, partner in asked]
+            answers = _measure(self.state.store, members, asked, keys, job, runner, report)
+            for ends, key, answer in zip(asked, keys, answers, strict=True):
+                if isinstance(answer, Failure):
+                    failures.update({end: answer for end in ends if end not in failures or answer.may_pass})
+                else:
+                    pair = Pair(estimate=key, found=answer).renamed(steps)
+                    pairs[pair.ends] = pair
+            return [each for each in answers if not isinstance(each, Failure)]
+
+        where = {names[name]: whereabouts for name in usable if (whereabouts := scenes[name].whereabouts)}
+        solved = {names[name]: each for name in usable if (each := self._solved(name))}
         solution = solve_series(
-            members, neighbours, new, solved, list(series.pairs()), measure_all, bool(job.reference)
+            members, Neighbours(where), [names[each] for each in new], solved, known, measure_all, bool(job.reference)
         )
-        outcomes = solution.outcomes
-        solved |= _store(series, solution)
+        adjusted = (
+            Pair(estimate="", found=link, misclosure_px=missed, is_kept=kept) for link, missed, kept in solution.links
+        )
+        for pair in (each.renamed(steps) for each in adjusted):
+            pairs[pair.ends] = replace(pair, estimate=pairs[pair.ends].estimate)
         # A pair fails for either scene's fault. One that could be read for another pair is not the one to blame.
-        read = {end for pair in series.pairs() for end in (pair.target, pair.partner)}
-        failures = {key: each for key, each in failures.items() if key not in read or each.reason in _MAY_PASS}
-    rejected = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, Rejection)}
-    for key, each in usable.items():
-        if key in solved and (each.why or key in outcomes or not _is_delivered(each)):
-            partners = [
-                (members[other], solved[other]) if other else None
-                for other in solved[key].partners
-                if not other or other in solved
-            ]
-            delivery = Delivery(members[key], solved[key], partners or _any_partner(series, key, solved))
-            yield replace(each, scene=replace(each.scene, delivery=delivery)), None
-        elif each.why and key in failures:
-            yield each, Outcome("failed", failures[key].reason, failures[key].message)
-        elif each.why and key in rejected:
-            yield replace(each, scene=replace(each.scene, delivery=rejected[key])), None
-    yield from ((each, None) for each in planned if each.why and each.scene.problem)
+        read = {end for ends in pairs for end in ends}
+        blamed = {
+            name: fault for name in new if (fault := failures.get(names[name])) and (name not in read or fault.may_pass)
+        }
+        self._store(solution, steps, set(new), blamed, list(pairs.values()), where if not job.reference else {})
 
+    def _store(
+        self,
+        solution: Solution,
+        steps: dict[str, str],
+        new: set[str],
+        failures: dict[str, Failure],
+        pairs: list[Pair],
+        loose: dict[str, Whereabouts],
+    ) -> None:
+        """A group keeps its grid after its lender has left. ``loose`` are the members, if there is no reference."""
+        stacks = {each.solved.anchor: each.solved.stack for each in self.places.scenes.values() if each.solved}
+        own_links = sorted(
+            (each for each in pairs if isinstance(each.found, Link) and each.is_kept),
+            key=lambda each: -cast(Link, each.found).sigma_m,
+        )
+        sources = {
+            each.found.target: (each.found.partner, each.estimate)
+            for each in own_links
+            if each.found.partner in (REFERENCE, *steps.values())
+        }
+        cut_off, standings = self._cut_off(solution, loose, stacks), {}
+        for key, outcome in solution.outcomes.items():
+            blank = self.blank[name := steps[key]]
+            if isinstance(outcome, Solved) and key not in cut_off:
+                if outcome.anchor not in stacks:
+                    lender = steps.get(outcome.anchor) or next(
+                        each for each in self.blank if self.survey.scenes[each].references
+                    )
+                    stacks[outcome.anchor] = vars(stack_of(self._member(lender)))
+                partners = [steps.get(each, REFERENCE) for each in outcome.partners]
+                solved = replace(outcome, partners=partners, stack=stacks[outcome.anchor])
+                standings[name] = replace(blank, solved=solved, source=sources.get(name))
+            elif name in failures:
+                standings[name] = replace(blank, failure=failures[name])
+            elif name in new:
+                said = _UNTIED if isinstance(outcome, Solved) else (outcome.reason, outcome.message)
+                standings[name] = replace(blank, rejection=said)
+        self.places = replace(self.places, scenes=self.places.scenes | standings)
+        self.state.write(PAIRS, pairs)
+        self.state.write(PLACES, self.places)
 
-def _is_delivered(each: Planned) -> bool:
-    return each.earlier is not None and (each.earlier.outcome.verdict != "rejected" or _is_rejected_by_review(each))
+    def _cut_off(self, solution: Solution, loose: dict[str, Whereabouts], anchors: Collection[str]) -> set[str]:
+        """Members of a new group, on ground whose earlier dates have all gone. Their median is not those dates'."""
+        gone = [name for name in self.survey.gone if name in self.places.scenes and self.places.scenes[name].solved]
+        outlines = {
+            name: each.row.get("footprint") for name in gone if loose and (each := self.state.ledger.manifest(name))
+        }
+        earlier = {name: Whereabouts(outline, 0, "") for name, outline in outlines.items() if outline}
+        if not earlier:
+            return set()
+        neighbours = Neighbours(loose | earlier)
+        fresh = (
+            key for key, each in solution.outcomes.items() if isinstance(each, Solved) and each.anchor not in anchors
+        )
+        return {key for key in fresh if neighbours.overlap([key], earlier)}
 
+    def _is_unsolved(self, name: str) -> bool:
+        known = self.places.scenes.get(name)
+        return not known or bool(
+            known.failure and self.versions.may_retry(self.survey.scenes[name].target, known.failure)
+        )
 
-def _is_rejected_by_review(each: Planned) -> bool:
-    return each.earlier is not None and each.earlier.outcome.reason == "by_review"
+    def _solved(self, name: str) -> Solved | None:
+        return known.solved if name in self.blank and (known := self.places.scenes.get(name)) else None
 
+    def _member(self, name: str) -> Member:
+        return self.survey.scenes[name].as_member(workers=1)
 
-def _any_partner(series: _Series, key: str, solved: dict[str, Solved]) -> list[tuple[Member, Solved] | None]:
-    """Its own partners have left the job, and it keeps its place all the same."""
-    other = next((other for other in solved if other != key and solved[other].anchor == solved[key].anchor), key)
-    return [(series.members[other], solved[other])]
+    def _pair_key(self, target: str, partner: str) -> str:
+        return pair_key(self.blank[target], self.blank.get(partner))
 
-
-def _stamps(usable: dict[str, Planned], ledger: Ledger) -> dict[str, str]:
-    """A scene keeps its stamp, and so its pairs and its place, while its files are only moved or touched."""
-    known, fresh = ledger.members(), {}
-    for key, each in usable.items():
-        files = _stamp_of_files(each)
-        files_then, content_then, stamp_then = known.get(key, ("", "+", "+"))
-        if files != files_then:
-            content = _stamp_of_content(each.scene)
-            halves = zip(*(text.split("+") for text in (content, content_then, stamp_then, files)), strict=True)
-            fresh[key] = files, content, "+".join(old if now == then else new for now, then, old, new in halves)
-    ledger.store_members(fresh)
-    return {key: stamp for key, (_, _, stamp) in (known | fresh).items() if key in usable}
-
-
-def _stamp_of_files(each: Planned) -> str:
-    """Of what is matched, and not of what is written."""
-    scene = each.scene
-    alone = SceneTask(
-        key="",
-        target=scene.target,
-        folder=scene.folder,
-        out=scene.out,
-        settings=scene.settings,
-        versions=scene.versions,
-    )
-    return "+".join(
-        scene_fingerprint(task, each.states) for task in (alone, replace(alone, references=scene.references))
-    )
-
-
-def _stamp_of_content(scene: SceneTask) -> str:
-    names = scene.target, *scene.references
-    held = [(content, scene.versions.get(name)) for name, content in zip(names, scene.contents, strict=True)]
-    request = request_digest(scene)
-    return "+".join(digest_of_text(repr((request, each))) for each in (held[:1], held))
+    def _is_current(self, pair: Pair) -> bool:
+        """One whose scenes are not at hand is kept, in case they come back."""
+        return not {*pair.ends} <= {REFERENCE, *self.blank} or pair.estimate == self._pair_key(*pair.ends)
 
 
 def _measure(
-    job: Job,
-    series: _Series,
-    runner: Runner,
-    failures: dict[str, Failure],
-    report: Callable[[int, int], None],
+    store: Store,
+    members: dict[str, Member],
     pairs: list[tuple[str, str]],
-) -> list[Link | Refusal]:
-    """Each pair is stored as it is done, so a kill costs only those in progress."""
+    keys: list[str],
+    job: Job,
+    runner: Runner,
+    report: Callable[[int, int], None],
+) -> list[Link | Refusal | Failure]:
     answers: dict[int, Link | Refusal | Failure] = {}
 
     def done(number: int, answer: Link | Refusal | Failure) -> None:
         answers[number] = answer
-        if isinstance(answer, Failure):
-            blamed = (key for key in pairs[number] if key != REFERENCE)
-            failures.update({key: answer for key in blamed if key not in failures or answer.reason in _MAY_PASS})
-        else:
-            series.ledger.store_pair(*pairs[number], series.stamp(*pairs[number]) or "", asdict(answer))
         report(len(answers), len(pairs))
 
-    members = series.members
-    runner.check_access(members[other].name for _, other in pairs if other != REFERENCE)
-    tasks = [(members[key].name, partial(measure, members[key], members.get(other))) for key, other in pairs]
+    runner.check_access((members[end].name for pair in pairs for end in pair if end != REFERENCE), store.shared_folder)
+    tasks = [
+        (members[target].name, partial(_link, store, key, members[target], members.get(partner)))
+        for (target, partner), key in zip(pairs, keys, strict=True)
+    ]
     runner.run_isolated(tasks, job.time_limit, done)
-    return [answer for _, answer in sorted(answers.items()) if not isinstance(answer, Failure)]
+    return [answers[number] for number in range(len(pairs))]
 
 
-def _store(series: _Series, solution: Solution) -> dict[str, Solved]:
-    """A group keeps its grid, even once the scene that lent it has left the job."""
-    solved = {key: each for key, each in solution.outcomes.items() if isinstance(each, Solved)}
-    stacks = {stored["anchor"]: stored["stack"] for _, _, stored in series.ledger.solved()}
-    for key, each in solved.items():
-        if each.anchor not in stacks:
-            lender = series.members.get(each.anchor) or next(filter(attrgetter("references"), series.members.values()))
-            stacks[each.anchor] = vars(stack_of(lender))
-        solved[key] = replace(each, stack=stacks[each.anchor])
-    series.ledger.store_solution(
-        [(key, series.stamps[key], asdict(each)) for key, each in solved.items()],
-        [(misclosure, kept, link.target, link.partner) for link, misclosure, kept in solution.links],
-    )
-    return solved
+def _link(store: Store, key: str, member: Member, partner: Member | None) -> Link | Refusal:
+    """Each pair's estimate is stored as it is made, so a kill costs only those in progress."""
+    if not (estimate := load_estimate(store, key)):
+        found = match(member, partner)
+        save_estimate(store, key, estimate := Estimate(found.record, found.matches))
+    return link_of(*estimate, member, partner)

@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import shapely
 
-from rs_covgmm.batch.task import footprint_fact
+from rs_covgmm.batch.rows import brief_outline
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.crs import is_geodetic, lon_lat_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.acquisition import day_in, orbit_in
-from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.inputs.opening import Input, open_scene
 from rs_covgmm.raster.source import inspect, place
-from rs_covgmm.settings import Role, Settings
-from rs_covgmm.storage.names import is_remote, parts_of
-from rs_covgmm.writeback.history import original_georef
+from rs_covgmm.settings import Settings
+from rs_covgmm.storage.names import parts_of
 
 _DATE_TAG = re.compile(r"acqui|sensing|start_?time|^date", re.IGNORECASE)
 _SAME_OVERLAP = 0.03  # of the target: references that cover this nearly the same are told apart by date
@@ -38,11 +36,9 @@ class Extent:
     kind: str | None = None
     """Optical or SAR, where a joint job has asked."""
     orbit: str = ""
-    content: str | None = None
-    """Of its pixels and georeferencing, where a joint job has asked."""
 
 
-def read_extent(given: Input, joint_role: Role | None = None) -> Extent:
+def read_extent(given: Input, with_kind: bool = False) -> Extent:
     scene = open_scene(given)
     placement, name, tags = place(scene), scene.name, scene.tags.get("", {})
     if not is_geodetic(placement.georef.crs):
@@ -53,13 +49,12 @@ def read_extent(given: Input, joint_role: Role | None = None) -> Extent:
     # TIFFTAG_DATETIME comes last: it is often the day of processing.
     day = day_in(*acquired, *parts_of(name)[::-1], tags.get("TIFFTAG_DATETIME", ""))
     whole, degrees = Box(np.zeros(2), placement.size), lon_lat_of(placement.georef.crs)
-    found = Extent(footprint_fact(placement.outline(degrees)), day, placement.pixel_metres, None, orbit_in(tags, name))
-    if not joint_role:
-        return found
-    kind = inspect(scene, placement, "reference", Settings(), whole).values.kind
-    georef = original_georef(scene) if joint_role == "target" else scene.georef  # as delivered, or as it lies
-    content = "" if is_remote(name) else f"{PixelSample.of(scene).digest} {georef.digest} {georef.crs}"
-    return replace(found, kind=kind, content=content)
+    found = Extent(brief_outline(placement.outline(degrees)), day, placement.pixel_metres, None, orbit_in(tags, name))
+    return (
+        replace(found, kind=inspect(scene, placement, "reference", Settings(), whole).values.kind)
+        if with_kind
+        else found
+    )
 
 
 class References:

@@ -9,98 +9,110 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
 
-from rs_covgmm.batch.decision import Decision, review_fact
+from rs_covgmm.batch.decisions import Decision
+from rs_covgmm.batch.estimates import load_estimate, pin_estimate
 from rs_covgmm.batch.job import Job, read_job
-from rs_covgmm.batch.ledger import Entry, Ledger, open_ledger, require_ledger
-from rs_covgmm.batch.mosaic import update_mosaic
-from rs_covgmm.batch.run import Log, run_job
+from rs_covgmm.batch.log import Log
+from rs_covgmm.batch.opening import check_own, open_out, read_rows
+from rs_covgmm.batch.plan import withdrawal
+from rs_covgmm.batch.products import build_products, build_summary
+from rs_covgmm.batch.rows import Row
+from rs_covgmm.batch.run import run_job
 from rs_covgmm.batch.scene_names import SceneNames
-from rs_covgmm.batch.summary import write_summary
-from rs_covgmm.batch.task import Outcome, result_name
+from rs_covgmm.batch.state import JobState
 from rs_covgmm.errors import ArgumentError, CovgmmError
-from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.record import Review
-from rs_covgmm.registration.verdict.overruling import as_proposed, said_in
-from rs_covgmm.storage.buckets import exists
-from rs_covgmm.storage.environment import gdal_environment
+from rs_covgmm.registration.verdict.overruling import as_proposed
 from rs_covgmm.storage.names import address_of
 
 Word = Literal["accepted", "rejected"] | None
 """None takes a decision back."""
 
 
-def review_scenes(out: Path, words: list[tuple[str, Word]], by: str | None, log: Log) -> list[Entry] | None:
+def review_scenes(out: Path, words: list[tuple[str, Word]], by: str | None, log: Log) -> list[Row]:
     """All the decisions are recorded, or none. Returns how those scenes then stand.
 
-    It is the job that rewrites a scene's files. If its file is not on this machine, that waits for its next run, and
-    None is returned.
+    A rejection is carried out at once. It takes the job to deliver a scene, so if its file is not on this machine, an
+    accepted one is pending until its next run.
     """
-    with gdal_environment(), open_ledger(require_ledger(out)) as ledger:
-        entries = {entry.key: entry for entry in ledger.current()}
-        decisions = {
-            key: word and _decision(out, entries[key], Review(decision=word, by=by or _user(), time=_now()))
-            for key, word in _by_key(out, entries, words).items()
+    with open_out(out, may_write=True) as state:
+        rows, job = state.rows(), _job_of(state)
+        if job is None:
+            check_own(state, "review")
+        decided = _by_step(out, rows, words)
+        reviews = {
+            name: word and Review(decision=word, by=by or _user(), time=_now()) for name, word in decided.items()
         }
-        standing = ledger.decisions()
-        decisions = {key: decision for key, decision in decisions.items() if decision or key in standing}
-        ledger.decide(decisions)
-        ledger.save()
-        ledger.record([(key, "", _meanwhile(entries[key].outcome, decision)) for key, decision in decisions.items()])
-        write_summary(out, ledger, current := ledger.current())
-        update_mosaic(out, current, ledger.lease)
-        job = _job_of(out, ledger)
-    if job is None:
-        return None
-    done = [entry for entry in run_job(job, False, log, only=decisions) if entry.key in decisions]
-    if left := sorted(decisions.keys() - {entry.key for entry in done}):
-        raise CovgmmError(
-            f"{job.path}: no longer has the scene {left[0]}, whose files stay as they are; "
-            "the decision is recorded, so run the job with that target in it"
-        )
-    return done
+        decisions = {name: _decision(state, name, rows[name], review) for name, review in reviews.items()}
+        changed = {
+            name: each for name, each in decisions.items() if each.review or state.decisions.get(name, each).review
+        }
+        state.decide(changed)
+        for name, decision in changed.items():
+            _carry_out(state, name, rows[name], decision)
+        if job is None:
+            build_products(state, None, workers=1)
+            build_summary(state)
+    if job:
+        run_job(job, False, log, only=changed)
+    rows = read_rows(out).rows
+    for name, word in decided.items():
+        if name not in rows:
+            raise CovgmmError(
+                f"{address_of(out)}: its job no longer has a scene that was named; the decision is recorded"
+            )
+        if word and rows[name].verdict in ("registered", "rejected") and not rows[name].review:
+            raise CovgmmError(f"{rows[name].scene}: has changed since the job's last run; look at it again, and decide")
+    return [rows[name] for name in changed]
 
 
-def _by_key(out: Path, entries: Mapping[str, Entry], words: list[tuple[str, Word]]) -> dict[str, Word]:
-    names = SceneNames({key: entry.outcome.facts["target"] for key, entry in entries.items()}, Path.cwd())
-    by_key: dict[str, Word] = {}
+def _by_step(out: Path, rows: Mapping[str, Row], words: list[tuple[str, Word]]) -> dict[str, Word]:
+    names = SceneNames({row.scene: row.target for row in rows.values()}, Path.cwd())
+    steps, by_step = {row.scene: name for name, row in rows.items()}, dict[str, Word]()
     for name, word in words:
-        if (key := names.key_of(name, address_of(out))) is None:
+        if (scene := names.key_of(name, address_of(out))) is None:
             raise CovgmmError(f"{address_of(out)}: has no scene {name}; give its name in summary.csv")
-        if by_key.setdefault(key, word) != word:
+        if by_step.setdefault(steps[scene], word) != word:
             raise ArgumentError(f"'{name}' is given two decisions; keep one")
-    return by_key
+    return by_step
 
 
-def _decision(out: Path, entry: Entry, review: Review) -> Decision:
-    name, facts = result_name(entry.outcome), entry.outcome.facts
-    record = read_record(out / name) if name and exists(out / name) else None
-    is_current = record and entry.outcome.verdict != "failed"
-    proposed = as_proposed(record) if record and is_current else None
-    if review.decision == "accepted" and proposed is None:
+def _decision(state: JobState, name: str, row: Row, review: Review | None) -> Decision:
+    """On the images that the row speaks of. A refit of those stays."""
+    before = state.decisions.get(name)
+    stands = before and (before.pinned in (row.estimate, None) or before.refit == row.estimate)
+    is_same = before and stands and (before.pinned or row.review or list(before.contents) == list(row.contents))
+    decision = (
+        replace(before, review=review, accepted=None)
+        if before and is_same
+        else Decision(contents=row.contents, review=review)
+    )
+    if row.is_gone and not (review and review.decision == "rejected"):
+        raise CovgmmError(f"{row.target}: has gone, so it can only be rejected; put it back, and run the job")
+    if not (review and review.decision == "accepted"):
+        return decision
+    estimate = load_estimate(state.store, row.estimate) if row.estimate else None
+    if not (estimate and as_proposed(estimate.record)):
         raise CovgmmError(
-            f"{entry.key}: has no correction to accept ({entry.outcome.reason or entry.outcome.verdict}); "
+            f"{row.scene}: has no correction to accept ({row.reason or row.verdict}); "
             "give it matches with refit, or its own settings under [scenes] in the job"
         )
-    state = (facts.get("state") if is_current else facts.get("seen")) or facts.get("state")
-    accepted = proposed.id if proposed and review.decision == "accepted" else None
-    return Decision(review, state, record.target.pixels if record else None, accepted)
+    return replace(decision, accepted=pin_estimate(state.store, estimate))
 
 
-def _meanwhile(outcome: Outcome, decision: Decision | None) -> Outcome:
-    """How a scene stands until its files have been rewritten."""
-    facts = outcome.facts | {"review": decision and review_fact(decision.review)}
-    if decision and decision.review.decision == "rejected":
-        return replace(outcome, verdict="rejected", reason="by_review", message=said_in(decision.review), facts=facts)
-    if decision and outcome.verdict == "registered":
-        return replace(outcome, facts=facts)
-    return replace(outcome, verdict="pending", reason=None, message="", facts=facts)
+def _carry_out(state: JobState, name: str, row: Row, decision: Decision) -> None:
+    if decision.rejects:
+        state.reconciler.reconcile(withdrawal(name, row, decision, state.out))
+    else:
+        pending = {name: ("reviewed", Row(scene=row.scene, target=row.target, contents=row.contents).stored)}
+        state.set_note(replace(state.last_run, pending=state.last_run.pending | pending))
 
 
-def _job_of(out: Path, ledger: Ledger) -> Job | None:
+def _job_of(state: JobState) -> Job | None:
     """That which last ran here. Another machine may have another job under its name."""
     with suppress(CovgmmError):
-        job = read_job(Path(ledger.note("job") or ""))
-        return job if os.path.realpath(job.out) == os.path.realpath(out) else None
+        job = read_job(state.job_file)
+        return job if os.path.realpath(job.out) == os.path.realpath(state.out) else None
     return None
 
 

@@ -1,246 +1,245 @@
-"""Run a job: take the lock, plan, process what is due, record each outcome, and write the summary."""
+"""Run a job: survey it, plan its steps, build those that are due, and then the mosaic, the cube and the summary."""
 
-import os
 import time
-from collections.abc import Callable, Container, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from pathlib import Path
+from typing import NamedTuple
 
-from rs_covgmm.batch.applying import withdraw_all
-from rs_covgmm.batch.decision import review_fact
-from rs_covgmm.batch.due import Planned, plan_job
+from rs_covgmm.batch.build.ledger import LEDGER_NAME
+from rs_covgmm.batch.build.manifests import HIDDEN, Manifest
+from rs_covgmm.batch.build.publishing import refuse_foreign, stored_manifest
+from rs_covgmm.batch.build.reconciler import Why
+from rs_covgmm.batch.estimates import remove_other_estimates
+from rs_covgmm.batch.importer import take_over
 from rs_covgmm.batch.job import Job
-from rs_covgmm.batch.joint import solve_job
-from rs_covgmm.batch.keeping import kept_copy
-from rs_covgmm.batch.ledger import Entry, Ledger, open_ledger
-from rs_covgmm.batch.mosaic import update_mosaic
-from rs_covgmm.batch.summary import check_summary_names, write_summary
-from rs_covgmm.batch.task import Outcome, date_of, file_state, with_version
-from rs_covgmm.batch.undo import rasters_of
-from rs_covgmm.batch.work import process
+from rs_covgmm.batch.joint import Series
+from rs_covgmm.batch.log import Log
+from rs_covgmm.batch.plan import Planned, dropping, plan_scene, withdrawal
+from rs_covgmm.batch.products import build_products, build_summary
+from rs_covgmm.batch.rows import Row
+from rs_covgmm.batch.scene_steps import CHANGED, build_scene, emptying, failing
+from rs_covgmm.batch.scenes import JobScene
+from rs_covgmm.batch.state import JobState, Note, open_state, shown
+from rs_covgmm.batch.summary import SUMMARY_NAMES, SUMMARY_STEP, Tally
+from rs_covgmm.batch.survey import Survey, survey_job
+from rs_covgmm.batch.versions import Versions
 from rs_covgmm.errors import CovgmmError, redact
-from rs_covgmm.formats.reading import read_record
-from rs_covgmm.inputs.naming import stem
 from rs_covgmm.parallel.runner import Runner, open_runner
 from rs_covgmm.parallel.tasks import Failure
-from rs_covgmm.registration.verdict.overruling import said_in
-from rs_covgmm.storage.environment import gdal_environment, signing
-from rs_covgmm.storage.names import full_name
-from rs_covgmm.writeback.history import own_fingerprint
+from rs_covgmm.storage.environment import signing
+from rs_covgmm.storage.names import full_name, is_remote, local_file
+from rs_covgmm.writeback.history import stat_of
 
 RETRY_PAUSES = (2.0, 8.0)
 """Seconds before each new try, within one run, after a fault that may pass."""
+_SAVED_EVERY = 120  # seconds: a kill then costs only so much reading of inputs again
 
 
-class Log(Protocol):
-    def listed(self, done: int, total: int) -> None: ...
-
-    def planned(self, scenes: int, due: int) -> None: ...
-
-    def pairs(self, done: int, total: int) -> None: ...
-
-    def scene(self, key: str, outcome: Outcome) -> None: ...
-
-    def warning(self, message: str) -> None: ...
+class Due(NamedTuple):
+    scene: JobScene
+    why: Why | None
 
 
-@dataclass(frozen=True)
-class QuietLog:
-    """Passes on only what is said of the job as a whole."""
+def dry_run(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> list[Due]:
+    """What a run would do. Nothing is written, and no scene is read whole, so a touched one counts as changed."""
+    with open_run(job, retry_failed, log, afresh, may_write=False) as run:
+        survey = run.survey()
+        return [Due(each.scene, why) for each, why in run.plan(survey, run.series(survey, afresh, solving=()))]
 
-    warn: Callable[[str], None]
 
-    def listed(self, done: int, total: int) -> None: ...
+def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False, only: Collection[str] | None = None) -> Tally:
+    """Returns how all the job's scenes stand, those of earlier runs too. It builds ``only`` some, if given."""
+    with open_run(job, retry_failed, log, afresh, may_write=True) as run, ExitStack() as on_a_fault:
+        state, survey = run.state, run.survey()
+        if not state.ledger.manifest(SUMMARY_STEP):
+            refuse_foreign(state.store, SUMMARY_NAMES, ours=())
+        run.start(survey)
+        on_a_fault.callback(_summarise_if_possible, state)
+        series = run.series(survey, afresh, solving=survey.scenes if only is None else only)
+        due = [each for each, why in run.plan(survey, series) if why]
+        run.build(survey, due, only)
+        if state.ledger.has_changed and not state.last_run.pending:
+            pinned = (name for each in state.decisions.values() for name in (each.refit, each.accepted))
+            in_use = {*(row.estimate for _, row in state.built()), *pinned, *(series.estimates if series else ())}
+            remove_other_estimates(state.store, in_use)
+        build_products(state, job.cube, run.runner.workers)
+        on_a_fault.pop_all()
+        return build_summary(state)
 
-    def planned(self, scenes: int, due: int) -> None: ...
 
-    def pairs(self, done: int, total: int) -> None: ...
-
-    def scene(self, key: str, outcome: Outcome) -> None: ...
-
-    def warning(self, message: str) -> None:
-        self.warn(message)
+def _summarise_if_possible(state: JobState) -> None:
+    with suppress(CovgmmError):  # the first fault is the one to report
+        build_summary(state)
 
 
 @contextmanager
-def _open_runner(job: Job, scheduler: str | None) -> Iterator[Runner]:
-    with (
-        signing(job.settings.sign),
-        open_runner(job.workers, scheduler, None) as runner,
-        runner.with_processes(process.__module__) as isolating,
-    ):
-        yield isolating
-
-
-def _check_afresh(job: Job, afresh: bool) -> None:
+def open_run(job: Job, retry_failed: bool, log: Log, afresh: bool, may_write: bool) -> Iterator["_Run"]:
     if afresh and not job.joint:
         raise CovgmmError(f"{job.path}: is not joint, so there is nothing to solve afresh; leave --afresh out")
+    with (
+        open_state(job.out, may_write) as state,
+        signing(job.settings.sign),
+        open_runner(job.workers, job.scheduler if may_write else None, None) as threads,
+        threads.with_processes(build_scene.__module__) as runner,
+    ):
+        may_retry, saved = partial(_may_retry, retry_failed), time.monotonic()
+
+        def report(done: int, total: int) -> None:
+            nonlocal saved
+            log.progress("Reading", done, total)
+            if state.note and time.monotonic() > saved + _SAVED_EVERY:
+                state.ledger.save(is_complete=False)
+                saved = time.monotonic()
+
+        versions = Versions(state.ledger, runner, job.time_limit, may_retry, job.listings, may_write, report)
+        yield _Run(job, state, runner, versions, log)
 
 
-def dry_run(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> list[Planned]:
-    """What a run would do. Nothing is written."""
-    _check_afresh(job, afresh)
-    with open_ledger(job.out, scratch=True) as ledger, _open_runner(job, None) as runner:
-        if afresh:
-            ledger.unsolve()
-        return plan_job(job, ledger, runner, retry_failed, log.warning, log.listed)
+def _may_retry(is_asked: bool, name: str, failure: Failure) -> bool:
+    """Neither a server's health nor a signature is part of any key."""
+    return is_asked or failure.may_pass or (failure.reason == "time_limit" and is_remote(name))
 
 
-def run_job(
-    job: Job, retry_failed: bool, log: Log, afresh: bool = False, only: Container[str] | None = None
-) -> list[Entry]:
-    """Returns how all the job's scenes stand, those of earlier runs included. It does ``only`` those, if given."""
-    _check_afresh(job, afresh)
-    with open_ledger(job.out) as ledger, ExitStack() as at_the_end:
-        if not ledger.has_scenes():
-            check_summary_names(job.out)
-        with _open_runner(job, job.scheduler) as runner:
-            if afresh:
-                ledger.unsolve()
-            planned = plan_job(job, ledger, runner, retry_failed, log.warning, log.listed)
-            if only is not None:
-                planned = [each if each.scene.key in only else replace(each, why=None) for each in planned]
-            due = [each for each in planned if each.why]
-            runner.check_access((name for each in due for name in each.scene.inputs), None if ledger.lease else job.out)
-            ledger.set_note("job", full_name(job.path))
-            ledger.set_note("tolerance", job.tolerance)
-            ledger.record([_entry(each, Outcome("pending")) for each in due])
-            ledger.save()
-            at_the_end.callback(lambda: write_summary(job.out, ledger))  # however the run ends
-            log.planned(len(planned), len(due))
-            work = solve_job(job, planned, ledger, runner, log.pairs) if job.joint else ((each, None) for each in due)
-            del planned
-            _process(job, work, ledger, runner, log)
-            entries = ledger.current()
-            with gdal_environment():
-                update_mosaic(job.out, entries, ledger.lease)
-                if job.cube:
-                    from rs_covgmm.batch.cube.store import update_cube
+@dataclass(frozen=True)
+class _Run:
+    job: Job
+    state: JobState
+    runner: Runner
+    versions: Versions
+    log: Log
 
-                    update_cube(job.out, job.cube, entries, runner.on_threads, ledger.lease)
-        at_the_end.pop_all()
-        write_summary(job.out, ledger, entries)
-        return entries
+    def survey(self) -> Survey:
+        importing = partial(take_over, self.state, self.versions)
+        return survey_job(self.job, self.state, self.versions, self.log.warning, self.log.listed, importing)
 
+    def start(self, survey: Survey) -> None:
+        """Note the job. Its own files tell of all its scenes, and so are no more readable than any."""
+        job, state = self.job, self.state
+        if state.note is None:
+            state.set_note(Note())
+        inputs = {name for scene in survey.scenes.values() for name in (*scene.receivers, *scene.references)}
+        own = (HIDDEN, LEDGER_NAME, *SUMMARY_NAMES, "catalog.json", "mosaic.vrt", "cube.zarr")
+        state.store.restrict(own, filter(None, map(local_file, inputs)))
+        note = Note(
+            job=full_name(job.path),
+            out=str(job.out),
+            tolerance=job.tolerance,
+            mosaic=job.outputs.mosaic,
+            joint=job.joint,
+        )
+        state.set_note(replace(note, pending=state.last_run.pending, gone=tuple(survey.gone)))
 
-def _process(job: Job, due: Iterable[tuple[Planned, Outcome | None]], ledger: Ledger, runner: Runner, log: Log) -> None:
-    """Do the scenes, and after a pause those again whose fault may pass."""
+    def series(self, survey: Survey, afresh: bool, solving: Collection[str]) -> Series | None:
+        if not self.job.joint:
+            return None
+        series = Series.of(self.state, survey, self.versions, afresh)
+        series.solve(solving, self.job, self.runner, partial(self.log.progress, "Pairs"))
+        return series
 
-    def finish(each: Planned, outcome: Outcome) -> None:
-        key, fingerprint, stored = _entry(each, _as_decided(each, outcome))
-        try:
-            _remove_stale(job, each, stored)
-        except CovgmmError as error:
-            outputs = (*stored.outputs, *(each.earlier.outcome.outputs if each.earlier else ()))
-            stored = replace(stored, verdict="failed", reason="error", message=str(error), outputs=outputs)
-        ledger.record([(key, fingerprint, stored)])
-        if each.scene.decision and stored.verdict in ("registered", "rejected") and not stored.facts.get("review"):
-            ledger.decide({key: None})
-            log.warning(f"{key}: has changed since it was {review_fact(each.scene.decision.review)}; review it again")
-        log.scene(key, stored)
+    def plan(self, survey: Survey, series: Series | None) -> Iterator[tuple[Planned, Why | None]]:
+        job, versions = self.job, self.versions
+        for name, scene in survey.scenes.items():
+            place = series.place(name) if series else None
+            planned = plan_scene(name, scene, job.outputs, versions, survey.decisions.get(name), place, job.out)
+            blamed = next(filter(is_remote, planned.versions), scene.target)
+            yield planned, self.state.reconciler.why(planned.step, partial(versions.may_retry, blamed))
 
-    waiting = []
-    for each, outcome in due:
-        if outcome:
-            finish(each, outcome)
-        elif each.scene.problem:
-            finish(each, Outcome("failed", each.scene.problem_reason, redact(each.scene.problem)))
-        elif not (each.scene.references or each.scene.joint):
-            finish(each, Outcome("rejected", "no_overlap", "No reference overlaps it."))
-        else:
-            waiting.append(each)
-    for pause in RETRY_PAUSES:
-        if not (waiting := _attempt(job, waiting, runner, finish, may_wait=True)):
-            return
-        log.warning(f"{len(waiting):,} of the scenes met a fault that may pass; trying again in {pause:g} s")
-        time.sleep(pause)
-    _attempt(job, waiting, runner, finish, may_wait=False)
+    def build(self, survey: Survey, due: list[Planned], only: Collection[str] | None) -> None:
+        """The scenes that are due; and after a pause, those again whose fault may pass."""
+        state, out = self.state, self.job.out
+        waiting = [each for each in due if only is None or each.step.name in only]
+        self.runner.check_access((name for each in waiting for name in each.versions), state.store.shared_folder)
+        listed = {each.step.name for each in waiting} | state.last_run.pending.keys()
+        pending = {each.step.name: (each.step.key, each.row(out).stored) for each in due if each.step.name in listed}
+        state.set_note(replace(state.last_run, pending=pending))
+        self.log.planned(len(survey.scenes), len(waiting))
+        self._clear(survey, waiting)
+        if waiting:
+            state.ledger.will_change()
+            state.ledger.save(is_complete=False)
+        unfinished = pending.keys() - {each.step.name for each in waiting}
+        for pause in (*RETRY_PAUSES, None):
+            waiting = self._attempt(survey, waiting, unfinished.add, may_wait=pause is not None)
+            if waiting and pause is not None:
+                self.log.warning(
+                    f"{len(waiting):,} of the scenes met a fault that may pass; trying again in {pause:g} s"
+                )
+                time.sleep(pause)
+        state.set_note(replace(state.last_run, pending={name: pending[name] for name in sorted(unfinished)}))
 
+    def _clear(self, survey: Survey, due: list[Planned]) -> None:
+        """Deal with the scenes that have left, and with outputs whose names another scene is about to take."""
+        state, out = self.state, self.job.out
+        wanted = {each.scene.outputs_start(out).casefold() for each in due}
+        in_the_way = [each.step.name for each in due if survey.moved.get(each.step.name, "").casefold() in wanted]
+        rejected = [name for name in survey.gone if name in state.decisions and state.decisions[name].rejects]
+        for name in (*survey.dropped, *in_the_way, *rejected):
+            if not (manifest := state.ledger.manifest(name)):
+                continue
+            row = Row.of(manifest, out)
+            if name in survey.scenes:
+                state.reconciler.build(replace(dropping(name, row), key="", build=emptying(row)))
+            elif name not in survey.gone:
+                state.reconciler.reconcile(dropping(name, row))
+            elif row.contents[0] == state.decisions[name].contents[0]:
+                state.reconciler.reconcile(withdrawal(name, row, state.decisions[name], out))
 
-def _attempt(
-    job: Job, scenes: list[Planned], runner: Runner, finish: Callable[[Planned, Outcome], None], may_wait: bool
-) -> list[Planned]:
-    """Finish each scene, or return it for another try."""
-    again = []
+    def _attempt(
+        self, survey: Survey, scenes: list[Planned], leave: Callable[[str], None], may_wait: bool
+    ) -> list[Planned]:
+        """Finish each scene, ``leave`` it for the next run, or return it for another try."""
+        again, state = [], self.state
 
-    def done(number: int, answer: Outcome | Failure) -> None:
-        each = scenes[number]
-        if each.scene.lease:
-            each.scene.lease.check()
-        outcome = Outcome("failed", answer.reason, answer.message) if isinstance(answer, Failure) else answer
-        outcome = _as_seen_here(each, outcome) if runner.client else outcome
-        if may_wait and outcome.reason == "unavailable":
-            again.append(each)
-        else:
-            finish(each, outcome)
+        def done(planned: Planned, answer: Manifest | Failure) -> None:
+            state.store.check()
+            answer = self._as_seen_here(planned, answer) if self.runner.client else answer
+            if isinstance(answer, Manifest):
+                self._finish(survey, answer)
+            elif answer.reason == CHANGED:
+                if settled := stored_manifest(state.store, planned.step.name):
+                    state.ledger.index(settled)
+                leave(planned.step.name)
+                self.log.scene(planned.row(self.job.out).without_verdict("pending", answer.reason, answer.message))
+            elif may_wait and answer.reason == "unavailable" and not planned.problem:
+                again.append(planned)
+            else:
+                failure = replace(answer, message=redact(answer.message))
+                step = replace(planned.step, build=failing(planned.row(self.job.out), failure))
+                self._finish(survey, state.reconciler.build(step))
 
-    threads = 1 if runner.client else max(runner.workers // max(len(scenes), 1), 1)
-    tasks = [(each.scene.target, partial(process, each.scene, each.states, threads)) for each in scenes]
-    runner.run_isolated(tasks, job.time_limit, done)
-    return again
+        for planned in (each for each in scenes if each.problem):
+            done(planned, planned.problem)  # type: ignore[arg-type]
+        sent = [each for each in scenes if not each.problem]
+        threads = 1 if self.runner.client else max(self.runner.workers // max(len(sent), 1), 1)
+        tasks = [(each.scene.target, partial(build_scene, state.store, each.step, threads)) for each in sent]
+        self.runner.run_isolated(tasks, self.job.time_limit, lambda number, answer: done(sent[number], answer))
+        return again
 
+    def _finish(self, survey: Survey, manifest: Manifest) -> None:
+        state = self.state
+        before, row = state.ledger.manifest(manifest.name), shown(manifest, Row.of(manifest, state.out))
+        state.ledger.index(manifest)
+        decision = state.decisions.get(manifest.name)
+        if (
+            decision
+            and decision.review
+            and manifest.name not in survey.decisions
+            and before
+            and before.row.get("review")
+        ):
+            self.log.warning(f"{row.scene}: has changed since it was {before.row['review']}; review it again")
+        self.log.scene(row)
 
-def _as_seen_here(each: Planned, outcome: Outcome) -> Outcome:
-    """A worker that joined after the cluster was checked may have other disks."""
-    scene, remedy = each.scene, "mount the inputs and out on every worker, under the same paths"
-    unchanged = (file_state(name, scene.trusts(name)) == state for name, state in each.states.items())
-    if outcome.reason == "changed" and all(unchanged):
-        return Outcome("failed", "unavailable", redact(f"{scene.target}: a Dask worker sees other inputs; {remedy}"))
-    if not (scene.lease or all(os.path.lexists(scene.out / name) for name in outcome.outputs)):
-        return Outcome("failed", "unavailable", redact(f"{scene.target}: a Dask worker wrote elsewhere; {remedy}"))
-    return outcome
-
-
-def _as_decided(each: Planned, outcome: Outcome) -> Outcome:
-    """A person may reject a scene that gets no result to say so in, such as one that cannot be read."""
-    decision = each.scene.decision
-    if decision is None or decision.review.decision != "rejected" or decision.state != _state(each):
-        return outcome
-    if outcome.outputs or outcome.verdict == "pending":
-        return outcome
-    try:
-        withdraw_all(each.scene)
-    except CovgmmError as error:
-        return Outcome("failed", "error", str(error))
-    return Outcome("rejected", "by_review", said_in(decision.review), facts={"review": review_fact(decision.review)})
-
-
-def _entry(each: Planned, outcome: Outcome) -> tuple[str, str, Outcome]:
-    """An outcome as the ledger holds it. An unfinished scene keeps the list of what it wrote before."""
-    scene, outputs = each.scene, outcome.outputs
-    if each.earlier and (outcome.verdict == "pending" or (outcome.verdict == "failed" and not _is_outdated(each))):
-        outputs = each.earlier.outcome.outputs
-    facts: dict[str, Any] = {"target": redact(scene.target), "references": [redact(name) for name in scene.references]}
-    is_finished = outcome.verdict in ("registered", "rejected")
-    facts["state"] = _state(each) if is_finished else each.earlier and each.earlier.outcome.facts.get("state")
-    facts |= {"signed": bool(scene.settings.sign), "date": date_of(scene), "seen": _state(each)}
-    if scene.in_place or (each.earlier and each.earlier.outcome.facts.get("in_place")):  # for `undo`
-        earlier = rasters_of(each.earlier) if each.earlier else []
-        facts |= {"in_place": True, "companions": sorted({*earlier, *map(redact, scene.receivers)} - {facts["target"]})}
-    known = {"footprint": scene.footprint, **outcome.facts}
-    return scene.key, each.fingerprint, replace(outcome, outputs=outputs, facts=facts | known)
-
-
-def _state(each: Planned) -> str | None:
-    return with_version(each.states[each.scene.target], each.scene.versions.get(each.scene.target))
-
-
-def _is_outdated(each: Planned) -> bool:
-    """Whether the result in a scene's folder was measured on another target than it has now."""
-    if each.earlier and each.earlier.outcome.facts.get("state") == _state(each):
-        return False
-    with suppress(CovgmmError):  # a run that was stopped may have written one that the ledger does not know of
-        measured = read_record(each.scene.folder / f"{stem(each.scene.target)}.json").target
-        return own_fingerprint(measured) != _state(each)
-    return False
-
-
-def _remove_stale(job: Job, each: Planned, outcome: Outcome) -> None:
-    """Outputs that the new result has not replaced would go on showing the old one."""
-    stale = set(each.earlier.outcome.outputs if each.earlier else ()) - set(outcome.outputs)
-    folders = {each.scene.folder, *each.scene.companions.values()}  # elsewhere, a file may be another scene's by now
-    names = [name for name in sorted(stale) if (job.out / name).parent in folders]
-    with kept_copy(job.out, names, each.scene.lease) if names else nullcontext(job.out) as out:
-        replace(each.scene.keeper, out=out).remove(out / name for name in names)
+    def _as_seen_here(self, planned: Planned, answer: Manifest | Failure) -> Manifest | Failure:
+        """A worker that joined after the cluster was checked may have other disks."""
+        scene, remedy = planned.scene, "mount the inputs and out on every worker, under the same paths"
+        unchanged = (stat_of(name, scene.trusts(name)) == each.stat for name, each in planned.versions.items())
+        if isinstance(answer, Failure) and answer.reason == CHANGED and all(unchanged):
+            return Failure("unavailable", f"{scene.target}: a Dask worker sees other inputs; {remedy}")
+        shared: Path | None = self.state.store.shared_folder
+        if isinstance(answer, Manifest) and shared and len(self.state.store.stamps(answer.files)) < len(answer.files):
+            return Failure("unavailable", f"{scene.target}: a Dask worker wrote elsewhere; {remedy}")
+        return answer

@@ -3,27 +3,21 @@
 import csv
 import math
 from collections import Counter
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import shapely
 
-from rs_covgmm._version import __version__
 from rs_covgmm.batch.alignment import alignment_of
-from rs_covgmm.batch.job import TOLERANCE
-from rs_covgmm.batch.keeping import Keeper, kept_copy
-from rs_covgmm.batch.ledger import Entry, Ledger, storable
-from rs_covgmm.batch.task import ITEM_NAME, digest_of_text
+from rs_covgmm.batch.rows import Row, storable
 from rs_covgmm.formats.styles import summary_styles
 from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.report.index import index_html
-from rs_covgmm.storage.atomic import staging
-from rs_covgmm.storage.buckets import exists
-from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import address_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+SUMMARY_STEP = "summary"
 SUMMARY_NAMES = ("summary.csv", "summary.gpkg", "index.html")
 VERDICTS = ("failed", "rejected", "pending", "registered")
 """Worst first."""
@@ -44,6 +38,7 @@ _TEXTS = (
     "warning_codes",
     "alignment",
     "review",
+    "source",
 )
 _FIGURES = (
     *("east_m", "north_m", "distance_m", "distance_px", "rotation_deg", "scale"),
@@ -60,87 +55,80 @@ _PAIR_COLUMNS = {
 }
 
 
-def summary_row(entry: Entry, tolerance: str) -> dict[str, Any]:
+class Tally(NamedTuple):
+    """Of the scenes whose files are at hand, which the exit status speaks for."""
+
+    counts: dict[str, int]
+    """By verdict."""
+    warned: int
+    gone: int
+    """How many further ones have left the archive."""
+
+    @classmethod
+    def of(cls, rows: Collection[Row]) -> "Tally":
+        present = [row for row in rows if not row.is_gone]
+        return cls(
+            dict(Counter(row.verdict for row in present)),
+            sum(bool(row.warnings) for row in present),
+            len(rows) - len(present),
+        )
+
+    @property
+    def text(self) -> str:
+        said = ", ".join(
+            f"{self.counts[verdict]:,} {verdict}" for verdict in VERDICTS[::-1] if self.counts.get(verdict)
+        )
+        total = sum(self.counts.values())
+        return (
+            ("1 scene" if total == 1 else f"{total:,} scenes")
+            + (said and f": {said}")
+            + (f"; {self.warned:,} with a warning" if self.warned else "")
+            + (f"; {self.gone:,} more whose files have gone" if self.gone else "")
+        )
+
+
+def summary_row(row: Row, tolerance: str) -> dict[str, Any]:
     """One scene's columns. What is unknown is None."""
-    outcome = entry.outcome
-    said = {"scene": entry.key, "verdict": outcome.verdict, "reason": outcome.reason, "message": outcome.message}
-    row = outcome.facts | said | {"updated": entry.updated, "references": "; ".join(outcome.facts["references"])}
-    row["alignment"] = alignment_of(outcome.facts, tolerance) if outcome.verdict == "registered" else "unknown"
-    values = {name: row.get(name) for name in _COLUMNS}
-    return {name: storable(value) if isinstance(value, str) else value for name, value in values.items()}
+    known = {
+        **vars(row),
+        **row.figures,
+        "references": "; ".join(row.references),
+        "source": "gone" if row.is_gone else None,
+    }
+    known["alignment"] = alignment_of(row.figures, tolerance) if row.verdict == "registered" else "unknown"
+    values = {name: known.get(name) for name in _COLUMNS}
+    return {name: storable(value) or None if isinstance(value, str) else value for name, value in values.items()}
 
 
-def tolerance_in(ledger: Ledger) -> str:
-    return ledger.note("tolerance") or TOLERANCE
-
-
-def worst_first(entries: list[Entry]) -> list[Entry]:
+def worst_first(rows: Iterable[Row]) -> list[Row]:
     """What a person has decided on comes last."""
 
-    def rank(entry: Entry) -> tuple[object, ...]:
-        facts, verdict = entry.outcome.facts, VERDICTS.index(entry.outcome.verdict)
-        is_plain = not (facts.get("warnings") or (entry.outcome.reason and facts.get("has_correction")))
-        return bool(facts.get("review")), verdict, is_plain, -(facts.get("uncertainty_px") or math.inf)
+    def rank(row: Row) -> tuple[object, ...]:
+        is_plain = not (row.warnings or (row.reason and row.has_correction))
+        return bool(row.review), VERDICTS.index(row.verdict), is_plain, -(row.figures.get("uncertainty_px") or math.inf)
 
-    return sorted(entries, key=rank)
-
-
-def tally(counts: Mapping[Any, int], warned: int = 0) -> str:
-    said = ", ".join(f"{counts[verdict]:,} {verdict}" for verdict in VERDICTS[::-1] if counts.get(verdict))
-    total = sum(counts.values())
-    return (
-        ("1 scene" if total == 1 else f"{total:,} scenes")
-        + (said and f": {said}")
-        + (f"; {warned:,} with a warning" if warned else "")
-    )
+    return sorted(rows, key=rank)
 
 
-def check_summary_names(out: Path) -> None:
-    """Before a job's first run: none of them may be another's file."""
-    with kept_copy(out, SUMMARY_NAMES, None) as folder:
-        Keeper(folder).check(folder / name for name in SUMMARY_NAMES)
+def write_summary(stage: Path, out: Path, scenes: list[Row], pairs: list[dict[str, Any]], tolerance: str) -> Tally:
+    """Into a stage, for the folder ``out``."""
+    scenes, tally = worst_first(scenes), Tally.of(scenes)
+    rows = [summary_row(scene, tolerance) for scene in scenes]
+    footprints = [(scene.scene, _polygon(scene.footprint)) for scene in scenes]
+    crs = next(filter(None, (scene.footprint_crs for scene in scenes)), LON_LAT)  # of Mars, say
+    _write_csv(stage / "summary.csv", rows)
+    _write_layers(stage / "summary.gpkg", rows, footprints, pairs, crs)
+    page = index_html(tally.text, address_of(out), rows, map(vars, scenes), pairs)
+    (stage / "index.html").write_text(page, encoding="utf-8", errors="replace")
+    if items := sorted(scene.item for scene in scenes if scene.item):
+        from rs_covgmm.batch.stac.corrected_items import write_catalogue
 
-
-def write_summary(out: Path, ledger: Ledger, current: list[Entry] | None = None) -> None:
-    """Unless it is there, and nothing has changed. ``current`` spares reading the ledger's entries again."""
-    tolerance = tolerance_in(ledger)
-    stamp = digest_of_text(repr((ledger.stamp(), tolerance, __version__, str(out))))
-    last_stamp, *last_names = (ledger.note("summarised") or "none").split()
-    if stamp == last_stamp and all(exists(out / name) for name in last_names):
-        return
-    entries = worst_first(ledger.current() if current is None else current)
-    done = (entry.outcome.outputs for entry in entries if entry.outcome.verdict == "registered")
-    items = sorted(name for outputs in done for name in outputs if name.endswith(ITEM_NAME))
-    rows = [summary_row(entry, tolerance) for entry in entries]
-    footprints = {entry.key: _polygon(entry.outcome.facts.get("footprint")) for entry in entries}
-    crs = next(filter(None, (entry.outcome.facts.get("footprint_crs") for entry in entries)), LON_LAT)  # of Mars, say
-    pairs = list(_pairs(ledger, footprints))
-    title = tally(Counter(row["verdict"] for row in rows), sum(bool(row["warnings"]) for row in rows))
-    with kept_copy(out, [*SUMMARY_NAMES, "catalog.json"], ledger.lease) as folder:
-        with staging(folder, Guard(Keeper(folder, adopts=bool(entries)))) as stage:
-            _write_csv(stage / "summary.csv", rows)
-            _write_layers(stage / "summary.gpkg", rows, footprints, pairs, crs)
-            page = index_html(title, address_of(out), rows, (entry.outcome.facts for entry in entries), pairs)
-            (stage / "index.html").write_text(page, encoding="utf-8", errors="replace")
-        if items or (folder / "catalog.json").exists():
-            from rs_covgmm.batch.stac.corrected_items import write_catalogue
-
-            write_catalogue(folder, items, Keeper(folder))
-    ledger.set_note("summarised", " ".join([stamp, *SUMMARY_NAMES, *["catalog.json"] * bool(items)]))
+        write_catalogue(stage / "catalog.json", items)
+    return tally
 
 
 def _polygon(points: list[list[float]] | None) -> Any:
     return shapely.polygons(points) if points and len(points) > 3 else None
-
-
-def _pairs(ledger: Ledger, keys: Container[str]) -> Iterator[dict[str, Any]]:
-    """Among these scenes. A pair with the references has no partner."""
-    for target, partner, _, link, misclosure, kept in ledger.pairs():
-        if target in keys and (not partner or partner in keys) and ("reason" in link or misclosure is not None):
-            status = "unmatched" if "reason" in link else "kept" if kept else "dropped"
-            yield dict(
-                zip(_PAIR_COLUMNS, (target, partner or None, status, link.get("reason"), misclosure), strict=True)
-            )
 
 
 def _cell(value: Any) -> Any:
@@ -159,7 +147,7 @@ def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def _write_layers(
-    path: Path, rows: list[dict[str, Any]], footprints: dict[str, Any], pairs: list[dict[str, Any]], crs: str
+    path: Path, rows: list[dict[str, Any]], footprints: list[tuple[str, Any]], pairs: list[dict[str, Any]], crs: str
 ) -> None:
     import pandas
 
@@ -169,10 +157,10 @@ def _write_layers(
         dict.fromkeys(_TEXTS, "string") | dict.fromkeys(_FIGURES, "Float64") | {"matches": "Int64", "pairs": "Int64"}
     )
     columns = {name: pandas.array([row[name] for row in rows], dtype=kinds[name]) for name in _COLUMNS}
-    outlines = list(footprints.values())
+    outlines = [outline for _, outline in footprints]
     layers = {"scenes": Layer(columns, outlines, "Polygon"), "summary": Layer({"format_version": [FORMAT_VERSION]})}
     if pairs:
-        middles = {key: outline.centroid for key, outline in zip(footprints, outlines, strict=True) if outline}
+        middles = {key: outline.centroid for key, outline in footprints if outline}
         ends = [[middles.get(key or pair["scene"]) for key in (pair["scene"], pair["partner"])] for pair in pairs]
         columns = {
             name: pandas.array([pair[name] for pair in pairs], dtype=kind) for name, kind in _PAIR_COLUMNS.items()

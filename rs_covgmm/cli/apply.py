@@ -116,18 +116,17 @@ def undo(
 
 
 def _to_undo(given: str) -> Iterator[str]:
-    from rs_covgmm.batch.ledger_schema import LEDGER_NAME
+    from rs_covgmm.batch.state import is_out
     from rs_covgmm.batch.undo import corrected_by
-    from rs_covgmm.storage.buckets import exists
     from rs_covgmm.storage.names import UNDO_SUFFIX
     from rs_covgmm.writeback.history import undo_path
 
     folder, name = place_of(given), None
-    if not (folder.is_dir() or (in_bucket(folder) and exists(folder / LEDGER_NAME))) or undo_path(given).exists():
+    if not (folder.is_dir() or (in_bucket(folder) and is_out(folder))) or undo_path(given).exists():
         yield given
         return
     below = (str(path).removesuffix(UNDO_SUFFIX) for path in sorted(folder.rglob(f"*{UNDO_SUFFIX}")))
-    for name in corrected_by(folder) if exists(folder / LEDGER_NAME) else below:
+    for name in corrected_by(folder) if is_out(folder) else below:
         yield name
     if name is None:
         raise CovgmmError(f"{folder}: leads to no raster that is corrected in place; there is nothing to undo")

@@ -1,7 +1,6 @@
 """``rs-covgmm batch`` and ``rs-covgmm status``."""
 
 import json
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -17,8 +16,8 @@ from rs_covgmm.errors import redact
 from rs_covgmm.storage.names import address_of
 
 if TYPE_CHECKING:
-    from rs_covgmm.batch.due import Planned
-    from rs_covgmm.batch.task import Outcome
+    from rs_covgmm.batch.rows import Row
+    from rs_covgmm.batch.run import Due
 
 
 _LISTED_A_LINE = 1000
@@ -29,7 +28,7 @@ class _Log:
     """One line an event, as text or JSON."""
 
     as_json: bool
-    progress: Callable[[str, int, int], None]
+    bar: Callable[[str, int, int], None]
     done: int = 0
     due: int = 0
     items: int = 0
@@ -40,48 +39,52 @@ class _Log:
 
     def listed(self, done: int, total: int) -> None:
         """A line for each thousand, so that a log shows a long listing too."""
-        self.progress("Listing", done, total or done + _LISTED_A_LINE)
+        self.bar("Listing", done, total or done + _LISTED_A_LINE)
         if done // _LISTED_A_LINE > self.items // _LISTED_A_LINE:
             self.event("listed", f"listed {done:,}{f' of {total:,}' if total else ''} items", items=done)
         self.items = done
 
     def planned(self, scenes: int, due: int) -> None:
         self.due = due
-        self.progress("Scenes", 0, due)
+        self.bar("Scenes", 0, due)
         self.event("planned", f"{due:,} of {scenes:,} scenes to do", scenes=scenes, due=due)
 
-    def pairs(self, done: int, total: int) -> None:
-        self.progress("Pairs", done, total)
+    def progress(self, stage: str, done: int, total: int) -> None:
+        self.bar(stage, done, total)
 
-    def scene(self, key: str, outcome: "Outcome") -> None:
+    def scene(self, row: "Row") -> None:
         from rs_covgmm.report.wording import distance
 
         self.done += 1
-        self.progress("Scenes", self.done, self.due)
+        self.bar("Scenes", self.done, self.due)
         names = [f"{figure}_{unit}" for figure in ("distance", "uncertainty", "ce90") for unit in ("m", "px")]
-        figures = {name: outcome.facts.get(name) for name in names}
+        figures = {name: row.figures.get(name) for name in names}
         off, bound = (distance(figures[f"{each}_m"], figures[f"{each}_px"]) for each in ("distance", "uncertainty"))
-        has_moved = outcome.facts.get("significant")
+        has_moved = row.figures.get("significant")
         detail = f"was off {off}, now good to {bound}" if has_moved else f"already aligned, to within {bound}"
-        text = f"{outcome.verdict} {key}: {detail if outcome.verdict == 'registered' else outcome.message}"
+        text = f"{row.verdict} {row.scene}: {detail if row.verdict == 'registered' else row.message}"
         self.event(
-            "scene", text, scene=key, verdict=outcome.verdict, reason=outcome.reason, message=outcome.message, **figures
+            "scene", text, scene=row.scene, verdict=row.verdict, reason=row.reason, message=row.message, **figures
         )
-        if warnings := outcome.facts.get("warnings"):
-            self.warning(f"{key}: {warnings}")
+        if row.warnings:
+            self.warning(f"{row.scene}: {row.warnings}")
 
     def warning(self, message: str) -> None:
         self.event("warning", f"warning: {message}", message=message)
 
 
-def _show_plan(planned: "Planned", as_json: bool) -> None:
+def _show_plan(planned: "Due", is_joint: bool, as_json: bool) -> None:
     scene = planned.scene
     references, companions = ([redact(name) for name in names] for names in (scene.references, scene.companions))
     if as_json:
         facts = {"scene": scene.key, "why": planned.why, "references": references, "companions": companions}
         terminal.say(json.dumps(facts))
         return
-    paired = redact(scene.problem or "") or ", ".join(references) or ("the series" if scene.joint else "no reference")
+    paired = (
+        redact(scene.problem.message if scene.problem else "")
+        or ", ".join(references)
+        or ("the series" if is_joint else "no reference")
+    )
     beside = "".join(f" + {Path(name).name}" for name in companions)
     terminal.say(f"{planned.why or 'done':<11}{scene.key}{beside} <- {paired}")
 
@@ -103,41 +106,35 @@ def batch(
     """
     from rs_covgmm.batch import run
     from rs_covgmm.batch.job import read_job
-    from rs_covgmm.batch.summary import tally
 
     job = read_job(job_file, workers=workers, scheduler=scheduler)
     with progress_bar() as progress:
         log = _Log(as_json, progress)
         if dry_run:
             for each in run.dry_run(job, retry_failed, log, afresh):
-                _show_plan(each, as_json)
+                _show_plan(each, job.joint, as_json)
             return
-        entries = run.run_job(job, retry_failed, log, afresh)
-    counts, warned = Counter[str](), 0
-    for outcome in (entry.outcome for entry in entries):
-        counts[outcome.verdict] += 1
-        warned += bool(outcome.facts.get("warnings"))
-    log.event(
-        "finished", f"{tally(counts, warned)}; see {address_of(job.out / 'index.html')}", counts=counts, warned=warned
+        tally = run.run_job(job, retry_failed, log, afresh)
+    log.event("finished", f"{tally.text}; see {address_of(job.out / 'index.html')}", **tally._asdict())
+    raise typer.Exit(
+        terminal.FAILED if "failed" in tally.counts else terminal.REJECTED if "rejected" in tally.counts else 0
     )
-    raise typer.Exit(terminal.FAILED if counts["failed"] else terminal.REJECTED if counts["rejected"] else 0)
 
 
 def status(
     folder: Annotated[Path, terminal.place("DIR", "A job's out folder.")], as_json: terminal.Json = False
 ) -> None:
     """Show what a batch has done, and why scenes failed."""
-    from rs_covgmm.batch.ledger import read_ledger
-    from rs_covgmm.batch.summary import summary_row, tally, tolerance_in, worst_first
+    from rs_covgmm.batch.opening import read_rows
+    from rs_covgmm.batch.summary import Tally, summary_row, worst_first
 
-    with read_ledger(folder) as ledger:
-        entries, tolerance = worst_first(ledger.current()), tolerance_in(ledger)
-    rows = [summary_row(entry, tolerance) | {"references": entry.outcome.facts["references"]} for entry in entries]
-    counts = Counter(row["verdict"] for row in rows)
+    scenes, tolerance = read_rows(folder)
+    rows = [summary_row(row, tolerance) | {"references": row.references} for row in worst_first(scenes.values())]
+    tally = Tally.of(scenes.values())
     if as_json:
-        typer.echo(json.dumps({"counts": counts, "scenes": rows}, indent=1))
+        typer.echo(json.dumps({"counts": tally.counts, "scenes": rows}, indent=1))
         return
-    terminal.say(tally(counts, sum(bool(row["warnings"]) for row in rows)))
+    terminal.say(tally.text)
     for row in rows:
         if row["reason"]:
             terminal.say(f"  {row['verdict']:<9}{row['scene']}: {row['message']} ({row['reason']})")

@@ -44,13 +44,13 @@ def displacement(
     from rs_covgmm.motion.displacement_map import write_displacement
     from rs_covgmm.parallel.runner import open_runner
     from rs_covgmm.registration.reopening import Reopened, load
-    from rs_covgmm.storage.working_copy import stand_in
+    from rs_covgmm.storage.stores import store_at
 
     record = require_registered(load(result).record if result.suffix == ".gpkg" else read_record(result), result)
     with (
         progress_bar() as progress,
         open_runner(workers, scheduler, progress) as runner,
-        stand_in(out, [stem(record.target.path)]) as folder,
+        store_at(out).standing_in([stem(record.target.path)]) as folder,
     ):
         summary = write_displacement(Reopened(result, record, force), folder, settings, overwrite, runner)
     summary = replace(summary, written=tuple(address_of(out / Path(name).name) for name in summary.written))

@@ -131,10 +131,10 @@ def register(
         from rs_covgmm.storage.atomic import check_writable
         from rs_covgmm.storage.guard import Guard
         from rs_covgmm.storage.names import full_name
-        from rs_covgmm.storage.working_copy import stand_in
+        from rs_covgmm.storage.stores import store_at
 
         inputs = [*references, target, *aids_of(settings, "reference", "target")]
-        with stand_in(out, [stem(full_name(target))]) as folder:
+        with store_at(out).standing_in([stem(full_name(target))]) as folder:
             Guard(overwrite, [*map(full_name, inputs)]).check([*result_paths(target, folder, write_points).values()])
             check_writable(folder)
         result = api.register(references, target, settings, progress=progress)

@@ -40,15 +40,14 @@ def review(
     """
     if not (accept or reject or reset):
         raise ArgumentError("give --accept, --reject or --reset after the scenes")
+    from rs_covgmm.batch.log import QuietLog
     from rs_covgmm.batch.reviewing import review_scenes
-    from rs_covgmm.batch.run import QuietLog
 
-    done = review_scenes(out, _decided(ctx.meta["words"], scenes), by, QuietLog(lambda _: None))
-    if done is None:
-        terminal.say("Recorded. The job file is not here, so its next run rewrites the scenes' files and the cube.")
-    for entry in done or ():
-        terminal.say(f"{entry.outcome.verdict} {entry.key}: {entry.outcome.message}")
-    raise typer.Exit(terminal.FAILED if any(entry.outcome.verdict == "failed" for entry in done or ()) else 0)
+    done = review_scenes(out, _decided(ctx.meta["words"], scenes), by, QuietLog())
+    for row in done:
+        waits = "It is recorded. The job file is not here, so its next run writes the scene's files."
+        terminal.say(f"{row.verdict} {row.scene}: {waits if row.verdict == 'pending' else row.message}")
+    raise typer.Exit(terminal.FAILED if any(row.verdict == "failed" for row in done) else 0)
 
 
 def _decided(args: list[str], scenes: list[str]) -> list[tuple[str, "Word"]]:

@@ -167,7 +167,8 @@ def search_volume(moving: Array, fixed: Array, cell: int, to_grid: Linear, guide
     """
     own = energy_of(moving)
     energies = _cell_sums(own, cell)[:, None, None] * _box_sums(energy_of(fixed), cell, own.shape)
-    volume = _volume(correlate_cells(moving, fixed, cell), energies, own > 0, cell, to_grid, guide)
+    overlaps = energies.sum(axis=0) > _LEAST_OVERLAP * energies.sum(axis=0).max()
+    volume = _volume(correlate_cells(moving, fixed, cell), energies, overlaps, own > 0, cell, to_grid, guide)
     # A cell along a road or in an orchard correlates at many shifts, and so says less at any one of them.
     excess = np.einsum("nyx,nyx->n", volume.value, volume.value) / volume.variance.sum(axis=(1, 2))
     weight = 1 / (_USUAL_POWER + (1 - _USUAL_POWER) * excess[:, None, None])
@@ -188,10 +189,11 @@ def matching_volume(moving: Array, fixed: Array, cell: int, to_grid: Linear, gui
         moving, own = moving * shared[..., None], own * shared
         under = correlate_cells(shared[..., None].astype(np.float32), other[..., None], cell)
     usual = under[:, radius, radius, None, None].copy()
+    overlaps = under.sum(axis=0) > _LEAST_OVERLAP * usual.sum()
     np.maximum(under, _LEAST_OVERLAP * usual + np.float32(1e-20), out=under)
     value = correlate_cells(moving, fixed, cell)
     value *= np.sqrt(np.divide(usual, under, out=under), out=under)
-    return _volume(value, _cell_sums(own, cell)[:, None, None] * usual, shared, cell, to_grid, guide)
+    return _volume(value, _cell_sums(own, cell)[:, None, None] * usual, overlaps, shared, cell, to_grid, guide)
 
 
 def correlate_cells(moving: Array, fixed: Array, cell: int) -> Array:
@@ -229,8 +231,13 @@ def _box_sums(image: Array, cell: int, inner: tuple[int, ...]) -> Array:
     return np.array(each).reshape(-1, lags, lags)
 
 
-def _volume(value: Array, energies: Array, valid: Array, cell: int, to_grid: Linear, guide: Warp) -> Volume:
-    """Of the cells that have data. ``energies`` is the product of the two feature maps' sums of squares."""
+def _volume(
+    value: Array, energies: Array, overlaps: Array, valid: Array, cell: int, to_grid: Linear, guide: Warp
+) -> Volume:
+    """Of the cells that have data. ``energies`` is the product of the two feature maps' sums of squares.
+
+    ``overlaps`` are the shifts at which enough of the cells lie on the reference to show what chance gives.
+    """
     mask, lags = valid.astype(np.float32), value.shape[1]
     pixels = _cell_sums(mask, cell)
     y, x = np.ogrid[0.5 : len(mask), 0.5 : mask.shape[1]]
@@ -240,10 +247,9 @@ def _volume(value: Array, energies: Array, valid: Array, cell: int, to_grid: Lin
         value, energies, pixels, moments, cells = (each[kept] for each in (value, energies, pixels, moments, cells))
     ceiling = np.sqrt(energies.max(axis=(1, 2), initial=0))
     variance = energies / pixels[:, None, None]
-    if len(value):
+    if len(value) and overlaps.any():
         # The true peak lifts the power at a few shifts, so the median over shifts is that of chance.
         power, expected = np.einsum("nyx,nyx->yx", value, value), np.broadcast_to(variance.sum(axis=0), (lags, lags))
-        overlaps = expected > _LEAST_OVERLAP * expected.max()
         variance *= np.float32(np.median(power[overlaps] / expected[overlaps]) + 1e-12)
     lattice = to_grid @ Linear.scaling(cell)
     return Volume(value, variance, ceiling, cells, to_grid(moments / pixels[:, None]), lattice, to_grid.scale, guide)

@@ -1,7 +1,5 @@
 """STEM.gpkg: a result as layers to look at and edit, and the way back from an edited one."""
 
-import sqlite3
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +22,9 @@ from rs_covgmm.formats.validity import area_of_part, mapped
 from rs_covgmm.gmm.em import CONFIDENT
 from rs_covgmm.storage.buckets import exists
 from rs_covgmm.storage.names import address_of, in_bucket
-from rs_covgmm.storage.working_copy import working_copy
+from rs_covgmm.storage.plain_names import plainly_named
+from rs_covgmm.storage.stores import store_at
+from rs_covgmm.transforms.warp import invert
 
 FORMAT_VERSION = 5
 _COVARIANCE = ("variance_x_px2", "variance_y_px2", "covariance_xy_px2")
@@ -36,15 +36,6 @@ _ELLIPSE_CORNERS = 12
 
 def write_geopackage(path: Path, record: Record, table: MatchTable) -> None:
     write_layers(path, record.crs, result_layers(record, table), result_styles(_arrow_gain(record, table)))
-
-
-def restate_record(path: Path, record: Record) -> None:
-    """Replace the copy of STEM.json in a GeoPackage, and leave its matches as the user has."""
-    try:
-        with closing(sqlite3.connect(path)) as stored, stored:
-            stored.execute("UPDATE result SET json = ?", (to_json(record),))
-    except sqlite3.Error as error:
-        raise OSError(str(error)) from None
 
 
 def _arrow_gain(record: Record, table: MatchTable) -> int:
@@ -143,21 +134,25 @@ def read_geopackage(path: Path) -> tuple[Finished, MatchTable]:
     if not exists(path):
         raise CovgmmError(f"{address_of(path)}: no such file; check the path")
     if in_bucket(path):
-        with working_copy(path.parent, [path.name]) as folder:
-            return read_geopackage(folder / path.name)
+        with store_at(path.parent).fetched(path.name) as copy:
+            return read_geopackage(copy)
     try:
-        stored = pyogrio.read_dataframe(path, layer="result").iloc[0]
+        stored = _read_layer(path, "result").iloc[0]
         check_version(path, int(stored["format_version"]), FORMAT_VERSION)
         record = parse_record(stored["json"], path)
-        matches, vectors, frames = (
-            pyogrio.read_dataframe(path, layer=name) for name in ("matches", "vectors", "frames")
-        )
-        drawn = _drawn(vectors[vectors["match_id"].isna()])
-        return record, _points(path, migrated_matches(matches), vectors, frames) + drawn
+        matches, vectors, frames = (_read_layer(path, name) for name in ("matches", "vectors", "frames"))
+        is_drawn = vectors["match_id"].isna() | vectors["match_id"].duplicated()
+        points = _points(path, record, migrated_matches(matches), vectors[~is_drawn], frames)
+        return record, points + _drawn(vectors[is_drawn])
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, KeyError, IndexError) as error:
         raise CovgmmError(
             f"{path}: is not a whole result ({error}); give the STEM.gpkg that `register` wrote"
         ) from None
+
+
+def _read_layer(path: Path, name: str) -> Any:
+    with plainly_named(path) as file:
+        return pyogrio.read_dataframe(file, layer=name)
 
 
 def _in_use(layer: Any) -> Array:
@@ -165,7 +160,7 @@ def _in_use(layer: Any) -> Array:
     return np.asarray(layer["use"].astype(float).fillna(layer["match_id"].isna().astype(float)) != 0)
 
 
-def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
+def _points(path: Path, record: Record, matches: Any, vectors: Any, frames: Any) -> MatchTable:
     matches = matches[~shapely.is_missing(matches.geometry.to_numpy()) & ~matches.geometry.is_empty]
     numbers = {
         name: matches[name].to_numpy(float, na_value=np.nan) for name in ("score", "posterior", "weight", "tile")
@@ -177,13 +172,13 @@ def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
         raise CovgmmError(
             f"{path}: a point in `matches` has no target_x and target_y; fill them in, or draw a line in `vectors`"
         )
-    reference = shapely.get_coordinates(shapely.centroid(matches.geometry.to_numpy()))
+    target, reference, is_moved = _edited_ends(path, record, matches, target, vectors)
     shapes = dict(zip(frames["match_id"], map(_shape, frames.geometry), strict=True))
     shape = np.array([shapes.get(number, np.full((2, 2), np.nan)) for number in matches["match_id"]]).reshape(-1, 2, 2)
     covariance = (
         matches.reindex(columns=_COVARIANCE).to_numpy(float, na_value=np.nan)[:, [0, 2, 2, 1]].reshape(-1, 2, 2)
     )
-    origin = _origins(matches, target, reference, use, vectors)
+    origin = _origins(matches, use, is_moved)
     covariance[origin != MEASURED], numbers["score"] = np.nan, np.where(origin == MEASURED, numbers["score"], np.nan)
     columns = {"target": target, "reference": reference, "shape": shape, "use": use, **numbers}
     jacobian = matches.reindex(columns=_JACOBIAN).to_numpy(float, na_value=np.nan).reshape(-1, 2, 2)
@@ -192,18 +187,45 @@ def _points(path: Path, matches: Any, vectors: Any, frames: Any) -> MatchTable:
     return MatchTable(residual=residual[known], **{name: each[known] for name, each in columns.items()})
 
 
-def _origins(matches: Any, target: Points, reference: Points, use: Array, vectors: Any) -> Array:
-    """A point was moved if it has left the place in its fields, or if its target has left its arrow's tail."""
+def _edited_ends(
+    path: Path, record: Record, matches: Any, target: Points, vectors: Any
+) -> tuple[Points, Points, Array]:
+    """Each match's (target, reference), and whether a person has moved either: in ``matches``, or by its arrow."""
+    lines = map(shapely.get_coordinates, vectors.geometry)
+    ends = {number: line[[0, -1]] for number, line in zip(vectors["match_id"], lines, strict=True) if len(line) > 1}
+    numbers = matches["match_id"].mask(matches["match_id"].duplicated())
+    arrows = np.reshape([ends.get(number, np.full((2, 2), np.nan)) for number in numbers], (-1, 2, 2))
+    tail, head = arrows[:, 0], arrows[:, 1]
+    point = shapely.get_coordinates(shapely.centroid(matches.geometry.to_numpy()))
+
+    def stated(*columns: str) -> Points:
+        return matches.reindex(columns=columns).to_numpy(float, na_value=np.nan)
+
+    def differ(one: Points, other: Points) -> Array:
+        return (np.abs(one - other) > 1e-11 * np.abs(other)).any(axis=1)
+
+    written = stated("reference_x", "reference_y")
+    clash = differ(point, written) & differ(head, written) & (np.hypot(*((point - head) / grid_pixel(record)).T) > 1)
+    if clash.any():
+        raise CovgmmError(
+            f"{path}: the point and the arrow of match {numbers[clash].iloc[0]:.0f} were moved to different places; "
+            "move one of them to the other"
+        )
+    # The fields of a target and the tail of its arrow can both be edited. The one that has left its first place counts.
+    if record.crs:
+        first = written - stated("shift_east_m", "shift_north_m") / ground_scale(record)
+    else:
+        first = invert(Correction.of(record).warp, written - np.nan_to_num(stated("residual_x", "residual_y")))
+    by_tail = np.hypot(*(tail - first).T) > np.hypot(*(target - first).T)
+    reference = np.where((differ(head, written) & ~differ(point, written))[:, None], head, point)
+    return np.where(by_tail[:, None], tail, target), reference, differ(reference, written) | differ(tail, target)
+
+
+def _origins(matches: Any, use: Array, is_moved: Array) -> Array:
     origin = np.array([ORIGINS.index(name) if name in ORIGINS else ADDED for name in matches["origin"]], int)
     origin[matches["match_id"].isna().to_numpy() | matches["match_id"].duplicated().to_numpy()] = ADDED
-    tails = {
-        number: line.coords[0][:2] for number, line in zip(vectors["match_id"], vectors.geometry, strict=True) if line
-    }
-    was = matches[["reference_x", "reference_y"]].to_numpy(float, na_value=np.nan)
-    was = np.hstack([was, np.reshape([tails.get(number, (np.nan, np.nan)) for number in matches["match_id"]], (-1, 2))])
-    moved = (np.abs(np.hstack([reference, target]) - was) > 1e-11 * np.abs(was)).any(axis=1)
     origin[(origin == MEASURED) & use & ~(matches["posterior"] > CONFIDENT).to_numpy()] = ADDED  # switched on
-    origin[(origin == MEASURED) & use & moved] = MOVED
+    origin[(origin == MEASURED) & use & is_moved] = MOVED
     return origin
 
 

@@ -321,6 +321,7 @@ class InputRecord:
 
     path: str
     fingerprint: str | None
+    """Of its files' sizes and times. Up to version 4, those of its masks and the DEM follow, each after a plus."""
     width: int
     height: int
     georeferencing: GeorefKind

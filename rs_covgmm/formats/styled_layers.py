@@ -12,6 +12,7 @@ import geopandas
 import pandas
 import pyogrio
 
+from rs_covgmm.storage.plain_names import plainly_named
 from rs_covgmm.storage.quiet import quietly
 
 _QUICK = {"OGR_SQLITE_SYNCHRONOUS": "OFF", "OGR_SQLITE_JOURNAL": "MEMORY"}
@@ -38,12 +39,12 @@ def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: 
     fixed = {"f_table_catalog": "", "f_table_schema": "", "f_geometry_column": "geom", "useAsDefault": True}
     fixed |= {"styleSLD": "", "description": "", "owner": "", "ui": "", "update_time": "2000-01-01T00:00:00Z"}
     table = Layer({"f_table_name": list(styles), "styleName": list(styles), "styleQML": list(styles.values()), **fixed})
-    with quietly(UserWarning), _unsynchronised():  # of plain pictures, which have no CRS
+    with quietly(UserWarning), _unsynchronised(), plainly_named(path) as file:  # pictures have no CRS
         for name, layer in (layers | {"layer_styles": table}).items():
             frame = layer.frame(crs)
             try:
                 pyogrio.write_dataframe(
-                    frame, path, layer=name, driver="GPKG", geometry_type=layer.kind, dataset_options={"VERSION": "1.2"}
+                    frame, file, layer=name, driver="GPKG", geometry_type=layer.kind, dataset_options={"VERSION": "1.2"}
                 )
             except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
                 raise OSError(str(error)) from None

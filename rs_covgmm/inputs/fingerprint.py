@@ -13,7 +13,11 @@ from rs_covgmm.storage.names import export_parts, is_local, with_options
 from rs_covgmm.storage.underlying_files import local_files
 
 PLACING_SIDECARS = (".tfw", ".tifw", ".wld", ".j2w", ".pgw", ".jgw", ".prj", ".RPB", "_RPC.TXT")
-_PLACING_XML = re.compile(rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= domain="RPC"))\b.*?</\1>', re.DOTALL)
+_TELLING_XML = re.compile(
+    rb'<(SRS|GeoTransform|GCPList|NoDataValue|Metadata(?= domain="RPC")|Scale|Offset|UnitType|Description|ColorTable'
+    rb'|MDI(?! key="(?:STATISTICS_|RS_COVGMM_CORRECTIONS)))\b.*?</\1>',
+    re.DOTALL,
+)
 
 
 def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | None:
@@ -52,10 +56,10 @@ def files_of(name: str) -> list[str]:
     return files + [file for file in (f"{name}-wal",) if name.endswith(".gpkg") and _has_content(file)]
 
 
-def placing_in_sidecar(path: str | Path) -> bytes:
-    """A GIS writes statistics to the .aux.xml of whatever it shows, so only some of that file counts."""
+def stated_in_sidecar(path: str | Path) -> bytes:
+    """What an .aux.xml says of a raster's place and meaning, without the statistics that a GIS writes there."""
     with suppress(OSError), open(path, "rb") as sidecar:
-        return b"".join(b"".join(found[0].split()) for found in _PLACING_XML.finditer(sidecar.read()))
+        return b"".join(b"".join(found[0].split()) for found in _TELLING_XML.finditer(sidecar.read()))
     return b""
 
 
@@ -70,5 +74,5 @@ def _of_file(name: str, staged: dict[str, Path]) -> str:
         with suppress(OSError):
             status = os.stat(staged.get(file, file))
             digest.update(f"{index}:{status.st_size}:{status.st_mtime_ns};".encode())
-    digest.update(placing_in_sidecar(staged.get(f"{name}.aux.xml", f"{name}.aux.xml")))
+    digest.update(stated_in_sidecar(staged.get(f"{name}.aux.xml", f"{name}.aux.xml")))
     return digest.hexdigest()[:20]

@@ -1,10 +1,8 @@
 """What an input holds, whatever it is called and whenever it was saved: digests of its pixels and georeferencing."""
 
 import hashlib
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -12,19 +10,14 @@ import numpy as np
 from rs_covgmm._types import Array
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import lattice
-from rs_covgmm.inputs.fingerprint import files_of, fingerprint, placing_in_sidecar
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.storage.addresses import public
-from rs_covgmm.storage.underlying_files import local_files
 
 # Stored results rest on these four: a change makes every input look new.
-_ALL_OF_IT = 2**22  # values, which are read in a few hundredths of a second
+ALL_OF_IT = 2**22  # values, which are read in a few hundredths of a second
 _WINDOWS = 4  # each way. Each costs a whole stored block, which in JPEG 2000 takes a third of a second.
 _CLOSER_WINDOWS = 12  # each way, where those hold nothing but fill
 _WINDOW_SIDE = 128
-
-_LARGEST_AID = 2**28  # bytes: a mask or a site is read whole, since any edit counts; a country's DEM is not
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +53,7 @@ def digest_of(arrays: Iterable[Array]) -> str:
 
 def _sampled(scene: Scene, part: Box) -> list[Array]:
     with open_pixels(scene) as pixels:
-        if part.area * len(scene.layers) <= _ALL_OF_IT:
+        if part.area * len(scene.layers) <= ALL_OF_IT:
             return [pixels.read(band, part).astype(scene.common_type) for band in scene.bands]
         for count in (_WINDOWS, _CLOSER_WINDOWS):
             windows = [pixels.read(band, box).astype(scene.common_type) for band, box in _dealt(scene, part, count)]
@@ -76,21 +69,3 @@ def _dealt(scene: Scene, part: Box, count: int) -> list[tuple[int, Box]]:
     lows = lows.clip(part.low, part.high - side)
     turns = range(max(len(lows), len(scene.layers)))
     return [(turn % len(scene.layers) + 1, Box(low := lows[turn % len(lows)], low + side)) for turn in turns]
-
-
-def aids_digest(names: Iterable[str]) -> str | None:
-    """Of masks, DEMs and outlines: the bytes of each; or if it is vast, its size and time; or else its address."""
-    digests = [_bytes_digest(name, fingerprint(name)) + name.partition("|")[2] for name in names]
-    return hashlib.sha256(repr(digests).encode(errors="replace")).hexdigest()[:20] if digests else None
-
-
-@lru_cache(maxsize=64)
-def _bytes_digest(name: str, version: str | None) -> str:
-    files = [part for file in local_files(name) for part in files_of(file) if os.path.isfile(part)]
-    if not files or sum(map(os.path.getsize, files)) > _LARGEST_AID:
-        return version or public(name)
-    digests = []
-    for path in files:
-        with open(path, "rb") as file:
-            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-    return "".join(digests) + placing_in_sidecar(f"{files[0]}.aux.xml").hex()

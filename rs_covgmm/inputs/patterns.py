@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from rs_covgmm.inputs.fingerprint import PLACING_SIDECARS, placing_in_sidecar
+from rs_covgmm.inputs.fingerprint import PLACING_SIDECARS, stated_in_sidecar
 from rs_covgmm.inputs.products.recognise import looks_like_product, parts_start
 from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, in_bucket, is_local, place_of, subdataset, with_options
 
@@ -87,7 +87,7 @@ def is_picture(name: str) -> bool:
 def is_plain_picture(name: str) -> bool:
     """A PNG or a JPEG with no file beside it that places it."""
     beside = (os.path.splitext(name)[0] + suffix for suffix in PLACING_SIDECARS)
-    return is_picture(name) and not (any(map(os.path.exists, beside)) or placing_in_sidecar(f"{name}.aux.xml"))
+    return is_picture(name) and not (any(map(os.path.exists, beside)) or stated_in_sidecar(f"{name}.aux.xml"))
 
 
 def is_matched(name: str, pattern: str) -> bool:

@@ -25,7 +25,7 @@ from rs_covgmm.settings import MOST_REACH, DisplacementSettings
 from rs_covgmm.storage.atomic import check_writable, sidecars_of, staging
 from rs_covgmm.storage.blocks import check_blocks
 from rs_covgmm.storage.environment import signing
-from rs_covgmm.storage.guard import Guard, Overwrite
+from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.rasters import writing
 
 _NEAR_THE_REACH = 0.8  # of it: motion that comes this far may well go further
@@ -62,7 +62,7 @@ def whole_pair(stored: Reopened) -> Pair:
 
 
 def write_displacement(
-    stored: Reopened, folder: Path, settings: DisplacementSettings, overwrite: Overwrite, threads: Runner
+    stored: Reopened, folder: Path, settings: DisplacementSettings, overwrite: bool, threads: Runner
 ) -> Summary:
     """All three files are written, or none."""
     record = require_registered(stored.record, stored.path)

@@ -32,6 +32,11 @@ class Failure:
             error = CovgmmError(f"{name}: unexpected {error!r}; please report it")
         return cls(next(reason for reason, kind in _ERRORS.items() if isinstance(error, kind)), str(error))
 
+    @property
+    def may_pass(self) -> bool:
+        """Whether a later try may succeed with the same inputs."""
+        return self.reason in ("unavailable", "denied")
+
     def error(self) -> CovgmmError:
         return _ERRORS.get(self.reason, CovgmmError)(self.message)
 

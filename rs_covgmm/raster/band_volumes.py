@@ -5,11 +5,11 @@ The coarse level covers everything. It finds a band that lies far off, and its r
 """
 
 from dataclasses import replace
-from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.candidates import Peaks
@@ -56,7 +56,7 @@ class BandVolumes:
         self._held: dict[int, Image] = {}
         quarters = chain(*part.split(tuple(np.maximum(part.size / 2, _CORE))))
         self._cores = [Box.around(np.round(each.centre)[None]).grown(_CORE / 2) & each for each in quarters]
-        self._fine_maps, self._coarse_map = lru_cache(4)(self._read_fine), lru_cache(2)(self._read_coarse)
+        self._fine, self._coarse = LRUCache[int, list[Array]](4), LRUCache[int, Array](2)
 
     def peaks(self, anchor: int, band: int) -> list[Peak]:
         """The peak of all cores together, and then each core's own, where they surely match; or else the far one."""
@@ -97,11 +97,15 @@ class BandVolumes:
     def _core_images(self, band: int) -> list[Image]:
         return [self._band(band).read(self._pixels, core)[0] for core in self._cores]
 
-    def _read_fine(self, band: int) -> list[Array]:
-        return _feature_maps(self._core_images(band))
+    def _fine_maps(self, band: int) -> list[Array]:
+        if band not in self._fine:
+            self._fine[band] = _feature_maps(self._core_images(band))
+        return self._fine[band]
 
-    def _read_coarse(self, band: int) -> Array:
-        return _feature_maps([self._view(band)])[0]
+    def _coarse_map(self, band: int) -> Array:
+        if band not in self._coarse:
+            self._coarse[band] = _feature_maps([self._view(band)])[0]
+        return self._coarse[band]
 
     def _view(self, band: int) -> Image:
         """A band at the coarse level. The bands that follow it are read in the same pass."""

@@ -1,27 +1,30 @@
 """Turn a member's place in a series into a result like any other.
 
-It is matched once more, to its best partner where that now lies. This gives the matches and the pictures, and the model
-is then the series' own.
+Its best pair gives the matches and the pictures, with the partner where that now lies. The model is the series' own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.correction import Correction
-from rs_covgmm.formats.record import Registered, SeriesRecord, StackGrid
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.record import Finished, Registered, SeriesRecord, StackGrid
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
-from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.geometry.placement import Placement, best_affine
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.source import place
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.references import open_reference
+from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.verdict.final_fit import impose
 from rs_covgmm.series.links import Frame, Member, match
 from rs_covgmm.series.solving import Solved
+from rs_covgmm.storage.addresses import public
 from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearModel
 
 _NEGLIGIBLE = 0.1  # pixels at a member's edge: a smaller turn or shear is not worth a rotated geotransform
@@ -35,12 +38,16 @@ class Delivery:
     solved: Solved
     partners: Sequence[tuple[Member, Solved] | None]
     """None stands for the references."""
+    source: str | None = None
+    """The name under which its pair with the first of them is stored. Without that, it is matched once more."""
 
-    def registration(self) -> Registration:
-        for partner in self.partners:
-            found = match(self.member, partner[0], corrected(*partner)) if partner else match(self.member, None)
-            if isinstance(found.record, Registered):
-                break
+    @property
+    def partner_names(self) -> list[str]:
+        return [partner[0].name for partner in self.partners if partner]
+
+    def registration(self, load: Callable[[str], tuple[Finished, MatchTable] | None] = lambda _: None) -> Registration:
+        stored = load(self.source) if self.source else None
+        found = self._from_pair(*stored) if stored else self._matched()
         solved, (kind, correction) = self.solved, correction_of(self.member, self.solved)
         record, table = impose(found.record, found.matches, kind, correction, solved.uncertainty_px)
         stack = StackGrid(**solved.stack) if solved.stack and not self.member.references else stack_of(self.member)
@@ -52,10 +59,39 @@ class Delivery:
             inherited_px=record.accuracy.budget_px.reference,
         )
         accuracy = replace(record.accuracy, relative_m=solved.relative_m)
-        found = replace(found, record=replace(record, series=series, accuracy=accuracy), matches=table)
+        record = replace(record, series=series, accuracy=accuracy)
+        found = (
+            replace(found.target, record=record).registration(table)
+            if isinstance(found.target, Reopened)
+            else replace(found, record=record, matches=table)
+        )
         if solved.apart:
             found = found.with_warnings(_APART)
         return found.with_warnings(_OUTVOTED) if solved.outvoted else found
+
+    def _matched(self) -> Registration:
+        for partner in self.partners:
+            found = match(self.member, partner[0], corrected(*partner)) if partner else match(self.member, None)
+            if isinstance(found.record, Registered):
+                break
+        return found
+
+    def _from_pair(self, record: Finished, table: MatchTable) -> Registration:
+        """A pair that was measured against its partner as delivered, under the names that the two have now."""
+        images, partner = {public(self.member.name): self.member.scene}, self.partners[0]
+        record = replace(record, target=replace(record.target, path=public(self.member.name)))
+        if partner:
+            placement, moving = corrected(*partner), _as_correction(*partner)
+            marks = np.array(record.footprint)
+            move = best_affine(marks, moving.forward(marks, record.crs))[0]
+            where = {"path": public(partner[0].name), "transform": placement.georef.transform}
+            tiles = (
+                replace(each, matrix=each.matrix and matrix_of(move @ Linear.from_matrix(each.matrix)))
+                for each in record.tiles
+            )
+            record = replace(record, references=(replace(record.references[0], **where),), tiles=tuple(tiles))  # type: ignore[arg-type]
+            table, images[public(partner[0].name)] = replace(table, reference=move(table.reference)), partner[0].scene
+        return Reopened(Path(self.member.name), record, in_memory=images).registration(table)
 
 
 def stack_of(member: Member) -> StackGrid:
@@ -82,6 +118,9 @@ def correction_of(member: Member, solved: Solved) -> tuple[LinearModel, Linear]:
 
 def corrected(member: Member, solved: Solved) -> Placement:
     placement = member.delivered()
-    frame = Frame.of(placement)
-    correction = Correction(frame.crs, correction_of(member, solved)[1], frame.middle[0])
-    return replace(placement, georef=correction.georef(placement))
+    return replace(placement, georef=_as_correction(member, solved).georef(placement))
+
+
+def _as_correction(member: Member, solved: Solved) -> Correction:
+    frame = Frame.of(member.delivered())
+    return Correction(frame.crs, correction_of(member, solved)[1], frame.middle[0])

@@ -10,8 +10,9 @@ import numpy as np
 from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
 from rs_covgmm.formats.correction import Correction
+from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.reasons import Reason
-from rs_covgmm.formats.record import Rejected
+from rs_covgmm.formats.record import Finished, Rejected
 from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.geometry.crs import convert, metres_per_unit
 from rs_covgmm.geometry.placement import Placement, lattice
@@ -173,8 +174,15 @@ def measure(member: Member, partner: Member | None, whole: bool = False) -> Link
 
     A member that has to match as a ``whole`` is one of which no part could be left empty.
     """
-    found, key = match(member, partner), partner.key if partner else REFERENCE
-    record, table = found.record, found.matches
+    found = match(member, partner)
+    return link_of(found.record, found.matches, member, partner, whole)
+
+
+def link_of(
+    record: Finished, table: MatchTable, member: Member, partner: Member | None, whole: bool = False
+) -> Link | Refusal:
+    """As ``measure``, from a pair's result."""
+    key = partner.key if partner else REFERENCE
     if isinstance(record, Rejected):
         return Refusal(target=member.key, partner=key, reason=record.reason, message=record.message)
     if whole and any(map(lies_far_off, unvouched_parts(record))):
@@ -184,7 +192,7 @@ def measure(member: Member, partner: Member | None, whole: bool = False) -> Link
         return Refusal(target=member.key, partner=key, reason="too_far", message=message)
     kind = cast(LinearModel, record.model.kind)  # a series' settings allow no other
     uncertainty = record.accuracy.uncertainty_px or 0.0
-    mine = Frame.of(found.target.placement)
+    mine = Frame.of(member.delivered())
     theirs = Frame.of(partner.delivered()) if partner else mine
     uncorrected = (
         table.target[table.use].mean(axis=0) + lattice((-_MARK, -_MARK), (_MARK, _MARK), 2) * mine.radius / mine.metres

@@ -54,7 +54,7 @@ class Neighbours:
         """A ladder of dates in its own stack, and the nearest date in each stack beside that."""
         number, rank = self._places[key]
         stack = self._stacks[number]
-        own = [stack[other] for step in _LADDER for other in (rank - step, rank + step) if 0 <= other < len(stack)]
+        own = [stack[other] for step in _LADDER for other in (rank + step, rank - step) if 0 <= other < len(stack)]
         return own + [next(self._nearest(other, key)) for other in self._beside(number)]
 
     def rescue(self, key: str, tried: Collection[str], merit: Mapping[str, int]) -> list[str]:

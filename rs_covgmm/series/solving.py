@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,11 @@ def _measure_network(
     for key, partners in first.items():
         if members[key].references:
             partners.insert(0, REFERENCE)
-    pairs += measure([(key, other) for key, others in first.items() for other in others if is_fresh(key, other)])
+    # Members choose in turn, so that each is the target of some pair, from whose matches it is then delivered.
+    in_turn = (zip(first, others, strict=True) for others in zip_longest(*first.values()))
+    pairs += measure(
+        [(key, other) for turn in in_turn for key, other in turn if other is not None and is_fresh(key, other)]
+    )
     merit = Counter(end for pair in pairs if isinstance(pair, Link) for end in (pair.target, pair.partner))
     # One that has had more tries than its first choice has had its rescue, in a run that was stopped.
     lonely = [key for key in first if merit[key] < _WELL_TIED and len(tried[key]) <= len(first[key]) + _WELL_TIED]

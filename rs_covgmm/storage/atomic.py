@@ -64,18 +64,24 @@ def staging(folder: Path, guard: Guard, last: str | None = None, stale: Iterable
     The ``stale`` files go at the same time. The entry named ``last`` is the first to go and the last to come, so
     that even after a kill, where it is, the rest belongs to it.
     """
+    with hidden_stage(folder) as stage:
+        yield stage
+        for path in stage.rglob("*"):
+            flush(path)
+        with alone_in(folder):
+            new = {folder / path.name: path for path in stage.iterdir()}
+            _commit(stage, folder, last, guard.admit(new, [path for path in stale if path not in new]))
+        flush(folder)
+
+
+@contextmanager
+def hidden_stage(folder: Path) -> Iterator[Path]:
+    """A temporary folder inside another, which is made if need be. A failed write becomes our own error."""
     stage = None
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _sweep(folder)
-        stage = _make_stage(folder)
-        yield stage
-        for path in stage.rglob("*"):
-            _flush(path)
-        with alone_in(folder):
-            new = {folder / path.name: path for path in stage.iterdir()}
-            _commit(stage, folder, last, guard.admit(new, [path for path in stale if path not in new]))
-        _flush(folder)
+        yield (stage := _make_stage(folder))
     except OSError as error:
         raise cannot_write(folder, error) from None
     finally:
@@ -83,28 +89,13 @@ def staging(folder: Path, guard: Guard, last: str | None = None, stale: Iterable
             shutil.rmtree(stage, ignore_errors=True)
 
 
-@contextmanager
-def exchanging(path: Path) -> Iterator[Path]:
-    """A new folder that takes the place of the one at ``path`` if the block succeeds. Nobody sees half of it."""
-    holder = None
-    try:
-        _sweep(path.parent)
-        holder = _make_stage(path.parent)
-        (stage := holder / path.name).mkdir()
-        yield stage
-        for file in stage.rglob("*"):
-            if file.is_dir() or file.stat().st_nlink == 1:  # a link's bytes are on the disk already
-                _flush(file)
-        if not (path.exists() and _exchanged(stage, path)):
-            with ExitStack() as rollback:
-                _replace(stage, path, holder / "earlier", rollback, alone=True)
-                rollback.pop_all()
-        _flush(path.parent)
-    except OSError as error:
-        raise cannot_write(path, error) from None
-    finally:
-        if holder:
-            shutil.rmtree(holder, ignore_errors=True)
+def exchange_folders(new: Path, path: Path) -> None:
+    """Put a staged folder at ``path``, and leave what was there in the stage. Nobody sees half of either."""
+    if not (path.exists() and _exchanged(new, path)):
+        with ExitStack() as rollback:
+            _replace(new, path, new.with_name("earlier"), rollback, alone=True)
+            rollback.pop_all()
+    flush(path.parent)
 
 
 def _exchanged(one: Path, other: Path) -> bool:
@@ -206,7 +197,8 @@ def _sweep(folder: Path) -> None:
         _next_sweep[folder] = began + _SWEEPS_APART * taken
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
+    """Wait until a file, or a folder's list of files, is on the disk."""
     if path.is_file():
         with path.open("rb") as file, suppress(PermissionError):
             if os.name != "nt":  # Windows syncs only what is open for writing

@@ -90,11 +90,16 @@ class Bucket:
                 sink.writelines(answer.stream())
         return listed
 
-    def put(self, place: Path, content: bytes | Path) -> None:
-        """An object appears whole, or not at all."""
+    def put(self, place: Path, content: bytes | Path) -> str:
+        """An object appears whole, or not at all. Returns its tag."""
         kind = {"Content-Type": "text/html"} if place.suffix == ".html" else None  # or a browser would download it
         with self._asking(place):
-            self.store.put(self.key(place), content, attributes=kind, chunk_size=_IN_ONE_REQUEST, max_concurrency=4)
+            options = {"attributes": kind, "chunk_size": _IN_ONE_REQUEST, "max_concurrency": 4}
+            return str(self.store.put(self.key(place), content, **options)["e_tag"] or "")
+
+    def copy(self, place: Path, new_place: Path) -> None:
+        with self._asking(place):
+            self.store.copy(self.key(place), self.key(new_place))
 
     def replace(self, place: Path, content: bytes | Path, known: Listed | None) -> Listed:
         """Write only if the object is still the ``known`` one; or with None, if there is none."""

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.underlying_files import local_files
@@ -16,22 +15,9 @@ _GROUP = stat.S_IRWXG
 _OTHERS = stat.S_IRWXO
 
 
-class Keeper(Protocol):
-    """Decides file by file, as a job does."""
-
-    def check(self, paths: Iterable[Path]) -> None:
-        """Refuse paths that it would not give up."""
-
-    def make_way(self, new: Mapping[Path, Path], stale: Iterable[Path]) -> list[Path]:
-        """``new`` has the staged file for each path. Returns those of the ``stale`` files that may go."""
-
-
-Overwrite = bool | Keeper
-
-
 @dataclass(frozen=True)
 class Guard:
-    overwrite: Overwrite
+    overwrite: bool
     inputs: Sequence[str] = ()
     """Never replaced, nor any file that belongs to one."""
     sources: Sequence[str] = ()
@@ -50,9 +36,7 @@ class Guard:
                 raise CovgmmError(f"{path}: is an input, and inputs are never replaced; choose another --out")
         for path in (path for index, path in enumerate(paths) if path in paths[:index]):
             raise CovgmmError(f"{path}: two rasters would both be written here; apply them to different folders")
-        if not isinstance(self.overwrite, bool):
-            self.overwrite.check(paths)
-        elif not self.overwrite:
+        if not self.overwrite:
             for path in filter(os.path.lexists, cleared):
                 raise CovgmmError(f"{path}: already exists; pass --overwrite to replace it, or choose another folder")
 
@@ -62,8 +46,7 @@ class Guard:
         sources = [file for name in self.sources for file in local_files(name)]
         for staged in new.values():
             keep_private([staged, *staged.rglob("*")], sources)
-        stale = [path for path in stale if path.resolve() not in self._taken]
-        return stale if isinstance(self.overwrite, bool) else self.overwrite.make_way(new, stale)
+        return [path for path in stale if path.resolve() not in self._taken]
 
 
 def keep_private(copies: Iterable[Path], sources: Iterable[str]) -> None:

@@ -4,30 +4,65 @@ import math
 import os
 import re
 import struct
-from collections.abc import Callable
+import tarfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import BinaryIO
 from xml.parsers import expat
 
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.storage.names import is_resource_fork
 from rs_covgmm.storage.underlying_files import local_files
 
+_ARCHIVES = {"zip": (".zip", ".shz"), "tar": (".tar", ".tar.gz", ".tgz")}
+_VECTORS = (".shp", ".shx", ".dbf", ".gml")
 _SHAPE_MARK = (9994).to_bytes(4, "big")
 _NETCDF_TYPE_BYTES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # by the type's number
 _ENVI_TYPE_BYTES = {1: 1, 2: 2, 3: 4, 4: 4, 5: 8, 6: 8, 9: 16, 12: 2, 13: 4, 14: 8, 15: 8}
 
 
 def check_whole(name: str) -> None:
-    """Compare each local file behind a name with the length that its header gives."""
+    """Compare each local file behind a name with the length that its header gives, inside an archive too."""
+    for path, file, length in _measurable(name):
+        try:
+            is_whole = _LENGTHS[_suffix(path)](file) <= length
+        except (struct.error, IndexError, OverflowError, OSError, expat.ExpatError):  # the header is cut
+            is_whole = False
+        if not is_whole:
+            raise truncated(path)
+
+
+def _measurable(name: str) -> Iterator[tuple[str, BinaryIO, int]]:
+    """Each such file's name, the open file, and its length."""
     for path in local_files(name):
-        measure = _LENGTHS.get(os.path.splitext(path)[1].lower())
-        if measure and os.path.isfile(path) and os.access(path, os.R_OK):
+        if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+            continue
+        if _suffix(path) in _LENGTHS:
             with open(path, "rb") as file:
-                try:
-                    is_whole = measure(file) <= os.path.getsize(path)
-                except (struct.error, IndexError, OverflowError, OSError, expat.ExpatError):  # the header is cut
-                    is_whole = False
-            if not is_whole:
-                raise truncated(path)
+                yield path, file, os.path.getsize(path)
+        elif kind := next((kind for kind, ends in _ARCHIVES.items() if path.lower().endswith(ends)), None):
+            yield from _members(kind, path, os.path.splitext(name.partition(path)[2].lstrip("/"))[0])
+
+
+def _members(kind: str, path: str, start: str) -> Iterator[tuple[str, BinaryIO, int]]:
+    """The vector files in an archive whose names start so. GDAL says what is wrong with one that does not open."""
+    import fsspec
+
+    with suppress(zipfile.BadZipFile, tarfile.TarError, EOFError), open(path, "rb") as stored:
+        archive = fsspec.filesystem(kind, fo=stored, skip_instance_cache=True)
+        for member, facts in archive.find("", detail=True).items():
+            if (
+                member.removeprefix("./").startswith(start)
+                and _suffix(member) in _VECTORS
+                and not is_resource_fork(member)
+            ):
+                with archive.open(member) as file:
+                    yield f"{path}/{member}", file, facts["size"]
+
+
+def _suffix(name: str) -> str:
+    return os.path.splitext(name)[1].lower()
 
 
 def truncated(name: str) -> CovgmmError:

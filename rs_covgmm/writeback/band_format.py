@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,36 @@ from rs_covgmm.inputs.scene import Scene, common_nodata
 from rs_covgmm.inputs.tiff import holds_palette
 
 _SCANNED_SIDE = 2048
+_PROVIDERS_FILL = {"scl": 0, "qa_pixel": 1}
 
 
 @dataclass(frozen=True)
 class BandFormat:
-    dtype: np.dtype[np.generic]
+    """How values are stored."""
+
+    dtype: np.dtype[Any]
     nodata: float | None
+    """If there is none, gaps are NaN; or among integers, 0 under a mask."""
+
+    @classmethod
+    def of(cls, dtype: np.dtype[Any], nodata: float | None, name: str) -> "BandFormat":
+        """A layer's own type. Integers with no nodata value get the one that their data are least likely to hold."""
+        if nodata is not None or dtype.kind not in "iu":
+            return cls(dtype, nodata)
+        unlikely = np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min
+        return cls(dtype, _PROVIDERS_FILL.get(name.lower(), unlikely))
+
+    @classmethod
+    def common_to(cls, scene: Scene) -> "BandFormat":
+        """The layers' own nodata, if they share one. Otherwise gaps are NaN, for which integers become floats."""
+        agree, nodata = common_nodata(scene.layers)
+        if agree and nodata is not None:
+            return cls(scene.common_type, nodata)
+        return cls(np.result_type(scene.common_type, np.float32), None)
+
+    @property
+    def fill(self) -> float:
+        return self.nodata if self.nodata is not None else np.nan if self.dtype.kind in "fc" else 0
 
 
 def geotiff_format(scene: Scene, warn: Warn, has_empty_bands: bool = False) -> BandFormat:

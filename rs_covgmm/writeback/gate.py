@@ -33,7 +33,7 @@ from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import local_file, parts_of
 from rs_covgmm.storage.versions import forget_downloads
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.writeback.history import content_fingerprint, own_fingerprint
+from rs_covgmm.writeback.history import content_fingerprint
 from rs_covgmm.writeback.subject import Subject, as_measured, on_ground, subject_of
 
 _SAME_PLACE = 0.01  # pixels
@@ -84,7 +84,7 @@ class Gate:
             self._check_pixels(target, open_scene(target.path), content_fingerprint(target.path))
 
     def _check_pixels(self, recorded: InputRecord, scene: Scene, state: str | None, called: str = "") -> None:
-        then = own_fingerprint(recorded)
+        then = recorded.fingerprint and recorded.fingerprint.partition("+")[0]
         if self.quick and state == then:
             return
         if recorded.pixels:

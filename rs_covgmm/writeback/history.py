@@ -13,15 +13,13 @@ import rasterio
 
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.formats.migrations import migrated_undo
-from rs_covgmm.formats.record import InputRecord
 from rs_covgmm.formats.stored import from_json, read_bytes
 from rs_covgmm.formats.undo_record import FORMAT_VERSION, State, UndoRecord
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.fingerprint import fingerprint, of_parts
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.settings import Role, Settings, aids_of
-from rs_covgmm.storage.names import UNDO_SUFFIX, export_parts, full_name, is_local
+from rs_covgmm.storage.names import UNDO_SUFFIX, export_parts, is_local
 from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.writeback.in_place_methods import world_file_text
 
@@ -82,11 +80,6 @@ def _check_same_file(name: str, undo: UndoRecord) -> None:
                 raise CovgmmError(f"{name}: was replaced after it was corrected in place; run `rs-covgmm undo` on it")
 
 
-def own_fingerprint(image: InputRecord) -> str | None:
-    """Of the image alone, without the masks and DEM that ``input_fingerprint`` adds."""
-    return image.fingerprint and image.fingerprint.partition("+")[0]
-
-
 def content_fingerprint(name: str) -> str | None:
     """A fingerprint that our own in-place corrections leave unchanged."""
     if parts := export_parts(name):
@@ -95,8 +88,11 @@ def content_fingerprint(name: str) -> str | None:
     return next((state.content for state in undo.applied if state.fingerprint == present), present) if undo else present
 
 
-def input_fingerprint(name: str, settings: Settings, role: Role) -> str | None:
-    """Of an image together with its masks and the DEM. Correcting a reference in place does change it."""
-    of = content_fingerprint if role == "target" else fingerprint
-    own, aids = of(name), [of(full_name(aid)) for aid in aids_of(settings, role)]
-    return own and "+".join(filter(None, [own, *aids]))
+def stat_of(name: str, is_trusted: bool) -> str | None:
+    """The fingerprint of an input's local files. Only for one that ``is_trusted``, as a reference is, does a correction
+    in place change it. An input with a damaged undo record has one too: processing it will say what is wrong.
+    """
+    try:
+        return fingerprint(name) if is_trusted else content_fingerprint(name)
+    except (CovgmmError, OSError):
+        return "unreadable"

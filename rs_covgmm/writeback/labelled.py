@@ -26,8 +26,9 @@ from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.plain import CORRECTIONS_TAG
 from rs_covgmm.inputs.scene import Layer, Scene, common_nodata
 from rs_covgmm.settings import ApplySettings, Resampling
+from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.gate import Gate
-from rs_covgmm.writeback.lazy_resampling import LazyResampler, Storage
+from rs_covgmm.writeback.lazy_resampling import LazyResampler
 from rs_covgmm.writeback.meaning import with_found_quantities, with_meaning
 from rs_covgmm.writeback.resampling_plan import plan_warpings
 from rs_covgmm.writeback.subject import Subject
@@ -49,7 +50,7 @@ def resample_scene(gate: Gate, scene: Scene, method: Resampling, spool: object) 
     if any(layer.position for layer in layers):
         coordinates |= {"position": ("band", [layer.position for layer in layers])}  # type: ignore[dict-item]
     _warn_of_mixed_nodata(resampler.scene)
-    storage = Storage.common_to(resampler.scene)
+    storage = BandFormat.common_to(resampler.scene)
     pixels = resampler.pixels(scene.bands, storage, lazy_planes(scene) if scene.is_lazy else None)
     found = xarray.DataArray(pixels, coordinates, ("band", "y", "x"), stem(scene.name))
     found = found.set_xindex("time") if is_dated else found
@@ -63,7 +64,7 @@ def resample_array(gate: Gate, image: Any, method: Resampling) -> Any:
     (array,) = images.values()
     resampler = _resampler(record, _admitted(gate, images, {}), method, None)
     _warn_of_mixed_nodata(resampler.scene)
-    found = _variable(record, resampler, resampler.scene.bands, Storage.common_to(resampler.scene), array)
+    found = _variable(record, resampler, resampler.scene.bands, BandFormat.common_to(resampler.scene), array)
     return found.rename(image.name)
 
 
@@ -75,7 +76,9 @@ def resample_dataset(gate: Gate, dataset: Any, method: Resampling) -> Any:
     for key, given in dataset.data_vars.items():
         if bands := [band for band in scene.bands if scene.layer(band).variable == str(key)]:
             array, first = images[str(key)], scene.layer(bands[0])
-            found = _variable(record, resampler, bands, Storage.of(first.numpy_type, first.nodata, first.name), array)
+            found = _variable(
+                record, resampler, bands, BandFormat.of(first.numpy_type, first.nodata, first.name), array
+            )
             renamed = dict(zip(array.dims[-2:], "yx", strict=True))
             found = found.transpose(*(renamed.get(dim, dim) for dim in given.dims))
             variables[key] = _as_booleans(found) if given.dtype == bool else found
@@ -91,7 +94,7 @@ def _as_booleans(array: Any) -> Any:
     return array.copy(data=array.data == 1).drop_attrs(deep=False).assign_attrs(kept)
 
 
-def _variable(record: Record, resampler: LazyResampler, bands: Sequence[int], storage: Storage, array: Any) -> Any:
+def _variable(record: Record, resampler: LazyResampler, bands: Sequence[int], storage: BandFormat, array: Any) -> Any:
     """``array`` has y and x last, and is these bands of the resampler's scene."""
     pixels = resampler.pixels(bands, storage, planes_of(array))
     dims, shape = array.dims[:-2], array.shape[:-2]
@@ -173,7 +176,7 @@ def _labelled(array: Any, layers: tuple[Layer, ...]) -> Any:
     return array
 
 
-def _placed(array: Any, resampler: LazyResampler, storage: Storage, record: Record) -> Any:
+def _placed(array: Any, resampler: LazyResampler, storage: BandFormat, record: Record) -> Any:
     array = array.assign_coords(grid_coordinates(resampler.ways[0].grid, *resampler.ways[0].shape))
     if storage.nodata is not None and "_FillValue" not in array.encoding:
         array.attrs |= dict.fromkeys(("_FillValue", "nodata"), storage.nodata)

@@ -13,42 +13,13 @@ from dask.delayed import delayed
 from rs_covgmm._types import Array
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.pixels import is_data, open_pixels
-from rs_covgmm.inputs.scene import Scene, common_nodata
+from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.settings import Resampling
 from rs_covgmm.storage.environment import gdal_environment, gdal_options
+from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.warping import BLOCK, Warping, read_band
 
 CHUNK = 2 * BLOCK
-_PROVIDERS_FILL = {"scl": 0, "qa_pixel": 1}
-
-
-@dataclass(frozen=True)
-class Storage:
-    """How resampled values are held."""
-
-    dtype: np.dtype[Any]
-    nodata: float | None
-    """None for NaN."""
-
-    @classmethod
-    def of(cls, dtype: np.dtype[Any], nodata: float | None, name: str) -> "Storage":
-        """A layer's own type. Integers with no nodata value get the one that their data are least likely to hold."""
-        if nodata is not None or dtype.kind not in "iu":
-            return cls(dtype, nodata)
-        unlikely = np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min
-        return cls(dtype, _PROVIDERS_FILL.get(name.lower(), unlikely))
-
-    @classmethod
-    def common_to(cls, scene: Scene) -> "Storage":
-        """The layers' own nodata, if they share one. Otherwise gaps are NaN, for which integers become floats."""
-        agree, nodata = common_nodata(scene.layers)
-        if agree and nodata is not None:
-            return cls(scene.common_type, nodata)
-        return cls(np.result_type(scene.common_type, np.float32), None)
-
-    @property
-    def fill(self) -> float:
-        return np.nan if self.nodata is None else self.nodata
 
 
 @dataclass(frozen=True)
@@ -60,7 +31,7 @@ class LazyResampler:
     """Keeps a temporary file for as long as the graph lives."""
     options: dict[str, Any] = field(default_factory=partial(gdal_options, secrets=False))
 
-    def pixels(self, bands: Sequence[int], storage: Storage, planes: Sequence[Any] | None = None) -> Any:
+    def pixels(self, bands: Sequence[int], storage: BandFormat, planes: Sequence[Any] | None = None) -> Any:
         """(bands, rows, columns), from the scene's files; or from ``planes``, which has a Dask array for each band.
 
         Neighbouring bands of one file share their chunks, since they often share its blocks.
@@ -75,7 +46,7 @@ class LazyResampler:
     def reaches(self, band: int, box: Box) -> bool:
         return any((self._covered[way.bands] & box).area for way in self.ways if band in way.bands)
 
-    def block(self, band: int, storage: Storage, box: Box) -> Array:
+    def block(self, band: int, storage: BandFormat, box: Box) -> Array:
         """One box of one band, computed now from the scene's files."""
         ways = [way for way in self.ways if band in way.bands]
         work = _Chunks(self.scene, (band,), ways, self.method, storage, self.options, self.spool)
@@ -85,7 +56,7 @@ class LazyResampler:
     def _covered(self) -> dict[tuple[int, ...], Box]:
         return {way.bands: way.covered() for way in self.ways}
 
-    def _group(self, bands: list[int], storage: Storage, plane: Any) -> Any:
+    def _group(self, bands: list[int], storage: BandFormat, plane: Any) -> Any:
         ways = [way for way in self.ways if set(way.bands) & set(bands)]
         work = _Chunks(self.scene, tuple(bands), ways, self.method, storage, self.options, self.spool)
 
@@ -110,27 +81,24 @@ class _Chunks:
     bands: tuple[int, ...]
     ways: list[Warping]
     method: Resampling
-    storage: Storage
+    storage: BandFormat
     options: dict[str, Any]
     spool: object
 
     def compute(self, box: Box, corner: Array, given: Array | None) -> Array:
         """``given`` is the part of an array that the box needs, which starts at the (x, y) ``corner``."""
-        storage = self.storage
-        out = np.full((len(self.bands), *box.shape), storage.fill, storage.dtype)
+        out = np.full((len(self.bands), *box.shape), self.storage.fill, self.storage.dtype)
+
+        def from_array(array: Array, band: int, window: Box) -> tuple[Array, Array]:
+            values = _cut(array, window.moved(-corner))
+            return values, is_data(values, self.scene.layer(band).nodata)
+
         with gdal_environment(self.options), open_pixels(self.scene) as files:
-            for way, piece in ((each, piece) for each in self.ways for piece in each.pieces(box)):
-                inside = Box(piece.box.low - box.low, piece.box.high - box.low).slices
-                for band in (band for band in self.bands if band in way.bands):
-                    layer = self.scene.layer(band)
-                    if given is None:
-                        values, valid = read_band(files, band, piece.window)
-                    else:
-                        values = _cut(given, Box(piece.window.low - corner, piece.window.high - corner))
-                        valid = is_data(values, layer.nodata)
-                    values = values.astype(storage.dtype)
-                    pixels, kept = piece.resampled(layer, values, valid, self.method, storage.nodata)
-                    np.copyto(out[self.bands.index(band)][inside], pixels, where=kept)
+            read = partial(read_band, files) if given is None else partial(from_array, given)
+            layers = {band: self.scene.layer(band) for band in self.bands}
+            for way in self.ways:
+                for part in way.resampled(box, layers, read, self.method, self.storage):
+                    out[self.bands.index(part.band)][part.box.moved(-box.low).slices] = part.pixels
         return out
 
 

@@ -14,6 +14,7 @@ from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Record
 from rs_covgmm.geometry.crs import convert, is_geographic
 from rs_covgmm.inputs.vectors.vector_layers import VectorLayer, count_features, vector_layers
+from rs_covgmm.storage.plain_names import plainly_named
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.gate import Gate
 
@@ -74,8 +75,8 @@ def _write_layer(record: Record, layer: VectorLayer, path: Path) -> tuple[int, P
     crs, is_json, vertices = facts["crs"], facts["driver"] == "GeoJSON", np.zeros((0, 2))
     with_ids = bool(facts["fid_column"]) or is_json
     with (
-        layer.reading(),
-        pyogrio.open_arrow(name, layer=layer.name, where=layer.where, return_fids=with_ids) as (meta, stream),
+        layer.reading() as file,
+        pyogrio.open_arrow(file, layer=layer.name, where=layer.where, return_fids=with_ids) as (meta, stream),
     ):
         table = Table.from_arrow(stream)
     options: dict[str, Any] = (
@@ -95,7 +96,8 @@ def _write_layer(record: Record, layer: VectorLayer, path: Path) -> tuple[int, P
         table = table.set_column(index, field, ChunkedArray([Array(moved, field)]))
         vertices = _uncorrected(record, shapely.get_coordinates(shapes), crs)
         options |= {"geometry_name": column, "geometry_type": facts["geometry_type"], "crs": crs}
-    pyogrio.write_arrow(table, path, layer=layer.name, driver=facts["driver"], **options)
+    with plainly_named(path) as file:
+        pyogrio.write_arrow(table, file, layer=layer.name, driver=facts["driver"], **options)
     return table.num_rows, vertices
 
 

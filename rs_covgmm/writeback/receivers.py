@@ -20,9 +20,8 @@ from rs_covgmm.storage.atomic import sidecars_of, staging
 from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import full_name, is_local, parts_of, with_options
-from rs_covgmm.storage.working_copy import stand_in
+from rs_covgmm.storage.stores import store_at
 from rs_covgmm.writeback.gate import Gate
-from rs_covgmm.writeback.history import own_fingerprint
 from rs_covgmm.writeback.in_place import Plan, as_storable, correct_in_place, plan_in_place
 from rs_covgmm.writeback.in_place_methods import world_files
 from rs_covgmm.writeback.moved_vectors import write_moved
@@ -52,7 +51,7 @@ def apply_to_files(
         admitted = admit_all(gate, receivers, settings)
         if folder is None:
             return apply_in_place(gate, admitted, warn)
-        with stand_in(folder, map(stem, names), [*names, *guard.inputs, *inputs_of(record)]) as local:
+        with store_at(folder).standing_in(map(stem, names), [*names, *guard.inputs, *inputs_of(record)]) as local:
             written = write_corrected(gate, admitted, local, settings, guard, warn, runner)
         return [folder / paths[0].name for paths in written]
 
@@ -146,7 +145,7 @@ def _check_not_trusted(record: Record, names: list[str]) -> None:
     """A reference is known by its path, as a part of a mosaic, or, once moved, by its name and fingerprint."""
     paths = {each.path for each in record.references}
     files = {Path(file).resolve() for path in paths if is_local(path) for file in _files(path)}
-    marks = {(Path(each.path).name, own_fingerprint(each) or "") for each in record.references}
+    marks = {(Path(each.path).name, (each.fingerprint or "").partition("+")[0]) for each in record.references}
     for name in names:
         if public(name) in paths or Path(name).resolve() in files or (Path(name).name, fingerprint(name)) in marks:
             raise CovgmmError(f"{name}: is the reference, which the correction was measured against; leave it out")

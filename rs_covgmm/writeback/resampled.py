@@ -59,7 +59,7 @@ def write_resampled(job: Resampler, path: Path, runner: Runner) -> None:
         describe_in(sink, job.scene, statistics=False)
         if masked:  # made here, where the option holds
             sink.write_mask(np.zeros((1, 1), bool), window=((0, 1), (0, 1)))
-        shared = _Sink(sink, threading.Lock(), 0 if nodata is None else nodata, masked)
+        shared = _Sink(sink, threading.Lock(), masked)
         write = partial(_write_rows, job, shared)
         runner.on_threads.run("Resampling", [partial(write, share) for share in _shares(rows, runner.workers)])
     check_blocks(path, shared.stored)
@@ -76,7 +76,6 @@ def _shares(rows: list[list[Box]], workers: int) -> Iterator[list[list[Box]]]:
 class _Sink:
     dataset: Dataset
     lock: threading.Lock
-    fill: float
     masked: bool
     stored: set[tuple[int, int, int]] = field(default_factory=set)
     """The (band, column, row) of each block that is more than fill. GDAL leaves the others out of the file."""
@@ -93,17 +92,13 @@ def _write_rows(job: Resampler, sink: _Sink, rows: list[list[Box]]) -> None:
 
 def _write_block(job: Resampler, source: Pixels, sink: _Sink, way: Warping, block: Box) -> Array:
     """Returns where any of the way's bands has data."""
-    has_data, dtype = np.zeros(block.shape, bool), job.band_format.dtype
-    for piece in way.pieces(block):
-        for band in way.bands:
-            values, valid = read_band(source, band, piece.window)
-            layer, nodata = job.scene.layer(band), job.band_format.nodata
-            pixels, kept = piece.resampled(layer, values.astype(dtype, copy=False), valid, job.method, nodata)
-            pixels = pixels if kept.all() else np.where(kept, pixels, sink.fill).astype(dtype, copy=False)
-            has_data[Box(piece.box.low - block.low, piece.box.high - block.low).slices] |= kept
-            is_stored = is_data(pixels, sink.fill).any()
-            with sink.lock:
-                sink.dataset.write(pixels, band, window=as_window(piece.box))
-                if is_stored:
-                    sink.stored.add((band, int(block.low[0]) // BLOCK, int(block.low[1]) // BLOCK))
+    has_data, storage = np.zeros(block.shape, bool), job.band_format
+    layers = {band: job.scene.layer(band) for band in way.bands}
+    for part in way.resampled(block, layers, partial(read_band, source), job.method, storage):
+        has_data[part.box.moved(-block.low).slices] |= part.has_data
+        is_stored = is_data(part.pixels, storage.fill).any()
+        with sink.lock:
+            sink.dataset.write(part.pixels, part.band, window=as_window(part.box))
+            if is_stored:
+                sink.stored.add((part.band, int(block.low[0]) // BLOCK, int(block.low[1]) // BLOCK))
     return has_data

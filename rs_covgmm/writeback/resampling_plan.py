@@ -28,6 +28,10 @@ _STACKED = 0.95  # of a date, that lies on its series' grid; a strip of a block 
 _MOST_EMPTY = 16  # past that, the reference's area over the raster's at which the whole is out of proportion
 
 
+class OutsideCropError(CovgmmError):
+    """A raster does not reach the site that it is to be cropped to."""
+
+
 def plan_warpings(
     record: Record, subject: Subject, settings: ApplySettings, onto: Canvas | None = None
 ) -> list[Warping]:
@@ -83,13 +87,13 @@ def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Ca
         scene = reached(grid)
         box = site_box(settings.crop, grid, grid.crs, scene)
         if not (box & scene).area:
-            raise CovgmmError(
+            raise OutsideCropError(
                 f"{subject.name}: lies outside the crop; give bounds in the reference's CRS or in degrees"
             )
     if box.area > MOST_PIXELS:
         raise CovgmmError(
             f"{subject.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
-            "use --grid own, or crop it"
+            + ("give a smaller crop" if settings.crop else "use --grid own, or crop it")
         )
     return Grid(grid.crs, grid.to_map @ Linear.scaling(1, box.low)), box.shape
 

@@ -1,5 +1,6 @@
 """A VRT that shows a scene's pixels, untouched, with all that they mean."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -81,25 +82,39 @@ class Piece(NamedTuple):
     whole: Box
     in_mosaic: Box
 
+    def in_whole_pixels(self) -> tuple[Box, Box]:
+        """The window of it that covers whole pixels of the mosaic, and those. GDAL stretches a source to whole ones."""
+        covered = Box(np.ceil(self.in_mosaic.low), np.floor(self.in_mosaic.high))
+        scale = self.whole.size / self.in_mosaic.size
+        return Box(*(np.array([covered.low, covered.high]) - self.in_mosaic.low) * scale), covered
 
-def mosaic_text(like: Scene, pieces: Sequence[Piece]) -> str:
-    """A VRT with a scene's size, place and kinds of bands. Each piece covers those before it, except in its gaps."""
+
+def mosaic_text(like: Scene, pieces: Sequence[Piece], is_spiky: bool) -> str:
+    """A VRT with a scene's size, place and kinds of bands. Each piece covers those before it, except in its gaps.
+
+    Values that are spiky, as backscatter is, would ring under a cubic kernel.
+    """
     root = xml.Element("VRTDataset", rasterXSize=str(like.width), rasterYSize=str(like.height))
     set_georef(root, like.georef)
 
-    def add_pieces(element: xml.Element, band: str, gaps: tuple[str, str]) -> None:
+    def add_pieces(element: xml.Element, band: str, gaps: tuple[str, str], is_coded: bool) -> None:
         for piece in pieces:
             source = add(element, "ComplexSource")
+            is_off_grid = (piece.in_mosaic.low % 1).any() or (piece.in_mosaic.size != piece.whole.size).any()
+            if is_off_grid and not is_coded:  # the nearest pixel may lie half of one off
+                source.set("resampling", "bilinear" if is_spiky else "cubic")
             add(source, "SourceFilename", piece.name, relativeToVRT="1")
-            _add_window(source, band, piece.whole, piece.in_mosaic)
+            _add_window(source, band, *piece.in_whole_pixels())
             add(source, *gaps)
 
     for band, layer in enumerate(like.layers, 1):
         element = add(root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[layer.dtype]], band=str(band))
         _describe(element, replace(layer, date=None), layer.nodata)
-        add_pieces(element, str(band), ("NODATA", "0") if layer.role == "alpha" else ("UseMaskBand", "true"))
+        add_pieces(
+            element, str(band), ("NODATA", "0") if layer.role == "alpha" else ("UseMaskBand", "true"), layer.is_coded
+        )
     if like.has_mask:
-        add_pieces(add(add(root, "MaskBand"), "VRTRasterBand", dataType="Byte"), "mask,1", ("NODATA", "0"))
+        add_pieces(add(add(root, "MaskBand"), "VRTRasterBand", dataType="Byte"), "mask,1", ("NODATA", "0"), True)
     return to_text(root)
 
 
@@ -182,8 +197,9 @@ def _own_box(layer: Layer, box: Box) -> Box:
 
 def _add_source(source: xml.Element, name: str, band: str, folder: Path | None, window: Box, in_vrt: Box) -> None:
     """A window of a file's own pixels, which fills a box of the VRT."""
-    if folder and is_local(name) and Path(name).is_relative_to(folder.absolute()):
-        add(source, "SourceFilename", Path(name).relative_to(folder.absolute()).as_posix(), relativeToVRT="1")
+    home = folder and (folder.absolute().parent if folder.name.endswith("_tiles") else folder.absolute())
+    if folder and home and is_local(name) and Path(name).is_relative_to(home):
+        add(source, "SourceFilename", Path(os.path.relpath(name, folder)).as_posix(), relativeToVRT="1")
     else:
         add(source, "SourceFilename", gdal_name(public(name) if folder else signed(name)), relativeToVRT="0")
     _add_window(source, band, window, in_vrt)

@@ -3,9 +3,10 @@
 GDAL's warper is not used, since rasterio 1.4 lets it stray an eighth of a pixel from a non-rigid field.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -22,6 +23,7 @@ from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.inputs.swaths import read_places
 from rs_covgmm.settings import Resampling
 from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.blending import blended, holds_codes
 from rs_covgmm.writeback.geolocation import corrected_places
 from rs_covgmm.writeback.subject import Subject
@@ -32,6 +34,19 @@ _MARGIN = 10  # source pixels: where a cubic spline's ripple from a window's edg
 _MOST_WINDOW = 16 * BLOCK**2
 _NOWHERE = -2  # a place outside every window
 _WORST_MISFIT = 6  # times the RMS by which a swath's control points miss: the overlap of scans is all at its edges
+
+
+Read = Callable[[int, Box], tuple[Array, Array]]
+"""Gives a window of a band: its stored values, and which of them are data."""
+
+
+class Part(NamedTuple):
+    """A box of one band of the output."""
+
+    band: int
+    box: Box
+    pixels: Array
+    has_data: Array
 
 
 @dataclass(frozen=True)
@@ -130,14 +145,28 @@ class Warping:
         mapping = self._mapping(box, self._heights(box))
         return self._window(mapping) if mapping else None
 
-    def pieces(self, box: Box) -> Iterator[Piece]:
+    def resampled(
+        self, box: Box, layers: dict[int, Layer], read: Read, method: Resampling, storage: BandFormat
+    ) -> Iterator[Part]:
+        """A box of those of the ``layers``, by their bands, that go this way, in the parts that the raster reaches."""
+        bands = [band for band in layers if band in self.bands]
+        for piece in self._pieces(box):
+            for band in bands:
+                values, valid = read(band, piece.window)
+                values, layer = values.astype(storage.dtype, copy=False), layers[band]
+                pixels, kept = piece.resampled(layer, values, valid, method, storage.nodata)
+                if not kept.all():
+                    np.copyto(pixels, storage.fill, casting="unsafe", where=~kept)
+                yield Part(band, piece.box, pixels, kept)
+
+    def _pieces(self, box: Box) -> Iterator[Piece]:
         """A box in as many pieces as keeps their windows small, where the raster is much the finer."""
         heights = self._heights(box)
         mapping = self._mapping(box, heights)
         if mapping is None or (window := self._window(mapping)) is None:
             return
         if window.area > _MOST_WINDOW and box.size.max() > 8:
-            yield from (piece for row in box.split(box.size.max() / 2) for part in row for piece in self.pieces(part))
+            yield from (piece for row in box.split(box.size.max() / 2) for part in row for piece in self._pieces(part))
             return
         is_smooth, has_steps = bool(np.isfinite(mapping.misfit)), False
         if geolocation := self.subject.scene.geolocation:

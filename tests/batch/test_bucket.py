@@ -15,6 +15,8 @@ from zarr.storage import ObjectStore
 import rs_covgmm
 from tests.support import OPTICAL, SAR, Archive, cli, error_px, refused, start, wait_for
 
+pytestmark = pytest.mark.children
+
 
 @pytest.fixture
 def job(store, scenes, tmp_path):
@@ -55,7 +57,7 @@ def test_a_job_lives_in_a_bucket_and_an_unchanged_rerun_asks_nothing_of_any_scen
         assert error_px(store.fetch(f"out/{name}", tmp_path), OPTICAL) < 0.2
     assert rs_covgmm.stack(store / "out").sizes["time"] == 2
     assert not any(b"made-up" in store.get(key) for key in store.keys("out/"))
-    assert not store.keys("out/.lease") + store.keys("out/.journal")
+    assert not store.keys("out/.lease")
 
     archive = job("[apply]", 'format = "cog"', dates=0)
     archive.run(), store.requests()
@@ -94,6 +96,9 @@ def test_a_cube_that_was_cut_off_does_not_open_and_the_next_run_completes_it(job
     archive.run()
     store.put("d/2023-01-01.tif", scenes.optical)
     store.spoil("PUT .*/time/0", 403)
+    assert "refuses access" in cli("batch", archive.job, status=1)
+    assert cube_in(store).sizes["time"] == 2
+    store.spoil("PUT .*/out/cube.zarr/time/0", 403)
     assert "refuses access" in cli("batch", archive.job, status=1)
     with pytest.raises(FileNotFoundError):
         cube_in(store)
@@ -135,12 +140,12 @@ def test_a_lease_keeps_runs_apart_and_a_holder_that_lost_it_writes_no_more(job, 
     archive = job(dates=12)
     with start("batch", archive.job, "--workers", "1") as first:
         try:
-            wait_for(lambda: len(store.keys("out/.journal")) >= 2)
+            wait_for(lambda: sum(key.endswith(".json") for key in store.keys("out/")) >= 2)
             assert "another run is using it" in refused("batch", archive.job) or first.poll() is not None
             first.send_signal(ending)
             done = counts(store).get("registered", 0)
             monkeypatch.setattr("rs_covgmm.storage.lease._LAPSES_AFTER", 4)
-            assert 0 < done < 12 and len(archive.run()) == 12 - done
+            assert 0 < done < 12 and 12 - done - len(archive.run()) in (0, 1)  # its worker may end the scene in hand
             store.requests()
             os.kill(first.pid, signal.SIGCONT)
             said = first.communicate(timeout=60)[1]

@@ -4,8 +4,6 @@ import json
 import os
 import shutil
 import signal
-import sqlite3
-from contextlib import closing
 
 import numpy as np
 import odc.geo.xr  # noqa: F401  (adds the accessor .odc)
@@ -156,18 +154,6 @@ def test_a_store_that_is_not_the_jobs_alone_stays_as_it_is(archive, ground):
     source.chmod(0o600)
     archive.write("report = false", "cube = true"), archive.run()
     assert not store.stat().st_mode & 0o077
-    (store / "ndvi").mkdir(), add(archive, "2024-01-06_B04.tif", ground)
+    (store / "ndvi").mkdir(), (store / "ndvi/.zarray").touch(), add(archive, "2024-01-06_B04.tif", ground)
     assert "holds ndvi, which this job did not write" in cli("batch", archive.job, status=1)
     assert "ndvi" in os.listdir(store) and xarray.open_zarr(store).sizes["time"] == 1
-
-
-def test_an_earlier_jobs_sentinel_2_items_are_read_again(archive, ground):
-    stated = {"platform": "Sentinel-2B", "s2:processing_baseline": "04.00"}
-    add_item(archive, "item", "2025-01-01", {"B04": (ground + 1000, {})}, **stated)
-    stacked(archive)
-    with closing(sqlite3.connect(archive.home / "out/ledger.sqlite")) as ledger:
-        ledger.executescript("""
-            UPDATE scenes SET facts = json_remove(facts, '$.rasters[0].properties."s2:processing_baseline"');
-            DROP TABLE versions; DROP TABLE members; DROP TABLE decisions; DROP TABLE notes; PRAGMA user_version = 2
-        """)
-    np.testing.assert_allclose(stacked(archive).B04[PART], ground / 10_000, atol=1e-6)

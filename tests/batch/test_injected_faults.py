@@ -1,14 +1,17 @@
 import random
 from pathlib import Path
 
+import pytest
+
 from rs_covgmm.simulate.scenes import Pose, write_scene
 from tests.support import camera, cli, copy, error_px, files_in, read, transform_of
 
 POSE = Pose((96, 96), (150, 150), (4, -3))
-# Before the scene; its three outputs and its companion's VRT, each with a receipt; two undo records and rasters; after.
+# Before the scene; its estimate; a manifest; two undo records and rasters; a manifest, five outputs, a manifest; after.
 STEPS = 16
 
 
+@pytest.mark.children
 def test_a_fault_at_any_step_in_a_fresh_or_a_used_worker_loses_nothing(archive, monkeypatch):
     """A kill or a full disk costs a worker, so the next scene has a fresh one; the scene after that, a used one."""
     monkeypatch.syspath_prepend(Path(__file__).with_name("injected"))

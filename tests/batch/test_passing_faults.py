@@ -7,6 +7,8 @@ import pytest
 from tests.server import SECRET
 from tests.support import copy, refused
 
+pytestmark = pytest.mark.children
+
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):

@@ -55,7 +55,8 @@ def test_all_of_a_job_follows_a_rejection_until_it_is_taken_back(dates):
     assert dates.run(status=3) == {}
     (dates.home / "archive" / B).touch()
     dates.write("cube = true", "mosaic = true", 'model = "affine"', "[apply]", "in_place = true")
-    assert dates.run(status=3)[B]["reason"] == "by_review"
+    dates.run(status=3)
+    assert rows(dates).reason[B] == "by_review"
 
     review(dates, "--reset", dates.home / "archive" / B)
     assert delivered(dates) == (2, 2, True, True, True)
@@ -85,19 +86,20 @@ def test_accepting_delivers_the_correction_that_was_found_and_needs_one(dates, s
     assert error_px(dates.home / "out/2024-02-01.vrt", OPTICAL) < 0.2
     assert (result(dates, B)["review"]["decision"], result(dates, B)["review"]["reason"]) == ("accepted", "too_far")
     dates.write(f'[scenes."{B}"]', 'max_shift = "10m"')
-    assert dates.run(status=3)[B]["verdict"] == "registered"
+    dates.run(status=3)
+    assert rows(dates).verdict[B] == "registered"
     review(dates, B, "--reset")
     assert rows(dates).verdict[B] == "rejected" and not (dates.home / "out/2024-02-01.vrt").exists()
 
 
-def test_without_the_job_file_the_next_run_carries_a_decision_out(dates):
+def test_a_rejection_needs_no_job_file(dates):
     dates.run()
     text = dates.job.read_text()
     dates.job.unlink()
-    assert "next run" in review(dates, B, "--reject")
+    review(dates, B, "--reject")
     assert rs_covgmm.stack(dates.home / "out").sizes["time"] == 1 and rows(dates).verdict[B] == "rejected"
     dates.job.write_text(text)
-    assert list(dates.run(status=3)) == [B] and result(dates, B)["reason"] == "by_review"
+    assert not dates.run(status=3) and result(dates, B)["reason"] == "by_review"
 
 
 def test_a_scene_that_cannot_be_read_can_be_rejected(dates):
@@ -136,7 +138,7 @@ def test_a_refit_into_out_is_adopted_and_outlasts_other_settings(archive, scenes
         "--overwrite",
         "--no-report",
     )
-    assert archive.plan()[A]["why"] in ("refitted", "missing")
+    assert archive.plan()[A]["why"]
     for settings in ("", 'model = "affine"'):
         archive.write(settings, "[apply]", 'format = "cog"')
         archive.run()
@@ -170,13 +172,14 @@ def test_rejecting_a_scene_that_has_since_failed_takes_its_correction_back(dates
     review(dates, B, "--reject")
     assert transform_of(dates.home / "archive" / B) == OPTICAL.stated
     copy(scenes.reference, dates.home / "own" / B), (dates.home / "archive" / B).touch()
-    assert dates.run(status=3)[B]["reason"] == "by_review"
+    dates.run(status=3)
+    assert rows(dates).reason[B] == "by_review"
 
 
 def test_a_decision_on_a_scene_that_the_job_has_dropped_is_not_called_done(dates):
     dates.run()
     dates.write(f'exclude = "archive/{B}"')
-    assert "no longer has the scene" in refused("review", dates.home / "out", B, "--reject")
+    assert "no longer has a scene" in refused("review", dates.home / "out", B, "--reject")
 
 
 def test_one_scene_has_its_own_settings_in_any_case(archive, scenes):

@@ -1,13 +1,10 @@
 import csv
 import os
-from types import SimpleNamespace
 
 import pyogrio
 import pytest
 
-from rs_covgmm.batch import work
-from rs_covgmm.batch.job import read_job
-from rs_covgmm.batch.run import dry_run
+from rs_covgmm.batch import scene_steps
 from tests.support import OPTICAL, SAR, cli, copy, error_px, files_in, program, read, refused, rewrite, transform_of
 
 SUMMARY = [".lock", "index.html", "ledger.sqlite", "summary.csv", "summary.gpkg"]
@@ -36,7 +33,7 @@ def test_outputs_mirror_the_archive_and_a_rerun_does_only_what_is_due(scenes, ar
     assert [each["why"] for each in archive.plan().values()] == ["changed"] * 3
     archive.write()
     os.utime(archive.home / "reference.tif", (0, 0))
-    assert [each["why"] for each in archive.plan().values()] == ["changed"] * 3
+    assert not archive.run()
 
 
 def test_the_status_and_the_summary_cover_every_scene_as_it_stands(scenes, archive):
@@ -65,6 +62,10 @@ def test_the_status_and_the_summary_cover_every_scene_as_it_stands(scenes, archi
     assert not archive.run(status=3)
     (archive.home / "archive/other.tif").unlink()
     assert not archive.run(status=0)
+    assert {row["scene"]: row["source"] for row in archive.status()["scenes"]} == {
+        "other.tif": "gone",
+        "=good().tif": None,
+    }
     assert "Layer name: scenes" in program("ogrinfo", "-al", out / "summary.gpkg")
 
 
@@ -120,18 +121,20 @@ def test_a_job_in_place_does_not_take_its_own_change_for_a_new_one(scenes, archi
 
 
 def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, archive, monkeypatch):
-    target, register = archive.add("a.tif", scenes.sar), work.register_scene
-    (planned,) = dry_run(read_job(archive.job), False, SimpleNamespace(warning=print, listed=print))
+    target, register = archive.add("a.tif", scenes.sar), scene_steps.register_scene
 
     def overtaken(*arguments, **options):
         result = register(*arguments, **options)
         copy(scenes.optical, target)
         return result
 
-    monkeypatch.setattr(work, "register_scene", overtaken)
-    outcome = work.process(planned.scene, planned.states, 1)
-    assert (outcome.verdict, outcome.reason) == ("pending", "changed")
-    assert not (archive.home / "out").exists()
+    with monkeypatch.context() as patch:
+        patch.setattr(scene_steps, "register_scene", overtaken)
+        said = archive.run()["a.tif"]
+    assert (said["verdict"], said["reason"]) == ("pending", "changed")
+    assert files_in(archive.home / "out") == SUMMARY
+    archive.run()
+    assert error_px(archive.home / "out/a.vrt", OPTICAL) < 0.05
 
 
 def test_a_missing_or_damaged_ledger_is_named(archive, scenes):

@@ -169,3 +169,18 @@ def test_points_of_a_target_with_control_points_lie_where_qgis_shows_it(scenes, 
     assert np.median(shifts, axis=0) == pytest.approx((-64, -92.5), abs=1)
     again = json.loads(cli("refit", tmp_path / "b.points", "-o", tmp_path / "again", "--json", "--no-report"))
     assert (again["edits"], again["offset"]["x_px"]) == (None, pytest.approx(first["offset"]["x_px"], abs=1e-3))
+
+
+@pytest.mark.parametrize(("end", "sign"), [(1, 1), (0, -1)], ids=["head", "tail"])
+def test_moved_arrows_count(registered, tmp_path, end, sign):
+    def drag(arrows):
+        ends = shapely.get_coordinates(arrows.geometry).reshape(-1, 2, 2)
+        ends[:, end, 0] += 30
+        return arrows.set_geometry(shapely.linestrings(ends), crs=CRS)
+
+    edit(path := copy(registered / "sar.gpkg", tmp_path / "sar.gpkg"), "vectors", drag)
+    before = json.loads((registered / "sar.json").read_text())["offset"]["east_m"]
+    assert refit(path, tmp_path / "out")["offset"]["east_m"] == pytest.approx(before + 30 * sign, abs=2)
+    if end:
+        edit(path, "matches", lambda points: points.set_geometry(points.translate(0, 50)))
+        assert "moved to different places" in refused("refit", path, "--out", tmp_path / "again")

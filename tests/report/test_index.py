@@ -3,12 +3,13 @@
 import os
 import shutil
 import subprocess
+from dataclasses import replace
 
 import pytest
 from playwright.sync_api import sync_playwright
 from skimage.io import imread
 
-from rs_covgmm.batch.ledger import open_ledger
+from rs_covgmm.batch.opening import read_rows
 from rs_covgmm.batch.summary import write_summary
 from tests.support import ON_PATH, missing
 
@@ -69,10 +70,9 @@ def test_the_picture_has_the_targets_edges_on_the_references_only_after_the_corr
 def test_the_keys_step_from_page_to_page_of_many_scenes(archive, scenes, page):
     archive.add("a.tif", scenes.optical)
     archive.run()
-    with open_ledger(archive.home / "out") as ledger:
-        (entry,) = ledger.current()
-        ledger.record([(f"b{number:04}.tif", "", entry.outcome) for number in range(2000)])
-        write_summary(archive.home / "out", ledger)
+    (row,) = read_rows(out := archive.home / "out").rows.values()
+    (out / "summary.gpkg").unlink()
+    write_summary(out, out, [row, *(replace(row, scene=f"b{number:04}.tif") for number in range(2000))], [], "1px")
     page.goto((archive.home / "out/index.html").as_uri())
     page.click("#forth")
     for key in "kr":

@@ -63,4 +63,4 @@ def test_pairs_grow_in_proportion_and_keep_to_one_sensor_first():
     square = [[0, 0], [1, 0], [1, 1], [0, 1]]
     neighbours = Neighbours({f"{kind}{day:03}": Whereabouts(square, day, kind) for day in range(300) for kind in "ab"})
     chosen = neighbours.first_choice("a100")
-    assert (len(chosen), chosen[:2], [key for key in chosen if key[0] == "b"]) == (11, ["a099", "a101"], ["b100"])
+    assert (len(chosen), chosen[:2], [key for key in chosen if key[0] == "b"]) == (11, ["a101", "a099"], ["b100"])

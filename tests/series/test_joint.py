@@ -44,7 +44,7 @@ def test_with_no_reference_dates_agree_and_a_new_one_moves_none(archive):
     assert (archive.home / "out/2024-01-01.vrt").read_bytes() == before
     assert np.ptp(misplacements(archive, 4), axis=0).max() < 0.1
     assert len({transform_of(path) for path in archive.home.glob("out/*.tif")}) == 1
-    assert list(pyogrio.read_dataframe(archive.home / "out/summary.gpkg", layer="pairs")["status"]) == ["kept"] * 3
+    assert list(pyogrio.read_dataframe(archive.home / "out/summary.gpkg", layer="pairs")["status"]) == ["kept"] * 5
     (archive.home / "first.tif").rename(archive.home / "archive/2024-01-01.tif")
     assert archive.run() == {}
 

@@ -15,8 +15,9 @@ from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.inputs.acquisition import is_one_pass
 from rs_covgmm.inputs.scene import NO_UNIT
+from rs_covgmm.storage.rasters import MOST_PIXELS
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.writeback.lazy_resampling import Storage
+from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.resampling_plan import Canvas
 
 _RESERVED = ("time", "x", "y", "spatial_ref", *Facts.__dataclass_fields__)
@@ -27,13 +28,14 @@ Step = list[Take]
 
 
 class Part(NamedTuple):
-    scene: str
+    pixels: str
+    """That of its scene's listing."""
     plane: Plane
 
 
 @dataclass(frozen=True)
 class Variable:
-    storage: Storage
+    storage: BandFormat
     is_decoded: bool
     """Whether it holds physical values, since its dates store them in different ways."""
     as_power: bool
@@ -54,13 +56,13 @@ def arrange(name: object, listings: Sequence[Listing], is_cropped: bool) -> Arra
     """``name`` is what an error calls the job."""
     steps = _steps([take for listing in listings for take in listing.takes])
     parts = defaultdict[_Identity, list[list[Part]]](lambda: [[] for _ in steps])
-    common_names = _common_names(steps)
+    common_names, owners = _common_names(steps), {id(take): each.pixels for each in listings for take in each.takes}
     for number, step in enumerate(steps):
         for take in step:
             seen = Counter[_Identity]()
             for plane in take.planes:
                 identity = _Identity.of(plane, common_names)
-                parts[identity._replace(twin=seen[identity])][number].append(Part(take.facts.scene, plane))
+                parts[identity._replace(twin=seen[identity])][number].append(Part(owners[id(take)], plane))
                 seen[identity] += 1
     variables = {name: _variable(parts[identity]) for identity, name in _names(parts).items()}
     return Arrangement(_canvas(name, listings, is_cropped), steps, variables)
@@ -68,7 +70,9 @@ def arrange(name: object, listings: Sequence[Listing], is_cropped: bool) -> Arra
 
 def _steps(takes: list[Take]) -> list[Step]:
     steps: list[Step] = []
-    for take in sorted(takes, key=lambda take: (take.time is None, take.time or "", take.facts.platform)):
+    for take in sorted(
+        takes, key=lambda take: (take.time is None, take.time or "", take.facts.platform, take.facts.scene)
+    ):
         own = next((step for step in steps[:-4:-1] if _share_a_pass(step[0], take)), None)
         if own is None:
             steps.append([take])
@@ -140,9 +144,11 @@ def _variable(parts: list[list[Part]]) -> Variable:
     first, as_power = planes[0], {"db", "power"} <= {each.quantity for each in planes}
     is_alike = not as_power and len({(each.dtype, each.nodata, each.scale, each.offset) for each in planes}) == 1
     if is_alike and (first.nodata is not None or first.is_coded):
-        storage = Storage.of(np.dtype(first.dtype), None if first.nodata is None else float(first.nodata), first.name)
+        storage = BandFormat.of(
+            np.dtype(first.dtype), None if first.nodata is None else float(first.nodata), first.name
+        )
     else:
-        storage = Storage(np.result_type(*(each.dtype for each in planes), np.float32), None)
+        storage = BandFormat(np.result_type(*(each.dtype for each in planes), np.float32), None)
     unit = "1" if as_power else "dB" if first.quantity == "db" else first.unit
     attributes: dict[str, Any] = {"units": unit, "common_name": first.common_name}
     attributes["quantity"] = "power" if as_power else first.quantity
@@ -167,6 +173,11 @@ def _canvas(name: object, listings: Sequence[Listing], is_cropped: bool) -> Canv
         for each, size in zip(grids, own, strict=True)
     ]
     box = Box.around(outlines[0] if is_cropped else np.concatenate(outlines))
+    if box.area > MOST_PIXELS:
+        raise CovgmmError(
+            f"{name}: its cube would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
+            "give a crop, or give each site a job of its own"
+        )
     return Grid(grid.crs, grid.to_map @ Linear.scaling(1, box.low)), box.shape
 
 

@@ -1,6 +1,6 @@
 """A cube's pixels and coordinates, which the stack and the store both take from here."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -10,15 +10,17 @@ import xarray
 
 from rs_covgmm._types import Array
 from rs_covgmm.batch.cube.arrangement import Arrangement, Variable, facts_of
+from rs_covgmm.batch.cube.earlier import StoredPlane
 from rs_covgmm.batch.cube.listing import Plane
-from rs_covgmm.batch.cube.members import Member
-from rs_covgmm.batch.ledger import Entry
+from rs_covgmm.batch.cube.sources import Sources
+from rs_covgmm.batch.rows import Row
 from rs_covgmm.geometry.crs import is_geographic
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.pixels import is_data
+from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.blending import as_power
 from rs_covgmm.writeback.labelled import grid_coordinates
-from rs_covgmm.writeback.lazy_resampling import CHUNK, LazyResampler, Storage
+from rs_covgmm.writeback.lazy_resampling import CHUNK, LazyResampler
 from rs_covgmm.writeback.resampling_plan import Canvas
 
 _TIME_UNITS = {"units": "seconds since 1970-01-01", "dtype": "float64"}  # a float can say that a time is unknown
@@ -33,17 +35,19 @@ def boxes_of(canvas: Canvas) -> list[list[Box]]:
     ]
 
 
-def block_task(
-    members: Mapping[str, Member], canvas: Canvas, variable: Variable, step: int, box: Box
-) -> Callable[[], Array] | None:
+def block_task(sources: Sources, variable: Variable, step: int, box: Box) -> Callable[[], Array] | None:
     """What computes one box of one step of a variable. None if no scene reaches it."""
-    sources = [(members[scene].resampler(plane.file, canvas), plane) for scene, plane in variable.parts[step]]
-    sources = [(resampler, plane) for resampler, plane in sources if resampler.reaches(plane.band, box)]
-    return partial(_block, sources, variable.storage, variable.is_decoded, variable.as_power, box) if sources else None
+    readers = [(sources.reader(part), part.plane) for part in variable.parts[step]]
+    readers = [(reader, plane) for reader, plane in readers if reader.reaches(plane.band, box)]
+    return partial(_block, readers, variable.storage, variable.is_decoded, variable.as_power, box) if readers else None
 
 
 def _block(
-    sources: list[tuple[LazyResampler, Plane]], storage: Storage, is_decoded: bool, to_power: bool, box: Box
+    sources: list[tuple[LazyResampler | StoredPlane, Plane]],
+    storage: BandFormat,
+    is_decoded: bool,
+    to_power: bool,
+    box: Box,
 ) -> Array:
     block = np.full(box.shape, storage.fill, storage.dtype)
     for resampler, plane in sources:
@@ -57,20 +61,19 @@ def _block(
     return block
 
 
-def frame_of(cube: Arrangement, entries: Sequence[Entry]) -> Any:
-    """A Dataset with the cube's coordinates and attributes, and no variables yet. ``entries`` are all of the job's."""
+def frame_of(cube: Arrangement, left_out: Iterable[Row]) -> Any:
+    """A Dataset with the cube's coordinates and no variables yet. It names the scenes that are ``left_out``."""
     facts, (grid, shape) = [asdict(facts_of(step)) for step in cube.steps], cube.canvas
     times = [min(filter(None, (take.time for take in step)), default="NaT") for step in cube.steps]
     coordinates = {"time": np.array(times, "M8[ns]"), **grid_coordinates(grid, *shape)}
     for name, first in facts[0].items():
         values = np.array([each[name] for each in facts], str if isinstance(first, str) else float)
         coordinates[name] = "time", values, {"units": "m"} if name.endswith("_m") else {}
-    left_out = (
-        " ".join(filter(None, (entry.outcome.facts.get("date"), entry.key, f"({entry.outcome.reason or 'pending'})")))
-        for entry in entries
-        if entry.outcome.verdict != "registered"
+    absent = (
+        " ".join(filter(None, (row.date, row.scene, f"({row.reason or ('gone' if row.is_gone else 'pending')})")))
+        for row in left_out
     )
-    frame = xarray.Dataset(coords=coordinates, attrs={"Conventions": "CF-1.8", "rejected": "; ".join(left_out)})
+    frame = xarray.Dataset(coords=coordinates, attrs={"Conventions": "CF-1.8", "rejected": "; ".join(absent)})
     frame["time"].encoding |= _TIME_UNITS
     for axis, name, unit in (("x", "longitude", "degrees_east"), ("y", "latitude", "degrees_north")):
         if grid.crs and not frame[axis].attrs:

@@ -60,12 +60,17 @@ class Take:
 
 @dataclass(frozen=True, kw_only=True)
 class Listing:
-    stamp: str
+    scene: str
+    """The name of its scene's step."""
+    result: str
+    """The id of its correction."""
+    pixels: str
     """Changes whenever its pixels in a cube may."""
+    stamp: str
+    """Changes whenever anything here may."""
     grid: StackGrid | None
     """That which it would be resampled onto alone; None if it misses the crop."""
     takes: tuple[Take, ...]
-    files: tuple[str, ...]
 
 
 def plane_of(scenes: list[Scene], file: int, band: int) -> Plane:

@@ -1,124 +1,112 @@
 """cube.zarr: the stack as a store, brought up to date by each run.
 
-A run builds what is new beside the old store, and then puts it in place. Chunks that have not changed stay, and dates
-that have only moved along the time axis are copied, so a scene is resampled once.
+Each run of dates that share chunks is a part of the cube's step, and stays while nothing in it changes. Dates that have
+only moved along the time axis are copied, so a scene is resampled once.
 """
 
-import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from hashlib import sha256
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numcodecs
 import numpy as np
 import zarr
-from pydantic import TypeAdapter, ValidationError
+from zarr.storage import LocalStore
 
-from rs_covgmm.batch.cube.arrangement import Arrangement, Variable, arrange
+from rs_covgmm.batch.build.steps import Bench, Built
+from rs_covgmm.batch.cube.arrangement import Variable
 from rs_covgmm.batch.cube.contents import block_task, boxes_of, frame_of
-from rs_covgmm.batch.cube.homes import MANIFEST, BucketHome, FolderHome
-from rs_covgmm.batch.cube.listing import Listing
+from rs_covgmm.batch.cube.earlier import (
+    CUBE_NAME,
+    DATES,
+    DESCRIPTION,
+    Description,
+    EarlierCube,
+    StoredVariable,
+    read_description,
+    stack_grid,
+    stored_variable,
+)
 from rs_covgmm.batch.cube.members import Member
-from rs_covgmm.batch.ledger import Entry
+from rs_covgmm.batch.cube.sources import Sources
+from rs_covgmm.batch.rows import Row
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.formats.stored import read_bytes
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.settings import ApplySettings
-from rs_covgmm.storage.guard import keep_private
-from rs_covgmm.storage.lease import Lease
 from rs_covgmm.storage.names import address_of
 
-CUBE_NAME = "cube.zarr"
-_DATES, _SIDE = 8, 256  # of a chunk: a date's picture reads 8 times its own bytes, and a pixel's decade some 90 chunks
+_SIDE = 256  # of a chunk
 
 
-@dataclass(frozen=True)
-class _Manifest:
-    """What a store was made from. One that cannot be read only costs the time of making the store anew."""
-
-    listings: list[Listing]
-    planes: dict[str, list[str]]
-    """For each variable and step, a digest of all that its pixels depend on."""
-    rejected: str
-    entries: list[str]
-    """The names in the store; none while it is unfinished."""
-
-
-_STORED = TypeAdapter(_Manifest)
-
-
-def update_cube(
-    out: Path, settings: ApplySettings, entries: Sequence[Entry], runner: Runner, lease: Lease | None
-) -> None:
-    """``entries`` are all of the job's. If there are none, its disk may only be unmounted, so the store stays."""
-    home = BucketHome(out / CUBE_NAME, lease) if lease else FolderHome(out / CUBE_NAME)
-    earlier = _manifest(home)
-    members = {each.key: Member(out, each, settings, None) for each in entries if each.outcome.verdict == "registered"}
-    if not members:
-        if entries and all(each.outcome.verdict == "rejected" for each in entries):
-            home.remove()
-        return
-    known = {listing.stamp: listing for listing in earlier.listings}
-    listings = [known.get(member.stamp) or member.listing() for member in members.values()]
-    cube = arrange(address_of(out), listings, bool(settings.crop))
-    frame = frame_of(cube, entries)
-    planes = {name: _digests(members, cube, each) for name, each in cube.variables.items()}
-    if (planes, frame.attrs["rejected"]) == (earlier.planes, earlier.rejected):
-        return
-    kept = {name: _unchanged_runs(own, earlier.planes.get(name, [])) for name, own in planes.items()}
-    with home.replacing(kept, _STORED.dump_json(_only(earlier, kept))) as stage:
-        keep_private([stage], (file for listing in listings for file in listing.files))
-        plain = {name: frame[name].encoding | {"compressors": None} for name in frame.coords}
-        frame.reset_coords().to_zarr(stage, mode="a", zarr_format=2, consolidated=False, encoding=plain)
-        for name, variable in cube.variables.items():
-            array, before = _create(stage / name, variable, frame), earlier.planes.get(name, [])
-            _Filler(members, cube, variable, array, planes[name], home.array(name), before).fill(kept[name], runner)
-        zarr.consolidate_metadata(stage)
-        manifest = _Manifest(listings, planes, frame.attrs["rejected"], [*os.listdir(stage), MANIFEST])
-        (stage / MANIFEST).write_bytes(_STORED.dump_json(manifest))
+def build_cube(bench: Bench, rows: Mapping[str, Row], settings: ApplySettings | None) -> Built:
+    """``rows`` are all of the job's, by their steps. With no ``settings``, the cube keeps its dates and gains none."""
+    out, earlier = bench.store.out, _earlier(bench)
+    members = {name: Member(out, row, settings, None) for name, row in rows.items() if settings and row.is_at_hand}
+    sources = Sources.of(out, rows, members, earlier, bool(settings and settings.crop))
+    left_out = sources.left_out(rows) if sources else rows
+    _check_nothing_is_lost(bench, left_out)
+    if sources is None:
+        return Built()
+    resample = settings.resample if settings else earlier and earlier.description.resample
+    frame, folder = frame_of(sources.cube, left_out.values()), bench.stage / CUBE_NAME
+    plain = {name: frame[name].encoding | {"compressors": None} for name in frame.coords}
+    frame.reset_coords().to_zarr(LocalStore(folder), mode="a", zarr_format=2, consolidated=False, encoding=plain)
+    variables = {}
+    for name, variable in sources.cube.variables.items():
+        stored = _as_stored(sources, name, variable, resample or "bilinear", earlier)
+        filler = _Filler(sources, name, stored, _create(folder / name, variable, frame), earlier, Runner(bench.workers))
+        runs = range(-(-len(stored.planes) // DATES))
+        chunks = [len(bench.make(stored.run_key(name, run), partial(filler.fill, folder / name, run))) for run in runs]
+        variables[name] = replace(stored, chunks=chunks)
+    zarr.consolidate_metadata(folder)
+    grid = stack_grid(sources.cube.canvas)
+    description = Description(
+        grid=grid, resample=resample or "bilinear", listings=sources.listings, variables=variables
+    )
+    (bench.stage / DESCRIPTION).write_bytes(description.encoded())
+    return Built({"holds": {each.scene: each.result for each in sources.listings}})
 
 
-def _manifest(home: FolderHome | BucketHome) -> _Manifest:
-    """Refuses a store that is not ours alone."""
-    name, present = address_of(home.path), home.names()
-    if present is not None and MANIFEST not in present:
-        raise CovgmmError(f"{name}: exists, and this job did not write it; move it, or choose another out")
-    with suppress(ValidationError):
-        manifest = _STORED.validate_json(read_bytes(home.path / MANIFEST) if present else b"")
-        names = {each for each in present or () if not each.endswith(".aux.xml") and not each.startswith(".")}
-        if manifest.entries and (added := sorted(names - {*manifest.entries})):
-            raise CovgmmError(f"{name}: holds {added[0]}, which this job did not write; give that a store of its own")
-        return replace(manifest, planes={each: own for each, own in manifest.planes.items() if each in names})
-    return _Manifest([], {}, "", [])
+def _earlier(bench: Bench) -> EarlierCube | None:
+    if not (bench.earlier and (description := read_description(bench.store))):
+        return None
+
+    def is_whole(name: str, run: int) -> bool:
+        variable = description.variables[name]
+        files = bench.serving(variable.run_key(name, run))
+        return (
+            files is not None
+            and len(files) == variable.chunks[run]
+            and bench.is_unchanged(f"{CUBE_NAME}/{name}/.zarray")
+        )
+
+    return EarlierCube(bench.store, description, is_whole)
 
 
-def _runs(planes: list[str]) -> list[slice]:
-    """The steps that share chunks."""
-    return [slice(first, first + _DATES) for first in range(0, len(planes), _DATES)]
+def _check_nothing_is_lost(bench: Bench, left_out: Mapping[str, Row]) -> None:
+    """A date whose scene has gone is nowhere but in the stored cube."""
+    holds = bench.earlier.row.get("holds", {}) if bench.earlier else {}
+    for row in (row for name, row in left_out.items() if row.result_id and holds.get(name) == row.result_id):
+        if row.is_gone and bench.store.below(CUBE_NAME):
+            raise CovgmmError(
+                f"{address_of(bench.store.out / CUBE_NAME)}: cannot be made anew with {row.scene}, whose file has "
+                "gone; put that back, reject it, or move this cube away"
+            )
 
 
-def _unchanged_runs(planes: list[str], earlier: list[str]) -> set[int]:
-    return {number for number, run in enumerate(_runs(planes)) if planes[run] == earlier[run]}
-
-
-def _only(manifest: _Manifest, kept: Mapping[str, set[int]]) -> _Manifest:
-    """What can be trusted of a store while all but these runs are being replaced."""
-    planes = {
-        name: [plane if step // _DATES in kept.get(name, ()) else "" for step, plane in enumerate(own)]
-        for name, own in manifest.planes.items()
-    }
-    return _Manifest(manifest.listings, planes, "unfinished", [])
-
-
-def _digests(members: Mapping[str, Member], cube: Arrangement, variable: Variable) -> list[str]:
-    grid, shape = cube.canvas
-    form = grid.crs, grid.to_map.matrix.tolist(), shape, variable.storage, variable.is_decoded, variable.as_power
-    made_of = ((form, [(members[scene].stamp, plane) for scene, plane in parts]) for parts in variable.parts)
-    return [sha256(repr(each).encode(errors="replace")).hexdigest()[:16] for each in made_of]
+def _as_stored(
+    sources: Sources, name: str, variable: Variable, resample: str, earlier: EarlierCube | None
+) -> StoredVariable:
+    """A step is not counted as carried if the stored cube has it just as its scenes would give it."""
+    exact = stored_variable(sources.cube, variable, resample, lambda _: False)
+    carried = stored_variable(sources.cube, variable, resample, lambda pixels: pixels not in sources.members)
+    both = zip(exact.planes, carried.planes, strict=True)
+    return replace(
+        exact, planes=[own if earlier and earlier.step_with(name, own) is not None else other for own, other in both]
+    )
 
 
 def _create(path: Path, variable: Variable, frame: Any) -> Any:
@@ -132,7 +120,7 @@ def _create(path: Path, variable: Variable, frame: Any) -> Any:
     return zarr.create_array(
         path,
         shape=shape,
-        chunks=(_DATES, min(_SIDE, shape[1]), min(_SIDE, shape[2])),
+        chunks=(DATES, min(_SIDE, shape[1]), min(_SIDE, shape[2])),
         dtype=variable.storage.dtype,
         fill_value=variable.storage.fill,
         compressors=numcodecs.Zlib(level=1),
@@ -145,43 +133,41 @@ def _create(path: Path, variable: Variable, frame: Any) -> Any:
 class _Filler:
     """Fills one variable's new array from its earlier one, and from the scenes."""
 
-    members: Mapping[str, Member]
-    cube: Arrangement
-    variable: Variable
+    sources: Sources
+    name: str
+    stored: StoredVariable
     array: Any
-    planes: list[str]
-    earlier: Any
-    """A store of the earlier array."""
-    earlier_planes: list[str]
+    earlier: EarlierCube | None
+    runner: Runner
 
-    def fill(self, kept: set[int], runner: Runner) -> None:
-        boxes = [box for row in boxes_of(self.cube.canvas) for box in row]
-        for run in (run for number, run in enumerate(_runs(self.planes)) if number not in kept):
-            runner.run("Stacking", [self._task(run, box) for box in boxes])
-
-    def _task(self, run: slice, box: Box) -> Callable[[], None]:
-        """Scenes are opened here, on the caller's thread."""
-        steps = dict(enumerate(range(len(self.planes))[run]))
-        copied = {
-            at: self.earlier_planes.index(self.planes[step])
-            for at, step in steps.items()
-            if self.planes[step] in self.earlier_planes
+    def fill(self, folder: Path, run: int) -> list[Path]:
+        """Write one run of dates, and return its chunks."""
+        steps = range(len(self.stored.planes))[run * DATES : (run + 1) * DATES]
+        found = {
+            step: self.earlier.step_with(self.name, self.stored.planes[step]) if self.earlier else None
+            for step in steps
         }
-        canvas = self.cube.canvas
+        copied = {step: before for step, before in found.items() if before is not None}
+        tasks = (self._task(steps, copied, box) for row in boxes_of(self.sources.cube.canvas) for box in row)
+        self.runner.run("Stacking", list(filter(None, tasks)))
+        return list(folder.glob(f"{run}.*"))
+
+    def _task(self, steps: range, copied: dict[int, int], box: Box) -> Callable[[], None] | None:
+        """None for a box that nothing reaches. Scenes are opened here, on the caller's thread."""
+        variable = self.sources.cube.variables[self.name]
         new = {
-            at: block_task(self.members, canvas, self.variable, step, box)
-            for at, step in steps.items()
-            if at not in copied
+            step: task
+            for step in steps
+            if step not in copied and (task := block_task(self.sources, variable, step, box))
         }
 
         def write() -> None:
-            block = np.full((len(steps), *box.shape), self.variable.storage.fill, self.array.dtype)
-            if copied:
-                earlier: Any = zarr.open_array(self.earlier, mode="r", zarr_format=2)
-                block[list(copied)] = earlier.oindex[list(copied.values()), *box.slices]
-            for at, compute in new.items():
-                if compute:
-                    block[at] = compute()
-            self.array[run, *box.slices] = block
+            block = np.full((len(steps), *box.shape), variable.storage.fill, self.array.dtype)
+            if copied and self.earlier:
+                earlier: Any = zarr.open_array(self.earlier.array(self.name), mode="r", zarr_format=2)
+                block[[step - steps.start for step in copied]] = earlier.oindex[list(copied.values()), *box.slices]
+            for step, compute in new.items():
+                block[step - steps.start] = compute()
+            self.array[steps.start : steps.stop, *box.slices] = block
 
-        return write
+        return write if new or copied else None

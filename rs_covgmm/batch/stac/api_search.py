@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 from urllib.parse import urlencode
 
-from rs_covgmm.batch.job import StacSearch
+from rs_covgmm.batch.job_file import StacSearch
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.inputs.stac_pages import Document, Listed, Request, linked, own_address, paged_items, read_document
 from rs_covgmm.storage.web import RefusedRequestError

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import pystac
 
-from rs_covgmm.batch.job import Job, StacSearch
+from rs_covgmm.batch.job import Job
+from rs_covgmm.batch.job_file import StacSearch
+from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.batch.stac.api_search import search_items
-from rs_covgmm.batch.task import SceneTask
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs import stac_assets
 from rs_covgmm.inputs.stac_pages import Listed, items_below
@@ -41,7 +42,7 @@ def _items(source: str | StacSearch, listed: Listed) -> Iterator[Found]:
             yield f"{href}#{stated.get('id')}", error
 
 
-def catalogue_scenes(job: Job, source: str | StacSearch, listed: Listed) -> Iterator[SceneTask]:
+def catalogue_scenes(job: Job, source: str | StacSearch, listed: Listed) -> Iterator[JobScene]:
     """A scene for each item. A link that cannot be followed becomes a scene that fails."""
     for href, found in _items(source, listed):
         try:
@@ -55,19 +56,22 @@ def catalogue_references(
 ) -> Iterator[str]:
     for href, found in _items(source, listed):
         if isinstance(found, Exception):
-            warn(redact(f"reference left out: {_broken(job, href, found).problem}"))
+            warn(redact(f"reference left out: {_problem(href, found).message}"))
         elif key := stac_assets.choose(found.make_asset_hrefs_absolute(), job.reference_asset):  # type: ignore[arg-type]
             yield stac_assets.rasters_of(found)[key]
 
 
-def _broken(job: Job, href: str, error: Exception) -> SceneTask:
-    scene = job.scene(redact(href), href, job.out / _safe(redact(href)))
+def _broken(job: Job, href: str, error: Exception) -> JobScene:
+    return replace(job.scene(redact(href), href, job.out / _safe(redact(href))), problem=_problem(href, error))
+
+
+def _problem(href: str, error: Exception) -> Failure:
     if isinstance(error, CovgmmError):
-        return replace(scene, problem=str(error), problem_reason=Failure.of(error, href).reason)
-    return replace(scene, problem=f"{href}: is not a readable STAC object ({error!r}); mend it, or the link to it")
+        return Failure.of(error, href)
+    return Failure("error", f"{href}: is not a readable STAC object ({error!r}); mend it, or the link to it")
 
 
-def _item_scene(job: Job, item: pystac.Item) -> SceneTask:
+def _item_scene(job: Job, item: pystac.Item) -> JobScene:
     """The chosen asset is the target, and the item's other rasters are its companions."""
     key = "/".join(_safe(part) for part in (item.collection_id, item.id) if part)
     item.make_asset_hrefs_absolute()
@@ -75,7 +79,7 @@ def _item_scene(job: Job, item: pystac.Item) -> SceneTask:
     if (chosen := stac_assets.choose(item, job.stac_asset)) is None:
         choices = f"set stac_asset to one of {', '.join(rasters)}" if rasters else "add one"
         problem = f"{source}: has no raster asset {job.stac_asset or ''}".rstrip() + f"; {choices}"
-        return replace(job.scene(key, source, folder), problem=problem)
+        return job.scene(key, source, folder).refused(problem)
     stated = item.to_dict(include_self_link=False, transform_hrefs=False)
     stated["links"] = [{"rel": "derived_from", "href": source, "type": "application/geo+json"}]
     scene = replace(job.scene(key, rasters[chosen], folder), item=stated)

@@ -11,18 +11,15 @@ import shapely
 from rasterio.crs import CRS
 from shapely.geometry import mapping, shape
 
-from rs_covgmm.batch.task import ITEM_NAME, SceneTask
+from rs_covgmm.batch.scenes import ITEM_NAME, JobScene
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Record
-from rs_covgmm.formats.stored import read_bytes
 from rs_covgmm.geometry.crs import convert, lon_lat_of
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.stac_assets import is_raster
 from rs_covgmm.raster.source import place
 from rs_covgmm.storage.addresses import public_document
-from rs_covgmm.storage.atomic import write_text
-from rs_covgmm.storage.guard import Guard, Keeper
 from rs_covgmm.storage.names import full_name
 
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
@@ -30,13 +27,13 @@ _DESCRIPTION = "Scenes co-registered by rs-covgmm"
 _MEDIA_TYPES = {".vrt": "application/xml", ".tif": pystac.MediaType.GEOTIFF}
 
 
-def write_item(scene: SceneTask, record: Record, corrected: dict[str, Path], keeper: Keeper) -> Path:
+def write_item(scene: JobScene, record: Record, corrected: dict[str, Path], folder: Path) -> Path:
     """The scene's item, with its assets, projection fields and geometry corrected. Other rasters are left out."""
     item = json.loads(json.dumps(scene.item))
     item.pop("collection", None)
     for key, asset in list(item["assets"].items()):
         if path := corrected.get(full_name(asset["href"])):
-            _describe_asset(asset, path, scene.folder)
+            _describe_asset(asset, path, folder)
         elif is_raster(asset["href"], asset.get("type"), asset.get("roles")):
             del item["assets"][key]
     projection = _projection(open_scene(str(corrected[scene.target])))
@@ -54,9 +51,8 @@ def write_item(scene: SceneTask, record: Record, corrected: dict[str, Path], kee
         if east - west > 180:  # across the antimeridian, a box's west edge is the larger longitude
             west, east = lon[lon > 0].min(), lon[lon < 0].max()
         item["geometry"], item["bbox"] = mapping(moved), [west, south, east, north]
-    guard = Guard(keeper, sources=[full_name(link["href"]) for link in item["links"]])
-    write_text(scene.folder / ITEM_NAME, json.dumps(public_document(item), indent=1) + "\n", guard)
-    return scene.folder / ITEM_NAME
+    (folder / ITEM_NAME).write_text(json.dumps(public_document(item), indent=1) + "\n", encoding="utf-8")
+    return folder / ITEM_NAME
 
 
 def _without(fields: dict[str, Any], *prefixes: str) -> dict[str, Any]:
@@ -109,13 +105,11 @@ def _projection(written: Scene) -> dict[str, Any]:
     return fields
 
 
-def write_catalogue(out: Path, items: list[str], keeper: Keeper) -> None:
-    """Link the corrected items, given by their paths below ``out``. With none, only our own catalogue is emptied."""
-    if not items and _DESCRIPTION.encode() not in read_bytes(out / "catalog.json"):
-        return
+def write_catalogue(path: Path, items: list[str]) -> None:
+    """Link the corrected items, given by their paths from its folder."""
     catalogue = pystac.Catalog("corrected", _DESCRIPTION).to_dict(include_self_link=False)
     catalogue["links"] = [
         {"rel": "root", "href": "./catalog.json", "type": "application/json"},
         *({"rel": "item", "href": f"./{item}", "type": "application/geo+json"} for item in items),
     ]
-    write_text(out / "catalog.json", json.dumps(catalogue, indent=1) + "\n", Guard(keeper))
+    path.write_text(json.dumps(catalogue, indent=1) + "\n", encoding="utf-8")

@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 
 import rasterio
 
@@ -33,7 +34,7 @@ def is_vector(name: str) -> bool:
 @lru_cache(maxsize=16)
 def _holds_raster(name: str, version: int) -> bool:
     try:
-        with rasterio.open(name):
+        with rasterio.open(Path(name)):
             return True
     except rasterio.RasterioIOError:
         return False

@@ -9,6 +9,7 @@ from typing import Any
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.environment import NETWORK_DEFAULTS
 from rs_covgmm.storage.names import is_local, local_file, with_options
+from rs_covgmm.storage.plain_names import plainly_named
 from rs_covgmm.storage.truncation import check_whole, truncated
 
 
@@ -31,16 +32,17 @@ class VectorLayer:
 
         if self.where:  # some drivers filter only by the fields that are read
             options.pop("columns", None)
-        with self.reading():
-            return pyogrio.read_dataframe(self.file, layer=self.name, where=self.where, **options)
+        with self.reading() as file:
+            return pyogrio.read_dataframe(file, layer=self.name, where=self.where, **options)
 
     @contextmanager
-    def reading(self) -> Iterator[None]:
-        """Report a failure to read it in one line."""
+    def reading(self) -> Iterator[str]:
+        """The name to give pyogrio. A failure to read it is reported in one line."""
         import pyogrio
 
         try:
-            yield
+            with plainly_named(self.file) as file:
+                yield file
         except (ValueError, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             remedy = f"check the filter {self.where!r}" if self.where else "export it again"
             raise CovgmmError(f"{self.file}: its layer {self.name} cannot be read ({error}); {remedy}") from None
@@ -58,14 +60,15 @@ def vector_layers(name: str) -> list[VectorLayer]:
         unset = {key: value for key, value in NETWORK_DEFAULTS.items() if pyogrio.get_gdal_config_option(key) is None}
         pyogrio.set_gdal_config_options(unset)
     try:
-        chosen = _chosen(file, [str(layer) for layer, _ in pyogrio.list_layers(file)], options)
-        layers = [
-            VectorLayer(file, each, options.get("subset"), pyogrio.read_info(file, layer=each)) for each in chosen
-        ]
+        with plainly_named(file) as plain:
+            chosen = _chosen(file, [str(layer) for layer, _ in pyogrio.list_layers(plain)], options)
+            layers = [
+                VectorLayer(file, each, options.get("subset"), pyogrio.read_info(plain, layer=each)) for each in chosen
+            ]
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
         raise NotVectorsError(f"{file}: cannot be opened as a vector file; give a whole one that GDAL reads") from None
     for layer in layers:
-        if layer.facts["driver"] == "FlatGeobuf" and is_local(file):  # its header gives a count, and no length
+        if layer.facts["driver"] == "FlatGeobuf" and local:  # its header gives a count, and no length
             _check_count(layer)
     return layers
 
@@ -74,8 +77,8 @@ def count_features(layer: VectorLayer) -> int:
     """By reading them all, whatever the header says."""
     import pyogrio
 
-    with layer.reading():
-        return len(pyogrio.raw.read(layer.file, layer=layer.name, columns=[], read_geometry=False, return_fids=True)[1])
+    with layer.reading() as file:
+        return len(pyogrio.raw.read(file, layer=layer.name, columns=[], read_geometry=False, return_fids=True)[1])
 
 
 def _check_count(layer: VectorLayer) -> None:

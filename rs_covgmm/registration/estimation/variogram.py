@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import shapely
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
@@ -14,7 +15,7 @@ from rs_covgmm.tolerances import TO_90_PERCENT
 _MOST_MATCHES = 600  # whose 180,000 pairs fill every lag
 _FEWEST_PAIRS = 20  # at a lag
 _LAG_RATIO = 1.5  # between one lag and the next
-_STANDARD_ERRORS = 2.0  # by which a rise has to exceed chance
+_STANDARD_ERRORS = 3.5  # by which a rise has to exceed chance: the highest of several lags is taken
 _MISSED = 0.03  # of the places: the quantile that is scaled to 90% as a Gaussian's would be
 _OF_THE_SILL = 0.5  # the distortion's own variance
 _LEVERAGE_AT_RIM = 4.5  # the squared Mahalanobis distance of evenly spread matches' rim: 3 at a side, 6 at a corner
@@ -38,7 +39,8 @@ class Variogram:
         """
         sample = np.random.default_rng(0).permutation(len(matched))[:_MOST_MATCHES]
         apart, squares = pdist(matched[sample]), pdist(distortion[sample], "sqeuclidean")
-        furthest = max(np.ptp(matched, axis=0).max() / 2, 2 * window)  # beyond half, only the rim is compared
+        # Half of their extent, which a stray one does not widen. Beyond that, only the rim is compared.
+        furthest = max(np.ptp(np.quantile(matched, [0.25, 0.75], axis=0), axis=0).max(), 2 * window)
         is_used = (apart >= window) & (apart < furthest)
         apart, squares = apart[is_used], squares[is_used]
         classes = (np.log(apart / window) / np.log(_LAG_RATIO)).astype(int)
@@ -51,18 +53,20 @@ class Variogram:
         chance = 1 + _STANDARD_ERRORS / np.sqrt(len(np.unique(matched // window, axis=0)))
         return cls(matched, lags, np.maximum(squared - chance * squared[0], 0), window)
 
-    def at(self, places: Points) -> Array:
+    def at(self, places: Points, has_trend: bool) -> Array:
         """(N,): the variance that each place has for lying as far as it does from the matches.
 
-        The model's linear terms have taken up the distortion's own trend, which they carry on past the last match.
+        A model that ``has_trend`` has taken up the distortion's in its linear terms, and carries it past the matches.
         """
         distance, apart = KDTree(self.matched).query(places)[0], places - self.matched.mean(axis=0)
         spread = np.cov(self.matched.T) + self.window**2 / 12 * np.eye(2)
         leverage = np.einsum("ni,ij,nj->n", apart, np.linalg.inv(spread), apart)
-        beyond = np.maximum(leverage - _LEVERAGE_AT_RIM, 0) * (distance > self.window / 2)
+        outside = shapely.distance(shapely.multipoints(self.matched).convex_hull, shapely.points(places))
+        beyond = np.maximum(leverage - _LEVERAGE_AT_RIM, 0) * np.minimum(2 * outside / self.window, 1)
+        distance = (distance + outside) / 2  # a gap among the matches is bridged from both sides
         # The excess starts at the first lag, and unchecked ground at a window's edge.
         rise = np.interp(distance - self.window / 2, self.lags - self.lags[0], self.excess)
-        return rise + _OF_THE_SILL * self.excess[-1] * beyond
+        return rise + _OF_THE_SILL * self.excess[-1] * beyond * has_trend
 
 
 def bound_over(added: Array, usual: float) -> float:

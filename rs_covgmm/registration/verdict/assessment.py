@@ -1,6 +1,7 @@
 """How well an estimate is known over the whole target. With ``Estimate.of``, this is all of ``refit``."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import cv2
 import numpy as np
@@ -22,6 +23,8 @@ from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.registration.verdict.valid_ground import area_where
 from rs_covgmm.tolerances import TO_90_PERCENT, WITHHELD_SHIFT
 from rs_covgmm.transforms.linear import stretch
+
+_USEFUL = 3  # times the bound on matched ground: unchecked ground that may lie further off is withheld
 
 
 @dataclass(frozen=True)
@@ -81,11 +84,12 @@ def _with_unchecked_ground(
     distortion = (matches.reference - faded(matches.target)) / fit.linear.scale
     if not (variogram := Variogram.of(matches.target, distortion, scope.window)):
         return budget, ()
-    useful = (max(WITHHELD_SHIFT, budget.total) / TO_90_PERCENT) ** 2
-    added = variogram.at(places)
+    useful = (max(WITHHELD_SHIFT, _USEFUL * budget.total) / TO_90_PERCENT) ** 2
+    variance = partial(variogram.at, has_trend=fit.kind != "translation")
+    added = variance(places)
     widened = bound_over(added[added <= useful], budget.total) if added.min() <= useful else 0
     model = float(np.sqrt(budget.model**2 + max(widened**2 - budget.total**2, 0)))
-    unvouched = area_where(lambda points: variogram.at(scope.to_grid(points)) > useful, scope) if added.any() else None
+    unvouched = area_where(lambda points: variance(scope.to_grid(points)) > useful, scope) if added.any() else None
     return replace(budget, model=model), (unvouched,) if unvouched else ()
 
 

@@ -1,6 +1,7 @@
 """Turn what was planned and found into a record. Nothing here decides anything."""
 
 import hashlib
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -43,7 +44,7 @@ from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.transforms.linear import Linear, LinearModel, fit_linear
 from rs_covgmm.transforms.warp import CENTRES_ONLY, Pull, frames_at
-from rs_covgmm.writeback.history import input_fingerprint, states
+from rs_covgmm.writeback.history import stat_of, states
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)
 
@@ -166,7 +167,7 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
     values, bands = source.values, source.bands
     return InputRecord(
         path=public(source.name),
-        fingerprint=input_fingerprint(source.name, settings, role),
+        fingerprint=stat_of(source.name, is_trusted=role == "reference"),
         width=placement.width,
         height=placement.height,
         georeferencing=placement.georef.kind,
@@ -248,7 +249,6 @@ def _nearest(model: LinearModel, transform: Linear, tile: Tile) -> Linear:
 
 def with_id(record: AnyRecord) -> AnyRecord:
     """Name a result by its content, so that a raster can tell whether it has received it."""
-    content = repr(
-        (stem(record.target.path), record.target.corrections, record.footprint, record.model, *record.layers)
-    )
-    return replace(record, id=hashlib.sha256(content.encode(errors="replace")).hexdigest()[:16])
+    content = stem(record.target.path), record.target.corrections, record.footprint, record.model, record.layers
+    text = json.dumps(content, default=vars, sort_keys=True)
+    return replace(record, id=hashlib.sha256(text.encode()).hexdigest()[:16])

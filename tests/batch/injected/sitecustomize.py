@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 if "rs_covgmm.parallel._serve" in sys.orig_argv:
-    from rs_covgmm.batch import work
+    from rs_covgmm.batch import scene_steps
 
-    process, scene, steps = work.process, None, 0
+    process, scene, steps = scene_steps.build_step, None, 0
 
     def step():
         global steps
@@ -23,13 +23,14 @@ if "rs_covgmm.parallel._serve" in sys.orig_argv:
         faults = {"full": OSError(errno.ENOSPC, "No space left on device"), "exit": SystemExit(1)}
         raise faults.get(found[2], OSError(errno.EACCES, "Permission denied"))
 
-    def watched(given, *arguments):
+    def watched(store, given, *arguments):
         global scene, steps
-        scene, steps = given, 0
+        scene, steps = given.build.scene, 0
         step()
-        outcome = process(given, *arguments)
+        outcome = process(store, given, *arguments)
         step()
+        scene = None
         return outcome
 
-    work.process = watched
+    scene_steps.build_step = watched
     sys.addaudithook(lambda event, paths: event == "os.rename" and "__pycache__" not in str(paths) and step())

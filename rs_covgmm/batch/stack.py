@@ -1,0 +1,63 @@
+"""``rs_covgmm.stack``: a job's registered scenes as one lazy Dataset by time."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import xarray
+from dask.delayed import delayed
+
+from rs_covgmm.batch.cube.arrangement import Variable
+from rs_covgmm.batch.cube.contents import block_task, boxes_of, frame_of
+from rs_covgmm.batch.cube.earlier import EarlierCube, read_description
+from rs_covgmm.batch.cube.members import Member
+from rs_covgmm.batch.cube.sources import Sources
+from rs_covgmm.batch.opening import open_out
+from rs_covgmm.batch.versions import Versions
+from rs_covgmm.errors import CovgmmError
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.settings import ApplySettings
+from rs_covgmm.storage.environment import gdal_environment, signing
+from rs_covgmm.storage.names import address_of
+from rs_covgmm.storage.signing import Sign
+
+_PATIENCE = 20  # seconds for a server to say which version it holds
+
+
+def open_stack(out: Path, settings: ApplySettings, sign: Sign | None) -> Any:
+    """Only the scenes' metadata is read here. A scene whose file has gone comes from cube.zarr, if that has it."""
+    with open_out(out, may_write=False) as state:
+        rows, served = state.rows(), dict[str, str]()
+        delivered = [row for row in rows.values() if row.verdict == "registered"]
+        if not delivered:
+            raise CovgmmError(f"{address_of(out)}: holds no registered scene; see rs-covgmm status")
+        asked = Member(state.out, delivered[0], settings, None).record.settings
+        settings = replace(settings, crop=settings.crop or asked.get("site"))
+        with signing(sign or asked.get("sign")), gdal_environment():
+            members = {name: Member(state.out, row, settings, served) for name, row in rows.items() if row.is_at_hand}
+            targets = [member.row.rasters[0]["name"] for member in members.values()]
+            served |= Versions(state.ledger, Runner(1), _PATIENCE).served(targets)
+            description = read_description(state.store) if len(members) < len(rows) else None
+            earlier = EarlierCube(state.store, description, lambda *_: True) if description else None
+            if not (sources := Sources.of(out, rows, members, earlier, bool(settings.crop))):
+                raise CovgmmError(f"{address_of(out)}: its scenes' files have all gone; put them back")
+            variables = {name: _lazy(sources, each) for name, each in sources.cube.variables.items()}
+    return frame_of(sources.cube, sources.left_out(rows).values()).assign(variables)
+
+
+def _lazy(sources: Sources, variable: Variable) -> Any:
+    storage, rows = variable.storage, boxes_of(sources.cube.canvas)
+
+    def block(step: int, box: Box) -> Any:
+        if task := block_task(sources, variable, step, box):
+            return dask.array.from_delayed(delayed(task, pure=False)(), box.shape, storage.dtype)
+        return dask.array.full(box.shape, storage.fill, dtype=storage.dtype, chunks=box.shape)
+
+    steps = [
+        dask.array.block([[block(step, box) for box in row] for row in rows]) for step in range(len(variable.parts))
+    ]
+    return xarray.Variable(
+        ("time", "y", "x"), dask.array.stack(steps), variable.attributes, {"grid_mapping": "spatial_ref"}
+    )
