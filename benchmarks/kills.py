@@ -59,7 +59,7 @@ def check(home, shifts):
         for path in (home / f"out/{day}.vrt", home / f"in/{day}.tif"):
             with rasterio.open(path) as raster:
                 assert np.allclose(~GROUND * (raster.transform * (32, 32)), 140 + shift, atol=0.3), path
-    cube = xarray.open_zarr(home / "out/cube.zarr")
+    cube = xarray.open_zarr(home / "out/cube.zarr", chunks=None)
     assert np.allclose(cube.east_m / 10, [shifts[day][0] for day in sorted(shifts)], atol=0.3)
     assert not list(home.glob("out/*.edited*"))
 

@@ -16,6 +16,7 @@ from rs_covgmm.storage.addresses import gdal_endpoint
 _M_TRIM_THRESHOLD = -1
 _M_TOP_PAD = -2
 _M_MMAP_THRESHOLD = -3
+_NO_POOL = 0  # threads. Given 1, OpenCV waits for those of its pool to end, and in a fork they never do.
 
 
 def tune_process() -> None:
@@ -36,7 +37,7 @@ def use_one_thread() -> None:
     """For good: on a cluster's worker, other threads may be midway through tasks of their own."""
     import cv2
 
-    cv2.setNumThreads(1)
+    cv2.setNumThreads(_NO_POOL)
     _libraries(len(sys.modules)).limit(limits=1)
 
 
@@ -59,8 +60,8 @@ def single_threaded() -> Iterator[None]:
 
     with _limit.lock:
         if not _limit.holders:
-            _limit.lifting.callback(cv2.setNumThreads, cv2.getNumThreads())
-            cv2.setNumThreads(1)
+            _limit.lifting.callback(cv2.setNumThreads, before if (before := cv2.getNumThreads()) > 1 else _NO_POOL)
+            cv2.setNumThreads(_NO_POOL)
             _limit.lifting.enter_context(_libraries(len(sys.modules)).limit(limits=1))
         _limit.holders += 1
     try:
