@@ -12,6 +12,7 @@ spec:
   concurrencyPolicy: Forbid
   jobTemplate:
     spec:
+      activeDeadlineSeconds: 43200  # or a run that hangs would keep all later ones from starting
       backoffLimit: 0  # the next run tries again
       template:
         spec:
@@ -20,8 +21,15 @@ spec:
             - name: batch
               image: rs-covgmm
               imagePullPolicy: IfNotPresent
-              # 3 says that a scene was rejected, which is a verdict and no failure.
-              command: ["sh", "-c", "rs-covgmm batch /job/job.toml || test $? = 3"]
+              # The shell passes SIGTERM on, so that the run gives up its lease. It takes 3 for success, since
+              # a rejected scene is a verdict and no failure.
+              command:
+                - sh
+                - -c
+                - |
+                  rs-covgmm batch /job/job.toml &
+                  trap 'kill -TERM $!; wait $!; exit 143' TERM
+                  wait $! || test $? = 3
               envFrom:
                 - secretRef:
                     name: rs-covgmm-keys

@@ -17,7 +17,7 @@ from rs_covgmm.inputs.products.recognise import looks_like_product
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
 from rs_covgmm.parallel.runner import Progress, open_runner
-from rs_covgmm.raster.dem import dem_files
+from rs_covgmm.raster.dem_folders import dem_files
 from rs_covgmm.registration import refitting, reopening
 from rs_covgmm.registration.check_points import Assessment, assess_result
 from rs_covgmm.registration.references import open_reference

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
+from datetime import timedelta
 from functools import partialmethod
 
 import cloudpickle
@@ -110,6 +111,8 @@ def s3_server(tmp_path_factory):
 @pytest.fixture
 def store(s3_server, monkeypatch):
     """An empty bucket on a loopback server."""
+    monkeypatch.setattr("rs_covgmm.storage.buckets.WRITES_APART", 0)
+    monkeypatch.setattr("rs_covgmm.storage.buckets.RETRY_FOR", timedelta(seconds=1))
     Store.point_at(s3_server[1], monkeypatch)
     return Store(*s3_server)
 

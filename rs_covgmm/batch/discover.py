@@ -18,7 +18,7 @@ from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.patterns import is_plain_picture, literal, root_of
 from rs_covgmm.inputs.stac_pages import Listed, is_catalogue
-from rs_covgmm.raster.dem import dem_files
+from rs_covgmm.raster.dem_folders import dem_files
 from rs_covgmm.settings import Settings, aids_of, dems_of, masks_of
 from rs_covgmm.storage.names import in_bucket, is_local, parts_of, subdataset
 

@@ -23,7 +23,7 @@ from rs_covgmm.formats.reading import parse_record
 from rs_covgmm.formats.record import Finished, InputRecord
 from rs_covgmm.formats.stored import to_json
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.raster.dem import dem_files
+from rs_covgmm.raster.dem_folders import dem_files
 from rs_covgmm.registration.verdict.recording import stated_settings
 from rs_covgmm.settings import COPERNICUS, Role, Settings, dems_of
 from rs_covgmm.storage.addresses import public

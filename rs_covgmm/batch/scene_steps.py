@@ -18,6 +18,7 @@ from rs_covgmm.batch.versions import Version
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, DeniedError, PassingError, redact
 from rs_covgmm.formats.reading import parse_record
 from rs_covgmm.formats.record import Finished, Registered, Review
+from rs_covgmm.inputs.earth_search import with_true_flag
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
@@ -95,7 +96,8 @@ class Correcting:
         forget_other_versions({name: each.served for name, each in self.versions.items() if each.served})
         try:
             self._check_unchanged()
-            return self._correct(bench, row)
+            scene = replace(self.scene, item=self.scene.item and with_true_flag(self.scene.item))
+            return replace(self, scene=scene)._correct(bench, row)
         finally:  # a failure to read a file that was changing is no failure of the scene
             self._check_unchanged()
 

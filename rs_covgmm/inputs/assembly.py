@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from rs_covgmm.errors import CovgmmWarning
+from rs_covgmm.errors import CovgmmError, CovgmmWarning
 from rs_covgmm.geometry.crs import is_same_crs
 from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.plain import read_raster
+from rs_covgmm.inputs.products.loose import with_providers_meaning
 from rs_covgmm.inputs.products.product import Entry, PackedRaster, Product
 from rs_covgmm.inputs.quality import EXCLUSIONS, NON_ZERO, quality_kind, role_of
 from rs_covgmm.inputs.scene import Layer, Scene
@@ -81,11 +82,13 @@ def _extent(part: Scene, lead: Scene) -> tuple[float, float, float, float] | Non
 def describe_product(name: str, product: Product) -> Scene:
     """Open each file that a reader has listed, and add what the product's metadata says of it."""
     if isinstance(product, PackedRaster):
-        inner = read_raster(product.entries[0].file)
+        inner = with_providers_meaning(read_raster(product.entries[0].file))
         return replace(inner, name=name, is_one_file=False, files=(name, *inner.files))
     scene = assemble(name, [_part(entry, product) for entry in product.entries])
     if product.control_points and not scene.georef.transform:
         scene = replace(scene, georef=product.control_points)
+    if scene.georef.kind == "none":
+        raise CovgmmError(f"{name}: lacks the georeferencing that such a product has; download all of it again")
     return replace(scene, pan=_part(product.pan, product) if product.pan else None)
 
 
@@ -100,13 +103,17 @@ def _part(entry: Entry, product: Product) -> Scene:
         nanometres=entry.nanometres or layer.nanometres,
         role=named if entry.role == "measurement" else entry.role,
         quantity=entry.quantity,
+        measure=entry.measure,
+        calibration=entry.calibration,
         common_name=entry.common_name,
         scale=layer.scale if entry.scale is None else entry.scale,
         offset=layer.offset if entry.offset is None else entry.offset,
         unit=entry.unit or layer.unit,
         tags=layer.tags | {"": layer.tags[""] | entry.tags},
         merit="best" if entry.best else "usable",
-        exclusion=EXCLUSIONS.get(quality_kind(entry.name) or "", NON_ZERO) if entry.is_quality else None,
+        exclusion=(entry.exclusion or EXCLUSIONS.get(quality_kind(entry.name) or "", NON_ZERO))
+        if entry.is_quality
+        else None,
     )
     # The named domains, such as ENVI's, describe this one file and not the product.
     return replace(part, layers=(layer,), tags={"": part.tags[""] | product.tags})

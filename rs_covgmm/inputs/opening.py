@@ -1,27 +1,22 @@
 """The one way in: open an input, whatever it is, and describe it."""
 
-import os
-import re
-from dataclasses import replace
-
 from rs_covgmm.inputs.arrays.cubes import is_cube, read_cube
 from rs_covgmm.inputs.assembly import describe_product
 from rs_covgmm.inputs.basemaps import is_basemap, open_basemap
 from rs_covgmm.inputs.plain import read_raster
+from rs_covgmm.inputs.products.loose import with_providers_meaning
 from rs_covgmm.inputs.products.recognise import product_at
-from rs_covgmm.inputs.products.sentinel2 import band_in_safe
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.split_exports import open_export
 from rs_covgmm.inputs.stac_fields import Asset, with_stated_meaning
 from rs_covgmm.inputs.swaths import with_gdal_geolocation
+from rs_covgmm.inputs.unread_places import with_netcdf_place
 from rs_covgmm.inputs.vectors.vector_files import VectorFile, is_vector
 from rs_covgmm.storage.names import export_parts
 from rs_covgmm.storage.truncation import check_whole
 
 Input = str | Asset | Scene
 """An absolute name, a STAC item's asset, or what has been opened already."""
-
-_PLANET = re.compile(r"(.+_3B)_(Analytic|Visual)\w*?(_clip)?\.tif")
 
 
 def open_scene(given: Input) -> Scene:
@@ -39,11 +34,7 @@ def open_scene(given: Input) -> Scene:
         return read_cube(given)
     if product := product_at(given):
         return describe_product(given, product)
-    scene = replace(with_gdal_geolocation(read_raster(given)), side_masks=_planet_masks(given))
-    if (band := band_in_safe(given)) and band.scale:
-        meaning = replace(scene.layer(1), scale=band.scale, offset=band.offset or 0.0, quantity=band.quantity)
-        return replace(scene, layers=(replace(meaning, common_name=band.common_name).with_nodata(band.nodata),))
-    return scene
+    return with_providers_meaning(with_netcdf_place(with_gdal_geolocation(read_raster(given))))
 
 
 def open_scene_or_vectors(given: Input) -> Scene | VectorFile:
@@ -52,8 +43,3 @@ def open_scene_or_vectors(given: Input) -> Scene | VectorFile:
 
 def name_of(given: Input) -> str:
     return given if isinstance(given, str) else given.name
-
-
-def _planet_masks(name: str) -> tuple[str, ...]:
-    image = _PLANET.fullmatch(name)
-    return tuple(filter(os.path.exists, [f"{image[1]}_udm2{image[3] or ''}.tif"])) if image else ()

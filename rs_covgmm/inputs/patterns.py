@@ -10,6 +10,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from rs_covgmm.inputs.fingerprint import PLACING_SIDECARS, stated_in_sidecar
+from rs_covgmm.inputs.products.commercial_sar import PREVIEW
 from rs_covgmm.inputs.products.recognise import looks_like_product, parts_start
 from rs_covgmm.storage.names import UNDO_SUFFIX, full_name, in_bucket, is_local, place_of, subdataset, with_options
 
@@ -73,6 +74,7 @@ def matches(pattern: str, out: Path | None, products: bool = True) -> list[str]:
 def images_among(names: Sequence[str]) -> list[str]:
     """A folder's rasters. PNG and JPEG count only where there is no other kind, beside which they are previews."""
     rasters = [name for name in names if name.lower().endswith(_RASTERS) and not os.path.isdir(name)]
+    rasters = [name for name in rasters if not PREVIEW.search(name)]
     return rasters or list(filter(is_picture, names))
 
 
@@ -91,8 +93,9 @@ def is_plain_picture(name: str) -> bool:
 
 
 def is_matched(name: str, pattern: str) -> bool:
-    """As ``glob`` would tell, but from the name alone."""
-    return _fits(name.split(os.sep), pattern.split(os.sep))
+    """As ``glob`` would tell, but from the name alone. A bucket's keys have slashes on every system."""
+    separator = "/" if in_bucket(pattern) else os.sep
+    return _fits(name.split(separator), pattern.split(separator))
 
 
 def _fits(parts: Sequence[str], wanted: Sequence[str]) -> bool:

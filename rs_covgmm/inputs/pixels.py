@@ -34,7 +34,7 @@ class _GdalFile:
 
 
 @contextmanager
-def _open_file(layer: Layer) -> Iterator[BandFile]:
+def open_layer(layer: Layer) -> Iterator[BandFile]:
     if layer.reader:
         yield layer.reader
     elif layer.opener:
@@ -105,7 +105,7 @@ class Pixels:
     def _file(self, layer: Layer) -> BandFile:
         key = layer.file, layer.variable
         if key not in self._files:
-            self._files[key] = self._stack.enter_context(_open_file(layer))
+            self._files[key] = self._stack.enter_context(open_layer(layer))
         return self._files[key]
 
 

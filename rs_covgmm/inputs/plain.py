@@ -20,7 +20,8 @@ CORRECTIONS_TAG = "RS_COVGMM_CORRECTIONS"
 _BEST_TAG = "RS_COVGMM_MATCHED"
 _ROLE_TAG = "RS_COVGMM_CLASSES"
 _LABEL_TAGS = {"name": "LAYER_NAME", "date": "LAYER_DATE", "position": "LAYER_POSITION"}
-_OUR_TAGS = (CORRECTIONS_TAG, _BEST_TAG, _ROLE_TAG, *_LABEL_TAGS.values())
+_MEANING_TAGS = {"quantity": "RS_COVGMM_QUANTITY", "measure": "RS_COVGMM_MEASURE"}
+_OUR_TAGS = (CORRECTIONS_TAG, *_MEANING_TAGS.values(), _BEST_TAG, _ROLE_TAG, *_LABEL_TAGS.values())
 FILL_TAG = "_FillValue"
 """CF's name for a layer's nodata value. It serves where a file has no room for one that differs between bands."""
 
@@ -70,6 +71,8 @@ def layer_tags(layer: Layer) -> Tags:
         ours = {tag: value for field, tag in _LABEL_TAGS.items() if (value := getattr(layer, field))}
     if layer.role in ("classes", "flags") and not layer.palette:
         ours[_ROLE_TAG] = layer.role
+    if layer.measure:
+        ours |= {tag: value for field, tag in _MEANING_TAGS.items() if (value := getattr(layer, field))}
     if layer.merit == "best":
         ours[_BEST_TAG] = "yes"
     if layer.nanometres and not _nanometres(layer.tags):
@@ -103,6 +106,8 @@ def _layers(name: str, dataset: Dataset) -> tuple[Layer, ...]:
             colour=colours[index].name,
             palette=tuple(dataset.colormap(band).values()) if colours[index] == ColorInterp.palette else (),
             tags=tags,
+            quantity=stated.get(_MEANING_TAGS["quantity"]),
+            measure=stated.get(_MEANING_TAGS["measure"]),
             merit=_merit(stated, band in bad_bands),
         )
         layer = _labelled(layer, descriptions[index] or "", stated).with_nodata(_number(stated.get(FILL_TAG, "")))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from rasterio.dtypes import in_dtype_range
@@ -19,6 +19,7 @@ from rs_covgmm.transforms.linear import Linear
 LayerRole = Literal["measurement", "classes", "flags", "alpha"]
 Quantity = Literal["reflectance", "power", "amplitude", "db", "phase"]
 """The middle three are forms of backscatter, and the last is a phase that wraps, in radians."""
+Measure = Literal["surface_reflectance", "toa_reflectance", "surface_temperature", "sigma0", "gamma0", "beta0"]
 Merit = Literal["best", "usable", "bad"]
 Tags = dict[str, dict[str, str]]
 """GDAL's metadata by domain. The default domain is the empty string."""
@@ -33,6 +34,15 @@ class BandFile(Protocol):
 
     def read_mask(self, band: int, box: Box, shape: tuple[int, int] | None) -> Array:
         """True where the file's internal mask says that there is data."""
+
+
+class CalibrationTable(NamedTuple):
+    """What to divide a radar's counts by, for the amplitude of sigma nought. It is linear between its nodes."""
+
+    lines: Array
+    pixels: Array
+    divisors: Array
+    """(lines, pixels)."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,10 @@ class Layer:
     # What its values mean.
     role: LayerRole = "measurement"
     quantity: Quantity | None = None
+    measure: Measure | None = None
+    """The physical quantity that its decoded values give, where its provider says so."""
+    calibration: Callable[[], CalibrationTable | None] | None = field(default=None, compare=False, repr=False)
+    """Reads the table that makes its counts a quantity."""
     nodata: float | None = None
     nodata_in_file: bool = True
     """False if only other metadata states it, so that GDAL takes the fill for data."""

@@ -27,11 +27,12 @@ _SENSORS = (
     (whole_word(r"s2[a-d]|sentinel.?2[a-d]?|hls\.s30"), _MSI | {"8a": "nir08"}),
 )
 _BAND_NUMBER = whole_word(r"b0?(8a|\d\d?)")
-_HYP3 = "[gs]{}[uw][nf][ec][dm]"  # gamma or sigma; the form; water masked, filtered, clipped and matched, or not
+HYP3_CODE = "{}[uw][nf][ec][dm]"
+"""Follows g or s, for gamma or sigma: the form; and water masked, filtered, clipped and matched, or not."""
 FORMS: dict[Quantity, re.Pattern[str]] = {
-    "db": whole_word(rf"db|decibels?|{_HYP3.format('d')}"),
-    "power": whole_word(rf"power|intensity|m2/m2|m2 m-2|opera|{_HYP3.format('p')}"),
-    "amplitude": whole_word(rf"amp|amplitude|magnitude|{_HYP3.format('a')}"),
+    "db": whole_word(rf"db|decibels?|[gs]{HYP3_CODE.format('d')}"),
+    "power": whole_word(rf"power|intensity|m2/m2|m2 m-2|opera|[gs]{HYP3_CODE.format('p')}"),
+    "amplitude": whole_word(rf"amp|amplitude|magnitude|[gs]{HYP3_CODE.format('a')}"),
 }
 """The words for each form of backscatter."""
 

@@ -9,13 +9,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.pixels import is_data, open_pixels
 from rs_covgmm.inputs.plain import as_nanometres
+from rs_covgmm.inputs.products import sentinel2
 from rs_covgmm.inputs.quality import role_of
 from rs_covgmm.inputs.scene import Layer, Scene
 
@@ -30,12 +28,8 @@ _KEPT_PROPERTIES = {
     "s2:product_type": "PRODUCT_TYPE",
     "s2:processing_baseline": "PROCESSING_BASELINE",
 }
-_OFFSET_APPLIED = "earthsearch:boa_offset_applied"
-_FIRST_WITH_OFFSET = 4.0  # of Sentinel-2's processing baselines
-_SENTINEL_2_SCALE, _SENTINEL_2_OFFSET = 1e-4, -0.1
+OFFSET_APPLIED = "earthsearch:boa_offset_applied"
 _SENTINEL_2_BAND = re.compile(r"B(\d\d|8A)(_\d\dm)?", re.IGNORECASE)
-_TOO_DARK = -0.03  # a reflectance that no error of atmospheric correction explains
-_GLANCE = 256  # pixels
 
 
 @dataclass(frozen=True)
@@ -68,34 +62,26 @@ def _as_sentinel_2(scene: Scene, asset: Asset) -> Layer:
     """From baseline 04.00 on, 1,000 is added to a band's numbers. Catalogues each deal with that in their own way.
 
     The Planetary Computer states only the baseline. Earth Search lists the offset for its COGs even where it has taken
-    that off them, and its flag for having done so is sometimes false in error.
+    that off them, and has a flag that says so.
     """
     layer, baseline = scene.layer(1), _number(asset.properties.get("s2:processing_baseline"))
-    is_reflectance = _SENTINEL_2_BAND.fullmatch(layer.name) or layer.offset == _SENTINEL_2_OFFSET
+    is_reflectance = _SENTINEL_2_BAND.fullmatch(layer.name) or layer.offset == sentinel2.OFFSET
     if baseline is None or not is_reflectance or layer.dtype != "uint16":
         return layer
     if not layer.is_scaled:
         layer = replace(
-            layer, scale=_SENTINEL_2_SCALE, offset=_SENTINEL_2_OFFSET * (baseline >= _FIRST_WITH_OFFSET) + 0.0
+            layer, scale=sentinel2.SCALE, offset=sentinel2.OFFSET * (baseline >= sentinel2.FIRST_WITH_OFFSET) + 0.0
         )
-    layer, applied = replace(layer.with_nodata(0), quantity="reflectance"), asset.properties.get(_OFFSET_APPLIED)
+    layer, applied = replace(layer.with_nodata(0), quantity="reflectance"), asset.properties.get(OFFSET_APPLIED)
     if applied is None or not layer.offset or redact(asset.name).lower().endswith(".jp2"):
         return layer
-    return replace(layer, offset=0.0) if applied or _is_too_dark(scene, layer) else layer
-
-
-def _is_too_dark(scene: Scene, layer: Layer) -> bool:
-    """Whether one pixel in a thousand would be, under the layer's offset."""
-    with open_pixels(scene) as pixels:
-        stored = pixels.glance(1, _GLANCE)
-    known = stored[is_data(stored, layer.nodata)]
-    return bool(len(known) and np.quantile(known, 0.001) * layer.scale + layer.offset < _TOO_DARK)
+    return replace(layer, offset=0.0) if applied else layer
 
 
 def meaning_only(asset: Asset) -> Asset:
     """Without what says nothing of its pixels. That leaves no further address, and so no token."""
     fields = {key: value for key, value in asset.fields.items() if "://" not in str(value) or key in _BAND_LISTS}
-    properties = {key: value for key, value in asset.properties.items() if key in (*_KEPT_PROPERTIES, _OFFSET_APPLIED)}
+    properties = {key: value for key, value in asset.properties.items() if key in (*_KEPT_PROPERTIES, OFFSET_APPLIED)}
     return replace(asset, fields={key: value for key, value in fields.items() if key != "href"}, properties=properties)
 
 
@@ -120,7 +106,7 @@ def _completed(layer: Layer, fields: dict[str, Any], key: str) -> Layer:
         layer,
         name=layer.name or str(fields.get("name") or key),
         nanometres=layer.nanometres or as_nanometres(_number(fields.get("center_wavelength"))),
-        common_name=str(fields.get("common_name") or ""),
+        common_name=str(fields.get("common_name") or layer.common_name),
         role=role,
         unit=layer.unit or str(fields.get("unit") or ""),
     )

@@ -18,7 +18,10 @@ Listed = Callable[[int, int], None]
 MOST_ITEMS = 100_000
 """Ten years of one site are a few thousand, and a year of a large country some tens of thousands."""
 _MOST_BARREN_PAGES = 100  # in a row, with no new item: a server that filters each page after cutting it gives some
-_OF_AN_API = re.compile(r"https?://.*/(search|items(/[^/.]+)?|collections/[^/.]+)/?$", re.IGNORECASE)
+_A_FILE = (
+    r"[^/]*\.(tiff?|jp2|vrt|png|jpe?g|img|ntf|nc|h5|zip|gpkg|(geo)?json)$"  # a collection's name may have a dot too
+)
+_OF_AN_API = re.compile(rf"https?://.*/(search|items|(items|collections)/(?!{_A_FILE})[^/]+)/?$", re.IGNORECASE)
 
 
 class Request(NamedTuple):

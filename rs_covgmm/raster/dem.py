@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import product
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -24,41 +23,14 @@ from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.bands import Bands
 from rs_covgmm.raster.dem_catalogues import SEA, is_listed, sea_tile, tiles_under
+from rs_covgmm.raster.dem_folders import dem_files
 from rs_covgmm.settings import PathLike
-from rs_covgmm.storage.names import full_name, is_local, is_resource_fork
 from rs_covgmm.storage.rasters import check_pixel_count
 
-_SUFFIXES = (".tif", ".tiff", ".hgt", ".dt1", ".dt2", ".img", ".bil", ".asc", ".vrt")
-_NOT_HEIGHTS = (
-    "_edm",
-    "_flm",
-    "_hem",
-    "_wbm",
-    "_ql",
-    "_msk",
-    "_stk",
-    "_num",
-)  # beside Copernicus, ALOS and ASTER tiles
 _VOID_REACH = 24  # pixels: a void is filled this far in from its edge
 _BLOCK = 512
 _KEPT_BLOCKS = 48
 _NEIGHBOURHOOD = 4 * _BLOCK  # with a rim of one block, this fits among those that are kept
-
-
-def dem_files(names: Sequence[PathLike]) -> list[str]:
-    """A folder stands for the rasters below it."""
-    files = []
-    for name in map(full_name, names):
-        if not (is_local(name) and Path(name).is_dir()):
-            files.append(name)
-            continue
-        found = [path for path in sorted(Path(name).rglob("*")) if path.suffix.lower() in _SUFFIXES]
-        found = [path for path in found if not is_resource_fork(str(path.relative_to(name)))]
-        found = [path for path in found if not path.stem.lower().removesuffix("_abs").endswith(_NOT_HEIGHTS)]
-        if not found:
-            raise CovgmmError(f"{name}: holds no rasters; give a DEM, or a folder of its tiles")
-        files += map(str, found)
-    return files
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,10 @@ def recognise(
             values = Values("sar", "look_angle")
     if values.kind == "sar":
         found: tuple[Radiometry, Basis] = (radiometry, "given")
-        found = _radiometry(texts, blocks, dtype) if radiometry == "auto" else found
+        if radiometry == "auto" and layers[0].quantity in FORMS and not _looks_like_db(blocks):
+            found = cast(Radiometry, layers[0].quantity), "tags"
+        elif radiometry == "auto":
+            found = _radiometry(texts, blocks, dtype)
         values = replace(values, radiometry=found[0], radiometry_from=found[1])
     return _with_decibel_steps(values, blocks).with_levels(pixels)
 

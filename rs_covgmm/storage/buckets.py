@@ -6,6 +6,8 @@ Pixels are read by GDAL. All else comes through here: listings, results, and wha
 import errno
 import os
 import re
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,14 +16,27 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cachetools import TTLCache
+
 from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
-from rs_covgmm.storage.environment import store_options
+from rs_covgmm.storage.credentials import for_obstore
+from rs_covgmm.storage.environment import gdal_environment, gdal_options
 from rs_covgmm.storage.names import address_of, in_bucket, place_of
+from rs_covgmm.storage.versions import names_in
 
 _PAGE = 1000  # objects, as servers list them
 _IN_ONE_REQUEST = 2**25  # bytes
 _CLIENT = {"connect_timeout": timedelta(seconds=30), "timeout": timedelta(minutes=10)}
-_RETRIES = {"max_retries": 4, "retry_timeout": timedelta(minutes=1)}
+RETRY_FOR = timedelta(minutes=1)
+"""How long a busy store is asked again, at growing intervals."""
+_RETRIES = {
+    "max_retries": 100,
+    "backoff": {"init_backoff": timedelta(seconds=0.2), "max_backoff": timedelta(seconds=8), "base": 3},
+}
+WRITES_APART = 1.0
+"""Seconds between two writes of one name. Google's store and R2 refuse more."""
+_last_written = TTLCache[str, float](maxsize=2**16, ttl=WRITES_APART)
+_writing = threading.Lock()
 
 
 def exists(place: Path) -> bool:
@@ -66,11 +81,35 @@ class Bucket:
         """obstore lists whole folders, so a part of one is begun at an offset, and broken off."""
         folder = first.rpartition("/")[0]
         options = {"offset": offset} if offset.rstrip("/") != folder else {}
-        with self._asking(Path(self.root + first)):
-            for page in self.store.list(folder or None, chunk_size=_PAGE, **options):
-                yield from (each for each in page if each["path"].startswith(first))
-                if page[-1]["path"][: len(first)] > first:
-                    return
+        try:
+            with self._asking(Path(self.root + first)):
+                for page in self.store.list(folder or None, chunk_size=_PAGE, **options):
+                    yield from (each for each in page if each["path"].startswith(first))
+                    if (offset := page[-1]["path"])[: len(first)] > first:
+                        return
+        except StrangeKeyError:
+            rest = (each for each in self._walked(folder) if each["path"].startswith(first) and each["path"] > offset)
+            yield from sorted(rest, key=lambda each: each["path"])
+
+    def _walked(self, folder: str) -> Iterator[Any]:
+        """Folder by folder. obstore refuses a page that has a key such as a//b, so GDAL names what lies beside one."""
+        try:
+            with self._asking(Path(self.root + folder)):
+                listed = self.store.list_with_delimiter(folder or None)
+            files, folders = listed["objects"], listed["common_prefixes"]
+        except StrangeKeyError:
+            with gdal_environment():
+                keys = [f"{folder}/{name}".lstrip("/") for name in names_in(self.root + folder) if _is_plain(name)]
+            files, folders = [], []
+            for key in keys:
+                try:
+                    with self._asking(Path(self.root + key)):
+                        files.append(self.store.head(key))
+                except FileNotFoundError:
+                    folders.append(key)
+        yield from files
+        for below in folders:
+            yield from self._walked(below)
 
     def head(self, place: Path) -> Listed | None:
         with suppress(FileNotFoundError), self._asking(place):
@@ -93,19 +132,19 @@ class Bucket:
     def put(self, place: Path, content: bytes | Path) -> str:
         """An object appears whole, or not at all. Returns its tag."""
         kind = {"Content-Type": "text/html"} if place.suffix == ".html" else None  # or a browser would download it
-        with self._asking(place):
+        with self._paced(place):
             options = {"attributes": kind, "chunk_size": _IN_ONE_REQUEST, "max_concurrency": 4}
             return str(self.store.put(self.key(place), content, **options)["e_tag"] or "")
 
     def copy(self, place: Path, new_place: Path) -> None:
-        with self._asking(place):
+        with self._paced(new_place):
             self.store.copy(self.key(place), self.key(new_place))
 
     def replace(self, place: Path, content: bytes | Path, known: Listed | None) -> Listed:
         """Write only if the object is still the ``known`` one; or with None, if there is none."""
         mode = {"e_tag": known.tag} | ({"version": known.generation} if known.generation else {}) if known else "create"
         try:
-            with self._asking(place):
+            with self._paced(place):
                 written = self.store.put(self.key(place), content, mode=mode)
         except FileNotFoundError:
             raise ConditionFailed from None
@@ -119,6 +158,18 @@ class Bucket:
     def _listed(self, stated: Any) -> Listed:
         name = self.root + stated["path"]
         return Listed(name, stated["size"], stated["e_tag"] or "", stated["last_modified"], stated["version"])
+
+    @contextmanager
+    def _paced(self, place: Path) -> Iterator[None]:
+        with _writing:
+            last = _last_written.get(name := place.as_posix())
+        time.sleep(max(last + WRITES_APART - time.monotonic(), 0) if last else 0)
+        try:
+            with self._asking(place):
+                yield
+        finally:
+            with _writing:
+                _last_written[name] = time.monotonic()
 
     @contextmanager
     def _asking(self, place: Path) -> Iterator[None]:
@@ -137,6 +188,14 @@ class Bucket:
             raise _fault(name, error) from None
 
 
+def _is_plain(name: str) -> bool:
+    return bool(name.strip("./")) and "/" not in name and name.isprintable()
+
+
+class StrangeKeyError(CovgmmError):
+    """A key has an empty part, or a character that obstore does not take."""
+
+
 class NoConditionsError(CovgmmError):
     """A store does not implement what was asked."""
 
@@ -145,11 +204,15 @@ def _fault(name: str, error: Exception) -> CovgmmError:
     """obstore has one class for most answers, and gives the status in its text."""
     found = re.search(r"status(?: code)?:? (\d{3})", str(error))
     status, kind = int(found[1]) if found else None, type(error).__name__
+    if status == 301 or "incorrectly configured region" in str(error) or "AuthorizationHeaderMalformed" in str(error):
+        return CovgmmError(f"{name}: its bucket lies in another region; set AWS_REGION to that")
+    if kind == "InvalidPathError" or re.search("empty path segment|illegal character", str(error)):
+        return StrangeKeyError(f"{name}: is no name for an object; check the address")
     if status in (401, 403) or kind in ("PermissionDeniedError", "UnauthenticatedError"):
         return DeniedError(f"{name}: its store refuses access; check the credentials, and what they allow")
     if status == 501 or kind in ("NotImplementedError", "NotSupportedError"):
         return NoConditionsError(f"{name}: its store does not implement this request; use another store")
-    if (status and 300 <= status < 500 and status not in (408, 429)) or kind in ("InvalidPathError", "ValueError"):
+    if (status and 300 <= status < 500 and status not in (408, 429)) or kind == "ValueError":
         cause = f"its store answers HTTP {status}" if status else "is no name for an object"
         return CovgmmError(f"{name}: {cause}; check the address and the region")
     return PassingError(f"{name}: its store is busy or does not answer; check the address and the credentials, or wait")
@@ -159,7 +222,7 @@ def bucket_of(place: Path | str) -> Bucket:
     """With the credentials that are in force. None is stored."""
     _, driver, name, *_ = (*place_of(place).as_posix().split("/"), "")
     scheme = driver.removeprefix("vsi")
-    return _opened(scheme, name, tuple(store_options(scheme).items()), os.getpid())
+    return _opened(scheme, name, tuple(for_obstore(scheme, gdal_options(secrets=True)).items()), os.getpid())
 
 
 @lru_cache(maxsize=16)
@@ -174,7 +237,9 @@ def _opened(scheme: str, name: str, options: tuple[tuple[str, Any], ...], proces
         given["credential_provider"] = _profile(f"{scheme}://{name}")
     try:
         client = {key: value for key, value in client.items() if value}
-        store = from_url(f"{scheme}://{name}", client_options=client, retry_config=_RETRIES, **given)  # type: ignore[call-overload]
+        store = from_url(
+            f"{scheme}://{name}", client_options=client, retry_config=_RETRIES | {"retry_timeout": RETRY_FOR}, **given
+        )  # type: ignore[call-overload]
     except (BaseError, ValueError) as error:
         cause = str(error).splitlines()[0]
         raise CovgmmError(

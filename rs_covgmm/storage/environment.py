@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +11,7 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning, TransformWarning
 from rasterio.session import DummySession
 
-from rs_covgmm.storage.addresses import gdal_endpoint
+from rs_covgmm.storage.credentials import for_gdal
 from rs_covgmm.storage.quiet import quietly
 from rs_covgmm.storage.signing import Sign, Signer, current_signer
 
@@ -32,7 +33,7 @@ _DEFAULTS = {
 NO_NEWS = NotGeoreferencedWarning, TransformWarning
 """We say for ourselves what a missing geotransform means; and points that have no place come back as NaN."""
 _SIGNER = "signer"  # its key among the options
-_OPTION = re.compile(r"(GDAL|CPL|VSI|GTIFF|OSR|AWS)_")
+_OPTION = re.compile(r"(GDAL|CPL|VSI|GTIFF|OSR|AWS|AZURE|GS|GOOGLE)_")
 _OF_THIS_PROCESS = ("GDAL_DATA", "GDAL_DRIVER_PATH", "GDAL_CACHEMAX")
 _SECRET = re.compile(r"KEY|SECRET|TOKEN|PWD|PASSWORD|BEARER|COOKIE|HEADER|CONNECTION_STRING|_SAS")
 
@@ -54,36 +55,12 @@ def gdal_options(secrets: bool) -> dict[str, Any]:
     }
 
 
-def store_options(scheme: str) -> dict[str, Any]:
-    """What obstore needs, beyond the variables that it reads itself, to reach the store that GDAL does."""
-    given = gdal_options(secrets=True)
-    if scheme != "s3":
-        return {}
-    endpoint = given.get("AWS_ENDPOINT_URL") or given.get("AWS_ENDPOINT") or given.get("AWS_S3_ENDPOINT")
-    if endpoint and "://" not in endpoint:
-        endpoint = f"{'https' if _is_on(given.get('AWS_HTTPS', 'YES')) else 'http'}://{endpoint}"
-    keys = {key: given.get(f"AWS_{key.upper()}") for key in ("access_key_id", "secret_access_key", "session_token")}
-    has_profile = "AWS_PROFILE" in given or os.path.exists(os.path.expanduser("~/.aws/credentials"))
-    is_public = _is_on(given.get("AWS_NO_SIGN_REQUEST"))
-    options = keys | {
-        "endpoint": endpoint,
-        "region": given.get("AWS_REGION") or given.get("AWS_DEFAULT_REGION"),
-        "skip_signature": is_public,
-        "from_profile": has_profile and not (is_public or keys["access_key_id"]),
-    }
-    return {key: value for key, value in options.items() if value}
-
-
-def _is_on(option: object) -> bool:
-    return str(option).upper() in ("YES", "TRUE", "ON", "1")
-
-
 @contextmanager
 def gdal_environment(options: dict[str, Any] | None = None) -> Iterator[None]:
     """Our defaults, under whatever the user has set."""
     inherited = _in_force()
     given = dict(options or {})
-    usual = _DEFAULTS | gdal_endpoint(given.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT_URL"))
+    usual = _DEFAULTS | for_gdal(ChainMap(given, inherited, os.environ))
     defaults = {key: value for key, value in usual.items() if key not in os.environ and key not in inherited}
     signer = given.pop(_SIGNER, None)
     # Setting an AWS option, even to what it is, makes GDAL list every folder again.

@@ -57,7 +57,11 @@ class Lease:
 @contextmanager
 def leased(folder: Path) -> Iterator[Lease]:
     bucket, place, lease = bucket_of(folder), folder / LEASE_NAME, Lease(folder)
-    now = _probe(bucket, folder / f"{LEASE_NAME}-{lease.holder}")
+    now = _probe(
+        bucket,
+        folder / f"{LEASE_NAME}-{lease.holder}",
+        is_first=not next(bucket.listing(f"{folder.as_posix()}/ledger"), None),
+    )
     if earlier := bucket.head(place):
         _wait_for_lapse(bucket, place, earlier, _LAPSES_AFTER - (now.time - earlier.time).total_seconds())
     try:
@@ -77,24 +81,30 @@ def leased(folder: Path) -> Iterator[Lease]:
             bucket.delete(place)
 
 
-def _probe(bucket: Bucket, place: Path) -> Listed:
-    """Write an object, to learn the store's time and that it keeps to conditions. Some ignore them."""
-    refused, listed = 0, None
+def _probe(bucket: Bucket, place: Path, is_first: bool) -> Listed:
+    """Write an object, to learn the store's time and that it keeps to conditions. Some ignore them.
+
+    To see that it keeps an object that exists takes a second write of one name, and so is left to the first run.
+    """
+    listed, absent = None, place.with_name(f"{place.name}-absent")
     with suppress(NoConditionsError):
         written = bucket.replace(place, b"first", None)
-        for wrong in (None, written._replace(tag='"another"', generation=written.generation and "1")):
-            try:
-                bucket.replace(place, b"second", wrong)
-            except ConditionFailed:
-                refused += 1
-        listed = bucket.head(place)
-        bucket.delete(place)
-    if refused < 2 or listed is None:
+        wrong = [(absent, written._replace(tag='"another"', generation=written.generation and "1"))]
+        ignored = [name for name, known in (*wrong, *[(place, None)] * is_first) if _is_written(bucket, name, known)]
+        listed = None if ignored else bucket.head(place)
+        bucket.delete(place, *ignored)
+    if listed is None:
         raise CovgmmError(
             f"{address_of(place.parent)}: its store lacks conditional writes, which keep two runs apart; "
             "use a store that has them, or a local out"
         )
     return listed
+
+
+def _is_written(bucket: Bucket, place: Path, known: Listed | None) -> bool:
+    with suppress(ConditionFailed):
+        return bool(bucket.replace(place, b"second", known))
+    return False
 
 
 def _wait_for_lapse(bucket: Bucket, place: Path, earlier: Listed, seconds: float) -> None:

@@ -11,6 +11,7 @@ from itertools import takewhile
 
 import rasterio._base
 
+from rs_covgmm.errors import CovgmmError
 from rs_covgmm.storage.names import gdal_name, is_remote
 from rs_covgmm.storage.signing import signed
 from rs_covgmm.storage.underlying_files import members
@@ -26,7 +27,7 @@ def _gdal() -> ctypes.CDLL | None:
     library = ctypes.CDLL(rasterio._base.__file__)
     if not hasattr(library, "VSIGetFileMetadata"):
         return None
-    library.VSIGetFileMetadata.restype = ctypes.POINTER(ctypes.c_char_p)
+    library.VSIGetFileMetadata.restype = library.VSIReadDir.restype = ctypes.POINTER(ctypes.c_char_p)
     return library
 
 
@@ -43,6 +44,17 @@ def served_version(name: str) -> str | None:
     if validator is None:
         return "" if headers else None
     return f"{validator} {headers.get('content-range', headers.get('content-length', '')).rpartition('/')[2]}"
+
+
+def names_in(folder: str) -> list[str]:
+    """Of the objects and folders in a folder of a bucket."""
+    if not (gdal := _gdal()):
+        raise CovgmmError(f"{folder}: holds a key with two slashes in a row, which stops its listing; rename that")
+    forget_downloads([folder])
+    listed = gdal.VSIReadDir(folder.encode())
+    names = [name.decode(errors="replace") for name in takewhile(bool, listed)] if listed else []
+    gdal.CSLDestroy(listed)
+    return names
 
 
 def forget_downloads(names: Iterable[str]) -> None:

@@ -39,6 +39,7 @@ class Stubs:
             for module in (refitting, reopening, geopackage):
                 monkeypatch.setattr(module, "read_geopackage", _read_database)
             monkeypatch.setattr("rs_covgmm.batch.summary._write_layers", lambda path, *_: _write_database(path))
+        monkeypatch.setattr("rs_covgmm.storage.buckets.WRITES_APART", 0)
         monkeypatch.setattr("os.fsync", lambda _: None)
         self.empty_buckets = (buckets := cache(lambda name: Bucket(f"/vsis3/{name}/", MemoryStore()))).cache_clear
         monkeypatch.setattr("rs_covgmm.storage.buckets._opened", lambda _scheme, name, *_: buckets(name))

@@ -13,6 +13,9 @@ from obstore.store import from_url
 from zarr.storage import ObjectStore
 
 import rs_covgmm
+from rs_covgmm.storage.credentials import for_gdal, for_obstore
+from rs_covgmm.storage.names import place_of
+from rs_covgmm.storage.stores import store_at
 from tests.support import OPTICAL, SAR, Archive, cli, error_px, refused, start, wait_for
 
 pytestmark = pytest.mark.children
@@ -165,3 +168,37 @@ def test_a_key_is_no_url(store, scenes, tmp_path, name):
     assert "line 3" in cli("batch", tmp_path / "job.toml", status=1)
     (vrt,) = (tmp_path / "out").rglob("*.vrt")
     assert f"d/{name}.tif<" in vrt.read_text() and vrt.stem == name.replace("?", "_")
+
+
+@pytest.mark.parametrize("targets", ["d/*.tif", "d/**/*.tif"])
+def test_a_strange_key_stops_nothing(store, scenes, tmp_path, targets):
+    for key in ("d/a.tif", "d/logs//note.txt", "d//odd.txt", "d/z.tif"):
+        store.put(key, scenes.optical)
+    (archive := Archive(tmp_path)).write(reference=f'"{scenes.reference}"', targets=f'"{store / targets}"')
+    assert list(archive.plan()) == ["a.tif", "z.tif"]
+
+
+def test_no_name_is_written_twice_in_a_second(job, store, monkeypatch):
+    monkeypatch.setattr("rs_covgmm.storage.buckets.WRITES_APART", 1)
+    place, times = store_at(place_of(store / "out")), []
+    for _ in range(2):
+        place.put("note", b"")
+        times.append(store.client.head_object(Bucket=store.name, Key="out/note")["LastModified"])
+    assert times[0] < times[1]
+
+
+def test_a_bucket_in_another_region_is_named(job, store):
+    archive = job()
+    store.spoil(".", 301)
+    assert "another region" in refused("batch", archive.job)
+
+
+def test_one_set_of_credentials_serves_both_libraries():
+    text = "DefaultEndpointsProtocol=https;AccountName=me;AccountKey=c2VjcmV0=="
+    assert for_obstore("az", {"AZURE_STORAGE_CONNECTION_STRING": text}) == {
+        "account_name": "me",
+        "account_key": "c2VjcmV0==",
+    }
+    assert for_obstore("gs", {"GS_NO_SIGN_REQUEST": "YES"}) == {"skip_signature": True}
+    given = {"AZURE_STORAGE_ACCOUNT_NAME": "me", "GOOGLE_SERVICE_ACCOUNT": "key.json"}
+    assert for_gdal(given) == {"AZURE_STORAGE_ACCOUNT": "me", "GOOGLE_APPLICATION_CREDENTIALS": "key.json"}

@@ -79,9 +79,12 @@ def test_bands_are_matched_by_what_they_are_and_not_by_number(archive, ground, e
     for sensor, day, (red, nir) in ((earlier, "20210329", numbers[:2]), (later, "20210406", numbers[2:])):
         add(archive, f"{sensor}_{day}/{sensor}_{day}_first_B{red}.tif", ground)
         add(archive, f"{sensor}_{day}/{sensor}_{day}_B{nir}.tif", 3 * ground)
+    for path in archive.home.glob("archive/*/*.tif"):
+        with rasterio.open(path, "r+") as file:
+            file.scales = [0.5]
     cube = stacked(archive, "archive/*/*_first_*.tif", 'companions = "*.tif"')
     red, nir = (cube[name][PART] for name in cube)
-    assert (red == ground).all() and (nir == 3 * ground).all()
+    assert (red == ground / 2).all() and (nir == 1.5 * ground).all()
 
 
 def test_decibels_and_power_become_one_variable_and_amplitudes_stay_apart(archive, ground):
@@ -157,3 +160,40 @@ def test_a_store_that_is_not_the_jobs_alone_stays_as_it_is(archive, ground):
     (store / "ndvi").mkdir(), (store / "ndvi/.zarray").touch(), add(archive, "2024-01-06_B04.tif", ground)
     assert "holds ndvi, which this job did not write" in cli("batch", archive.job, status=1)
     assert "ndvi" in os.listdir(store) and xarray.open_zarr(store).sizes["time"] == 1
+
+
+@pytest.mark.parametrize("targets", ["archive", "archive/*/*.TIF"], ids=["products", "loose bands"])
+def test_landsat_level_1_becomes_one_reflectance_by_each_mtl(archive, ground, targets):
+    true = ground / ground.max() * 0.3
+    for sensor, day, number, gain, sun, kind in (("LE07", 1, 3, 1.5e-3, 90, "u1"), ("LC08", 9, 4, 2e-5, 30, "u2")):
+        name = f"{sensor}_L1TP_199033_2020010{day}_20200822_02_T1"
+        counts = ((true * np.sin(np.radians(sun)) + 0.01) / gain).round().astype(kind)
+        stated = f"REFLECTANCE_MULT_BAND_{number} = {gain:.4E}\nREFLECTANCE_ADD_BAND_{number} = -0.01\n"
+        path = add(archive, f"{name}/{name}_B{number}.TIF", counts)
+        path.with_name(f"{name}_MTL.txt").write_text(f"{stated}SUN_ELEVATION = {sun}\n")
+    cube = stacked(archive, targets)
+    np.testing.assert_allclose(cube.red[PART], np.tile(true, (2, 1, 1)), atol=1e-3)
+    assert cube.red.measure == "toa_reflectance"
+
+
+def test_loose_sentinel_2_bands_are_decoded_by_their_folder_or_kept_apart(archive, ground):
+    for day, baseline, added in (("20210601", "0300", 0), ("20220601", "0400", 1000)):
+        add(
+            archive,
+            f"named/S2A_MSIL2A_{day}T105441_N{baseline}_R051_T30SXH/T30SXH_{day}T105441_B04_10m.tif",
+            ground + added,
+        )
+        add(archive, f"bare/T30SXH_{day}T105441_B04_10m.tif", ground + added)
+    np.testing.assert_allclose(stacked(archive, "archive/named").B04[PART], np.tile(ground / 1e4, (2, 1, 1)), atol=1e-6)
+    assert [int(each[PART].notnull().any(("y", "x")).sum()) for each in stacked(archive, "archive/bare").values()] == [
+        1,
+        1,
+    ]
+
+
+def test_a_false_flag_is_judged_for_the_whole_item(archive, ground):
+    listed, dark = {"raster:bands": [{"nodata": 0, "scale": 0.0001, "offset": -0.1}]}, ground.copy()
+    dark[:, 40:50, 40:50] = 150
+    stated = {"s2:processing_baseline": "05.00", "earthsearch:boa_offset_applied": False}
+    add_item(archive, "item", "2025-01-01", {"red": (dark, listed), "nir": (ground + 2000, listed)}, **stated)
+    np.testing.assert_allclose(stacked(archive).nir[PART], (ground + 2000) / 1e4, atol=1e-6)

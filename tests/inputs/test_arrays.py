@@ -106,6 +106,7 @@ ARRAYS = {
     "odc-stac": lambda home: by_odc_stac(home).isel(CUT),
     "stackstac": lambda home: by_stackstac(home).isel(CUT),
     "stackstac, centres": lambda home: by_stackstac(home, xy_coords="center").isel(x=slice(9, None)),
+    "stackstac, every second centre": lambda home: by_stackstac(home, xy_coords="center")[..., ::2, ::2],
     "stackstac, averaged": lambda home: by_stackstac(home).coarsen(x=2, y=2).mean(keep_attrs=True),
     "stackstac, without attributes": lambda home: by_stackstac(home).mean("time", keep_attrs=False),
     "CF with no WKT": lambda home: by_axes(GROUND, CRS, mapping=NO_WKT),

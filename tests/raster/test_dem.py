@@ -4,9 +4,10 @@ import rasterio
 
 from rs_covgmm import CovgmmError
 from rs_covgmm.raster.dem import Dem
+from rs_covgmm.raster.dem_folders import dem_files
 from rs_covgmm.simulate.scenes import CRS, GROUND, through
 from rs_covgmm.transforms.linear import Linear
-from tests.support import refused, rewrite
+from tests.support import copy, refused, rewrite
 
 
 def slope(pixels):
@@ -67,3 +68,22 @@ def test_a_dem_or_a_mask_past_the_limit_is_refused(scenes, tmp_path, flag):
     )
     line = refused("register", scenes.reference, scenes.optical, flag, tmp_path / "vast.vrt", "-o", tmp_path)
     assert "vast.vrt" in line and "over the limit" in line
+
+
+@pytest.mark.parametrize(
+    ("names", "heights"),
+    [
+        (["DEM/TDM1_DEM__30_N37W002_DEM.tif", "AUXFILES/TDM1_DEM__30_N37W002_AM2.tif"], 0),
+        (["ALPSMLC30_N037W002_MSK.tif", "ALPSMLC30_N037W002_DSM.tif", "ALPSMLC30_N037W002_NEW.tif"], 1),
+        (["survey_count.tif", "survey.tif"], 1),
+        (["site_dsm.tif", "site_dtm.tif"], None),
+        (["lidar.tif", "intensity.tif"], None),
+    ],
+)
+def test_a_folder_gives_only_its_heights_or_names_the_candidates(scenes, tmp_path, names, heights):
+    paths = [copy(scenes.sar, tmp_path / name) for name in names]
+    if heights is None:
+        with pytest.raises(CovgmmError, match=f"either {min(names)} or {max(names)}"):
+            dem_files([tmp_path])
+    else:
+        assert dem_files([tmp_path]) == [str(paths[heights])]

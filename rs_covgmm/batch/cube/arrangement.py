@@ -15,6 +15,7 @@ from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.inputs.acquisition import is_one_pass
 from rs_covgmm.inputs.scene import NO_UNIT
+from rs_covgmm.inputs.sensors import FORMS
 from rs_covgmm.storage.rasters import MOST_PIXELS
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.band_format import BandFormat
@@ -22,6 +23,7 @@ from rs_covgmm.writeback.resampling_plan import Canvas
 
 _RESERVED = ("time", "x", "y", "spatial_ref", *Facts.__dataclass_fields__)
 _RATIOS = (*NO_UNIT, "reflectance", "m2/m2", "m2 m-2")
+_UNITLESS = ("none", "unitless", "reflectance", "dn", "digital_counts", "bit index")  # words that UDUNITS lacks
 
 Step = list[Take]
 """The scenes of one pass, the best placed first."""
@@ -39,7 +41,7 @@ class Variable:
     is_decoded: bool
     """Whether it holds physical values, since its dates store them in different ways."""
     as_power: bool
-    """Whether dates in decibels are converted, since others are in power."""
+    """Whether backscatter is converted to power, since its dates come in several forms."""
     attributes: dict[str, Any]
     parts: list[list[Part]]
     """For each step. Where several have data, the first counts."""
@@ -101,21 +103,24 @@ class _Identity(NamedTuple):
 
     band: str
     form: str
-    """Empty, or what keeps it apart from other planes of that band."""
+    """Empty, or the kind of its values, such as ``dn`` for counts."""
+    origin: str
+    """Their physical quantity; or where that is unknown, their sensor, product and calibration."""
     twin: int = 0
     """Counts through those of one scene that nothing else tells apart."""
 
     @classmethod
     def of(cls, plane: Plane, common_names: Mapping[str, str]) -> "_Identity":
         band = plane.common_name or common_names.get(plane.name.casefold(), plane.name.casefold())
-        if plane.quantity in ("power", "db"):
-            return cls(band, "backscatter")
+        origin = plane.measure or plane.source
+        if plane.quantity in ("power", "db") or (plane.quantity == "amplitude" and plane.measure):
+            return cls(band, "backscatter", origin)
         if plane.quantity in ("amplitude", "phase"):
-            return cls(band, plane.quantity)
-        unit = "" if plane.unit.casefold() in _RATIOS else plane.unit
-        # Whole numbers with no scale are counts, which no date's reflectance can be set beside.
+            return cls(band, plane.quantity, origin)
+        if plane.measure:
+            return cls(band, "toa" * (plane.measure == "toa_reflectance"), origin)
         is_count = not plane.is_coded and (plane.scale, plane.offset) == (1, 0) and "int" in plane.dtype
-        return cls(band, "toa" if plane.is_top_of_atmosphere else unit or ("dn" if is_count else ""))
+        return cls(band, ("" if plane.unit.casefold() in _RATIOS else plane.unit) or "dn" * is_count, origin)
 
 
 def _names(parts: Mapping[_Identity, list[list[Part]]]) -> dict[_Identity, str]:
@@ -125,12 +130,12 @@ def _names(parts: Mapping[_Identity, list[list[Part]]]) -> dict[_Identity, str]:
         name.casefold() for name, _ in {(name, identity.band) for identity in own for name in own[identity]}
     )
     forms = Counter(band for band, _ in {identity[:2] for identity in own})
+    origins = Counter(each[:2] for each in {identity[:3] for identity in own})
     names, taken = {}, set(_RESERVED)
     for identity, (first, *others) in own.items():
         name = identity.band if others or bands[first.casefold()] > 1 else first
-        name = re.sub(
-            r"[/\\:\s]|^\.", "_", f"{name}_{identity.form}" if identity.form and forms[identity.band] > 1 else name
-        )
+        suffixes = identity.form * (forms[identity.band] > 1), identity.origin * (origins[identity[:2]] > 1)
+        name = re.sub(r"[/\\:\s]|^\.", "_", "_".join(filter(None, (name, *suffixes))))
         names[identity] = next(
             each for each in chain([name], (f"{name}_{n}" for n in count(2))) if each.casefold() not in taken
         )
@@ -141,7 +146,7 @@ def _names(parts: Mapping[_Identity, list[list[Part]]]) -> dict[_Identity, str]:
 def _variable(parts: list[list[Part]]) -> Variable:
     """Stored values, with their meaning in attributes. If that differs between dates, they are decoded to floats."""
     planes = [part.plane for step in parts for part in step]
-    first, as_power = planes[0], {"db", "power"} <= {each.quantity for each in planes}
+    first, as_power = planes[0], len({each.quantity for each in planes} & FORMS.keys()) > 1
     is_alike = not as_power and len({(each.dtype, each.nodata, each.scale, each.offset) for each in planes}) == 1
     if is_alike and (first.nodata is not None or first.is_coded):
         storage = BandFormat.of(
@@ -149,15 +154,23 @@ def _variable(parts: list[list[Part]]) -> Variable:
         )
     else:
         storage = BandFormat(np.result_type(*(each.dtype for each in planes), np.float32), None)
-    unit = "1" if as_power else "dB" if first.quantity == "db" else first.unit
-    attributes: dict[str, Any] = {"units": unit, "common_name": first.common_name}
+    is_ratio = as_power or first.measure.endswith(("reflectance", "0")) or first.unit.casefold() in _UNITLESS
+    unit = "dB" if first.quantity == "db" and not as_power else "1" if is_ratio else first.unit
+    attributes: dict[str, Any] = {"units": unit, "common_name": first.common_name, "measure": first.measure}
+    attributes["long_name"] = " ".join(filter(None, (first.common_name or first.name, first.measure or first.source)))
     attributes["quantity"] = "power" if as_power else first.quantity
-    attributes = first.flags | {key: value for key, value in attributes.items() if value}
+    attributes = _flag_attributes(first, storage) | {key: value for key, value in attributes.items() if value}
     if is_alike and (first.scale, first.offset) != (1, 0):
         attributes |= {"scale_factor": first.scale, "add_offset": first.offset}
     if storage.nodata is not None:
         attributes |= dict.fromkeys(("_FillValue", "nodata"), storage.dtype.type(storage.nodata).item())
     return Variable(storage, not is_alike, as_power, attributes, parts)
+
+
+def _flag_attributes(plane: Plane, storage: BandFormat) -> dict[str, Any]:
+    """GDAL gives a list as text, and CF wants numbers of the variable's own type."""
+    lists = {key: re.findall(r"-?\d+", plane.flags[key]) for key in ("flag_masks", "flag_values") if key in plane.flags}
+    return plane.flags | {key: np.array(list(map(int, each))).astype(storage.dtype) for key, each in lists.items()}
 
 
 def _canvas(name: object, listings: Sequence[Listing], is_cropped: bool) -> Canvas:

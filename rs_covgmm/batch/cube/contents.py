@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyproj
 import xarray
 
 from rs_covgmm._types import Array
@@ -14,7 +15,6 @@ from rs_covgmm.batch.cube.earlier import StoredPlane
 from rs_covgmm.batch.cube.listing import Plane
 from rs_covgmm.batch.cube.sources import Sources
 from rs_covgmm.batch.rows import Row
-from rs_covgmm.geometry.crs import is_geographic
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.pixels import is_data
 from rs_covgmm.writeback.band_format import BandFormat
@@ -24,6 +24,11 @@ from rs_covgmm.writeback.lazy_resampling import CHUNK, LazyResampler
 from rs_covgmm.writeback.resampling_plan import Canvas
 
 _TIME_UNITS = {"units": "seconds since 1970-01-01", "dtype": "float64"}  # a float can say that a time is unknown
+_ABOUT = {
+    "Conventions": "CF-1.9",
+    "title": "Co-registered scenes",
+    "history": "Made by rs-covgmm",
+}  # 1.9 has unsigned types
 
 
 def boxes_of(canvas: Canvas) -> list[list[Box]]:
@@ -57,7 +62,9 @@ def _block(
         values = resampler.block(plane.band, storage, box)
         if is_decoded:
             values = values * np.float32(plane.scale) + np.float32(plane.offset)
-        np.copyto(block, as_power(values) if to_power and plane.quantity == "db" else values, where=gaps)
+        if to_power and plane.quantity != "power":
+            values = as_power(values) if plane.quantity == "db" else values**2
+        np.copyto(block, values, where=gaps)
     return block
 
 
@@ -68,16 +75,22 @@ def frame_of(cube: Arrangement, left_out: Iterable[Row]) -> Any:
     coordinates = {"time": np.array(times, "M8[ns]"), **grid_coordinates(grid, *shape)}
     for name, first in facts[0].items():
         values = np.array([each[name] for each in facts], str if isinstance(first, str) else float)
-        coordinates[name] = "time", values, {"units": "m"} if name.endswith("_m") else {}
+        coordinates[name] = (
+            "time",
+            values,
+            {"long_name": name.replace("_", " ")} | ({"units": "m"} if name.endswith("_m") else {}),
+        )
     absent = (
         " ".join(filter(None, (row.date, row.scene, f"({row.reason or ('gone' if row.is_gone else 'pending')})")))
         for row in left_out
     )
-    frame = xarray.Dataset(coords=coordinates, attrs={"Conventions": "CF-1.8", "rejected": "; ".join(absent)})
+    frame = xarray.Dataset(coords=coordinates, attrs={**_ABOUT, "rejected": "; ".join(absent)})
     frame["time"].encoding |= _TIME_UNITS
-    for axis, name, unit in (("x", "longitude", "degrees_east"), ("y", "latitude", "degrees_north")):
-        if grid.crs and not frame[axis].attrs:
-            on_a_map = {"standard_name": f"projection_{axis}_coordinate"}
-            frame[axis].attrs = {"standard_name": name, "units": unit} if is_geographic(grid.crs) else on_a_map
-            frame[axis].attrs["axis"] = axis.upper()
+    frame["time"].attrs = {"standard_name": "time", "axis": "T"}
+    frame["x"].encoding["_FillValue"] = frame["y"].encoding["_FillValue"] = None
+    if grid.crs:
+        crs = pyproj.CRS(grid.crs)
+        frame["spatial_ref"].attrs = crs.to_cf() | frame["spatial_ref"].attrs
+        for axis in (each for each in crs.cs_to_cf() if each.get("axis") in ("X", "Y")):
+            frame[axis["axis"].lower()].attrs = frame[axis["axis"].lower()].attrs or axis
     return frame

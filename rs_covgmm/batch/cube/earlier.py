@@ -122,6 +122,7 @@ class StoredPlane:
         valid = is_data(values, self.variable.nodata and float(self.variable.nodata))  # type: ignore[arg-type]
         with np.errstate(divide="ignore", invalid="ignore"):
             values = 10 * np.log10(values) if self.variable.as_power and self.plane.quantity == "db" else values
+        values = np.sqrt(values) if self.variable.as_power and self.plane.quantity == "amplitude" else values
         if self.variable.is_decoded:
             values = (values - self.plane.offset) / self.plane.scale
             values = np.round(np.nan_to_num(values)) if storage.dtype.kind in "iu" else values

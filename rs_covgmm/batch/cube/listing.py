@@ -4,12 +4,12 @@ import re
 from dataclasses import dataclass
 
 from rs_covgmm.formats.record import StackGrid
+from rs_covgmm.inputs.measures import measure_of, product_texts, source_of
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Quantity, Scene
 from rs_covgmm.inputs.sensors import whole_word
 
 _BAND_IN_NAME = whole_word(r"([vh]{2}|b\d\d?|b8a|scl|qa_pixel|fmask|red|green|blue|nir)")
-_TOP_OF_ATMOSPHERE = re.compile(r"MSIL?1C|Level-1C", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +23,10 @@ class Plane:
     common_name: str
     quantity: Quantity | None
     unit: str
-    is_top_of_atmosphere: bool
+    measure: str = ""
+    """Its physical quantity, if that is known."""
+    source: str = ""
+    """Its sensor, product and calibration, as far as those are."""
     is_coded: bool
     dtype: str
     nodata: str | None
@@ -76,8 +79,7 @@ class Listing:
 def plane_of(scenes: list[Scene], file: int, band: int) -> Plane:
     """``scenes`` are a target and its companions."""
     scene, layer = scenes[file], scenes[file].layer(band)
-    tags = scene.tags.get("", {})
-    product = " ".join([scene.name, *(tags.get(key, "") for key in ("PRODUCT_TYPE", "PROCESSING_LEVEL"))])
+    texts = product_texts(scene)
     return Plane(
         file=file,
         band=band,
@@ -85,7 +87,8 @@ def plane_of(scenes: list[Scene], file: int, band: int) -> Plane:
         common_name="" if layer.position else layer.common_name,
         quantity=layer.quantity,
         unit=layer.unit,
-        is_top_of_atmosphere=not layer.is_coded and bool(_TOP_OF_ATMOSPHERE.search(product)),
+        measure=measure_of(layer, texts),
+        source=source_of(layer, texts, layer.date or scenes[0].acquisition.time),
         is_coded=layer.is_coded,
         dtype=layer.numpy_type.name,
         nodata=None if layer.nodata is None else repr(float(layer.nodata)),

@@ -14,6 +14,7 @@ from rs_covgmm.batch.rows import Row
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.record import Registered, require_registered
+from rs_covgmm.inputs.calibration_tables import calibrated
 from rs_covgmm.inputs.opening import name_of, open_scene
 from rs_covgmm.inputs.stac_fields import Asset
 from rs_covgmm.settings import ApplySettings
@@ -63,7 +64,7 @@ class Member:
                 if self.served is None or isinstance(error, PassingError):
                     raise
                 warnings.warn(CovgmmWarning("asset_left_out", f"The stack lacks a companion: {error}."), stacklevel=2)
-        return subjects
+        return [replace(each, scene=calibrated(each.scene)) for each in subjects]
 
     def listing(self, step: str) -> Listing:
         """``step`` names its scene's."""

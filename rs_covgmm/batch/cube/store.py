@@ -111,7 +111,8 @@ def _as_stored(
 
 def _create(path: Path, variable: Variable, frame: Any) -> Any:
     """In version 2 of the format, with zlib, which every build of GDAL reads."""
-    attributes = {key: value for key, value in variable.attributes.items() if key != "_FillValue" and value == value}
+    attributes = {key: np.asarray(value).tolist() for key, value in variable.attributes.items() if key != "_FillValue"}
+    attributes = {key: value for key, value in attributes.items() if value == value}  # JSON has no NaN
     attributes |= {"_ARRAY_DIMENSIONS": ["time", "y", "x"], "grid_mapping": "spatial_ref"}
     attributes["coordinates"] = " ".join(name for name in frame.coords if name not in frame.dims)
     if wkt := frame["spatial_ref"].attrs.get("crs_wkt"):

@@ -98,6 +98,11 @@ def _meets(search: StacSearch, item: Document, sent: Document) -> bool:
 
 
 def _compare(value: Any, comparison: str, wanted: Any, unknown: bool) -> bool:
+    """A list meets a condition if any of its members does, as in the servers that search by Elasticsearch."""
+    if isinstance(value, list) and not isinstance(wanted, list) and comparison not in ("contains", "neq"):
+        return any(_compare(each, comparison, wanted, unknown) for each in value)
+    if comparison == "eq" and unknown:  # a server's index may be of another type, or fold the case
+        return value is None or value == wanted or str(value).casefold() == str(wanted).casefold()
     try:
         return unknown if value is None else bool(_OPERATORS[comparison](value, wanted))
     except TypeError:

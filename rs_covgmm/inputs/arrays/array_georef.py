@@ -198,6 +198,9 @@ def _corner_to_centre(array: Any, crs: str | None, by_axes: Linear, name: str) -
             "stack it at the resolution that you need, or with xy_coords='topleft'"
         )
     is_averaged = (np.abs(first % 1 - 0.5) < _ON_THE_LATTICE) & (np.abs((factor + 1) % 2 - 1) < _ON_THE_LATTICE)
+    # Every second centre lies there too. Its axes are then a view of the whole array's, where means are new values.
+    axes = (array[axis].to_numpy() for axis in array.dims[:-3:-1])
+    is_averaged &= [abs(axis.strides[0]) == axis.itemsize for axis in axes]
     return pixel / 2 * (is_corner | (is_averaged & ("spec" in array.attrs))).all()
 
 

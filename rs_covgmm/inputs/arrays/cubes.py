@@ -19,11 +19,13 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.crs import is_same_crs
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.arrays.eopf_sentinel1 import read_eopf_sentinel_1
 from rs_covgmm.inputs.assembly import assemble
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.quality import EXCLUSIONS, role_of
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.inputs.unread_places import check_has_no_place
 from rs_covgmm.storage.names import is_local, subdataset
 from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.transforms.linear import Linear
@@ -47,6 +49,8 @@ def is_cube(name: str) -> bool:
 def read_cube(name: str) -> Scene:
     inner = subdataset(name)
     store = inner.file if inner else name
+    if not inner and (sentinel_1 := read_eopf_sentinel_1(store)):
+        return sentinel_1
     sources = {inner.part.lstrip('":/'): name} if inner else _gdal_sources(store)
     of_sentinel_2 = _sentinel_2_bands(sources)
     sources = of_sentinel_2 or sources
@@ -63,9 +67,11 @@ def read_cube(name: str) -> Scene:
     parts = _best_of_both(paths, by_gdal, by_xarray)
     if not parts:
         raise failure or refusal or CovgmmError(f"{name}: has no variable that is an image; check the path")
-    if len(parts) == 1 and parts[0].is_one_file and parts[0].name == name:
-        return parts[0]
-    return assemble(name, parts)
+    is_alone = len(parts) == 1 and parts[0].is_one_file and parts[0].name == name
+    scene = parts[0] if is_alone else assemble(name, parts)
+    if scene.georef.kind == "none":
+        check_has_no_place(scene, _gdal_sources(store))
+    return scene
 
 
 def _sentinel_2_bands(sources: dict[str, str]) -> dict[str, str]:

@@ -1,9 +1,10 @@
 """What a reader makes of a product."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from rs_covgmm.geometry.georef import Georef
-from rs_covgmm.inputs.scene import LayerRole, Quantity
+from rs_covgmm.inputs.scene import CalibrationTable, Exclusion, LayerRole, Measure, Quantity
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,11 @@ class Entry:
     role: LayerRole = "measurement"
     is_quality: bool = False
     """Whether it masks the others."""
+    exclusion: Exclusion | None = None
+    """What it masks, if its name does not say."""
     quantity: Quantity | None = None
+    measure: Measure | None = None
+    calibration: Callable[[], CalibrationTable | None] | None = None
     common_name: str = ""
     nodata: float | None = None
     scale: float | None = None

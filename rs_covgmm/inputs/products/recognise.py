@@ -7,14 +7,14 @@ from functools import lru_cache
 from pathlib import Path
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.inputs.products import dimap, landsat, rtc, sentinel1, sentinel2
+from rs_covgmm.inputs.products import commercial_sar, dimap, hdf5_sar, landsat, rtc, sentinel1, sentinel2
 from rs_covgmm.inputs.products.container import ARCHIVES, Container
 from rs_covgmm.inputs.products.product import Entry, PackedRaster, Product
 
-_READERS = (sentinel2.read, sentinel1.read, landsat.read, rtc.read)
+_READERS = (sentinel2.read, sentinel1.read, landsat.read, rtc.read, commercial_sar.read)
 _LEADER = re.compile(rf"({landsat.IDENTIFIER})_MTL\.(txt|xml|json)|({rtc.IDENTIFIER})\.(h5|iso\.xml)", re.IGNORECASE)
 _SENTINEL_2_LEADER = re.compile(r"MTD_MSIL(1C|2A)\.xml")
-_PROVIDERS_NAME = re.compile(rf"S[12][A-D]_|{landsat.IDENTIFIER}|{rtc.IDENTIFIER}")
+_PROVIDERS_NAME = re.compile(rf"S[12][A-D]_|CAPELLA_|ICEYE_|{landsat.IDENTIFIER}|{rtc.IDENTIFIER}")
 
 
 def product_at(name: str) -> Product | None:
@@ -24,7 +24,7 @@ def product_at(name: str) -> Product | None:
     except (OSError, ValueError):
         return None
     is_folder = os.path.isdir(name)
-    if not (is_folder or name.lower().endswith((*ARCHIVES, ".dim")) or _leader(Path(name))):
+    if not (is_folder or name.lower().endswith((*ARCHIVES, ".dim", ".h5")) or _leader(Path(name))):
         return None
     if name.lower().endswith(ARCHIVES):
         return _read_archive(name, (status.st_size, status.st_mtime_ns))
@@ -45,6 +45,8 @@ def _read(name: str) -> Product | None:
     path = Path(name)
     if name.lower().endswith(".dim"):
         return dimap.read(name)
+    if name.lower().endswith(".h5") and not _leader(path):
+        return hdf5_sar.read(name)
     if path.is_dir() or _SENTINEL_2_LEADER.fullmatch(path.name):
         folder = path if path.is_dir() else path.parent
         is_safe = any((folder / part).is_dir() for part in ("GRANULE", "measurement"))
@@ -80,6 +82,7 @@ def looks_like_product(path: Path) -> bool:
     return (
         leads
         or path.suffix == ".dim"
+        or bool(re.fullmatch(rf"({hdf5_sar.IDENTIFIER})\.h5", path.name))
         or (path.name.lower().endswith(ARCHIVES) and bool(_PROVIDERS_NAME.match(path.name)))
     )
 

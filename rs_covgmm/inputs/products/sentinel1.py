@@ -5,6 +5,7 @@ to iw-vv.tiff. GDAL's own driver is not used, since it needs the calibration fil
 """
 
 import re
+from functools import partial
 from pathlib import PurePosixPath
 from xml.etree import ElementTree as xml
 
@@ -15,7 +16,7 @@ from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.products.container import Container
 from rs_covgmm.inputs.products.product import Entry, Product
-from rs_covgmm.inputs.scene import Quantity
+from rs_covgmm.inputs.scene import CalibrationTable, Quantity
 
 IDENTIFIER = r"S1[A-D]_\w\w_(GRD\w|SLC_)_1\w{3}_\d{8}T\d{6}_\w+"
 _ORDER = ("VV", "HH", "VH", "HV")  # the like polarisation is the product's image 001
@@ -43,10 +44,18 @@ def read(container: Container) -> Product | None:
     found.sort(key=lambda each: _ORDER.index(each[1].upper()))
     quantity: Quantity | None = None if "-slc-" in found[0].string.lower() else "amplitude"  # and uncalibrated
     entries = tuple(
-        Entry(each[1].upper(), container.path(each), True, quantity=quantity, common_name=each[1].lower(), nodata=0)
+        Entry(
+            each[1].upper(),
+            container.path(each),
+            True,
+            quantity=quantity,
+            calibration=partial(_table, container, each[1]) if quantity else None,
+            common_name=each[1].lower(),
+            nodata=0,
+        )
         for each in found
     )
-    tags = {"SENSOR": "Sentinel-1 SAR"}
+    tags = {"SENSOR": "Sentinel-1 SAR", "PRODUCT_TYPE": "GRD" if quantity else "SLC"}
     # The polarisations share one grid, so any one's annotation serves.
     stems = "|".join(re.escape(PurePosixPath(each.string).stem.removesuffix("-cog")) for each in found)
     annotations = container.find(rf"annotation/({stems})(-cog)?\.xml")
@@ -55,6 +64,23 @@ def read(container: Container) -> Product | None:
     annotation = container.read_xml(annotations[0])
     tags |= {key: text.upper() for key, tag in _KEPT_TAGS.items() if (text := annotation.findtext(f".//{tag}"))}
     return Product(entries, _geolocation_grid(container.name, annotation), tags=tags)
+
+
+def _table(container: Container, polarisation: str) -> CalibrationTable | None:
+    """None if the product has come without its calibration."""
+    found = container.find(rf"annotation/calibration/calibration-(?:[^/]*-)?{polarisation}(?:-[^/]*)?\.xml")
+    vectors = list(container.read_xml(found[0]).iter("calibrationVector")) if found else []
+    try:
+        lines, pixels, divisors = (
+            [np.array(vector.findtext(tag, "").split(), float) for vector in vectors]
+            for tag in ("line", "pixel", "sigmaNought")
+        )
+        rows = [np.interp(pixels[0], *each) for each in zip(pixels, divisors, strict=True)]
+    except ValueError:
+        raise CovgmmError(
+            f"{container.name}: its calibration table is incomplete; download the product again"
+        ) from None
+    return CalibrationTable(np.concatenate(lines), pixels[0], np.array(rows)) if vectors else None
 
 
 def _geolocation_grid(name: str, annotation: xml.Element) -> Georef | None:
