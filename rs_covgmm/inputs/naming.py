@@ -1,6 +1,7 @@
 """What the outputs of an input are named after. No raster is opened here."""
 
 import re
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
@@ -9,6 +10,7 @@ from rs_covgmm.inputs.products.recognise import product_stem
 from rs_covgmm.storage.names import in_bucket, is_local, shortened, subdataset, with_options
 
 
+@lru_cache(maxsize=2**17)  # a job asks for each scene's several times
 def stem(name: str) -> str:
     """What outputs are named after. A subdataset's includes its variable, to keep it apart from its siblings."""
     return shortened(_whole_stem(with_options(name).source))

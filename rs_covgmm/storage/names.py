@@ -57,6 +57,8 @@ def part_of_export(name: str) -> tuple[str, str] | None:
 
 def export_parts(name: str) -> dict[str, tuple[int, int]]:
     """The files of a name such as ``s1.tif|parts=0-0,0-4096``, each with its first column and row. Else none."""
+    if "|parts=" not in name:
+        return {}
     source, options = with_options(name)
     base, suffix = os.path.splitext(source)
     places = [(int(row), int(column)) for row, column in re.findall(r"(\d+)-(\d+)", options.get("parts", ""))]

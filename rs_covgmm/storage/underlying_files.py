@@ -13,6 +13,8 @@ _PARTS |= dict.fromkeys(("", ".img", ".dat", ".bin", ".raw", ".bsq", ".bil", ".b
 
 def members(name: str) -> list[str]:
     """The other rasters and files that hold its content, through VRTs of any depth. They may be on a server."""
+    if name.startswith(("s3://", "gs://", "az://", "https://")) and "|" not in name:
+        return []  # which spares a job of many remote scenes the parsing below
     found, waiting = {name: None}, [name]
     while waiting:
         fresh = [member for member in _own_members(waiting.pop()) if member not in found]

@@ -87,7 +87,9 @@ def frame_of(cube: Arrangement, left_out: Iterable[Row]) -> Any:
     frame = xarray.Dataset(coords=coordinates, attrs={**_ABOUT, "rejected": "; ".join(absent)})
     frame["time"].encoding |= _TIME_UNITS
     frame["time"].attrs = {"standard_name": "time", "axis": "T"}
-    frame["x"].encoding["_FillValue"] = frame["y"].encoding["_FillValue"] = None
+    for axis_name in ("x", "y", *["time"] * ("NaT" not in times)):  # CF allows an axis no missing values
+        frame[axis_name].encoding["_FillValue"] = None
+    frame["spatial_ref"].attrs["long_name"] = "grid mapping"
     if grid.crs:
         crs = pyproj.CRS(grid.crs)
         frame["spatial_ref"].attrs = crs.to_cf() | frame["spatial_ref"].attrs
