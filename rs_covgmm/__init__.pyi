@@ -1,0 +1,17 @@
+from ._version import __version__ as __version__
+from .api.jobs import run_batch as run_batch
+from .api.jobs import stack as stack
+from .api.pairs import register as register
+from .api.results import apply as apply
+from .api.results import assess as assess
+from .api.results import load as load
+from .api.results import refit as refit
+from .errors import CovgmmError as CovgmmError
+from .errors import CovgmmWarning as CovgmmWarning
+from .features.describe import describe_frames as describe_frames
+from .features.detect import detect_frames as detect_frames
+from .gmm.match import Match as Match
+from .gmm.match import match_frames as match_frames
+from .registration.check_points import Assessment as Assessment
+from .result import Result as Result
+from .settings import Settings as Settings
