@@ -9,20 +9,25 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rs_covgmm._types import Points
+from rs_covgmm._types import Array, Points
 from rs_covgmm.errors import CovgmmError, WarningCode, WrongTypeError
 from rs_covgmm.formats.correction import Correction
-from rs_covgmm.formats.record import Finished, Registered
+from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.pixel_matrix import pixel_matrix
+from rs_covgmm.formats.record import Accuracy, Finished, ModelRecord, Offset, Registered
 from rs_covgmm.formats.stored import to_json
 from rs_covgmm.formats.validity import is_withheld
+from rs_covgmm.inputs.memory import bands_of, is_array
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
+from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.writing import publish_registration
-from rs_covgmm.settings import DisplacementSettings, PathLike, Resampling, as_path
+from rs_covgmm.settings import ApplySettings, DisplacementSettings, PathLike, Resampling, as_path
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.signing import Sign
+from rs_covgmm.writeback.arrays import resample_in_memory, scene_on_target
 from rs_covgmm.writeback.gate import Gate
 
 if TYPE_CHECKING:
@@ -30,14 +35,34 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 
+_Masked = np.ma.MaskedArray[Any, Any]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A registration or a rejection, from ``register``, ``refit`` or ``load``. Nothing is on disk until ``write``."""
 
-    _registration: Registration
+    _outcome: Registration | Failure
     _spool: Spool = field(default_factory=Spool)
     """Keeps the copies of images that were in memory."""
     _sign: Sign | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its record and its matches, and the images that were in memory. Files are opened again if they are needed."""
+        if isinstance(self._outcome, Failure):
+            return failed, (self._outcome,)
+        return _unpickled, (self._record, self._outcome.matches, self._spool, self._sign)
+
+    @property
+    def _registration(self) -> Registration:
+        if isinstance(self._outcome, Failure):
+            raise self._outcome.error()
+        return self._outcome
+
+    @property
+    def _registered(self) -> Registered | None:
+        record = None if isinstance(self._outcome, Failure) else self._outcome.record
+        return record if isinstance(record, Registered) else None
 
     @property
     def _record(self) -> Finished:
@@ -46,26 +71,50 @@ class Result:
     @property
     def registered(self) -> bool:
         """Whether the correction can be trusted. If not, ``reason`` says why."""
-        return isinstance(self._record, Registered)
+        return self._registered is not None
 
     @property
     def reason(self) -> str | None:
-        """A rejection's code, such as ``"no_match"``."""
-        return self._record.reason
+        """A rejection's code, such as ``"no_match"``; or ``"error"`` for a sample that could not be used."""
+        return self._outcome.reason if isinstance(self._outcome, Failure) else self._record.reason
 
     @property
     def message(self) -> str:
         """The verdict in a sentence."""
-        return self._record.message
+        return self._outcome.message if isinstance(self._outcome, Failure) else self._record.message
+
+    @property
+    def offset(self) -> Offset | None:
+        """How far off the target was, with the keys of STEM.json's ``offset``. None if it was rejected."""
+        return self._registered.offset if self._registered else None
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        """How well the correction is known, with the keys of STEM.json's ``accuracy``. None if it was rejected."""
+        return self._registered.accuracy if self._registered else None
+
+    @property
+    def model(self) -> ModelRecord | None:
+        """The correction in map coordinates, with the keys of STEM.json's ``model``. None if it was rejected."""
+        return self._registered.model if self._registered else None
+
+    @property
+    def matrix(self) -> Array:
+        """(3, 3): from the target's pixels (x, y, 1) to the first reference's. A first pixel's centre is (0.5, 0.5).
+
+        Raises ``CovgmmError`` if the pair was rejected, or if no matrix holds its correction, as none holds a spline.
+        """
+        return pixel_matrix(self._check_registered())
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self._record.warnings
+        """Sentences on what was done about the images, or should be known of them."""
+        return self._registered.warnings if self._registered else ()
 
     @property
     def warning_codes(self) -> tuple[WarningCode, ...]:
         """One for each of the ``warnings``. Unlike the sentences, they stay the same between releases."""
-        return self._record.warning_codes
+        return self._registered.warning_codes if self._registered else ()
 
     @property
     def crs(self) -> str | None:
@@ -91,19 +140,39 @@ class Result:
     def resample(self, raster: "Dataset", method: Resampling = ..., *, force: bool = ...) -> "Dataset": ...  # type: ignore[overload-overlap]
 
     @overload
+    def resample(self, raster: Array, method: Resampling = ..., *, force: bool = ...) -> _Masked: ...  # type: ignore[overload-overlap]
+
+    @overload
     def resample(self, raster: object = ..., method: Resampling = ..., *, force: bool = ...) -> "DataArray": ...
 
     def resample(self, raster: Any = None, method: Resampling = "bilinear", *, force: bool = False) -> Any:
-        """The target, or another raster that shares its error, on the reference's grid.
+        """Resample the target, or another image that shares its error, onto the reference's grid.
 
-        ``raster`` is a path, an open dataset or an xarray object. Returns a Dataset for a Dataset, and otherwise a
-        DataArray. Its Dask chunks read and warp only when they are computed. Where the result is not valid, it is
-        empty; a raster that the result is not valid for is refused. ``force`` turns both off.
+        Parameters
+        ----------
+        raster
+            A path, an open dataset, an xarray object, or an array with the target's rows and columns.
+        method
+            How measurements are interpolated. Classes, flags and labels never are.
+        force
+            Fill the ground for which the result is not valid, and take a raster that it is not valid for.
+
+        Returns
+        -------
+        numpy.ma.MaskedArray, xarray.Dataset or xarray.DataArray
+            For an array, one of the same layout and type that is masked in its gaps. For a Dataset, a Dataset, and
+            for anything else a DataArray. Their Dask chunks read and warp only when they are computed.
         """
-        from rs_covgmm.writeback.labelled import resample_array, resample_dataset, resample_scene
-
-        gate = Gate(self._check_registered(), force)
+        record, target = self._check_registered(), self._registration.target
+        ApplySettings(resample=method, force=force)
         with signing(signer_of(self)), gdal_environment():
+            if is_array(raster) and not is_xarray(raster):
+                return resample_in_memory(record, *scene_on_target(record, raster), target.placement, method, force)
+            if raster is None and bands_of(scene := target.scene):
+                return resample_in_memory(record, scene, scene.common_type, target.placement, method, force)
+            from rs_covgmm.writeback.labelled import resample_array, resample_dataset, resample_scene
+
+            gate = Gate(record, force)
             if is_xarray(raster):
                 resample = resample_dataset if hasattr(raster, "data_vars") else resample_array
                 return resample(gate, raster, method)
@@ -115,11 +184,19 @@ class Result:
             return resample_scene(gate, scene, method, self._spool)
 
     def displacement(self, *, step: int | None = None, reach: int | None = None, force: bool = False) -> "Dataset":
-        """What the correction leaves: where the corrected target shows the ground, less where the reference does.
+        """Measure how far the corrected target shows the ground from where the reference does.
 
-        Returns a Dataset of ``east_m``, ``north_m`` and ``uncertainty_m``, whose Dask chunks are measured only when
-        they are computed. NaN is no evidence. ``step`` is a cell's side and ``reach`` the longest displacement that
-        is looked for, both in pixels. ``force`` goes on though an image has changed since it was matched.
+        Parameters
+        ----------
+        step, reach
+            A cell's side, and the longest displacement that is looked for, in pixels. By default they suit the pair.
+        force
+            Go on though an image has changed since it was matched.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``east_m``, ``north_m`` and ``uncertainty_m``, measured only when they are computed. NaN is no evidence.
         """
         from rs_covgmm.motion.lazy_field import lazy_displacement
 
@@ -136,7 +213,17 @@ class Result:
     def transform(self, points: ArrayLike, *, force: bool = False) -> Points:
         """Move (N, 2) map points from where the target's file puts them to where they belong.
 
-        A point on ground for which the result is not valid becomes NaN, unless you give ``force``.
+        Parameters
+        ----------
+        points
+            In ``crs``; in pixels for images with no georeferencing.
+        force
+            Also move the points on ground for which the result is not valid, which otherwise become NaN.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of the same shape.
         """
         record = self._check_registered()
         try:
@@ -158,7 +245,19 @@ class Result:
     ) -> list[Path]:
         """Write STEM.vrt (unless rejected), STEM.json, STEM.gpkg, STEM.html and, if asked, STEM.points.
 
-        docs/outputs.md lists what some targets add. All are written or none. Returns their paths.
+        Parameters
+        ----------
+        folder
+            On a disk or in a bucket.
+        overwrite
+            Replace an earlier result's files.
+        report, write_points
+            Whether to write STEM.html, and STEM.points.
+
+        Returns
+        -------
+        list of Path
+            All are written or none. docs/outputs.md lists what some targets add.
         """
         with signing(signer_of(self)):
             return publish_registration(self._registration, as_path(folder, "folder"), overwrite, report, write_points)
@@ -171,7 +270,18 @@ class Result:
         return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{escape(page)}"></iframe>'
 
     def __repr__(self) -> str:
+        if isinstance(self._outcome, Failure):
+            return f"<Result: {self.message}>"
         return f"<Result for {self._record.target.path}: {self.reason or 'registered'}>"
+
+
+def failed(failure: Failure) -> Result:
+    """That of a sample which could not be used. Whatever needs its record raises its error."""
+    return Result(failure)
+
+
+def _unpickled(record: Finished, matches: MatchTable, spool: Spool, sign: Sign | None) -> Result:
+    return Result(Reopened(Path(record.target.path), record, in_memory=spool.scenes).registration(matches), spool, sign)
 
 
 def registration_of(result: Result) -> Registration:
@@ -190,4 +300,4 @@ def signer_of(result: Result) -> Sign | None:
 
 def with_registration(result: Result, registration: Registration) -> Result:
     """Another result of the same images."""
-    return replace(result, _registration=registration)
+    return replace(result, _outcome=registration)

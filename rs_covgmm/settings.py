@@ -121,7 +121,59 @@ def _adapter(kind: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How to register a pair. Each field is also a flag of ``rs-covgmm register`` and a key of a job file."""
+    """How to register a pair. Each field is also a flag of ``rs-covgmm register`` and a key of a job file.
+
+    Attributes
+    ----------
+    model
+        The kind of correction. ``auto`` takes the simplest that the matches fix, and ``rigid`` is a similarity.
+    search
+        ``local`` stays near the target's stated place, and ``global`` tries any. ``auto`` tries near, then wider.
+    max_shift
+        The furthest that the target may be off, with its unit, such as ``"500m"`` or ``"50px"``.
+    detector
+        Of frames: the difference of Gaussians, or Hessian-affine.
+    tile_size
+        The longest side of a tile, in pixels.
+    speckle_filter
+        For SAR images.
+    looks
+        The equivalent number of looks of SAR images. By default it is estimated.
+    height
+        Of the ground above the ellipsoid in metres, for RPCs.
+    dem
+        Heights, for relief displacement: files, a folder, a STAC catalogue, or ``"copernicus"``.
+    reference_band, target_band
+        The one band to match, by its number from 1 or its name. By default up to four are chosen.
+    reference_kind, target_kind
+        Whether the image is optical or SAR.
+    reference_radiometry, target_radiometry
+        What a SAR image's values are.
+    reference_nodata, target_nodata
+        A fill value that the image does not declare.
+    reference_mask, target_mask
+        What to leave out: polygons, a raster's non-zero pixels, or the cloud of a quality layer.
+    per_layer
+        Give each band or date of the target its own correction.
+    reference_mask_classes, target_mask_classes
+        The values of the mask to leave out.
+    reference_mask_bits, target_mask_bits
+        The bits of the mask to leave out, from 0.
+    learnt_field
+        Use learnt features where optical and SAR have little in common.
+    every_tile
+        Read all of a large remote scene at full resolution, and not a sample of its tiles.
+    stable
+        A vector file or a raster of the ground that has not moved. Only that is matched.
+    site
+        A vector file, or west, south, east and north. Only the ground round it is read.
+    sign
+        Signs each address as it is read: ``"planetary-computer"``, or a function.
+    workers
+        How many tasks run at once. By default, one for each core.
+    scheduler
+        The address of a Dask cluster to run them on.
+    """
 
     model: Model = "auto"
     search: Search = "auto"

@@ -72,6 +72,13 @@ def test_the_python_examples_run(checkout):
     assert (checkout / "out/api/sar_vv.vrt").exists()
 
 
+def test_the_readme_gets_from_two_arrays_to_a_matrix(scenes):
+    names = {"optical": read(scenes.reference)[:, 72:328, 72:328], "sar": read(scenes.sar)[0, 32:288, 32:288]}
+    exec(*blocks("README.md", "python"), names)
+    assert names["matrix"] @ (128, 128, 1) == pytest.approx((139.3, 120.4, 1), abs=0.5)
+    assert names["aligned"].shape == (256, 256)
+
+
 def test_the_python_examples_are_typed(tmp_path):
     promises = """
 import geopandas, pandas, xarray

@@ -1,10 +1,12 @@
 """The functions on a job and its ``out``. Each imports what it needs when it is called."""
 
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rs_covgmm.errors import CovgmmWarning
+from rs_covgmm.errors import ArgumentError, CovgmmError, CovgmmWarning
 from rs_covgmm.settings import (
     ApplySettings,
     PathLike,
@@ -19,6 +21,10 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
+    from rs_covgmm.batch.log import QuietLog
+
+_Names = PathLike | Iterable[PathLike]
+
 
 def run_batch(
     job: PathLike,
@@ -29,18 +35,117 @@ def run_batch(
     scheduler: str | None = None,
     sign: Callable[[str], str] | SignerName | None = None,
 ) -> "pandas.DataFrame":
-    """Run a job file, as ``rs-covgmm batch`` does. Returns a pandas DataFrame with the rows of summary.csv."""
-    import pandas
+    """Run a job file, as ``rs-covgmm batch`` does.
 
+    Parameters
+    ----------
+    job
+        The path of its TOML file.
+    retry_failed
+        Also redo the scenes that have failed.
+    afresh
+        Solve a joint job anew, moving delivered scenes too.
+    workers, scheduler, sign
+        In place of the job's own. ``sign`` may be a function from an address to a signed one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of summary.csv.
+    """
     from rs_covgmm.batch.job import read_job
-    from rs_covgmm.batch.log import QuietLog
-    from rs_covgmm.batch.opening import read_rows
     from rs_covgmm.batch.run import run_job
-    from rs_covgmm.batch.summary import summary_row
 
     read = read_job(as_path(job, "job"), workers=workers, scheduler=scheduler, sign=sign)
-    run_job(read, retry_failed, QuietLog(lambda said: warnings.warn(CovgmmWarning("job", said), stacklevel=2)), afresh)
-    return pandas.DataFrame(summary_row(row, read.tolerance) for row in read_rows(read.out).rows.values())
+    run_job(read, retry_failed, _warning_log(), afresh)
+    return status(read.out)
+
+
+def status(out: PathLike) -> "pandas.DataFrame":
+    """Tell how a job's scenes stand, as ``rs-covgmm status`` does.
+
+    Parameters
+    ----------
+    out
+        The job's ``out`` folder.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of summary.csv, in the order of the scenes' names.
+    """
+    import pandas
+
+    from rs_covgmm.batch.opening import read_rows
+    from rs_covgmm.batch.summary import summary_row
+
+    rows, tolerance = read_rows(as_path(out, "out"))
+    return pandas.DataFrame(summary_row(row, tolerance) for row in rows.values())
+
+
+def review(
+    out: PathLike, *, accept: _Names = (), reject: _Names = (), reset: _Names = (), by: str | None = None
+) -> "pandas.DataFrame":
+    """Overrule a job's verdict on some scenes, as ``rs-covgmm review`` does.
+
+    Parameters
+    ----------
+    out
+        The job's ``out`` folder.
+    accept, reject, reset
+        Scenes, by their names in the summary or by their targets' paths.
+    by
+        Whose word it is; by default, your login.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of summary.csv afterwards.
+    """
+    from rs_covgmm.batch.reviewing import Word, review_scenes
+
+    listed: dict[Word, _Names] = {"accepted": accept, "rejected": reject, None: reset}
+    words = [(name, word) for word, names in listed.items() for name in _each(names)]
+    if not words:
+        raise ArgumentError("no scene is named; give accept, reject or reset")
+    review_scenes(as_path(out, "out"), words, by, _warning_log())
+    return status(out)
+
+
+def undo(rasters: _Names) -> list[Path]:
+    """Take back corrections in place, as ``rs-covgmm undo`` does.
+
+    Parameters
+    ----------
+    rasters
+        Rasters that were corrected in place, their folder, or a job's ``out`` folder.
+
+    Returns
+    -------
+    list of Path
+        The rasters that were restored.
+
+    Raises
+    ------
+    CovgmmError
+        For the first raster that cannot be restored, once all the others have been.
+    """
+    from rs_covgmm.batch.undo import restore_all
+
+    outcomes = list(restore_all(_each(rasters)))
+    for error in (each for each in outcomes if isinstance(each, CovgmmError)):
+        raise error
+    return [Path(str(each)) for each in outcomes]
+
+
+def _each(names: _Names) -> list[str]:
+    return [os.fspath(name) for name in ([names] if isinstance(names, str | os.PathLike) else names)]
+
+
+def _warning_log() -> "QuietLog":
+    from rs_covgmm.batch.log import QuietLog
+
+    return QuietLog(lambda said: warnings.warn(CovgmmWarning("job", said), stacklevel=2))
 
 
 def stack(

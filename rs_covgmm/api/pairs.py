@@ -1,15 +1,16 @@
-"""``register`` and ``register_each``."""
+"""``register``: one pair, whatever its images come as."""
 
 import os
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
-from rs_covgmm.errors import ArgumentError, CovgmmError, WrongTypeError
+from rs_covgmm.api.keywords import SettingsKeywords, settings_of
+from rs_covgmm.errors import ArgumentError, CovgmmError
+from rs_covgmm.inputs.memory import is_array
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.opening import Input, name_of, open_scene
+from rs_covgmm.inputs.opening import Input, open_scene
 from rs_covgmm.inputs.products.recognise import looks_like_product
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.inputs.spool import Spool, is_xarray
@@ -36,7 +37,7 @@ def register(
     settings: Settings | None = None,
     *,
     progress: Progress | None = None,
-    **changes: Any,
+    **changes: Unpack[SettingsKeywords],
 ) -> Result:
     """Estimate the correction that puts a target where a reference says it belongs. Nothing is written.
 
@@ -47,6 +48,7 @@ def register(
         the first on top; or a vector file.
     target
         The image to correct: a path, a URL, a provider's product, an open rasterio dataset or an xarray object.
+        Any other array is an image with no georeferencing: grey, or with its bands first or last, and masked or not.
     settings, **changes
         A ``Settings``, or its fields as keywords, such as ``model="affine"``. Keywords win.
     progress
@@ -63,7 +65,7 @@ def register(
         If an input cannot be used or a setting makes no sense.
     """
     spool = Spool()
-    settings = _settings(settings, changes, spool)
+    settings = settings_of(settings, changes, spool)
     given = list(reference) if isinstance(reference, Iterable) and not _is_one_image(reference) else [reference]
     if not given:
         raise ArgumentError("reference is empty; give at least one raster")
@@ -77,7 +79,7 @@ def register(
 
 
 def _is_one_image(given: object) -> bool:
-    return isinstance(given, str | bytes) or is_xarray(given) or getattr(given, "ndim", 1) > 1
+    return isinstance(given, str | bytes) or (is_array(given) and getattr(given, "ndim", 2) > 1) or is_xarray(given)
 
 
 def _is_made_from(name: str, target: str) -> bool:
@@ -87,20 +89,6 @@ def _is_made_from(name: str, target: str) -> bool:
     return name.endswith(
         (".layover.tif", ".source.tif", ".displacement.tif", ".geolocation.tif", ".resampled.tif")
     ) or (stem(name) == stem(target) and bool(open_scene(name).corrections))
-
-
-def _settings(settings: Settings | None, changes: dict[str, Any], spool: Spool) -> Settings:
-    if not isinstance(settings, Settings | None):
-        raise WrongTypeError(f"settings is of type {type(settings).__name__}; give a Settings, or keywords")
-    for key in changes.keys() - {field.name for field in fields(Settings)}:
-        raise WrongTypeError(f"{key} is no setting; see the fields of Settings")
-    images = {key: value for key, value in changes.items() if key in ("reference_mask", "target_mask", "dem", "stable")}
-    spooled: dict[str, Any] = {
-        key: name_of(spool.input_of(image, key))
-        for key, image in images.items()
-        if is_xarray(image) or hasattr(image, "read")
-    }
-    return replace(settings or Settings(), **changes | spooled)
 
 
 def _references(name: Input, target: Scene, settings: Settings) -> Sequence[Input]:

@@ -35,7 +35,17 @@ if TYPE_CHECKING:
 
 
 def load(path: PathLike) -> Result:
-    """A result that was written before, from its STEM.json or STEM.gpkg."""
+    """Open a result that was written before.
+
+    Parameters
+    ----------
+    path
+        Its STEM.json or STEM.gpkg.
+
+    Returns
+    -------
+    Result
+    """
     return Result(reopening.load(as_path(path, "path")))
 
 
@@ -57,7 +67,35 @@ def apply(
 ) -> list[Path | None]:
     """Give a result to rasters or vector files, as ``rs-covgmm apply`` does.
 
-    Returns what was written for each: None for one that had been corrected in place already.
+    Parameters
+    ----------
+    result
+        A ``Result``, or the path of its STEM.json.
+    files
+        The target, or other files of the same acquisition.
+    out
+        The folder to write to, unless they are corrected ``in_place``.
+    format
+        By default a VRT, or a GeoTIFF if the pixels are resampled.
+    resample
+        How to interpolate new pixels. By default only the georeferencing changes.
+    grid, extent, crop
+        The grid of a resampled output, how much of it is covered, and a site to cut it to.
+    tiles
+        Write each tile with its own correction.
+    in_place
+        Change the files' own georeferencing. ``undo`` takes that back.
+    force
+        Go on where the result is not valid.
+    overwrite
+        Replace outputs that exist.
+    workers
+        The number of threads; by default, one for each core.
+
+    Returns
+    -------
+    list of Path or None
+        What was written for each file. None for one that had been corrected in place already.
     """
     settings = ApplySettings(
         format=format,
@@ -88,7 +126,25 @@ def refit(
     stable: PathLike | None = None,
     force: bool = False,
 ) -> Result:
-    """Fit again: to the matches of an edited STEM.gpkg, to your own points, or on stable ground. Nothing is written."""
+    """Fit a result's model again, without matching again. Nothing is written.
+
+    Parameters
+    ----------
+    result
+        A ``Result``, or the path of its STEM.gpkg, whose matches may have been edited.
+    points
+        A file of your own tie points, to use in place of the matches.
+    model
+        Another model than the result's.
+    stable
+        A vector file or a raster: only the matches on that ground are used.
+    force
+        Go on though an image has changed since it was matched.
+
+    Returns
+    -------
+    Result
+    """
     check_type("model", model or "auto", Model)
     own_points = None if points is None else as_path(points, "points")
     if isinstance(result, Result):
@@ -100,7 +156,22 @@ def refit(
 
 
 def assess(result: Result | PathLike, check_points: PathLike, *, crs: str | None = None) -> Assessment:
-    """The errors at your own check points, before and after, as ``rs-covgmm assess --json`` prints them."""
+    """Measure a result's errors at your own check points, before and after its correction.
+
+    Parameters
+    ----------
+    result
+        A ``Result``, or the path of its STEM.json.
+    check_points
+        A table or a vector file of points.
+    crs
+        That of the points, if their file does not say.
+
+    Returns
+    -------
+    Assessment
+        The dictionary that ``rs-covgmm assess --json`` prints.
+    """
     return assess_result(_reopened(result), as_path(check_points, "check_points"), crs)
 
 

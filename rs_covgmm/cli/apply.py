@@ -1,8 +1,6 @@
 """``rs-covgmm apply`` and ``rs-covgmm undo``."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +10,7 @@ from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
 from rs_covgmm.errors import ArgumentError, CovgmmError, CovgmmWarning, redact
 from rs_covgmm.settings import ApplySettings, Extent, Format, OutputGrid, Resampling
-from rs_covgmm.storage.names import address_of, in_bucket, place_of
+from rs_covgmm.storage.names import address_of
 
 
 def apply(
@@ -87,46 +85,17 @@ def undo(
     as_json: terminal.Json = False,
 ) -> None:
     """Take back `apply --in-place`. A raster that cannot be restored is named, and the rest are done."""
-    from rs_covgmm.storage.environment import gdal_environment
-    from rs_covgmm.storage.names import full_name
-    from rs_covgmm.writeback import in_place
+    from rs_covgmm.batch.undo import restore_all
 
-    seen, restored, failures = set(), [], list[CovgmmError]()
-
-    @contextmanager
-    def going_on() -> Iterator[None]:
-        try:
-            yield
-        except CovgmmError as error:
-            failures.append(error)
-            terminal.say(f"rs-covgmm: {error}", error=True)
-
-    for given in map(full_name, rasters):
-        with going_on(), gdal_environment():
-            for name in (name for name in _to_undo(given) if name not in seen):
-                seen.add(name)
-                with going_on():
-                    in_place.restore(name, in_place.undo_record(name))
-                    restored.append(name)
-                    if not as_json:
-                        terminal.say(f"Restored {name}")
+    restored, failures = list[str](), list[CovgmmError]()
+    for outcome in restore_all(rasters):
+        if isinstance(outcome, CovgmmError):
+            failures.append(outcome)
+            terminal.say(f"rs-covgmm: {outcome}", error=True)
+        else:
+            restored.append(outcome)
+            if not as_json:
+                terminal.say(f"Restored {outcome}")
     if as_json:
         terminal.say(json.dumps({"restored": restored, "failed": list(map(str, failures))}))
     raise Exit(terminal.FAILED if failures else 0)
-
-
-def _to_undo(given: str) -> Iterator[str]:
-    from rs_covgmm.batch.state import is_out
-    from rs_covgmm.batch.undo import corrected_by
-    from rs_covgmm.storage.names import UNDO_SUFFIX
-    from rs_covgmm.writeback.history import undo_path
-
-    folder, name = place_of(given), None
-    if not (folder.is_dir() or (in_bucket(folder) and is_out(folder))) or undo_path(given).exists():
-        yield given
-        return
-    below = (str(path).removesuffix(UNDO_SUFFIX) for path in sorted(folder.rglob(f"*{UNDO_SUFFIX}")))
-    for name in corrected_by(folder) if is_out(folder) else below:
-        yield name
-    if name is None:
-        raise CovgmmError(f"{folder}: leads to no raster that is corrected in place; there is nothing to undo")

@@ -22,10 +22,10 @@ def assess(
     A CSV needs the columns reference_x and reference_y (the true place), and either target_x and target_y or
     target_col and target_row (where the uncorrected target shows it).
     """
-    from rs_covgmm import api
+    from rs_covgmm.api import results
     from rs_covgmm.formats.stored import to_json
 
-    found = api.assess(result, check_points, crs=crs)
+    found = results.assess(result, check_points, crs=crs)
     if as_json:
         typer.echo(to_json(found), nl=False)
         return

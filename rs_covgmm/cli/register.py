@@ -124,7 +124,7 @@ def register(
     given = locals()
     settings = Settings(**{each.name: given[each.name] for each in fields(Settings) if given[each.name] is not None})
     with progress_bar() as progress:
-        from rs_covgmm import api
+        from rs_covgmm.api import pairs
         from rs_covgmm.inputs.naming import stem
         from rs_covgmm.registration.writing import result_paths
         from rs_covgmm.result import registration_of
@@ -137,7 +137,7 @@ def register(
         with store_at(out).standing_in([stem(full_name(target))]) as folder:
             Guard(overwrite, [*map(full_name, inputs)]).check([*result_paths(target, folder, write_points).values()])
             check_writable(folder)
-        result = api.register(references, target, settings, progress=progress)
+        result = pairs.register(references, target, settings, progress=progress)
         progress("Writing", 0, 1)
         written = result.write(out, overwrite=overwrite, report=report, write_points=write_points)
     terminal.show_result(registration_of(result).record, written, as_json)

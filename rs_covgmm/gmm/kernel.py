@@ -9,17 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from rs_covgmm._types import Array, Frames, Points
+from rs_covgmm.gmm.families import Tuning
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.warp import Pull
 
-BETA = 2.0
-LAMBDA = 3.0
 _MOST_PIVOTS = 150
 
 
 def _gaussian(points: Points, pivots: Points, unit: float) -> Array:
     squared = sum((points[:, None, axis] - pivots[:, axis]) ** 2 for axis in range(2))
-    return np.exp(squared / (-2 * BETA * unit**2))
+    return np.exp(squared / (-2 * unit**2))
 
 
 def _choose_pivots(points: Points, unit: float) -> Points:
@@ -73,8 +72,9 @@ class KernelWarp:
 class KernelFamily:
     """Kernel warps of the given frames. β and λ apply in coordinates divided by ``unit``, as in CPD."""
 
-    def __init__(self, frames: Frames, start: Linear, unit: float) -> None:
-        self.frames, self._unit, self._started = frames, unit, start.move(frames)
+    def __init__(self, frames: Frames, start: Linear, unit: float, tuning: Tuning) -> None:
+        self.frames, self._stiffness, self._started = frames, tuning.smoothness / unit**2, start.move(frames)
+        unit *= tuning.kernel_width**0.5
         pivots = [_choose_pivots(self._started[:, :, block], unit) for block in range(3)]
         self.start = KernelWarp(start, tuple(Drift(chosen, unit, np.zeros_like(chosen)) for chosen in pivots))
         self._bases = [drift.basis(self._started[:, :, block]) for block, drift in enumerate(self.start.drifts)]
@@ -84,10 +84,10 @@ class KernelFamily:
         for block in np.flatnonzero(pull.precision):
             basis = self._bases[block]
             weighted = basis.T * pull.weight * pull.precision[block]
-            normal = weighted @ basis + LAMBDA / self._unit**2 * np.eye(basis.shape[1])
+            normal = weighted @ basis + self._stiffness * np.eye(basis.shape[1])
             wanted = pull.goal[:, :, block] - self._started[:, :, block]
             drifts[block] = replace(drifts[block], weights=np.linalg.solve(normal, weighted @ wanted))
         return KernelWarp(current.start, tuple(drifts))
 
     def penalty(self, warp: KernelWarp) -> float:
-        return LAMBDA / (2 * self._unit**2) * sum(float(np.sum(drift.weights**2)) for drift in warp.drifts)
+        return self._stiffness / 2 * sum(float(np.sum(drift.weights**2)) for drift in warp.drifts)

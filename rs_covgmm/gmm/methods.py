@@ -1,7 +1,8 @@
 """How each method sets up the one EM loop."""
 
 from dataclasses import replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +11,15 @@ from rs_covgmm.gmm.consensus import agreed_starts
 from rs_covgmm.gmm.descriptors import BestMatches, weighed_mixture
 from rs_covgmm.gmm.em import CONFIDENT, Estimate, Mixture, run_em
 from rs_covgmm.gmm.expectation import AllPairs, ListedPairs, Pairing
+from rs_covgmm.gmm.families import PAPERS, FrameModel, Tuning, family_of, spline_family
 from rs_covgmm.gmm.kernel import KernelFamily
 from rs_covgmm.gmm.outliers import FINEST_SHAPE, counted_blocks, estimated_density, printed_density
+from rs_covgmm.gmm.putative import fit_pairs
 from rs_covgmm.gmm.votes import ballots, glance, largest_first, vote
 from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearFamily, LinearModel, similarity, stretch
 from rs_covgmm.transforms.projective import Projective, ProjectiveFamily
-from rs_covgmm.transforms.spline import Lattice, Spline, SplineFamily
-from rs_covgmm.transforms.warp import Family, radius, sizes
-
-FrameModel = Literal["translation", "rigid", "affine", "projective", "nonrigid"]
+from rs_covgmm.transforms.spline import Spline
+from rs_covgmm.transforms.warp import CENTRES_ONLY, Family, radius, sizes
 
 _STARTS = 12
 _TRIAL_FRAMES = 1000
@@ -28,8 +29,8 @@ _SHARP = 0.013  # of the set's radius
 _AGREED_STARTS = 3
 _FEWEST_TO_TILT = 8  # pairs: twice what fixes a homography
 _LOOSENING = (1, 1, 4)  # of the variances: an affine settles on the part that it fits, and the rest must come in reach
-_CELLS = 10
-_BENDING = 20.0
+_LIKE_SHAPES = 0.5  # of a frame's size: true pairs' shapes differ by 0.1 to 0.3, and unrelated ones by 1.4
+_MOST_PUTATIVE = 0.9  # Lowe's ratio, past which hardly a match is right
 
 
 def _least_variances(reference: Frames) -> Array:
@@ -50,20 +51,29 @@ def _overlay(reference: Frames, target: Frames, model: FrameModel) -> Linear:
     return Linear.about(scale * np.eye(2), target[:, :, 2].mean(axis=0), reference[:, :, 2].mean(axis=0))
 
 
-def printed(pairing: Pairing, target: Frames, model: FrameModel, start: Linear | None, shapes: bool) -> Estimate[Any]:
+def printed(
+    pairing: Pairing, target: Frames, model: FrameModel, start: Linear | None, shapes: bool, tuning: Tuning = PAPERS
+) -> Estimate[Any]:
     """The paper with its slips mended or, without shapes and with a fixed outlier weight, CPD."""
     reference, blocks = pairing.reference, np.array([shapes, shapes, True])
     start = start or _overlay(reference, target, model)
-    mixture = Mixture(pairing, blocks, printed_density(reference, blocks), _least_variances(reference), shapes)
-    variances = broad_variances(reference, start.move(target))
+    mixture = Mixture(
+        pairing,
+        blocks,
+        printed_density(reference, blocks),
+        _least_variances(reference),
+        shapes and not tuning.outlier_weight,
+    )
+    variances, fit = (
+        broad_variances(reference, start.move(target)),
+        partial(run_em, mixture, outlier_weight=tuning.outlier_weight or 0.1),
+    )
     if model == "nonrigid":
-        family = KernelFamily(target, start, radius(reference))
-        return run_em(mixture, family, family.start, variances)
+        family = KernelFamily(target, start, radius(reference), tuning)
+        return fit(family, family.start, variances)
     if model == "projective":
-        return run_em(
-            mixture, ProjectiveFamily(target), Projective(start, target[:, :, 2].mean(axis=0), np.zeros(2)), variances
-        )
-    return run_em(mixture, LinearFamily(model, target, start), start, variances)
+        return fit(ProjectiveFamily(target), Projective(start, target[:, :, 2].mean(axis=0), np.zeros(2)), variances)
+    return fit(LinearFamily(model, target, start), start, variances)
 
 
 def covariant(
@@ -73,12 +83,18 @@ def covariant(
     start: Linear | None,
     candidates: Array | None,
     best_matches: BestMatches | None = None,
+    tuning: Tuning = PAPERS,
 ) -> Estimate[Any] | None:
     """Our default: a true outlier density and voted starts. None if no start does better than chance."""
     reference = pairing.reference
     blocks = counted_blocks(reference, target)
     mixture = Mixture(pairing, blocks, estimated_density(reference, blocks), _least_variances(reference))
     linear: LinearModel = "affine" if model in ("nonrigid", "projective") else model
+    putative = best_matches.ranked[np.sort(best_matches.ratio) < _MOST_PUTATIVE] if best_matches else candidates
+    if putative is not None and not start:
+        centres = reference[putative[:, 0], :, 2], target[putative[:, 1], :, 2]
+        if agreed := fit_pairs(*centres, model, np.ones(len(putative)), tuning):
+            return _from_centres(mixture, target, model, putative, agreed, best_matches, tuning)
     if start:
         trials = _try_starts(mixture, target, linear, [(start, radius(reference) / 10)])
     elif candidates is not None:
@@ -89,26 +105,62 @@ def covariant(
         return None
     best = max(trials, key=lambda trial: _evidence(trial, reference, linear))
     family = LinearFamily(linear, target, best.warp)
-    found: Estimate[Any] = run_em(mixture, family, best.warp, best.variances, outlier_weight=best.outlier_weight)
+    mixture, weight = (
+        replace(mixture, learn_outlier_weight=not tuning.outlier_weight),
+        tuning.outlier_weight or best.outlier_weight,
+    )
+    found: Estimate[Any] = run_em(mixture, family, best.warp, best.variances, outlier_weight=weight)
     spent = best.iterations
     if model in ("nonrigid", "projective"):
         spent += found.iterations
-        found = (_bend if model == "nonrigid" else _tilt)(mixture, target, found)
+        found = _bend(mixture, target, found, tuning) if model == "nonrigid" else _tilt(mixture, target, found)
     if best_matches:
         spent += found.iterations
-        found = _weigh_descriptors(mixture, target, found, best_matches, family)
+        found = _weigh_descriptors(
+            mixture,
+            target,
+            found,
+            best_matches,
+            family if model == linear else family_of(model, target, found.warp, tuning),
+        )
     if _evidence(found, reference, linear) <= 0 or not (found.posterior > CONFIDENT).any():
         return None
     return replace(found, earlier_iterations=spent)
 
 
+def _from_centres(
+    mixture: Mixture,
+    target: Frames,
+    model: FrameModel,
+    putative: Array,
+    agreed: Estimate[Any],
+    best: BestMatches | None,
+    tuning: Tuning,
+) -> Estimate[Any]:
+    """Go on from a transform that putative pairs' centres agree on. Their shapes count if they agree with it too."""
+    reference, (rows, columns) = mixture.pairing.reference, putative[agreed.posterior > CONFIDENT].T
+    squares = ((reference[rows] - agreed.warp.move(target[columns]))[:, :, :2] ** 2).sum(axis=1)
+    if not (np.median(np.sqrt(squares[:, 0]) / sizes(reference[rows])) < _LIKE_SHAPES):
+        mixture = replace(
+            mixture, blocks=(blocks := CENTRES_ONLY > 0), log_outlier=estimated_density(reference, blocks)
+        )
+    variances = np.maximum([*np.median(squares, axis=0) / np.log(4), agreed.variances[2]], mixture.least_variances)
+    weight = tuning.outlier_weight or float(np.clip(1 - len(set(rows)) / len(reference), 0.01, 0.99))
+    mixture, family = (
+        replace(mixture, learn_outlier_weight=not tuning.outlier_weight),
+        family_of(model, target, agreed.warp, tuning),
+    )
+    if best:
+        return _weigh_descriptors(
+            mixture, target, replace(agreed, variances=variances, outlier_weight=weight), best, family
+        )
+    return run_em(mixture, family, agreed.warp, variances, outlier_weight=weight)
+
+
 def _weigh_descriptors(
-    mixture: Mixture, target: Frames, found: Estimate[Any], best: BestMatches, linear: LinearFamily
+    mixture: Mixture, target: Frames, found: Estimate[Any], best: BestMatches, family: Family[Any]
 ) -> Estimate[Any]:
     """Twice, since pairs that come in reach move the warp, which brings others near."""
-    family: Family[Any] = linear
-    if not isinstance(found.warp, Linear):
-        family = ProjectiveFamily(target) if isinstance(found.warp, Projective) else _splines(target, linear.anchor)
     shapes = found.variances[:2]
     for _ in range(2):
         weighed = weighed_mixture(mixture, target, found, best)
@@ -201,14 +253,7 @@ def _tilt(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimat
     )
 
 
-def _bend(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimate[Spline]:
-    family = _splines(target, affine.warp)
+def _bend(mixture: Mixture, target: Frames, affine: Estimate[Linear], tuning: Tuning) -> Estimate[Spline]:
+    family = spline_family(target, affine.warp, tuning)
     start, variances = Spline.flat(affine.warp, family.lattice), affine.variances * _LOOSENING
     return run_em(mixture, family, start, variances, outlier_weight=affine.outlier_weight)
-
-
-def _splines(target: Frames, affine: Linear) -> SplineFamily:
-    low, high = target[:, :, 2].min(axis=0), target[:, :, 2].max(axis=0)
-    spacing = max(float((high - low).max()), radius(target)) / _CELLS
-    # Second differences over the cell size in the reference approximate the bending energy, which has no units.
-    return SplineFamily(target, Lattice.covering(low, high, spacing), _BENDING / (spacing * affine.scale) ** 2)

@@ -10,7 +10,14 @@ FINEST_SHAPE = 0.02
 
 
 def counted_blocks(reference: Frames, target: Frames) -> Array:
-    """All three blocks, unless each second column is the first turned by 90°, as in DoG frames, and so says nothing."""
+    """Which of the two shape columns and the centre say anything.
+
+    No shape does if all of a set's frames point one way, as those made of plain points do. The second column does not
+    if it is the first turned by 90°, as in DoG frames.
+    """
+    directions = (np.exp(1j * np.arctan2(each[:, 1, 0], each[:, 0, 0])) for each in (reference, target))
+    if any(np.abs(each - each[0]).max() < 1e-5 for each in directions):
+        return np.array([False, False, True])
     both = np.concatenate([reference, target])
     turned = np.column_stack([-both[:, 1, 0], both[:, 0, 0]])
     return np.array([True, bool((np.abs(both[:, :, 1] - turned).max(axis=1) > 1e-5 * sizes(both)).any()), True])
@@ -27,6 +34,8 @@ def estimated_density(frames: Frames, blocks: Array) -> Array:
     Shapes fill only a thin part of their space, and an estimate that blurs it makes any two frames look like a pair.
     So size, orientation and the second column as seen from the first are each estimated on their own.
     """
+    if not blocks[0]:
+        return np.full(len(frames), -log_extent(frames))
     first, second = (frames[:, 0, :2] + 1j * frames[:, 1, :2]).T
     log_length, turn = np.log(np.abs(first)), np.angle(first)
     round_and_round = np.concatenate([turn - 2 * np.pi, turn, turn + 2 * np.pi])

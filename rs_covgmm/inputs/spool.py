@@ -1,4 +1,4 @@
-"""Images that are in memory: xarray objects and open datasets. Workers read files, so most are copied to one."""
+"""Images that are in memory. Workers read files, so xarray objects and open datasets are copied to one."""
 
 import re
 import tempfile
@@ -10,7 +10,8 @@ import rasterio
 import rasterio.shutil
 
 from rs_covgmm.errors import WrongTypeError
-from rs_covgmm.inputs.opening import Input
+from rs_covgmm.inputs.memory import IN_MEMORY, is_array, loaded, scene_of_array
+from rs_covgmm.inputs.opening import Input, name_of
 from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.scene import Scene
@@ -29,12 +30,12 @@ class Spool:
 
     def __init__(self) -> None:
         self.scenes: dict[str, Scene] = {}
-        """Those made of xarray objects, by name. They say more than their files, and a lazy one has none."""
+        """By name. They say more than their files, and an array has none."""
         self._folder: tempfile.TemporaryDirectory[str] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy in another process owns nothing."""
-        return Spool, ()
+        """A copy in another process owns no file, and so gets the pixels."""
+        return Spool, (), {"scenes": {name: loaded(scene) for name, scene in self.scenes.items()}}
 
     def input_of(self, image: Any, role: str, may_wait: bool = False) -> Input:
         """What the API was given, as something that can be opened. ``role`` names it in errors.
@@ -46,9 +47,12 @@ class Spool:
         if is_xarray(image):
             scene = self._of_arrays(image, role, may_wait)
             return self.scenes.setdefault(scene.name, scene)
+        if is_array(image):
+            scene = scene_of_array(image, role, name=role + "'" * sum(IN_MEMORY + role in each for each in self.scenes))
+            return self.scenes.setdefault(scene.name, scene)
         if not (hasattr(image, "read") and hasattr(image, "transform")):
             raise WrongTypeError(
-                f"{role} is of type {type(image).__name__}; give a path, an open rasterio dataset or an xarray object"
+                f"{role} is of type {type(image).__name__}; give a path, an array or an open rasterio dataset"
             )
         if isinstance(image, rasterio.DatasetReader) and not image.name.startswith("/vsimem"):
             return full_name(image.name)
@@ -56,7 +60,15 @@ class Spool:
         check_pixel_count(role, image.width * image.height, "copying it")
         path = self._path(role)
         rasterio.shutil.copy(image, path, driver="GTiff", tiled=True, bigtiff="if_safer")
-        return replace(read_raster(str(path)), is_temporary=True)
+        return self.scenes.setdefault(str(path), replace(read_raster(str(path)), is_temporary=True))
+
+    def file_of(self, image: Any, role: str) -> str:
+        """The name of a file that holds an image."""
+        if is_xarray(image) or not is_array(image):
+            return name_of(self.input_of(image, role))
+        with open_pixels(scene_of_array(image, role)) as pixels:
+            copy_to_tiff(pixels, path := self._path(role), compress=False)
+        return str(path)
 
     def _path(self, name: str) -> Path:
         self._folder = self._folder or tempfile.TemporaryDirectory(prefix="rs-covgmm-")

@@ -9,7 +9,7 @@ from typing import Any
 
 from rs_covgmm.errors import redact
 from rs_covgmm.parallel.child import Child, ChildDied
-from rs_covgmm.parallel.tasks import Failure, T, Task, run_away
+from rs_covgmm.parallel.tasks import Failure, T, Task, run_away, run_here
 from rs_covgmm.storage.names import is_remote
 
 
@@ -35,6 +35,15 @@ class Pool:
             else:
                 self._idle.append(child)
         return answer
+
+    def call_here_or_in_child(self, here: Any, name: str, options: dict[str, Any], task: Task[T]) -> T | Failure:
+        """This process takes a task whenever the lock ``here`` is free, and children take the rest."""
+        if not here.acquire(blocking=False):
+            return self.call(name, task, options)
+        try:
+            return run_here(task, options)
+        finally:
+            here.release()
 
     def close(self) -> None:
         """Kill every child. Calls in progress return a failure."""

@@ -73,7 +73,7 @@ class Runner:
         if self.client:
             call: Callable[[Task[T]], T | Failure] = partial(run_away, stage, options=options)
         elif self.pool:
-            call = partial(_run_here_or_in_child, threading.Lock(), self.pool, stage, options)
+            call = partial(self.pool.call_here_or_in_child, threading.Lock(), stage, options)
         else:
             call = partial(run_here, options=options)
 
@@ -130,16 +130,6 @@ def _on_threads(graph: dict[Any, Any], workers: int, after_each: Callable[..., N
         threaded.get(graph, list(graph), pool=threads, callbacks=callbacks)
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
-
-
-def _run_here_or_in_child(here: Any, pool: Pool, name: str, options: dict[str, Any], task: Task[T]) -> T | Failure:
-    """This process takes one task at a time, and children take the rest."""
-    if not here.acquire(blocking=False):
-        return pool.call(name, task, options)
-    try:
-        return run_here(task, options)
-    finally:
-        here.release()
 
 
 @contextmanager

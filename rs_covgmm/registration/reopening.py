@@ -18,6 +18,7 @@ from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.geometry.resample import empty
+from rs_covgmm.inputs.memory import IN_MEMORY
 from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import open_runner
@@ -87,7 +88,11 @@ class Reopened:
 
     def pictures(self, record: Record, table: MatchTable) -> Pictures:
         """Blank if a reference has gone, as one that was in memory does."""
-        if any(is_local(each.path) and not os.path.exists(local_file(each.path) or "") for each in record.references):
+        stored = [each.path for each in record.references if each.path not in self.in_memory]
+        if any(
+            name.startswith(IN_MEMORY) or (is_local(name) and not os.path.exists(local_file(name) or ""))
+            for name in stored
+        ):
             return Pictures(Comparison(empty((1, 1)), empty((1, 1)), None), [])
         with signing(self.settings.sign), open_runner(None, None, None) as runner:
             pair, _ = self.pair()

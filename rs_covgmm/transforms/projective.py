@@ -30,6 +30,19 @@ class Projective:
         image, tilt = about[:2, 2], about[2, :2]
         return cls(Linear.about(about[:2, :2] - np.outer(image, tilt), origin, image), origin, tilt)
 
+    @property
+    def matrix(self) -> Array:
+        """The 3 × 3 homography."""
+        flat = np.vstack(
+            [np.hstack([np.eye(2) + np.outer(self.origin, self.tilt), self.origin[:, None]]), (*self.tilt, 1)]
+        )
+        matrix = (
+            np.vstack([self.linear.matrix, (0, 0, 1)])
+            @ flat
+            @ np.vstack([Linear.scaling(1, -self.origin).matrix, (0, 0, 1)])
+        )
+        return matrix / (matrix[2, 2] or 1)
+
     def between(self, before: Linear, after: Linear) -> "Projective":
         """The map ``after(self(before(x)))``."""
         return Projective(after @ self.linear @ before, before.inverse()(self.origin), before.part.T @ self.tilt)

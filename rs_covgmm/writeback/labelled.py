@@ -51,7 +51,7 @@ def resample_scene(gate: Gate, scene: Scene, method: Resampling, spool: object) 
         coordinates |= {"position": ("band", [layer.position for layer in layers])}  # type: ignore[dict-item]
     _warn_of_mixed_nodata(resampler.scene)
     storage = BandFormat.common_to(resampler.scene)
-    pixels = resampler.pixels(scene.bands, storage, lazy_planes(scene) if scene.is_lazy else None)
+    pixels = resampler.pixels(scene.bands, storage, lazy_planes(scene))
     found = xarray.DataArray(pixels, coordinates, ("band", "y", "x"), stem(scene.name))
     found = found.set_xindex("time") if is_dated else found
     shared = {key: value for key, value in scene.tags.get("", {}).items() if "#" not in key and key != "AREA_OR_POINT"}
@@ -141,7 +141,10 @@ def _read_from(scene: Scene, arrays: dict[str, Any]) -> Scene:
 
 def _resampler(record: Record, subject: Subject, method: Resampling, spool: object) -> LazyResampler:
     """Its tasks are handed the chunks of an array, and so need not carry all of it."""
-    scene = replace(subject.scene, layers=tuple(replace(layer, reader=None) for layer in subject.scene.layers))
+    layers = (
+        replace(each, reader=None) if isinstance(each.reader, ArrayFile) else each for each in subject.scene.layers
+    )
+    scene = replace(subject.scene, layers=tuple(layers))
     ways = plan_warpings(record, replace(subject, scene=scene), ApplySettings(resample=method))
     for note in scene.notes:
         warnings.warn(note, stacklevel=4)

@@ -5,7 +5,8 @@ from scipy.optimize import minimize
 
 from rs_covgmm.gmm.em import Mixture, run_em
 from rs_covgmm.gmm.expectation import AllPairs, ListedPairs
-from rs_covgmm.gmm.kernel import BETA, LAMBDA, KernelFamily
+from rs_covgmm.gmm.families import BETA, LAMBDA, PAPERS
+from rs_covgmm.gmm.kernel import KernelFamily
 from rs_covgmm.gmm.methods import broad_variances
 from rs_covgmm.gmm.outliers import estimated_density, printed_density
 from rs_covgmm.transforms.linear import Linear, LinearFamily, similarity, stretch
@@ -23,7 +24,7 @@ def family_of(model, target):
     if model == "spline":
         return SplineFamily(target, KNOTS, 0.01), Spline.flat(Linear.identity(), KNOTS)
     if model == "kernel":
-        family = KernelFamily(target, Linear.identity(), radius(target))
+        family = KernelFamily(target, Linear.identity(), radius(target), PAPERS)
         return family, family.start
     return LinearFamily(model, target, Linear.identity()), Linear.identity()
 
@@ -86,7 +87,7 @@ def test_the_low_rank_kernel_step_is_the_papers_full_one():
     rng = np.random.default_rng(0)
     reference, target = two_sets(Wave(), true=60, outliers=0)
     pull, unit = Pull(reference, rng.uniform(0.2, 1, 60), np.array([2, 3, 0.05])), radius(target)
-    family = KernelFamily(target, Linear.identity(), unit)
+    family = KernelFamily(target, Linear.identity(), unit, PAPERS)
     moved = family.fit(pull, family.start).move(target)
     for block in range(3):
         points = target[:, :, block]
@@ -117,7 +118,7 @@ def test_centres_alone_follow_pycpd_step_by_step(model, peer):
     reference, target = reference / unit, target / unit
     family, start = family_of(model, target)
     if model == "kernel":
-        family = KernelFamily(target, Linear.identity(), 1.0)
+        family = KernelFamily(target, Linear.identity(), 1.0, PAPERS)
         start = family.start
     mixture = Mixture(AllPairs(reference), centres, printed_density(reference, centres), FLOORS, False)
     ours = run_em(mixture, family, start, broad_variances(reference, target), iterations=8, tolerance=-np.inf)

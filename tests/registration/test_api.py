@@ -25,10 +25,15 @@ def test_the_public_names():
         "detect_frames",
         "load",
         "match_frames",
+        "match_points",
         "refit",
         "register",
+        "register_each",
+        "review",
         "run_batch",
         "stack",
+        "status",
+        "undo",
     ]
     assert rs_covgmm.__all__ == names
     assert all(getattr(rs_covgmm, name) for name in names)

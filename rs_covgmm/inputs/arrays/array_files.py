@@ -24,7 +24,7 @@ class ArrayFile:
     """A DataArray with y and x last, as a file of bands."""
 
     def __init__(self, array: Any) -> None:
-        self._values = array.variable
+        self.array, self._values = array, array.variable
 
     def read(self, band: int, box: Box, shape: tuple[int, int] | None, resampling: Resampling) -> Array:
         """It has no overviews, so a smaller ``shape`` picks pixels whatever the ``resampling``."""

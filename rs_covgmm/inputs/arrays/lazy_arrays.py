@@ -3,7 +3,7 @@
 import math
 import threading
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from rasterio.enums import Resampling
@@ -30,7 +30,7 @@ class CachedArray(ArrayFile):
     def __init__(self, array: Any, path: Path) -> None:
         """``path`` is what the names of its files start with."""
         super().__init__(array)
-        self.array, self._path, self._lock = array, path, threading.Lock()
+        self._path, self._lock = path, threading.Lock()
         chunks = array.chunks[-2:] if array.chunks else [[_BLOCK] * -(-side // _BLOCK) for side in array.shape[-2:]]
         self._edges = [
             np.minimum(np.cumsum([0, *sides]), end) for sides, end in zip(chunks, array.shape[-2:], strict=True)
@@ -70,8 +70,8 @@ class _SentArray(ArrayFile):
         return window.compute(scheduler="synchronous").to_numpy()
 
 
-def lazy_planes(scene: Scene) -> list[Any]:
-    """A Dask array for each layer of a lazy scene."""
-    readers = [cast(CachedArray, layer.reader) for layer in scene.layers]
+def lazy_planes(scene: Scene) -> list[Any] | None:
+    """A Dask array for each layer, if the scene is made of lazy arrays."""
+    readers = [layer.reader for layer in scene.layers if isinstance(layer.reader, ArrayFile)]
     planes = {reader: planes_of(reader.array) for reader in set(readers)}
-    return [planes[reader][layer.band - 1] for reader, layer in zip(readers, scene.layers, strict=True)]
+    return [planes[reader][layer.band - 1] for reader, layer in zip(readers, scene.layers, strict=False)] or None
