@@ -1,4 +1,5 @@
 from ._version import __version__ as __version__
+from .api.jobs import audit as audit
 from .api.jobs import review as review
 from .api.jobs import run_batch as run_batch
 from .api.jobs import stack as stack

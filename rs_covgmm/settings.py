@@ -239,10 +239,10 @@ class Settings:
         check_scheduler(self.scheduler)
 
 
-def allows_joint(settings: Settings) -> bool:
+def allows_joint(settings: Settings, with_dem: bool = False) -> bool:
     """A joint adjustment solves for linear corrections of images that are roughly in place."""
     is_linear = settings.model in ("auto", "translation", "rigid", "affine")
-    return is_linear and not settings.dem and settings.search != "global"
+    return is_linear and (with_dem or not settings.dem) and settings.search != "global"
 
 
 def check_joint(settings: Settings, key: str) -> None:

@@ -24,7 +24,7 @@ from rs_covgmm.settings import ApplySettings
 from tests.providers import packed, sentinel_1, sentinel_2, serve_api, stac_item
 from tests.support import ON_PATH, ROOT, cli, copy, read, rewrite
 
-_WITH_COMMANDS = "tutorial", "commands", "batch", "relief", "series", "displacement", "recipes"
+_WITH_COMMANDS = "tutorial", "commands", "batch", "relief", "series", "displacement", "recipes", "audit"
 NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?")
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -51,7 +51,7 @@ def test_the_commands_run(scenes, checkout, name):
             cli(*(found for word in words for found in glob.glob(word) or [word]))
         elif program in ("cp", "rio"):
             subprocess.run([program, *words], env=ON_PATH, check=True)
-    assert list(checkout.rglob("*.vrt"))
+    assert list(checkout.rglob("audit.html" if "audit" in name else "*.vrt"))
 
 
 def test_the_readme_shows_what_the_demo_prints(checkout):
@@ -149,7 +149,9 @@ def test_the_smallest_job_is_one(tmp_path):
 def test_every_flag_job_key_and_reason_is_documented():
     commands = typer.main.get_command(app).commands.values()
     flags = {flag for command in commands for each in command.params for flag in each.opts if flag.startswith("--")}
-    assert not unmentioned(flags, "docs/commands.md", "docs/batch.md", "docs/displacement.md", "docs/review.md")
+    assert not unmentioned(
+        flags, "docs/commands.md", "docs/batch.md", "docs/displacement.md", "docs/review.md", "docs/audit.md"
+    )
     assert not unmentioned([*JobFile.model_fields, *(each.name for each in fields(ApplySettings))], "docs/batch.md")
     assert not unmentioned([*get_args(Reason), *get_args(WarningCode)], "docs/troubleshooting.md")
 

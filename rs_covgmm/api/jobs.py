@@ -4,9 +4,10 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
-from rs_covgmm.errors import ArgumentError, CovgmmError, CovgmmWarning
+from rs_covgmm.api.keywords import SettingsKeywords, check_keywords
+from rs_covgmm.errors import ArgumentError, CovgmmError, CovgmmWarning, WrongTypeError
 from rs_covgmm.settings import (
     ApplySettings,
     PathLike,
@@ -84,7 +85,13 @@ def status(out: PathLike) -> "pandas.DataFrame":
 
 
 def review(
-    out: PathLike, *, accept: _Names = (), reject: _Names = (), reset: _Names = (), by: str | None = None
+    out: PathLike,
+    *,
+    accept: _Names = (),
+    as_delivered: _Names = (),
+    reject: _Names = (),
+    reset: _Names = (),
+    by: str | None = None,
 ) -> "pandas.DataFrame":
     """Overrule a job's verdict on some scenes, as ``rs-covgmm review`` does.
 
@@ -92,8 +99,9 @@ def review(
     ----------
     out
         The job's ``out`` folder.
-    accept, reject, reset
-        Scenes, by their names in the summary or by their targets' paths.
+    accept, as_delivered, reject, reset
+        Scenes, by their names in the summary or by their targets' paths. One that is accepted ``as_delivered`` was
+        rejected, and stays where it says it lies.
     by
         Whose word it is; by default, your login.
 
@@ -104,12 +112,50 @@ def review(
     """
     from rs_covgmm.batch.reviewing import Word, review_scenes
 
-    listed: dict[Word, _Names] = {"accepted": accept, "rejected": reject, None: reset}
+    listed: dict[Word, _Names] = {"accepted": accept, "as_delivered": as_delivered, "rejected": reject, None: reset}
     words = [(name, word) for word, names in listed.items() for name in _each(names)]
     if not words:
         raise ArgumentError("no scene is named; give accept, reject or reset")
     review_scenes(as_path(out, "out"), words, by, _warning_log())
     return status(out)
+
+
+def audit(
+    reference: _Names,
+    targets: _Names = (),
+    *,
+    out: PathLike,
+    limit: str | None = None,
+    **settings: Unpack[SettingsKeywords],
+) -> "pandas.DataFrame":
+    """Measure how far off a delivery's scenes are and change nothing, as ``rs-covgmm audit`` does.
+
+    Parameters
+    ----------
+    reference, targets
+        Rasters, products, folders, patterns or STAC, as a job file names them. Or just a job file.
+    out
+        The folder for audit.html, audit.csv, audit.json and audit.gpkg. A later call there measures only what is new.
+    limit
+        The greatest CE90 with which a scene passes, such as ``"15m"`` or ``"2px"``.
+    **settings
+        Any of the fields of ``Settings``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of audit.csv. Its ``attrs`` hold the figures of the whole delivery, by the keys of audit.json.
+    """
+    import pandas
+
+    from rs_covgmm.auditing.files import COLUMNS
+    from rs_covgmm.batch.audit_job import run_audit
+
+    check_keywords(settings)
+    whole = run_audit(_each(reference), _each(targets), as_path(out, "out"), limit, dict(settings), _warning_log())
+    rows = pandas.DataFrame(whole.pop("scenes"), columns=COLUMNS)
+    rows.attrs = whole
+    return rows
 
 
 def undo(rasters: _Names) -> list[Path]:
@@ -139,7 +185,10 @@ def undo(rasters: _Names) -> list[Path]:
 
 
 def _each(names: _Names) -> list[str]:
-    return [os.fspath(name) for name in ([names] if isinstance(names, str | os.PathLike) else names)]
+    try:
+        return [os.fspath(name) for name in ([names] if isinstance(names, str | os.PathLike) else names)]
+    except TypeError:
+        raise WrongTypeError(f"a {type(names).__name__} names no files; give a path, or a list of them") from None
 
 
 def _warning_log() -> "QuietLog":

@@ -59,12 +59,17 @@ class SettingsKeywords(TypedDict, total=False):
     scheduler: str | None
 
 
+def check_keywords(given: Mapping[str, Any]) -> None:
+    """Refuse any that is no setting."""
+    for key in given.keys() - SettingsKeywords.__annotations__.keys():
+        raise WrongTypeError(f"{key} is no setting; see the fields of Settings")
+
+
 def settings_of(settings: Settings | None, changes: Mapping[str, Any], spool: Spool) -> Settings:
     """With the ``changes`` made. Images among those are copied to the ``spool``, since a setting names a file."""
     if not isinstance(settings, Settings | None):
         raise WrongTypeError(f"settings is of type {type(settings).__name__}; give a Settings, or keywords")
-    for key in changes.keys() - SettingsKeywords.__annotations__.keys():
-        raise WrongTypeError(f"{key} is no setting; see the fields of Settings")
+    check_keywords(changes)
     images = {
         key: each for key, each in changes.items() if key in _IMAGES and (is_array(each) or hasattr(each, "read"))
     }

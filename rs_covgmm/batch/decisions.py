@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.batch.versions import Named, Versions
 from rs_covgmm.formats.record import Finished, Review
-from rs_covgmm.registration.verdict.overruling import as_reviewed
+from rs_covgmm.registration.verdict.overruling import as_reviewed, said_in
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +62,6 @@ def standing(decision: Decision, scene: JobScene, versions: Versions) -> Decisio
 
 def as_decided(record: Finished, review: Review | None) -> Finished:
     """A record that has this review already keeps its id."""
-    if review and record.review and (review.decision, review.time) == (record.review.decision, record.review.time):
+    if review and record.review and said_in(review) == said_in(record.review) and review.time == record.review.time:
         return record
     return as_reviewed(record, review)

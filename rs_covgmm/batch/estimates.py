@@ -47,6 +47,7 @@ def estimate_key(scene: JobScene, versions: Versions, with_references: bool = Tr
         [versions[name, scene.trusts(name)].content for name in scene.aids],
         scene.item and scene.stated(scene.target) | {"name": None},
         settings_key(scene.settings),
+        *filter(None, [scene.corrected_stat]),
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rs_covgmm.batch.job_file import StacSearch, read_job_file
+from rs_covgmm.batch.job_file import JobFile, StacSearch, read_job_file
 from rs_covgmm.batch.outputs import Outputs
 from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.errors import CovgmmError
@@ -37,6 +37,9 @@ class Job:
     reference_asset: str | None
     time_limit: float
     joint: bool
+    """Whether all scenes that overlap are adjusted together."""
+    ties_dates: bool
+    """Whether only like dates are, and by fewer pairs, to keep its cube steady."""
     settings: Settings
     outputs: Outputs
     cube: ApplySettings | None
@@ -45,7 +48,13 @@ class Job:
     """What differs for single scenes, by the names that the job calls them."""
     workers: int | None
     scheduler: str | None
+    limit: str | None = None
+    """That of an audit."""
     listings: Listings = field(default_factory=Listings)
+
+    @property
+    def has_series(self) -> bool:
+        return self.joint or self.ties_dates
 
     @property
     def home(self) -> Path:
@@ -66,7 +75,12 @@ def with_stem(pattern: str, target: str, quote: Callable[[str], str] = str) -> s
 
 def read_job(path: Path, **overrides: Any) -> Job:
     """``overrides`` are settings that replace the file's, unless they are None."""
-    given, home = read_job_file(path), Path(full_name(path)).parent
+    return job_of(read_job_file(path), path, **overrides)
+
+
+def job_of(given: JobFile, path: Path, **overrides: Any) -> Job:
+    """As ``read_job``, from the keys of a file at ``path``."""
+    home = Path(full_name(path)).parent
     settings = replace(given.settings, **{key: value for key, value in overrides.items() if value is not None})
     if not (is_local(_absolute(home, given.out)) or in_bucket(given.out)):
         raise CovgmmError(f"{path}: out is neither a folder nor in a bucket; give a path, or s3://, gs:// or az://")
@@ -100,7 +114,8 @@ def read_job(path: Path, **overrides: Any) -> Job:
         stac_companions=given.stac_companions,
         reference_asset=given.reference_asset,
         time_limit=given.time_limit,
-        joint=given.joint,
+        joint=bool(given.joint),
+        ties_dates=given.joint is None and bool(given.cube) and not given.pairs,
         settings=replace(_with_full_names(home, settings), workers=None, scheduler=None, sign=sign, site=site),
         outputs=Outputs(apply=apply, displacement=given.displacement, report=given.report, mosaic=given.mosaic),
         cube=cube,

@@ -90,7 +90,7 @@ class JobFile(BaseModel):
     reference_asset: str | None = None
     time_limit: Annotated[float, Gt(0), Lt(1e6)] = 3600
     report: bool = True
-    joint: bool = False
+    joint: bool | None = None
     mosaic: bool = False
     tolerance: Annotated[
         str, BeforeValidator(lambda given: f"{given:f}px" if type(given) in (int, float) else given)

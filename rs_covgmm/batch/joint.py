@@ -1,13 +1,14 @@
 """A joint job's first half: measure the pairs that new scenes need, and solve for their places in the series."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self, cast
 
-from rs_covgmm.batch.estimates import Estimate, estimate_key, load_estimate, save_estimate
+from rs_covgmm.batch.estimates import estimate_key
 from rs_covgmm.batch.job import Job
+from rs_covgmm.batch.pair_meter import Asked, PairMeter
 from rs_covgmm.batch.plan import Place
+from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.batch.series_store import (
     PAIRS,
     PLACES,
@@ -23,14 +24,17 @@ from rs_covgmm.batch.state import JobState
 from rs_covgmm.batch.survey import Survey
 from rs_covgmm.batch.versions import Versions
 from rs_covgmm.formats.reasons import Reason
-from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.parallel.runner import Progress, Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery, stack_of
-from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, link_of, match
+from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal
 from rs_covgmm.series.neighbours import Neighbours, Whereabouts
 from rs_covgmm.series.solving import Solution, Solved, solve_series
-from rs_covgmm.storage.stores import Store
+from rs_covgmm.settings import allows_joint
+
+Pairs = dict[tuple[str, str], Pair]
+"""By their ends."""
 
 _UNTIED = ("untied", "The scenes that it could be tied to have all left the archive, and the job has no reference.")
 
@@ -39,6 +43,7 @@ _UNTIED = ("untied", "The scenes that it could be tied to have all left the arch
 class Series:
     """A job's scenes as members, by the names of their steps. The solver is given their names in the summary."""
 
+    job: Job
     state: JobState
     survey: Survey
     versions: Versions
@@ -47,36 +52,43 @@ class Series:
     places: Places
 
     @classmethod
-    def of(cls, state: JobState, survey: Survey, versions: Versions, afresh: bool) -> Self:
+    def of(cls, job: Job, state: JobState, survey: Survey, versions: Versions, afresh: bool) -> Self:
         """Without the places of scenes that have changed. Other references for any scene move its neighbours too."""
         blank = {
             name: Standing(own=estimate_key(scene, versions, False), with_references=estimate_key(scene, versions))
             for name, scene in survey.scenes.items()
-            if not (scene.problem or versions[scene.target, False].failure)
+            if not (scene.problem or versions[scene.target, False].failure) and (job.joint or _may_be_tied(scene))
         }
         places = read_places(state.store)
+        if job.ties_dates and places.delivered_alone:
+            kept = {name: replace(blank[name], keeps_own=True) for name in places.delivered_alone if name in blank}
+            state.write(PLACES, places := Places(scenes=kept))
         same = {name: each for name, each in places.scenes.items() if name not in blank or each.own == blank[name].own}
         if afresh or any(
             name in blank and each.with_references != blank[name].with_references for name, each in same.items()
         ):
             state.write(PLACES, places := Places(solutions=places.solutions + 1))
             same = {}
-        return cls(state, survey, versions, blank, replace(places, scenes=same))
+        return cls(job, state, survey, versions, blank, replace(places, scenes=same))
 
     @property
     def estimates(self) -> list[str]:
-        """Those of the pairs that scenes are delivered from."""
-        return [each.source[1] for each in self.places.scenes.values() if each.source]
+        """Those of the pairs that scenes are delivered from, and each scene's own."""
+        sources = (each.source[1] for each in self.places.scenes.values() if each.source)
+        return [*sources, *(each.with_references for each in self.blank.values())]
 
-    def place(self, name: str) -> Place:
-        if name not in self.blank or not (known := self.places.scenes.get(name)):
+    def place(self, name: str) -> Place | None:
+        """None for a scene that is delivered as in a plain job."""
+        if name not in self.blank:
+            return None
+        if not (known := self.places.scenes.get(name)):
             return Place("", None)
+        if known.keeps_own or (self.job.ties_dates and known.solved and known.solved.partners == [REFERENCE]):
+            return None
         key = place_key(known, self.places.solutions)
         if known.solved is None:
-            return Place(
-                key,
-                known.failure or (known.rejection and Rejection(cast(Reason, known.rejection[0]), known.rejection[1])),
-            )
+            rejection = known.rejection and Rejection(cast(Reason, known.rejection[0]), known.rejection[1])
+            return Place(key, known.failure or rejection, known.with_references)
         named = dict.fromkeys([*([known.source[0]] if known.source else []), *known.solved.partners])
         others = [other for other in named if other == REFERENCE or self._solved(other)]
         others = others or [next((each for each in self.blank if each != name and self._solved(each)), name)]
@@ -84,35 +96,61 @@ class Series:
             None if other == REFERENCE else (self._member(other), cast(Solved, self._solved(other))) for other in others
         ]
         source = known.source[1] if known.source and known.source[0] == others[0] else None
-        return Place(key, Delivery(self._member(name), known.solved, partners, source))
+        return Place(key, Delivery(self._member(name), known.solved, partners, source, is_block=self.job.joint))
 
-    def solve(self, wanted: Collection[str], job: Job, runner: Runner, report: Callable[[int, int], None]) -> None:
+    def solve(self, wanted: Collection[str], runner: Runner, progress: Progress) -> None:
         """Find places for the ``wanted`` scenes that have none. None is tied to one that a person has rejected."""
-        scenes, decisions = self.survey.scenes, self.survey.decisions
+        decisions = self.survey.decisions
         usable = [name for name in self.blank if not (name in decisions and decisions[name].rejects)]
         if not (new := [name for name in usable if name in wanted and self._is_unsolved(name)]):
             return
+        pairs = {each.ends: each for each in stored_pairs(self.state.store) if self._is_current(each)}
+        meter = PairMeter(self.state.store, runner, self.job.time_limit, progress)
+        outside = self._match_references(new, pairs, meter)
+        outside |= {name for name, each in self.places.scenes.items() if each.keeps_own}
+        if new := [name for name in new if name not in outside]:
+            self._adjust([name for name in usable if name not in outside], new, pairs, meter)
+        self.state.write(PAIRS, list(pairs.values()))
+        self.state.write(PLACES, self.places)
+
+    def _match_references(self, new: list[str], pairs: Pairs, meter: PairMeter) -> set[str]:
+        """Add each scene's own estimate to the pairs. Returns those that have failed, or that fit no series."""
+        names = [name for name in new if self.survey.scenes[name].references and (name, REFERENCE) not in pairs]
+        asked = [Asked(self._pair_key(name, REFERENCE), self._member(name), None) for name in names]
+        outside = {}
+        for name, each, answer in zip(names, asked, meter.measure("References", asked), strict=True):
+            if isinstance(answer, Link | Refusal):
+                pairs[name, REFERENCE] = Pair(estimate=each.key, found=replace(answer, target=name))
+            else:
+                outside[name] = replace(self.blank[name], failure=answer, keeps_own=answer is None)
+        self.places = replace(self.places, scenes=self.places.scenes | outside)
+        return set(outside)
+
+    def _adjust(self, usable: list[str], new: list[str], pairs: Pairs, meter: PairMeter) -> None:
+        """Measure the pairs that the ``new`` members need, add them to ``pairs``, and solve."""
+        scenes = self.survey.scenes
         names, steps = {name: scenes[name].key for name in usable}, {scenes[name].key: name for name in usable}
-        stored = [each for each in stored_pairs(self.state.store) if self._is_current(each)]
-        pairs = {each.ends: each for each in stored}
-        known = [each.renamed(names).found for each in stored if {*each.ends} <= {REFERENCE, *names}]
+        known = [each.renamed(names).found for each in pairs.values() if {*each.ends} <= {REFERENCE, *names}]
         members, failures = {names[name]: self._member(name) for name in usable}, dict[str, Failure]()
 
-        def measure_all(asked: list[tuple[str, str]]) -> list[Link | Refusal]:
-            keys = [self._pair_key(steps[target], steps.get(partner, REFERENCE)) for target, partner in asked]
-            answers = _measure(self.state.store, members, asked, keys, job, runner, report)
-            for ends, key, answer in zip(asked, keys, answers, strict=True):
+        def measure_all(wanted: list[tuple[str, str]]) -> list[Link | Refusal]:
+            asked = [
+                Asked(self._pair_key(steps[one], steps[other]), members[one], members[other]) for one, other in wanted
+            ]
+            answers = meter.measure("Pairs", asked)
+            for ends, each, answer in zip(wanted, asked, answers, strict=True):
                 if isinstance(answer, Failure):
                     failures.update({end: answer for end in ends if end not in failures or answer.may_pass})
-                else:
-                    pair = Pair(estimate=key, found=answer).renamed(steps)
+                elif answer:
+                    pair = Pair(estimate=each.key, found=answer).renamed(steps)
                     pairs[pair.ends] = pair
-            return [each for each in answers if not isinstance(each, Failure)]
+            return [each for each in answers if isinstance(each, Link | Refusal)]
 
         where = {names[name]: whereabouts for name in usable if (whereabouts := scenes[name].whereabouts)}
         solved = {names[name]: each for name in usable if (each := self._solved(name))}
+        neighbours, has_reference = Neighbours(where, only_like=self.job.ties_dates), bool(self.job.reference)
         solution = solve_series(
-            members, Neighbours(where), [names[each] for each in new], solved, known, measure_all, bool(job.reference)
+            members, neighbours, [names[each] for each in new], solved, known, measure_all, has_reference
         )
         adjusted = (
             Pair(estimate="", found=link, misclosure_px=missed, is_kept=kept) for link, missed, kept in solution.links
@@ -124,7 +162,7 @@ class Series:
         blamed = {
             name: fault for name in new if (fault := failures.get(names[name])) and (name not in read or fault.may_pass)
         }
-        self._store(solution, steps, set(new), blamed, list(pairs.values()), where if not job.reference else {})
+        self._store(solution, steps, set(new), blamed, pairs, {} if has_reference else where)
 
     def _store(
         self,
@@ -132,14 +170,14 @@ class Series:
         steps: dict[str, str],
         new: set[str],
         failures: dict[str, Failure],
-        pairs: list[Pair],
+        pairs: Pairs,
         loose: dict[str, Whereabouts],
     ) -> None:
         """A group keeps its grid after its lender has left. ``loose`` are the members, if there is no reference."""
         stacks = {each.solved.anchor: each.solved.stack for each in self.places.scenes.values() if each.solved}
         own_links = sorted(
-            (each for each in pairs if isinstance(each.found, Link) and each.is_kept),
-            key=lambda each: -cast(Link, each.found).sigma_m,
+            (each for each in pairs.values() if isinstance(each.found, Link) and each.is_kept),
+            key=lambda each: (self.job.ties_dates and each.found.partner == REFERENCE, -cast(Link, each.found).sigma_m),
         )
         sources = {
             each.found.target: (each.found.partner, each.estimate)
@@ -162,10 +200,10 @@ class Series:
                 standings[name] = replace(blank, failure=failures[name])
             elif name in new:
                 said = _UNTIED if isinstance(outcome, Solved) else (outcome.reason, outcome.message)
+                if self.job.ties_dates and isinstance(own := pairs[name, REFERENCE].found, Refusal):
+                    said = own.reason, own.message
                 standings[name] = replace(blank, rejection=said)
         self.places = replace(self.places, scenes=self.places.scenes | standings)
-        self.state.write(PAIRS, pairs)
-        self.state.write(PLACES, self.places)
 
     def _cut_off(self, solution: Solution, loose: dict[str, Whereabouts], anchors: Collection[str]) -> set[str]:
         """Members of a new group, on ground whose earlier dates have all gone. Their median is not those dates'."""
@@ -202,33 +240,11 @@ class Series:
         return not {*pair.ends} <= {REFERENCE, *self.blank} or pair.estimate == self._pair_key(*pair.ends)
 
 
-def _measure(
-    store: Store,
-    members: dict[str, Member],
-    pairs: list[tuple[str, str]],
-    keys: list[str],
-    job: Job,
-    runner: Runner,
-    report: Callable[[int, int], None],
-) -> list[Link | Refusal | Failure]:
-    answers: dict[int, Link | Refusal | Failure] = {}
-
-    def done(number: int, answer: Link | Refusal | Failure) -> None:
-        answers[number] = answer
-        report(len(answers), len(pairs))
-
-    runner.check_access((members[end].name for pair in pairs for end in pair if end != REFERENCE), store.shared_folder)
-    tasks = [
-        (members[target].name, partial(_link, store, key, members[target], members.get(partner)))
-        for (target, partner), key in zip(pairs, keys, strict=True)
-    ]
-    runner.run_isolated(tasks, job.time_limit, done)
-    return [answers[number] for number in range(len(pairs))]
-
-
-def _link(store: Store, key: str, member: Member, partner: Member | None) -> Link | Refusal:
-    """Each pair's estimate is stored as it is made, so a kill costs only those in progress."""
-    if not (estimate := load_estimate(store, key)):
-        found = match(member, partner)
-        save_estimate(store, key, estimate := Estimate(found.record, found.matches))
-    return link_of(*estimate, member, partner)
+def _may_be_tied(scene: JobScene) -> bool:
+    """In a job that does not ask for it. Whether a scene needs its DEM shows only in its own result."""
+    settings = scene.settings
+    return (
+        bool(scene.whereabouts and scene.references)
+        and not settings.per_layer
+        and allows_joint(settings, with_dem=True)
+    )

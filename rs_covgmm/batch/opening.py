@@ -24,6 +24,8 @@ def open_out(out: Path, may_write: bool) -> Iterator[JobState]:
     with open_state(require_out(place), may_write) as state, open_runner(None, None, None) as runner:
         if state.note is None:
             take_over(state, Versions(state.ledger, runner, _TIME_LIMIT), None)
+        if state.last_run.is_audit:
+            raise CovgmmError(f"{address_of(out)}: holds an audit, which delivers nothing; see its audit.html")
         yield state
 
 

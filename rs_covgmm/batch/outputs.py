@@ -15,6 +15,8 @@ class Outputs:
     displacement: DisplacementSettings | None = None
     report: bool = True
     mosaic: bool = False
+    is_audit: bool = False
+    """Whether it gets no files at all."""
 
     @property
     def in_place(self) -> bool:
@@ -30,4 +32,4 @@ class Outputs:
         """Settings at their defaults add nothing, so that new ones can come."""
         tables = (self.apply, self.displacement)
         chosen = [each and {name: value for name, value in vars(each).items() if value} for each in tables]
-        return key_of(chosen, self.report, self.mosaic)
+        return key_of(chosen, self.report, self.mosaic, self.is_audit)

@@ -27,6 +27,8 @@ class Place(NamedTuple):
     key: str
     outcome: Delivery | Rejection | Failure | None
     """None if it has yet to be solved."""
+    own_estimate: str | None = None
+    """The key of its estimate against its references."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +71,8 @@ def plan_scene(
         scene.item and public_document(scene.item),
         [outputs.key, scene.twins, bool(scene.settings.sign), problem and problem.message],
     )
-    build = Correcting(scene, outputs, own, estimate, decision, None if isinstance(outcome, Failure) else outcome)
+    outcome, own_estimate = None if isinstance(outcome, Failure) else outcome, place.own_estimate if place else None
+    build = Correcting(scene, outputs, own, estimate, decision, outcome, own_estimate)
     return Planned(scene, Step(name, key, build), own, problem)
 
 

@@ -1,19 +1,25 @@
 """The steps that are made from all of a job's scenes: the mosaic, the cube and the summary."""
 
-from functools import partial
+from functools import cache, partial
+
+from pydantic import TypeAdapter
 
 from rs_covgmm._version import __version__
+from rs_covgmm.auditing.files import Audited, write_audit
+from rs_covgmm.auditing.scene import SceneAudit
 from rs_covgmm.batch.build.manifests import key_of
 from rs_covgmm.batch.build.steps import Bench, Built, Step
 from rs_covgmm.batch.cube.earlier import CUBE_NAME
 from rs_covgmm.batch.mosaic import build_mosaic
+from rs_covgmm.batch.rows import Row
 from rs_covgmm.batch.series_store import read_pairs
 from rs_covgmm.batch.state import SCENE, JobState
-from rs_covgmm.batch.summary import SUMMARY_STEP, Tally, write_summary
+from rs_covgmm.batch.summary import SUMMARY_STEP, Tally, footprint_crs, write_summary
+from rs_covgmm.parallel.runner import Progress
 from rs_covgmm.settings import ApplySettings
 
 
-def build_products(state: JobState, cube: ApplySettings | None, workers: int) -> None:
+def build_products(state: JobState, cube: ApplySettings | None, workers: int, progress: Progress | None = None) -> None:
     """The mosaic and the cube. A cube that the job no longer asks for gains no dates, but follows every rejection."""
     reconciler, scenes, note = state.reconciler, _scenes_key(state), state.last_run
     failure = None
@@ -22,7 +28,9 @@ def build_products(state: JobState, cube: ApplySettings | None, workers: int) ->
         step = Step("mosaic", key_of(note.mosaic and scenes), lambda bench: build_mosaic(bench, shown()))
         failure = reconciler.reconcile(step).failure
     if cube or state.ledger.manifest("cube"):
-        reconciler.reconcile(Step("cube", key_of(scenes, cube), partial(_build_cube, state, cube), CUBE_NAME), workers)
+        reconciler.reconcile(
+            Step("cube", key_of(scenes, cube), partial(_build_cube, state, cube, progress), CUBE_NAME), workers
+        )
     if failure:
         raise failure.error()
 
@@ -32,18 +40,33 @@ def build_summary(state: JobState) -> Tally:
 
     def build(bench: Bench) -> Built:
         rows = state.rows()
+        if note.is_audit:
+            write_audit(bench.stage, list(map(_audited, rows.values())), note.limit, footprint_crs(rows.values()))
+            return Built(Tally.of(rows.values())._asdict())
         pairs = read_pairs(state.store, {name: row.scene for name, row in rows.items()}) if note.joint else []
         return Built(write_summary(bench.stage, state.out, list(rows.values()), pairs, note.tolerance)._asdict())
 
-    key = key_of(_scenes_key(state), note.tolerance, note.joint, str(state.out), __version__)
+    key = key_of(_scenes_key(state), note.tolerance, note.joint, note.limit, str(state.out), __version__)
     return Tally(**state.reconciler.reconcile(Step(SUMMARY_STEP, key, build)).row)
+
+
+def _audited(row: Row) -> Audited:
+    """A failure's message may name a path, so that is left to the log."""
+    unmeasured = {"failed": "It could not be read or processed.", "pending": "It has not been measured yet."}
+    known = row.audit or {"references": (), "measured": None, "note": unmeasured.get(row.verdict, row.message)}
+    return Audited(row.scene, row.date, row.footprint, _stored_audit().validate_python(known))
+
+
+@cache
+def _stored_audit() -> TypeAdapter[SceneAudit]:
+    return TypeAdapter(SceneAudit)
 
 
 def _scenes_key(state: JobState) -> str:
     return key_of(state.ledger.digest(SCENE), sorted(state.last_run.pending), state.last_run.gone)
 
 
-def _build_cube(state: JobState, settings: ApplySettings | None, bench: Bench) -> Built:
+def _build_cube(state: JobState, settings: ApplySettings | None, progress: Progress | None, bench: Bench) -> Built:
     from rs_covgmm.batch.cube.store import build_cube  # zarr and xarray take half a second to import
 
-    return build_cube(bench, state.rows(), settings)
+    return build_cube(bench, state.rows(), settings, progress)

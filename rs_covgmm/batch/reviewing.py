@@ -22,10 +22,10 @@ from rs_covgmm.batch.scene_names import SceneNames
 from rs_covgmm.batch.state import JobState
 from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.formats.record import Review
-from rs_covgmm.registration.verdict.overruling import as_proposed
+from rs_covgmm.registration.verdict.overruling import as_proposed, may_stay_as_delivered
 from rs_covgmm.storage.names import address_of
 
-Word = Literal["accepted", "rejected"] | None
+Word = Literal["accepted", "as_delivered", "rejected"] | None
 """None takes a decision back."""
 
 
@@ -40,9 +40,7 @@ def review_scenes(out: Path, words: list[tuple[str, Word]], by: str | None, log:
         if job is None:
             check_own(state, "review")
         decided = _by_step(out, rows, words)
-        reviews = {
-            name: word and Review(decision=word, by=by or _user(), time=_now()) for name, word in decided.items()
-        }
+        reviews = {name: _review(word, by) for name, word in decided.items()}
         decisions = {name: _decision(state, name, rows[name], review) for name, review in reviews.items()}
         changed = {
             name: each for name, each in decisions.items() if each.review or state.decisions.get(name, each).review
@@ -53,8 +51,14 @@ def review_scenes(out: Path, words: list[tuple[str, Word]], by: str | None, log:
         if job is None:
             build_products(state, None, workers=1)
             build_summary(state)
+        home = state.last_run.out
     if job:
         run_job(job, False, log, only=changed)
+    elif home and os.path.realpath(home) != os.path.realpath(out):
+        log.warning(
+            f"The job writes to {address_of(Path(home))}. If {address_of(out)} is a copy of that, "
+            "these decisions never reach the job: run the same command there"
+        )
     rows = read_rows(out).rows
     for name, word in decided.items():
         if name not in rows:
@@ -64,6 +68,11 @@ def review_scenes(out: Path, words: list[tuple[str, Word]], by: str | None, log:
         if word and rows[name].verdict in ("registered", "rejected") and not rows[name].review:
             raise CovgmmError(f"{rows[name].scene}: has changed since the job's last run; look at it again, and decide")
     return [rows[name] for name in changed]
+
+
+def _review(word: Word, by: str | None) -> Review | None:
+    decision: Literal["accepted", "rejected"] = "rejected" if word == "rejected" else "accepted"
+    return word and Review(decision=decision, by=by or _user(), time=_now(), as_delivered=word == "as_delivered")
 
 
 def _by_step(out: Path, rows: Mapping[str, Row], words: list[tuple[str, Word]]) -> dict[str, Word]:
@@ -92,10 +101,17 @@ def _decision(state: JobState, name: str, row: Row, review: Review | None) -> De
     if not (review and review.decision == "accepted"):
         return decision
     estimate = load_estimate(state.store, row.estimate) if row.estimate else None
-    if not (estimate and as_proposed(estimate.record)):
+    has_place = estimate and may_stay_as_delivered(estimate.record)
+    if review.as_delivered and not has_place:
+        raise CovgmmError(
+            f"{row.scene}: is no rejected scene with a place of its own ({row.reason or row.verdict}); "
+            "accept its correction if it has one, or reject it"
+        )
+    if not (estimate and (review.as_delivered or as_proposed(estimate.record))):
         raise CovgmmError(
             f"{row.scene}: has no correction to accept ({row.reason or row.verdict}); "
-            "give it matches with refit, or its own settings under [scenes] in the job"
+            + ("keep it where it lies with --as-delivered, " if has_place else "")
+            + "give it matches with refit, or its own settings under [scenes] in the job"
         )
     return replace(decision, accepted=pin_estimate(state.store, estimate))
 

@@ -8,13 +8,13 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from rs_covgmm._types import Points
-from rs_covgmm.batch.alignment import whole_move
 from rs_covgmm.batch.build.manifests import Manifest, where_now
 from rs_covgmm.formats.correction import Correction
-from rs_covgmm.formats.record import Finished, Registered, Review
+from rs_covgmm.formats.record import Finished, Registered
 from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.geometry.crs import convert, is_geodetic, is_on_earth, lon_lat_of
-from rs_covgmm.registration.verdict.overruling import as_proposed
+from rs_covgmm.registration.verdict.overruling import as_proposed, decision_in, may_stay_as_delivered
+from rs_covgmm.report.advice import with_job_keys
 from rs_covgmm.report.wording import edits_made
 
 Verdict = Literal["registered", "rejected", "failed", "pending"]
@@ -47,6 +47,12 @@ class Row:
     warning_codes: str | None = None
     has_correction: bool = False
     """Whether there is one to accept."""
+    proposed: Mapping[str, Any] = field(default_factory=dict)
+    """The figures of that correction, if it is not the one delivered."""
+    has_place: bool = False
+    """Whether it could be accepted as delivered."""
+    audit: Mapping[str, Any] | None = None
+    """What an audit has measured."""
 
     estimate: str | None = None
     """The name of the stored estimate that its outputs were made from."""
@@ -93,20 +99,29 @@ class Row:
 
     def without_verdict(self, verdict: Verdict, reason: str | None = None, message: str = "") -> Self:
         """As it is shown while it has failed or is waiting. What it has delivered stays."""
-        unknown: dict[str, Any] = {"figures": {}, "warnings": None, "warning_codes": None}
-        return replace(self, verdict=verdict, reason=reason, message=message, **unknown)
+        unknown: dict[str, Any] = {
+            "figures": {},
+            "proposed": {},
+            "audit": None,
+            "warnings": None,
+            "warning_codes": None,
+        }
+        return replace(self, verdict=verdict, reason=reason, message=with_job_keys(message), **unknown)
 
     def with_result(self, record: Finished) -> Self:
+        proposed = as_proposed(record)
         row = replace(
             self,
             verdict=record.verdict,
             reason=record.reason,
-            message=record.message,
-            review=review_text(record.review) if record.review else None,
+            message=with_job_keys(record.message),
+            review=decision_in(record.review) if record.review else None,
             figures=_figures(record),
-            warnings=" ".join(record.warnings) or None,
+            warnings=with_job_keys(" ".join(record.warnings)) or None,
             warning_codes=" ".join(dict.fromkeys(record.warning_codes)) or None,
-            has_correction=as_proposed(record) is not None,
+            has_correction=proposed is not None,
+            proposed=_figures(proposed) if proposed and proposed.model != record.model else {},
+            has_place=may_stay_as_delivered(record),
             result=f"{self.outputs}.json",
         )
         if not (is_geodetic(record.crs) and (record.model or not record.assumed_transform)):
@@ -124,18 +139,13 @@ def _figures(record: Finished) -> dict[str, Any]:
     accuracy = {name: value for name, value in vars(record.accuracy).items() if name != "budget"}
     return {
         **figures,
-        **vars(record.offset),
+        **{f"offset_{name}" if name in accuracy else name: value for name, value in vars(record.offset).items()},
         **accuracy,
         "model": record.model.kind,
         "valid": record.valid.share,
         "edits": edits_made(record),
-        "move_px": whole_move(record),
         "is_torn": any(map(lies_far_off, unvouched_parts(record))),
     }
-
-
-def review_text(review: Review) -> str:
-    return f"{review.decision} by {review.by}"
 
 
 def brief_outline(outline: Points) -> list[list[float]]:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from rs_covgmm.auditing.files import AUDIT_NAMES
 from rs_covgmm.batch.build.ledger import LEDGER_NAME
 from rs_covgmm.batch.build.manifests import HIDDEN, Manifest
 from rs_covgmm.batch.build.publishing import refuse_foreign, stored_manifest
@@ -30,11 +31,12 @@ from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.parallel.runner import Runner, open_runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.storage.environment import signing
-from rs_covgmm.storage.names import full_name, is_remote, local_file
+from rs_covgmm.storage.names import address_of, full_name, is_remote, local_file
 from rs_covgmm.writeback.history import stat_of
 
 RETRY_PAUSES = (2.0, 8.0)
 """Seconds before each new try, within one run, after a fault that may pass."""
+_PRODUCTS = (*SUMMARY_NAMES, "catalog.json", "mosaic.vrt", "cube.zarr")
 _SAVED_EVERY = 120  # seconds: a kill then costs only so much reading of inputs again
 
 
@@ -55,7 +57,7 @@ def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False, only: 
     with open_run(job, retry_failed, log, afresh, may_write=True) as run, ExitStack() as on_a_fault:
         state, survey = run.state, run.survey()
         if not state.ledger.manifest(SUMMARY_STEP):
-            refuse_foreign(state.store, SUMMARY_NAMES, ours=())
+            refuse_foreign(state.store, AUDIT_NAMES if job.outputs.is_audit else SUMMARY_NAMES, ours=())
         run.start(survey)
         on_a_fault.callback(_summarise_if_possible, state)
         series = run.series(survey, afresh, solving=survey.scenes if only is None else only)
@@ -65,7 +67,7 @@ def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False, only: 
             pinned = (name for each in state.decisions.values() for name in (each.refit, each.accepted))
             in_use = {*(row.estimate for _, row in state.built()), *pinned, *(series.estimates if series else ())}
             remove_other_estimates(state.store, in_use)
-        build_products(state, job.cube, run.runner.workers)
+        build_products(state, job.cube, run.runner.workers, log.progress)
         on_a_fault.pop_all()
         return build_summary(state)
 
@@ -77,7 +79,7 @@ def _summarise_if_possible(state: JobState) -> None:
 
 @contextmanager
 def open_run(job: Job, retry_failed: bool, log: Log, afresh: bool, may_write: bool) -> Iterator["_Run"]:
-    if afresh and not job.joint:
+    if afresh and not job.has_series:
         raise CovgmmError(f"{job.path}: is not joint, so there is nothing to solve afresh; leave --afresh out")
     with (
         open_state(job.out, may_write) as state,
@@ -85,6 +87,9 @@ def open_run(job: Job, retry_failed: bool, log: Log, afresh: bool, may_write: bo
         open_runner(job.workers, job.scheduler if may_write else None, None) as threads,
         threads.with_processes(build_scene.__module__) as runner,
     ):
+        if state.has_run and state.last_run.is_audit != job.outputs.is_audit:
+            held = "an audit" if state.last_run.is_audit else "a job's corrections"
+            raise CovgmmError(f"{address_of(job.out)}: holds {held}; give another out folder")
         may_retry, saved = partial(_may_retry, retry_failed), time.monotonic()
 
         def report(done: int, total: int) -> None:
@@ -119,24 +124,26 @@ class _Run:
         """Note the job. Its own files tell of all its scenes, and so are no more readable than any."""
         job, state = self.job, self.state
         if state.note is None:
-            state.set_note(Note())
+            state.set_note(Note(is_audit=job.outputs.is_audit))
         inputs = {name for scene in survey.scenes.values() for name in (*scene.receivers, *scene.references)}
-        own = (HIDDEN, LEDGER_NAME, *SUMMARY_NAMES, "catalog.json", "mosaic.vrt", "cube.zarr")
+        own = (HIDDEN, LEDGER_NAME, *(AUDIT_NAMES if job.outputs.is_audit else _PRODUCTS))
         state.store.restrict(own, filter(None, map(local_file, inputs)))
         note = Note(
             job=full_name(job.path),
             out=str(job.out),
             tolerance=job.tolerance,
             mosaic=job.outputs.mosaic,
-            joint=job.joint,
+            joint=job.has_series,
+            is_audit=job.outputs.is_audit,
+            limit=job.limit,
         )
         state.set_note(replace(note, pending=state.last_run.pending, gone=tuple(survey.gone)))
 
     def series(self, survey: Survey, afresh: bool, solving: Collection[str]) -> Series | None:
-        if not self.job.joint:
+        if not self.job.has_series:
             return None
-        series = Series.of(self.state, survey, self.versions, afresh)
-        series.solve(solving, self.job, self.runner, partial(self.log.progress, "Pairs"))
+        series = Series.of(self.job, self.state, survey, self.versions, afresh)
+        series.solve(solving, self.runner, self.log.progress)
         return series
 
     def plan(self, survey: Survey, series: Series | None) -> Iterator[tuple[Planned, Why | None]]:

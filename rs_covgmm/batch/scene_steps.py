@@ -3,16 +3,18 @@
 import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path, PurePosixPath
+from urllib.parse import quote
 
+from rs_covgmm.auditing.scene import audit_scene
 from rs_covgmm.batch.applying import Delivered, apply_to_scene, withdraw_all
 from rs_covgmm.batch.build.manifests import Manifest, key_of
 from rs_covgmm.batch.build.steps import Bench, Built, Step, build_step
 from rs_covgmm.batch.decisions import Decision, as_decided, images_of
 from rs_covgmm.batch.estimates import Estimate, load_estimate, renamed, save_estimate
 from rs_covgmm.batch.outputs import Outputs
-from rs_covgmm.batch.rows import Row, review_text, storable
+from rs_covgmm.batch.rows import Row, storable
 from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.batch.versions import Version
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, DeniedError, PassingError, redact
@@ -24,14 +26,14 @@ from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.outcome import Registration
-from rs_covgmm.registration.references import open_reference
 from rs_covgmm.registration.reopening import Reopened
-from rs_covgmm.registration.verdict.overruling import said_in
+from rs_covgmm.registration.verdict.final_fit import reject_keeping
+from rs_covgmm.registration.verdict.overruling import decision_in, said_in
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.registration.writing import write_result
-from rs_covgmm.report.glance import GLANCE_SUFFIX
+from rs_covgmm.report.thumbnail import THUMBNAIL_SUFFIX
 from rs_covgmm.series.delivery import Delivery
-from rs_covgmm.series.layers import register_scene
+from rs_covgmm.series.layers import estimate_alone
 from rs_covgmm.storage.stores import Store
 from rs_covgmm.storage.underlying_files import local_files
 from rs_covgmm.storage.versions import forget_other_versions
@@ -40,7 +42,7 @@ from rs_covgmm.writeback.history import stat_of
 
 CHANGED = "changed"
 """The reason of a scene that is left for the next run, since an input changed while it was read."""
-_PICTURES = (".html", GLANCE_SUFFIX)
+_PICTURES = (".html", THUMBNAIL_SUFFIX)
 
 
 class _Changed(Exception):
@@ -87,10 +89,12 @@ class Correcting:
     decision: Decision | None = None
     place: Delivery | Rejection | None = None
     """What a joint adjustment has made of it; or why it cannot be matched at all."""
+    own_estimate: str | None = None
+    """That against its references, of a scene that a joint adjustment has rejected."""
 
     def __call__(self, bench: Bench) -> Built:
         row = planned_row(self.scene, self.versions, bench.store.out)
-        if isinstance(self.place, Rejection):
+        if isinstance(self.place, Rejection) and not self.scene.references:
             withdraw_all(bench.changed)
             return Built(replace(row, verdict="rejected", reason=self.place.reason, message=self.place.message).stored)
         forget_other_versions({name: each.served for name, each in self.versions.items() if each.served})
@@ -105,9 +109,12 @@ class Correcting:
         scene, review = self.scene, self.decision.review if self.decision else None
         bench.sources = [file for name in (*scene.receivers, *scene.references) for file in local_files(name)]
         target = open_scene(scene.input(scene.target))
-        found = self._stored(bench, target, row) or self._measured(bench, target)
+        found = self._stored(bench, target, row, self.estimate) or self._measured(bench, target, row)
+        if self.outputs.is_audit:
+            row = replace(row.with_result(found.record), estimate=self.estimate, result=None)
+            return Built(replace(row, audit=asdict(audit_scene(found.record))).stored)
         found = replace(found, record=as_decided(found.record, review))
-        wanted = [GLANCE_SUFFIX, *[".html"] * self.outputs.report]
+        wanted = [THUMBNAIL_SUFFIX, *[".html"] * self.outputs.report]
         row = _with_files(bench, found, replace(row, estimate=self.estimate), wanted, self.outputs.needs_map)
         record, warnings = found.record, list[CovgmmWarning]()
         if not isinstance(record, Registered):
@@ -139,11 +146,11 @@ class Correcting:
             item=delivered.item,
         )
 
-    def _stored(self, bench: Bench, target: Scene, row: Row) -> Registration | None:
+    def _stored(self, bench: Bench, target: Scene, row: Row, key: str) -> Registration | None:
         """None if there is no such estimate, or a person has deleted STEM.json to have it made again."""
         is_pinned = bool(self.decision and self.decision.pinned)
         is_unwanted = not is_pinned and bench.was_deleted(f"{row.outputs}.json")
-        if not (stored := None if is_unwanted else load_estimate(bench.store, self.estimate)):
+        if not (stored := None if is_unwanted else load_estimate(bench.store, key)):
             if is_pinned:
                 raise CovgmmError(f"{self.scene.target}: its accepted or refitted result is lost; refit or reset it")
             return None
@@ -163,14 +170,15 @@ class Correcting:
             stored.matches
         )
 
-    def _measured(self, bench: Bench, target: Scene) -> Registration:
+    def _measured(self, bench: Bench, target: Scene, row: Row) -> Registration:
         if isinstance(self.place, Delivery):
             found = self.place.registration(lambda key: load_estimate(bench.store, key))
         else:
-            member = replace(self.scene.as_member(bench.workers), image=target)
-            settings, warnings = member.without_refused_masks
-            references = [open_reference(each, target, settings) for each in self.scene.references]
-            found = register_scene(references, target, settings, initial=member.delivered()).with_warnings(*warnings)
+            found = (self.own_estimate and self._stored(bench, target, row, self.own_estimate)) or estimate_alone(
+                replace(self.scene.as_member(bench.workers), image=target)
+            )
+        if isinstance(self.place, Rejection):
+            found = replace(found, record=reject_keeping(found.record, self.place))
         found = replace(found, record=replace(found.record, request=self.estimate))
         self._check_unchanged()
         save_estimate(bench.store, self.estimate, Estimate(found.record, found.matches))
@@ -196,7 +204,7 @@ class Withdrawing:
         is_of_it = before and before.contents[:1] == list(self.row.contents[:1])
         name = self.refit or (before.estimate if before and is_of_it else None)
         if not (stored := load_estimate(bench.store, name) if name else None):
-            said = {"message": said_in(self.review), "review": review_text(self.review)}
+            said = {"message": said_in(self.review), "review": decision_in(self.review)}
             return Built({**self.row.stored, "verdict": "rejected", "reason": "by_review", **said})
         record = as_decided(renamed(stored.record, self.row.target, self.row.references, None), self.review)
         found = Reopened(bench.store.out, record).registration(stored.matches)
@@ -204,7 +212,7 @@ class Withdrawing:
         bench.sources = bench.sources if all(map(os.path.exists, bench.sources)) else None
         row = replace(self.row, estimate=name)
         with suppress(CovgmmError):
-            wanted = [GLANCE_SUFFIX, *[".html"] * bool(before and before.report)]
+            wanted = [THUMBNAIL_SUFFIX, *[".html"] * bool(before and before.report)]
             return Built(_with_files(bench, found, row, wanted, with_map=False).stored)
         return Built(_with_files(bench, found, row, [], with_map=False).stored)
 
@@ -218,7 +226,8 @@ def _with_files(bench: Bench, found: Registration, row: Row, pictures: list[str]
         names.extend(bench.make(part_key(found.record, row.outputs, suffix), write))
 
     bench.adopts = not (bench.earlier and bench.earlier.files) and _holds_a_result(bench.store, row.outputs)
-    write_result(found, found.record, folder, folder, pictures, with_map, make)
+    index = f"{'../' * row.outputs.count('/') or './'}index.html#{quote(row.scene, safe='')}"
+    write_result(found, found.record, folder, folder, pictures, with_map, make, index)
     report, picture = (name if (name := row.outputs + suffix) in names else None for suffix in _PICTURES)
     return replace(row.with_result(found.record), report=report, picture=picture)
 

@@ -39,6 +39,8 @@ class JobScene:
     """Where pairing has had to read them."""
     in_place: bool = False
     """Whether the job corrects it in place, or has done. It is then measured from where it first lay."""
+    corrected_stat: str | None = None
+    """In an audit, that of a target which has been corrected in place, and is measured as it lies now."""
     problem: Failure | None = None
     """Why it cannot be processed, where that is known beforehand."""
 

@@ -29,6 +29,8 @@ class Standing:
     failure: Failure | None = None
     source: tuple[str, str] | None = None
     """The partner and the stored estimate of the best pair in which it is the target."""
+    keeps_own: bool = False
+    """Whether it is in no series, and is delivered as a plain job would."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,8 @@ class Places:
     solutions: int = 0
     """How many times the series has been solved anew."""
     scenes: dict[str, Standing] = field(default_factory=dict)
+    delivered_alone: tuple[str, ...] = ()
+    """The dates of a cube that an earlier release has made without tying them. They stay where they are."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,8 +61,8 @@ class Pair:
 
 
 def pair_key(target: Standing, partner: Standing | None) -> str:
-    """Of a pair's estimate. With no partner, it is that with the target's references."""
-    return key_of("pair", target.own, partner.own) if partner else key_of("pair", target.with_references)
+    """Of a pair's estimate. With no partner, it is the target's own, as a plain job has it."""
+    return key_of("pair", target.own, partner.own) if partner else target.with_references
 
 
 def place_key(standing: Standing, solutions: int) -> str:

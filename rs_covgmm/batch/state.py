@@ -36,6 +36,8 @@ class Note:
     tolerance: str = TOLERANCE
     mosaic: bool = False
     joint: bool = False
+    is_audit: bool = False
+    limit: str | None = None
     pending: dict[str, tuple[str, dict[str, Any]]] = field(default_factory=dict)
     """The key and the row of each step that a run has set out to build."""
     gone: tuple[str, ...] = ()

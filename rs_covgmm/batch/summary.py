@@ -1,6 +1,5 @@
-"""A batch at a glance: summary.gpkg, summary.csv, index.html and, for STAC targets, catalog.json."""
+"""A job's summary: summary.gpkg, summary.csv, index.html and, for STAC targets, catalog.json."""
 
-import csv
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -12,6 +11,7 @@ import shapely
 from rs_covgmm.batch.alignment import alignment_of
 from rs_covgmm.batch.rows import Row, storable
 from rs_covgmm.formats.styles import summary_styles
+from rs_covgmm.formats.tables import write_csv
 from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.report.index import index_html
 from rs_covgmm.storage.names import address_of
@@ -43,7 +43,7 @@ _TEXTS = (
 _FIGURES = (
     *("east_m", "north_m", "distance_m", "distance_px", "rotation_deg", "scale"),
     *("rmse_m", "ce90_m", "rmse_px", "ce90_px", "coverage", "matches", "uncertainty_m", "uncertainty_px"),
-    *("pairs", "closure_px", "valid"),
+    *("pairs", "closure_px", "valid", "offset_ce90_m", "offset_rmse_m", "offset_ce90_px", "offset_rmse_px"),
 )
 _COLUMNS = (*_TEXTS[:3], *_FIGURES, *_TEXTS[3:])
 _PAIR_COLUMNS = {
@@ -115,9 +115,8 @@ def write_summary(stage: Path, out: Path, scenes: list[Row], pairs: list[dict[st
     scenes, tally = worst_first(scenes), Tally.of(scenes)
     rows = [summary_row(scene, tolerance) for scene in scenes]
     footprints = [(scene.scene, _polygon(scene.footprint)) for scene in scenes]
-    crs = next(filter(None, (scene.footprint_crs for scene in scenes)), LON_LAT)  # of Mars, say
-    _write_csv(stage / "summary.csv", rows)
-    _write_layers(stage / "summary.gpkg", rows, footprints, pairs, crs)
+    write_csv(stage / "summary.csv", _COLUMNS, rows)
+    _write_layers(stage / "summary.gpkg", rows, footprints, pairs, footprint_crs(scenes))
     page = index_html(tally.text, address_of(out), rows, map(vars, scenes), pairs)
     (stage / "index.html").write_text(page, encoding="utf-8", errors="replace")
     if items := sorted(scene.item for scene in scenes if scene.item):
@@ -127,23 +126,13 @@ def write_summary(stage: Path, out: Path, scenes: list[Row], pairs: list[dict[st
     return tally
 
 
+def footprint_crs(scenes: Iterable[Row]) -> str:
+    """That of their longitudes and latitudes, which may be of Mars."""
+    return next(filter(None, (scene.footprint_crs for scene in scenes)), LON_LAT)
+
+
 def _polygon(points: list[list[float]] | None) -> Any:
     return shapely.polygons(points) if points and len(points) > 3 else None
-
-
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    if isinstance(value, str):
-        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r") else value
-    return round(value, 6) if isinstance(value, float) else value
-
-
-def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    # The byte-order mark tells Excel that this is UTF-8. Quoting all text keeps a semicolon from starting a cell.
-    with path.open("w", encoding="utf-8-sig", newline="") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(_COLUMNS)
-        writer.writerows([_cell(value) for value in row.values()] for row in rows)
 
 
 def _write_layers(

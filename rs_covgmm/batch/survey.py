@@ -19,6 +19,7 @@ from rs_covgmm.batch.state import JobState
 from rs_covgmm.batch.versions import Versions
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.stac_pages import Listed
+from rs_covgmm.writeback.history import stat_of
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,10 @@ def survey_job(
         named[name], outputs = scene, scene.outputs_start(job.out) if taken else outputs
         if before and before.outputs != outputs:
             moved[name] = before.outputs
-        if state.reconciler.stamp_of(f"{before.outputs if before else outputs}.json") != (
-            before and before.result_stamp
-        ):
+        result = f"{before.outputs if before else outputs}.json"
+        if job.outputs.is_audit:
+            named[name] = replace(scene, in_place=False, corrected_stat=_stat_if_corrected(scene.target, versions))
+        elif state.reconciler.stamp_of(result) != (before and before.result_stamp):
             follow_result(state, name, _row(scene, versions, job.out))
     decided = {
         name: with_identities(each, named[name], versions) for name, each in state.decisions.items() if name in named
@@ -82,6 +84,11 @@ def survey_job(
     standing_now = {name: held for name, each in decided.items() if (held := standing(each, named[name], versions))}
     dropped = [name for name in absent.keys() - set(gone) if state.ledger.manifest(name)]
     return Survey(named, standing_now, gone, sorted(dropped), moved)
+
+
+def _stat_if_corrected(target: str, versions: Versions) -> str | None:
+    stat = stat_of(target, is_trusted=True)
+    return stat if stat != versions[target, False].stat else None
 
 
 def _known(state: JobState) -> dict[str, Known]:

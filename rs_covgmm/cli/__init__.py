@@ -7,7 +7,19 @@ from typing import Annotated
 import typer
 
 from rs_covgmm._version import __version__
-from rs_covgmm.cli import apply, assess, batch, displacement, qgis_plugin, refit, register, review, simulate, terminal
+from rs_covgmm.cli import (
+    apply,
+    assess,
+    audit,
+    batch,
+    displacement,
+    qgis_plugin,
+    refit,
+    register,
+    review,
+    simulate,
+    terminal,
+)
 from rs_covgmm.cli.base import Command
 from rs_covgmm.parallel.tuning import tune_process
 
@@ -19,6 +31,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     batch.batch: "batch job.toml --dry-run",
     batch.status: "status out",
     review.review: "review out 2024-06-15.tif --reject",
+    audit.audit: "audit reference.tif delivery --limit 15m -o audit",
     refit.refit: "refit out/target.gpkg --model affine -o mended",
     assess.assess: "assess out/target.json --check-points points.csv",
     simulate.simulate: "simulate scenes --size 512",

@@ -1,8 +1,9 @@
 """``rs-covgmm batch`` and ``rs-covgmm status``."""
 
 import json
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -21,21 +22,35 @@ if TYPE_CHECKING:
 
 
 _LISTED_A_LINE = 1000
+_LOGGED_FIGURES = [
+    f"{figure}_{unit}"
+    for figure in ("offset_ce90", "offset_rmse", "distance", "uncertainty", "ce90")
+    for unit in ("m", "px")
+]
+_ANNOUNCED = ("References", "Pairs")  # stages that come before any scene is finished
+_QUIET_SECONDS = 10  # after which a long stage gets a line of the log
 
 
 @dataclass
-class _Log:
+class TextLog:
     """One line an event, as text or JSON."""
 
     as_json: bool
     bar: Callable[[str, int, int], None]
+    to_stderr: bool = False
+    registered: str = "registered"
+    """What it calls a scene that matches."""
     done: int = 0
     due: int = 0
     items: int = 0
+    stage: str = ""
+    spoke: float = field(default_factory=time.monotonic)
 
     def event(self, name: str, text: str, **facts: Any) -> None:
-        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-        terminal.say(json.dumps({"time": now, "event": name, **facts}) if self.as_json else f"{now} {text}")
+        now, self.spoke = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"), time.monotonic()
+        terminal.say(
+            json.dumps({"time": now, "event": name, **facts}) if self.as_json else f"{now} {text}", self.to_stderr
+        )
 
     def listed(self, done: int, total: int) -> None:
         """A line for each thousand, so that a log shows a long listing too."""
@@ -51,18 +66,21 @@ class _Log:
 
     def progress(self, stage: str, done: int, total: int) -> None:
         self.bar(stage, done, total)
+        if (stage in _ANNOUNCED and stage != self.stage) or time.monotonic() > self.spoke + _QUIET_SECONDS:
+            self.event("progress", f"{stage.lower()}: {done:,} of {total:,}", stage=stage, done=done, total=total)
+        self.stage = stage
 
     def scene(self, row: "Row") -> None:
-        from rs_covgmm.report.wording import distance
+        from rs_covgmm.report.wording import distance, offset_text
 
         self.done += 1
         self.bar("Scenes", self.done, self.due)
-        names = [f"{figure}_{unit}" for figure in ("distance", "uncertainty", "ce90") for unit in ("m", "px")]
-        figures = {name: row.figures.get(name) for name in names}
-        off, bound = (distance(figures[f"{each}_m"], figures[f"{each}_px"]) for each in ("distance", "uncertainty"))
-        has_moved = row.figures.get("significant")
-        detail = f"was off {off}, now good to {bound}" if has_moved else f"already aligned, to within {bound}"
-        text = f"{row.verdict} {row.scene}: {detail if row.verdict == 'registered' else row.message}"
+        figures = {name: row.figures.get(name) for name in _LOGGED_FIGURES}
+        bound = distance(figures["uncertainty_m"], figures["uncertainty_px"])
+        remark = "" if row.figures.get("significant") else ", not significant"
+        detail = f"offset {offset_text(row.figures)} as delivered{remark}; uncertainty {bound}"
+        verdict = self.registered if row.verdict == "registered" else row.verdict
+        text = f"{verdict} {row.scene}: {row.message if figures['uncertainty_px'] is None else detail}"
         self.event(
             "scene", text, scene=row.scene, verdict=row.verdict, reason=row.reason, message=row.message, **figures
         )
@@ -109,7 +127,7 @@ def batch(
 
     job = read_job(job_file, workers=workers, scheduler=scheduler)
     with progress_bar() as progress:
-        log = _Log(as_json, progress)
+        log = TextLog(as_json, progress)
         if dry_run:
             for each in run.dry_run(job, retry_failed, log, afresh):
                 _show_plan(each, job.joint, as_json)

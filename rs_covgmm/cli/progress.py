@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 # The share of what is left that a stage is expected to take.
 _SHARES = {"Reading": 0.22, "Searching": 0.08, "Aligning": 0.04, "Matching": 0.75, "Fitting": 0.05, "Checking": 0.2}
-_SHARES |= {"Pairs": 0.7, "Matching layers": 0.8, "Measuring": 0.97, "Listing": 0.05}
+_SHARES |= {"References": 0.4, "Pairs": 0.5, "Matching layers": 0.8, "Measuring": 0.97, "Listing": 0.05}
 _USUAL_SHARE = 0.15
-_LAST_STAGES = ("Writing", "Scenes", "Applying", "Resampling", "Simulating")
+_LAST_STAGES = ("Writing", "Scenes", "Applying", "Resampling", "Simulating", "Cube")
 
 
 @dataclass

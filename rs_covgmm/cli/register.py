@@ -13,7 +13,7 @@ _WHERE = "Where to match"
 _SEARCH = "How to search and match"
 _VALUES = "What the pixels mean"
 
-_Band = Annotated[
+Band = Annotated[
     str | None, Option(metavar="BAND", help="A number or a name.  [default: a mean of bands]", rich_help_panel=_VALUES)
 ]
 _Kind = Annotated[Kind, Option(help="Overrides what tags, name and statistics suggest.", rich_help_panel=_VALUES)]
@@ -21,7 +21,7 @@ _Radiometry = Annotated[Radiometry, Option(help="What SAR values are.", rich_hel
 _Nodata = Annotated[
     float | None, Option(metavar="VALUE", help="A fill value, instead of a guess.", rich_help_panel=_VALUES)
 ]
-_Mask = Annotated[
+Masks = Annotated[
     list[str] | None,
     Option(
         metavar="FILE",
@@ -29,6 +29,14 @@ _Mask = Annotated[
         rich_help_panel=_WHERE,
     ),
 ]
+MaxShift = Annotated[
+    str | None, Option(metavar="500m|50px", help="The farthest that the target may be off.  [default: no limit]")
+]
+Dem = Annotated[
+    list[str] | None,
+    Option(metavar="FILE", help="Heights, for relief: a file, a folder, STAC, or copernicus. Repeatable."),
+]
+Stable = Annotated[str | None, Option(metavar="FILE", help=terminal.STABLE, rich_help_panel=_WHERE)]
 _Classes = Annotated[str | None, Option(metavar="N,N", help="The mask's values to leave out.", rich_help_panel=_WHERE)]
 _Bits = Annotated[
     str | None, Option(metavar="N,N", help="The mask's bits to leave out, from 0.", rich_help_panel=_WHERE)
@@ -48,30 +56,25 @@ def register(
     model: Annotated[
         Model, Option(help="auto takes the simplest that the matches fix. rigid includes a scale.")
     ] = Settings.model,
-    max_shift: Annotated[
-        str | None, Option(metavar="500m|50px", help="The farthest that the target may be off.  [default: no limit]")
-    ] = None,
-    dem: Annotated[
-        list[str] | None,
-        Option(metavar="FILE", help="Heights, for relief: a file, a folder, STAC, or copernicus. Repeatable."),
-    ] = None,
+    max_shift: MaxShift = None,
+    dem: Dem = None,
     per_layer: Annotated[
         bool, Option("--per-layer", help="Give each band or date of the target its own correction.")
     ] = False,
     overwrite: terminal.Overwrite = False,
-    stable: Annotated[str | None, Option(metavar="FILE", help=terminal.STABLE, rich_help_panel=_WHERE)] = None,
+    stable: Stable = None,
     site: Annotated[
         str | None,
         Option(metavar="FILE|W,S,E,N", help="Read and match only round this place.", rich_help_panel=_WHERE),
     ] = None,
-    reference_mask: _Mask = None,
-    target_mask: _Mask = None,
+    reference_mask: Masks = None,
+    target_mask: Masks = None,
     reference_mask_classes: _Classes = None,
     target_mask_classes: _Classes = None,
     reference_mask_bits: _Bits = None,
     target_mask_bits: _Bits = None,
-    reference_band: _Band = None,
-    target_band: _Band = None,
+    reference_band: Band = None,
+    target_band: Band = None,
     reference_kind: _Kind = Settings.reference_kind,
     target_kind: _Kind = Settings.target_kind,
     reference_radiometry: _Radiometry = Settings.reference_radiometry,

@@ -14,7 +14,12 @@ from rs_covgmm.errors import ArgumentError
 if TYPE_CHECKING:
     from rs_covgmm.batch.reviewing import Word
 
-_WORDS: dict[str, "Word"] = {"--accept": "accepted", "--reject": "rejected", "--reset": None}
+_WORDS: dict[str, "Word"] = {
+    "--accept": "accepted",
+    "--as-delivered": "as_delivered",
+    "--reject": "rejected",
+    "--reset": None,
+}
 
 
 class ReviewCommand(Command):
@@ -30,6 +35,9 @@ def review(
     out: Annotated[Path, terminal.place("OUT", "A job's out folder.")],
     scenes: Annotated[list[str], Argument(metavar="SCENE...", help="Names in the summary, or the targets' paths.")],
     accept: Annotated[bool, Option("--accept", help="Deliver the correction that was found.")] = False,
+    as_delivered: Annotated[
+        bool, Option("--as-delivered", help="Accept a rejected scene where it says it lies.")
+    ] = False,
     reject: Annotated[bool, Option("--reject", help="Deliver none.")] = False,
     reset: Annotated[bool, Option("--reset", help="Take a decision back.")] = False,
     by: Annotated[str | None, Option(metavar="NAME", help="Whose word it is.  [default: your login]")] = None,
@@ -38,15 +46,18 @@ def review(
 
     Each flag is for the scenes that stand before it, so one command can accept some and reject others.
     """
-    if not (accept or reject or reset):
+    if not (accept or as_delivered or reject or reset):
         raise ArgumentError("give --accept, --reject or --reset after the scenes")
     from rs_covgmm.batch.log import QuietLog
     from rs_covgmm.batch.reviewing import review_scenes
 
-    done = review_scenes(out, _decided(ctx.meta["words"], scenes), by, QuietLog())
+    warnings: list[str] = []
+    done = review_scenes(out, _decided(ctx.meta["words"], scenes), by, QuietLog(warnings.append))
     for row in done:
-        waits = "It is recorded. The job file is not here, so its next run writes the scene's files."
+        waits = "It is recorded. The job file is not here, so its next run in this folder writes the files."
         terminal.say(f"{row.verdict} {row.scene}: {waits if row.verdict == 'pending' else row.message}")
+    for warning in warnings:
+        terminal.say(f"warning: {warning}")
     raise typer.Exit(terminal.FAILED if any(row.verdict == "failed" for row in done) else 0)
 
 

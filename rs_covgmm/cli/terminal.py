@@ -124,5 +124,5 @@ def show_result(record: "Finished", written: list[Path], as_json: bool) -> None:
         files = [("" if index else "Wrote", address_of(path)) for index, path in enumerate(written)]
         command = wording.map_command(record, next(path for path in written if path.suffix == ".json"))
         for label, text in (*wording.findings(record), *notes, *files, *([("To map", command)] if command else [])):
-            say(f"  {label:<9}{text}")
+            say(f"  {label:<13}{text}")
     raise typer.Exit(REJECTED if record.reason else 0)

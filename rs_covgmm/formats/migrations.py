@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rs_covgmm.errors import WarningCode
+from rs_covgmm.formats.offsets import with_offset_statistics
 from rs_covgmm.formats.record import Finished, Registered, Validity
 from rs_covgmm.formats.undo_record import State, UndoRecord
 from rs_covgmm.formats.validity import area_of_part, lies_far_off, unvouched_parts, validity
@@ -30,6 +31,8 @@ def migrated_result(record: Finished) -> Finished:
     if record.format_version == 4 and record.evidence and record.evidence.drift_px:
         ambiguity = _DRIFT_IN_THE_BOUND * record.evidence.drift_px
         record = replace(record, evidence=replace(record.evidence, ambiguity_px=ambiguity))
+    if record.format_version <= 4 and isinstance(record, Registered) and not record.model.relief:  # which needs its DEM
+        record = with_offset_statistics(record)
     return record
 
 

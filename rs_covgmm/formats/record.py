@@ -3,6 +3,7 @@
 Fields with a default are those that an earlier version lacks.
 """
 
+import base64
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
@@ -104,9 +105,15 @@ class ModelRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class Offset:
-    """The move that corrects the middle of the target. Pixels are the matching grid's, with y running down."""
+    """How far off the target was as delivered. Pixels are the matching grid's, with y running down."""
 
+    ce90_m: float | None = None
+    """What 90% of its valid ground lay within. This and the RMSE are None for a target that had no place."""
+    rmse_m: float | None = None
+    ce90_px: float | None = None
+    rmse_px: float | None = None
     east_m: float | None
+    """The shift that corrects its middle, as are the figures that follow."""
     north_m: float | None
     distance_m: float | None
     x_px: float
@@ -171,6 +178,26 @@ class Accuracy:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SurfaceRecord:
+    """The correlation of the whole target at each shift, as a small square picture."""
+
+    step_px: float
+    """The side of one of its pixels, in those of the matching grid."""
+    stated: XY
+    """Where, in its pixels, the target would peak if it lay as it says."""
+    found: XY
+    top: float
+    """The score, in standard deviations, that 255 stands for."""
+    scores: str
+    """A byte for each pixel, row by row, in base 64."""
+
+    def __post_init__(self) -> None:
+        count = len(base64.b64decode(self.scores))
+        if not count or math.isqrt(count) ** 2 != count:
+            raise ValueError("the correlation surface is not square")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Evidence:
     """The search's scores, in standard deviations of chance."""
 
@@ -190,6 +217,7 @@ class Evidence:
     """That the pair matches. It is accepted from 0."""
     ambiguity_px: float | None = None
     """How far off the model may be because another peak may be the true one."""
+    surface: SurfaceRecord | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -253,6 +281,8 @@ class Review:
     """Why the program had rejected it, if it had."""
     message: str = ""
     """What the program had said."""
+    as_delivered: bool = False
+    """Whether the target is accepted where it says it lies, with no correction and no uncertainty."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -271,10 +301,12 @@ class SeriesRecord:
     dropped: int
     closure_px: float | None
     """The RMS by which its pairs miss the joint solution."""
-    stack: StackGrid
-    """What every member is resampled onto."""
+    stack: StackGrid | None
+    """What every member is resampled onto, if that is not the grid of the result's own reference."""
     inherited_px: float = 0.0
     """The part of its bound that comes from its partners' own places."""
+    in_cube: Matrix | None = None
+    """Its correction in a cube, where that leaves out an insignificant one which all its dates share."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -316,6 +348,17 @@ class TileRecord:
 
 
 @dataclass(frozen=True, kw_only=True)
+class BandShift:
+    """The shift that would put one band on the first that was matched, in the file's own pixels."""
+
+    band: int
+    name: str
+    x_px: float
+    y_px: float
+    uncertainty_px: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class InputRecord:
     """One input, and what was assumed about it."""
 
@@ -350,6 +393,8 @@ class InputRecord:
     """How many times each way its true pixels are repeated."""
     height_error_m: float = 0.0
     """The RMS by which its RPCs may misplace it, since the height of the ground is not well known."""
+    band_shifts: tuple[BandShift, ...] = ()
+    """Of a target's bands that lie together and so share one correction, as far as they match each other."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ _HALO = "#111111"
 GAINS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
 """By which short arrows may be exaggerated."""
 TILE_COLOURS = {"ok": GOOD, "unmatched": FAIR, "disagrees": BAD, "empty": IDLE}
+OUTCOME_COLOURS = {"pass": GOOD, "fail": BAD, "undecided": FAIR}
 VERDICT_COLOURS = {"registered": GOOD, "rejected": FAIR, "failed": BAD, "pending": IDLE}
 
 
@@ -110,7 +111,6 @@ def _by_value(field: str, colours: dict[str, str]) -> str:
 
 def result_styles(gain: int) -> dict[str, str]:
     """Arrows are drawn ``gain`` times their length, from their true start."""
-    drawn = f"extend($geometry, 0, {gain - 1} * length($geometry))"
     used, residual = 'coalesce("use", true)', 'coalesce("residual_px", 0)'
     matches = [
         ("under 1 px", f"{used} AND {residual} < 1", _dot(GOOD)),
@@ -121,14 +121,23 @@ def result_styles(gain: int) -> dict[str, str]:
     footprint = [("before", "\"state\" = 'before'", _area(BAD, 0, "dash")), ("after", "ELSE", _area(GOOD, 0))]
     return {
         "matches": _style(matches),
-        "vectors": _style(
-            [(f"shift, drawn {gain} times as long" if gain > 1 else "shift", used, _arrow(PLAIN, drawn))]
-        ),
+        "vectors": _shifts(gain, used),
         "frames": _style([("frame", "", _area(PLAIN, 0))]),
         "tiles": _by_value("status", TILE_COLOURS),
         "displaced": _style([("lies elsewhere", "", _area(BAD, 70))]),
         "footprint": _style(footprint),
     }
+
+
+def _shifts(gain: int, condition: str = "") -> str:
+    drawn = f"extend($geometry, 0, {gain - 1} * length($geometry))"
+    return _style([(f"shift, drawn {gain} times as long" if gain > 1 else "shift", condition, _arrow(PLAIN, drawn))])
+
+
+def audit_styles(gain: int) -> dict[str, str]:
+    """Arrows are drawn ``gain`` times their length. With no limit, a measured scene has no outcome."""
+    scenes = [(outcome, f"\"outcome\" = '{outcome}'", _area(colour, 50)) for outcome, colour in OUTCOME_COLOURS.items()]
+    return {"scenes": _style([*scenes, ("measured", "ELSE", _area(IDLE, 50))]), "vectors": _shifts(gain)}
 
 
 def summary_styles() -> dict[str, str]:

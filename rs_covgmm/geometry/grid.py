@@ -7,8 +7,10 @@ import numpy as np
 
 from rs_covgmm._types import Array, Points
 from rs_covgmm.geometry.crs import convert, metres_per_unit
-from rs_covgmm.geometry.placement import Placement
+from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.transforms.linear import Linear
+
+_SAME_PLACE = 1e-3  # pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,11 @@ class Box:
         ]
 
 
+def is_whole_shift(points: Points, moved: Points) -> bool:
+    """Whether all the points are moved by one whole number of pixels each way."""
+    return bool(np.abs(moved - points - np.round(moved[0] - points[0])).max() < _SAME_PLACE)
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """An unbounded lattice of pixels on a map."""
@@ -92,6 +99,13 @@ class Grid:
     def locate(self, placement: Placement, pixels: Points) -> Points:
         """Where a raster's pixels fall on this grid."""
         return self.to_map.inverse()(placement.to_map(pixels, self.crs, near=self.to_map.shift[0]))
+
+    def has_pixels_of(self, placement: Placement) -> bool:
+        """Whether a raster's pixels are pixels of this grid."""
+        if not placement.georef.transform:
+            return False
+        pixels = lattice((0, 0), placement.size, 3)
+        return is_whole_shift(pixels, self.locate(placement, pixels))
 
     def from_crs(self, points: Points, crs: str | None) -> Points:
         """Where map points fall on this grid."""

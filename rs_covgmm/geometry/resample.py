@@ -8,7 +8,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
 from rs_covgmm.features.filters import antialias, pull, pull_at, shrink
-from rs_covgmm.geometry.grid import Box
+from rs_covgmm.geometry.grid import Box, is_whole_shift
 from rs_covgmm.geometry.placement import best_affine
 from rs_covgmm.transforms.linear import Linear
 
@@ -64,6 +64,12 @@ class Mapping:
     def steps(self) -> Array:
         """Image pixels (across, down) to one of the patch's."""
         return np.hypot(*self.affine.part.T)
+
+    @property
+    def is_whole_shift(self) -> bool:
+        """Whether the patch's pixels are the image's own."""
+        corners = np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * self.shape[::-1]
+        return self.misfit < _AFFINE_ENOUGH and is_whole_shift(corners, self.affine(corners))
 
     def window(self, size: Array, factors: Array, margin: int) -> Box:
         """The whole blocks of an image of this size that the patch needs."""

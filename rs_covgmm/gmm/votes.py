@@ -18,12 +18,12 @@ _PEAK_SIGMA = 0.7  # cells of shift: a true peak's width
 _BACKGROUND_SIGMA = 2.0  # and that of what it stands on
 _MOST_PAIRS = 4_000_000  # about a second's voting
 _CHUNK = 250_000
-_GLANCE = 250
+_THUMBNAIL = 250
 
 
 def glance(reference: Frames, target: Frames) -> Iterator[Array]:
     """The pairs among a few of the largest frames, which tend to be the same ones in both images."""
-    return _product(largest_first(reference)[:_GLANCE], largest_first(target)[:_GLANCE])
+    return _product(largest_first(reference)[:_THUMBNAIL], largest_first(target)[:_THUMBNAIL])
 
 
 def ballots(reference: Frames, target: Frames) -> Iterator[Iterator[Array]]:

@@ -14,7 +14,7 @@ from rs_covgmm.storage.names import full_name
 _DARK_BANDS = (("red", "b04"), ("blue", "b02"), ("swir22", "b12"), ("nir", "b08"), ("green", "b03"), ("swir16", "b11"))
 _MOST_BANDS = 4
 _TOO_DARK = -0.03  # a reflectance that no error of atmospheric correction explains
-_GLANCE = 256  # pixels
+_THUMBNAIL = 256  # pixels
 
 
 def with_true_flag(item: dict[str, Any]) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def _is_too_dark(asset: Asset) -> bool:
     """Whether one pixel in a thousand would be, under the stated offset. A band that is not there says nothing."""
     try:
         with open_pixels(scene := open_scene(asset)) as pixels:
-            layer, stored = scene.layer(1), pixels.glance(1, _GLANCE)
+            layer, stored = scene.layer(1), pixels.glance(1, _THUMBNAIL)
     except PassingError:
         raise
     except CovgmmError:

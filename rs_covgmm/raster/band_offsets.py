@@ -3,11 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from rs_covgmm._types import Array
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.raster.band_volumes import BandVolumes
+from rs_covgmm.raster.band_volumes import BandVolumes, Peak
 
 _MOST_COMPARED = 16  # of a reference's other bands, which are only spoken of
 _SLIGHT = 0.5  # pixels: unlike bands that lie together seem up to this far apart, and so do resampled ones
+_PEAK_ERROR = 0.1  # pixels: of a parabola through the top of a peak
 _DATES_APART = 0.25  # pixels: one band on two dates is measured to a tenth or so, and a change map shows more
 
 
@@ -19,6 +23,15 @@ class BandOffset(NamedTuple):
     """None for a date that cannot be shown to lie anywhere."""
 
 
+class SlightShift(NamedTuple):
+    """What is measured between a band and those that are matched, where they count as lying together."""
+
+    band: int
+    shift: Array
+    """(x, y), in the file's pixels."""
+    uncertainty: float
+
+
 class Alignment(NamedTuple):
     """How the bands of a file lie on each other."""
 
@@ -27,6 +40,7 @@ class Alignment(NamedTuple):
     apart: tuple[BandOffset, ...] = ()
     slack: float = 0.0
     """Pixels: the most that any other lies off them, short of being apart."""
+    slight: tuple[SlightShift, ...] = ()
 
 
 class _Comparison(NamedTuple):
@@ -34,6 +48,7 @@ class _Comparison(NamedTuple):
 
     is_apart: bool
     pixels: float | None = 0.0
+    peaks: Sequence[Peak] = ()
 
 
 def aligned_bands(volumes: BandVolumes, chosen: tuple[int, ...], is_delivered: bool) -> Alignment:
@@ -64,7 +79,15 @@ def aligned_bands(volumes: BandVolumes, chosen: tuple[int, ...], is_delivered: b
         tuple(band for band in chosen if band not in apart),
         tuple(BandOffset(_name(scene, band), pixels) for band, pixels in apart.items()),
         slack if is_delivered and slack > _SLIGHT else 0.0,
+        tuple(_slight_shift(band, each.peaks) for band, each in sorted(found.items()) if is_delivered and each.peaks),
     )
+
+
+def _slight_shift(band: int, peaks: Sequence[Peak]) -> SlightShift:
+    """From the peak of all cores and then each one's own. The less alike two bands are, the more they seem shifted."""
+    whole, *cores = peaks
+    scatter = np.sqrt(np.mean([((each.shift - whole.shift) ** 2).sum() for each in cores])) if cores else 0.0
+    return SlightShift(band, whole.shift, float(np.hypot(_PEAK_ERROR + _SLIGHT * (1 - whole.likeness), scatter)))
 
 
 def _compare(volumes: BandVolumes, anchor: int, band: int, is_delivered: bool, is_date: bool) -> _Comparison:
@@ -77,7 +100,7 @@ def _compare(volumes: BandVolumes, anchor: int, band: int, is_delivered: bool, i
     off = off or (volumes.displaced_by(anchor, band) if is_delivered else 0.0)
     if off and (is_date or not volumes.shows_labels(band)):
         return _Comparison(True, off)
-    return _Comparison(False, peaks[0].pixels if peaks and not (off or is_date) else 0.0)
+    return _Comparison(False, peaks[0].pixels if peaks and not (off or is_date) else 0.0, () if off else peaks)
 
 
 def describe_offsets(offsets: Sequence[BandOffset], most: int = 8) -> str:

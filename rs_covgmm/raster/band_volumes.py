@@ -41,9 +41,15 @@ _CLOUD_RANK = 0.85  # of a band's brightness: cloud lies above it, and drifts wh
 class Peak(NamedTuple):
     """Where two bands surely match."""
 
-    pixels: float
-    """The distance, in the file's pixels."""
+    shift: Array
+    """(x, y), in the file's pixels: what would put the band on the anchor."""
     is_clearly_off: bool
+    likeness: float
+    """Their correlation there, which is 1 for identical bands."""
+
+    @property
+    def pixels(self) -> float:
+        return float(np.hypot(*self.shift))
 
 
 class BandVolumes:
@@ -152,7 +158,8 @@ def _peak(volume: Volume) -> Peak | None:
     if peak.score[0, 0] <= _SURE_SCORE:
         return None
     is_off = surface[volume.radius, volume.radius] <= _APART * peak.score[0, 0]
-    return Peak(float(np.hypot(*peak.shift[0, 0])) * volume.step, bool(is_off))
+    likeness = volume.value.sum(axis=0).max() / volume.ceiling.sum()
+    return Peak(peak.shift[0, 0] * volume.step, bool(is_off), float(min(likeness, 1)))
 
 
 def _is_cloud(view: Image, cells: Array) -> bool:

@@ -33,7 +33,7 @@ from rs_covgmm.transforms.linear import Linear
 Excluded = Callable[[Linear, tuple[int, int]], Array]
 """Which pixels of a window to leave out, given the map from them to the masked image's pixels, and its shape."""
 
-_GLANCE = 256  # pixels
+_THUMBNAIL = 256  # pixels
 _LAST_SCL_CLASS = 11
 
 
@@ -121,7 +121,7 @@ def _recognised(scene: Scene) -> Exclusion:
     if kind in ("udm2", "ls_map"):
         return EXCLUSIONS[kind]
     with open_pixels(scene) as pixels:
-        values = pixels.glance(1, _GLANCE)
+        values = pixels.glance(1, _THUMBNAIL)
     values = values[is_data(values, first.nodata)]
     plain = len(values) and (np.isin(values, (0, 1, 255)).all() or (kind == "scl" and values.max() > _LAST_SCL_CLASS))
     return NON_ZERO if plain else EXCLUSIONS[kind]

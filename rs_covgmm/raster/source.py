@@ -24,7 +24,7 @@ from rs_covgmm.inputs.pixels import Pixels, open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.artefacts import mark_in, repeats_in
 from rs_covgmm.raster.band_choice import choose_bands, named_band
-from rs_covgmm.raster.band_offsets import BandOffset, aligned_bands
+from rs_covgmm.raster.band_offsets import BandOffset, SlightShift, aligned_bands
 from rs_covgmm.raster.band_volumes import BandVolumes
 from rs_covgmm.raster.bands import Bands, guess_nodata
 from rs_covgmm.raster.drawing import Drawing, read_drawing
@@ -61,6 +61,8 @@ class Source:
     """How many times each way its true pixels are repeated."""
     slack: float = 0.0
     """Its own pixels: the most that a band lies off those that are matched, short of being ``misaligned``."""
+    slight: tuple[SlightShift, ...] = ()
+    """The measured shift of each such band."""
 
     @property
     def name(self) -> str:
@@ -91,14 +93,25 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
             indexes = choose_bands(scene, lambda index: [window[0] for window in sampled((index,))[1]])
         else:
             indexes = (named_band(scene, band),)
-        indexes, misaligned, slack = aligned_bands(BandVolumes(pixels, part, nodata), indexes, role == "target")
+        indexes, misaligned, slack, slight = aligned_bands(BandVolumes(pixels, part, nodata), indexes, role == "target")
         bands, samples = sampled(indexes)
     kind, radiometry = getattr(settings, f"{role}_kind"), getattr(settings, f"{role}_radiometry")
     values = recognise(scene, indexes, samples, kind, radiometry, placement.parallax)
     values = with_speckle(values, samples, settings.speckle_filter, settings.looks)
     masks = masks_for(scene, indexes[0], placement, wanted & whole, role, settings)
     bands = replace(bands, mark=mark_in(samples))
-    return Source(scene, placement, bands, values, masks, misaligned, part, repeats=repeats_in(samples), slack=slack)
+    return Source(
+        scene,
+        placement,
+        bands,
+        values,
+        masks,
+        misaligned,
+        part,
+        repeats=repeats_in(samples),
+        slack=slack,
+        slight=slight,
+    )
 
 
 def layers_apart(scene: Scene, part: Box) -> list[BandOffset]:

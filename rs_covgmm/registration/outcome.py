@@ -9,10 +9,12 @@ from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import Finished, Record
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.registration.pictures import take_glance
+from rs_covgmm.registration.pictures import take_thumbnail
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.report.glance import glance_image
-from rs_covgmm.report.page import Pictures, report_html
+from rs_covgmm.registration.verdict.overruling import as_proposed
+from rs_covgmm.report.comparison import Pictures
+from rs_covgmm.report.page import report_html
+from rs_covgmm.report.thumbnail import thumbnail_image
 
 
 class Target(Protocol):
@@ -44,11 +46,14 @@ class Registration:
         """These are added after its own."""
         return replace(self, record=self.record.with_warnings(warnings))
 
-    def glance(self) -> bytes | None:
+    def thumbnail(self) -> bytes | None:
         """STEM.webp, if the images overlap."""
-        shown = take_glance(self.pair(), self.record, self.matches)
-        return glance_image(shown) if shown else None
+        shown = take_thumbnail(self.pair(), self.record, self.matches)
+        evidence = self.record.evidence
+        return thumbnail_image(shown, evidence.surface if evidence else None) if shown else None
 
-    def report(self) -> str:
-        """STEM.html."""
-        return report_html(self.record, self.matches, self.take_pictures(self.record, self.matches))
+    def report(self, index: str | None = None) -> str:
+        """STEM.html. In a job, ``index`` is the relative address of its row on the review page."""
+        proposed = as_proposed(self.record)
+        pictures = self.take_pictures(proposed or self.record, self.matches)
+        return report_html(self.record, proposed, self.matches, pictures, index)

@@ -16,12 +16,12 @@ from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, read_whole
 from rs_covgmm.registration.verdict.overruling import as_proposed
-from rs_covgmm.report.page import Comparison, Pictures
+from rs_covgmm.report.comparison import Comparison, Pictures
 from rs_covgmm.transforms.linear import Linear
 
 _SIDE = 1100
 _CHIP = 240
-_GLANCE = 176  # pixels: enough ground to recognise, on which a shift of three still shows
+_THUMBNAIL = 192  # pixels: enough ground to recognise, on which a shift of three still shows
 _NODES = 120  # across a picture, at which rays are followed to the ground
 
 
@@ -41,7 +41,7 @@ def take_pictures(pair: Pair, views: Views | None, record: Record, table: MatchT
     return Pictures(whole, chips)
 
 
-def take_glance(pair: Pair, record: Finished, table: MatchTable) -> Comparison | None:
+def take_thumbnail(pair: Pair, record: Finished, table: MatchTable) -> Comparison | None:
     """One small part at full resolution: among the clearest matches, or else in the middle. None without overlap."""
     proposed, box, step = as_proposed(record), pair.target_box, pair.finest_step
     if not (box.area and pair.reference_box.area):
@@ -50,9 +50,9 @@ def take_glance(pair: Pair, record: Finished, table: MatchTable) -> Comparison |
     if proposed and table.use.any():
         places = pair.grid.to_map.inverse()(table.target[table.use])
         middle = places[np.nan_to_num(table.score[table.use]).argmax()]
-    low = np.maximum(np.minimum(np.round(middle - step * _GLANCE / 2), box.high - step * _GLANCE), box.low)
+    low = np.maximum(np.minimum(np.round(middle - step * _THUMBNAIL / 2), box.high - step * _THUMBNAIL), box.low)
     with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
-        part, correction = Box(low, low + step * _GLANCE) & box, Correction.of(proposed) if proposed else None
+        part, correction = Box(low, low + step * _THUMBNAIL) & box, Correction.of(proposed) if proposed else None
         return _compare(pair, correction, reference.sample, target.sample, part, step)
 
 

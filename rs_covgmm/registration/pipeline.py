@@ -37,6 +37,7 @@ from rs_covgmm.registration.verdict.cautions import input_warnings
 from rs_covgmm.registration.verdict.decoys import judge_pattern
 from rs_covgmm.registration.verdict.final_fit import conclude, reject
 from rs_covgmm.registration.verdict.recording import Inputs, describe, describe_parts
+from rs_covgmm.registration.verdict.surface import surface_of
 from rs_covgmm.settings import Settings, aids_of
 from rs_covgmm.storage.environment import gdal_environment
 from rs_covgmm.storage.names import full_name
@@ -124,7 +125,8 @@ def _assessed(
     slack = pair.target.slack * pair.target.placement.pixel_metres / pair.pixel_metres
     doubts = Doubts(ambiguity, max(residuals.distortion, slack), describe_parts(residuals.displaced, pair.grid))
     outcome = assess(table, replace(inputs.scope, window=window), models, doubts, bool(pair.settings.stable), known)
-    record = conclude(describe(inputs, found, tiles, table, window, doubts), outcome)
+    surface = surface_of([best.measured.volume, found.volume], best.model)
+    record = conclude(describe(inputs, found, tiles, table, window, doubts, surface), outcome)
     table = table if isinstance(outcome, rejections.Rejection) else outcome.table
     if height is None:
         return wrap_up(pair, views, ground, record, table)

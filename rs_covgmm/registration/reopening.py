@@ -30,7 +30,7 @@ from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.relief.terrain import ground_for
 from rs_covgmm.registration.search.overview import read_overviews
 from rs_covgmm.registration.verdict.rejections import judge_footprints
-from rs_covgmm.report.page import Comparison, Pictures
+from rs_covgmm.report.comparison import Comparison, Pictures
 from rs_covgmm.settings import Settings
 from rs_covgmm.storage.buckets import exists
 from rs_covgmm.storage.environment import signing

@@ -12,7 +12,7 @@ from rs_covgmm.inputs.naming import stem
 from rs_covgmm.parallel.runner import Runner, default_workers
 from rs_covgmm.parallel.tuning import single_threaded
 from rs_covgmm.registration.outcome import Registration, Target
-from rs_covgmm.report.glance import GLANCE_SUFFIX
+from rs_covgmm.report.thumbnail import THUMBNAIL_SUFFIX
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.atomic import sidecars_of, staging
 from rs_covgmm.storage.environment import gdal_environment, signing
@@ -46,18 +46,20 @@ def write_result(
     extras: Collection[str],
     with_map: bool = True,
     make: Make = lambda _, write: write(),
+    index: str | None = None,
 ) -> None:
     """Write the files that docs/outputs.md lists into a stage, from which they will move to ``folder``.
 
     They hold the record as it is ``stated``. ``extras`` are the suffixes of the report, the thumbnail and the point
-    file, as far as those are wanted. Unless it is ``with_map``, a bent result comes with no resampled copy.
+    file, as far as those are wanted. Unless it is ``with_map``, a bent result comes with no resampled copy. In a
+    job, the report links to the ``index``.
     """
     from rs_covgmm.formats.geopackage import write_geopackage
 
     shown, start = replace(found, record=stated), stage / stem(found.record.target.path)
     contents: dict[str, Callable[[], str | bytes | None]] = {
-        ".html": shown.report,
-        GLANCE_SUFFIX: found.glance,
+        ".html": partial(shown.report, index),
+        THUMBNAIL_SUFFIX: found.thumbnail,
         ".points": lambda: points_text(stated, found.matches, found.target.placement),
     }
     contents = {suffix: each for suffix, each in contents.items() if suffix in extras} | {

@@ -1,15 +1,19 @@
 """index.html: where a job is reviewed. The page holds every scene as data, and draws only some rows at a time."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 from urllib.parse import quote
+from zlib import crc32
 
 from rs_covgmm.report import wording
 from rs_covgmm.report.page import render
+from rs_covgmm.report.thumbnail import PANEL
 
 _ROWS = 100
 _LONGEST_NOTE = 400
 _CORNERS = 4
+_ALIGNMENTS = {"aligned": "was aligned", "misaligned": "was misaligned", "unknown": "alignment unknown"}
 
 Row = dict[str, Any]
 
@@ -30,31 +34,51 @@ def index_html(title: str, out: str, rows: list[Row], facts: Iterable[Row], pair
         "links": links,
     }
     is_placed = any(scene["outline"] for scene in scenes)
-    return render("index.html", title=title, first=scenes[:_ROWS], page=_ROWS, data=data, is_placed=is_placed)
+    counts = {
+        key: Counter(filter(None, (scene[key] for scene in scenes))) for key in ("verdict", "alignment", "reason")
+    }
+    return render(
+        "index.html",
+        title=title,
+        first=scenes[:_ROWS],
+        page=_ROWS,
+        data=data,
+        is_placed=is_placed,
+        counts=counts,
+        panel=PANEL,
+    )
 
 
 def _scene(row: Row, facts: Row) -> Row:
-    is_registered, outline = row["verdict"] == "registered", facts.get("footprint")
+    """A scene that is not delivered shows the figures of the correction that could be accepted."""
+    is_registered, outline, proposed = row["verdict"] == "registered", facts.get("footprint"), facts.get("proposed")
+    is_measured = is_registered and row["uncertainty_px"] is not None
+    shown = proposed or (row if is_measured else {})
     notes = [row["warnings"], row["edits"], row["review"]] if is_registered else [row["message"]]
-    figures = {
-        name: None if row[name] is None else round(row[name], 2)
-        for name in ("east_m", "north_m", "distance_px", "uncertainty_px")
-    }
+    plotted = {name: row[name] if is_measured else None for name in ("east_m", "north_m")}
+    ranked = {"offset_px": shown.get("offset_ce90_px"), "uncertainty_px": shown.get("uncertainty_px")}
     return {
         "name": row["scene"],
         "link": _link(facts.get("report")),
         "picture": _link(facts.get("picture")),
         "verdict": row["verdict"],
-        "alignment": "" if row["alignment"] == "unknown" else row["alignment"],
+        "alignment": row["alignment"] if is_registered else "",
+        "reason": row["reason"] or "",
+        "status": ("corrected" if is_measured else "as delivered") if is_registered else row["verdict"],
+        "remark": _ALIGNMENTS[row["alignment"]] if is_registered else row["reason"] or "",
         "date": row["date"],
-        "offset": wording.distance(row["distance_m"], row["distance_px"]) if is_registered else "",
-        "bound": wording.distance(row["uncertainty_m"], row["uncertainty_px"]) if is_registered else "",
+        "offset": wording.offset_text(shown) if shown else "",
+        "bound": wording.distance(shown["uncertainty_m"], shown["uncertainty_px"]) if shown else "",
+        "withheld": wording.left_empty(shown.get("valid") or 1),
+        "proposal": "Figures of the correction that could be accepted." if proposed else "",
         "notes": " ".join(filter(None, notes))[:_LONGEST_NOTE],
         "warned": int(bool(row["warnings"])),
         "acceptable": int(facts.get("has_correction", is_registered)),
+        "has_place": int(facts.get("has_place", False)),
+        "stamp": crc32(f"{row['verdict']} {row['review']} {row['updated']}".encode()),
         "outline": outline
         and [round(value, 5) for point in outline[:: max(len(outline) // _CORNERS, 1)] for value in point],
-        **figures,
+        **{name: None if value is None else round(value, 2) for name, value in (plotted | ranked).items()},
     }
 
 

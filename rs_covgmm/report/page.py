@@ -1,7 +1,6 @@
 """STEM.html: one self-contained page. Every picture and plot has a fixed budget, so scene size does not matter."""
 
 import base64
-from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -12,31 +11,18 @@ import numpy as np
 from rs_covgmm._types import Array, Image
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
-from rs_covgmm.formats.record import Finished, Record
+from rs_covgmm.formats.record import Finished, Record, Registered
 from rs_covgmm.formats.styles import TILE_COLOURS, VERDICT_COLOURS
 from rs_covgmm.geometry.crs import convert, is_geodetic, lon_lat_of
 from rs_covgmm.report import figures, wording
+from rs_covgmm.report.advice import with_job_keys
+from rs_covgmm.report.comparison import Comparison, Pictures
+from rs_covgmm.report.thumbnail import surface_picture
 from rs_covgmm.transforms.linear import Linear
 
 _TILE_MAP = 400
 _SQUARE = 40
 _MOST_MAGNIFIED = 8  # times full resolution
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The target, and the reference over the same ground before and after the correction."""
-
-    target: Image
-    before: Image
-    after: Image | None
-    to_grid: Linear = field(default_factory=Linear.identity)
-
-
-@dataclass(frozen=True)
-class Pictures:
-    whole: Comparison
-    chips: list[Comparison]
 
 
 @cache
@@ -49,8 +35,15 @@ def render(template: str, **values: Any) -> str:
     return str(_templates().get_template(template).render(colours=VERDICT_COLOURS, **values))
 
 
-def report_html(record: Finished, table: MatchTable, pictures: Pictures) -> str:
+def report_html(
+    record: Finished, proposed: Registered | None, table: MatchTable, pictures: Pictures, index: str | None
+) -> str:
+    """``proposed`` has the correction that was found, which is shown even if the ``record`` rejects it.
+
+    A job's report links to its ``index``, and gives advice by the keys of the job file.
+    """
     whole, to_map = pictures.whole, Linear.from_matrix(record.grid.transform)
+    shown, surface = proposed or record, record.evidence.surface if record.evidence else None
     named = {"whole": whole} | {f"chip{number}": chip for number, chip in enumerate(pictures.chips, 1)}
     images = {
         f"{name}-{role}": getattr(each, role) for name, each in named.items() for role in ("target", "before", "after")
@@ -60,15 +53,19 @@ def report_html(record: Finished, table: MatchTable, pictures: Pictures) -> str:
         record=record,
         headline=wording.headline(record),
         findings=wording.findings(record),
+        if_accepted=wording.findings(proposed) if proposed and proposed.model != record.model else None,
+        index=index,
+        advice=with_job_keys if index else str,
+        surface=surface and _embed(surface_picture(surface)),
         images={name: _embed(as_grey(image)) for name, image in images.items() if image is not None},
         aspect=whole.target.shape[1] / whole.target.shape[0],
-        chips=[_chip(record, chip, to_map) for chip in pictures.chips],
-        data=_viewer(record, table, pictures, to_map) if record.model else None,
-        statistics=figures.statistics(record, table),
+        chips=[_chip(shown, chip, to_map) for chip in pictures.chips],
+        data=_viewer(shown, table, pictures, to_map) if proposed and whole.after is not None else None,
+        statistics=figures.statistics(shown, table) if whole.after is not None else [],
         tile_map=_tile_map(record),
         tile_colours=TILE_COLOURS,
         inputs=[
-            *([("Error budget", terms)] if (terms := wording.budget(record)) else []),
+            *([("Error budget", terms)] if (terms := wording.budget(shown)) else []),
             ("Target", wording.assumptions(record.target)),
             *(("Reference", wording.assumptions(each)) for each in record.references[:20]),
             ("Settings", wording.settings(record)),

@@ -1,10 +1,12 @@
 """A result in plain words, for the terminal and the report alike."""
 
 import shlex
+from collections.abc import Mapping
 from pathlib import PurePath
+from typing import Any
 
 from rs_covgmm.formats.reasons import REMEDIES
-from rs_covgmm.formats.record import Finished, InputRecord, Look, Record, Registered, Rejected
+from rs_covgmm.formats.record import Finished, InputRecord, Look, Offset, Record, Registered, Rejected
 
 _BASES = {
     "given": "as specified",
@@ -18,7 +20,7 @@ _BASES = {
 }
 _TO_SHRINK = {
     "fit": "more ground that matches, spread over the target",
-    "model": "--model nonrigid if the image is bent, --dem in hills, or --stable where the ground has moved",
+    "model": "--model nonrigid if the image is distorted, --dem in hills, or --stable where the ground has moved",
     "ambiguity": "a larger image, or a reference that is more like the target",
     "sensors": "a reference from the same kind of sensor, and the same season",
     "resolution": "images with finer true pixels",
@@ -38,6 +40,11 @@ def distance(metres: float | None, pixels: float | None) -> str:
     return f"{figure(pixels)} px" if metres is None else f"{figure(metres)} m ({figure(pixels)} px)"
 
 
+def shift_text(east_m: float, north_m: float) -> str:
+    east, north = "east" if east_m >= 0 else "west", "north" if north_m >= 0 else "south"
+    return f"{figure(abs(east_m))} m {east}, {figure(abs(north_m))} m {north}"
+
+
 def headline(record: Record) -> str:
     names = [PurePath(each.path).name for each in record.references]
     reference = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
@@ -46,31 +53,52 @@ def headline(record: Record) -> str:
     return f"Rejected {PurePath(record.target.path).name} against {reference}"
 
 
+def offset_text(figures: Mapping[str, Any]) -> str:
+    """A target's offset as delivered, from the summary's columns: its CE90, or else the shift of its middle."""
+    if figures.get("offset_ce90_px") is None:
+        return distance(figures.get("distance_m"), figures.get("distance_px"))
+    return distance(figures["offset_ce90_m"], figures["offset_ce90_px"])
+
+
+def left_empty(valid_share: float) -> str:
+    """Nothing, if all of the target is valid."""
+    return f"{max(1 - valid_share, 0.01):.0%} of the target is left empty" if valid_share < 1 else ""
+
+
 def findings(record: Finished) -> list[tuple[str, str]]:
-    """Labelled lines: how far off the target was and how good the fit is, or why there is none."""
+    """Labelled lines: how far off the target was and how well it is corrected, or why it is not."""
     if isinstance(record, Rejected):
         return [("Reason", f"{record.message} ({record.reason})"), ("Try", REMEDIES[record.reason])]
+    review = [("Review", f"{record.message} Before that: {record.review.message}")] if record.review else []
+    if record.review and record.review.as_delivered:
+        return [*review, ("Uncertainty", "unknown: it lies where its own georeferencing puts it")]
     offset, accuracy, edits = record.offset, record.accuracy, edits_made(record)
-    moved = f"x {offset.x_px:+.2f}, y {offset.y_px:+.2f} px"
-    if offset.east_m is not None and offset.north_m is not None:
-        east, north = "east" if offset.east_m >= 0 else "west", "north" if offset.north_m >= 0 else "south"
-        moved = f"{figure(abs(offset.east_m))} m {east}, {figure(abs(offset.north_m))} m {north} ({moved})"
     model: str = record.model.kind
     if model != "translation":
-        model += f", turned {offset.rotation_deg:+.3f}°, scaled by {offset.scale:.5f}"
+        model += f", rotated {offset.rotation_deg:+.3f}°, scaled by {offset.scale:.5f}"
     tiles = f"{sum(tile.status == 'ok' for tile in record.tiles)} of {len(record.tiles)} tiles ok"
-    fit = f"RMSE {distance(accuracy.rmse_m, accuracy.rmse_px)}, CE90 {distance(accuracy.ce90_m, accuracy.ce90_px)}"
-    placed = [("Was off", distance(offset.distance_m, offset.distance_px)), ("Moved", moved)]
+    residual = f"RMSE {distance(accuracy.rmse_m, accuracy.rmse_px)}, CE90 {distance(accuracy.ce90_m, accuracy.ce90_px)}"
     return [
-        *([("Placed", "by its content alone")] if record.assumed_transform and record.crs else placed),
+        *([("Placed", "by its content alone")] if record.assumed_transform and record.crs else _offset(offset)),
         ("Model", model),
         *([("Look", _look(record.model.look))] if record.model.look else []),
-        ("Fit", "too few matches to hold any out" if accuracy.rmse_px is None else f"{fit} on held-out blocks"),
         *_bound(record),
+        ("Residual", "too few matches to hold any out" if accuracy.rmse_px is None else f"{residual} after correction"),
         *_series(record),
         ("Matches", f"{accuracy.matches:,} over {accuracy.coverage:.0%} of the target; {tiles}"),
         *([("By hand", edits)] if edits else []),
-        *([("Review", f"{record.message} Before that: {record.review.message}")] if record.review else []),
+        *review,
+    ]
+
+
+def _offset(offset: Offset) -> list[tuple[str, str]]:
+    shift = f"x {offset.x_px:+.2f}, y {offset.y_px:+.2f} px"
+    if offset.east_m is not None and offset.north_m is not None:
+        shift = f"{shift_text(offset.east_m, offset.north_m)} ({shift})"
+    whole = f"CE90 {distance(offset.ce90_m, offset.ce90_px)}, RMSE {distance(offset.rmse_m, offset.rmse_px)}"
+    return [
+        *([] if offset.ce90_px is None else [("Offset", f"{whole} as delivered")]),
+        ("Shift", f"{shift} at the centre"),
     ]
 
 
@@ -81,7 +109,7 @@ def _series(record: Record) -> list[tuple[str, str]]:
         pairs = "1 pair" if series.pairs == 1 else f"{series.pairs} pairs"
         lines.append(("Series", f"tied by {pairs}{closing}; {series.dropped} dropped"))
     if record.accuracy and record.accuracy.relative_m is not None:
-        lines.append(("Relative", f"good to {figure(record.accuracy.relative_m)} m against the other dates"))
+        lines.append(("Relative", f"uncertainty of {figure(record.accuracy.relative_m)} m against the other dates"))
     for index, layer in enumerate(record.layers):
         moved = (
             f"rejected ({layer.reason})"
@@ -108,9 +136,9 @@ def _bound(record: Registered) -> list[tuple[str, str]]:
     if record.accuracy.uncertainty_px is None:
         return []
     bound = f"{distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)} over the target, at 90%"
-    lines = [("Good to", bound + ("" if record.offset.significant else "; it was already aligned within that"))]
+    lines = [("Uncertainty", bound + ("" if record.offset.significant else "; the offset is not significant"))]
     if record.valid.share < 1:
-        lines.append(("Valid", f"on {min(record.valid.share, 0.99):.0%} of the target; the rest is left empty"))
+        lines.append(("Withheld", left_empty(record.valid.share)))
     return lines
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rs_covgmm._types import Array
 from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
@@ -22,7 +23,7 @@ from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.references import open_reference
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.verdict.final_fit import impose
-from rs_covgmm.series.links import Frame, Member, match
+from rs_covgmm.series.links import Frame, Member, match, rms_shift
 from rs_covgmm.series.solving import Solved
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearModel
@@ -40,6 +41,8 @@ class Delivery:
     """None stands for the references."""
     source: str | None = None
     """The name under which its pair with the first of them is stored. Without that, it is matched once more."""
+    is_block: bool = True
+    """If not, a result from its pair with the references has their grid, as that of a plain job does."""
 
     @property
     def partner_names(self) -> list[str]:
@@ -49,13 +52,18 @@ class Delivery:
         stored = load(self.source) if self.source else None
         found = self._from_pair(*stored) if stored else self._matched()
         solved, (kind, correction) = self.solved, correction_of(self.member, self.solved)
-        record, table = impose(found.record, found.matches, kind, correction, solved.uncertainty_px)
+        record, table = impose(
+            found.record, found.matches, kind, correction, solved.uncertainty_px, self._is_significant(found.record)
+        )
         stack = StackGrid(**solved.stack) if solved.stack and not self.member.references else stack_of(self.member)
         series = SeriesRecord(
             pairs=solved.pairs,
             dropped=solved.dropped,
             closure_px=solved.closure_px,
-            stack=stack,
+            stack=stack if self.is_block or self.partners[0] else None,
+            in_cube=matrix_of(correction_of(self.member, replace(solved, terms=self._own_terms.tolist()))[1])
+            if solved.common
+            else None,
             inherited_px=record.accuracy.budget_px.reference,
         )
         accuracy = replace(record.accuracy, relative_m=solved.relative_m)
@@ -68,6 +76,16 @@ class Delivery:
         if solved.apart:
             found = found.with_warnings(_APART)
         return found.with_warnings(_OUTVOTED) if solved.outvoted else found
+
+    @property
+    def _own_terms(self) -> Array:
+        """Its correction, without what a cube leaves out of all its neighbours'."""
+        return np.subtract(self.solved.terms, self.solved.common or 0.0)
+
+    def _is_significant(self, pair: Finished) -> bool:
+        """Dates are known better against each other than against the reference, and have to stay together."""
+        pixel = pair.grid.pixel_m or self.member.delivered().pixel_metres
+        return rms_shift(self._own_terms) > min(self.solved.uncertainty_px * pixel, self.solved.relative_m or np.inf)
 
     def _matched(self) -> Registration:
         for partner in self.partners:

@@ -18,6 +18,7 @@ from rs_covgmm.parallel.runner import Progress, open_runner
 from rs_covgmm.raster.band_choice import named_band
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pipeline import plan, register_pair
+from rs_covgmm.registration.references import open_reference
 from rs_covgmm.registration.verdict.final_fit import reject
 from rs_covgmm.registration.verdict.recording import with_id
 from rs_covgmm.registration.verdict.rejections import Rejection
@@ -51,6 +52,13 @@ def register_scene(
         settings = replace(settings, target_band=inspected.bands.indexes[0])
     opened = [each if isinstance(each, Scene) else each.name for each in references]
     return _register_layers(opened, target, settings, progress)
+
+
+def estimate_alone(member: Member) -> Registration:
+    """A job's scene against its own references, with all that its settings allow."""
+    settings, warnings = member.without_refused_masks
+    references = [open_reference(each, member.scene, settings) for each in member.references]
+    return register_scene(references, member.scene, settings, initial=member.delivered()).with_warnings(*warnings)
 
 
 def _has_layers(target: Scene) -> bool:

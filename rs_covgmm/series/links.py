@@ -12,9 +12,10 @@ from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.reasons import Reason
-from rs_covgmm.formats.record import Finished, Rejected
+from rs_covgmm.formats.record import Finished, InputRecord, Rejected
 from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.geometry.crs import convert, metres_per_unit
+from rs_covgmm.geometry.grid import Grid
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.inputs.opening import Input, name_of, open_scene
 from rs_covgmm.inputs.scene import Scene
@@ -108,6 +109,11 @@ class Frame:
         return Linear(np.eye(2) + part, terms[:2] / self.metres - part @ self.middle)
 
 
+def rms_shift(terms: Array) -> float:
+    """In metres: by how much a correction's terms move a member's ground."""
+    return float(np.sqrt(((design(lattice((-_MARK, -_MARK), (_MARK, _MARK), 2)) @ terms) ** 2).sum() / 4))
+
+
 def design(places: Array) -> Array:
     """(..., 2, 6): how each term moves each place."""
     linear = np.einsum("kij,...j->...ik", LINEAR_TERMS, places)
@@ -127,6 +133,8 @@ class Link:
     sigma_m: float
     pixel_m: float
     uncertainty_px: float
+    may_stay: bool = False
+    """Whether the target lies on its partner's grid, with an offset that is not significant."""
 
     @property
     def bound_m(self) -> float:
@@ -166,7 +174,17 @@ def _between_members(target: Settings, partner: Settings) -> Settings:
     if settings.max_shift:  # both may be off, in opposite directions
         distance, unit = parse_distance(settings.max_shift)
         settings = replace(settings, max_shift=f"{2 * distance:f}{unit}")
-    return replace(settings, search="local")  # a wide search of every pair that cloud spoils would take hours
+    # A wide search of every pair that cloud spoils would take hours. Members that needed a DEM are in no series.
+    return replace(settings, search="local", dem=None)
+
+
+def fits_a_series(record: Finished) -> bool:
+    """Whether a series, which gives whole scenes linear corrections, can take over from a scene's own result."""
+    if record.assumed_transform or (record.settings.get("dem") and record.target.georeferencing != "geotransform"):
+        return False
+    if isinstance(record, Rejected):
+        return record.reason not in ("too_far", "layers_apart")
+    return record.model.kind in LINEAR_MODELS and not (record.layers or "height_fitted" in record.warning_codes)
 
 
 def measure(member: Member, partner: Member | None, whole: bool = False) -> Link | Refusal:
@@ -216,4 +234,11 @@ def link_of(
         sigma_m=uncertainty / TO_90_PERCENT * pixel * (_UNLIKE if unlike else 1),
         pixel_m=pixel,
         uncertainty_px=uncertainty,
+        may_stay=not record.offset.significant and _lies_on_grid(member, record.references[0]),
+    )
+
+
+def _lies_on_grid(member: Member, partner: InputRecord) -> bool:
+    return bool(
+        partner.transform and Grid(partner.crs, Linear.from_matrix(partner.transform)).has_pixels_of(member.delivered())
     )

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 _LADDER = (1, 2, 3, 8, 32)  # dates apart: the near ones match best, and the far ones keep a long series from drifting
+_SHORT_LADDER = (1, 4)  # where each date has its reference too: two pairs cost less than that one
 _SAME_SITE = 0.5  # intersection over union
 _LEAST_OVERLAP = 0.01  # of the smaller footprint
 _MOST_SITES = 8  # a tile's neighbours in a mosaic
@@ -28,7 +29,9 @@ class Whereabouts:
 class Neighbours:
     """Members in stacks: those of one site, kind of sensor and orbit, in the order of their dates."""
 
-    def __init__(self, members: Mapping[str, Whereabouts]) -> None:
+    def __init__(self, members: Mapping[str, Whereabouts], only_like: bool = False) -> None:
+        """If they are ``only_like`` ones, a member's neighbours are a few of its own stack."""
+        self._only_like = only_like
         self._members, keys = members, sorted(members, key=lambda key: (members[key].order, key))
         self._outlines = dict(zip(keys, _polygons([members[key].outline for key in keys]), strict=True))
         shapes = np.array([*self._outlines.values()])
@@ -53,8 +56,8 @@ class Neighbours:
     def first_choice(self, key: str) -> list[str]:
         """A ladder of dates in its own stack, and the nearest date in each stack beside that."""
         number, rank = self._places[key]
-        stack = self._stacks[number]
-        own = [stack[other] for step in _LADDER for other in (rank + step, rank - step) if 0 <= other < len(stack)]
+        stack, ladder = self._stacks[number], _SHORT_LADDER if self._only_like else _LADDER
+        own = [stack[other] for step in ladder for other in (rank + step, rank - step) if 0 <= other < len(stack)]
         return own + [next(self._nearest(other, key)) for other in self._beside(number)]
 
     def rescue(self, key: str, tried: Collection[str], merit: Mapping[str, int]) -> list[str]:
@@ -74,6 +77,8 @@ class Neighbours:
 
     def _beside(self, number: int) -> list[int]:
         """The stacks that overlap one: the same kind of sensor first, then the same orbit, then by overlap."""
+        if self._only_like:
+            return []
         outline, mine = self._tree.geometries[number], self._members[self._stacks[number][0]]
         ranked = []
         for other in self._tree.query(outline).tolist():

@@ -2,15 +2,17 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from heapq import heappop, heappush
-from itertools import zip_longest
+from dataclasses import dataclass, replace
+from itertools import compress, zip_longest
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.adjustment import Adjustment, adjust
+from rs_covgmm.series.common_shift import common_corrections
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal
 from rs_covgmm.series.neighbours import Neighbours
 
@@ -19,6 +21,7 @@ Measure = Callable[[list[tuple[str, str]]], Iterable[Link | Refusal]]
 
 _WELL_TIED = 3  # links: with fewer, a wrong one cannot be outvoted
 _PARTNERS_KEPT = 3
+_TINY = 1e-12  # a sparse graph takes a length of zero for no edge
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,8 @@ class Solved:
     """Whether its own match with the reference was dropped."""
     stack: dict[str, Any] | None = None
     """The group's grid, once it is stored."""
+    common: list[float] | None = None
+    """The terms that it shares with its neighbours, if a cube leaves those out."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,13 @@ def solve_series(
             )
     outcomes |= dict.fromkeys(found.disputed, Rejection("ambiguous", "Its pairs disagree on where it lies."))
     outcomes |= _tied(found, links, neighbours, solved, has_reference)
+    placed = {key: each for key, each in outcomes.items() if isinstance(each, Solved)}
+    common = common_corrections(
+        list(compress(links, found.kept)),
+        {key: each.terms for key, each in placed.items()},
+        {key: each.common for key, each in solved.items()},
+    )
+    outcomes |= {key: replace(each, common=common[key]) for key, each in placed.items()}
     return Solution(outcomes, list(zip(links, found.misclosures.tolist(), found.kept.tolist(), strict=True)))
 
 
@@ -131,7 +143,7 @@ def _tied(
     for number, link in enumerate(links):
         own[link.target].append(number)
         own[link.partner].append(number)
-    chains = _chains([link for link, kept in zip(links, found.kept, strict=True) if kept], solved)
+    chains = _chains(list(compress(links, found.kept)), solved)
     outcomes: dict[str, Solved | Rejection] = {}
     placed = set(solved)
     for group in (group for group in found.groups if len(group) > 1):
@@ -179,18 +191,13 @@ def _tied(
 
 def _chains(links: list[Link], solved: Mapping[str, Solved]) -> dict[str, float]:
     """For each member that leads to the reference or to a solved one: the bound, in metres, of its best chain there."""
-    neighbours = defaultdict[str, list[tuple[str, Link]]](list)
-    for link in links:
-        neighbours[link.target].append((link.partner, link))
-        neighbours[link.partner].append((link.target, link))
-    held = [
-        (each.uncertainty_px * neighbours[key][0][1].pixel_m, key) for key, each in solved.items() if neighbours[key]
-    ]
-    bounds, waiting = dict[str, float](), sorted([(0.0, REFERENCE), *held])
-    while waiting:  # Dijkstra's search, in which bounds add by their squares
-        bound, key = heappop(waiting)
-        if key not in bounds:
-            bounds[key] = bound
-            for other, link in neighbours[key]:
-                heappush(waiting, (float(np.hypot(bound, link.bound_m)), other))
-    return bounds
+    pixels = {end: link.pixel_m for link in links[::-1] for end in (link.target, link.partner)}
+    numbers = {key: number for number, key in enumerate(dict.fromkeys([REFERENCE, *pixels]), 1)}
+    # Bounds add by their squares. Node 0 leads to the members whose own bounds are known.
+    held = {REFERENCE: 0.0} | {key: each.uncertainty_px * pixels[key] for key, each in solved.items() if key in pixels}
+    edges = [(0, numbers[key], bound) for key, bound in held.items()]
+    edges += [(numbers[link.target], numbers[link.partner], link.bound_m) for link in links]
+    starts, ends, bounds = np.transpose(edges)
+    graph = csr_array((bounds**2 + _TINY, (starts.astype(np.int32), ends.astype(np.int32))), (len(numbers) + 1,) * 2)
+    lengths = np.sqrt(dijkstra(graph, directed=False, indices=0))
+    return {key: float(lengths[number]) for key, number in numbers.items() if np.isfinite(lengths[number])}

@@ -72,7 +72,7 @@ def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Ca
             grid = Grid.over(corrected, corrected.pixel_metres * np.sqrt(growth / _MOST_GROWTH))
         box = reached(grid)
     else:
-        first = record.series.stack if record.series else record.references[0]
+        first = (record.series and record.series.stack) or record.references[0]
         if isinstance(first, InputRecord) and first.georeferencing in ("gcps", "rpcs"):
             raise CovgmmError(f"{first.path}: has no geotransform, and so no grid to resample onto; use --grid own")
         grid = Grid(first.crs, Linear.from_matrix(first.transform or np.eye(3)))
@@ -100,7 +100,7 @@ def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Ca
 
 def _is_for_stacking(record: Record, grid: Grid, reached: Box, whole: Box) -> bool:
     """A strip reaches past the image that lends the grid, and is not cut to it. A date does only by its error."""
-    if not record.series:
+    if not (record.series and record.series.stack):
         return len(record.references) == 1
     delivered = Box.around(grid.from_crs(np.array(record.footprint), record.crs))
     return any((box & whole).area >= _STACKED * box.area for box in (reached, delivered))

@@ -63,6 +63,8 @@ class Piece:
     """The window's pixels for which the result is not valid."""
     has_steps: bool = False
     """Whether neighbouring rows of the window may show ground that lies apart, so that a wide kernel would mix it."""
+    is_copy: bool = False
+    """Whether its pixels are the window's own, and so need no interpolation."""
 
     def resampled(
         self, layer: Layer, values: Array, valid: Array, method: Resampling, nodata: float | None
@@ -75,7 +77,7 @@ class Piece:
             columns, rows = np.moveaxis(np.floor(self.places[where]).astype(np.int16), -1, 0)
             return values[rows.clip(0, len(values) - 1), columns.clip(0, values.shape[1] - 1)]
 
-        if method == "nearest" or not kept.any() or holds_codes(layer, values, valid):
+        if method == "nearest" or self.is_copy or not kept.any() or holds_codes(layer, values, valid):
             return nearest(), kept
         method = "bilinear" if self.has_steps else method
         out = blended(layer, _without_gaps(values, valid), method, partial(self._interpolated, valid))
@@ -177,7 +179,16 @@ class Warping:
             places[np.isnan(heights)] = _NOWHERE
         places = places if is_smooth else places.clip(_NOWHERE, 2**15 - 1)
         is_inside = is_smooth and bool((window.low > 0).all() and (window.high < self.layer.size).all())
-        yield Piece(box, window, places, mapping.steps, is_inside, self._withheld(window), has_steps)
+        yield Piece(
+            box,
+            window,
+            places,
+            mapping.steps,
+            is_inside,
+            self._withheld(window),
+            has_steps,
+            is_smooth and mapping.is_whole_shift,
+        )
 
     def _window(self, mapping: Mapping) -> Box | None:
         margin = _MARGIN + mapping.steps.max() + _WORST_MISFIT * self.subject.scene.misfit_px

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from obstore.store import MemoryStore
 
-from rs_covgmm.batch import scene_steps
 from rs_covgmm.batch.contents import read_content
 from rs_covgmm.batch.estimates import renamed, settings_key
 from rs_covgmm.formats import geopackage
 from rs_covgmm.registration import refitting, reopening
 from rs_covgmm.registration.reopening import Reopened
+from rs_covgmm.series import layers
 from rs_covgmm.storage.bucket_store import BucketStore
 from rs_covgmm.storage.buckets import Bucket
 from rs_covgmm.storage.folder_store import FolderStore
@@ -33,8 +33,8 @@ class Stubs:
     def __init__(self, monkeypatch, matching=True):
         self.matched, self.writes, self._writes_left = 0, 0, None
         if matching:
-            monkeypatch.setattr(scene_steps, "register_scene", self._remembering(scene_steps.register_scene))
-            monkeypatch.setattr("rs_covgmm.registration.outcome.Registration.glance", lambda _: b"a picture")
+            monkeypatch.setattr(layers, "register_scene", self._remembering(layers.register_scene))
+            monkeypatch.setattr("rs_covgmm.registration.outcome.Registration.thumbnail", lambda _: b"a picture")
             monkeypatch.setattr("rs_covgmm.formats.geopackage.write_geopackage", _write_database)
             for module in (refitting, reopening, geopackage):
                 monkeypatch.setattr(module, "read_geopackage", _read_database)

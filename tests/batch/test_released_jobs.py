@@ -47,7 +47,7 @@ def as_format_2(job):
 @pytest.mark.parametrize("harm", [None, "ledger deleted", "times lost"])
 def test_a_job_keeps_its_corrections_reviews_refits_and_cube(released, monkeypatch, harm):
     job, stubs = released[0], Stubs(monkeypatch, matching=False)
-    monkeypatch.setattr("rs_covgmm.batch.scene_steps.register_scene", lambda *_, **__: pytest.fail("matched again"))
+    monkeypatch.setattr("rs_covgmm.series.layers.register_scene", lambda *_, **__: pytest.fail("matched again"))
     before, ids, cube = places(job), results(job), xarray.open_zarr(job.home / "out/cube.zarr").load()
     assert job.status()["counts"] == {"registered": 3, "rejected": 1}
     if harm == "ledger deleted":

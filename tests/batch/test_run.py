@@ -4,7 +4,7 @@ import os
 import pyogrio
 import pytest
 
-from rs_covgmm.batch import scene_steps
+from rs_covgmm.series import layers
 from tests.support import OPTICAL, SAR, cli, copy, error_px, files_in, program, read, refused, rewrite, transform_of
 
 SUMMARY = [".lock", "index.html", "ledger.sqlite", "summary.csv", "summary.gpkg"]
@@ -121,7 +121,7 @@ def test_a_job_in_place_does_not_take_its_own_change_for_a_new_one(scenes, archi
 
 
 def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, archive, monkeypatch):
-    target, register = archive.add("a.tif", scenes.sar), scene_steps.register_scene
+    target, register = archive.add("a.tif", scenes.sar), layers.register_scene
 
     def overtaken(*arguments, **options):
         result = register(*arguments, **options)
@@ -129,7 +129,7 @@ def test_a_file_that_changes_while_it_is_read_is_left_for_the_next_run(scenes, a
         return result
 
     with monkeypatch.context() as patch:
-        patch.setattr(scene_steps, "register_scene", overtaken)
+        patch.setattr(layers, "register_scene", overtaken)
         said = archive.run()["a.tif"]
     assert (said["verdict"], said["reason"]) == ("pending", "changed")
     assert files_in(archive.home / "out") == SUMMARY

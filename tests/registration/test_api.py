@@ -21,6 +21,7 @@ def test_the_public_names():
         "__version__",
         "apply",
         "assess",
+        "audit",
         "describe_frames",
         "detect_frames",
         "load",

@@ -52,7 +52,7 @@ def test_the_summary_says_how_far_how_well_and_what_was_written(scenes, tmp_path
     assert lines[0] == "Registered optical.tif to reference.tif"
     assert "113 m (11." in lines[1]
     assert "m west" in lines[2] and "m south" in lines[2]
-    assert "RMSE" in lines[4] and "CE90" in lines[4]
+    assert lines[4].split()[0] == "Uncertainty" and "CE90" in lines[5] and lines[5].endswith("after correction")
     assert sorted(line.split()[-1] for line in lines[-4:]) == sorted(map(str, tmp_path.iterdir()))
 
 

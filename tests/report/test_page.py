@@ -9,7 +9,8 @@ from skimage.io import imread
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.reasons import REMEDIES
-from rs_covgmm.report.page import Comparison, Pictures, report_html
+from rs_covgmm.report.comparison import Comparison, Pictures
+from rs_covgmm.report.page import report_html
 from tests.support import cli, copy, missing
 
 HOSTILE = "<img src=x onerror=alert(1)>&\"'"
@@ -42,7 +43,7 @@ def test_the_page_leads_with_the_verdict_and_needs_no_network(registered):
 
 def test_a_rejection_shows_both_images_the_reason_and_what_to_try(rejected):
     html = (rejected / "unrelated.html").read_text()
-    assert html.count("data:image/jpeg") == 2
+    assert html.count("data:image/jpeg") == 3 and "Correlation surface" in html
     assert "better than chance" in html
     assert REMEDIES["no_match"] in html
 
@@ -72,4 +73,4 @@ def test_the_page_stays_under_5_mb_with_any_number_of_matches_and_the_worst_pixe
     table = MatchTable.of_points(places, places + rng.normal(0, 5, places.shape))
     table.residual[:] = table.reference - places
     whole, chip = (Comparison(*rng.integers(2, size=(3, side, side)).astype("float32")) for side in (1100, 240))
-    assert len(report_html(record, table, Pictures(whole, [chip] * 4))) < 5_000_000
+    assert len(report_html(record, record, table, Pictures(whole, [chip] * 4), None)) < 5_000_000

@@ -1,5 +1,6 @@
 """Arrange scenes as a cube: one step in time for each pass, and one variable for each quantity."""
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -80,7 +81,7 @@ def _steps(takes: list[Take]) -> list[Step]:
             steps.append([take])
         else:
             own.append(take)
-    return [sorted(step, key=lambda take: take.facts.uncertainty_m or 0) for step in steps]
+    return [sorted(step, key=lambda take: take.facts.uncertainty_m or math.inf) for step in steps]
 
 
 def _share_a_pass(one: Take, other: Take) -> bool:
@@ -200,6 +201,7 @@ def facts_of(step: Step) -> Facts:
     return replace(
         facts[0],
         scene="; ".join(each.scene for each in facts),
+        placed="; ".join(dict.fromkeys(each.placed for each in facts)),
         uncertainty_m=facts[-1].uncertainty_m,
         relative_m=max(filter(None, (each.relative_m for each in facts)), default=None),
     )

@@ -50,6 +50,7 @@ class Facts:
     north_m: float | None
     uncertainty_m: float | None
     relative_m: float | None
+    placed: str = "corrected"
 
 
 @dataclass(frozen=True, kw_only=True)

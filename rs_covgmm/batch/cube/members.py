@@ -9,6 +9,7 @@ from pathlib import Path
 
 from rs_covgmm.batch.build.manifests import key_of
 from rs_covgmm.batch.cube.earlier import stack_grid
+from rs_covgmm.batch.cube.entry import Entry, as_entered, entry_of
 from rs_covgmm.batch.cube.listing import Facts, Listing, Plane, Take, plane_of
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
@@ -46,8 +47,17 @@ class Member:
         return require_registered(read_record(path), path)
 
     @cached_property
+    def entry(self) -> Entry:
+        return entry_of(self.record, self._corrected[0])
+
+    @cached_property
     def subjects(self) -> list[Subject]:
-        """Its target, and then its companions. No pixels are read of a target that is as the job left it."""
+        """Its target and then its companions, as the cube places them."""
+        return [as_entered(each, self.record, self.entry) for each in self._corrected]
+
+    @cached_property
+    def _corrected(self) -> list[Subject]:
+        """Its rasters under its result. No pixels are read of a target that is as the job left it."""
         record, name = self.record, self.row.target
         target, *companions = (Asset(**each) if "key" in each else each["name"] for each in self.row.rasters)
         is_as_left = (
@@ -100,10 +110,11 @@ class Member:
             platform=acquisition.platform or "",
             orbit_state=acquisition.direction or "",
             relative_orbit=acquisition.track,
-            east_m=record.offset.east_m,
-            north_m=record.offset.north_m,
-            uncertainty_m=record.accuracy.uncertainty_m,
-            relative_m=record.accuracy.relative_m,
+            east_m=self.entry.east_m,
+            north_m=self.entry.north_m,
+            uncertainty_m=self.entry.uncertainty_m,
+            relative_m=self.entry.relative_m,
+            placed=self.entry.placed,
         )
         own = next((layer for layer in record.layers if date and layer.date == date), None)
         if own is None:

@@ -34,14 +34,16 @@ from rs_covgmm.batch.cube.sources import Sources
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.parallel.runner import Runner
+from rs_covgmm.parallel.runner import Progress, Runner
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.names import address_of
 
 _SIDE = 256  # of a chunk
 
 
-def build_cube(bench: Bench, rows: Mapping[str, Row], settings: ApplySettings | None) -> Built:
+def build_cube(
+    bench: Bench, rows: Mapping[str, Row], settings: ApplySettings | None, progress: Progress | None
+) -> Built:
     """``rows`` are all of the job's, by their steps. With no ``settings``, the cube keeps its dates and gains none."""
     out, earlier = bench.store.out, _earlier(bench)
     members = {name: Member(out, row, settings, None) for name, row in rows.items() if settings and row.is_at_hand}
@@ -54,12 +56,16 @@ def build_cube(bench: Bench, rows: Mapping[str, Row], settings: ApplySettings | 
     frame, folder = frame_of(sources.cube, left_out.values()), bench.stage / CUBE_NAME
     plain = {name: frame[name].encoding | {"compressors": None} for name in frame.coords}
     frame.reset_coords().to_zarr(LocalStore(folder), mode="a", zarr_format=2, consolidated=False, encoding=plain)
-    variables = {}
+    variables: dict[str, StoredVariable] = {}
     for name, variable in sources.cube.variables.items():
         stored = _as_stored(sources, name, variable, resample or "bilinear", earlier)
         filler = _Filler(sources, name, stored, _create(folder / name, variable, frame), earlier, Runner(bench.workers))
         runs = range(-(-len(stored.planes) // DATES))
-        chunks = [len(bench.make(stored.run_key(name, run), partial(filler.fill, folder / name, run))) for run in runs]
+        chunks = []
+        for run in runs:
+            chunks.append(len(bench.make(stored.run_key(name, run), partial(filler.fill, folder / name, run))))
+            if progress:
+                progress("Cube", len(variables) * len(runs) + run + 1, len(sources.cube.variables) * len(runs))
         variables[name] = replace(stored, chunks=chunks)
     zarr.consolidate_metadata(folder)
     grid = stack_grid(sources.cube.canvas)

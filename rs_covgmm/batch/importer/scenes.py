@@ -22,6 +22,7 @@ from rs_covgmm.batch.refits import read_matches, read_result
 from rs_covgmm.batch.rows import Row, storable
 from rs_covgmm.batch.scene_steps import part_key
 from rs_covgmm.batch.scenes import ITEM_NAME, JobScene
+from rs_covgmm.batch.series_store import PLACES, Places
 from rs_covgmm.batch.state import JobState, Note
 from rs_covgmm.batch.summary import SUMMARY_NAMES, SUMMARY_STEP
 from rs_covgmm.batch.versions import Versions
@@ -37,7 +38,7 @@ from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.history import stat_of
 
 _FIGURES = [each.name for kind in (Offset, Accuracy) for each in fields(kind) if each.name != "budget"]
-_FIGURES += ["model", "valid", "edits", "move_px", "is_torn", "pairs", "closure_px"]
+_FIGURES += ["model", "valid", "edits", "is_torn", "pairs", "closure_px"]
 _AS_THEY_WERE = ("date", "footprint", "footprint_crs", "review", "warnings", "warning_codes", "report", "picture")
 
 
@@ -88,6 +89,9 @@ def take_over(state: JobState, versions: Versions, scenes: list[JobScene] | None
                 old,
                 {key: (each.step, each.scene, each.is_unchanged and each.record) for key, each in imported.items()},
             )
+        elif state.ledger.manifest("cube"):
+            dates = tuple(each.step for each in imported.values() if each.is_unchanged and each.row.result_id)
+            state.write(PLACES, Places(delivered_alone=dates))
     job = where_now(old.note("job") or "", old.out, state.out)
     is_copy = job == old.note("job") and scenes is None
     mosaic = any(each.row.piece for each in imported.values())
@@ -123,7 +127,8 @@ def _row(old: OldLedger, entry: Entry) -> Row:
         verdict=entry.verdict,
         reason=entry.reason,
         message=entry.message,
-        figures={name: facts[name] for name in _FIGURES if name in facts},
+        figures={name: facts[name] for name in _FIGURES if name in facts}
+        | {"offset_rmse_px": facts.get("move_px", facts.get("distance_px"))},
         has_correction=facts.get("has_correction", is_delivered),
         result=result,
         item=next((name for name in entry.outputs if name.endswith(ITEM_NAME) and is_delivered), None),

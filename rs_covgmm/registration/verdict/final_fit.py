@@ -6,6 +6,7 @@ import numpy as np
 
 from rs_covgmm.formats.correction import model_record, relief_record
 from rs_covgmm.formats.match_table import MatchTable
+from rs_covgmm.formats.offsets import with_offset_statistics
 from rs_covgmm.formats.record import (
     Accuracy,
     Budget,
@@ -25,7 +26,7 @@ from rs_covgmm.geometry.crs import metres_per_unit
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.estimation.scope import Scope
-from rs_covgmm.registration.verdict.assessment import Assessed, pixel_metres, places_in, rms_move
+from rs_covgmm.registration.verdict.assessment import Assessed, pixel_metres
 from rs_covgmm.registration.verdict.cautions import fit_warnings
 from rs_covgmm.registration.verdict.judge import judge
 from rs_covgmm.registration.verdict.recording import with_id
@@ -48,6 +49,16 @@ def reject(record: Record, rejection: Rejection) -> Rejected:
     return with_id(as_rejected(record, rejection.reason, rejection.message + _ONLY_STABLE * bool(is_confined)))
 
 
+def reject_keeping(record: Finished, rejection: Rejection) -> Rejected:
+    """The record as a rejected one. Any correction in it stays as a proposal, which a person can accept."""
+    rejected = (
+        with_id(as_rejected(record, rejection.reason, rejection.message))
+        if record.reason
+        else reject(record, rejection)
+    )
+    return replace(rejected, proposal=Proposal.of(record) if isinstance(record, Registered) else record.proposal)
+
+
 def conclude(described: Record, outcome: Assessed | Rejection) -> Finished:
     """The record of a pair's inputs and evidence, with what has come of them. A rejected model stays as a proposal."""
     if isinstance(outcome, Rejection):
@@ -67,13 +78,13 @@ def conclude(described: Record, outcome: Assessed | Rejection) -> Finished:
         (_MATCHED if described.is_of_pictures else _CORRECTED) if significant else _ALIGNED,
     )
     record = record.with_warnings(fit_warnings(record, table, outcome.estimate))
-    record = with_id(with_validity(record, table, outcome.unvouched))
+    record = with_id(with_offset_statistics(with_validity(record, table, outcome.unvouched)))
     rejection = judge(record, table)
-    return replace(reject(record, rejection), proposal=Proposal.of(record)) if rejection else record
+    return reject_keeping(record, rejection) if rejection else record
 
 
 def impose(
-    record: Finished, table: MatchTable, kind: LinearModel, correction: Linear, bound: float
+    record: Finished, table: MatchTable, kind: LinearModel, correction: Linear, bound: float, significant: bool
 ) -> tuple[Registered, MatchTable]:
     """Give a record a correction that was solved for elsewhere, and measure its matches against that.
 
@@ -87,7 +98,6 @@ def impose(
     metres = pixel_metres(scope, fit)
     own = record.accuracy.budget_px if record.accuracy else Budget()
     budget = replace(own, reference=float(np.sqrt(max(bound**2 - own.total**2, 0))))
-    significant = rms_move(fit, places_in(to_grid(scope.outline))) > budget.total
     registered = as_registered(
         replace(record, grid=replace(record.grid, pixel_m=metres)),
         ModelRecord(kind=kind, matrix=matrix_of(correction), field=None),
@@ -95,7 +105,7 @@ def impose(
         _accuracy(fit, metres, record.accuracy.coverage if record.accuracy else 0.0, int(use.sum()), budget),
         _TIED if significant else _ALREADY_TIED,
     )
-    return with_id(with_validity(registered, table, withheld_ground(record))), table
+    return with_id(with_offset_statistics(with_validity(registered, table, withheld_ground(record)))), table
 
 
 def _model(fit: Fit, to_map: Linear, pixel_m: float, radar: bool) -> ModelRecord:

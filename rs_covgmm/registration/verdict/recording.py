@@ -15,11 +15,13 @@ from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.record import (
     FORMAT_VERSION,
     XY,
+    BandShift,
     DisplacedPart,
     Evidence,
     GridRecord,
     InputRecord,
     Record,
+    SurfaceRecord,
     TerrainRecord,
     TileRecord,
 )
@@ -29,6 +31,7 @@ from rs_covgmm.geometry.placement import Placement, lattice, ring
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.raster.band_offsets import SlightShift
 from rs_covgmm.raster.source import Source, sample_of
 from rs_covgmm.registration.estimation.scope import Doubts, Scope
 from rs_covgmm.registration.ground import Ground
@@ -39,6 +42,7 @@ from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.odds import score_needed
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.verdict.surface import surface_of
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
@@ -114,6 +118,7 @@ def describe(
     table: MatchTable | None = None,
     window: int | None = None,
     doubts: Doubts | None = None,
+    surface: SurfaceRecord | None = None,
 ) -> Record:
     """The record of a pair's inputs and of all the evidence that it got as far as, which ``conclude`` finishes."""
     pair = inputs.pair
@@ -127,7 +132,7 @@ def describe(
         warnings=(),
         offset=None,
         accuracy=None,
-        evidence=_describe_evidence(found, doubts) if found else None,
+        evidence=_describe_evidence(found, doubts, surface) if found else None,
         crs=pair.grid.crs,
         model=None,
         footprint=inputs.footprint,
@@ -189,7 +194,13 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
         georeferencing_digest=placement.georef.digest,
         repeats=source.repeats,
         height_error_m=height_error(placement, settings, is_target=role == "target"),
+        band_shifts=tuple(_describe_shift(source.scene, each) for each in source.slight),
     )
+
+
+def _describe_shift(scene: Scene, slight: SlightShift) -> BandShift:
+    (x, y), name = slight.shift.tolist(), scene.layer(slight.band).label or f"band {slight.band}"
+    return BandShift(band=slight.band, name=name, x_px=x, y_px=y, uncertainty_px=slight.uncertainty)
 
 
 def _carried(scene: Scene, placement: Placement) -> tuple[str, ...]:
@@ -198,7 +209,7 @@ def _carried(scene: Scene, placement: Placement) -> tuple[str, ...]:
     return next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
 
 
-def _describe_evidence(found: Finding, doubts: Doubts | None) -> Evidence:
+def _describe_evidence(found: Finding, doubts: Doubts | None, surface: SurfaceRecord | None) -> Evidence:
     coarse = found.coarse
     support, rival = found.support_and_rival()
     return Evidence(
@@ -212,6 +223,7 @@ def _describe_evidence(found: Finding, doubts: Doubts | None) -> Evidence:
         jitter_px=doubts.distortion if doubts else None,
         log_odds=coarse.log_odds,
         ambiguity_px=doubts.ambiguity if doubts else None,
+        surface=surface or surface_of([found.volume], coarse.warp),
     )
 
 

@@ -20,9 +20,9 @@ function span(values, least = 1e-3) {
 function plot(canvas, {across, up, xLabel, yLabel, xText, aspect}, draw) {
   const width = canvas.clientWidth, height = canvas.clientHeight, pen = canvas.getContext("2d");
   const left = 62, right = width - (xText ? 34 : 12), top = 8, bottom = height - 38;
-  canvas.width = width * devicePixelRatio;
-  canvas.height = height * devicePixelRatio;
-  pen.scale(devicePixelRatio, devicePixelRatio);
+  canvas.width = width * SHARPNESS;
+  canvas.height = height * SHARPNESS;
+  pen.scale(SHARPNESS, SHARPNESS);
   if (aspect) {  // one unit across is this many units up
     const unit = Math.max(aspect * (across[1] - across[0]) / (right - left), (up[1] - up[0]) / (bottom - top));
     const about = ([low, high], length) => [(low + high - length) / 2, (low + high + length) / 2];
@@ -52,6 +52,17 @@ function plot(canvas, {across, up, xLabel, yLabel, xText, aspect}, draw) {
   draw(pen, x, y);
 }
 
+function plotOnMap(canvas, across, up, draw) {
+  const aspect = Math.cos((up[0] + up[1]) / 2 * Math.PI / 180);
+  plot(canvas, {across, up, aspect, xLabel: "Longitude, °", yLabel: "Latitude, °"}, draw);
+}
+
+function circle(pen, x, y, radius) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 7);
+  pen.stroke();
+}
+
 function line(pen, ...ends) {
   pen.beginPath();
   pen.moveTo(ends[0], ends[1]);
@@ -67,3 +78,5 @@ function dot(pen, x, y, radius, colour) {
 }
 
 const EAST = "#2166ac", NORTH = "#d6604d", byId = name => document.getElementById(name);
+const SHARPNESS = Math.max(devicePixelRatio, 2);  // a canvas is printed with the pixels that it has
+const DAY = 864e5, dayText = day => new Date(day * DAY).toISOString().slice(0, 10);

@@ -93,9 +93,7 @@ function plots() {
   const reach = [-data.reach, data.reach], unit = data.unit;
   plot(byId("scatter"), {across: reach, up: reach, aspect: 1, xLabel: `East, ${unit}`, yLabel: `North, ${unit}`}, (pen, x, y) => {
     for (const [east, north] of data.residuals) dot(pen, x(east), y(north), 2, EAST + "88");
-    pen.beginPath();
-    pen.arc(x(0), y(0), x(data.ce90) - x(0), 0, 7);
-    Object.assign(pen, {strokeStyle: "#d73027", lineWidth: 2}).stroke();
+    circle(Object.assign(pen, {strokeStyle: "#d73027", lineWidth: 2}), x(0), y(0), x(data.ce90) - x(0));
   });
   for (const [name, {label, bins}] of Object.entries(data.profiles)) {
     const up = span(bins.flatMap(([, ...axes]) => axes.flatMap(([mean, spread]) => [mean - spread, mean + spread])));
