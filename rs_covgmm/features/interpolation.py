@@ -5,11 +5,20 @@ from itertools import product
 
 import cv2
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 
 from rs_covgmm._types import Array
 
 _POLE = np.sqrt(3) - 2
-_TAPS = _POLE ** np.abs(np.arange(-10, 11))  # from samples to B-spline coefficients, to 1e-6
+_TAPS = _POLE ** np.abs(np.arange(-8, 9))  # from samples to B-spline coefficients, to 1e-5
+_PREFILTER = (_TAPS / _TAPS.sum()).astype(np.float32)
+_RIM = 2  # pixels round an image, which a spline at its edge takes in
+_B_SPLINE = (
+    np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+)  # four taps, by powers of a fraction
+_NEAR_A_SHIFT = 0.06  # pixels: a slope then gives the spline to 0.2% of its curvature, and moves nothing
+_LEAST_PATCH = 96  # pixels: on smaller ones, the calls cost more than they save
+_ROUNDING = 1e-4  # pixels: that of a place in float32
 _ROWS = 128  # at a time: more would leave the processor's cache, and with fewer, threads wait for Python's lock
 
 
@@ -25,11 +34,16 @@ def interpolate(image: Array, places: Array, cubic: bool) -> Array:
         return map_coordinates(image, at, order=3 if cubic else 1, mode="nearest")
     if not cubic:
         return _bilinear(image, *cv2.split(places - np.float32(0.5)))
-    kernel = _TAPS / _TAPS.sum()
-    padded = cv2.copyMakeBorder(image, 2, 2, 2, 2, cv2.BORDER_REPLICATE)
-    coefficients = cv2.sepFilter2D(padded, -1, kernel, kernel, borderType=cv2.BORDER_REPLICATE)
-    strips = (places[top : top + _ROWS] + np.float32(1.5) for top in range(0, len(places), _ROWS))
-    return np.concatenate([_spline(coefficients, *cv2.split(strip)) for strip in strips])
+    padded = cv2.copyMakeBorder(image, _RIM, _RIM, _RIM, _RIM, cv2.BORDER_REPLICATE)
+    coefficients = cv2.sepFilter2D(padded, -1, _PREFILTER, _PREFILTER, borderType=cv2.BORDER_REPLICATE)
+    x, y = (np.add(each, np.float32(_RIM - 0.5), out=each) for each in cv2.split(places))
+    out, side = np.empty_like(x), _side_of_a_shift(places)
+    down, across = (side, side) if side else (_ROWS, len(x[0]))
+    for top, left in product(range(0, len(x), down), range(0, len(x[0]), across)):
+        patch = np.s_[top : top + down, left : left + across]
+        shifted = _spline_near_a_shift(coefficients, x[patch], y[patch]) if side else None
+        out[patch] = _spline(coefficients, x[patch].copy(), y[patch].copy()) if shifted is None else shifted
+    return out
 
 
 def area_means(image: Array, valid: Array, places: Array, sides: Array) -> Array:
@@ -59,6 +73,41 @@ def _opencv_is_exact() -> bool:
 
 def _bilinear(image: Array, x: Array, y: Array) -> Array:
     return cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def _side_of_a_shift(places: Array) -> int | None:
+    """The side of the patches in which the places are nearly a plain shift, by their corners; None if too small."""
+    corner, steps = places[0, 0], np.maximum(np.subtract(places.shape[1::-1], 1), 1)
+    drift = np.abs(np.column_stack([places[0, -1] - corner, places[-1, 0] - corner]) / steps - np.eye(2)).sum(axis=1)
+    longest = max(places.shape[:2])
+    side = -(-longest // (int(drift.max() * longest / (1.8 * _NEAR_A_SHIFT)) + 1))
+    return side if side >= min(_LEAST_PATCH, longest) else None
+
+
+def _spline_near_a_shift(coefficients: Array, x: Array, y: Array) -> Array | None:
+    """The spline at one shift is a separable filter. Its slopes there give the little that each place differs by.
+
+    None if the places differ by more, or reach past the coefficients.
+    """
+    rows, columns = x.shape
+    shifts = x - np.arange(columns, dtype=np.float32), y - np.arange(rows, dtype=np.float32)[:, None]
+    ranges = np.array([cv2.minMaxLoc(each)[:2] for each in shifts])
+    middle, spread = ranges.mean(axis=1), np.ptp(ranges, axis=1) / 2
+    (left, top), fractions = np.floor(middle).astype(int) - 1, middle % 1
+    window = coefficients[top : top + rows + 3, left : left + columns + 3]
+    if not spread.max() <= _NEAR_A_SHIFT or min(left, top) < 0 or window.shape != (rows + 3, columns + 3):
+        return None
+    taps, slopes = ([polyval(each, basis) for each in fractions] for basis in (_B_SPLINE, polyder(_B_SPLINE)))
+
+    def filtered(across: Array, down: Array) -> Array:
+        return cv2.sepFilter2D(window, -1, across, down, anchor=(0, 0))[:rows, :columns]
+
+    out = filtered(*taps)
+    for axis, kernels in enumerate([(slopes[0], taps[1]), (taps[0], slopes[1])]):
+        if spread[axis] > _ROUNDING:
+            rest = np.subtract(shifts[axis], np.float32(middle[axis]), out=shifts[axis])
+            out = cv2.accumulateProduct(rest, filtered(*kernels), out)
+    return out
 
 
 def _spline(coefficients: Array, x: Array, y: Array) -> Array:

@@ -12,6 +12,8 @@ from rs_covgmm.raster.band_volumes import BandVolumes, Peak
 _MOST_COMPARED = 16  # of a reference's other bands, which are only spoken of
 _SLIGHT = 0.5  # pixels: unlike bands that lie together seem up to this far apart, and so do resampled ones
 _PEAK_ERROR = 0.1  # pixels: of a parabola through the top of a peak
+_COINCIDING = 0.1  # pixels: matching two bands by themselves would place them no better
+_GROUPS_TRIED = 3
 _DATES_APART = 0.25  # pixels: one band on two dates is measured to a tenth or so, and a change map shows more
 
 
@@ -81,6 +83,23 @@ def aligned_bands(volumes: BandVolumes, chosen: tuple[int, ...], is_delivered: b
         slack if is_delivered and slack > _SLIGHT else 0.0,
         tuple(_slight_shift(band, each.peaks) for band, each in sorted(found.items()) if is_delivered and each.peaks),
     )
+
+
+def coinciding_bands(volumes: BandVolumes) -> list[dict[int, float]]:
+    """A file's bands in groups that one correction serves, each with its distance in pixels from its group's first.
+
+    Bands of one detector are neighbours in a file, so each is compared only with the last few groups.
+    """
+    groups: list[dict[int, float]] = []
+    for band in volumes.scene.image_bands:
+        for group in groups[: -_GROUPS_TRIED - 1 : -1]:
+            distance = max((each.pixels for each in volumes.near_peaks(min(group), band)), default=np.inf)
+            if distance <= _COINCIDING and not volumes.displaced_by(min(group), band):
+                group[band] = distance
+                break
+        else:
+            groups.append({band: 0.0})
+    return groups
 
 
 def _slight_shift(band: int, peaks: Sequence[Peak]) -> SlightShift:

@@ -66,16 +66,24 @@ class BandVolumes:
 
     def peaks(self, anchor: int, band: int) -> list[Peak]:
         """The peak of all cores together, and then each core's own, where they surely match; or else the far one."""
+        near = self._near(anchor, band)
+        if near and near[0] and not near[0].is_clearly_off:
+            return [each for each in near if each]
+        far = self._far_peak(anchor, band)  # in fields and streets a sidelobe of that may lie within the fine radius
+        return [far] if far and (far.pixels > _FINE_RADIUS - 1 or not any(near)) else [each for each in near if each]
+
+    def near_peaks(self, anchor: int, band: int) -> list[Peak]:
+        """The peaks within a few pixels, of all cores together and of each; none unless they all surely match."""
+        near = self._near(anchor, band)
+        return list(filter(None, near)) if all(near) else []
+
+    def _near(self, anchor: int, band: int) -> list[Peak | None]:
         volumes = [
             _volume(fixed, moving, _FINE_RADIUS, 1)
             for fixed, moving in zip(self._fine_maps(anchor), self._fine_maps(band), strict=True)
         ]
         volumes = [each for each in volumes if len(each.cells)]
-        near = [_peak(each) for each in ([Volume.join(volumes), *volumes] if len(volumes) > 1 else volumes)]
-        if near and near[0] and not near[0].is_clearly_off:
-            return [each for each in near if each]
-        far = self._far_peak(anchor, band)  # in fields and streets a sidelobe of that may lie within the fine radius
-        return [far] if far and (far.pixels > _FINE_RADIUS - 1 or not any(near)) else [each for each in near if each]
+        return [_peak(each) for each in ([Volume.join(volumes), *volumes] if len(volumes) > 1 else volumes)]
 
     def displaced_by(self, anchor: int, band: int) -> float:
         """The furthest that any part of a band's ground lies off the anchor, in the file's pixels; or 0."""

@@ -10,6 +10,7 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.inputs.pixels import Pixels
 from rs_covgmm.inputs.scene import Layer, Scene
 
+_ENOUGH_VALUES = 20_000  # for a quantile of one in a thousand
 _SPRINKLED = 0.005  # of the pixels: far more than a sensor's own dropouts
 _CROWDED = 0.03  # of the pixels: the ringing of a JPEG round its fill leaves about 1% at the first level
 _WHITE = 255.0
@@ -95,7 +96,7 @@ def _decode(layer: Layer, values: Array) -> None:
 
 def is_binary(values: Array) -> bool:
     """Whether finite values are all 0 or all one other number, as in a raster of fields or of water."""
-    return len(values) > 0 and values.min() == 0 < values.max() and bool(np.isin(values, (0, values.max())).all())
+    return len(values) > 0 and values.min() == 0 < values.max() and not ((values > 0) & (values < values.max())).any()
 
 
 def _solid_zeros(bands: Array) -> Array:
@@ -142,14 +143,16 @@ def guess_nodata(bands: Bands, samples: list[Array]) -> Bands:
     """Add the fill values that the samples show but the file does not declare."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
     fills: list[float] = [fill for fill in _FILL_VALUES if (values == np.float32(fill)).any()]
-    if is_binary(values[~np.isin(values, np.array(fills, np.float32))]):
+    others = values[~np.isin(values, np.array(fills, np.float32))] if fills else values
+    if is_binary(others):
         return replace(bands, fills=(*bands.fills, *fills), guessed=tuple(fills))
-    rest = values[~np.isin(values, np.array([0, *fills], np.float32))]
+    rest = others[others != 0]
+    some = rest[:: len(rest) // _ENOUGH_VALUES | 1]  # an odd stride keeps to no columns
     if len(rest):  # a fill value lies far outside the data
-        low, high = np.quantile(rest, [0.001, 0.999])
+        low, high = np.quantile(some, [0.001, 0.999])
         fills = [fill for fill in fills if not 2 * low - high <= fill <= 2 * high - low]
     # Clipped dark pixels come with nearly dark ones. Zeros that do not are fill, even in one-pixel stripes.
-    nearly = np.count_nonzero(np.abs(rest) < 0.1 * np.median(np.abs(rest))) if len(rest) else 0
+    nearly = np.count_nonzero(np.abs(rest) < 0.1 * np.median(np.abs(some))) if len(rest) else 0
     clipped = _fades_into_zero(samples) or _runs_into_zero(rest)
     if np.count_nonzero(values == 0) > 20 * (nearly + 1) and not clipped:
         fills.append(0.0)

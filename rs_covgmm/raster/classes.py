@@ -8,6 +8,7 @@ _FEW_VALUES = 16  # however they lie: the darkest water has more
 _MOST_CLASSES = 256
 _IN_PATCHES = 0.6  # of neighbouring pixels that are equal, where a picture has a few in a hundred
 _SAMPLED_ROWS = 64
+_FIRST_ROWS = 4  # of those, in which most measurements already show too many values
 
 
 def looks_like_classes(values: Array, valid: Array) -> bool:
@@ -15,6 +16,8 @@ def looks_like_classes(values: Array, valid: Array) -> bool:
     rows = np.s_[:: len(values) // _SAMPLED_ROWS + 1]
     sample, known = values[rows], valid[rows]
     if sample.dtype.kind == "f" and (sample[known] % 1).any():
+        return False
+    if len(np.unique(sample[:_FIRST_ROWS][known[:_FIRST_ROWS]])) > _MOST_CLASSES:
         return False
     levels, counts = np.unique(sample[known], return_counts=True)
     if not _FEW_VALUES < len(levels) <= _MOST_CLASSES:

@@ -54,10 +54,18 @@ def _shared_edges(target: Image, references: list[Image]) -> list[Array]:
     """
     own = tensor_field(target)
     products = [product_of(own, tensor_field(each)) for each in references]
-    around = (cv2.GaussianBlur(each, (0, 0), _SURROUNDINGS_SIGMA, borderType=cv2.BORDER_CONSTANT) for each in products)
+    around = map(_mean_around, products)
     agreements = [blur(each, _EDGE_SIGMA) * wide.clip(0) ** 2 for each, wide in zip(products, around, strict=True)]
     low, high = np.maximum(np.quantile(agreements, _SHARED_RANKS), _BY_CHANCE)
     return [_fitted(np.clip((each - low) / (high - low + 1e-9), 0, 1).astype(np.float32)) for each in agreements]
+
+
+def _mean_around(image: Array) -> Array:
+    """A wide Gaussian mean, taken at an eighth of the resolution. Past the edge there are zeros."""
+    small = cv2.resize(image, [-(-side // 8) for side in image.shape[::-1]], interpolation=cv2.INTER_AREA)
+    return cv2.resize(
+        cv2.GaussianBlur(small, (0, 0), _SURROUNDINGS_SIGMA / 8, borderType=cv2.BORDER_CONSTANT), image.shape[::-1]
+    )
 
 
 def surface_picture(surface: SurfaceRecord) -> Array:

@@ -6,9 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from rs_covgmm.errors import CovgmmError, CovgmmWarning
 from rs_covgmm.formats.record import InputRecord, LayerRecord
 from rs_covgmm.geometry.georef import matrix_of
+from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.identity import PixelSample
 from rs_covgmm.inputs.opening import Input, name_of
@@ -26,7 +29,7 @@ from rs_covgmm.series.delivery import Delivery, correction_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, match, measure
 from rs_covgmm.series.neighbours import Neighbours, Whereabouts
 from rs_covgmm.series.solving import Solved, solve_series
-from rs_covgmm.series.units import Unit, units_of
+from rs_covgmm.series.units import Unit, joined_units, units_of
 from rs_covgmm.settings import Settings, allows_joint
 
 _SQUARE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]  # all layers share one footprint
@@ -44,14 +47,18 @@ def register_scene(
 
     Each layer gets its own if that is asked for, or if inspecting the file shows that they lie apart.
     """
-    if not settings.per_layer:
+    if settings.per_layer:
+        units = units_of(target)
+    else:
         planned = plan(references, target, settings, initial)
         inspected = planned.pair.target
         if not (inspected.misaligned and allows_joint(settings) and _has_layers(target)):
             return register_pair(planned, progress)
-        settings = replace(settings, target_band=inspected.bands.indexes[0])
+        settings = replace(settings, target_band=(matched := inspected.bands.indexes[0]))
+        part = inspected.part or Box(np.zeros(2), inspected.placement.size)
+        units = joined_units(target, part, settings.target_nodata, matched)
     opened = [each if isinstance(each, Scene) else each.name for each in references]
-    return _register_layers(opened, target, settings, progress)
+    return _register_layers(opened, target, units, settings, progress)
 
 
 def estimate_alone(member: Member) -> Registration:
@@ -66,13 +73,13 @@ def _has_layers(target: Scene) -> bool:
 
 
 def _register_layers(
-    references: Sequence[Input], target: Scene, settings: Settings, progress: Progress | None
+    references: Sequence[Input], target: Scene, listed: list[Unit], settings: Settings, progress: Progress | None
 ) -> Registration:
     """A file that is its own reference is held at its ``reference_band``, or else at its layers' median place.
 
     The result's own figures are those of the ``target_band``, or else of the layer that is tied in best.
     """
-    units = {f"band {unit.bands[0]:04}": unit for unit in units_of(target)}
+    units = {f"band {unit.bands[0]:04}": unit for unit in listed}
     own = list(map(name_of, references)) == [target.name]
     held = named_band(target, settings.reference_band) if own and settings.reference_band else None
     wanted = named_band(target, settings.target_band) if settings.target_band else None
@@ -145,7 +152,10 @@ def _layer_records(
     """Classes and flags whose own band was rejected move with another of their date, if one has a correction."""
     records = [
         replace(
-            _describe(members[key], outcomes[key]), band=band, name=_label(scene, band), date=scene.layer(band).date
+            _describe(members[key], outcomes[key], unit.slack),
+            band=band,
+            name=_label(scene, band),
+            date=scene.layer(band).date,
         )
         for key, unit in units.items()
         for band in unit.bands
@@ -174,7 +184,7 @@ def _held(key: str) -> Solved:
     )
 
 
-def _describe(member: Member, outcome: Solved | Rejection) -> LayerRecord:
+def _describe(member: Member, outcome: Solved | Rejection, slack: float) -> LayerRecord:
     """What a unit's layers share. It names none of them yet."""
     if isinstance(outcome, Rejection):
         return LayerRecord(band=0, name="", reason=outcome.reason)
@@ -184,6 +194,6 @@ def _describe(member: Member, outcome: Solved | Rejection) -> LayerRecord:
         matrix=matrix_of(correction_of(member, outcome)[1]),
         east_m=outcome.terms[0],
         north_m=outcome.terms[1],
-        uncertainty_px=outcome.uncertainty_px,
+        uncertainty_px=outcome.uncertainty_px + slack,
         closure_px=outcome.closure_px,
     )

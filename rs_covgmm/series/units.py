@@ -1,9 +1,13 @@
-"""What ``--per-layer`` gives a correction of its own: each date of a cube, or else each band."""
+"""The layers of a file that get a correction of their own: each date of a cube, or else each band or group of bands."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
+from rs_covgmm.raster.band_offsets import coinciding_bands
+from rs_covgmm.raster.band_volumes import BandVolumes
 
 
 @dataclass(frozen=True)
@@ -13,6 +17,8 @@ class Unit:
     bands: tuple[int, ...]
     seen: tuple[int, ...]
     """Those that matching sees: its own, and what masks them."""
+    slack: float = 0.0
+    """Pixels: the most that any of its bands lies off those."""
 
     def of(self, scene: Scene) -> Scene:
         return replace(scene, layers=tuple(map(scene.layer, self.seen)))
@@ -39,3 +45,24 @@ def units_of(scene: Scene) -> list[Unit]:
         return [band for band in coded if scene.layer(band).date in (None, scene.layer(first).date)]
 
     return [Unit(tuple(groups[key]), (*bands, *masks(bands[0]))) for key, bands in pictures.items()]
+
+
+def joined_units(scene: Scene, part: Box, nodata: float | None, leader: int | None) -> list[Unit]:
+    """The scene's units, with bands that coincide within a box of its pixels as one. Dates are never joined.
+
+    Each group is matched by its first band, or by the ``leader`` if it has that.
+    """
+    units = units_of(scene)
+    if len(units) < len(scene.image_bands) or len(scene.dates) > 1:
+        return units
+    by_band = {unit.bands[0]: unit for unit in units}
+    with open_pixels(scene) as pixels:
+        groups = coinciding_bands(BandVolumes(pixels, part, nodata))
+    if len(groups) == 1:  # they were found apart, so this finer comparison has missed something
+        return units
+    joined = []
+    for group in groups:
+        matched = leader if leader and leader in group else min(group)
+        bands = (*by_band[matched].bands, *(band for each in group if each != matched for band in by_band[each].bands))
+        joined.append(Unit(bands, by_band[matched].seen, max(group.values()) + group[matched]))
+    return joined

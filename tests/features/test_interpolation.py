@@ -3,6 +3,7 @@ import pytest
 from scipy.ndimage import map_coordinates
 
 from rs_covgmm.features.interpolation import interpolate
+from rs_covgmm.transforms.linear import similarity
 
 
 @pytest.mark.parametrize("order", [1, 3])
@@ -11,3 +12,13 @@ def test_it_is_scipys_spline(order):
     image, places = rng.random((60, 50), "float32"), rng.uniform(0, 50, (100, 30, 2)).astype("float32")
     expected = map_coordinates(image.astype(float), places.transpose(2, 0, 1)[::-1] - 0.5, order=order, mode="nearest")
     assert np.abs(interpolate(image, places, order == 3) - expected).max() < 1e-4
+
+
+@pytest.mark.parametrize(("degrees", "shift"), [(0, 4.3), (0.01, 5), (0.04, 2.99), (0.04, -3), (1, 8)])
+def test_a_correction_that_is_nearly_a_shift_gives_the_same_spline(degrees, shift):
+    """On white noise, which curves most."""
+    image = np.random.default_rng(0).random((320, 300), "float32")
+    places = (np.stack(np.mgrid[:300, :280][::-1], -1) @ similarity(np.radians(degrees)) + shift).astype("float32")
+    expected = map_coordinates(image.astype(float), places.transpose(2, 0, 1)[::-1] - 0.5, order=3, mode="nearest")
+    errors = np.abs(interpolate(image, places, True) - expected)[4:, 4:]
+    assert errors.max() < (0.02 if degrees else 1e-4) and errors.mean() < 0.001

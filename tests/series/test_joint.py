@@ -2,14 +2,30 @@
 
 import json
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pyogrio
 import pytest
 from rasterio.transform import Affine
 
+import rs_covgmm
+from rs_covgmm.series import layers
 from rs_covgmm.simulate.scenes import Pose, write_scene
-from tests.support import camera, cli, error_px, placed, read, refused, register, rewrite, start, transform_of, wait_for
+from tests.support import (
+    OPTICAL,
+    camera,
+    cli,
+    error_px,
+    placed,
+    read,
+    refused,
+    register,
+    rewrite,
+    start,
+    transform_of,
+    wait_for,
+)
 
 SHIFTS = [(3.2, -4.1), (-5.5, 1.3), (0.4, 6.6), (7.1, 2.2)]
 POSES = [Pose((96, 96), (100, 100), shift) for shift in SHIFTS]
@@ -135,3 +151,15 @@ def test_a_mended_reference_moves_the_scenes_that_were_tied_through_others(scene
     rewrite(scenes.reference, archive.home / "reference.tif", strip)
     assert len(archive.run()) == 3
     assert error_px(archive.home / "out/2024-01-03.vrt", beyond[2]) < 0.15
+
+
+def test_bands_that_coincide_are_matched_once(scenes, tmp_path, monkeypatch):
+    poses = OPTICAL, replace(OPTICAL, shift=(4, -5))
+    both = [read(write_scene(tmp_path / f"{at}.tif", camera(), pose, at)) for at, pose in enumerate(poses)]
+    target = rewrite(scenes.optical, tmp_path / "target.tif", np.concatenate([each[[0] * 8] for each in both]))
+    pairs, measure = [], layers.measure
+    monkeypatch.setattr(layers, "measure", lambda *pair, **more: pairs.append(pair) or measure(*pair, **more))
+    found = rs_covgmm.register(scenes.reference, target, workers=1).to_dict()["layers"]
+    true = np.repeat([pose.shift for pose in poses], 8, axis=0) * (10, -10)
+    assert np.array([(each["east_m"], each["north_m"]) for each in found]) == pytest.approx(true, abs=1)
+    assert len(pairs) == 3
