@@ -6,22 +6,21 @@ from typing import Any
 
 import dask.array
 import xarray
-from dask.delayed import delayed
 
 from rs_covgmm.batch.cube.arrangement import Variable
-from rs_covgmm.batch.cube.contents import block_task, boxes_of, frame_of
+from rs_covgmm.batch.cube.contents import boxes_of, frame_of, step_reader
 from rs_covgmm.batch.cube.earlier import EarlierCube, read_description
 from rs_covgmm.batch.cube.members import Member
 from rs_covgmm.batch.cube.sources import Sources
 from rs_covgmm.batch.opening import open_out
 from rs_covgmm.batch.versions import Versions
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.geometry.grid import Box
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.names import address_of
 from rs_covgmm.storage.signing import Sign
+from rs_covgmm.writeback.lazy_blocks import lazy_blocks
 
 _PATIENCE = 20  # seconds for a server to say which version it holds
 
@@ -48,16 +47,8 @@ def open_stack(out: Path, settings: ApplySettings, sign: Sign | None) -> Any:
 
 
 def _lazy(sources: Sources, variable: Variable) -> Any:
-    storage, rows = variable.storage, boxes_of(sources.cube.canvas)
-
-    def block(step: int, box: Box) -> Any:
-        if task := block_task(sources, variable, step, box):
-            return dask.array.from_delayed(delayed(task, pure=False)(), box.shape, storage.dtype)
-        return dask.array.full(box.shape, storage.fill, dtype=storage.dtype, chunks=box.shape)
-
-    steps = [
-        dask.array.block([[block(step, box) for box in row] for row in rows]) for step in range(len(variable.parts))
-    ]
+    boxes, steps = boxes_of(sources.cube.canvas), range(len(variable.parts))
+    planes = [lazy_blocks(step_reader(sources, variable, step), boxes, variable.storage.dtype, 1) for step in steps]
     return xarray.Variable(
-        ("time", "y", "x"), dask.array.stack(steps), variable.attributes, {"grid_mapping": "spatial_ref"}
+        ("time", "y", "x"), dask.array.concatenate(planes), variable.attributes, {"grid_mapping": "spatial_ref"}
     )

@@ -3,10 +3,8 @@
 from functools import partial
 from typing import Any
 
-import dask.array
 import numpy as np
 import xarray
-from dask.delayed import delayed
 
 from rs_covgmm._types import Array
 from rs_covgmm.formats.record import require_registered
@@ -18,18 +16,14 @@ from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.settings import DisplacementSettings
 from rs_covgmm.storage.environment import gdal_environment, gdal_options
 from rs_covgmm.writeback.labelled import grid_coordinates
+from rs_covgmm.writeback.lazy_blocks import lazy_blocks
 
 
 def lazy_displacement(stored: Reopened, settings: DisplacementSettings, spool: object) -> Any:
     """``spool`` keeps the images that were in memory, for as long as the graph lives."""
     survey = plan_survey(require_registered(stored.record, stored.path), whole_pair(stored), settings)
     measure = partial(_chunk, survey, gdal_options(secrets=False), spool)
-
-    def chunk(box: Box) -> Any:
-        task = delayed(partial(measure, box), pure=False)()
-        return dask.array.from_delayed(task, (len(BANDS), *box.shape), np.float32)
-
-    field = dask.array.block([[chunk(box) for box in row] for row in survey.tiles])
+    field = lazy_blocks(measure, survey.tiles, np.float32, len(BANDS))
     variables = {
         name: xarray.Variable(("y", "x"), band, {"units": "m"}, {"grid_mapping": "spatial_ref"})
         for name, band in zip(BANDS, field, strict=True)

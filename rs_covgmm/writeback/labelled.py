@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import xarray
-from rasterio.crs import CRS
+from odc.geo.geobox import GeoBox
+from odc.geo.xr import xr_coords
+from rasterio.transform import Affine
 
 from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.record import Record
@@ -188,12 +190,8 @@ def _placed(array: Any, resampler: LazyResampler, storage: BandFormat, record: R
     return array
 
 
-def grid_coordinates(grid: Grid, height: int, width: int) -> dict[str, Any]:
-    """A rotated grid gets axes that count its pixels, as in odc-geo, so that a slice of it still knows its place."""
-    a, b, c, d, e, f = grid.to_map.matrix.ravel().tolist()
-    mapping = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}
-    mapping |= dict.fromkeys(("crs_wkt", "spatial_ref"), CRS.from_user_input(grid.crs).to_wkt()) if grid.crs else {}
-    x, y = np.arange(width) + 0.5, np.arange(height) + 0.5
-    if b or d:
-        return {"x": ("x", x, {"units": "pixel"}), "y": ("y", y, {"units": "pixel"}), "spatial_ref": ((), 0, mapping)}
-    return {"x": c + a * x, "y": f + e * y, "spatial_ref": ((), 0, mapping)}
+def grid_coordinates(grid: Grid, height: int, width: int) -> dict[Any, Any]:
+    """The xarray coordinates ``y``, ``x`` and ``spatial_ref`` of a grid. A rotated one's axes count its pixels."""
+    transform = Affine(*grid.to_map.matrix.ravel().tolist())
+    no_crs = {"spatial_ref": ((), 0, {"GeoTransform": " ".join(map(repr, transform.to_gdal()))})}
+    return no_crs | xr_coords(GeoBox((height, width), transform, grid.crs), always_yx=True)

@@ -17,6 +17,7 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.settings import Resampling
 from rs_covgmm.storage.environment import gdal_environment, gdal_options
 from rs_covgmm.writeback.band_format import BandFormat
+from rs_covgmm.writeback.lazy_blocks import lazy_blocks
 from rs_covgmm.writeback.warping import BLOCK, Warping, read_band
 
 CHUNK = 2 * BLOCK
@@ -59,18 +60,20 @@ class LazyResampler:
     def _group(self, bands: list[int], storage: BandFormat, plane: Any) -> Any:
         ways = [way for way in self.ways if set(way.bands) & set(bands)]
         work = _Chunks(self.scene, tuple(bands), ways, self.method, storage, self.options, self.spool)
+        boxes = Box(np.zeros(2), np.array(self.ways[0].shape[::-1])).split(CHUNK)
+        covered = [self._covered[way.bands] for way in ways]
+        if plane is None:
+            return lazy_blocks(partial(work.from_files, covered), boxes, storage.dtype, len(bands))
 
         def chunk(box: Box) -> Any:
-            shape, is_reached = (len(bands), *box.shape), any((self._covered[way.bands] & box).area for way in ways)
-            window = ways[0].window(box) if is_reached and plane is not None else box
-            if not (is_reached and window):
+            """Each takes another window of the array's own chunks, which ``map_blocks`` cannot hand it."""
+            shape = (len(bands), *box.shape)
+            if not (any((each & box).area for each in covered) and (window := ways[0].window(box))):
                 return dask.array.full(shape, storage.fill, dtype=storage.dtype, chunks=shape)
-            given = None if plane is None else plane[window.slices]
-            task = delayed(partial(work.compute, box, window.low), pure=False)(given)
+            task = delayed(partial(work.compute, box, window.low), pure=False)(plane[window.slices])
             return dask.array.from_delayed(task, shape, storage.dtype)
 
-        whole = Box(np.zeros(2), np.array(self.ways[0].shape[::-1]))
-        return dask.array.block([[chunk(box) for box in row] for row in whole.split(CHUNK)])
+        return dask.array.block([[chunk(box) for box in row] for row in boxes])
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,12 @@ class _Chunks:
     storage: BandFormat
     options: dict[str, Any]
     spool: object
+
+    def from_files(self, covered: Sequence[Box], box: Box) -> Array:
+        """A box from the scene's files, which are opened only if it meets one that is ``covered``."""
+        if any((each & box).area for each in covered):
+            return self.compute(box, box.low, None)
+        return np.full((len(self.bands), *box.shape), self.storage.fill, self.storage.dtype)
 
     def compute(self, box: Box, corner: Array, given: Array | None) -> Array:
         """``given`` is the part of an array that the box needs, which starts at the (x, y) ``corner``."""

@@ -1,8 +1,7 @@
 """A cube's pixels and coordinates, which the stack and the store both take from here."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import asdict
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -40,32 +39,37 @@ def boxes_of(canvas: Canvas) -> list[list[Box]]:
     ]
 
 
-def block_task(sources: Sources, variable: Variable, step: int, box: Box) -> Callable[[], Array] | None:
-    """What computes one box of one step of a variable. None if no scene reaches it."""
+@dataclass(frozen=True)
+class StepReader:
+    """Computes any box of one step of a variable. Where several of its scenes have data, the first counts."""
+
+    readers: list[tuple[LazyResampler | StoredPlane, Plane]]
+    storage: BandFormat
+    is_decoded: bool
+    as_power: bool
+
+    def reaches(self, box: Box) -> bool:
+        return any(reader.reaches(plane.band, box) for reader, plane in self.readers)
+
+    def __call__(self, box: Box) -> Array:
+        """The box's values, as (1, rows, columns)."""
+        block = np.full(box.shape, self.storage.fill, self.storage.dtype)
+        for reader, plane in self.readers:
+            if not (reader.reaches(plane.band, box) and (gaps := ~is_data(block, self.storage.nodata)).any()):
+                continue
+            values = reader.block(plane.band, self.storage, box)
+            if self.is_decoded:
+                values = values * np.float32(plane.scale) + np.float32(plane.offset)
+            if self.as_power and plane.quantity != "power":
+                values = as_power(values) if plane.quantity == "db" else values**2
+            np.copyto(block, values, where=gaps)
+        return block[None]
+
+
+def step_reader(sources: Sources, variable: Variable, step: int) -> StepReader:
+    """The reader of one step of a variable. Its scenes are opened now, on the caller's thread."""
     readers = [(sources.reader(part), part.plane) for part in variable.parts[step]]
-    readers = [(reader, plane) for reader, plane in readers if reader.reaches(plane.band, box)]
-    return partial(_block, readers, variable.storage, variable.is_decoded, variable.as_power, box) if readers else None
-
-
-def _block(
-    sources: list[tuple[LazyResampler | StoredPlane, Plane]],
-    storage: BandFormat,
-    is_decoded: bool,
-    to_power: bool,
-    box: Box,
-) -> Array:
-    block = np.full(box.shape, storage.fill, storage.dtype)
-    for resampler, plane in sources:
-        gaps = ~is_data(block, storage.nodata)
-        if not gaps.any():
-            break
-        values = resampler.block(plane.band, storage, box)
-        if is_decoded:
-            values = values * np.float32(plane.scale) + np.float32(plane.offset)
-        if to_power and plane.quantity != "power":
-            values = as_power(values) if plane.quantity == "db" else values**2
-        np.copyto(block, values, where=gaps)
-    return block
+    return StepReader(readers, variable.storage, variable.is_decoded, variable.as_power)
 
 
 def frame_of(cube: Arrangement, left_out: Iterable[Row]) -> Any:
@@ -94,5 +98,6 @@ def frame_of(cube: Arrangement, left_out: Iterable[Row]) -> Any:
         crs = pyproj.CRS(grid.crs)
         frame["spatial_ref"].attrs = crs.to_cf() | frame["spatial_ref"].attrs
         for axis in (each for each in crs.cs_to_cf() if each.get("axis") in ("X", "Y")):
-            frame[axis["axis"].lower()].attrs = frame[axis["axis"].lower()].attrs or axis
+            coordinate = frame[axis["axis"].lower()]
+            coordinate.attrs = coordinate.attrs if coordinate.attrs["units"] == "pixel" else axis
     return frame

@@ -17,7 +17,7 @@ from zarr.storage import LocalStore
 
 from rs_covgmm.batch.build.steps import Bench, Built
 from rs_covgmm.batch.cube.arrangement import Variable
-from rs_covgmm.batch.cube.contents import block_task, boxes_of, frame_of
+from rs_covgmm.batch.cube.contents import boxes_of, frame_of, step_reader
 from rs_covgmm.batch.cube.earlier import (
     CUBE_NAME,
     DATES,
@@ -162,11 +162,8 @@ class _Filler:
     def _task(self, steps: range, copied: dict[int, int], box: Box) -> Callable[[], None] | None:
         """None for a box that nothing reaches. Scenes are opened here, on the caller's thread."""
         variable = self.sources.cube.variables[self.name]
-        new = {
-            step: task
-            for step in steps
-            if step not in copied and (task := block_task(self.sources, variable, step, box))
-        }
+        readers = {step: step_reader(self.sources, variable, step) for step in steps if step not in copied}
+        new = {step: reader for step, reader in readers.items() if reader.reaches(box)}
 
         def write() -> None:
             block = np.full((len(steps), *box.shape), variable.storage.fill, self.array.dtype)
@@ -174,7 +171,7 @@ class _Filler:
                 earlier: Any = zarr.open_array(self.earlier.array(self.name), mode="r", zarr_format=2)
                 block[[step - steps.start for step in copied]] = earlier.oindex[list(copied.values()), *box.slices]
             for step, compute in new.items():
-                block[step - steps.start] = compute()
+                block[step - steps.start] = compute(box)[0]
             self.array[steps.start : steps.stop, *box.slices] = block
 
         return write if new or copied else None
