@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rs_covgmm._types import Array
-from rs_covgmm.auditing.scene import BandOffset, Measured
+from rs_covgmm.auditing.scene import BandMisregistration, Measured
 
 _FEWEST_DATES = 3  # two cannot tell a drift from the scatter between scenes
 _FIGURES = ("ce90_m", "rmse_m", "east_m", "north_m", "distortion_m", "uncertainty_m")
@@ -70,7 +70,7 @@ def by_year(scenes: Sequence[Dated]) -> list[dict[str, Any]]:
 
 def by_band(scenes: Sequence[Measured]) -> list[dict[str, Any]]:
     """For each band's name: its RMS and its greatest offset from the first measured band, over the scenes."""
-    bands = defaultdict[str, list[BandOffset]](list)
+    bands = defaultdict[str, list[BandMisregistration]](list)
     for band in (band for scene in scenes for band in scene.bands):
         bands[band.name].append(band)
     return [

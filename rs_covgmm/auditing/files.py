@@ -147,7 +147,7 @@ def _write_layers(
 ) -> None:
     import pandas
 
-    from rs_covgmm.formats.styled_layers import Layer, write_layers
+    from rs_covgmm.formats.styled_layers import StyledLayer, write_layers
 
     def columns(names: Sequence[str], source: list[dict[str, Any]]) -> dict[str, Any]:
         kinds = {name: "Float64" if name in (*_FIGURES, *_FURTHER) else "string" for name in names}
@@ -157,7 +157,7 @@ def _write_layers(
     shifts = {"east_m": vectors[:, 4], "north_m": vectors[:, 5], "distance_m": np.hypot(*vectors[:, 4:].T)}
     lines = shapely.linestrings(vectors[:, :4].reshape(-1, 2, 2))
     layers = {
-        "scenes": Layer(columns(COLUMNS, rows), outlines, "Polygon"),
-        "vectors": Layer(columns(("scene", "date", "uncertainty_m"), owners) | shifts, lines, "LineString"),
+        "scenes": StyledLayer(columns(COLUMNS, rows), outlines, "Polygon"),
+        "vectors": StyledLayer(columns(("scene", "date", "uncertainty_m"), owners) | shifts, lines, "LineString"),
     }
     write_layers(path, crs, layers, audit_styles(gain))

@@ -27,7 +27,7 @@ _QUANTILES = np.linspace(0, 1, 21)
 
 
 @dataclass(frozen=True, kw_only=True)
-class BandOffset:
+class BandMisregistration:
     """The shift that would put a band on the scene's first measured one. Its direction needs a geotransform."""
 
     name: str
@@ -58,7 +58,7 @@ class Measured:
     """Of the offset's length, in equal steps, from which a delivery's CE90 is pooled."""
     vectors: Sequence[Sequence[float]]
     """Rows of a longitude and a latitude as delivered, the same when corrected, and the shift east and north."""
-    bands: Sequence[BandOffset] = ()
+    bands: Sequence[BandMisregistration] = ()
 
     def outcome(self, limit: str) -> Outcome:
         """It passes or fails only beyond its uncertainty."""
@@ -158,14 +158,14 @@ def _vectors(record: Registered, points: Points, shifts: Points) -> Array:
     return np.hstack([*ends, (shifts * ground_scale(record)).round(3)])
 
 
-def _band_offsets(record: Registered) -> Iterator[BandOffset]:
+def _band_offsets(record: Registered) -> Iterator[BandMisregistration]:
     target, pixel = record.target, record.grid.pixel_m or 1.0
     layers = sorted((each for each in record.layers if each.matrix), key=lambda each: each.band != target.bands[0])
     for layer in layers[1:]:
         east, north = ((getattr(layer, name) - getattr(layers[0], name)) for name in ("east_m", "north_m"))
         bound = float(np.hypot(layer.uncertainty_px or 0, layers[0].uncertainty_px or 0)) * pixel
         distance = float(np.hypot(east, north))
-        yield BandOffset(name=layer.name, distance_m=distance, east_m=east, north_m=north, uncertainty_m=bound)
+        yield BandMisregistration(name=layer.name, distance_m=distance, east_m=east, north_m=north, uncertainty_m=bound)
     scale = ground_scale(record)
     own_pixel = float(np.sqrt(shapely.Polygon(record.footprint).area * scale.prod() / (target.width * target.height)))
     for band in () if layers else target.band_shifts:
@@ -173,7 +173,7 @@ def _band_offsets(record: Registered) -> Iterator[BandOffset]:
         if target.transform and target.crs == record.crs:
             east, north = (Linear.from_matrix(target.transform).part @ (band.x_px, band.y_px) * scale).tolist()
         distance, bound = float(np.hypot(band.x_px, band.y_px)) * own_pixel, band.uncertainty_px * own_pixel
-        yield BandOffset(name=band.name, distance_m=distance, east_m=east, north_m=north, uncertainty_m=bound)
+        yield BandMisregistration(name=band.name, distance_m=distance, east_m=east, north_m=north, uncertainty_m=bound)
 
 
 def _described(reference: InputRecord) -> str:

@@ -34,7 +34,7 @@ from rs_covgmm.writeback.history import stat_of
 _FOLDER = f"{HIDDEN}/estimates"
 
 
-class Estimate(NamedTuple):
+class StoredEstimate(NamedTuple):
     record: Finished
     matches: MatchTable
 
@@ -74,7 +74,7 @@ def _settings_key(given: _ByIdentity) -> str:
     return key_of({name: value for name, value in stated.items() if value != usual[name]})
 
 
-def load_estimate(store: Store, key: str) -> Estimate | None:
+def load_estimate(store: Store, key: str) -> StoredEstimate | None:
     """None if it is absent or damaged."""
     if stored := store.read(f"{_FOLDER}/{key}"):
         with (
@@ -82,17 +82,17 @@ def load_estimate(store: Store, key: str) -> Estimate | None:
             np.load(io.BytesIO(stored)) as arrays,
         ):
             columns = dict(arrays)
-            return Estimate(parse_record(columns.pop("record").tobytes(), key), MatchTable(**columns))
+            return StoredEstimate(parse_record(columns.pop("record").tobytes(), key), MatchTable(**columns))
     return None
 
 
-def save_estimate(store: Store, key: str, estimate: Estimate) -> None:
+def save_estimate(store: Store, key: str, estimate: StoredEstimate) -> None:
     record, packed = np.frombuffer(to_json(estimate.record).encode(), np.uint8), io.BytesIO()
     np.savez_compressed(packed, record=record, **vars(estimate.matches))
     store.put(f"{_FOLDER}/{key}", packed.getvalue())
 
 
-def pin_estimate(store: Store, estimate: Estimate) -> str:
+def pin_estimate(store: Store, estimate: StoredEstimate) -> str:
     """Store one that a person has made or accepted under a name of its own, which no matching writes to."""
     save_estimate(store, key := key_of("pinned", estimate.record), estimate)
     return key

@@ -12,9 +12,9 @@ from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.batch.series_store import (
     PAIRS,
     PLACES,
-    Pair,
     Places,
     Standing,
+    StoredPair,
     pair_key,
     place_key,
     read_places,
@@ -30,10 +30,10 @@ from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery, stack_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal
 from rs_covgmm.series.neighbours import Neighbours, Whereabouts
-from rs_covgmm.series.solving import Solution, Solved, solve_series
+from rs_covgmm.series.solving import SeriesSolution, Solved, solve_series
 from rs_covgmm.settings import allows_joint
 
-Pairs = dict[tuple[str, str], Pair]
+Pairs = dict[tuple[str, str], StoredPair]
 """By their ends."""
 
 _UNTIED = ("untied", "The scenes that it could be tied to have all left the archive, and the job has no reference.")
@@ -120,7 +120,7 @@ class Series:
         outside = {}
         for name, each, answer in zip(names, asked, meter.measure("References", asked), strict=True):
             if isinstance(answer, Link | Refusal):
-                pairs[name, REFERENCE] = Pair(estimate=each.key, found=replace(answer, target=name))
+                pairs[name, REFERENCE] = StoredPair(estimate=each.key, found=replace(answer, target=name))
             else:
                 outside[name] = replace(self.blank[name], failure=answer, keeps_own=answer is None)
         self.places = replace(self.places, scenes=self.places.scenes | outside)
@@ -142,7 +142,7 @@ class Series:
                 if isinstance(answer, Failure):
                     failures.update({end: answer for end in ends if end not in failures or answer.may_pass})
                 elif answer:
-                    pair = Pair(estimate=each.key, found=answer).renamed(steps)
+                    pair = StoredPair(estimate=each.key, found=answer).renamed(steps)
                     pairs[pair.ends] = pair
             return [each for each in answers if isinstance(each, Link | Refusal)]
 
@@ -153,7 +153,8 @@ class Series:
             members, neighbours, [names[each] for each in new], solved, known, measure_all, has_reference
         )
         adjusted = (
-            Pair(estimate="", found=link, misclosure_px=missed, is_kept=kept) for link, missed, kept in solution.links
+            StoredPair(estimate="", found=link, misclosure_px=missed, is_kept=kept)
+            for link, missed, kept in solution.links
         )
         for pair in (each.renamed(steps) for each in adjusted):
             pairs[pair.ends] = replace(pair, estimate=pairs[pair.ends].estimate)
@@ -166,7 +167,7 @@ class Series:
 
     def _store(
         self,
-        solution: Solution,
+        solution: SeriesSolution,
         steps: dict[str, str],
         new: set[str],
         failures: dict[str, Failure],
@@ -205,7 +206,7 @@ class Series:
                 standings[name] = replace(blank, rejection=said)
         self.places = replace(self.places, scenes=self.places.scenes | standings)
 
-    def _cut_off(self, solution: Solution, loose: dict[str, Whereabouts], anchors: Collection[str]) -> set[str]:
+    def _cut_off(self, solution: SeriesSolution, loose: dict[str, Whereabouts], anchors: Collection[str]) -> set[str]:
         """Members of a new group, on ground whose earlier dates have all gone. Their median is not those dates'."""
         gone = [name for name in self.survey.gone if name in self.places.scenes and self.places.scenes[name].solved]
         outlines = {
@@ -235,7 +236,7 @@ class Series:
     def _pair_key(self, target: str, partner: str) -> str:
         return pair_key(self.blank[target], self.blank.get(partner))
 
-    def _is_current(self, pair: Pair) -> bool:
+    def _is_current(self, pair: StoredPair) -> bool:
         """One whose scenes are not at hand is kept, in case they come back."""
         return not {*pair.ends} <= {REFERENCE, *self.blank} or pair.estimate == self._pair_key(*pair.ends)
 

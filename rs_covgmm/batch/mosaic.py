@@ -16,7 +16,7 @@ from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.storage.versions import forget_downloads
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.writeback.vrt import Piece, mosaic_text
+from rs_covgmm.writeback.vrt import MosaicPiece, mosaic_text
 
 MOSAIC_NAME = "mosaic.vrt"
 
@@ -70,7 +70,7 @@ def _text(out: Path, pieces: list[Mapping[str, Any]]) -> str:
     ]
     whole = Box.around(np.concatenate(corners))
     placed = [
-        Piece(each["name"], Box(np.zeros(2), np.array(each["size"])), Box(*at - whole.low))
+        MosaicPiece(each["name"], Box(np.zeros(2), np.array(each["size"])), Box(*at - whole.low))
         for each, at in zip(pieces, corners, strict=True)
     ]
     forget_downloads([name := (out / pieces[0]["name"]).as_posix()])

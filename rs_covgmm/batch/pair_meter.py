@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from rs_covgmm.batch.estimates import Estimate, load_estimate, save_estimate
+from rs_covgmm.batch.estimates import StoredEstimate, load_estimate, save_estimate
 from rs_covgmm.parallel.runner import Progress, Runner
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.series.layers import estimate_alone
@@ -52,5 +52,7 @@ def _link(store: Store, pair: Asked, workers: int) -> Answer:
     member = replace(pair.member, settings=replace(pair.member.settings, workers=workers))
     if not (estimate := load_estimate(store, pair.key)):
         found = match(member, pair.partner) if pair.partner else estimate_alone(member)
-        save_estimate(store, pair.key, estimate := Estimate(replace(found.record, request=pair.key), found.matches))
+        save_estimate(
+            store, pair.key, estimate := StoredEstimate(replace(found.record, request=pair.key), found.matches)
+        )
     return link_of(*estimate, member, pair.partner) if pair.partner or fits_a_series(estimate.record) else None

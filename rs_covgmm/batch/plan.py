@@ -32,7 +32,7 @@ class Place(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Planned:
+class PlannedScene:
     scene: JobScene
     step: Step
     versions: dict[str, Version]
@@ -51,11 +51,11 @@ def plan_scene(
     decision: Decision | None,
     place: Place | None,
     out: Path,
-) -> Planned:
+) -> PlannedScene:
     """``name`` is that of its step, and the ``decision`` one that stands."""
     own = {each: versions[each, scene.trusts(each)] for each in scene.inputs}
     if decision and decision.review and decision.rejects:
-        return Planned(scene, withdrawal(name, planned_row(scene, own, out), decision, out), own)
+        return PlannedScene(scene, withdrawal(name, planned_row(scene, own, out), decision, out), own)
     pinned, outcome = decision and decision.pinned, place and place.outcome
     if pinned:
         outcome = outcome if isinstance(outcome, Delivery) else None
@@ -73,7 +73,7 @@ def plan_scene(
     )
     outcome, own_estimate = None if isinstance(outcome, Failure) else outcome, place.own_estimate if place else None
     build = Correcting(scene, outputs, own, estimate, decision, outcome, own_estimate)
-    return Planned(scene, Step(name, key, build), own, problem)
+    return PlannedScene(scene, Step(name, key, build), own, problem)
 
 
 def withdrawal(name: str, row: Row, decision: Decision, out: Path) -> Step:

@@ -8,7 +8,7 @@ from rs_covgmm.batch.build.checksums import checksum_of
 from rs_covgmm.batch.build.manifests import File, Manifest
 from rs_covgmm.batch.build.publishing import present_checksum
 from rs_covgmm.batch.decisions import Decision
-from rs_covgmm.batch.estimates import Estimate, pin_estimate
+from rs_covgmm.batch.estimates import StoredEstimate, pin_estimate
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.batch.scene_steps import part_key
 from rs_covgmm.batch.state import JobState
@@ -35,7 +35,7 @@ def follow_result(state: JobState, step: str, planned: Row) -> None:
         return
     if not ((record := read_result(state.store, name)) and record.refitted and state.reconciler.may_write):
         return
-    pinned = pin_estimate(state.store, Estimate(record, read_matches(state.store, row.outputs, record)))
+    pinned = pin_estimate(state.store, StoredEstimate(record, read_matches(state.store, row.outputs, record)))
     contents = row.contents if written else planned.contents
     rejection = decision.review if decision and decision.rejects and decision.contents[0] == contents[0] else None
     state.decide({step: Decision(contents=contents, refit=pinned, review=rejection)})

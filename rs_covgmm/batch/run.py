@@ -18,7 +18,7 @@ from rs_covgmm.batch.importer import take_over
 from rs_covgmm.batch.job import Job
 from rs_covgmm.batch.joint import Series
 from rs_covgmm.batch.log import Log
-from rs_covgmm.batch.plan import Planned, dropping, plan_scene, withdrawal
+from rs_covgmm.batch.plan import PlannedScene, dropping, plan_scene, withdrawal
 from rs_covgmm.batch.products import build_products, build_summary
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.batch.scene_steps import CHANGED, build_scene, emptying, failing
@@ -146,7 +146,7 @@ class _Run:
         series.solve(solving, self.runner, self.log.progress)
         return series
 
-    def plan(self, survey: Survey, series: Series | None) -> Iterator[tuple[Planned, Why | None]]:
+    def plan(self, survey: Survey, series: Series | None) -> Iterator[tuple[PlannedScene, Why | None]]:
         job, versions = self.job, self.versions
         for name, scene in survey.scenes.items():
             place = series.place(name) if series else None
@@ -154,7 +154,7 @@ class _Run:
             blamed = next(filter(is_remote, planned.versions), scene.target)
             yield planned, self.state.reconciler.why(planned.step, partial(versions.may_retry, blamed))
 
-    def build(self, survey: Survey, due: list[Planned], only: Collection[str] | None) -> None:
+    def build(self, survey: Survey, due: list[PlannedScene], only: Collection[str] | None) -> None:
         """The scenes that are due; and after a pause, those again whose fault may pass."""
         state, out = self.state, self.job.out
         waiting = [each for each in due if only is None or each.step.name in only]
@@ -177,7 +177,7 @@ class _Run:
                 time.sleep(pause)
         state.set_note(replace(state.last_run, pending={name: pending[name] for name in sorted(unfinished)}))
 
-    def _clear(self, survey: Survey, due: list[Planned]) -> None:
+    def _clear(self, survey: Survey, due: list[PlannedScene]) -> None:
         """Deal with the scenes that have left, and with outputs whose names another scene is about to take."""
         state, out = self.state, self.job.out
         wanted = {each.scene.outputs_start(out).casefold() for each in due}
@@ -195,12 +195,12 @@ class _Run:
                 state.reconciler.reconcile(withdrawal(name, row, state.decisions[name], out))
 
     def _attempt(
-        self, survey: Survey, scenes: list[Planned], leave: Callable[[str], None], may_wait: bool
-    ) -> list[Planned]:
+        self, survey: Survey, scenes: list[PlannedScene], leave: Callable[[str], None], may_wait: bool
+    ) -> list[PlannedScene]:
         """Finish each scene, ``leave`` it for the next run, or return it for another try."""
         again, state = [], self.state
 
-        def done(planned: Planned, answer: Manifest | Failure) -> None:
+        def done(planned: PlannedScene, answer: Manifest | Failure) -> None:
             state.store.check()
             answer = self._as_seen_here(planned, answer) if self.runner.client else answer
             if isinstance(answer, Manifest):
@@ -240,7 +240,7 @@ class _Run:
             self.log.warning(f"{row.scene}: has changed since it was {before.row['review']}; review it again")
         self.log.scene(row)
 
-    def _as_seen_here(self, planned: Planned, answer: Manifest | Failure) -> Manifest | Failure:
+    def _as_seen_here(self, planned: PlannedScene, answer: Manifest | Failure) -> Manifest | Failure:
         """A worker that joined after the cluster was checked may have other disks."""
         scene, remedy = planned.scene, "mount the inputs and out on every worker, under the same paths"
         unchanged = (stat_of(name, scene.trusts(name)) == each.stat for name, each in planned.versions.items())

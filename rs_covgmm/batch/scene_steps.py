@@ -12,7 +12,7 @@ from rs_covgmm.batch.applying import Delivered, apply_to_scene, withdraw_all
 from rs_covgmm.batch.build.manifests import Manifest, key_of
 from rs_covgmm.batch.build.steps import Bench, Built, Step, build_step
 from rs_covgmm.batch.decisions import Decision, as_decided, images_of
-from rs_covgmm.batch.estimates import Estimate, load_estimate, renamed, save_estimate
+from rs_covgmm.batch.estimates import StoredEstimate, load_estimate, renamed, save_estimate
 from rs_covgmm.batch.outputs import Outputs
 from rs_covgmm.batch.rows import Row, storable
 from rs_covgmm.batch.scenes import JobScene
@@ -181,7 +181,7 @@ class Correcting:
             found = replace(found, record=reject_keeping(found.record, self.place))
         found = replace(found, record=replace(found.record, request=self.estimate))
         self._check_unchanged()
-        save_estimate(bench.store, self.estimate, Estimate(found.record, found.matches))
+        save_estimate(bench.store, self.estimate, StoredEstimate(found.record, found.matches))
         return found
 
     def _check_unchanged(self) -> None:

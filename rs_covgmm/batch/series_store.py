@@ -43,7 +43,7 @@ class Places:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pair:
+class StoredPair:
     estimate: str
     """The key of what it was measured on."""
     found: Link | Refusal
@@ -51,7 +51,7 @@ class Pair:
     is_kept: bool = False
     """By the last adjustment."""
 
-    def renamed(self, names: Mapping[str, str]) -> "Pair":
+    def renamed(self, names: Mapping[str, str]) -> "StoredPair":
         target, partner = (each if each == REFERENCE else names[each] for each in self.ends)
         return replace(self, found=replace(self.found, target=target, partner=partner))
 
@@ -74,8 +74,8 @@ def read_places(store: Store) -> Places:
     return read_record_of_job(store, PLACES, Places) or Places()
 
 
-def stored_pairs(store: Store) -> list[Pair]:
-    return read_record_of_job(store, PAIRS, list[Pair]) or []
+def stored_pairs(store: Store) -> list[StoredPair]:
+    return read_record_of_job(store, PAIRS, list[StoredPair]) or []
 
 
 def read_pairs(store: Store, names: Mapping[str, str]) -> list[dict[str, Any]]:

@@ -10,7 +10,7 @@ import xarray
 from rs_covgmm.batch.cube.arrangement import Variable
 from rs_covgmm.batch.cube.contents import boxes_of, frame_of, step_reader
 from rs_covgmm.batch.cube.earlier import EarlierCube, read_description
-from rs_covgmm.batch.cube.members import Member
+from rs_covgmm.batch.cube.members import CubeMember
 from rs_covgmm.batch.cube.sources import Sources
 from rs_covgmm.batch.opening import open_out
 from rs_covgmm.batch.versions import Versions
@@ -32,10 +32,12 @@ def open_stack(out: Path, settings: ApplySettings, sign: Sign | None) -> Any:
         delivered = [row for row in rows.values() if row.verdict == "registered"]
         if not delivered:
             raise CovgmmError(f"{address_of(out)}: holds no registered scene; see rs-covgmm status")
-        asked = Member(state.out, delivered[0], settings, None).record.settings
+        asked = CubeMember(state.out, delivered[0], settings, None).record.settings
         settings = replace(settings, crop=settings.crop or asked.get("site"))
         with signing(sign or asked.get("sign")), gdal_environment():
-            members = {name: Member(state.out, row, settings, served) for name, row in rows.items() if row.is_at_hand}
+            members = {
+                name: CubeMember(state.out, row, settings, served) for name, row in rows.items() if row.is_at_hand
+            }
             targets = [member.row.rasters[0]["name"] for member in members.values()]
             served |= Versions(state.ledger, Runner(1), _PATIENCE).served(targets)
             description = read_description(state.store) if len(members) < len(rows) else None

@@ -140,21 +140,24 @@ def _write_layers(
 ) -> None:
     import pandas
 
-    from rs_covgmm.formats.styled_layers import Layer, write_layers
+    from rs_covgmm.formats.styled_layers import StyledLayer, write_layers
 
     kinds = (
         dict.fromkeys(_TEXTS, "string") | dict.fromkeys(_FIGURES, "Float64") | {"matches": "Int64", "pairs": "Int64"}
     )
     columns = {name: pandas.array([row[name] for row in rows], dtype=kinds[name]) for name in _COLUMNS}
     outlines = [outline for _, outline in footprints]
-    layers = {"scenes": Layer(columns, outlines, "Polygon"), "summary": Layer({"format_version": [FORMAT_VERSION]})}
+    layers = {
+        "scenes": StyledLayer(columns, outlines, "Polygon"),
+        "summary": StyledLayer({"format_version": [FORMAT_VERSION]}),
+    }
     if pairs:
         middles = {key: outline.centroid for key, outline in footprints if outline}
         ends = [[middles.get(key or pair["scene"]) for key in (pair["scene"], pair["partner"])] for pair in pairs]
         columns = {
             name: pandas.array([pair[name] for pair in pairs], dtype=kind) for name, kind in _PAIR_COLUMNS.items()
         }
-        layers["pairs"] = Layer(
+        layers["pairs"] = StyledLayer(
             columns, [shapely.LineString(both) if all(both) else None for both in ends], "LineString"
         )
     write_layers(path, crs, layers, {name: style for name, style in summary_styles().items() if name in layers})

@@ -43,7 +43,7 @@ _STANDARD_ERRORS = 2.0  # that are taken off it, so that noise alone gives nothi
 
 
 @dataclass(frozen=True)
-class Part:
+class DisplacedCells:
     """Ground that matches elsewhere than the model puts it. Lengths are in grid pixels."""
 
     cells: Array
@@ -83,7 +83,7 @@ class ResidualField:
         width = volume.width_for(_WINDOW_SCORE, most=np.sqrt(np.prod(np.ptp(volume.cells, axis=0) + 1)) / 3)
         return cls(volume, expected - np.round(expected), width)
 
-    def displaced_parts(self, least: float) -> list[Part]:
+    def displaced_parts(self, least: float) -> list[DisplacedCells]:
         """The connected parts that match over ``least`` grid pixels from the model, and stand out from its scatter."""
         squares = self._squares
         distance, sure = np.linalg.norm(squares.residual, axis=2), squares.score > SURE_SCORE
@@ -115,7 +115,8 @@ class ResidualField:
                 break
         of_cells, step = owner[self._at], self.volume.step
         return [
-            Part(of_cells == number, shift * step, spread * step) for number, (shift, spread) in enumerate(found, 1)
+            DisplacedCells(of_cells == number, shift * step, spread * step)
+            for number, (shift, spread) in enumerate(found, 1)
         ]
 
     def distortion(self) -> float:

@@ -21,7 +21,7 @@ _LEAST_OVERLAP = 0.35  # of the usual: anywhere in a large image, a sliver that 
 _CHUNK_PIXELS = 400_000
 
 
-class Peak(NamedTuple):
+class RotationPeak(NamedTuple):
     score: float
     turn: int
     """Its template's index; or, that many further on, the same template turned by 180°."""
@@ -50,7 +50,7 @@ class Canvas:
                 block = planes[:, top : top + self._size[0], left : left + self._size[1]]
                 self._blocks.append((left, top, padded_spectra(block, self._size), own_gain))
 
-    def peaks(self, templates: Array) -> Iterator[Peak]:
+    def peaks(self, templates: Array) -> Iterator[RotationPeak]:
         """The best shift in each block, for each of (N, 3, side, side) templates and for its opposite."""
         count = max(_CHUNK_PIXELS // (self._size[0] * self._size[1]), 1)
         for first in range(0, len(templates) if self._blocks else 0, count):
@@ -59,7 +59,7 @@ class Canvas:
             yield from self._peaks(spectra.conj(), 0, first)
             yield from self._peaks(spectra, 2 * self._half, len(templates) + first)
 
-    def _peaks(self, spectra: Array, start: int, first: int) -> Iterator[Peak]:
+    def _peaks(self, spectra: Array, start: int, first: int) -> Iterator[RotationPeak]:
         tops, squares, pixels = [], np.zeros(len(spectra)), 0
         for left, top, block, gain in self._blocks:
             summed = spectra[:, 0] * block[0] + spectra[:, 1] * block[1] + spectra[:, 2] * block[2]
@@ -71,4 +71,6 @@ class Canvas:
             squares, pixels = squares + np.vecdot(scores, scores), pixels + int(np.count_nonzero(gain))
         null = np.sqrt(squares.mean() / pixels) + 1e-12
         for heights, x, y in tops:
-            yield from map(Peak, (heights / null).tolist(), range(first, first + len(x)), x.tolist(), y.tolist())
+            yield from map(
+                RotationPeak, (heights / null).tolist(), range(first, first + len(x)), x.tolist(), y.tolist()
+            )

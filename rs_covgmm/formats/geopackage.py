@@ -16,7 +16,7 @@ from rs_covgmm.formats.migrations import migrated_matches
 from rs_covgmm.formats.reading import parse_record
 from rs_covgmm.formats.record import Finished, Record
 from rs_covgmm.formats.stored import check_version, to_json
-from rs_covgmm.formats.styled_layers import Layer, write_layers
+from rs_covgmm.formats.styled_layers import StyledLayer, write_layers
 from rs_covgmm.formats.styles import GAINS, result_styles
 from rs_covgmm.formats.validity import area_of_part, mapped
 from rs_covgmm.gmm.em import CONFIDENT
@@ -45,7 +45,7 @@ def _arrow_gain(record: Record, table: MatchTable) -> int:
     return max(gain for gain in GAINS if gain == 1 or (len(shifts) and gain * np.median(shifts) <= longest))
 
 
-def result_layers(record: Record, table: MatchTable) -> dict[str, Layer]:
+def result_layers(record: Record, table: MatchTable) -> dict[str, StyledLayer]:
     number = np.arange(1, len(table.use) + 1)
     scale = ground_scale(record) if record.crs else np.full(2, np.nan)
     shift, used = (table.reference - table.target) * scale, table.use
@@ -76,18 +76,18 @@ def result_layers(record: Record, table: MatchTable) -> dict[str, Layer]:
     rims = _ELLIPSE_SIGMAS * (table.shape[shaped] @ [np.cos(turn), np.sin(turn)]).transpose(0, 2, 1)
     ellipses = shapely.polygons(rims + table.reference[shaped, None])
     return {
-        "matches": Layer(matches, shapely.points(table.reference), "Point"),
-        "vectors": Layer({"match_id": number[used], "use": used[used]}, lines, "LineString"),
-        "frames": Layer({"match_id": number[shaped]}, ellipses, "Polygon"),
+        "matches": StyledLayer(matches, shapely.points(table.reference), "Point"),
+        "vectors": StyledLayer({"match_id": number[used], "use": used[used]}, lines, "LineString"),
+        "frames": StyledLayer({"match_id": number[shaped]}, ellipses, "Polygon"),
         "tiles": _tiles(record),
         "displaced": _displaced(record),
         "valid": _valid(record),
         "footprint": _footprint(record),
-        "result": Layer({"format_version": [FORMAT_VERSION], "json": [to_json(record)]}),
+        "result": StyledLayer({"format_version": [FORMAT_VERSION], "json": [to_json(record)]}),
     }
 
 
-def _tiles(record: Record) -> Layer:
+def _tiles(record: Record) -> StyledLayer:
     tiles = record.tiles
     matrices = np.array([tile.matrix or [np.nan] * 6 for tile in tiles]).reshape(-1, 6)
     variances = np.array([tile.variances_px2 or [np.nan] * 3 for tile in tiles]).reshape(-1, 3)
@@ -104,29 +104,31 @@ def _tiles(record: Record) -> Layer:
     }
     correction = Correction.of(record)
     boxes = shapely.box(*np.array([tile.bounds for tile in tiles]).reshape(-1, 4).T)
-    return Layer(columns, shapely.transform(boxes, correction.warp), "Polygon")
+    return StyledLayer(columns, shapely.transform(boxes, correction.warp), "Polygon")
 
 
-def _displaced(record: Record) -> Layer:
+def _displaced(record: Record) -> StyledLayer:
     columns = {
         name: np.array([getattr(part, name) for part in record.displaced], float) for name in ("share", "x_px", "y_px")
     }
     areas = list(map(area_of_part, record.displaced))
     areas = [shapely.MultiPolygon(shapely.get_parts(area).tolist()) for area in areas]
-    return Layer(columns, [mapped(area, Correction.of(record).warp) for area in areas], "MultiPolygon")
+    return StyledLayer(columns, [mapped(area, Correction.of(record).warp) for area in areas], "MultiPolygon")
 
 
-def _valid(record: Record) -> Layer:
+def _valid(record: Record) -> StyledLayer:
     stated, warp = [record.valid] if record.valid else [], Correction.of(record).warp
     areas = [shapely.MultiPolygon([(rings[0], rings[1:]) for rings in each.outline]) for each in stated]
     shares = np.array([each.share for each in stated], float)
-    return Layer({"share": shares}, [mapped(area, warp) for area in areas], "MultiPolygon")
+    return StyledLayer({"share": shares}, [mapped(area, warp) for area in areas], "MultiPolygon")
 
 
-def _footprint(record: Record) -> Layer:
+def _footprint(record: Record) -> StyledLayer:
     before = np.array(record.footprint)
     outlines = {"before": before} | ({"after": Correction.of(record).warp(before)} if record.model else {})
-    return Layer({"state": list(outlines)}, [shapely.Polygon(outline) for outline in outlines.values()], "Polygon")
+    return StyledLayer(
+        {"state": list(outlines)}, [shapely.Polygon(outline) for outline in outlines.values()], "Polygon"
+    )
 
 
 def read_geopackage(path: Path) -> tuple[Finished, MatchTable]:

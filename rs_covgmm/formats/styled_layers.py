@@ -20,7 +20,7 @@ _options_lock = threading.Lock()  # they are the whole process's
 
 
 @dataclass(frozen=True)
-class Layer:
+class StyledLayer:
     """Columns, and a geometry for each row unless it is a plain table."""
 
     columns: dict[str, Any]
@@ -34,11 +34,13 @@ class Layer:
         )
 
 
-def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: dict[str, str]) -> None:
+def write_layers(path: Path, crs: str | None, layers: dict[str, StyledLayer], styles: dict[str, str]) -> None:
     # QGIS looks a style up by all of these; an empty schema is not the same as none.
     fixed = {"f_table_catalog": "", "f_table_schema": "", "f_geometry_column": "geom", "useAsDefault": True}
     fixed |= {"styleSLD": "", "description": "", "owner": "", "ui": "", "update_time": "2000-01-01T00:00:00Z"}
-    table = Layer({"f_table_name": list(styles), "styleName": list(styles), "styleQML": list(styles.values()), **fixed})
+    table = StyledLayer(
+        {"f_table_name": list(styles), "styleName": list(styles), "styleQML": list(styles.values()), **fixed}
+    )
     with quietly(UserWarning), _unsynchronised(), plainly_named(path) as file:  # pictures have no CRS
         for name, layer in (layers | {"layer_styles": table}).items():
             frame = layer.frame(crs)
@@ -51,7 +53,7 @@ def write_layers(path: Path, crs: str | None, layers: dict[str, Layer], styles: 
     _check_stored(path, layers | {"layer_styles": table})
 
 
-def _check_stored(path: Path, layers: dict[str, Layer]) -> None:
+def _check_stored(path: Path, layers: dict[str, StyledLayer]) -> None:
     """GDAL only logs a commit that fails."""
     try:
         with closing(sqlite3.connect(path)) as stored:

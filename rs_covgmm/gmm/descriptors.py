@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rs_covgmm._types import Array, Frames
-from rs_covgmm.gmm.em import Estimate, Mixture
+from rs_covgmm.gmm.em import Mixture, MixtureFit
 from rs_covgmm.gmm.expectation import ListedPairs
 from rs_covgmm.gmm.outliers import log_extent
 from rs_covgmm.transforms.warp import CENTRES_ONLY
@@ -42,7 +42,7 @@ class BestMatches:
         return np.column_stack([order, self.partner[order]])
 
 
-def weighed_mixture(mixture: Mixture, target: Frames, found: Estimate[Any], best: BestMatches) -> Mixture:
+def weighed_mixture(mixture: Mixture, target: Frames, found: MixtureFit[Any], best: BestMatches) -> Mixture:
     """A mixture of places alone, in which descriptors and shapes are each pair's prior.
 
     As a prior, a shape can speak for a pair, but no longer cast it out when only its orientation has failed to repeat.

@@ -28,7 +28,7 @@ class Mixture:
 
 
 @dataclass(frozen=True)
-class Estimate(Generic[W]):
+class MixtureFit(Generic[W]):
     """Where EM ended."""
 
     warp: W
@@ -55,7 +55,7 @@ def run_em(
     outlier_weight: float = 0.1,
     tolerance: float = 1e-5,
     iterations: int = 150,
-) -> Estimate[W]:
+) -> MixtureFit[W]:
     """Raise the likelihood from a start, until it gains less than ``tolerance`` for each reference frame."""
     count, blocks = len(mixture.log_outlier), mixture.blocks
     variances = np.maximum(variances, mixture.least_variances)
@@ -79,4 +79,4 @@ def run_em(
         if mixture.learn_outlier_weight:
             outlier_weight = min(max(1 - moments.inliers / count, _LEAST_WEIGHT), 1 - _LEAST_WEIGHT)
     partner, posterior = mixture.pairing.partners(moved, precision, offset)
-    return Estimate(warp, variances, float(outlier_weight), partner, posterior, tuple(gains))
+    return MixtureFit(warp, variances, float(outlier_weight), partner, posterior, tuple(gains))

@@ -12,7 +12,7 @@ from rs_covgmm._types import Array, Frames, PointMap
 from rs_covgmm.errors import ArgumentError
 from rs_covgmm.gmm import methods
 from rs_covgmm.gmm.descriptors import BestMatches
-from rs_covgmm.gmm.em import CONFIDENT, Estimate
+from rs_covgmm.gmm.em import CONFIDENT, MixtureFit
 from rs_covgmm.gmm.expectation import AllPairs, ListedPairs, Pairing
 from rs_covgmm.gmm.families import BETA, LAMBDA, FrameModel, Tuning
 from rs_covgmm.gmm.putative import TooSimpleError, fit_pairs
@@ -172,7 +172,7 @@ def match_points(
         return as_match(None)
 
 
-def as_match(estimate: Estimate[Any] | None) -> Match:
+def as_match(estimate: MixtureFit[Any] | None) -> Match:
     """An estimate's confident pairs, one to one."""
     rows = np.zeros(0, int) if estimate is None else np.flatnonzero(estimate.posterior > CONFIDENT)
     if estimate is None or not len(rows):

@@ -9,7 +9,7 @@ import numpy as np
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.gmm.consensus import agreed_starts
 from rs_covgmm.gmm.descriptors import BestMatches, weighed_mixture
-from rs_covgmm.gmm.em import CONFIDENT, Estimate, Mixture, run_em
+from rs_covgmm.gmm.em import CONFIDENT, Mixture, MixtureFit, run_em
 from rs_covgmm.gmm.expectation import AllPairs, ListedPairs, Pairing
 from rs_covgmm.gmm.families import PAPERS, FrameModel, Tuning, family_of, spline_family
 from rs_covgmm.gmm.kernel import KernelFamily
@@ -53,7 +53,7 @@ def _overlay(reference: Frames, target: Frames, model: FrameModel) -> Linear:
 
 def printed(
     pairing: Pairing, target: Frames, model: FrameModel, start: Linear | None, shapes: bool, tuning: Tuning = PAPERS
-) -> Estimate[Any]:
+) -> MixtureFit[Any]:
     """The paper with its slips mended or, without shapes and with a fixed outlier weight, CPD."""
     reference, blocks = pairing.reference, np.array([shapes, shapes, True])
     start = start or _overlay(reference, target, model)
@@ -84,7 +84,7 @@ def covariant(
     candidates: Array | None,
     best_matches: BestMatches | None = None,
     tuning: Tuning = PAPERS,
-) -> Estimate[Any] | None:
+) -> MixtureFit[Any] | None:
     """Our default: a true outlier density and voted starts. None if no start does better than chance."""
     reference = pairing.reference
     blocks = counted_blocks(reference, target)
@@ -109,7 +109,7 @@ def covariant(
         replace(mixture, learn_outlier_weight=not tuning.outlier_weight),
         tuning.outlier_weight or best.outlier_weight,
     )
-    found: Estimate[Any] = run_em(mixture, family, best.warp, best.variances, outlier_weight=weight)
+    found: MixtureFit[Any] = run_em(mixture, family, best.warp, best.variances, outlier_weight=weight)
     spent = best.iterations
     if model in ("nonrigid", "projective"):
         spent += found.iterations
@@ -133,10 +133,10 @@ def _from_centres(
     target: Frames,
     model: FrameModel,
     putative: Array,
-    agreed: Estimate[Any],
+    agreed: MixtureFit[Any],
     best: BestMatches | None,
     tuning: Tuning,
-) -> Estimate[Any]:
+) -> MixtureFit[Any]:
     """Go on from a transform that putative pairs' centres agree on. Their shapes count if they agree with it too."""
     reference, (rows, columns) = mixture.pairing.reference, putative[agreed.posterior > CONFIDENT].T
     squares = ((reference[rows] - agreed.warp.move(target[columns]))[:, :, :2] ** 2).sum(axis=1)
@@ -158,8 +158,8 @@ def _from_centres(
 
 
 def _weigh_descriptors(
-    mixture: Mixture, target: Frames, found: Estimate[Any], best: BestMatches, family: Family[Any]
-) -> Estimate[Any]:
+    mixture: Mixture, target: Frames, found: MixtureFit[Any], best: BestMatches, family: Family[Any]
+) -> MixtureFit[Any]:
     """Twice, since pairs that come in reach move the warp, which brings others near."""
     shapes = found.variances[:2]
     for _ in range(2):
@@ -179,7 +179,7 @@ def from_candidates(reference: Frames, target: Frames, tilted: bool) -> list[tup
     found = []
     for start in agreed_starts(reference, target, pairs, _AGREED_STARTS):
         (affine,) = _try_starts(mixture, target, "affine", [start])
-        options: list[Estimate[Any]] = [affine]
+        options: list[MixtureFit[Any]] = [affine]
         if tilted and np.count_nonzero(affine.posterior > CONFIDENT) >= _FEWEST_TO_TILT:
             options.append(_tilt(mixture, target, affine))
         best = max(options, key=lambda each: _evidence(each, reference, "affine"))
@@ -187,7 +187,7 @@ def from_candidates(reference: Frames, target: Frames, tilted: bool) -> list[tup
     return [each for each in found if each[0] > 0]
 
 
-def _search(mixture: Mixture, target: Frames, model: LinearModel, best: BestMatches | None) -> list[Estimate[Linear]]:
+def _search(mixture: Mixture, target: Frames, model: LinearModel, best: BestMatches | None) -> list[MixtureFit[Linear]]:
     """Take ever wider votes, from the best descriptor matches to all pairs, until a start is beyond doubt."""
     reference = mixture.pairing.reference
     agreed = agreed_starts(reference, target, best.ranked, _AGREED_STARTS) if best else []
@@ -208,7 +208,7 @@ def _search(mixture: Mixture, target: Frames, model: LinearModel, best: BestMatc
     return trials + _try_starts(mixture, target, model, starts)
 
 
-def _is_sharp(trial: Estimate[Linear], reference: Frames, model: LinearModel) -> bool:
+def _is_sharp(trial: MixtureFit[Linear], reference: Frames, model: LinearModel) -> bool:
     """Beyond doubt, and so close a fit that no other start could do better."""
     close = trial.variances[2] < (_SHARP * radius(reference)) ** 2
     return bool(close and _evidence(trial, reference, model) > _DECISIVE_GAIN)
@@ -216,7 +216,7 @@ def _is_sharp(trial: Estimate[Linear], reference: Frames, model: LinearModel) ->
 
 def _try_starts(
     mixture: Mixture, target: Frames, model: LinearModel, starts: list[tuple[Linear, float]]
-) -> list[Estimate[Linear]]:
+) -> list[MixtureFit[Linear]]:
     """A few iterations from each start in turn, on a sample of a large set, until one is beyond doubt."""
     reference = mixture.pairing.reference
     if isinstance(mixture.pairing, AllPairs) and len(reference) > 2 * _TRIAL_FRAMES:
@@ -239,13 +239,13 @@ def _try_starts(
     return trials
 
 
-def _evidence(estimate: Estimate[Any], reference: Frames, model: LinearModel) -> float:
+def _evidence(estimate: MixtureFit[Any], reference: Frames, model: LinearModel) -> float:
     """The gain less what fitting buys by chance: any two pairs fit a rigid transform exactly."""
     sharpness = max(np.log(radius(reference) ** 2 / estimate.variances[2]) / 2, 1.0)
     return float(estimate.gains[-1] - (PARAMETERS[model] + 2 * isinstance(estimate.warp, Projective)) * sharpness)
 
 
-def _tilt(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimate[Projective]:
+def _tilt(mixture: Mixture, target: Frames, affine: MixtureFit[Linear]) -> MixtureFit[Projective]:
     matched = target[affine.partner[affine.posterior.argsort()[-_FEWEST_TO_TILT:]], :, 2]
     start, variances = Projective(affine.warp, matched.mean(axis=0), np.zeros(2)), affine.variances * _LOOSENING
     return run_em(
@@ -253,7 +253,7 @@ def _tilt(mixture: Mixture, target: Frames, affine: Estimate[Linear]) -> Estimat
     )
 
 
-def _bend(mixture: Mixture, target: Frames, affine: Estimate[Linear], tuning: Tuning) -> Estimate[Spline]:
+def _bend(mixture: Mixture, target: Frames, affine: MixtureFit[Linear], tuning: Tuning) -> MixtureFit[Spline]:
     family = spline_family(target, affine.warp, tuning)
     start, variances = Spline.flat(affine.warp, family.lattice), affine.variances * _LOOSENING
     return run_em(mixture, family, start, variances, outlier_weight=affine.outlier_weight)

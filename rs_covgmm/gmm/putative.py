@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.gmm.em import CONFIDENT, Estimate, Mixture, run_em
+from rs_covgmm.gmm.em import CONFIDENT, Mixture, MixtureFit, run_em
 from rs_covgmm.gmm.expectation import ListedPairs
 from rs_covgmm.gmm.families import FrameModel, Tuning, family_of, spline_family
 from rs_covgmm.gmm.outliers import log_extent
@@ -36,7 +36,7 @@ class TooSimpleError(Exception):
 
 def fit_pairs(
     reference: Points, target: Points, model: FrameModel, priors: Array, tuning: Tuning
-) -> Estimate[Any] | None:
+) -> MixtureFit[Any] | None:
     """Row i of one is row i's partner in the other. None if no transform is beyond doubt."""
     found = _fitted(reference, target, model, priors, tuning)
     if model in ("translation", "rigid", "affine") and (
@@ -52,7 +52,7 @@ def fit_pairs(
 
 def _fitted(
     reference: Points, target: Points, model: FrameModel, priors: Array, tuning: Tuning
-) -> Estimate[Any] | None:
+) -> MixtureFit[Any] | None:
     count, here, there = len(reference), frames_at(reference), frames_at(target)
     if count <= _FEWEST_PAIRS[model] + 1:
         return None

@@ -11,7 +11,7 @@ from rs_covgmm.inputs.acquisition import Acquisition
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.plain import read_raster
 from rs_covgmm.inputs.products.loose import with_providers_meaning
-from rs_covgmm.inputs.products.product import Entry, PackedRaster, Product
+from rs_covgmm.inputs.products.product import PackedRaster, Product, ProductFile
 from rs_covgmm.inputs.quality import EXCLUSIONS, NON_ZERO, quality_kind, role_of
 from rs_covgmm.inputs.scene import Layer, Scene
 from rs_covgmm.storage.rasters import check_size
@@ -92,7 +92,7 @@ def describe_product(name: str, product: Product) -> Scene:
     return replace(scene, pan=_part(product.pan, product) if product.pan else None)
 
 
-def _part(entry: Entry, product: Product) -> Scene:
+def _part(entry: ProductFile, product: Product) -> Scene:
     check_whole(entry.file)
     part = read_raster(entry.file)
     layer = part.layers[0].with_nodata(entry.nodata)

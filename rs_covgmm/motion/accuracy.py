@@ -11,7 +11,7 @@ from rs_covgmm.formats.record import Registered
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.motion.survey import Survey
+from rs_covgmm.motion.survey import DisplacementPlan
 from rs_covgmm.raster.masks import unstable_ground
 from rs_covgmm.settings import Settings
 from rs_covgmm.transforms.linear import Linear
@@ -34,9 +34,9 @@ class Scatter:
     """The share of them that lie within their own uncertainty of zero."""
 
 
-def scatter_of(field: Array, survey: Survey, record: Registered, settings: Settings) -> Scatter | None:
+def scatter_of(field: Array, plan: DisplacementPlan, record: Registered, settings: Settings) -> Scatter | None:
     """``field`` holds the survey's three bands. None if no cell on that ground has a value."""
-    still = _stable(survey, settings) if settings.stable else _undisplaced(survey, record)
+    still = _stable(plan, settings) if settings.stable else _undisplaced(plan, record)
     east, north, uncertainty = field[:, still & np.isfinite(field[0])].astype(float)
     if not len(east):
         return None
@@ -55,11 +55,11 @@ def _nmad(values: Array) -> float:
     return float(_NMAD * np.median(np.abs(values - np.median(values))))
 
 
-def _stable(survey: Survey, settings: Settings) -> Array:
+def _stable(plan: DisplacementPlan, settings: Settings) -> Array:
     """The stable ground is laid on the reference, as it was for matching, since a raster of it may have no CRS."""
-    reference, cells = survey.references[0].placement, survey.cells
-    on_cells = Placement(Georef(cells.crs, matrix_of(cells.to_map)), *survey.shape[::-1])
-    is_alone = len(survey.references) == 1 and reference.georef.transform
+    reference, cells = plan.references[0].placement, plan.cells
+    on_cells = Placement(Georef(cells.crs, matrix_of(cells.to_map)), *plan.shape[::-1])
+    is_alone = len(plan.references) == 1 and reference.georef.transform
     image = reference if is_alone else on_cells
     to_image = Linear.from_matrix(image.georef.transform or np.eye(3)).inverse() @ cells.to_map
     (mask,) = unstable_ground(
@@ -68,14 +68,14 @@ def _stable(survey: Survey, settings: Settings) -> Array:
         Box(np.zeros(2), image.size) & Box.around(image.to_pixels(on_cells.outline(cells.crs), cells.crs)),
     )
     with ExitStack() as stack:
-        return ~mask.open(stack)(to_image, survey.shape)
+        return ~mask.open(stack)(to_image, plan.shape)
 
 
-def _undisplaced(survey: Survey, record: Registered) -> Array:
-    still, correction = np.ones(survey.shape, bool), Correction.of(record)
-    whole = Box(np.zeros(2), np.array(survey.shape[::-1]))
+def _undisplaced(plan: DisplacementPlan, record: Registered) -> Array:
+    still, correction = np.ones(plan.shape, bool), Correction.of(record)
+    whole = Box(np.zeros(2), np.array(plan.shape[::-1]))
     for bounds in (bounds for part in record.displaced for bounds in part.boxes):
-        box = Box.around(survey.cells.from_crs(correction.warp(np.reshape(bounds, (2, 2))), record.crs)) & whole
+        box = Box.around(plan.cells.from_crs(correction.warp(np.reshape(bounds, (2, 2))), record.crs)) & whole
         if box.area:
             still[box.slices] = False
     return still

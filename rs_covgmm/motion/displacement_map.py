@@ -15,7 +15,7 @@ from rs_covgmm.formats.styles import displacement_style
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.motion.accuracy import Scatter, scatter_of
 from rs_covgmm.motion.picture import picture_png, top_of_scale
-from rs_covgmm.motion.survey import Survey, plan_survey
+from rs_covgmm.motion.survey import DisplacementPlan, plan_displacement
 from rs_covgmm.motion.tile_flow import BANDS, measure_tile
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.pipeline import runner_for
@@ -72,56 +72,56 @@ def write_displacement(
     check_writable(folder)
     with signing(record.settings.get("sign")), ExitStack() as stack:
         pair = whole_pair(stored)
-        survey = plan_survey(record, pair, settings)
+        plan = plan_displacement(record, pair, settings)
         runner = runner_for(pair, threads, stack, measure_tile.__module__)
-        field = _measure(survey, runner)
-        while not settings.reach and survey.reach < MOST_REACH and _nears_reach(record, survey, field):
-            survey = replace(survey, reach=min(2 * survey.reach, MOST_REACH))
-            field = _measure(survey, runner)
-        scatter = scatter_of(field, survey, record, replace(pair.settings, stable=record.settings.get("stable")))
+        field = _measure(plan, runner)
+        while not settings.reach and plan.reach < MOST_REACH and _nears_reach(record, plan, field):
+            plan = replace(plan, reach=min(2 * plan.reach, MOST_REACH))
+            field = _measure(plan, runner)
+        scatter = scatter_of(field, plan, record, replace(pair.settings, stable=record.settings.get("stable")))
     threads.report("Writing")
     top = top_of_scale(field)
     with staging(folder, guard, last=paths[0].name, stale=sidecars_of(paths)) as stage:
-        _write_cog(stage / paths[0].name, field, survey, record, scatter)
+        _write_cog(stage / paths[0].name, field, plan, record, scatter)
         (stage / paths[1].name).write_text(displacement_style(top), encoding="utf-8")
         (stage / paths[2].name).write_bytes(picture_png(field, top))
     lengths = np.hypot(field[0], field[1])[np.isfinite(field[0])]
     median, largest = np.quantile(lengths, [0.5, 0.99]).tolist() if len(lengths) else (None, None)
     filled = len(lengths) / field[0].size
     return Summary(
-        step_px=survey.step,
-        reach_px=survey.reach,
+        step_px=plan.step,
+        reach_px=plan.reach,
         filled=filled,
         median_m=median,
         largest_m=largest,
         scatter=scatter,
-        warnings=_warnings(record, survey, field, filled),
+        warnings=_warnings(record, plan, field, filled),
         written=tuple(map(str, paths)),
     )
 
 
-def _measure(survey: Survey, runner: Runner) -> Array:
-    tiles = survey.tiles
-    done = iter(runner.run("Measuring", [partial(measure_tile, survey, box) for row in tiles for box in row]))
+def _measure(plan: DisplacementPlan, runner: Runner) -> Array:
+    tiles = plan.tiles
+    done = iter(runner.run("Measuring", [partial(measure_tile, plan, box) for row in tiles for box in row]))
     return np.block([[next(done) for _ in row] for row in tiles])
 
 
-def _nears_reach(record: Registered, survey: Survey, field: Array) -> bool:
+def _nears_reach(record: Registered, plan: DisplacementPlan, field: Array) -> bool:
     lengths = np.hypot(field[0], field[1])[np.isfinite(field[0])] / (record.grid.pixel_m or 1)
-    return bool(np.count_nonzero(lengths > _NEAR_THE_REACH * survey.reach) > _NOTABLE * len(lengths))
+    return bool(np.count_nonzero(lengths > _NEAR_THE_REACH * plan.reach) > _NOTABLE * len(lengths))
 
 
-def _warnings(record: Registered, survey: Survey, field: Array, filled: float) -> tuple[str, ...]:
-    if _nears_reach(record, survey, field):
-        return (f"Some ground has moved about as far as the reach of {survey.reach} px; raise --reach.",)
+def _warnings(record: Registered, plan: DisplacementPlan, field: Array, filled: float) -> tuple[str, ...]:
+    if _nears_reach(record, plan, field):
+        return (f"Some ground has moved about as far as the reach of {plan.reach} px; raise --reach.",)
     if filled < _MOSTLY_EMPTY:
         return (f"Only {filled:.0%} of the cells have evidence. If the ground has moved far, raise --reach.",)
     return ()
 
 
-def _write_cog(path: Path, field: Array, survey: Survey, record: Registered, scatter: Scatter | None) -> None:
-    profile = {"width": survey.shape[1], "height": survey.shape[0], "count": len(BANDS), "dtype": "float32"}
-    profile |= {"crs": survey.grid.crs, "transform": Affine(*survey.cells.to_map.matrix.ravel()), "nodata": np.nan}
+def _write_cog(path: Path, field: Array, plan: DisplacementPlan, record: Registered, scatter: Scatter | None) -> None:
+    profile = {"width": plan.shape[1], "height": plan.shape[0], "count": len(BANDS), "dtype": "float32"}
+    profile |= {"crs": plan.grid.crs, "transform": Affine(*plan.cells.to_map.matrix.ravel()), "nodata": np.nan}
     layout = {"compress": "deflate", "predictor": "yes", "overview_resampling": "average"}
     figures = {f"scatter_{key}": value for key, value in vars(scatter).items()} if scatter else {}
     figures |= {"result": record.id, "correction_uncertainty_m": record.accuracy.uncertainty_m}

@@ -10,7 +10,7 @@ from rs_covgmm._types import Array
 from rs_covgmm.formats.record import require_registered
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.motion.displacement_map import whole_pair
-from rs_covgmm.motion.survey import Survey, plan_survey
+from rs_covgmm.motion.survey import DisplacementPlan, plan_displacement
 from rs_covgmm.motion.tile_flow import BANDS, measure_tile
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.settings import DisplacementSettings
@@ -21,16 +21,16 @@ from rs_covgmm.writeback.lazy_blocks import lazy_blocks
 
 def lazy_displacement(stored: Reopened, settings: DisplacementSettings, spool: object) -> Any:
     """``spool`` keeps the images that were in memory, for as long as the graph lives."""
-    survey = plan_survey(require_registered(stored.record, stored.path), whole_pair(stored), settings)
-    measure = partial(_chunk, survey, gdal_options(secrets=False), spool)
-    field = lazy_blocks(measure, survey.tiles, np.float32, len(BANDS))
+    plan = plan_displacement(require_registered(stored.record, stored.path), whole_pair(stored), settings)
+    measure = partial(_chunk, plan, gdal_options(secrets=False), spool)
+    field = lazy_blocks(measure, plan.tiles, np.float32, len(BANDS))
     variables = {
         name: xarray.Variable(("y", "x"), band, {"units": "m"}, {"grid_mapping": "spatial_ref"})
         for name, band in zip(BANDS, field, strict=True)
     }
-    return xarray.Dataset(variables, grid_coordinates(survey.cells, *survey.shape), {"reach_px": survey.reach})
+    return xarray.Dataset(variables, grid_coordinates(plan.cells, *plan.shape), {"reach_px": plan.reach})
 
 
-def _chunk(survey: Survey, options: dict[str, Any], spool: object, box: Box) -> Array:
+def _chunk(plan: DisplacementPlan, options: dict[str, Any], spool: object, box: Box) -> Array:
     with gdal_environment(options):
-        return measure_tile(survey, box)
+        return measure_tile(plan, box)

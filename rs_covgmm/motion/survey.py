@@ -29,7 +29,7 @@ _TILE = 1024  # pixels
 
 
 @dataclass(frozen=True)
-class Survey:
+class DisplacementPlan:
     """All that a worker needs to measure any tile."""
 
     references: tuple[Source, ...]
@@ -59,7 +59,7 @@ class Survey:
         return Box(np.zeros(2), np.array(self.shape[::-1], float)).split(max(_TILE // self.step, 1))
 
 
-def plan_survey(record: Registered, pair: Pair, settings: DisplacementSettings) -> Survey:
+def plan_displacement(record: Registered, pair: Pair, settings: DisplacementSettings) -> DisplacementPlan:
     """``pair`` is the result's own, with no ground left out for being unstable."""
     name, reference, correction = record.target.path, pair.references[0].placement, Correction.of(record)
     if not record.crs:
@@ -77,7 +77,7 @@ def plan_survey(record: Registered, pair: Pair, settings: DisplacementSettings) 
         )
     furthest = max((float(np.hypot(part.x_px, part.y_px)) for part in record.displaced), default=0)
     *references, target = (_unfiltered(each) if pair.like_sensors else each for each in (*pair.references, pair.target))
-    return Survey(
+    return DisplacementPlan(
         references=tuple(references),
         target=replace(target, sampling=_Corrected(correction)),
         grid=Grid(grid.crs, grid.to_map @ Linear.scaling(1, cells.low * step)),

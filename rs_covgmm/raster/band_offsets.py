@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.inputs.scene import Scene
-from rs_covgmm.raster.band_volumes import BandVolumes, Peak
+from rs_covgmm.raster.band_volumes import BandPeak, BandVolumes
 
 _MOST_COMPARED = 16  # of a reference's other bands, which are only spoken of
 _SLIGHT = 0.5  # pixels: unlike bands that lie together seem up to this far apart, and so do resampled ones
@@ -50,7 +50,7 @@ class _Comparison(NamedTuple):
 
     is_apart: bool
     pixels: float | None = 0.0
-    peaks: Sequence[Peak] = ()
+    peaks: Sequence[BandPeak] = ()
 
 
 def aligned_bands(volumes: BandVolumes, chosen: tuple[int, ...], is_delivered: bool) -> Alignment:
@@ -102,7 +102,7 @@ def coinciding_bands(volumes: BandVolumes) -> list[dict[int, float]]:
     return groups
 
 
-def _slight_shift(band: int, peaks: Sequence[Peak]) -> SlightShift:
+def _slight_shift(band: int, peaks: Sequence[BandPeak]) -> SlightShift:
     """From the peak of all cores and then each one's own. The less alike two bands are, the more they seem shifted."""
     whole, *cores = peaks
     scatter = np.sqrt(np.mean([((each.shift - whole.shift) ** 2).sum() for each in cores])) if cores else 0.0

@@ -38,7 +38,7 @@ _APART = 0.85  # of the peak, left at no shift: about a pixel between sharp band
 _CLOUD_RANK = 0.85  # of a band's brightness: cloud lies above it, and drifts while the bands are taken in turn
 
 
-class Peak(NamedTuple):
+class BandPeak(NamedTuple):
     """Where two bands surely match."""
 
     shift: Array
@@ -64,7 +64,7 @@ class BandVolumes:
         self._cores = [Box.around(np.round(each.centre)[None]).grown(_CORE / 2) & each for each in quarters]
         self._fine, self._coarse = LRUCache[int, list[Array]](4), LRUCache[int, Array](2)
 
-    def peaks(self, anchor: int, band: int) -> list[Peak]:
+    def peaks(self, anchor: int, band: int) -> list[BandPeak]:
         """The peak of all cores together, and then each core's own, where they surely match; or else the far one."""
         near = self._near(anchor, band)
         if near and near[0] and not near[0].is_clearly_off:
@@ -72,12 +72,12 @@ class BandVolumes:
         far = self._far_peak(anchor, band)  # in fields and streets a sidelobe of that may lie within the fine radius
         return [far] if far and (far.pixels > _FINE_RADIUS - 1 or not any(near)) else [each for each in near if each]
 
-    def near_peaks(self, anchor: int, band: int) -> list[Peak]:
+    def near_peaks(self, anchor: int, band: int) -> list[BandPeak]:
         """The peaks within a few pixels, of all cores together and of each; none unless they all surely match."""
         near = self._near(anchor, band)
         return list(filter(None, near)) if all(near) else []
 
-    def _near(self, anchor: int, band: int) -> list[Peak | None]:
+    def _near(self, anchor: int, band: int) -> list[BandPeak | None]:
         volumes = [
             _volume(fixed, moving, _FINE_RADIUS, 1)
             for fixed, moving in zip(self._fine_maps(anchor), self._fine_maps(band), strict=True)
@@ -96,7 +96,7 @@ class BandVolumes:
         """Whether a band holds classes. Each colour of a picture of labels has other shapes, which may look alike."""
         return all(looks_like_classes(each, np.isfinite(each)) for each in self._core_images(band))
 
-    def _far_peak(self, anchor: int, band: int) -> Peak | None:
+    def _far_peak(self, anchor: int, band: int) -> BandPeak | None:
         factor = int(np.ceil(np.sqrt(self._part.area) / self._step / _FAR_SIDE))
         factor = min(factor, *self._view(anchor).shape)
         fixed, moving = (_feature_maps([shrink(self._view(each), factor)])[0] for each in (anchor, band))
@@ -159,7 +159,7 @@ def _volume(fixed: Array, moving: Array, radius: int, step: int) -> Volume:
     return matching_volume(cells, around, _CELL, Linear.scaling(step), Linear.identity())
 
 
-def _peak(volume: Volume) -> Peak | None:
+def _peak(volume: Volume) -> BandPeak | None:
     """Of all cells together. None unless they surely match."""
     surface = volume.total()
     peak = Peaks.of(surface[None], 1)
@@ -167,7 +167,7 @@ def _peak(volume: Volume) -> Peak | None:
         return None
     is_off = surface[volume.radius, volume.radius] <= _APART * peak.score[0, 0]
     likeness = volume.value.sum(axis=0).max() / volume.ceiling.sum()
-    return Peak(peak.shift[0, 0] * volume.step, bool(is_off), float(min(likeness, 1)))
+    return BandPeak(peak.shift[0, 0] * volume.step, bool(is_off), float(min(likeness, 1)))
 
 
 def _is_cloud(view: Image, cells: Array) -> bool:

@@ -14,7 +14,7 @@ _GEOID = 30.0  # metres: the RMS of its height over the ellipsoid, from which RP
 
 
 @dataclass(frozen=True)
-class Heights:
+class HeightsUnderTarget:
     """In metres."""
 
     dem: Dem
@@ -26,7 +26,7 @@ class Heights:
     """The share of the image that has heights."""
 
 
-def heights_under(name: str, placement: Placement, settings: Settings) -> Heights:
+def heights_under(name: str, placement: Placement, settings: Settings) -> HeightsUnderTarget:
     """Sample the settings' DEM under the image of this name and placement. Refuses a DEM that lies elsewhere."""
     crs = placement.working_crs
     outline, pixels = placement.outline(crs), lattice((0, 0), placement.size, 48)
@@ -38,7 +38,7 @@ def heights_under(name: str, placement: Placement, settings: Settings) -> Height
             raise CovgmmError(f"{given}: has no heights under {name}; give a DEM that covers it, or check its CRS")
         placement = replace(placement, ground_height=float(np.nanmean(heights)))
     span = float(np.nanmin(heights)), float(np.nanmax(heights))
-    return Heights(dem, float(np.nanmean(heights)), span, float(np.isfinite(heights).mean()))
+    return HeightsUnderTarget(dem, float(np.nanmean(heights)), span, float(np.isfinite(heights).mean()))
 
 
 def on_dem(name: str, placement: Placement, settings: Settings) -> Placement:

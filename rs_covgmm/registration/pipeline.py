@@ -49,7 +49,7 @@ _FITTED_HEIGHT = (
 _WORTH_PROCESSES = 3000**2  # pixels: below this, starting them takes longer than they save
 
 
-class Planned(NamedTuple):
+class PlannedPair(NamedTuple):
     """A pair whose inputs have been inspected. Nothing has been matched yet."""
 
     layout: Layout
@@ -63,17 +63,17 @@ def plan(
     settings: Settings,
     initial: Placement | None = None,
     reference_placements: Sequence[Placement] = (),
-) -> Planned:
+) -> PlannedPair:
     """Inspect a target and a mosaic of references, the first on top.
 
     ``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do.
     """
     with gdal_environment(), single_threaded():
         ground, layout = ground_for(lay_out(references, target, settings, initial, reference_placements))
-        return Planned(layout, ground, plan_pair(layout, layout.modes[0]))
+        return PlannedPair(layout, ground, plan_pair(layout, layout.modes[0]))
 
 
-def register_pair(planned: Planned, progress: Progress | None = None, models: Models | None = None) -> Registration:
+def register_pair(planned: PlannedPair, progress: Progress | None = None, models: Models | None = None) -> Registration:
     """Give the target one correction. A pair that does not match is no error.
 
     ``models`` are those to choose from, if not all that the settings allow.

@@ -50,7 +50,7 @@ class Solved:
 
 
 @dataclass(frozen=True)
-class Solution:
+class SeriesSolution:
     outcomes: dict[str, Solved | Rejection]
     """For each member that was not solved before, and that has been in a pair or has no neighbours."""
     links: list[tuple[Link, float, bool]]
@@ -65,7 +65,7 @@ def solve_series(
     known: Sequence[Link | Refusal],
     measure: Measure,
     has_reference: bool,
-) -> Solution:
+) -> SeriesSolution:
     """Only ``new`` members choose pairs. Those that are ``solved`` stay where they are."""
     pairs = _measure_network(members, neighbours, new, known, measure)
     links = [pair for pair in pairs if isinstance(pair, Link)]
@@ -88,7 +88,7 @@ def solve_series(
         {key: each.common for key, each in solved.items()},
     )
     outcomes |= {key: replace(each, common=common[key]) for key, each in placed.items()}
-    return Solution(outcomes, list(zip(links, found.misclosures.tolist(), found.kept.tolist(), strict=True)))
+    return SeriesSolution(outcomes, list(zip(links, found.misclosures.tolist(), found.kept.tolist(), strict=True)))
 
 
 _ALONE = Rejection("no_overlap", "No other scene and no reference overlaps it.")

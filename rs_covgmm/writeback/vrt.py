@@ -74,7 +74,7 @@ def vrt_text(
     return to_text(root)
 
 
-class Piece(NamedTuple):
+class MosaicPiece(NamedTuple):
     """One file of a mosaic."""
 
     name: str
@@ -89,7 +89,7 @@ class Piece(NamedTuple):
         return Box(*(np.array([covered.low, covered.high]) - self.in_mosaic.low) * scale), covered
 
 
-def mosaic_text(like: Scene, pieces: Sequence[Piece], is_spiky: bool) -> str:
+def mosaic_text(like: Scene, pieces: Sequence[MosaicPiece], is_spiky: bool) -> str:
     """A VRT with a scene's size, place and kinds of bands. Each piece covers those before it, except in its gaps.
 
     Values that are spiky, as backscatter is, would ring under a cubic kernel.

@@ -40,7 +40,7 @@ Read = Callable[[int, Box], tuple[Array, Array]]
 """Gives a window of a band: its stored values, and which of them are data."""
 
 
-class Part(NamedTuple):
+class BandBlock(NamedTuple):
     """A box of one band of the output."""
 
     band: int
@@ -149,7 +149,7 @@ class Warping:
 
     def resampled(
         self, box: Box, layers: dict[int, Layer], read: Read, method: Resampling, storage: BandFormat
-    ) -> Iterator[Part]:
+    ) -> Iterator[BandBlock]:
         """A box of those of the ``layers``, by their bands, that go this way, in the parts that the raster reaches."""
         bands = [band for band in layers if band in self.bands]
         for piece in self._pieces(box):
@@ -159,7 +159,7 @@ class Warping:
                 pixels, kept = piece.resampled(layer, values, valid, method, storage.nodata)
                 if not kept.all():
                     np.copyto(pixels, storage.fill, casting="unsafe", where=~kept)
-                yield Part(band, piece.box, pixels, kept)
+                yield BandBlock(band, piece.box, pixels, kept)
 
     def _pieces(self, box: Box) -> Iterator[Piece]:
         """A box in as many pieces as keeps their windows small, where the raster is much the finer."""

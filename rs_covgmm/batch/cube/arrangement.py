@@ -30,7 +30,7 @@ Step = list[Take]
 """The scenes of one pass, the best placed first."""
 
 
-class Part(NamedTuple):
+class Contribution(NamedTuple):
     pixels: str
     """That of its scene's listing."""
     plane: Plane
@@ -44,7 +44,7 @@ class Variable:
     as_power: bool
     """Whether backscatter is converted to power, since its dates come in several forms."""
     attributes: dict[str, Any]
-    parts: list[list[Part]]
+    parts: list[list[Contribution]]
     """For each step. Where several have data, the first counts."""
 
 
@@ -58,14 +58,14 @@ class Arrangement:
 def arrange(name: object, listings: Sequence[Listing], is_cropped: bool) -> Arrangement:
     """``name`` is what an error calls the job."""
     steps = _steps([take for listing in listings for take in listing.takes])
-    parts = defaultdict[_Identity, list[list[Part]]](lambda: [[] for _ in steps])
+    parts = defaultdict[_Identity, list[list[Contribution]]](lambda: [[] for _ in steps])
     common_names, owners = _common_names(steps), {id(take): each.pixels for each in listings for take in each.takes}
     for number, step in enumerate(steps):
         for take in step:
             seen = Counter[_Identity]()
             for plane in take.planes:
                 identity = _Identity.of(plane, common_names)
-                parts[identity._replace(twin=seen[identity])][number].append(Part(owners[id(take)], plane))
+                parts[identity._replace(twin=seen[identity])][number].append(Contribution(owners[id(take)], plane))
                 seen[identity] += 1
     variables = {name: _variable(parts[identity]) for identity, name in _names(parts).items()}
     return Arrangement(_canvas(name, listings, is_cropped), steps, variables)
@@ -124,7 +124,7 @@ class _Identity(NamedTuple):
         return cls(band, ("" if plane.unit.casefold() in _RATIOS else plane.unit) or "dn" * is_count, origin)
 
 
-def _names(parts: Mapping[_Identity, list[list[Part]]]) -> dict[_Identity, str]:
+def _names(parts: Mapping[_Identity, list[list[Contribution]]]) -> dict[_Identity, str]:
     """The provider's name if it means one thing throughout; else the common name, and whatever else it takes."""
     own = {identity: {part.plane.name for step in steps for part in step} for identity, steps in parts.items()}
     bands = Counter(
@@ -144,7 +144,7 @@ def _names(parts: Mapping[_Identity, list[list[Part]]]) -> dict[_Identity, str]:
     return names
 
 
-def _variable(parts: list[list[Part]]) -> Variable:
+def _variable(parts: list[list[Contribution]]) -> Variable:
     """Stored values, with their meaning in attributes. If that differs between dates, they are decoded to floats."""
     planes = [part.plane for step in parts for part in step]
     first, as_power = planes[0], len({each.quantity for each in planes} & FORMS.keys()) > 1

@@ -16,7 +16,7 @@ from rs_covgmm.writeback.subject import Subject, as_measured, subject_at
 Placed = Literal["corrected", "already aligned", "accepted as delivered"]
 
 
-class Entry(NamedTuple):
+class CubeEntry(NamedTuple):
     """A date's correction in a cube, in metres."""
 
     placed: Placed
@@ -28,10 +28,10 @@ class Entry(NamedTuple):
     relative_m: float | None
 
 
-def entry_of(record: Registered, target: Subject) -> Entry:
+def entry_of(record: Registered, target: Subject) -> CubeEntry:
     """Whatever the cube leaves out of a result's correction is added to its uncertainties."""
     offset, accuracy = record.offset, record.accuracy
-    whole = Entry("corrected", record, offset.east_m, offset.north_m, accuracy.uncertainty_m, accuracy.relative_m)
+    whole = CubeEntry("corrected", record, offset.east_m, offset.north_m, accuracy.uncertainty_m, accuracy.relative_m)
     if record.review and record.review.as_delivered:
         return whole._replace(placed="accepted as delivered")
     if record.layers or record.model.relief or offset.ce90_m is None or accuracy.uncertainty_m is None:
@@ -50,10 +50,10 @@ def entry_of(record: Registered, target: Subject) -> Entry:
     east, north = applied.mean(axis=0).tolist()
     bound = accuracy.uncertainty_m + rmse_and_ce90(found - applied)[1]
     relative = accuracy.relative_m and accuracy.relative_m + rmse_and_ce90(serial - applied)[1]
-    return Entry("already aligned" if stays else "corrected", used, east, north, bound, relative)
+    return CubeEntry("already aligned" if stays else "corrected", used, east, north, bound, relative)
 
 
-def as_entered(subject: Subject, found: Registered, entry: Entry) -> Subject:
+def as_entered(subject: Subject, found: Registered, entry: CubeEntry) -> Subject:
     """One of the scene's rasters under the cube's correction, from where it lay before any in place."""
     placement = None if entry.record is found else as_measured(found, subject.scene)
     return subject_at(entry.record, subject.scene, placement, subject.is_forced) if placement else subject

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rs_covgmm.batch.build.manifests import key_of
 from rs_covgmm.batch.cube.earlier import stack_grid
-from rs_covgmm.batch.cube.entry import Entry, as_entered, entry_of
+from rs_covgmm.batch.cube.entry import CubeEntry, as_entered, entry_of
 from rs_covgmm.batch.cube.listing import Facts, Listing, Plane, Take, plane_of
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
@@ -29,7 +29,7 @@ from rs_covgmm.writeback.subject import Subject
 
 
 @dataclass(frozen=True)
-class Member:
+class CubeMember:
     out: Path
     row: Row
     settings: ApplySettings
@@ -47,7 +47,7 @@ class Member:
         return require_registered(read_record(path), path)
 
     @cached_property
-    def entry(self) -> Entry:
+    def entry(self) -> CubeEntry:
         return entry_of(self.record, self._corrected[0])
 
     @cached_property

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
-from rs_covgmm.batch.cube.arrangement import Arrangement, Part, arrange
+from rs_covgmm.batch.cube.arrangement import Arrangement, Contribution, arrange
 from rs_covgmm.batch.cube.earlier import EarlierCube, StoredPlane
 from rs_covgmm.batch.cube.listing import Listing
-from rs_covgmm.batch.cube.members import Member
+from rs_covgmm.batch.cube.members import CubeMember
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.storage.names import address_of
 from rs_covgmm.writeback.lazy_resampling import LazyResampler
@@ -20,7 +20,7 @@ class Sources:
 
     cube: Arrangement
     listings: list[Listing]
-    members: Mapping[str, Member]
+    members: Mapping[str, CubeMember]
     """Those that are read from their files."""
     carried: Mapping[tuple[str, int, int], StoredPlane]
     """The other scenes' planes, by their files and bands."""
@@ -30,7 +30,7 @@ class Sources:
         cls,
         out: Path,
         rows: Mapping[str, Row],
-        members: Mapping[str, Member],
+        members: Mapping[str, CubeMember],
         earlier: EarlierCube | None,
         is_cropped: bool,
     ) -> Self | None:
@@ -59,7 +59,7 @@ class Sources:
             kept = [each for each in kept if each.pixels not in lost]
         return None
 
-    def reader(self, part: Part) -> LazyResampler | StoredPlane:
+    def reader(self, part: Contribution) -> LazyResampler | StoredPlane:
         if member := self.members.get(part.pixels):
             return member.resampler(part.plane.file, self.cube.canvas)
         return self.carried[part.pixels, part.plane.file, part.plane.band]

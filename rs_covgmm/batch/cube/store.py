@@ -29,7 +29,7 @@ from rs_covgmm.batch.cube.earlier import (
     stack_grid,
     stored_variable,
 )
-from rs_covgmm.batch.cube.members import Member
+from rs_covgmm.batch.cube.members import CubeMember
 from rs_covgmm.batch.cube.sources import Sources
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.errors import CovgmmError
@@ -46,7 +46,7 @@ def build_cube(
 ) -> Built:
     """``rows`` are all of the job's, by their steps. With no ``settings``, the cube keeps its dates and gains none."""
     out, earlier = bench.store.out, _earlier(bench)
-    members = {name: Member(out, row, settings, None) for name, row in rows.items() if settings and row.is_at_hand}
+    members = {name: CubeMember(out, row, settings, None) for name, row in rows.items() if settings and row.is_at_hand}
     sources = Sources.of(out, rows, members, earlier, bool(settings and settings.crop))
     left_out = sources.left_out(rows) if sources else rows
     _check_nothing_is_lost(bench, left_out)

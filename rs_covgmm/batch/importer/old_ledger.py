@@ -26,7 +26,7 @@ _WRITING_TAKES = 60  # seconds, at most, from a ledger's last entry to the files
 
 
 @dataclass(frozen=True)
-class Entry:
+class LedgerEntry:
     key: str
     in_job: bool
     verdict: Any
@@ -46,10 +46,12 @@ class OldLedger:
     """Where the folder lay at its last run, as far as its review page says."""
 
     @property
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[LedgerEntry]:
         """Those that the job still named come first."""
         latest = {row[0]: row for row in self.tables["scenes"]}.values()
-        entries = (Entry(r[0], bool(r[1]), r[3], r[4], r[5], json.loads(r[6]), json.loads(r[7]), r[8]) for r in latest)
+        entries = (
+            LedgerEntry(r[0], bool(r[1]), r[3], r[4], r[5], json.loads(r[6]), json.loads(r[7]), r[8]) for r in latest
+        )
         return sorted(entries, key=lambda each: not each.in_job)
 
     def note(self, name: str) -> str | None:

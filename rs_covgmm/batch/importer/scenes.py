@@ -13,9 +13,9 @@ from xml.etree import ElementTree as xml
 from rs_covgmm.batch.build.checksums import checksum_of
 from rs_covgmm.batch.build.manifests import File, Manifest, key_of, where_now
 from rs_covgmm.batch.decisions import Decision, images_of
-from rs_covgmm.batch.estimates import Estimate, estimate_key, pin_estimate, save_estimate, settings_key
+from rs_covgmm.batch.estimates import StoredEstimate, estimate_key, pin_estimate, save_estimate, settings_key
 from rs_covgmm.batch.identity import step_name
-from rs_covgmm.batch.importer.old_ledger import JOURNAL, RECEIPTS, Entry, OldLedger, read_old_ledger, receipt_of
+from rs_covgmm.batch.importer.old_ledger import JOURNAL, RECEIPTS, LedgerEntry, OldLedger, read_old_ledger, receipt_of
 from rs_covgmm.batch.importer.series import take_over_series
 from rs_covgmm.batch.job_file import TOLERANCE
 from rs_covgmm.batch.refits import read_matches, read_result
@@ -108,7 +108,7 @@ def take_over(state: JobState, versions: Versions, scenes: list[JobScene] | None
         state.store.remove([*state.store.below(RECEIPTS), *state.store.below(JOURNAL)])
 
 
-def _row(old: OldLedger, entry: Entry) -> Row:
+def _row(old: OldLedger, entry: LedgerEntry) -> Row:
     facts, out = entry.facts, old.store.out
     target, *references = (where_now(name, old.out, out) for name in (facts["target"], *facts["references"]))
     result = next((name for name in entry.outputs if name.endswith(".json") and not name.endswith(ITEM_NAME)), None)
@@ -182,7 +182,10 @@ def _with_estimate(state: JobState, versions: Versions, old: OldLedger, each: Im
     record, scene = each.record, each.scene
     if record is None:
         return each.row
-    estimate, key = Estimate(record, read_matches(state.store, each.row.outputs, record)), key_of("imported", each.step)
+    estimate, key = (
+        StoredEstimate(record, read_matches(state.store, each.row.outputs, record)),
+        key_of("imported", each.step),
+    )
     # What releases before 2.0 only warned of is now mended or left empty.
     if each.is_unchanged and not (record.series or record.refitted or (old.version < 3 and record.warnings)):
         with suppress(CovgmmError, TypeError):
@@ -223,7 +226,7 @@ def _take_decision(state: JobState, each: Imported, stored: dict[str, dict[str, 
         )
     pinned = None
     if record and each.is_unchanged and (record.refitted or (review and review.decision == "accepted")):
-        pinned = pin_estimate(state.store, Estimate(record, read_matches(state.store, each.row.outputs, record)))
+        pinned = pin_estimate(state.store, StoredEstimate(record, read_matches(state.store, each.row.outputs, record)))
     accepts = bool(review and review.decision == "accepted")
     if not accepts or pinned:
         refit = pinned if record and record.refitted else None
@@ -258,7 +261,7 @@ def _as_ours(
     return files
 
 
-def _changed_in_place(state: JobState, old: OldLedger, entry: Entry) -> tuple[str, ...]:
+def _changed_in_place(state: JobState, old: OldLedger, entry: LedgerEntry) -> tuple[str, ...]:
     """Before format 3, an entry named its companions only through their VRTs."""
     if not entry.facts.get("in_place"):
         return ()

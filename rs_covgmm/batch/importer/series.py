@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal
 
-from rs_covgmm.batch.estimates import Estimate, estimate_key, save_estimate
+from rs_covgmm.batch.estimates import StoredEstimate, estimate_key, save_estimate
 from rs_covgmm.batch.importer.old_ledger import OldLedger
 from rs_covgmm.batch.refits import read_matches
 from rs_covgmm.batch.scenes import JobScene
-from rs_covgmm.batch.series_store import PAIRS, PLACES, Pair, Places, Standing, pair_key, place_key
+from rs_covgmm.batch.series_store import PAIRS, PLACES, Places, Standing, StoredPair, pair_key, place_key
 from rs_covgmm.batch.state import JobState
 from rs_covgmm.batch.versions import Versions
 from rs_covgmm.formats.record import Finished
@@ -36,14 +36,14 @@ def take_over_series(
             own, with_references = estimate_key(scene, versions, False), estimate_key(scene, versions)
             standings[step] = Standing(own=own, with_references=with_references, solved=solved)
             matches = read_matches(state.store, scene.outputs_start(state.out), record)
-            save_estimate(state.store, place_key(standings[step], solutions=0), Estimate(record, matches))
+            save_estimate(state.store, place_key(standings[step], solutions=0), StoredEstimate(record, matches))
     pairs = {}
     for target, partner, _, text, misclosure, kept in old.tables["pairs"]:
         if all(steps.get(each) in standings for each in {target, partner} - {REFERENCE}):
             link = json.loads(text)
             key = pair_key(standings[steps[target]], standings.get(steps.get(partner, REFERENCE)))
             found = (Refusal if "reason" in link else Link)(**link)
-            pairs[frozenset((target, partner))] = Pair(
+            pairs[frozenset((target, partner))] = StoredPair(
                 estimate=key, found=found, misclosure_px=misclosure, is_kept=bool(kept)
             ).renamed(steps)
     state.write(PAIRS, list(pairs.values()))

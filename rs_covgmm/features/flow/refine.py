@@ -63,7 +63,7 @@ class Channels:
 
 
 @dataclass(frozen=True)
-class Refined:
+class RefinedFlow:
     flow: Array
     """(rows, columns, 2), in pixels."""
     error: Array
@@ -78,7 +78,7 @@ def places_of(flow: Array, cell: int) -> Array:
     return places
 
 
-def refine_flow(groups: Sequence[Channels], moved: Sequence[Array], flow: Array, cell: int) -> Refined:
+def refine_flow(groups: Sequence[Channels], moved: Sequence[Array], flow: Array, cell: int) -> RefinedFlow:
     """One step from ``flow``, by which each group's moving field has been ``moved``."""
     parts = [group.equations(field) for group, field in zip(groups, moved, strict=True)]
     information, left = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
@@ -87,10 +87,10 @@ def refine_flow(groups: Sequence[Channels], moved: Sequence[Array], flow: Array,
     best = _widest_that_agrees([_in_window(information, wanted, flow, noise, sigma) for sigma in sigmas], sigmas)
     step = best.flow - flow
     step *= np.minimum(_LONGEST_STEP / (_length(step) + TINY), 1)[..., None]
-    return Refined(flow + step, best.error)
+    return RefinedFlow(flow + step, best.error)
 
 
-def _widest_that_agrees(windows: list[Refined], sigmas: list[float]) -> Refined:
+def _widest_that_agrees(windows: list[RefinedFlow], sigmas: list[float]) -> RefinedFlow:
     """``windows`` come narrowest first. A narrow one with little to go on has no say."""
     flow, error = windows[0].flow.copy(), windows[0].error.copy()
     width, agrees = np.full(error.shape, sigmas[0], np.float32), np.ones(error.shape, bool)
@@ -103,16 +103,16 @@ def _widest_that_agrees(windows: list[Refined], sigmas: list[float]) -> Refined:
     # Where the flow changes within a window, that blurs it, and its noise says nothing of this.
     change = np.sqrt(np.square([_slopes(plane[None]) for plane in cv2.split(flow)]).sum(axis=(0, 1))[0])
     blurred = _BLURRING * width * cv2.dilate(change, np.ones((_NEAR_A_CHANGE,) * 2, np.uint8))
-    return Refined(flow, np.hypot(error, blurred))
+    return RefinedFlow(flow, np.hypot(error, blurred))
 
 
-def _in_window(information: Array, wanted: Array, flow: Array, noise: Array, sigma: float) -> Refined:
+def _in_window(information: Array, wanted: Array, flow: Array, noise: Array, sigma: float) -> RefinedFlow:
     """A window's mean lags behind a flow that changes across it. A second pass takes that out (Tukey's twicing)."""
     inverse, weight = _inverse(pooled(information, sigma)), information[..., 0] + information[..., 2]
     estimate = filled(flow, weight / (weight.mean() + TINY), sigma)
     estimate = estimate + _times(inverse, pooled(wanted - _times(information, estimate), sigma))
     variance = _CORRELATED * noise * (inverse[..., 0] + inverse[..., 2]) / np.float32(cells_in_window(sigma))
-    return Refined(estimate, np.sqrt(variance) + np.float32(1e-4))
+    return RefinedFlow(estimate, np.sqrt(variance) + np.float32(1e-4))
 
 
 def _noise(information: Array, left: Array, cell: int) -> Array:

@@ -47,7 +47,7 @@ def picked(image: Any, shape: tuple[int, int]) -> Any:
     return image[rows][:, columns]
 
 
-class StoredVariable(ArrayFile):
+class FileVariable(ArrayFile):
     def __init__(self, store: str, array: Any) -> None:
         super().__init__(array)
         self._store = store
@@ -110,4 +110,4 @@ def open_variable(store: str, path: str) -> Iterator[ArrayFile]:
     group, _, variable = path.rpartition("/")
     with open_store(store, group) as dataset:
         images = images_of(dataset, store)
-        yield StoredVariable(store, (images | geolocation_arrays(images))[variable])
+        yield FileVariable(store, (images | geolocation_arrays(images))[variable])

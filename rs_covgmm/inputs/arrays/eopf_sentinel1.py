@@ -76,10 +76,10 @@ def _by_gdal(scene: Scene) -> Scene | None:
 
 @contextmanager
 def _open_counts(store: str, group: str) -> Iterator[BandFile]:
-    from rs_covgmm.inputs.arrays.array_files import StoredVariable, open_store
+    from rs_covgmm.inputs.arrays.array_files import FileVariable, open_store
 
     with open_store(store, f"{group}/measurements") as measurements:
-        yield StoredVariable(store, measurements["grd"])
+        yield FileVariable(store, measurements["grd"])
 
 
 def _control_points(store: str, group: str) -> Georef:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from rs_covgmm.inputs.products.container import Container
-from rs_covgmm.inputs.products.product import Entry, PackedRaster, Product
+from rs_covgmm.inputs.products.product import PackedRaster, Product, ProductFile
 from rs_covgmm.inputs.scene import Measure
 from rs_covgmm.storage.names import is_local, parts_of
 
@@ -21,10 +21,10 @@ _RADIOMETRIES: dict[str, Measure] = {"sigma_nought": "sigma0", "beta_nought": "b
 def read(container: Container) -> Product | None:
     """A folder or an archive of one delivery is its image."""
     found = container.find(rf"(?:{_CAPELLA}|{_ICEYE}|{_UMBRA})\.tiff?")
-    return PackedRaster((Entry("", container.path(found[0])),)) if len(found) == 1 else None
+    return PackedRaster((ProductFile("", container.path(found[0])),)) if len(found) == 1 else None
 
 
-def describe_image(name: str, tags: dict[str, str]) -> Entry | None:
+def describe_image(name: str, tags: dict[str, str]) -> ProductFile | None:
     """Of a file of one of the three providers, by its name or its tags."""
     stem, description = Path(parts_of(name)[-1]).stem, tags.get("TIFFTAG_IMAGEDESCRIPTION", "")
     if (named := re.match(_CAPELLA, stem)) or re.search(r'"platform":\s*"capella', description):
@@ -38,7 +38,7 @@ def describe_image(name: str, tags: dict[str, str]) -> Entry | None:
     return None
 
 
-def _capella(name: str, metadata: str, polarisation: str) -> Entry:
+def _capella(name: str, metadata: str, polarisation: str) -> ProductFile:
     """The counts times the scale factor are the amplitude of the backscatter that ``radiometry`` names."""
     with suppress(ValueError, KeyError, TypeError):
         collect = json.loads(metadata)["collect"]
@@ -49,7 +49,7 @@ def _capella(name: str, metadata: str, polarisation: str) -> Entry:
     return _amplitude(name, "Capella", polarisation)
 
 
-def _iceye(name: str, metadata: str) -> Entry:
+def _iceye(name: str, metadata: str) -> ProductFile:
     """Sigma nought is the calibration factor times the squared counts."""
     factor = re.search(r"calibration_factor\W+(\d[\d.]*(?:e[+-]?\d+)?)", metadata, re.IGNORECASE)
     return _amplitude(name, "ICEYE", _polarisation(metadata), float(factor[1]) ** 0.5 if factor else None, "sigma0")
@@ -62,8 +62,8 @@ def _polarisation(metadata: str) -> str:
 
 def _amplitude(
     name: str, provider: str, polarisation: str, scale: float | None = None, measure: Measure | None = None
-) -> Entry:
-    return Entry(
+) -> ProductFile:
+    return ProductFile(
         polarisation,
         name,
         quantity="amplitude",

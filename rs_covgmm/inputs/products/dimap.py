@@ -10,7 +10,7 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.products.container import leads_outside
-from rs_covgmm.inputs.products.product import Entry, Product
+from rs_covgmm.inputs.products.product import Product, ProductFile
 from rs_covgmm.inputs.scene import LayerRole
 from rs_covgmm.storage.rasters import open_raster
 
@@ -35,7 +35,7 @@ def read(name: str) -> Product | None:
     return Product(entries, _tie_points(name, root), tags=_tags(root)) if entries else None
 
 
-def _entry(file: Path, info: xml.Element) -> Entry:
+def _entry(file: Path, info: xml.Element) -> ProductFile:
     """A band's nodata value, unit and coding are in the .dim alone."""
 
     def number(tag: str) -> float | None:
@@ -47,7 +47,7 @@ def _entry(file: Path, info: xml.Element) -> Entry:
         role = "flags"
     elif info.findtext("INDEX_CODING_NAME"):
         role = "classes"
-    return Entry(
+    return ProductFile(
         file.stem,
         str(file),
         best=bool(_BACKSCATTER.match(file.stem)),

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from rs_covgmm.errors import CovgmmError
-from rs_covgmm.inputs.products.product import Entry, Product
+from rs_covgmm.inputs.products.product import Product, ProductFile
 from rs_covgmm.inputs.scene import Exclusion
 
 IDENTIFIER = r"NISAR_[LS]\d_\w\w_(GCOV|GSLC)_\w+_\d{3}|OPERA_L2_CSLC-S1_T[\w-]+_v\d+\.\d+"
@@ -56,7 +56,7 @@ def _at(file: Any, path: str) -> Any:
     return None
 
 
-def _entries(name: str, file: Any, path: str) -> list[Entry]:
+def _entries(name: str, file: Any, path: str) -> list[ProductFile]:
     """A GCOV's HHHH is the power of HH. Its complex terms between two polarisations are left out."""
     present = getattr(_at(file, path), "variables", {})
 
@@ -64,15 +64,17 @@ def _entries(name: str, file: Any, path: str) -> list[Entry]:
         return f'NETCDF:"{name}":/{path}/{variable}'
 
     if complex_ones := [each for each in _POLARISATIONS if each in present]:
-        return [Entry(each, source(each), True, common_name=each.lower()) for each in complex_ones]
+        return [ProductFile(each, source(each), True, common_name=each.lower()) for each in complex_ones]
     entries = [
-        Entry(each, source(2 * each), True, quantity="power", measure="gamma0", common_name=each.lower())
+        ProductFile(each, source(2 * each), True, quantity="power", measure="gamma0", common_name=each.lower())
         for each in _POLARISATIONS
         if 2 * each in present
     ]
     if entries and "mask" in present:
-        entries.append(Entry("mask", source("mask"), role="classes", is_quality=True, exclusion=_UNFOCUSED_OR_OUTSIDE))
-    return entries and entries + [Entry(each, source(each)) for each in _BESIDE_COVARIANCES if each in present]
+        entries.append(
+            ProductFile("mask", source("mask"), role="classes", is_quality=True, exclusion=_UNFOCUSED_OR_OUTSIDE)
+        )
+    return entries and entries + [ProductFile(each, source(each)) for each in _BESIDE_COVARIANCES if each in present]
 
 
 def _tags(file: Any, grid: str) -> dict[str, str]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rs_covgmm.inputs.products.container import Container
-from rs_covgmm.inputs.products.product import Entry, Product
+from rs_covgmm.inputs.products.product import Product, ProductFile
 from rs_covgmm.inputs.sensors import common_name_of
 from rs_covgmm.storage.names import is_local, parts_of
 
@@ -26,7 +26,7 @@ def read(container: Container) -> Product | None:
     metadata, entries, pan = _metadata(container), [], None
     for each in sorted(bands, key=lambda each: int(each[5])):
         named = common_name_of(each[4], identifier)
-        entry = Entry(each[4].upper(), container.path(each), named in _MATCHED, common_name=named, nodata=0)
+        entry = ProductFile(each[4].upper(), container.path(each), named in _MATCHED, common_name=named, nodata=0)
         entry = _calibrated(entry, metadata)
         if entry.name == "B8":
             pan = entry
@@ -35,21 +35,26 @@ def read(container: Container) -> Product | None:
     if not entries:
         return None
     for each in container.find(rf"{identifier}_QA_PIXEL\.TIF"):
-        entries.append(Entry("QA_PIXEL", container.path(each), role="flags", is_quality=True, nodata=_QA_PIXEL_FILL))
+        entries.append(
+            ProductFile("QA_PIXEL", container.path(each), role="flags", is_quality=True, nodata=_QA_PIXEL_FILL)
+        )
     for name in _OTHER_FLAGS:
         entries += [
-            Entry(name, container.path(each), role="flags") for each in container.find(rf"{identifier}_{name}\.TIF")
+            ProductFile(name, container.path(each), role="flags")
+            for each in container.find(rf"{identifier}_{name}\.TIF")
         ]
     return Product(tuple(entries), pan=pan, tags={"SENSOR": f"Landsat {satellite}"})
 
 
-def describe_band(name: str) -> Entry | None:
+def describe_band(name: str) -> ProductFile | None:
     """Of a band of Collection 2 that is given by itself. Level 1 needs its MTL beside it."""
     band = re.fullmatch(rf"({IDENTIFIER})_((?:S[RT]_)?B\d+(?:_VCID_\d)?)\.TIF", parts_of(name)[-1], re.IGNORECASE)
     if not band or "_02_" not in band[1]:
         return None
     metadata = _metadata(Container.of_folder(name, Path(name).parent, f"{band[1]}_MTL.*")) if is_local(name) else ""
-    return _calibrated(Entry(band[4].upper(), name, common_name=common_name_of(band[4], band[1]), nodata=0), metadata)
+    return _calibrated(
+        ProductFile(band[4].upper(), name, common_name=common_name_of(band[4], band[1]), nodata=0), metadata
+    )
 
 
 def _metadata(container: Container) -> str:
@@ -58,7 +63,7 @@ def _metadata(container: Container) -> str:
     )
 
 
-def _calibrated(entry: Entry, metadata: str) -> Entry:
+def _calibrated(entry: ProductFile, metadata: str) -> ProductFile:
     """Level 2 has one scale and offset throughout the collection, which its GeoTIFFs do not state.
 
     Level 1 gets those for reflectance at the top of the atmosphere, under the sun's elevation at the scene's centre.

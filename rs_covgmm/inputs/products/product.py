@@ -8,7 +8,7 @@ from rs_covgmm.inputs.scene import CalibrationTable, Exclusion, LayerRole, Measu
 
 
 @dataclass(frozen=True)
-class Entry:
+class ProductFile:
     """One file of a product, and what the product's metadata says of it. None leaves that to the file."""
 
     name: str
@@ -35,10 +35,10 @@ class Entry:
 
 @dataclass(frozen=True)
 class Product:
-    entries: tuple[Entry, ...]
+    entries: tuple[ProductFile, ...]
     control_points: Georef | None = None
     """From the metadata. A geotransform in the files comes first."""
-    pan: Entry | None = None
+    pan: ProductFile | None = None
     tags: dict[str, str] = field(default_factory=dict)
 
 

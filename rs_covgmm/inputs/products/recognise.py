@@ -9,7 +9,7 @@ from pathlib import Path
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.inputs.products import commercial_sar, dimap, hdf5_sar, landsat, rtc, sentinel1, sentinel2
 from rs_covgmm.inputs.products.container import ARCHIVES, Container
-from rs_covgmm.inputs.products.product import Entry, PackedRaster, Product
+from rs_covgmm.inputs.products.product import PackedRaster, Product, ProductFile
 
 _READERS = (sentinel2.read, sentinel1.read, landsat.read, rtc.read, commercial_sar.read)
 _LEADER = re.compile(rf"({landsat.IDENTIFIER})_MTL\.(txt|xml|json)|({rtc.IDENTIFIER})\.(h5|iso\.xml)", re.IGNORECASE)
@@ -67,7 +67,7 @@ def _only_raster(container: Container) -> Product:
     if len(found) != 1:
         remedy = f"name one of its images, as {container.path(found[0])}" if found else "check that it is whole"
         raise CovgmmError(f"{container.name}: is no product that rs-covgmm knows; {remedy}")
-    return PackedRaster((Entry("", container.path(found[0])),))
+    return PackedRaster((ProductFile("", container.path(found[0])),))
 
 
 def looks_like_product(path: Path) -> bool:

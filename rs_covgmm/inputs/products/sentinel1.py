@@ -15,7 +15,7 @@ from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.crs import LON_LAT
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.inputs.products.container import Container
-from rs_covgmm.inputs.products.product import Entry, Product
+from rs_covgmm.inputs.products.product import Product, ProductFile
 from rs_covgmm.inputs.scene import CalibrationTable, Quantity
 
 IDENTIFIER = r"S1[A-D]_\w\w_(GRD\w|SLC_)_1\w{3}_\d{8}T\d{6}_\w+"
@@ -44,7 +44,7 @@ def read(container: Container) -> Product | None:
     found.sort(key=lambda each: _ORDER.index(each[1].upper()))
     quantity: Quantity | None = None if "-slc-" in found[0].string.lower() else "amplitude"  # and uncalibrated
     entries = tuple(
-        Entry(
+        ProductFile(
             each[1].upper(),
             container.path(each),
             True,

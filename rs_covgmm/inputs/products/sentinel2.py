@@ -8,7 +8,7 @@ from xml.etree import ElementTree as xml
 
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.products.container import Container
-from rs_covgmm.inputs.products.product import Entry, Product
+from rs_covgmm.inputs.products.product import Product, ProductFile
 from rs_covgmm.inputs.scene import Measure
 from rs_covgmm.inputs.sensors import common_name_of
 
@@ -42,11 +42,11 @@ def read(container: Container) -> Product | None:
         entries = [_as_reflectance(entry, metadata, file[1]) for entry in entries]
         tags |= {key: text for key in _KEPT_TAGS if (text := metadata.findtext(f".//{key}"))}
     if "SCL" in finest:
-        entries.append(Entry("SCL", finest["SCL"], role="classes", is_quality=True, nodata=0))
+        entries.append(ProductFile("SCL", finest["SCL"], role="classes", is_quality=True, nodata=0))
     return Product(tuple(entries), tags=tags)
 
 
-def describe_band(name: str) -> Entry | None:
+def describe_band(name: str) -> ProductFile | None:
     """Of a band that is given by itself: by the metadata of the SAFE that it lies in, or the name of its product."""
     path = redact(name).replace(os.sep, "/")
     if not (band := _BAND_FILE.search(path)):
@@ -58,7 +58,7 @@ def describe_band(name: str) -> Entry | None:
     return _by_name(_entry(band[1], name), path) if _PRODUCT.search(path) else None
 
 
-def _by_name(entry: Entry, path: str) -> Entry:
+def _by_name(entry: ProductFile, path: str) -> ProductFile:
     """A product's name gives its level and its baseline."""
     if not (found := _PRODUCT.findall(path)):
         return entry
@@ -67,11 +67,11 @@ def _by_name(entry: Entry, path: str) -> Entry:
     return replace(entry, quantity="reflectance", measure=_MEASURES[level], scale=SCALE, offset=offset)
 
 
-def _entry(band: str, file: str) -> Entry:
-    return Entry(band, file, band in _TEN_METRES, common_name=common_name_of(band, "Sentinel-2"), nodata=0)
+def _entry(band: str, file: str) -> ProductFile:
+    return ProductFile(band, file, band in _TEN_METRES, common_name=common_name_of(band, "Sentinel-2"), nodata=0)
 
 
-def _as_reflectance(entry: Entry, metadata: xml.Element, level: str) -> Entry:
+def _as_reflectance(entry: ProductFile, metadata: xml.Element, level: str) -> ProductFile:
     """Reflectance is (DN + offset) / quantification. Baselines before 04.00 have no offset."""
     paths = (".//BOA_QUANTIFICATION_VALUE", ".//L2A_BOA_QUANTIFICATION_VALUE", ".//QUANTIFICATION_VALUE")
     quantification = float(next(filter(None, map(metadata.findtext, paths)), 0))

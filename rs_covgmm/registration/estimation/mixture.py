@@ -8,7 +8,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.features.candidates import PEAKS, Candidates
-from rs_covgmm.gmm.em import Estimate, Mixture, run_em
+from rs_covgmm.gmm.em import Mixture, MixtureFit, run_em
 from rs_covgmm.gmm.measured import MeasuredPairs
 from rs_covgmm.registration.estimation.least_squares import REAL_NOISE, Matches
 from rs_covgmm.transforms.warp import Family, W, Warp, frames_at, sizes
@@ -42,7 +42,7 @@ class FrameMixture:
     variances: Array
     """To start from."""
 
-    def weights(self, estimate: Estimate[Any], with_tails: bool) -> Array:
+    def weights(self, estimate: MixtureFit[Any], with_tails: bool) -> Array:
         """(K,): the precision of each frame's likeliest partner over a usual one's, along its best direction."""
         trust = self.pairs.trust(estimate.warp.move(self.target), BLOCKS / estimate.variances) if with_tails else 1
         return (trust / self.pairs.spread)[estimate.partner] * estimate.posterior

@@ -16,7 +16,7 @@ from rs_covgmm.features.layover import radar_shading
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.relief import Relief
 from rs_covgmm.geometry.resample import Mapping, View, view_of
-from rs_covgmm.registration.heights import Heights
+from rs_covgmm.registration.heights import HeightsUnderTarget
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import NO_CLOUDS
 from rs_covgmm.registration.search.finding import Finding
@@ -48,7 +48,7 @@ class _Landscape:
     """Whether a radar's shading is added. In hills, SAR shows mostly slope, unless it has been flattened."""
 
     @classmethod
-    def of(cls, pair: Pair, ground: Heights, view: View, step: float, shaded: bool) -> "_Landscape":
+    def of(cls, pair: Pair, ground: HeightsUnderTarget, view: View, step: float, shaded: bool) -> "_Landscape":
         view = view_of(view.sample, view.box, step) if step > view.step else view
         heights = ground.dem.sample(pair.grid.to_map @ view.to_grid, view.image.shape, pair.grid.crs)
         image = np.where(np.isnan(heights), np.float32(np.nan), view.image)
@@ -79,7 +79,9 @@ class OverRelief(NamedTuple):
     """On the feature maps and at the level of the search on level ground, so that the two compare."""
 
 
-def search_over_relief(pair: Pair, looks: Looks, ground: Heights, known: Relief, level: Finding | None) -> OverRelief:
+def search_over_relief(
+    pair: Pair, looks: Looks, ground: HeightsUnderTarget, known: Relief, level: Finding | None
+) -> OverRelief:
     """The better of the transform that was found on ``level`` ground and the best one over relief; with its relief.
 
     ``known`` is what the target's sensor model says, or zero. The parallaxes that are tried share the prior.
@@ -96,7 +98,7 @@ def search_over_relief(pair: Pair, looks: Looks, ground: Heights, known: Relief,
 
 
 def _search(
-    pair: Pair, looks: Looks, ground: Heights, known: Relief, level: Finding | None, shaded: bool
+    pair: Pair, looks: Looks, ground: HeightsUnderTarget, known: Relief, level: Finding | None, shaded: bool
 ) -> OverRelief:
     relief, tried = (known, 1) if known else _best_parallax(pair, looks, ground, known, level, shaded)
     if not relief:
@@ -118,7 +120,7 @@ def _search(
 
 
 def _best_parallax(
-    pair: Pair, looks: Looks, ground: Heights, none: Relief, level: Finding | None, shaded: bool
+    pair: Pair, looks: Looks, ground: HeightsUnderTarget, none: Relief, level: Finding | None, shaded: bool
 ) -> tuple[Relief, int]:
     """And how many independent parallaxes that was chosen from. ``none`` is the relief that displaces nothing."""
     from scipy.optimize import minimize

@@ -14,7 +14,7 @@ from rs_covgmm.geometry.relief import TERMS, Relief
 from rs_covgmm.raster.orthorectify import AS_DELIVERED, Orthorectifier
 from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.ground import Ground
-from rs_covgmm.registration.heights import Heights, heights_under, on_dem
+from rs_covgmm.registration.heights import HeightsUnderTarget, heights_under, on_dem
 from rs_covgmm.registration.layout import Layout
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.relief.level import LevelGround
@@ -53,7 +53,7 @@ def ground_for(layout: Layout) -> tuple[Ground, Layout]:
 
 @dataclass(frozen=True)
 class Terrain:
-    heights: Heights
+    heights: HeightsUnderTarget
     has_relief = True
 
     def after_near_search(self, pair: Pair, looks: Looks, found: Finding | None) -> tuple[Pair, Finding | None]:

@@ -24,7 +24,7 @@ from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import read_view
 from rs_covgmm.registration.search.pyramid import reduced
-from rs_covgmm.registration.search.verify import Proposal, Verifier
+from rs_covgmm.registration.search.verify import Hypothesis, Verifier
 from rs_covgmm.settings import Detector
 from rs_covgmm.transforms.projective import Projective
 from rs_covgmm.transforms.warp import sizes
@@ -138,13 +138,13 @@ def _search_tile(
     return _Nearest(frames[own][np.concatenate(best)], np.concatenate(likeness))
 
 
-def _proposals(pair: Pair, reference: Frames, ratio: Array, target: Frames) -> Iterator[tuple[float, Proposal]]:
+def _proposals(pair: Pair, reference: Frames, ratio: Array, target: Frames) -> Iterator[tuple[float, Hypothesis]]:
     """The transforms that the mixture finds among the most distinct matches, each with its evidence."""
     scale = sizes(reference) / sizes(target)
     plausible = np.flatnonzero((scale > pair.scales[0] / 2) & (scale < pair.scales[1] * 2) & (ratio < 1))
     kept = plausible[np.argsort(ratio[plausible], kind="stable")[:_CANDIDATES]]
     for evidence, warp in from_candidates(reference[kept], target[kept], pair.may_be_tilted):
-        proposal = Proposal(warp, 2 if isinstance(warp, Projective) else 1)
+        proposal = Hypothesis(warp, 2 if isinstance(warp, Projective) else 1)
         corners = np.array([pair.target_box.low, pair.target_box.high])[[[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1]]
         seen = not isinstance(warp, Projective) or warp.is_clear_of_horizon(corners)
         if seen and pair.scales[0] / 1.5 < proposal.linear.scale < pair.scales[1] * 1.5:

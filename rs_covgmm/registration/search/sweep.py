@@ -20,7 +20,7 @@ from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.pyramid import side_of, trimmed
-from rs_covgmm.registration.search.verify import Proposal, Verifier
+from rs_covgmm.registration.search.verify import Hypothesis, Verifier
 from rs_covgmm.transforms.linear import Linear, similarity
 
 _FIRST_SIDE = 32  # pixels of the smaller image
@@ -94,7 +94,7 @@ class _Sweeper:
             (each for each in trials if side == _FIRST_SIDE or doubts[each] <= _MIRROR_DOUBT), key=doubts.__getitem__
         )
 
-    def sweep(self, trial: _Trial) -> list[tuple[float, Proposal]]:
+    def sweep(self, trial: _Trial) -> list[tuple[float, Hypothesis]]:
         """The best transforms at one scale, each with its score."""
         swapped = self._sides[1] * trial.scale > self._sides[0]  # turning the smaller image is cheaper
         large, small = (self._target, self._reference) if swapped else (self._reference, self._target)
@@ -121,7 +121,7 @@ class _Sweeper:
         for peak in peaks[:_PROPOSALS]:
             corner = np.array([peak.x, peak.y]) - width // 2
             transform = to_large @ Linear.scaling(1, corner) @ to_template(peak.turn * np.pi / len(angles))
-            found.append((peak.score, Proposal(transform.inverse() if swapped else transform)))
+            found.append((peak.score, Hypothesis(transform.inverse() if swapped else transform)))
         return found
 
 

@@ -31,7 +31,7 @@ _RADII = 10, 14  # steps: room for a proposal to be off; and for the finalists, 
 
 
 @dataclass(frozen=True)
-class Proposal:
+class Hypothesis:
     """A transform that has not been scored yet."""
 
     warp: Linear | Projective
@@ -59,7 +59,7 @@ class Verifier:
         pair = self.pair
         return pair.reference_metres / pair.pixel_metres, pair.target.placement.pixel_metres / pair.pixel_metres
 
-    def best_of(self, proposals: Sequence[Proposal], sides: Sequence[int], found_by: FoundBy) -> Finding | None:
+    def best_of(self, proposals: Sequence[Hypothesis], sides: Sequence[int], found_by: FoundBy) -> Finding | None:
         """At each of the ``sides``, in pixels, keep the best sixth; then look closely at the few that are left."""
         for side in sides:
             looks = ((each, self._look(each, side, TENSOR, is_last=False)) for each in self.distinct(proposals))
@@ -72,9 +72,9 @@ class Verifier:
         best = best_of([self._closely(each) for each in self.distinct(proposals)[:_FINALISTS]])
         return best and replace(best, found_by=found_by)
 
-    def distinct(self, proposals: Sequence[Proposal]) -> list[Proposal]:
+    def distinct(self, proposals: Sequence[Hypothesis]) -> list[Hypothesis]:
         """Less any that an earlier one stands for."""
-        kept: list[Proposal] = []
+        kept: list[Hypothesis] = []
         for proposal in proposals:
             if not any(self._same(proposal.warp, each.warp) for each in kept):
                 kept.append(proposal)
@@ -88,7 +88,7 @@ class Verifier:
             np.abs(mine - theirs).mean() < _SAME_PLACE * min(np.ptp(mine), self.views.reference.box.size.max()) / 2
         )
 
-    def _closely(self, proposal: Proposal) -> Finding | None:
+    def _closely(self, proposal: Hypothesis) -> Finding | None:
         """The learnt features have had no part in proposing it, so what they add to its score is new evidence."""
         first = self._look(proposal, _LAST_SIDES[0], TENSOR, is_last=True)
         if not first:
@@ -100,7 +100,7 @@ class Verifier:
         closer = replace(proposal, warp=found.coarse.warp)
         return self._look(closer, _LAST_SIDES[1], self.pair.learnt_features[0], is_last=True)
 
-    def _look(self, proposal: Proposal, side: int, features: Features, is_last: bool) -> Finding | None:
+    def _look(self, proposal: Hypothesis, side: int, features: Features, is_last: bool) -> Finding | None:
         """At the target against the reference as the proposal lays it under the target."""
         reference, scale, box = self.views.reference, proposal.linear.scale, self.views.target.box
         if isinstance(proposal.warp, Linear):
