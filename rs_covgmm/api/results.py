@@ -28,7 +28,7 @@ from rs_covgmm.settings import (
 from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import full_name
-from rs_covgmm.writeback.receivers import apply_to_files
+from rs_covgmm.writeback.corrected_files import apply_to_files
 
 if TYPE_CHECKING:
     pass

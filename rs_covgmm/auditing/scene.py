@@ -14,7 +14,7 @@ from rs_covgmm.formats.record import Finished, InputRecord, Registered
 from rs_covgmm.formats.validity import is_withheld, lies_far_off, lies_in, unvouched_parts
 from rs_covgmm.geometry.crs import convert, is_geodetic, lon_lat_of
 from rs_covgmm.geometry.placement import lattice
-from rs_covgmm.registration.verdict.overruling import as_proposed
+from rs_covgmm.registration.verdict.review import as_proposed
 from rs_covgmm.settings import parse_distance
 from rs_covgmm.storage.names import parts_of
 from rs_covgmm.transforms.linear import Linear

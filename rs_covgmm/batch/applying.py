@@ -22,10 +22,10 @@ from rs_covgmm.settings import ApplySettings, DisplacementSettings
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import export_parts
+from rs_covgmm.writeback.corrected_files import admit_all, apply_in_place, write_corrected
+from rs_covgmm.writeback.corrected_raster import Subject
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.in_place import withdraw
-from rs_covgmm.writeback.receivers import admit_all, apply_in_place, write_corrected
-from rs_covgmm.writeback.subject import Subject
 
 _MOSAIC_MARK = ".mosaic"
 

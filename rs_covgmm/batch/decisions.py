@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.batch.versions import Named, Versions
 from rs_covgmm.formats.record import Finished, Review
-from rs_covgmm.registration.verdict.overruling import as_reviewed, said_in
+from rs_covgmm.registration.verdict.review import as_reviewed, said_in
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,7 +22,7 @@ from rs_covgmm.batch.scene_names import SceneNames
 from rs_covgmm.batch.state import JobState
 from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.formats.record import Review
-from rs_covgmm.registration.verdict.overruling import as_proposed, may_stay_as_delivered
+from rs_covgmm.registration.verdict.review import as_proposed, may_stay_as_delivered
 from rs_covgmm.storage.names import address_of
 
 Word = Literal["accepted", "as_delivered", "rejected"] | None

@@ -13,7 +13,7 @@ from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Finished, Registered
 from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.geometry.crs import convert, is_geodetic, is_on_earth, lon_lat_of
-from rs_covgmm.registration.verdict.overruling import as_proposed, decision_in, may_stay_as_delivered
+from rs_covgmm.registration.verdict.review import as_proposed, decision_in, may_stay_as_delivered
 from rs_covgmm.report.advice import with_job_keys
 from rs_covgmm.report.wording import edits_made
 

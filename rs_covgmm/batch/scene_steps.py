@@ -28,8 +28,8 @@ from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.verdict.final_fit import reject_keeping
-from rs_covgmm.registration.verdict.overruling import decision_in, said_in
 from rs_covgmm.registration.verdict.rejections import Rejection
+from rs_covgmm.registration.verdict.review import decision_in, said_in
 from rs_covgmm.registration.writing import write_result
 from rs_covgmm.report.thumbnail import THUMBNAIL_SUFFIX
 from rs_covgmm.series.delivery import Delivery

@@ -55,7 +55,7 @@ def apply(
     from rs_covgmm.parallel.runner import open_runner
     from rs_covgmm.storage.guard import Guard
     from rs_covgmm.storage.names import full_name
-    from rs_covgmm.writeback.receivers import apply_to_files
+    from rs_covgmm.writeback.corrected_files import apply_to_files
 
     names, record = list(dict.fromkeys(map(full_name, rasters))), require_registered(read_record(result), result)
     warnings, guard = list[CovgmmWarning](), Guard(overwrite, stored_files(result))

@@ -11,7 +11,7 @@ from rs_covgmm.formats.record import Registered
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement
-from rs_covgmm.motion.survey import DisplacementPlan
+from rs_covgmm.motion.displacement_plan import DisplacementPlan
 from rs_covgmm.raster.masks import unstable_ground
 from rs_covgmm.settings import Settings
 from rs_covgmm.transforms.linear import Linear

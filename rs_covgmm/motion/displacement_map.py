@@ -14,8 +14,8 @@ from rs_covgmm.formats.record import Registered, inputs_of, require_registered
 from rs_covgmm.formats.styles import displacement_style
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.motion.accuracy import Scatter, scatter_of
+from rs_covgmm.motion.displacement_plan import DisplacementPlan, plan_displacement
 from rs_covgmm.motion.picture import picture_png, top_of_scale
-from rs_covgmm.motion.survey import DisplacementPlan, plan_displacement
 from rs_covgmm.motion.tile_flow import BANDS, measure_tile
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.pipeline import runner_for

@@ -10,7 +10,7 @@ from rs_covgmm._types import Array
 from rs_covgmm.formats.record import require_registered
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.motion.displacement_map import whole_pair
-from rs_covgmm.motion.survey import DisplacementPlan, plan_displacement
+from rs_covgmm.motion.displacement_plan import DisplacementPlan, plan_displacement
 from rs_covgmm.motion.tile_flow import BANDS, measure_tile
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.settings import DisplacementSettings

@@ -8,7 +8,7 @@ from rs_covgmm.features.fixed_pattern import patterned_ground
 from rs_covgmm.features.flow.measure import BLOCK, MARGIN, measure_flow
 from rs_covgmm.geometry.crs import metres_per_unit
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.motion.survey import DisplacementPlan
+from rs_covgmm.motion.displacement_plan import DisplacementPlan
 from rs_covgmm.raster.source import open_reader
 from rs_covgmm.transforms.linear import Linear
 

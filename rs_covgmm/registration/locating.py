@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.estimation.model_choice import Models, models_for
-from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.layout import Layout
 from rs_covgmm.registration.matching.correlating import Measurement, read_and_correlate
 from rs_covgmm.registration.matching.levels import finest_level, overlap_of
 from rs_covgmm.registration.plan import Pair, plan_pair
-from rs_covgmm.registration.search.finding import Finding, best_of
-from rs_covgmm.registration.search.looks import Looks
 from rs_covgmm.registration.search.near import search_near
 from rs_covgmm.registration.search.overview import Views, read_overviews
-from rs_covgmm.registration.search.probes import MOST_REACH, search_detail, search_places
+from rs_covgmm.registration.search.patches import MOST_REACH, search_detail, search_places
+from rs_covgmm.registration.search.pyramid_pair import Looks
 from rs_covgmm.registration.search.replan import replanned
+from rs_covgmm.registration.search.search_result import Finding, best_of
 from rs_covgmm.registration.search.wide import search_wide
+from rs_covgmm.registration.terrain_model import Ground
 from rs_covgmm.registration.verdict import rejections
 from rs_covgmm.registration.verdict.rejections import Rejection
 

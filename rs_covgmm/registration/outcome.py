@@ -11,7 +11,7 @@ from rs_covgmm.geometry.placement import Placement
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.registration.pictures import take_thumbnail
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.verdict.overruling import as_proposed
+from rs_covgmm.registration.verdict.review import as_proposed
 from rs_covgmm.report.comparison import Pictures
 from rs_covgmm.report.page import report_html
 from rs_covgmm.report.thumbnail import thumbnail_image

@@ -15,7 +15,7 @@ from rs_covgmm.geometry.resample import Mapping, Sampler, View, sample_mapped, v
 from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.overview import Views, read_whole
-from rs_covgmm.registration.verdict.overruling import as_proposed
+from rs_covgmm.registration.verdict.review import as_proposed
 from rs_covgmm.report.comparison import Comparison, Pictures
 from rs_covgmm.transforms.linear import Linear
 

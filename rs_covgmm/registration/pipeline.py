@@ -18,7 +18,6 @@ from rs_covgmm.raster.orthorectify import AS_DELIVERED
 from rs_covgmm.registration.estimation.ambiguity import ambiguity_of
 from rs_covgmm.registration.estimation.model_choice import Models
 from rs_covgmm.registration.estimation.scope import Doubts
-from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.layout import Layout, lay_out
 from rs_covgmm.registration.locating import Located, NotLocated, locate, models_of
 from rs_covgmm.registration.matching.displaced import Residuals, residuals_of
@@ -31,12 +30,13 @@ from rs_covgmm.registration.relief.rpc_height import at_height, height_that_fits
 from rs_covgmm.registration.relief.terrain import ground_for
 from rs_covgmm.registration.search.odds import NearPrior
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.terrain_model import Ground
 from rs_covgmm.registration.verdict import rejections
 from rs_covgmm.registration.verdict.assessment import assess
-from rs_covgmm.registration.verdict.cautions import input_warnings
 from rs_covgmm.registration.verdict.decoys import judge_pattern
 from rs_covgmm.registration.verdict.final_fit import conclude, reject
 from rs_covgmm.registration.verdict.recording import Inputs, describe, describe_parts
+from rs_covgmm.registration.verdict.result_warnings import input_warnings
 from rs_covgmm.registration.verdict.surface import surface_of
 from rs_covgmm.settings import Settings, aids_of
 from rs_covgmm.storage.environment import gdal_environment

@@ -24,11 +24,11 @@ from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.reopening import Reopened
 from rs_covgmm.registration.search.overview import read_overviews
 from rs_covgmm.registration.verdict.assessment import assess
-from rs_covgmm.registration.verdict.cautions import disagrees_much
 from rs_covgmm.registration.verdict.final_fit import conclude
-from rs_covgmm.registration.verdict.overruling import as_judged
 from rs_covgmm.registration.verdict.recording import stated_settings
 from rs_covgmm.registration.verdict.rejections import Rejection, judge_footprints
+from rs_covgmm.registration.verdict.result_warnings import disagrees_much
+from rs_covgmm.registration.verdict.review import as_judged
 from rs_covgmm.registration.verdict.stable import on_stable_ground
 from rs_covgmm.settings import Model, PathLike, Settings
 from rs_covgmm.storage.buckets import exists

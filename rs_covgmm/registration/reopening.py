@@ -22,13 +22,13 @@ from rs_covgmm.inputs.memory import IN_MEMORY
 from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.parallel.runner import open_runner
-from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.layout import lay_out
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.relief.terrain import ground_for
 from rs_covgmm.registration.search.overview import read_overviews
+from rs_covgmm.registration.terrain_model import Ground
 from rs_covgmm.registration.verdict.rejections import judge_footprints
 from rs_covgmm.report.comparison import Comparison, Pictures
 from rs_covgmm.settings import Settings

@@ -19,11 +19,11 @@ from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import address_of, full_name
 from rs_covgmm.storage.stores import store_at
+from rs_covgmm.writeback.corrected_raster import subject_at
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.geolocation import GEOLOCATION_SUFFIX, write_geolocation
 from rs_covgmm.writeback.layover_map import write_layover
 from rs_covgmm.writeback.outputs import RESAMPLED_SUFFIX, SOURCE_SUFFIX, Writer, lasting
-from rs_covgmm.writeback.subject import subject_at
 
 _FOR_SOME = (RESAMPLED_SUFFIX, ".layover.tif", ".pan.vrt", GEOLOCATION_SUFFIX)
 RESULT_SUFFIXES = (".vrt", ".json", ".gpkg", ".html", ".points", *_FOR_SOME)

@@ -15,9 +15,9 @@ from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.writeback.band_format import BandFormat
+from rs_covgmm.writeback.corrected_raster import subject_at
 from rs_covgmm.writeback.meaning import with_meaning
 from rs_covgmm.writeback.resampling_plan import plan_warpings
-from rs_covgmm.writeback.subject import subject_at
 from rs_covgmm.writeback.warping import BLOCK, read_band
 
 

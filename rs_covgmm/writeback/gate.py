@@ -33,8 +33,8 @@ from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import local_file, parts_of
 from rs_covgmm.storage.versions import forget_downloads
 from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.writeback.corrected_raster import Subject, as_measured, on_ground, subject_of
 from rs_covgmm.writeback.history import content_fingerprint
-from rs_covgmm.writeback.subject import Subject, as_measured, on_ground, subject_of
 
 _SAME_PLACE = 0.01  # pixels
 _SAME_ERROR = 1.5  # pixels: a provider's bands of one acquisition lie closer together

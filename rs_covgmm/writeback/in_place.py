@@ -20,6 +20,7 @@ from rs_covgmm.storage.guard import Guard, keep_private
 from rs_covgmm.storage.names import is_local
 from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.writeback.corrected_raster import Subject
 from rs_covgmm.writeback.gdal_xml import remove_georef, set_corrections, set_georef, to_text
 from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, lay_out_as_cog
 from rs_covgmm.writeback.history import (
@@ -32,7 +33,6 @@ from rs_covgmm.writeback.history import (
 )
 from rs_covgmm.writeback.in_place_methods import hidden_by_sidecar, method_for, world_file_text, world_files
 from rs_covgmm.writeback.readback import check_header, misstored
-from rs_covgmm.writeback.subject import Subject
 
 _COPY_INSTEAD = "write a corrected copy with --out instead, or in a job leave in_place out"
 _OR_FORCE = "write a corrected copy with --out instead, or give --force"

@@ -29,11 +29,11 @@ from rs_covgmm.inputs.plain import CORRECTIONS_TAG
 from rs_covgmm.inputs.scene import Layer, Scene, common_nodata
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.writeback.band_format import BandFormat
+from rs_covgmm.writeback.corrected_raster import Subject
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.lazy_resampling import LazyResampler
 from rs_covgmm.writeback.meaning import with_found_quantities, with_meaning
 from rs_covgmm.writeback.resampling_plan import plan_warpings
-from rs_covgmm.writeback.subject import Subject
 
 _NAME = "the array"
 _STALE_COORDINATES = ("spatial_ref", "crs", "epsg")

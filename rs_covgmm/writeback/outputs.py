@@ -21,12 +21,12 @@ from rs_covgmm.storage.rasters import check_pixel_count
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback import geotiff
 from rs_covgmm.writeback.band_format import BandFormat, geotiff_format
+from rs_covgmm.writeback.corrected_raster import Subject, subject_of
 from rs_covgmm.writeback.meaning import with_meaning
 from rs_covgmm.writeback.picture_files import encode_picture, picture_suffix
 from rs_covgmm.writeback.readback import check_header
 from rs_covgmm.writeback.resampled import Resampler, write_resampled
 from rs_covgmm.writeback.resampling_plan import plan_warpings, share_cut_off
-from rs_covgmm.writeback.subject import Subject, subject_of
 from rs_covgmm.writeback.vrt import vrt_text
 
 SOURCE_SUFFIX = ".source.tif"

@@ -16,7 +16,7 @@ from rs_covgmm.inputs.sites import site_box
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.rasters import MOST_PIXELS
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.writeback.subject import Subject
+from rs_covgmm.writeback.corrected_raster import Subject
 from rs_covgmm.writeback.warping import Warping
 
 Canvas = tuple[Grid, tuple[int, int]]

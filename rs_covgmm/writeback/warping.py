@@ -25,8 +25,8 @@ from rs_covgmm.settings import Resampling
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.blending import blended, holds_codes
+from rs_covgmm.writeback.corrected_raster import Subject
 from rs_covgmm.writeback.geolocation import corrected_places
-from rs_covgmm.writeback.subject import Subject
 from rs_covgmm.writeback.swath_lookup import look_up
 
 BLOCK = 512

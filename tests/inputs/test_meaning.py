@@ -21,8 +21,8 @@ from rs_covgmm.inputs.stac_fields import Asset
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.simulate.scenes import CRS
 from rs_covgmm.storage.guard import Guard
+from rs_covgmm.writeback.corrected_files import admit_all, write_corrected
 from rs_covgmm.writeback.gate import Gate
-from rs_covgmm.writeback.receivers import admit_all, write_corrected
 from tests.support import SAR
 
 SIDE = 32

@@ -105,7 +105,7 @@ def test_the_displacement_is_a_cog_with_a_style_a_picture_and_its_scatter(glacie
 
 def test_tiles_and_workers_leave_no_trace(glacier, tmp_path, monkeypatch):
     cli("displacement", glacier / "ice.json", "-o", tmp_path / "whole", "--step", 8)
-    monkeypatch.setattr("rs_covgmm.motion.survey._TILE", 192)
+    monkeypatch.setattr("rs_covgmm.motion.displacement_plan._TILE", 192)
     for workers in (1, 2):
         cli("displacement", glacier / "ice.gpkg", "-o", tmp_path / str(workers), "--step", 8, "--workers", workers)
     whole, one, two = (read(tmp_path / name / "ice.displacement.tif") for name in ("whole", "1", "2"))

@@ -125,7 +125,7 @@ def test_the_files_permissions_are_kept(scenes, registered, tmp_path):
 # Runs the command line, and kills itself just before its Nth change to the file system.
 KILLER = """
 import itertools, os, sys
-import rs_covgmm.writeback.receivers
+import rs_covgmm.writeback.corrected_files
 from rs_covgmm.cli import main
 steps, last = itertools.count(), int(sys.argv.pop(1))
 def watch(event, arguments):

@@ -10,8 +10,8 @@ from rs_covgmm.formats.validity import area_of
 from rs_covgmm.geometry.georef import Matrix, matrix_of
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.writeback.corrected_raster import Subject, as_measured, subject_at
 from rs_covgmm.writeback.resampling_plan import output_grid
-from rs_covgmm.writeback.subject import Subject, as_measured, subject_at
 
 Placed = Literal["corrected", "already aligned", "accepted as delivered"]
 

@@ -20,12 +20,12 @@ from rs_covgmm.inputs.opening import name_of, open_scene
 from rs_covgmm.inputs.stac_fields import Asset
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.versions import forget_downloads
+from rs_covgmm.writeback.corrected_raster import Subject
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.history import stat_of
 from rs_covgmm.writeback.lazy_resampling import LazyResampler
 from rs_covgmm.writeback.meaning import with_meaning
 from rs_covgmm.writeback.resampling_plan import Canvas, OutsideCropError, output_grid, plan_warpings
-from rs_covgmm.writeback.subject import Subject
 
 
 @dataclass(frozen=True)

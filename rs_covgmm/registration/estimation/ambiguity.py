@@ -9,9 +9,9 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.volume import SURE_SCORE, Volume
-from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.coarse_transform import PEAK_RADIUS, Rival, doubled, shifts_of
 from rs_covgmm.registration.search.odds import Prior
-from rs_covgmm.registration.search.poses import PEAK_RADIUS, Rival, doubled, shifts_of
+from rs_covgmm.registration.search.search_result import Finding
 from rs_covgmm.transforms.warp import Warp
 
 _COVERED = 0.9

@@ -18,8 +18,8 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.matching.levels import Level
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views, as_matched, view_boxes, view_steps
+from rs_covgmm.registration.search.search_result import Finding
 from rs_covgmm.settings import Detector
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.warp import Warp

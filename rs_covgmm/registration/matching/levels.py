@@ -9,9 +9,9 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.registration.estimation.model_choice import Models
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.coarse_transform import Coarse
 from rs_covgmm.registration.search.overview import view_steps
-from rs_covgmm.registration.search.poses import Coarse
+from rs_covgmm.registration.search.search_result import Finding
 from rs_covgmm.transforms.linear import Linear
 
 THOROUGH_AREA = 1200**2

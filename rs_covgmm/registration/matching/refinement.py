@@ -10,13 +10,13 @@ from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.estimation.fits import extrapolated
 from rs_covgmm.registration.estimation.model_choice import Models
 from rs_covgmm.registration.estimation.scope import Estimate, Scope
-from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.matching.correlating import Measurement, correlate
 from rs_covgmm.registration.matching.levels import coarse_levels, finest_level
 from rs_covgmm.registration.matching.tie_points import FEWEST, TiePoints, tie_points
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.terrain_model import Ground
 from rs_covgmm.transforms.warp import Warp
 
 _MOST_VOLUMES = 4  # at one level, unless each brings matches on new ground

@@ -19,12 +19,12 @@ from rs_covgmm.geometry.resample import Mapping, View, view_of
 from rs_covgmm.registration.heights import HeightsUnderTarget
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import NO_CLOUDS
-from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.looks import Looks, score_shifts
+from rs_covgmm.registration.search.coarse_transform import doubled
 from rs_covgmm.registration.search.near import search_near
 from rs_covgmm.registration.search.odds import BEYOND_DOUBT, log_odds
-from rs_covgmm.registration.search.poses import doubled
 from rs_covgmm.registration.search.pyramid import Pyramid
+from rs_covgmm.registration.search.pyramid_pair import Looks, score_shifts
+from rs_covgmm.registration.search.search_result import Finding
 from rs_covgmm.transforms.linear import Linear
 
 _MOST_PARALLAX = {"sar": 3.0, "optical": 1.0}  # metres a metre: the cotangent of 18°, and the tangent of 45°

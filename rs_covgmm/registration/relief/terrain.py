@@ -13,14 +13,14 @@ from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.relief import TERMS, Relief
 from rs_covgmm.raster.orthorectify import AS_DELIVERED, Orthorectifier
 from rs_covgmm.registration.estimation.fits import Fit
-from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.heights import HeightsUnderTarget, heights_under, on_dem
 from rs_covgmm.registration.layout import Layout
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.relief.level import LevelGround
 from rs_covgmm.registration.relief.parallax_search import search_over_relief
-from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.looks import Looks
+from rs_covgmm.registration.search.pyramid_pair import Looks
+from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.terrain_model import Ground
 from rs_covgmm.settings import dems_of
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.transforms.linear import Linear

@@ -21,9 +21,9 @@ from rs_covgmm.gmm.methods import from_candidates
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.overview import read_view
 from rs_covgmm.registration.search.pyramid import reduced
+from rs_covgmm.registration.search.search_result import Finding
 from rs_covgmm.registration.search.verify import Hypothesis, Verifier
 from rs_covgmm.settings import Detector
 from rs_covgmm.transforms.projective import Projective

@@ -8,9 +8,9 @@ from rs_covgmm._types import Array
 from rs_covgmm.features.feature_maps import TENSOR, Features
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import cloud_guesses, cloud_in_both
-from rs_covgmm.registration.search.finding import Finding, best_of
-from rs_covgmm.registration.search.looks import Looks
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.pyramid_pair import Looks
+from rs_covgmm.registration.search.search_result import Finding, best_of
 from rs_covgmm.transforms.warp import Warp
 
 COARSE_SIDE, USUAL_SIDE, FINE_SIDE = 128, 256, 512

@@ -8,7 +8,7 @@ from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, best_affine, lattice
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.search_result import Finding
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.projective import Projective
 from rs_covgmm.transforms.warp import Warp

@@ -18,8 +18,8 @@ from rs_covgmm.features.tensor import pull_tensor, tensor_field
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.parallel.runner import Runner
-from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.pyramid import side_of, trimmed
+from rs_covgmm.registration.search.search_result import Finding
 from rs_covgmm.registration.search.verify import Hypothesis, Verifier
 from rs_covgmm.transforms.linear import Linear, similarity
 

@@ -14,11 +14,11 @@ from rs_covgmm.geometry.placement import ring
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.raster.source import Reader
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding, best_of
+from rs_covgmm.registration.search.coarse_transform import likeliest
 from rs_covgmm.registration.search.odds import WidePrior
 from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.poses import likeliest
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, in_blocks, side_of
+from rs_covgmm.registration.search.search_result import Finding, best_of
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.projective import Projective
 

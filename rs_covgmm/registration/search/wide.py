@@ -5,9 +5,9 @@ from itertools import chain
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding, best_of
 from rs_covgmm.registration.search.frames import search_by_frames
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.search_result import Finding, best_of
 from rs_covgmm.registration.search.sweep import search_by_sweep
 from rs_covgmm.registration.search.verify import Verifier
 

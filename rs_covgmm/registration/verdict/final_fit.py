@@ -27,10 +27,10 @@ from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.estimation.scope import Scope
 from rs_covgmm.registration.verdict.assessment import Assessed, pixel_metres
-from rs_covgmm.registration.verdict.cautions import fit_warnings
 from rs_covgmm.registration.verdict.judge import judge
 from rs_covgmm.registration.verdict.recording import with_id
 from rs_covgmm.registration.verdict.rejections import Rejection
+from rs_covgmm.registration.verdict.result_warnings import fit_warnings
 from rs_covgmm.registration.verdict.valid_ground import with_validity
 from rs_covgmm.transforms.linear import Linear, LinearModel
 

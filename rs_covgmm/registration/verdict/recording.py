@@ -34,14 +34,14 @@ from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.band_offsets import SlightShift
 from rs_covgmm.raster.source import Source, sample_of
 from rs_covgmm.registration.estimation.scope import Doubts, Scope
-from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.heights import height_error
 from rs_covgmm.registration.matching.displaced import Displaced
 from rs_covgmm.registration.matching.tiles import Tile
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.odds import score_needed
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.terrain_model import Ground
 from rs_covgmm.registration.verdict.surface import surface_of
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
 from rs_covgmm.storage.addresses import public

@@ -12,9 +12,9 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.raster.band_offsets import describe_offsets
 from rs_covgmm.registration.matching.tie_points import FEWEST
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding
 from rs_covgmm.registration.search.odds import score_needed
 from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.search_result import Finding
 
 THINNEST = 48
 """Pixels: the least overlap that is matched."""

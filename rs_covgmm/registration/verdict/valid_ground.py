@@ -13,7 +13,7 @@ from rs_covgmm.formats.record import Registered
 from rs_covgmm.formats.validity import Area, area_of_part, lies_far_off, lies_in, unvouched_parts, validity
 from rs_covgmm.raster.dem import Dem
 from rs_covgmm.registration.estimation.scope import Scope
-from rs_covgmm.registration.verdict.cautions import disagrees_much
+from rs_covgmm.registration.verdict.result_warnings import disagrees_much
 from rs_covgmm.settings import as_tuple
 from rs_covgmm.transforms.linear import Linear
 

@@ -11,8 +11,8 @@ from rs_covgmm.formats.record import FoundBy
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
+from rs_covgmm.registration.search.coarse_transform import PEAK_RADIUS, Coarse, Rival, doubled, shifts_of
 from rs_covgmm.registration.search.odds import BEYOND_DOUBT
-from rs_covgmm.registration.search.poses import PEAK_RADIUS, Coarse, Rival, doubled, shifts_of
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,12 @@ from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import full_name, is_local, parts_of, with_options
 from rs_covgmm.storage.stores import store_at
+from rs_covgmm.writeback.corrected_raster import Subject
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.in_place import Plan, as_storable, correct_in_place, plan_in_place
 from rs_covgmm.writeback.in_place_methods import world_files
 from rs_covgmm.writeback.moved_vectors import write_moved
 from rs_covgmm.writeback.outputs import RESAMPLED_SUFFIX, Writer, output_names
-from rs_covgmm.writeback.subject import Subject
 
 _ONE_THREAD = Runner(1)
 

@@ -10,8 +10,8 @@ from rs_covgmm.formats.record import Finished, Record, Registered
 from rs_covgmm.raster.band_offsets import describe_offsets
 from rs_covgmm.registration.estimation.agreement import has_pattern, misses, runs_one_way
 from rs_covgmm.registration.estimation.scope import Estimate, Scope
-from rs_covgmm.registration.ground import Ground
 from rs_covgmm.registration.plan import Pair
+from rs_covgmm.registration.terrain_model import Ground
 from rs_covgmm.registration.verdict.judge import describe_displaced
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name

@@ -12,11 +12,11 @@ from rs_covgmm.geometry.placement import best_affine
 from rs_covgmm.geometry.resample import View, view_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding, best_of
-from rs_covgmm.registration.search.looks import Looks
 from rs_covgmm.registration.search.near import FINE_SIDE, USUAL_SIDE, search_near
 from rs_covgmm.registration.search.overview import Views, read_view
 from rs_covgmm.registration.search.pyramid import reduced
+from rs_covgmm.registration.search.pyramid_pair import Looks
+from rs_covgmm.registration.search.search_result import Finding, best_of
 
 MOST_REACH = 1024
 """Grid pixels: with more round each of them, patches take as long to read as the whole scene does."""

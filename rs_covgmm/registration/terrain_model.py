@@ -8,8 +8,8 @@ from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.record import Finished, TerrainRecord
 from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.finding import Finding
-from rs_covgmm.registration.search.looks import Looks
+from rs_covgmm.registration.search.pyramid_pair import Looks
+from rs_covgmm.registration.search.search_result import Finding
 
 
 class Ground(Protocol):

@@ -15,11 +15,11 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.geometry.resample import View
 from rs_covgmm.registration.search.cloud import NO_CLOUDS, Clouds
-from rs_covgmm.registration.search.finding import Finding
+from rs_covgmm.registration.search.coarse_transform import PEAK_RADIUS, likeliest
 from rs_covgmm.registration.search.odds import NearPrior, log_odds
 from rs_covgmm.registration.search.overview import Views, without
-from rs_covgmm.registration.search.poses import PEAK_RADIUS, likeliest
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, Pyramid, in_blocks, padded_to
+from rs_covgmm.registration.search.search_result import Finding
 from rs_covgmm.transforms.linear import Linear, similarity
 from rs_covgmm.transforms.warp import Warp
 
