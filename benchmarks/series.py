@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.pairs import print_table
 from benchmarks.processes import COMMAND, timed
 from rs_covgmm.series.links import Link, Member
-from rs_covgmm.series.neighbours import Neighbours, Whereabouts
+from rs_covgmm.series.neighbours import DatedFootprint, Neighbours
 from rs_covgmm.series.solving import solve_series
 from rs_covgmm.settings import Settings
 from rs_covgmm.simulate.landscape import Landscape, radar
@@ -51,7 +51,7 @@ def solve(count):
             )
 
     started, members = time.perf_counter(), {key: Member(key, key, Settings()) for key in truth}
-    neighbours = Neighbours({key: Whereabouts(MARKS.tolist(), int(key), "sar") for key in truth})
+    neighbours = Neighbours({key: DatedFootprint(MARKS.tolist(), int(key), "sar") for key in truth})
     found = solve_series(members, neighbours, truth, {}, [], measure, False)
     seconds = time.perf_counter() - started
     errors = np.array([each.terms[:2] - truth[key] for key, each in found.outcomes.items() if hasattr(each, "terms")])

@@ -24,7 +24,7 @@ class CovgmmError(Exception):
         super().__init__(" ".join(_BARE_QUERY.sub("", redact(message)).splitlines()))
 
 
-class PassingError(CovgmmError):
+class TransientError(CovgmmError):
     """A fault that may be gone in a moment: a busy server, a time-out, a full disk."""
 
 

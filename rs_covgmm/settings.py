@@ -272,7 +272,7 @@ def one_or_all(names: list[str]) -> str | tuple[str, ...] | None:
     return names[0] if len(names) == 1 else tuple(names) or None
 
 
-def aids_of(settings: Settings, *roles: Role) -> list[str]:
+def ancillary_of(settings: Settings, *roles: Role) -> list[str]:
     """The other files that are read to match these images: masks, the DEM, and those that say where to match."""
     masks = [mask for role in roles for mask in masks_of(settings, role)]
     places = [each for each in (settings.stable, settings.site) if isinstance(each, str | os.PathLike)]

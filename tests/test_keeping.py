@@ -243,8 +243,8 @@ def test_awkward_names_harm_nothing(scenes, archive):
     archive.add("summary.csv/a.tif", scenes.optical), archive.add("x" * 250 + ".tif", scenes.optical)
     archive.write("report = false", targets='["item*.json", "archive"]')
     assert len(archive.run()) == len(names) + 2
-    views = list((archive.home / "out").rglob("*.vrt"))
-    assert len(views) == len(names) + 2 and len(set(map(transform_of, views))) == 1
+    overviews = list((archive.home / "out").rglob("*.vrt"))
+    assert len(overviews) == len(names) + 2 and len(set(map(transform_of, overviews))) == 1
     assert not archive.run()
 
 

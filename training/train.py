@@ -22,7 +22,7 @@ _SAVED_EVERY = 1000  # steps
 
 
 def fields_of(networks: list[Network], samples: list[Sample], bfloat16: bool) -> list[torch.Tensor]:
-    """The optical fields and the SAR ones, normalised as ``learnt_field`` gives them but still of half the size."""
+    """The optical fields and the SAR ones, normalised as ``learnt_map`` gives them but still of half the size."""
     fields = []
     for network, images in zip(
         networks, zip(*((each.optical, each.sar) for each in samples), strict=True), strict=True

@@ -21,7 +21,7 @@ from rs_covgmm.result import Result
 from rs_covgmm.series.layers import register_scene
 from rs_covgmm.settings import (
     Settings,
-    aids_of,
+    ancillary_of,
     dems_of,
 )
 from rs_covgmm.storage.environment import gdal_environment, signing
@@ -103,10 +103,12 @@ def _references(name: Input, target: Scene, settings: Settings) -> Sequence[Inpu
     from rs_covgmm.inputs.listings import Listings
     from rs_covgmm.inputs.patterns import absolute_pattern, matches
 
-    aids = {*map(full_name, aids_of(settings, "reference", "target")), *dem_files(dems_of(settings))}
+    ancillary = {*map(full_name, ancillary_of(settings, "reference", "target")), *dem_files(dems_of(settings))}
     listed = (Listings().matches if in_bucket(name) else matches)(absolute_pattern(Path.cwd(), name), None)
     found = [
-        each for each in listed if each != target.name and each not in aids and not _is_made_from(each, target.name)
+        each
+        for each in listed
+        if each != target.name and each not in ancillary and not _is_made_from(each, target.name)
     ]
     if not found:
         raise CovgmmError(f"{name}: cannot be opened as a raster, and holds or matches none; check the path")

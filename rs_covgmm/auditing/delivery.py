@@ -52,11 +52,11 @@ def drift(scenes: Sequence[Dated]) -> dict[str, float | None]:
     slope = weights @ shifts
     scatter = np.sqrt(((shifts - np.outer(years, slope)) ** 2).sum(axis=0).max() / freedom)
     by_scatter = stdtrit(freedom, 0.95) * scatter * np.linalg.norm(weights)
-    bound = max(by_scatter, np.linalg.norm(weights * _column(measured, "uncertainty_m")))
+    uncertainty = max(by_scatter, np.linalg.norm(weights * _column(measured, "uncertainty_m")))
     return {
         "east_m_per_year": float(slope[0]),
         "north_m_per_year": float(slope[1]),
-        "uncertainty_m_per_year": float(bound),
+        "uncertainty_m_per_year": float(uncertainty),
     }
 
 

@@ -118,16 +118,16 @@ def _fields(record: Registered, points: Points) -> Iterator[_Field]:
     to_map, beyond_model = Linear.from_matrix(record.grid.transform), np.zeros_like(points)
     beyond_model[is_withheld(record, points)] = np.nan
     for part in filter(lies_far_off, unvouched_parts(record)):
-        beyond_model[lies_in([part], points)] = to_map.part @ (part.x_px, part.y_px)
+        beyond_model[lies_in([part], points)] = to_map.linear_part @ (part.x_px, part.y_px)
     if not record.layers:
         yield _Field(shifts_at(record, points) + beyond_model, record.accuracy.uncertainty_px or 0.0)
-    for matrix, bound in {each.matrix: each.uncertainty_px for each in record.layers if each.matrix}.items():
-        yield _Field(Linear.from_matrix(matrix)(points) - points + beyond_model, bound or 0.0)
+    for matrix, uncertainty in {each.matrix: each.uncertainty_px for each in record.layers if each.matrix}.items():
+        yield _Field(Linear.from_matrix(matrix)(points) - points + beyond_model, uncertainty or 0.0)
 
 
 def _measured(record: Registered, points: Points, field: _Field) -> Measured:
     pixel, known = record.grid.pixel_m or 1.0, np.isfinite(field.shifts).all(axis=1)
-    shifts, bound = field.shifts[known] * ground_scale(record), field.uncertainty_px * pixel
+    shifts, uncertainty = field.shifts[known] * ground_scale(record), field.uncertainty_px * pixel
     (rmse, ce90), mean, lengths = rmse_and_ce90(shifts), shifts.mean(axis=0), np.hypot(*shifts.T)
     # Ground that is not measured may lie exactly right. That and a displaced part may also lie anywhere.
     valid = ~is_withheld(record, points)
@@ -138,10 +138,10 @@ def _measured(record: Registered, points: Points, field: _Field) -> Measured:
         east_m=float(mean[0]),
         north_m=float(mean[1]),
         distortion_m=rmse_and_ce90(shifts - mean)[0],
-        uncertainty_m=bound,
+        uncertainty_m=uncertainty,
         measured_share=float(known.mean()),
-        least_ce90_m=max(float(np.quantile(lengths, low)) - bound, 0.0) if low >= 0 else 0.0,
-        most_ce90_m=float(np.quantile(lengths[valid[known]], high)) + bound if high <= 1 else None,
+        least_ce90_m=max(float(np.quantile(lengths, low)) - uncertainty, 0.0) if low >= 0 else 0.0,
+        most_ce90_m=float(np.quantile(lengths[valid[known]], high)) + uncertainty if high <= 1 else None,
         pixel_m=pixel,
         quantiles_m=np.quantile(lengths, _QUANTILES).round(3).tolist(),
         vectors=_vectors(record, points[known], field.shifts[known]).tolist(),
@@ -163,17 +163,21 @@ def _band_offsets(record: Registered) -> Iterator[BandMisregistration]:
     layers = sorted((each for each in record.layers if each.matrix), key=lambda each: each.band != target.bands[0])
     for layer in layers[1:]:
         east, north = ((getattr(layer, name) - getattr(layers[0], name)) for name in ("east_m", "north_m"))
-        bound = float(np.hypot(layer.uncertainty_px or 0, layers[0].uncertainty_px or 0)) * pixel
+        uncertainty = float(np.hypot(layer.uncertainty_px or 0, layers[0].uncertainty_px or 0)) * pixel
         distance = float(np.hypot(east, north))
-        yield BandMisregistration(name=layer.name, distance_m=distance, east_m=east, north_m=north, uncertainty_m=bound)
+        yield BandMisregistration(
+            name=layer.name, distance_m=distance, east_m=east, north_m=north, uncertainty_m=uncertainty
+        )
     scale = ground_scale(record)
     own_pixel = float(np.sqrt(shapely.Polygon(record.footprint).area * scale.prod() / (target.width * target.height)))
     for band in () if layers else target.band_shifts:
         east = north = None
         if target.transform and target.crs == record.crs:
-            east, north = (Linear.from_matrix(target.transform).part @ (band.x_px, band.y_px) * scale).tolist()
-        distance, bound = float(np.hypot(band.x_px, band.y_px)) * own_pixel, band.uncertainty_px * own_pixel
-        yield BandMisregistration(name=band.name, distance_m=distance, east_m=east, north_m=north, uncertainty_m=bound)
+            east, north = (Linear.from_matrix(target.transform).linear_part @ (band.x_px, band.y_px) * scale).tolist()
+        distance, uncertainty = float(np.hypot(band.x_px, band.y_px)) * own_pixel, band.uncertainty_px * own_pixel
+        yield BandMisregistration(
+            name=band.name, distance_m=distance, east_m=east, north_m=north, uncertainty_m=uncertainty
+        )
 
 
 def _described(reference: InputRecord) -> str:

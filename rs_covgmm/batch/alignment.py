@@ -10,11 +10,11 @@ Alignment = Literal["aligned", "misaligned", "unknown"]
 
 def alignment_of(facts: Mapping[str, Any], tolerance: str) -> Alignment:
     """From a registered scene's figures. One of which a part lies elsewhere is not all aligned."""
-    move, bound = facts.get("offset_rmse_px"), facts.get("uncertainty_px")
+    move, uncertainty = facts.get("offset_rmse_px"), facts.get("uncertainty_px")
     most, unit = parse_distance(tolerance)
-    if move is None or not bound or (unit == "m" and not facts.get("uncertainty_m")):
+    if move is None or not uncertainty or (unit == "m" and not facts.get("uncertainty_m")):
         return "unknown"
-    most *= bound / facts["uncertainty_m"] if unit == "m" else 1
-    if move > max(bound, most):
+    most *= uncertainty / facts["uncertainty_m"] if unit == "m" else 1
+    if move > max(uncertainty, most):
         return "misaligned"
-    return "aligned" if max(move, bound) <= most and not facts.get("is_torn") else "unknown"
+    return "aligned" if max(move, uncertainty) <= most and not facts.get("is_torn") else "unknown"

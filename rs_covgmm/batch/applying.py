@@ -11,7 +11,7 @@ from rs_covgmm.batch.mosaic import piece_of
 from rs_covgmm.batch.outputs import Outputs
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.batch.scenes import JobScene
-from rs_covgmm.errors import CovgmmError, CovgmmWarning, DeniedError, PassingError, Warn
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, DeniedError, TransientError, Warn
 from rs_covgmm.formats.record import Registered
 from rs_covgmm.inputs.opening import open_scene_or_vectors
 from rs_covgmm.inputs.scene import Scene
@@ -23,7 +23,7 @@ from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import export_parts
 from rs_covgmm.writeback.corrected_files import admit_all, apply_in_place, write_corrected
-from rs_covgmm.writeback.corrected_raster import Subject
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.in_place import withdraw
 
@@ -45,23 +45,25 @@ def apply_to_scene(
 
     The target's own VRT is on the bench already.
     """
-    asked = outputs.apply and _for_pictures(outputs.apply, record)
+    asked = outputs.apply and _for_ungeoreferenced(outputs.apply, record)
     gate, runner = Gate(record, bool(asked and asked.force), quick=True), Runner(bench.workers)
-    folders = {name: bench.stage / folder.relative_to(bench.store.out) for name, folder in scene.receivers.items()}
+    folders = {
+        name: bench.stage / folder.relative_to(bench.store.out) for name, folder in scene.corrected_files.items()
+    }
 
-    def write(receiver: Subject | VectorFile, settings: ApplySettings, mark: str = "") -> Path:
-        folder, guard = folders[receiver.name], Guard(overwrite=True)
-        return write_corrected(gate, [receiver], folder, settings, guard, warn, runner, outputs.needs_map, mark)[0][0]
+    def write(given: CorrectedRaster | VectorFile, settings: ApplySettings, mark: str = "") -> Path:
+        folder, guard = folders[given.name], Guard(overwrite=True)
+        return write_corrected(gate, [given], folder, settings, guard, warn, runner, outputs.needs_map, mark)[0][0]
 
-    corrected, receivers = (
+    corrected, admitted = (
         {scene.target: bench.stage / f"{row.outputs}.vrt"},
         admit_all(gate, [target], asked) if asked else [],
     )
-    for name in list(scene.receivers)[1:]:
+    for name in list(scene.corrected_files)[1:]:
         try:
             (companion,) = admit_all(gate, [open_scene_or_vectors(scene.input(name))], asked or ApplySettings())
             corrected[name] = write(companion, ApplySettings())
-            receivers.append(companion)
+            admitted.append(companion)
         except CovgmmError as error:
             _excuse(scene, name, error, warn)
     if scene.twins:
@@ -71,18 +73,18 @@ def apply_to_scene(
     if outputs.displacement:
         _write_displacement(scene, record, target, outputs.displacement, folders[scene.target], bench.workers, warn)
     # An export is resampled as a whole. Its files are copied, or corrected in place, one by one.
-    exports = {name: export_parts(name) for name in scene.receivers if export_parts(name)}
+    exports = {name: export_parts(name) for name in scene.corrected_files if export_parts(name)}
     passed_over = {part for parts in exports.values() for part in parts} if asked and asked.resample else set(exports)
-    receivers = [each for each in receivers if each.name not in passed_over]
+    admitted = [each for each in admitted if each.name not in passed_over]
     piece = None
     if outputs.mosaic and not (asked and asked.resample and asked.grid != "own" and asked.format != "picture"):
         piece = write(gate.admit(target), ApplySettings(resample="cubic", extent="target"), _MOSAIC_MARK)
     if outputs.in_place:
-        _in_place(bench, row, gate, receivers, warn)
+        _in_place(bench, row, gate, admitted, warn)
         corrected = {name: Path(name) for name in corrected}
-    for receiver in receivers if asked and not outputs.in_place else ():
-        written = write(receiver, asked or ApplySettings())
-        corrected |= {} if asked and asked.tiles else {receiver.name: written}
+    for given in admitted if asked and not outputs.in_place else ():
+        written = write(given, asked or ApplySettings())
+        corrected |= {} if asked and asked.tiles else {given.name: written}
     piece = piece or corrected[scene.target]
     return Delivered(
         [name for name in (scene.target, *scene.companions) if name in corrected and not is_vector(name)],
@@ -120,18 +122,18 @@ def _write_displacement(
         warn(CovgmmWarning("reach", warning))
 
 
-def _for_pictures(asked: ApplySettings, record: Registered) -> ApplySettings:
+def _for_ungeoreferenced(asked: ApplySettings, record: Registered) -> ApplySettings:
     """Whoever reads plain pictures reads no georeferencing, so it is their pixels that are corrected."""
-    if not record.is_of_pictures or asked.format or asked.in_place or asked.tiles:
+    if not record.is_ungeoreferenced or asked.format or asked.in_place or asked.tiles:
         return asked
     return replace(asked, resample=asked.resample or "bilinear", format="picture")
 
 
-def _in_place(bench: Bench, row: Row, gate: Gate, admitted: list[Subject | VectorFile], warn: Warn) -> None:
+def _in_place(bench: Bench, row: Row, gate: Gate, admitted: list[CorrectedRaster | VectorFile], warn: Warn) -> None:
     """Originals that may not take the new result do not keep an earlier one either."""
     try:
-        for subject in (each for each in admitted if isinstance(each, Subject) and not each.done):
-            gate.check_in_place(subject)
+        for raster in (each for each in admitted if isinstance(each, CorrectedRaster) and not each.done):
+            gate.check_in_place(raster)
     except CovgmmError:
         withdraw_all(bench.changed)
         raise
@@ -152,7 +154,7 @@ def _excuse(scene: JobScene, name: str, error: CovgmmError, warn: Warn) -> None:
     """
     if (
         not scene.item
-        or isinstance(error, PassingError)
+        or isinstance(error, TransientError)
         or (isinstance(error, DeniedError) and name not in scene.optional)
     ):
         raise error

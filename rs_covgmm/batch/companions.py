@@ -69,7 +69,7 @@ class Claims:
         for target in targets:
             for name in self.of[target]:
                 claimants[name].append(target)
-        owners = {name: owner_of(name, rivals) for name, rivals in claimants.items()}
+        owners = {name: owner_of(name, second_peaks) for name, second_peaks in claimants.items()}
         for pattern, lacking in self._unmatched.items():
             if lacking := [target for target in lacking if target in scenes]:
                 warn(f"companions {pattern!r} matches nothing for {_some(lacking)}; check the pattern")

@@ -16,10 +16,10 @@ from rs_covgmm.batch.scene_names import SceneNames
 from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.errors import CovgmmError, redact
 from rs_covgmm.inputs.naming import stem
-from rs_covgmm.inputs.patterns import is_plain_picture, literal, root_of
+from rs_covgmm.inputs.patterns import is_ungeoreferenced_image, literal, root_of
 from rs_covgmm.inputs.stac_pages import Listed, is_catalogue
 from rs_covgmm.raster.dem_folders import dem_files
-from rs_covgmm.settings import Settings, aids_of, dems_of, masks_of
+from rs_covgmm.settings import Settings, ancillary_of, dems_of, masks_of
 from rs_covgmm.storage.names import in_bucket, is_local, parts_of, subdataset
 
 
@@ -79,9 +79,9 @@ def find_scenes(job: Job, references: list[str], warn: Warn, report: Listed, may
     products = not job.outputs.in_place  # a product is never changed, but each of its files can be
     warnings: list[str] = []
     patterns, catalogues = _sorted_out(job, "targets", warnings.append)
-    trusted = {*references, *aids_of(job.settings, "reference"), *dem_files(dems_of(job.settings))}
+    trusted = {*references, *ancillary_of(job.settings, "reference"), *dem_files(dems_of(job.settings))}
     excluded = _files(job, "exclude", job.exclude, warnings.append, products)
-    left_out = {*trusted, *aids_of(job.settings, "target"), *excluded}
+    left_out = {*trusted, *ancillary_of(job.settings, "target"), *excluded}
     listed = read_pairs(job.pairs, job) if job.pairs else []
     named = [each.target for each in listed] or _files(job, "targets", patterns, warnings.append, products)
     targets = [name for name in dict.fromkeys(named) if name not in left_out]
@@ -107,7 +107,7 @@ def _partners(job: Job, references: list[str], targets: list[str]) -> list[Partn
     """None, if the references are there for all targets."""
     if patterns := _own_patterns(job):
         return without_borrowed(list(by_pattern(job, patterns, targets)))
-    if len(references) > 1 and not job.joint and all(map(is_plain_picture, references)):
+    if len(references) > 1 and not job.joint and all(map(is_ungeoreferenced_image, references)):
         return without_borrowed(list(by_name(references, targets)))
     return []
 

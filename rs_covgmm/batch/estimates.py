@@ -44,7 +44,7 @@ def estimate_key(scene: JobScene, versions: Versions, with_references: bool = Tr
     images = [scene.target, *(scene.references if with_references else ())]
     return key_of(
         [(stem(name), versions[name, scene.trusts(name)].content) for name in images],
-        [versions[name, scene.trusts(name)].content for name in scene.aids],
+        [versions[name, scene.trusts(name)].content for name in scene.ancillary],
         scene.item and scene.stated(scene.target) | {"name": None},
         settings_key(scene.settings),
         *filter(None, [scene.corrected_stat]),
@@ -105,21 +105,23 @@ def remove_other_estimates(store: Store, in_use: Collection[str | None]) -> None
 def renamed(record: Finished, target: str, references: Sequence[str], settings: Settings | None) -> Finished:
     """A record with the names that its inputs have now. The masks and the DEM are those of the ``settings``."""
     stated = stated_settings(settings) if settings else record.settings
-    aids = [*stated["reference_mask"], *stated["target_mask"], *filter(None, [stated.get("stable")])]
-    aids += map(public, dem_files(dems_of(settings))) if settings else ()
+    ancillary = [*stated["reference_mask"], *stated["target_mask"], *filter(None, [stated.get("stable")])]
+    ancillary += map(public, dem_files(dems_of(settings))) if settings else ()
 
     def moved(image: InputRecord, name: str, role: Role) -> InputRecord:
         if public(name) != image.path:
             image = replace(
                 image, path=public(name), fingerprint=stat_of(name, role == "reference") if settings else None
             )
-        return replace(image, masks=tuple(_namesake(each, aids) for each in image.masks))
+        return replace(image, masks=tuple(_namesake(each, ancillary) for each in image.masks))
 
     def reference_now(number: int, image: InputRecord) -> str:
         is_in_order = len(references) == len(record.references) and not record.series
         return references[number] if is_in_order else _namesake(image.path, references)
 
-    files = {key: [_namesake(each, aids) for each in record.settings[key]] for key in ("reference_mask", "target_mask")}
+    files = {
+        key: [_namesake(each, ancillary) for each in record.settings[key]] for key in ("reference_mask", "target_mask")
+    }
     files |= {key: stated[key] for key in ("dem", "stable", "site") if record.settings.get(key) and stated.get(key)}
     return replace(
         record,
@@ -129,7 +131,7 @@ def renamed(record: Finished, target: str, references: Sequence[str], settings: 
         ),
         settings=record.settings | files,
         terrain=record.terrain
-        and replace(record.terrain, dem=tuple(_namesake(each, aids) for each in record.terrain.dem)),
+        and replace(record.terrain, dem=tuple(_namesake(each, ancillary) for each in record.terrain.dem)),
     )
 
 

@@ -29,7 +29,7 @@ from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery, stack_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal
-from rs_covgmm.series.neighbours import Neighbours, Whereabouts
+from rs_covgmm.series.neighbours import DatedFootprint, Neighbours
 from rs_covgmm.series.solving import SeriesSolution, Solved, solve_series
 from rs_covgmm.settings import allows_joint
 
@@ -140,13 +140,13 @@ class Series:
             answers = meter.measure("Pairs", asked)
             for ends, each, answer in zip(wanted, asked, answers, strict=True):
                 if isinstance(answer, Failure):
-                    failures.update({end: answer for end in ends if end not in failures or answer.may_pass})
+                    failures.update({end: answer for end in ends if end not in failures or answer.is_transient})
                 elif answer:
                     pair = StoredPair(estimate=each.key, found=answer).renamed(steps)
                     pairs[pair.ends] = pair
             return [each for each in answers if isinstance(each, Link | Refusal)]
 
-        where = {names[name]: whereabouts for name in usable if (whereabouts := scenes[name].whereabouts)}
+        where = {names[name]: dated_footprint for name in usable if (dated_footprint := scenes[name].dated_footprint)}
         solved = {names[name]: each for name in usable if (each := self._solved(name))}
         neighbours, has_reference = Neighbours(where, only_like=self.job.ties_dates), bool(self.job.reference)
         solution = solve_series(
@@ -161,7 +161,9 @@ class Series:
         # A pair fails for either scene's fault. One that could be read for another pair is not the one to blame.
         read = {end for ends in pairs for end in ends}
         blamed = {
-            name: fault for name in new if (fault := failures.get(names[name])) and (name not in read or fault.may_pass)
+            name: fault
+            for name in new
+            if (fault := failures.get(names[name])) and (name not in read or fault.is_transient)
         }
         self._store(solution, steps, set(new), blamed, pairs, {} if has_reference else where)
 
@@ -172,7 +174,7 @@ class Series:
         new: set[str],
         failures: dict[str, Failure],
         pairs: Pairs,
-        loose: dict[str, Whereabouts],
+        loose: dict[str, DatedFootprint],
     ) -> None:
         """A group keeps its grid after its lender has left. ``loose`` are the members, if there is no reference."""
         stacks = {each.solved.anchor: each.solved.stack for each in self.places.scenes.values() if each.solved}
@@ -206,13 +208,15 @@ class Series:
                 standings[name] = replace(blank, rejection=said)
         self.places = replace(self.places, scenes=self.places.scenes | standings)
 
-    def _cut_off(self, solution: SeriesSolution, loose: dict[str, Whereabouts], anchors: Collection[str]) -> set[str]:
+    def _cut_off(
+        self, solution: SeriesSolution, loose: dict[str, DatedFootprint], anchors: Collection[str]
+    ) -> set[str]:
         """Members of a new group, on ground whose earlier dates have all gone. Their median is not those dates'."""
         gone = [name for name in self.survey.gone if name in self.places.scenes and self.places.scenes[name].solved]
         outlines = {
             name: each.row.get("footprint") for name in gone if loose and (each := self.state.ledger.manifest(name))
         }
-        earlier = {name: Whereabouts(outline, 0, "") for name, outline in outlines.items() if outline}
+        earlier = {name: DatedFootprint(outline, 0, "") for name, outline in outlines.items() if outline}
         if not earlier:
             return set()
         neighbours = Neighbours(loose | earlier)
@@ -245,7 +249,7 @@ def _may_be_tied(scene: JobScene) -> bool:
     """In a job that does not ask for it. Whether a scene needs its DEM shows only in its own result."""
     settings = scene.settings
     return (
-        bool(scene.whereabouts and scene.references)
+        bool(scene.dated_footprint and scene.references)
         and not settings.per_layer
         and allows_joint(settings, with_dem=True)
     )

@@ -52,7 +52,7 @@ def build_mosaic(bench: Bench, rows: Iterable[Row]) -> Built:
 
 
 def _misfit(scene: str, mine: Mapping[str, Any], top: str, theirs: Mapping[str, Any]) -> str | None:
-    turn = (Linear.from_matrix(theirs["transform"]).inverse() @ Linear.from_matrix(mine["transform"])).part
+    turn = (Linear.from_matrix(theirs["transform"]).inverse() @ Linear.from_matrix(mine["transform"])).linear_part
     if mine["crs"] != theirs["crs"] or not np.allclose(turn, np.diag(np.abs(turn.diagonal())), atol=1e-9):
         return f"{scene}: its reference has another CRS or orientation than that of {top}"
     names = zip(mine["names"], theirs["names"], strict=False)

@@ -13,7 +13,7 @@ from rs_covgmm.batch.versions import Named, Versions
 from rs_covgmm.errors import redact
 from rs_covgmm.inputs.acquisition import day_in, orbit_in
 from rs_covgmm.parallel.tasks import Failure
-from rs_covgmm.series.neighbours import Whereabouts
+from rs_covgmm.series.neighbours import DatedFootprint
 
 
 def with_references(
@@ -74,7 +74,9 @@ def _located(scene: JobScene, found: Extent | Failure | None) -> JobScene:
     if not isinstance(found, Extent):
         return scene
     orbit = orbit_in(scene.item["properties"] if scene.item else {}) or found.orbit
-    return replace(scene, whereabouts=Whereabouts(found.outline, _day(scene, found) or 0, found.kind or "", orbit))
+    return replace(
+        scene, dated_footprint=DatedFootprint(found.outline, _day(scene, found) or 0, found.kind or "", orbit)
+    )
 
 
 def _day(scene: JobScene, found: Extent) -> int | None:

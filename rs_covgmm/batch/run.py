@@ -40,16 +40,16 @@ _PRODUCTS = (*SUMMARY_NAMES, "catalog.json", "mosaic.vrt", "cube.zarr")
 _SAVED_EVERY = 120  # seconds: a kill then costs only so much reading of inputs again
 
 
-class Due(NamedTuple):
+class StaleScene(NamedTuple):
     scene: JobScene
     why: Why | None
 
 
-def dry_run(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> list[Due]:
+def dry_run(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> list[StaleScene]:
     """What a run would do. Nothing is written, and no scene is read whole, so a touched one counts as changed."""
     with open_run(job, retry_failed, log, afresh, may_write=False) as run:
         survey = run.survey()
-        return [Due(each.scene, why) for each, why in run.plan(survey, run.series(survey, afresh, solving=()))]
+        return [StaleScene(each.scene, why) for each, why in run.plan(survey, run.series(survey, afresh, solving=()))]
 
 
 def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False, only: Collection[str] | None = None) -> Tally:
@@ -61,8 +61,8 @@ def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False, only: 
         run.start(survey)
         on_a_fault.callback(_summarise_if_possible, state)
         series = run.series(survey, afresh, solving=survey.scenes if only is None else only)
-        due = [each for each, why in run.plan(survey, series) if why]
-        run.build(survey, due, only)
+        stale = [each for each, why in run.plan(survey, series) if why]
+        run.build(survey, stale, only)
         if state.ledger.has_changed and not state.last_run.pending:
             pinned = (name for each in state.decisions.values() for name in (each.refit, each.accepted))
             in_use = {*(row.estimate for _, row in state.built()), *pinned, *(series.estimates if series else ())}
@@ -105,7 +105,7 @@ def open_run(job: Job, retry_failed: bool, log: Log, afresh: bool, may_write: bo
 
 def _may_retry(is_asked: bool, name: str, failure: Failure) -> bool:
     """Neither a server's health nor a signature is part of any key."""
-    return is_asked or failure.may_pass or (failure.reason == "time_limit" and is_remote(name))
+    return is_asked or failure.is_transient or (failure.reason == "time_limit" and is_remote(name))
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class _Run:
         job, state = self.job, self.state
         if state.note is None:
             state.set_note(Note(is_audit=job.outputs.is_audit))
-        inputs = {name for scene in survey.scenes.values() for name in (*scene.receivers, *scene.references)}
+        inputs = {name for scene in survey.scenes.values() for name in (*scene.corrected_files, *scene.references)}
         own = (HIDDEN, LEDGER_NAME, *(AUDIT_NAMES if job.outputs.is_audit else _PRODUCTS))
         state.store.restrict(own, filter(None, map(local_file, inputs)))
         note = Note(
@@ -154,13 +154,13 @@ class _Run:
             blamed = next(filter(is_remote, planned.versions), scene.target)
             yield planned, self.state.reconciler.why(planned.step, partial(versions.may_retry, blamed))
 
-    def build(self, survey: Survey, due: list[PlannedScene], only: Collection[str] | None) -> None:
+    def build(self, survey: Survey, stale: list[PlannedScene], only: Collection[str] | None) -> None:
         """The scenes that are due; and after a pause, those again whose fault may pass."""
         state, out = self.state, self.job.out
-        waiting = [each for each in due if only is None or each.step.name in only]
+        waiting = [each for each in stale if only is None or each.step.name in only]
         self.runner.check_access((name for each in waiting for name in each.versions), state.store.shared_folder)
         listed = {each.step.name for each in waiting} | state.last_run.pending.keys()
-        pending = {each.step.name: (each.step.key, each.row(out).stored) for each in due if each.step.name in listed}
+        pending = {each.step.name: (each.step.key, each.row(out).stored) for each in stale if each.step.name in listed}
         state.set_note(replace(state.last_run, pending=pending))
         self.log.planned(len(survey.scenes), len(waiting))
         self._clear(survey, waiting)
@@ -177,11 +177,11 @@ class _Run:
                 time.sleep(pause)
         state.set_note(replace(state.last_run, pending={name: pending[name] for name in sorted(unfinished)}))
 
-    def _clear(self, survey: Survey, due: list[PlannedScene]) -> None:
+    def _clear(self, survey: Survey, stale: list[PlannedScene]) -> None:
         """Deal with the scenes that have left, and with outputs whose names another scene is about to take."""
         state, out = self.state, self.job.out
-        wanted = {each.scene.outputs_start(out).casefold() for each in due}
-        in_the_way = [each.step.name for each in due if survey.moved.get(each.step.name, "").casefold() in wanted]
+        wanted = {each.scene.outputs_start(out).casefold() for each in stale}
+        in_the_way = [each.step.name for each in stale if survey.moved.get(each.step.name, "").casefold() in wanted]
         rejected = [name for name in survey.gone if name in state.decisions and state.decisions[name].rejects]
         for name in (*survey.dropped, *in_the_way, *rejected):
             if not (manifest := state.ledger.manifest(name)):

@@ -17,7 +17,7 @@ from rs_covgmm.batch.outputs import Outputs
 from rs_covgmm.batch.rows import Row, storable
 from rs_covgmm.batch.scenes import JobScene
 from rs_covgmm.batch.versions import Version
-from rs_covgmm.errors import CovgmmError, CovgmmWarning, DeniedError, PassingError, redact
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, DeniedError, TransientError, redact
 from rs_covgmm.formats.reading import parse_record
 from rs_covgmm.formats.record import Finished, Registered, Review
 from rs_covgmm.inputs.earth_search import with_true_flag
@@ -66,7 +66,7 @@ def planned_row(scene: JobScene, versions: Mapping[str, Version], out: Path) -> 
         contents=[versions[name].content for name, _ in images_of(scene)],
         outputs=scene.outputs_start(out),
         date=scene.date,
-        footprint=scene.whereabouts.outline if scene.whereabouts else None,
+        footprint=scene.dated_footprint.outline if scene.dated_footprint else None,
     )
 
 
@@ -107,7 +107,7 @@ class Correcting:
 
     def _correct(self, bench: Bench, row: Row) -> Built:
         scene, review = self.scene, self.decision.review if self.decision else None
-        bench.sources = [file for name in (*scene.receivers, *scene.references) for file in local_files(name)]
+        bench.sources = [file for name in (*scene.corrected_files, *scene.references) for file in local_files(name)]
         target = open_scene(scene.input(scene.target))
         found = self._stored(bench, target, row, self.estimate) or self._measured(bench, target, row)
         if self.outputs.is_audit:
@@ -122,7 +122,7 @@ class Correcting:
             return Built(row.stored)
         try:
             delivered = apply_to_scene(bench, row, scene, self.outputs, target, record, warnings.append)
-        except (PassingError, DeniedError):
+        except (TransientError, DeniedError):
             raise
         except CovgmmError as error:  # the result stays, so that a person can look at it, and accept it
             return Built(row.stored, Failure.of(error, scene.target))
@@ -159,7 +159,7 @@ class Correcting:
         record = replace(record, target=replace(record.target, acquisition=target.acquisition))
         try:
             Gate(record, quick=True).check_target(target)
-        except (PassingError, DeniedError):
+        except (TransientError, DeniedError):
             raise
         except CovgmmError:  # it was measured on a correction in place that has been taken back since
             if is_pinned:
@@ -244,7 +244,7 @@ def failing(row: Row, failure: Failure) -> Callable[[Bench], Built]:
 
     def build(bench: Bench) -> Built:
         before = Row.of(bench.earlier, bench.store.out) if bench.earlier and bench.earlier.is_whole else None
-        if before is None or not (failure.may_pass or before.contents[:1] == list(row.contents[:1])):
+        if before is None or not (failure.is_transient or before.contents[:1] == list(row.contents[:1])):
             return Built(row.stored, failure)
         bench.keep_all()
         return Built(replace(before, scene=row.scene, target=row.target, is_dropped=False).stored, failure)

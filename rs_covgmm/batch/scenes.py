@@ -11,8 +11,8 @@ from rs_covgmm.inputs.opening import Input
 from rs_covgmm.inputs.stac_fields import Asset, meaning_only
 from rs_covgmm.parallel.tasks import Failure
 from rs_covgmm.series.links import Member
-from rs_covgmm.series.neighbours import Whereabouts
-from rs_covgmm.settings import Settings, aids_of
+from rs_covgmm.series.neighbours import DatedFootprint
+from rs_covgmm.settings import Settings, ancillary_of
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import export_parts, full_name, parts_of
 
@@ -35,7 +35,7 @@ class JobScene:
     """The keys of its item's assets that repeat another, and so are left as they are."""
     optional: tuple[str, ...] = ()
     """Its item's assets that the job has not asked for by name. It is finished without any that are refused."""
-    whereabouts: Whereabouts | None = None
+    dated_footprint: DatedFootprint | None = None
     """Where pairing has had to read them."""
     in_place: bool = False
     """Whether the job corrects it in place, or has done. It is then measured from where it first lay."""
@@ -45,15 +45,15 @@ class JobScene:
     """Why it cannot be processed, where that is known beforehand."""
 
     @property
-    def aids(self) -> list[str]:
-        return aids_of(self.settings, "reference", "target")
+    def ancillary(self) -> list[str]:
+        return ancillary_of(self.settings, "reference", "target")
 
     @property
     def inputs(self) -> list[str]:
-        return [self.target, *self.references, *self.companions, *self.aids]
+        return [self.target, *self.references, *self.companions, *self.ancillary]
 
     @property
-    def receivers(self) -> dict[str, Path]:
+    def corrected_files(self) -> dict[str, Path]:
         """All that get its correction, each with the folder for its outputs. An export's parts follow the whole."""
         wholes = {self.target: self.folder} | self.companions
         return {name: folder for whole, folder in wholes.items() for name in (whole, *export_parts(whole))}
@@ -61,7 +61,7 @@ class JobScene:
     @property
     def date(self) -> str | None:
         stated = self.item["properties"] if self.item else {}
-        day = int(self.whereabouts.order) if self.whereabouts else None
+        day = int(self.dated_footprint.order) if self.dated_footprint else None
         day = day or day_in(
             str(stated.get("datetime")), str(stated.get("start_datetime")), *parts_of(self.target)[::-1]
         )
@@ -77,7 +77,7 @@ class JobScene:
 
     def trusts(self, name: str) -> bool:
         """Whether one of its inputs is taken as it lies now, even if it has been corrected in place."""
-        return name != self.target and (name in self.references or name in aids_of(self.settings, "reference"))
+        return name != self.target and (name in self.references or name in ancillary_of(self.settings, "reference"))
 
     def input(self, name: str) -> Input:
         """One of its files, with what its item says of that."""

@@ -18,7 +18,7 @@ from rs_covgmm.storage.names import address_of
 
 if TYPE_CHECKING:
     from rs_covgmm.batch.rows import Row
-    from rs_covgmm.batch.run import Due
+    from rs_covgmm.batch.run import StaleScene
 
 
 _LISTED_A_LINE = 1000
@@ -76,9 +76,9 @@ class TextLog:
         self.done += 1
         self.bar("Scenes", self.done, self.due)
         figures = {name: row.figures.get(name) for name in _LOGGED_FIGURES}
-        bound = distance(figures["uncertainty_m"], figures["uncertainty_px"])
+        uncertainty = distance(figures["uncertainty_m"], figures["uncertainty_px"])
         remark = "" if row.figures.get("significant") else ", not significant"
-        detail = f"offset {offset_text(row.figures)} as delivered{remark}; uncertainty {bound}"
+        detail = f"offset {offset_text(row.figures)} as delivered{remark}; uncertainty {uncertainty}"
         verdict = self.registered if row.verdict == "registered" else row.verdict
         text = f"{verdict} {row.scene}: {row.message if figures['uncertainty_px'] is None else detail}"
         self.event(
@@ -91,7 +91,7 @@ class TextLog:
         self.event("warning", f"warning: {message}", message=message)
 
 
-def _show_plan(planned: "Due", is_joint: bool, as_json: bool) -> None:
+def _show_plan(planned: "StaleScene", is_joint: bool, as_json: bool) -> None:
     scene = planned.scene
     references, companions = ([redact(name) for name in names] for names in (scene.references, scene.companions))
     if as_json:

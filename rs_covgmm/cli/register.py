@@ -7,7 +7,17 @@ from typer import Argument, Option
 
 from rs_covgmm.cli import terminal
 from rs_covgmm.cli.progress import progress_bar
-from rs_covgmm.settings import Detector, Kind, Model, Radiometry, Search, Settings, SignerName, SpeckleFilter, aids_of
+from rs_covgmm.settings import (
+    Detector,
+    Kind,
+    Model,
+    Radiometry,
+    Search,
+    Settings,
+    SignerName,
+    SpeckleFilter,
+    ancillary_of,
+)
 
 _WHERE = "Where to match"
 _SEARCH = "How to search and match"
@@ -136,7 +146,7 @@ def register(
         from rs_covgmm.storage.names import full_name
         from rs_covgmm.storage.stores import store_at
 
-        inputs = [*references, target, *aids_of(settings, "reference", "target")]
+        inputs = [*references, target, *ancillary_of(settings, "reference", "target")]
         with store_at(out).standing_in([stem(full_name(target))]) as folder:
             Guard(overwrite, [*map(full_name, inputs)]).check([*result_paths(target, folder, write_points).values()])
             check_writable(folder)

@@ -94,15 +94,15 @@ def measure_candidates(volume: Volume, frames: Frames, width: int) -> Candidates
     coefficient = np.clip(peaks.score * (spread / (windows @ volume.ceiling))[:, None], _LOWEST_PEAK, _HIGHEST_PEAK)
     # The Cramér-Rao bound of a correlation peak.
     precision = peaks.curvature * (np.maximum(peaks.score, 1) / (1 - coefficient**2))[:, :, None, None]
-    covariance = (np.linalg.inv(precision) + _ridge_spread(surfaces, peaks)) * volume.step**2
+    covariance = (np.linalg.inv(precision) + _ridge_spread(surfaces, peaks)) * volume.decimation**2
 
     centres, distortion = _across_cells(volume, windows, peaks, spread)
-    shifts = peaks.shift * volume.step
+    shifts = peaks.shift * volume.decimation
     frames[:, :, 2] = centres + shifts[:, 0]
     target = np.repeat(frames[:, None], PEAKS, axis=1)
     target[:, :, :, :2] -= (distortion @ frames[:, :, :2])[:, None]
     target[:, :, :, 2] -= shifts
-    reference = volume.guide.move(frames)
+    reference = volume.initial_transform.move(frames)
     jacobian = (reference[:, :, :2] @ np.linalg.inv(frames[:, :, :2]))[:, None]
     found = Candidates(reference, target, peaks.score, jacobian @ covariance @ jacobian.swapaxes(2, 3))
     return found.select(peaks.score[:, 0] > 0)
@@ -135,7 +135,7 @@ def _across_cells(volume: Volume, windows: Any, peaks: Peaks, spread: Array) -> 
     slopes = np.column_stack([at(1, 0) - at(-1, 0), at(0, 1) - at(0, -1)]) / 2
     moments = summed(share[:, None, None] * apart[:, :, None] * apart[:, None]) + volume.cell_side**2 / 48 * np.eye(2)
     steps = np.linalg.solve(peaks.curvature[:, 0], summed(slopes[:, :, None] * apart[:, None])) @ np.linalg.inv(moments)
-    return centres, np.clip(steps * volume.step, -_MOST_DISTORTION, _MOST_DISTORTION)
+    return centres, np.clip(steps * volume.decimation, -_MOST_DISTORTION, _MOST_DISTORTION)
 
 
 def _ridge_spread(scores: Array, peaks: Peaks) -> Array:

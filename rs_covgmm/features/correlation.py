@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft
 
 from rs_covgmm._types import Array
-from rs_covgmm.features.filters import pull
+from rs_covgmm.features.filters import statistics
 from rs_covgmm.features.tensor import energy_of
 from rs_covgmm.transforms.linear import Linear
 
@@ -36,12 +36,12 @@ class Spectrum:
     size: tuple[int, int]
 
     @classmethod
-    def of(cls, field: Array, size: tuple[int, int]) -> "Spectrum":
+    def of(cls, feature_map: Array, size: tuple[int, int]) -> "Spectrum":
         """Of a (rows, columns, channels) field, padded with zeros to a ``size`` from ``fast_size``."""
         energy = np.zeros(size, np.float32)
-        energy[: field.shape[0], : field.shape[1]] = energy_of(field)
+        energy[: feature_map.shape[0], : feature_map.shape[1]] = energy_of(feature_map)
         coarse = cv2.resize(energy, None, fx=1 / _COARSE, fy=1 / _COARSE, interpolation=cv2.INTER_AREA)
-        return cls(padded_spectra(planes_of(field), size), fft.rfft2(coarse * _COARSE), size)
+        return cls(padded_spectra(planes_of(feature_map), size), fft.rfft2(coarse * _COARSE), size)
 
 
 def padded_spectra(planes: Array, size: Sequence[int]) -> Array:
@@ -49,10 +49,14 @@ def padded_spectra(planes: Array, size: Sequence[int]) -> Array:
     return fft.fft(fft.rfft(planes, size[1], axis=-1), size[0], axis=-2, overwrite_x=True)
 
 
-def planes_of(field: Array) -> Array:
+def planes_of(feature_map: Array) -> Array:
     """(channels, rows, columns), from OpenCV's (rows, columns, channels)."""
-    planes = np.moveaxis(field, -1, 0)
-    return planes if planes.flags.c_contiguous else cv2.transpose(field.reshape(-1, len(planes))).reshape(planes.shape)
+    planes = np.moveaxis(feature_map, -1, 0)
+    return (
+        planes
+        if planes.flags.c_contiguous
+        else cv2.transpose(feature_map.reshape(-1, len(planes))).reshape(planes.shape)
+    )
 
 
 def fast_size(lengths: Array) -> tuple[int, int]:
@@ -76,7 +80,7 @@ def score_offsets(fixed: Spectrum, moving: Spectrum, low: Array, high: Array) ->
     x, y = (np.arange(start[axis], start[axis] + surface.shape[1 - axis] // _COARSE + 4) for axis in range(2))
     coarse = coarse.take(y, axis=0, mode="wrap").take(x, axis=1, mode="wrap")
     to_coarse = Linear.scaling(1 / _COARSE, (first - 0.5) / _COARSE + 0.5 - start)
-    overlap = np.maximum(pull(coarse, to_coarse, surface.shape, 0.0), np.float32(1e-12))
+    overlap = np.maximum(statistics(coarse, to_coarse, surface.shape, 0.0), np.float32(1e-12))
     return surface / np.sqrt(overlap * np.float32(null + 1e-12)), overlap, null
 
 

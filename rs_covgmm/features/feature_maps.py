@@ -7,9 +7,9 @@ from functools import cache, partial
 import cv2
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.features.learnt import GRAIN, joined_field
+from rs_covgmm.features.learnt import GRAIN, joined_features
 from rs_covgmm.features.structure import structure
-from rs_covgmm.features.tensor import tensor_field
+from rs_covgmm.features.tensor import tensor_features
 
 MakeMap = Callable[[Image], Array]
 """From an image in logarithms to (rows, columns, channels) float32, which is zero in and near the image's gaps.
@@ -37,12 +37,12 @@ def _structure_map(image: Image) -> Array:
 
 STRUCTURE = Features("structure", _structure_map, _structure_map)
 """The cheapest. They serve large scenes, which have matches to spare."""
-TENSOR = Features("tensor", tensor_field, tensor_field)
+TENSOR = Features("tensor", tensor_features, tensor_features)
 """They take several times as long, and find more."""
 
 
 @cache  # so that it equals itself, which two partial functions never do
 def learnt(reference_kind: str, target_kind: str) -> Features:
     """For an "optical" and a "sar" image, in either order. They take ten times as long again, and find most."""
-    makers = partial(joined_field, reference_kind), partial(joined_field, target_kind)
+    makers = partial(joined_features, reference_kind), partial(joined_features, target_kind)
     return Features("learnt", *makers, GRAIN, (reference_kind, target_kind))

@@ -58,14 +58,14 @@ def antialias(image: Image, steps: Array) -> Image:
     return np.where(valid, cv2.GaussianBlur(filled, (0, 0), across, sigmaY=down), np.float32(np.nan))
 
 
-def pull(values: Array, to_source: Linear, shape: tuple[int, int], outside: float = np.nan) -> Array:
+def statistics(values: Array, to_source: Linear, shape: tuple[int, int], outside: float = np.nan) -> Array:
     """Sample bilinearly, for each pixel of a new array, where ``to_source`` sends it."""
     matrix = (_TO_CORNERS.inverse() @ to_source @ _TO_CORNERS).matrix
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     return cv2.warpAffine(values, matrix, shape[::-1], flags=flags, borderValue=(outside,) * 4)
 
 
-def pull_at(values: Array, places: Array, method: int = cv2.INTER_LINEAR) -> Array:
+def remap_image(values: Array, places: Array, method: int = cv2.INTER_LINEAR) -> Array:
     """Sample at a (rows, columns, 2) array of (x, y); past the edge, the edge's values go on."""
     centred = np.asarray(places - 0.5, dtype=np.float32)
     return cv2.remap(values, centred, None, method, borderMode=cv2.BORDER_REPLICATE)

@@ -13,7 +13,7 @@ from scipy import fft
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.filters import blur, fill_gaps
-from rs_covgmm.features.tensor import POWER, tensor_field
+from rs_covgmm.features.tensor import POWER, tensor_features
 
 WEIGHTS = Path(__file__).parent / "weights"
 """The folder of optical.onnx and sar.onnx."""
@@ -40,7 +40,7 @@ def network_input(image: Image) -> Array:
     return np.clip(detail / spread, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
 
 
-def learnt_field(kind: str, image: Image) -> Array:
+def learnt_map(kind: str, image: Image) -> Array:
     """(rows, columns, CHANNELS) float32, of an "optical" or a "sar" image: whitened, of unit power, zero in gaps."""
     valid = np.isfinite(image)
     if not valid.any():
@@ -57,8 +57,8 @@ def learnt_field(kind: str, image: Image) -> Array:
     whitened = fft.irfft2(spectra * whitening_gain(spectra), size)
 
     enlarged = cv2.resize(cv2.merge(list(whitened)), None, fx=GRAIN, fy=GRAIN, interpolation=cv2.INTER_LINEAR)
-    field: Array = enlarged[_MARGIN:, _MARGIN:][: image.shape[0], : image.shape[1]] * valid[..., None]
-    return field / np.float32(np.sqrt(np.square(field).sum(dtype=float) / valid.sum()) + 1e-6)
+    feature_map: Array = enlarged[_MARGIN:, _MARGIN:][: image.shape[0], : image.shape[1]] * valid[..., None]
+    return feature_map / np.float32(np.sqrt(np.square(feature_map).sum(dtype=float) / valid.sum()) + 1e-6)
 
 
 def whitening_gain(spectra: Array) -> Array:
@@ -70,15 +70,15 @@ def whitening_gain(spectra: Array) -> Array:
     return 1 / np.sqrt(power / (power.mean() + np.float32(1e-30)) + np.float32(_WHITENING_FLOOR))
 
 
-def joined_field(kind: str, image: Image) -> Array:
+def joined_features(kind: str, image: Image) -> Array:
     """The tensor field's channels, then the learnt ones. Together they hold up on sensors that no network has seen."""
     x, y, width, height = cv2.boundingRect(np.isfinite(image).view(np.uint8))  # a chip's tile is mostly margin
     inner = image[y : y + height, x : x + width] if width else image
-    inner, field = inner.astype(np.float32, copy=False), np.zeros((*image.shape, 3 + CHANNELS), np.float32)
-    within = field[y:, x:][: inner.shape[0], : inner.shape[1]]
-    within[..., :3] = tensor_field(inner) * np.float32(_TENSOR_WEIGHT / np.sqrt(POWER))
-    within[..., 3:] = learnt_field(kind, inner)
-    return field
+    inner, feature_map = inner.astype(np.float32, copy=False), np.zeros((*image.shape, 3 + CHANNELS), np.float32)
+    within = feature_map[y:, x:][: inner.shape[0], : inner.shape[1]]
+    within[..., :3] = tensor_features(inner) * np.float32(_TENSOR_WEIGHT / np.sqrt(POWER))
+    within[..., 3:] = learnt_map(kind, inner)
+    return feature_map
 
 
 def _network(kind: str) -> cv2.dnn.Net:

@@ -91,7 +91,7 @@ class ResidualField:
         if not checked.any():
             return []
         scatter = np.quantile(distance[checked], _BEST_FITTING) / _RAYLEIGH_QUANTILE
-        limit = max(least / self.volume.step, _ASTRAY * scatter, 2 * _INTERPOLATION)
+        limit = max(least / self.volume.decimation, _ASTRAY * scatter, 2 * _INTERPOLATION)
         is_astray = sure & _lies_off(squares, limit)
         astray, confirmed = (self._on_cells(each) for each in (is_astray, checked & ~is_astray))
         residual = self._on_cells(squares.residual)
@@ -113,9 +113,9 @@ class ResidualField:
                 owner[_drawn_out(region, (rest & ~region) | ~free)] = len(found)
             elif (failures := failures + 1) > _MOST_FAILURES:
                 break
-        of_cells, step = owner[self._at], self.volume.step
+        of_cells, decimation = owner[self._at], self.volume.decimation
         return [
-            DisplacedCells(of_cells == number, shift * step, spread * step)
+            DisplacedCells(of_cells == number, shift * decimation, spread * decimation)
             for number, (shift, spread) in enumerate(found, 1)
         ]
 
@@ -133,7 +133,7 @@ class ResidualField:
             apart = -(-width // _stride(width))
             products = residual[apart:] * residual[:-apart], residual[:, apart:] * residual[:, :-apart]
             variance = max(variance, *(_mean_at_least(each.sum(axis=2), apart**2) for each in products))
-        return self.volume.step * float(np.sqrt(max(variance - _INTERPOLATION**2, 0)))
+        return self.volume.decimation * float(np.sqrt(max(variance - _INTERPOLATION**2, 0)))
 
     @cached_property
     def _at(self) -> tuple[Array, Array]:

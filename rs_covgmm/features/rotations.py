@@ -32,17 +32,17 @@ class RotationPeak(NamedTuple):
 class Canvas:
     """A large field, ready for square templates whose middle pixel may lie on any of its own."""
 
-    def __init__(self, field: Array, template_side: int, spread: float) -> None:
+    def __init__(self, feature_map: Array, template_side: int, spread: float) -> None:
         """``spread`` is the side of the square with the area that a template really fills."""
-        half, (rows, columns) = template_side // 2, field.shape[:2]
+        half, (rows, columns) = template_side // 2, feature_map.shape[:2]
         self._half = half
         sides = (min(side + 2 * half, _BLOCKS_A_TEMPLATE * template_side) for side in (rows, columns))
         self._size = tuple(fft.next_fast_len(side, real=True) for side in sides)
         down, across = (side - 2 * half for side in self._size)
-        overlap = cv2.boxFilter(energy_of(field), -1, (round(spread) | 1,) * 2, borderType=cv2.BORDER_CONSTANT)
+        overlap = cv2.boxFilter(energy_of(feature_map), -1, (round(spread) | 1,) * 2, borderType=cv2.BORDER_CONSTANT)
         least = _LEAST_OVERLAP * float(np.quantile(overlap, 0.9)) + 1e-12
         gain = np.where(overlap > least, 1 / np.sqrt(np.maximum(overlap, least)), 0).astype(np.float32)
-        planes = np.pad(planes_of(field), ((0, 0), (half, 0), (half, 0)))
+        planes = np.pad(planes_of(feature_map), ((0, 0), (half, 0), (half, 0)))
         self._blocks = []
         for top, left in product(range(0, rows, down), range(0, columns, across)):
             own_gain = gain[top : top + down, left : left + across]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rs_covgmm._types import Array, Frames
-from rs_covgmm.features.filters import blur, pull_at, shrink
+from rs_covgmm.features.filters import blur, remap_image, shrink
 from rs_covgmm.transforms.warp import sizes
 
 _SIDE = 33
@@ -36,7 +36,9 @@ class PatchSampler:
             chosen = np.flatnonzero(octave == index)
             for batch in np.array_split(chosen, len(chosen) // _BATCH + 1):
                 places = lattice @ (frames[batch] / 2**index).astype(np.float32).transpose(0, 2, 1)
-                patches[batch] = pull_at(self._levels[index], places.reshape(-1, _SIDE, 2)).reshape(-1, _SIDE, _SIDE)
+                patches[batch] = remap_image(self._levels[index], places.reshape(-1, _SIDE, 2)).reshape(
+                    -1, _SIDE, _SIDE
+                )
         smooth = np.exp(-((_AXIS[:, None] - _AXIS) ** 2) / (2 * smoothing**2))
         smooth /= smooth.sum(axis=1, keepdims=True)
         taper = np.exp(-(_AXIS**2) / (2 * window**2))[::2, None]

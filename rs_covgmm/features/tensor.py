@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.features.filters import blur, pull
+from rs_covgmm.features.filters import blur, statistics
 from rs_covgmm.features.structure import CALM, POOLING, doubled_gradients
 from rs_covgmm.transforms.linear import Linear, similarity
 
@@ -23,7 +23,7 @@ POWER = 1 + _TRACE_WEIGHT**2
 _WHITENING_FLOOR = 8.0  # times the mean power: weaker frequencies are noise, and are left alone
 
 
-def tensor_field(image: Image) -> Array:
+def tensor_features(image: Image) -> Array:
     """(rows, columns, 3) float32: zero-mean, whitened, and zero near the image's gaps."""
     cosine, sine, length, valid = doubled_gradients(image)
     if not valid.any():
@@ -58,24 +58,24 @@ def product_of(one: Array, other: Array) -> Array:
     return (products.reshape(-1, one.shape[2]) @ ones.T).reshape(one.shape[:2])
 
 
-def energy_of(field: Array) -> Array:
+def energy_of(feature_map: Array) -> Array:
     """(rows, columns): the squared length of a field at each pixel."""
-    return product_of(field, field)
+    return product_of(feature_map, feature_map)
 
 
-def pull_tensor(field: Array, to_source: Linear, shape: tuple[int, int]) -> Array:
+def warp_tensor(feature_map: Array, to_source: Linear, shape: tuple[int, int]) -> Array:
     """The field of the turned, scaled or mirrored image, from the field of the image.
 
     ``to_source`` leads from the pixels of the new field, which has this ``shape``, to those of the old.
     """
-    mirrored = np.linalg.det(to_source.part) < 0
+    mirrored = np.linalg.det(to_source.linear_part) < 0
     mix = np.eye(_CHANNELS)
     flip = np.diag([1.0, -1.0 if mirrored else 1.0])
-    mix[:2, :2] = flip @ similarity(-2 * Linear(to_source.part @ flip, to_source.shift).angle)
-    if field.shape[2] == _CHANNELS:
-        return cv2.transform(pull(field, to_source, shape, 0.0), mix)
+    mix[:2, :2] = flip @ similarity(-2 * Linear(to_source.linear_part @ flip, to_source.shift).angle)
+    if feature_map.shape[2] == _CHANNELS:
+        return cv2.transform(statistics(feature_map, to_source, shape, 0.0), mix)
     # Further channels are only moved, which serves for small turns.
-    pulled = pull(field, to_source, shape, 0.0)
+    pulled = statistics(feature_map, to_source, shape, 0.0)
     if not np.array_equal(mix, np.eye(_CHANNELS)):
         pulled[..., :2] = cv2.transform(pulled[..., :2], mix[:2, :2])
     return pulled

@@ -34,7 +34,7 @@ _SAMPLED_WINDOWS = 150  # that tell a width's usual score
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """N cells by shifts. At shift d, the target at p is set against the reference at ``guide(p + d × step)``."""
+    """N cells by shifts. At shift d, the target at p is set against the reference at ``initial_transform(p + d × decimation)``."""
 
     value: Array
     """(N, shifts down, shifts across), with no shift in the middle."""
@@ -48,8 +48,8 @@ class Volume:
     """Of each cell's valid pixels. These and all other lengths are in grid pixels."""
     lattice: Linear
     """From columns and rows to the grid."""
-    step: float
-    guide: Warp
+    decimation: float
+    initial_transform: Warp
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -65,7 +65,7 @@ class Volume:
 
     @property
     def cell_side(self) -> float:
-        return float(abs(self.lattice.part[0, 0]))
+        return float(abs(self.lattice.linear_part[0, 0]))
 
     def select(self, kept: Array) -> Self:
         """Those cells that an (N,) mask keeps."""
@@ -81,9 +81,9 @@ class Volume:
 
     def shifts_under(self, model: Warp) -> Points:
         """(N, 2): the shift, in steps, at which a model from the target to the reference expects each cell."""
-        guided = self.guide.move(frames_at(self.centres))
-        missing = np.nan_to_num(model(self.centres) - guided[:, :, 2], nan=1e6)
-        return np.linalg.solve(guided[:, :, :2], missing[:, :, None])[:, :, 0] / self.step
+        initially = self.initial_transform.move(frames_at(self.centres))
+        missing = np.nan_to_num(model(self.centres) - initially[:, :, 2], nan=1e6)
+        return np.linalg.solve(initially[:, :, :2], missing[:, :, None])[:, :, 0] / self.decimation
 
     def recentred(self, shifts: Array) -> Self:
         """With each cell's own whole (x, y) shift in the middle. Shifts that were not measured have no value."""
@@ -159,23 +159,25 @@ class Volume:
         return low, index
 
 
-def search_volume(moving: Array, fixed: Array, cell: int, to_grid: Linear, guide: Warp) -> Volume:
+def search_volume(moving: Array, fixed: Array, cell: int, to_grid: Linear, initial_transform: Warp) -> Volume:
     """The volume for shifts so far that cells leave the reference. Its variance follows their overlap.
 
     ``moving`` is the target's (rows, columns, channels) feature map, of whole cells ``cell`` pixels wide, and
-    ``to_grid`` places its pixels. ``fixed`` is the reference's under the ``guide``, with the radius as its margin.
+    ``to_grid`` places its pixels. ``fixed`` is the reference's under the ``initial_transform``, with the radius as its margin.
     """
     own = energy_of(moving)
     energies = _cell_sums(own, cell)[:, None, None] * _box_sums(energy_of(fixed), cell, own.shape)
     overlaps = energies.sum(axis=0) > _LEAST_OVERLAP * energies.sum(axis=0).max()
-    volume = _volume(correlate_cells(moving, fixed, cell), energies, overlaps, own > 0, cell, to_grid, guide)
+    volume = _volume(
+        correlate_cells(moving, fixed, cell), energies, overlaps, own > 0, cell, to_grid, initial_transform
+    )
     # A cell along a road or in an orchard correlates at many shifts, and so says less at any one of them.
     excess = np.einsum("nyx,nyx->n", volume.value, volume.value) / volume.variance.sum(axis=(1, 2))
     weight = 1 / (_USUAL_POWER + (1 - _USUAL_POWER) * excess[:, None, None])
     return replace(volume, value=volume.value * weight, variance=volume.variance * weight)
 
 
-def matching_volume(moving: Array, fixed: Array, cell: int, to_grid: Linear, guide: Warp) -> Volume:
+def matching_volume(moving: Array, fixed: Array, cell: int, to_grid: Linear, initial_transform: Warp) -> Volume:
     """The volume for small shifts, from the same arguments as a search's. Each cell is normalised at each shift.
 
     Between identical images its peaks then lie exactly at the true shift, beside gaps too.
@@ -193,7 +195,9 @@ def matching_volume(moving: Array, fixed: Array, cell: int, to_grid: Linear, gui
     np.maximum(under, _LEAST_OVERLAP * usual + np.float32(1e-20), out=under)
     value = correlate_cells(moving, fixed, cell)
     value *= np.sqrt(np.divide(usual, under, out=under), out=under)
-    return _volume(value, _cell_sums(own, cell)[:, None, None] * usual, overlaps, shared, cell, to_grid, guide)
+    return _volume(
+        value, _cell_sums(own, cell)[:, None, None] * usual, overlaps, shared, cell, to_grid, initial_transform
+    )
 
 
 def correlate_cells(moving: Array, fixed: Array, cell: int) -> Array:
@@ -232,7 +236,7 @@ def _box_sums(image: Array, cell: int, inner: tuple[int, ...]) -> Array:
 
 
 def _volume(
-    value: Array, energies: Array, overlaps: Array, valid: Array, cell: int, to_grid: Linear, guide: Warp
+    value: Array, energies: Array, overlaps: Array, valid: Array, cell: int, to_grid: Linear, initial_transform: Warp
 ) -> Volume:
     """Of the cells that have data. ``energies`` is the product of the two feature maps' sums of squares.
 
@@ -252,4 +256,6 @@ def _volume(
         power, expected = np.einsum("nyx,nyx->yx", value, value), np.broadcast_to(variance.sum(axis=0), (lags, lags))
         variance *= np.float32(np.median(power[overlaps] / expected[overlaps]) + 1e-12)
     lattice = to_grid @ Linear.scaling(cell)
-    return Volume(value, variance, ceiling, cells, to_grid(moments / pixels[:, None]), lattice, to_grid.scale, guide)
+    return Volume(
+        value, variance, ceiling, cells, to_grid(moments / pixels[:, None]), lattice, to_grid.scale, initial_transform
+    )

@@ -41,14 +41,14 @@ def model_record(kind: ModelKind, warp: Linear | Projective | Spline, to_map: Li
         return ModelRecord(kind=kind, matrix=matrix_of(mapped_warp.linear), field=None, perspective=perspective)
     linear, field = warp.linear if isinstance(warp, Spline) else warp, None
     if isinstance(warp, Spline):
-        step = np.diag(to_map.part)
+        step = np.diag(to_map.linear_part)
         (x, y), (across, down) = to_map(warp.lattice.origin).tolist(), (warp.lattice.spacing * step).tolist()
         dx, dy = (warp.coefficients * step).T.tolist()
         rows, columns = map(int, warp.lattice.shape)
         field = FieldRecord(origin=(x, y), spacing=(across, down), rows=rows, columns=columns, dx=(*dx,), dy=(*dy,))
     mapped = to_map @ linear @ to_map.inverse()
     if kind == "translation":  # exactly, so that the corrected raster keeps its pixel size to the last digit
-        mapped = Linear.scaling(1, to_map.part @ linear.shift)
+        mapped = Linear.scaling(1, to_map.linear_part @ linear.shift)
     return ModelRecord(kind=kind, matrix=matrix_of(mapped), field=field)
 
 
@@ -58,7 +58,7 @@ def relief_record(relief: Relief, to_map: Linear) -> ReliefRecord:
     return ReliefRecord(origin=(x, y), scale=(across, down), level_m=relief.level, dx=(*dx,), dy=(*dy,))
 
 
-def probe(dem: Dem, relief: ReliefRecord, crs: str | None) -> Array:
+def sample_heights(dem: Dem, relief: ReliefRecord, crs: str | None) -> Array:
     return dem.at(relief.origin + lattice((-0.6, -0.6), (0.6, 0.6), 4) * relief.scale, crs)
 
 
@@ -91,7 +91,7 @@ def scale_at_middle(record: Record, model: ModelRecord | None) -> Array:
 
 def grid_pixel(record: Record) -> Array:
     """One pixel of the matching grid in corrected map units, along x and y."""
-    step = np.abs(np.diag(Linear.from_matrix(record.grid.transform).part))
+    step = np.abs(np.diag(Linear.from_matrix(record.grid.transform).linear_part))
     return step * (record.offset.scale if record.offset else 1.0)
 
 
@@ -124,7 +124,7 @@ class Topography:
 def stored_dem(stored: TerrainRecord, crs: str | None) -> Dem:
     """Refuses a DEM whose heights have changed."""
     dem, then = Dem.open(stored.dem), np.array(stored.probe_m, float)
-    if len(then) and not np.allclose(probe(dem, stored.start, crs), then, rtol=0, atol=1, equal_nan=True):
+    if len(then) and not np.allclose(sample_heights(dem, stored.start, crs), then, rtol=0, atol=1, equal_nan=True):
         raise CovgmmError(f"{dem.names[0]}: has other heights than when the result was made; register the pair again")
     return dem
 

@@ -39,7 +39,7 @@ def layer_shifts(record: Record, scene: Scene, placement: Placement) -> dict[int
     return {band: shift(own) if own else None for band, own in layer_corrections(record, scene).items()}
 
 
-def has_turned_layers(record: Record, scene: Scene, placement: Placement) -> bool:
+def has_rotated_layers(record: Record, scene: Scene, placement: Placement) -> bool:
     shifts = layer_shifts(record, scene, placement)
     return any(own and shifts[band] is None for band, own in layer_corrections(record, scene).items())
 

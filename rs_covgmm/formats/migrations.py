@@ -16,7 +16,7 @@ from rs_covgmm.formats.validity import area_of_part, lies_far_off, unvouched_par
 from rs_covgmm.geometry.georef import Georef
 from rs_covgmm.transforms.linear import Linear
 
-_DRIFT_IN_THE_BOUND = 0.83  # as version 4 counted it
+_DRIFT_IN_THE_UNCERTAINTY = 0.83  # as version 4 counted it
 
 
 def migrated_result(record: Finished) -> Finished:
@@ -29,7 +29,7 @@ def migrated_result(record: Finished) -> Finished:
         if record.series and record.accuracy:  # nothing says how much of the bound is its own
             record = replace(record, series=replace(record.series, inherited_px=record.accuracy.uncertainty_px or 0))
     if record.format_version == 4 and record.evidence and record.evidence.drift_px:
-        ambiguity = _DRIFT_IN_THE_BOUND * record.evidence.drift_px
+        ambiguity = _DRIFT_IN_THE_UNCERTAINTY * record.evidence.drift_px
         record = replace(record, evidence=replace(record.evidence, ambiguity_px=ambiguity))
     if record.format_version <= 4 and isinstance(record, Registered) and not record.model.relief:  # which needs its DEM
         record = with_offset_statistics(record)

@@ -30,7 +30,7 @@ def had_a_place(record: Registered) -> bool:
     """Whether the target said where it lay. An image with no georeferencing does so on another of its own size."""
     target, reference = record.target, record.references[0]
     is_same_size = (target.width, target.height) == (reference.width, reference.height)
-    return record.assumed_transform is None or (record.is_of_pictures and is_same_size)
+    return record.assumed_transform is None or (record.is_ungeoreferenced and is_same_size)
 
 
 def shifts_at(record: Registered, points: Points) -> Points:

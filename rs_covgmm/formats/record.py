@@ -173,8 +173,8 @@ class Accuracy:
     @property
     def budget_px(self) -> Budget:
         """A bound whose terms are not known counts as the fit's."""
-        bound = self.uncertainty_px or 0.0
-        return self.budget.times(bound / self.budget.total) if self.budget else Budget(fit=bound)
+        uncertainty = self.uncertainty_px or 0.0
+        return self.budget.times(uncertainty / self.budget.total) if self.budget else Budget(fit=uncertainty)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -449,14 +449,16 @@ class Record:
         return self.edits.added + self.edits.moved if self.edits else 0
 
     @property
-    def is_of_pictures(self) -> bool:
+    def is_ungeoreferenced(self) -> bool:
         """Whether neither image has any georeferencing, so that the map is the reference's pixels."""
         return self.target.georeferencing == self.references[0].georeferencing == "none"
 
     @property
     def starts_in_place(self) -> bool:
         """Whether the model starts from where the target lay: on the map, or pixel on pixel of another picture."""
-        return self.assumed_transform is None or (self.is_of_pictures and self.assumed_transform == (1, 0, 0, 0, 1, 0))
+        return self.assumed_transform is None or (
+            self.is_ungeoreferenced and self.assumed_transform == (1, 0, 0, 0, 1, 0)
+        )
 
     def with_warnings(self, warnings: Iterable[CovgmmWarning]) -> Self:
         """After its own. None is said twice."""
@@ -518,5 +520,7 @@ def inputs_of(record: Record) -> list[str]:
     """Every file that a result was made from."""
     images = [path for each in (record.target, *record.references) for path in (each.path, *each.masks)]
     given = [record.settings.get(key) for key in ("stable", "site", "dem")]
-    aids = [name for each in given for name in (each if isinstance(each, list) else [each]) if isinstance(name, str)]
-    return [*images, *aids, *(record.terrain.dem if record.terrain else ())]
+    ancillary = [
+        name for each in given for name in (each if isinstance(each, list) else [each]) if isinstance(name, str)
+    ]
+    return [*images, *ancillary, *(record.terrain.dem if record.terrain else ())]

@@ -23,5 +23,5 @@ def where_displayed(placement: Placement, pixels: Points) -> Points:
     rough = best_affine(marks, placement.to_map(marks, placement.georef.crs))[0]
     points = rough(pixels)
     for _ in range(12 if len(pixels) else 0):
-        points = points + (pixels - pixels_displayed_at(placement, points)) @ rough.part.T
+        points = points + (pixels - pixels_displayed_at(placement, points)) @ rough.linear_part.T
     return points

@@ -56,7 +56,7 @@ class Relief:
 
     def through(self, upright: Linear) -> Self:
         """In other coordinates, such as the map's instead of the grid's."""
-        step = np.diag(upright.part)
+        step = np.diag(upright.linear_part)
         return replace(
             self, origin=upright(self.origin), scale=self.scale * step, coefficients=self.coefficients * step
         )

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
-from rs_covgmm.features.filters import antialias, pull, pull_at, shrink
+from rs_covgmm.features.filters import antialias, remap_image, shrink, statistics
 from rs_covgmm.geometry.grid import Box, is_whole_shift
 from rs_covgmm.geometry.placement import best_affine
 from rs_covgmm.transforms.linear import Linear
@@ -63,7 +63,7 @@ class Mapping:
     @property
     def steps(self) -> Array:
         """Image pixels (across, down) to one of the patch's."""
-        return np.hypot(*self.affine.part.T)
+        return np.hypot(*self.affine.linear_part.T)
 
     @property
     def is_whole_shift(self) -> bool:
@@ -122,12 +122,12 @@ def sample_mapped(read: ReadWindow, size: Array, mapping: Mapping | None, shape:
     inside = to_window(window, factors)
     if mapping.misfit >= _AFFINE_ENOUGH:
         rimmed = np.pad(image, 1, constant_values=np.nan)
-        return pull_at(rimmed, mapping.places(Linear.scaling(1, (1, 1)) @ inside))
+        return remap_image(rimmed, mapping.places(Linear.scaling(1, (1, 1)) @ inside))
     to_source = inside @ mapping.affine
     corner = np.round(to_source.shift)
     if np.abs(to_source.matrix - Linear.scaling(1, corner).matrix).max() < 1e-6:  # the image's own pixels
         return cut(image, Box(corner, corner + shape[::-1]))
-    return pull(image, to_source, shape)
+    return statistics(image, to_source, shape)
 
 
 def cut(image: Image, box: Box) -> Image:
@@ -139,26 +139,26 @@ def cut(image: Image, box: Box) -> Image:
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    """A box of the matching grid held in memory, with pixels ``step`` grid pixels wide."""
+class Overview:
+    """A box of the matching grid held in memory, with pixels ``decimation`` grid pixels wide."""
 
     image: Image
     low: Array
-    step: float
+    decimation: float
 
     @property
     def to_grid(self) -> Linear:
-        return Linear.scaling(self.step, self.low)
+        return Linear.scaling(self.decimation, self.low)
 
     @property
     def box(self) -> Box:
-        return Box(self.low, self.low + self.step * np.array(self.image.shape[1::-1]))
+        return Box(self.low, self.low + self.decimation * np.array(self.image.shape[1::-1]))
 
-    def within(self, box: Box) -> "View":
+    def within(self, box: Box) -> "Overview":
         """Those of its own pixels that a box of the grid touches."""
         box &= self.box
         pixels = Box.around(self.to_grid.inverse()(np.array([box.low, box.high])))
-        return View(self.image[pixels.slices], self.low + self.step * pixels.low, self.step)
+        return Overview(self.image[pixels.slices], self.low + self.decimation * pixels.low, self.decimation)
 
     def sample(self, to_grid: PointMap, shape: tuple[int, int]) -> Image:
         """The patch whose pixels ``to_grid`` sends to the grid."""
@@ -169,7 +169,7 @@ class View:
         return shrink(self.image[window.slices].astype(np.float32, copy=False), *factors)
 
 
-def view_of(sampler: Sampler, box: Box, step: float) -> View:
+def overview_of(sampler: Sampler, box: Box, decimation: float) -> Overview:
     """Sample a box of the grid at a given pixel size."""
-    shape = Box(np.zeros(2), np.maximum(box.size / step - 1e-6, 1)).shape
-    return View(sampler(Linear.scaling(step, box.low), shape), box.low, step)
+    shape = Box(np.zeros(2), np.maximum(box.size / decimation - 1e-6, 1)).shape
+    return Overview(sampler(Linear.scaling(decimation, box.low), shape), box.low, decimation)

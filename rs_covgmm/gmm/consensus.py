@@ -8,7 +8,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.transforms.linear import Linear, fit_linear
-from rs_covgmm.transforms.warp import Pull, sizes
+from rs_covgmm.transforms.warp import MStepStatistics, sizes
 
 _MOST_VOTERS = 1000
 _UNLIKE = 0.6  # between two pairs' linear parts, relative: errors of 25° and 35% of scale, or a missing shear
@@ -48,7 +48,7 @@ def _fitted(here: Frames, there: Frames) -> tuple[Linear, float]:
     """By reweighted least squares, since a few of the voters agree by chance."""
     weight, floor = np.ones(len(here)), float(np.median(sizes(here))) / 2
     for _ in range(8):
-        fit = fit_linear("affine", there, Pull(here, weight, _SHAPES_AND_CENTRES), Linear.identity())
+        fit = fit_linear("affine", there, MStepStatistics(here, weight, _SHAPES_AND_CENTRES), Linear.identity())
         missed = np.linalg.norm(here[:, :, 2] - fit(there[:, :, 2]), axis=1)
         spread = max(float(np.median(missed)), floor)
         weight = 1 / (1 + (missed / spread) ** 2) ** 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.gmm.expectation import Pairing
-from rs_covgmm.transforms.warp import Family, Pull, W
+from rs_covgmm.transforms.warp import Family, MStepStatistics, W
 
 CONFIDENT = 0.8
 """The posterior above which a pair counts as a match."""
@@ -70,10 +70,10 @@ def run_em(
         settled = len(gains) > 1 and gains[-1] - gains[-2] < tolerance * count
         if settled or len(gains) > iterations or moments.inliers < 1e-6:
             break
-        pull = Pull(moments.goal, moments.weight, precision, moments.whitening)
-        warp = family.fit(pull, warp)
+        statistics = MStepStatistics(moments.goal, moments.weight, precision, moments.whitening)
+        warp = family.fit(statistics, warp)
         moved = warp.move(family.frames)
-        residuals = pull.residuals(moved)
+        residuals = statistics.residuals(moved)
         squares = moments.scatter + np.einsum("mib,mib->b", residuals, residuals)
         variances = np.maximum(squares / (2 * moments.inliers), mixture.least_variances)
         if mixture.learn_outlier_weight:

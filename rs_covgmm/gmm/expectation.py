@@ -36,7 +36,7 @@ class Moments:
     log_odds: float
     """The sum over reference frames of log(1 + odds)."""
     whitening: Array | None = None
-    """As a ``Pull`` has it."""
+    """As a ``MStepStatistics`` has it."""
 
 
 class Pairing(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.gmm.families import Tuning
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.transforms.warp import Pull
+from rs_covgmm.transforms.warp import MStepStatistics
 
 _MOST_PIVOTS = 150
 
@@ -79,13 +79,13 @@ class KernelFamily:
         self.start = KernelWarp(start, tuple(Drift(chosen, unit, np.zeros_like(chosen)) for chosen in pivots))
         self._bases = [drift.basis(self._started[:, :, block]) for block, drift in enumerate(self.start.drifts)]
 
-    def fit(self, pull: Pull, current: KernelWarp) -> KernelWarp:
+    def fit(self, statistics: MStepStatistics, current: KernelWarp) -> KernelWarp:
         drifts = list(current.drifts)
-        for block in np.flatnonzero(pull.precision):
+        for block in np.flatnonzero(statistics.precision):
             basis = self._bases[block]
-            weighted = basis.T * pull.weight * pull.precision[block]
+            weighted = basis.T * statistics.weight * statistics.precision[block]
             normal = weighted @ basis + self._stiffness * np.eye(basis.shape[1])
-            wanted = pull.goal[:, :, block] - self._started[:, :, block]
+            wanted = statistics.goal[:, :, block] - self._started[:, :, block]
             drifts[block] = replace(drifts[block], weights=np.linalg.solve(normal, weighted @ wanted))
         return KernelWarp(current.start, tuple(drifts))
 

@@ -27,7 +27,7 @@ _TRIAL_ITERATIONS = 25
 _DECISIVE_GAIN = 100.0
 _SHARP = 0.013  # of the set's radius
 _AGREED_STARTS = 3
-_FEWEST_TO_TILT = 8  # pairs: twice what fixes a homography
+_FEWEST_FOR_PERSPECTIVE = 8  # pairs: twice what fixes a homography
 _LOOSENING = (1, 1, 4)  # of the variances: an affine settles on the part that it fits, and the rest must come in reach
 _LIKE_SHAPES = 0.5  # of a frame's size: true pairs' shapes differ by 0.1 to 0.3, and unrelated ones by 1.4
 _MOST_PUTATIVE = 0.9  # Lowe's ratio, past which hardly a match is right
@@ -180,7 +180,7 @@ def from_candidates(reference: Frames, target: Frames, tilted: bool) -> list[tup
     for start in agreed_starts(reference, target, pairs, _AGREED_STARTS):
         (affine,) = _try_starts(mixture, target, "affine", [start])
         options: list[MixtureFit[Any]] = [affine]
-        if tilted and np.count_nonzero(affine.posterior > CONFIDENT) >= _FEWEST_TO_TILT:
+        if tilted and np.count_nonzero(affine.posterior > CONFIDENT) >= _FEWEST_FOR_PERSPECTIVE:
             options.append(_tilt(mixture, target, affine))
         best = max(options, key=lambda each: _evidence(each, reference, "affine"))
         found.append((_evidence(best, reference, "affine"), best.warp))
@@ -226,7 +226,7 @@ def _try_starts(
     trials = []
     for start, known_to in starts:
         if model == "translation" or (
-            model == "rigid" and stretch(start.part, similarity(start.angle, start.scale)) > 1 + 1e-9
+            model == "rigid" and stretch(start.linear_part, similarity(start.angle, start.scale)) > 1 + 1e-9
         ):
             middle = target[:, :, 2].mean(axis=0)
             part = np.eye(2) if model == "translation" else similarity(start.angle, start.scale)
@@ -246,7 +246,7 @@ def _evidence(estimate: MixtureFit[Any], reference: Frames, model: LinearModel) 
 
 
 def _tilt(mixture: Mixture, target: Frames, affine: MixtureFit[Linear]) -> MixtureFit[Projective]:
-    matched = target[affine.partner[affine.posterior.argsort()[-_FEWEST_TO_TILT:]], :, 2]
+    matched = target[affine.partner[affine.posterior.argsort()[-_FEWEST_FOR_PERSPECTIVE:]], :, 2]
     start, variances = Projective(affine.warp, matched.mean(axis=0), np.zeros(2)), affine.variances * _LOOSENING
     return run_em(
         mixture, ProjectiveFamily(target), start, variances, outlier_weight=affine.outlier_weight, tolerance=1e-3

@@ -19,8 +19,8 @@ def counted_blocks(reference: Frames, target: Frames) -> Array:
     if any(np.abs(each - each[0]).max() < 1e-5 for each in directions):
         return np.array([False, False, True])
     both = np.concatenate([reference, target])
-    turned = np.column_stack([-both[:, 1, 0], both[:, 0, 0]])
-    return np.array([True, bool((np.abs(both[:, :, 1] - turned).max(axis=1) > 1e-5 * sizes(both)).any()), True])
+    rotated = np.column_stack([-both[:, 1, 0], both[:, 0, 0]])
+    return np.array([True, bool((np.abs(both[:, :, 1] - rotated).max(axis=1) > 1e-5 * sizes(both)).any()), True])
 
 
 def log_extent(frames: Frames) -> float:

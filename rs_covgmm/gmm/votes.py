@@ -81,7 +81,7 @@ class _Cells:
 
     def chosen_by(self, pairs: Array) -> Array:
         """Flat indices: each pair votes in the two scales and the two turns that its own lie between."""
-        (n, m), level, sector = self._scale_and_turn(*pairs.T)
+        (n, m), level, sector = self._scale_and_rotation(*pairs.T)
         here, there, chosen = self._reference[2][n], self._target[2][m], []
         for row, column in ((level + i, (sector + j) % _TURNS) for i in (0, 1) for j in (0, 1)):
             shift = (here - self._factors[row, column] * there) / self._widths[row] + _SHIFTS / 2 * (1 + 1j)
@@ -90,7 +90,7 @@ class _Cells:
             chosen.append((((row * _TURNS + column) * _SHIFTS + y) * _SHIFTS + x)[inside])
         return np.concatenate(chosen)
 
-    def _scale_and_turn(self, n: Array, m: Array) -> tuple[tuple[Array, Array], Array, Array]:
+    def _scale_and_rotation(self, n: Array, m: Array) -> tuple[tuple[Array, Array], Array, Array]:
         """The pairs whose implied transform, one frame times the other's inverse, is nearly rigid; and its cells."""
         p, q, r, s = self._reference[0][n], self._reference[1][n], self._target[0][m], self._target[1][m]
         rigid, shear = np.sign(np.abs(r) - np.abs(s)) * (p * r.conj() - q * s.conj()), q * r - p * s

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.errors import CovgmmError, TransientError
 from rs_covgmm.inputs.opening import open_scene
 from rs_covgmm.inputs.pixels import is_data, open_pixels
 from rs_covgmm.inputs.stac_fields import OFFSET_APPLIED, Asset
@@ -34,7 +34,7 @@ def _is_too_dark(asset: Asset) -> bool:
     try:
         with open_pixels(scene := open_scene(asset)) as pixels:
             layer, stored = scene.layer(1), pixels.glance(1, _THUMBNAIL)
-    except PassingError:
+    except TransientError:
         raise
     except CovgmmError:
         return False

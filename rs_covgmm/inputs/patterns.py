@@ -86,7 +86,7 @@ def is_picture(name: str) -> bool:
     return name.lower().endswith(_PICTURES)
 
 
-def is_plain_picture(name: str) -> bool:
+def is_ungeoreferenced_image(name: str) -> bool:
     """A PNG or a JPEG with no file beside it that places it."""
     beside = (os.path.splitext(name)[0] + suffix for suffix in PLACING_SIDECARS)
     return is_picture(name) and not (any(map(os.path.exists, beside)) or stated_in_sidecar(f"{name}.aux.xml"))

@@ -62,7 +62,7 @@ class Pixels:
             box.low[axis] + (np.arange(count) + 0.5) * box.size[axis] / count
             for axis, count in ((0, width), (1, height))
         )
-        (across, down), (left, top) = np.diag(layer.from_scene.part), layer.from_scene.shift
+        (across, down), (left, top) = np.diag(layer.from_scene.linear_part), layer.from_scene.shift
         return self._gather(band, np.floor(y * down + top).astype(int), np.floor(x * across + left).astype(int))
 
     def read_own(self, band: int, box: Box) -> Array:

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
-from rs_covgmm.errors import CovgmmError, PassingError, redact
+from rs_covgmm.errors import CovgmmError, TransientError, redact
 from rs_covgmm.storage.names import full_name, is_remote
 from rs_covgmm.storage.web import fetch
 
@@ -56,7 +56,7 @@ def _parsed(address: str, is_page: bool, content: bytes) -> Document:
     if isinstance(document, dict):
         return document
     if is_remote(address):
-        raise PassingError(
+        raise TransientError(
             f"{address}: its server answers with what is not STAC; check the address, or try again later"
         )
     raise CovgmmError(f"{address}: is not a STAC catalogue, item or page of items; mend it, or the link to it")
@@ -92,9 +92,9 @@ def paged_items(request: Request, listed: Listed, page: Document | None = None) 
         asked.add(repr(request))
     if totals and len(seen) < min(totals):  # the least, since items may come or go meanwhile
         said = f"its server counts {min(totals):,} items and gives {len(seen):,}"
-        raise PassingError(f"{name}: {said}; try again later, or narrow the search")
+        raise TransientError(f"{name}: {said}; try again later, or narrow the search")
     if is_stuck and not totals:
-        raise PassingError(f"{name}: its pages lead round in a circle; try again later, or narrow the search")
+        raise TransientError(f"{name}: its pages lead round in a circle; try again later, or narrow the search")
 
 
 def _following(page: Document, request: Request) -> Request | None:

@@ -15,7 +15,7 @@ import numpy as np
 from rasterio.enums import Resampling
 
 from rs_covgmm._types import Array
-from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.errors import CovgmmError, TransientError
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.storage.web import NotThereError, fetch, headers_for_gdal
 
@@ -46,7 +46,9 @@ def _download(template: str, zoom: int, headers: tuple[tuple[str, str], ...], pl
 
 def _checked(address: str, content: bytes) -> bytes:
     if content and decoded(content) is None:
-        raise PassingError(f"{address}: its server sends what is no picture; check the address, its key and its quota")
+        raise TransientError(
+            f"{address}: its server sends what is no picture; check the address, its key and its quota"
+        )
     return content
 
 

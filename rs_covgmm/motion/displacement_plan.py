@@ -44,7 +44,7 @@ class DisplacementPlan:
     reach: int
     field: Features
     like_sensors: bool
-    bound_m: float
+    uncertainty_m: float
     """The correction's own, which every cell shares."""
     pixel_on_pixel: Source | None
     """The target with its stored pixels on the reference's, if the two may be frames of one camera."""
@@ -86,7 +86,7 @@ def plan_displacement(record: Registered, pair: Pair, settings: DisplacementSett
         reach=settings.reach or int(np.clip(_SPARE_REACH * furthest, _USUAL_REACH, MOST_REACH)),
         field=_field(record, pair) if box.area <= THOROUGH_AREA and not pair.like_sensors else STRUCTURE,
         like_sensors=pair.like_sensors,
-        bound_m=record.accuracy.uncertainty_m or 0.0,
+        uncertainty_m=record.accuracy.uncertainty_m or 0.0,
         pixel_on_pixel=replace(target, placement=reference, sampling=AS_DELIVERED)
         if _may_share_a_camera(pair)
         else None,

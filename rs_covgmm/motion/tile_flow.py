@@ -34,9 +34,9 @@ def measure_tile(plan: DisplacementPlan, cells: Box) -> Array:
     places = (np.dstack(np.meshgrid(x, y)) * plan.step - box.low) / cell
     east, north, uncertainty = (_at(plane, places) for plane in (*cv2.split(flow.shift), flow.uncertainty))
     middle = plan.grid.to_map(box.centre[None])[0]
-    across, down = np.diag(plan.grid.to_map.part) * metres_per_unit(plan.grid.crs, middle)
-    bound = np.hypot(uncertainty * np.sqrt(abs(across * down)), plan.bound_m)
-    return np.array([east * across, north * down, bound], np.float32)
+    across, down = np.diag(plan.grid.to_map.linear_part) * metres_per_unit(plan.grid.crs, middle)
+    uncertainty = np.hypot(uncertainty * np.sqrt(abs(across * down)), plan.uncertainty_m)
+    return np.array([east * across, north * down, uncertainty], np.float32)
 
 
 def _at(plane: Array, places: Array) -> Array:

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
-from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
+from rs_covgmm.errors import CovgmmError, DeniedError, TransientError
 from rs_covgmm.parallel.tuning import use_one_thread
 from rs_covgmm.storage.environment import gdal_environment
 
 T = TypeVar("T")
 Task = Callable[[], T]
 
-_ERRORS: dict[str, type[CovgmmError]] = {"unavailable": PassingError, "denied": DeniedError, "error": CovgmmError}
+_ERRORS: dict[str, type[CovgmmError]] = {"unavailable": TransientError, "denied": DeniedError, "error": CovgmmError}
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Failure:
         return cls(next(reason for reason, kind in _ERRORS.items() if isinstance(error, kind)), str(error))
 
     @property
-    def may_pass(self) -> bool:
+    def is_transient(self) -> bool:
         """Whether a later try may succeed with the same inputs."""
         return self.reason in ("unavailable", "denied")
 

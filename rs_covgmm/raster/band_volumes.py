@@ -57,7 +57,7 @@ class BandVolumes:
 
     def __init__(self, pixels: Pixels, part: Box, nodata: float | None = None) -> None:
         self.scene, self._pixels, self._part, self._nodata = pixels.scene, pixels, part, nodata
-        self._step = next(step for side, step in _STEPS.items() if np.sqrt(part.area) <= side)
+        self._step = next(decimation for side, decimation in _STEPS.items() if np.sqrt(part.area) <= side)
         self._step = int(min(self._step, part.size.min()))
         self._held: dict[int, Image] = {}
         quarters = chain(*part.split(tuple(np.maximum(part.size / 2, _CORE))))
@@ -88,8 +88,12 @@ class BandVolumes:
     def displaced_by(self, anchor: int, band: int) -> float:
         """The furthest that any part of a band's ground lies off the anchor, in the file's pixels; or 0."""
         volume = _volume(self._coarse_map(anchor), self._coarse_map(band), _PART_RADIUS, self._step)
-        parts = ResidualField.of(volume, volume.guide).displaced_parts(WITHHELD_SHIFT) if len(volume.cells) else []
-        shifts = (part.shift for part in parts if not _is_cloud(self._view(band), volume.cells[part.cells]))
+        parts = (
+            ResidualField.of(volume, volume.initial_transform).displaced_parts(WITHHELD_SHIFT)
+            if len(volume.cells)
+            else []
+        )
+        shifts = (part.shift for part in parts if not _is_cloud(self._overview(band), volume.cells[part.cells]))
         return max((float(np.hypot(*shift)) for shift in shifts), default=0.0)
 
     def shows_labels(self, band: int) -> bool:
@@ -98,8 +102,8 @@ class BandVolumes:
 
     def _far_peak(self, anchor: int, band: int) -> BandPeak | None:
         factor = int(np.ceil(np.sqrt(self._part.area) / self._step / _FAR_SIDE))
-        factor = min(factor, *self._view(anchor).shape)
-        fixed, moving = (_feature_maps([shrink(self._view(each), factor)])[0] for each in (anchor, band))
+        factor = min(factor, *self._overview(anchor).shape)
+        fixed, moving = (_feature_maps([shrink(self._overview(each), factor)])[0] for each in (anchor, band))
         radius = int(np.clip(min(fixed.shape[:2]) // 4, _FINE_RADIUS, 2 * _CELL))
         volume = _volume(fixed, moving, radius, factor * self._step)
         return _peak(volume) if len(volume.cells) else None
@@ -118,27 +122,27 @@ class BandVolumes:
 
     def _coarse_map(self, band: int) -> Array:
         if band not in self._coarse:
-            self._coarse[band] = _feature_maps([self._view(band)])[0]
+            self._coarse[band] = _feature_maps([self._overview(band)])[0]
         return self._coarse[band]
 
-    def _view(self, band: int) -> Image:
+    def _overview(self, band: int) -> Image:
         """A band at the coarse level. The bands that follow it are read in the same pass."""
         if band not in self._held:
             room = 1 if self.scene.is_lazy else max(int(_HELD_PIXELS * self._step**2 / self._part.area), 1)
             bands = [band, *(each for each in self.scene.image_bands if each > band)][:room]
-            self._held = dict(list(self._held.items())[:1]) | dict(zip(bands, self._read_views(bands), strict=True))
+            self._held = dict(list(self._held.items())[:1]) | dict(zip(bands, self._read_overviews(bands), strict=True))
         return self._held[band]
 
-    def _read_views(self, bands: list[int]) -> list[Image]:
-        step, low = self._step, self._part.low
-        whole = Box(low, low + self._part.size // step * step)
-        if step > 1 and self.scene.prefers_overviews:
-            shape = whole.shape[0] // step, whole.shape[1] // step
+    def _read_overviews(self, bands: list[int]) -> list[Image]:
+        decimation, low = self._step, self._part.low
+        whole = Box(low, low + self._part.size // decimation * decimation)
+        if decimation > 1 and self.scene.prefers_overviews:
+            shape = whole.shape[0] // decimation, whole.shape[1] // decimation
             return [self._band(band).read(self._pixels, whole, shape)[0] for band in bands]
-        rows = max(_STRIP_PIXELS // whole.size[0] // step, 1) * step
+        rows = max(_STRIP_PIXELS // whole.size[0] // decimation, 1) * decimation
         tops = np.arange(low[1], whole.high[1], rows)
         strips = [Box(np.array([low[0], top]), np.array([whole.high[0], top + rows])) & whole for top in tops]
-        read = [[shrink(self._band(band).read(self._pixels, box)[0], step) for band in bands] for box in strips]
+        read = [[shrink(self._band(band).read(self._pixels, box)[0], decimation) for band in bands] for box in strips]
         return [np.concatenate(each) for each in zip(*read, strict=True)]
 
 
@@ -149,14 +153,14 @@ def _feature_maps(images: list[Image]) -> list[Array]:
     return [STRUCTURE.of_target(image / spread) for image in images]
 
 
-def _volume(fixed: Array, moving: Array, radius: int, step: int) -> Volume:
-    """Between two feature maps of one box, whose pixels are ``step`` of the file's."""
+def _volume(fixed: Array, moving: Array, radius: int, decimation: int) -> Volume:
+    """Between two feature maps of one box, whose pixels are ``decimation`` of the file's."""
     rows, columns = (-side % _CELL for side in moving.shape[:2])
     cells, around = (
         np.pad(each, ((margin, margin + rows), (margin, margin + columns), (0, 0)))
         for each, margin in ((moving, 0), (fixed, radius))
     )
-    return matching_volume(cells, around, _CELL, Linear.scaling(step), Linear.identity())
+    return matching_volume(cells, around, _CELL, Linear.scaling(decimation), Linear.identity())
 
 
 def _peak(volume: Volume) -> BandPeak | None:
@@ -167,10 +171,10 @@ def _peak(volume: Volume) -> BandPeak | None:
         return None
     is_off = surface[volume.radius, volume.radius] <= _APART * peak.score[0, 0]
     likeness = volume.value.sum(axis=0).max() / volume.ceiling.sum()
-    return BandPeak(peak.shift[0, 0] * volume.step, bool(is_off), float(min(likeness, 1)))
+    return BandPeak(peak.shift[0, 0] * volume.decimation, bool(is_off), float(min(likeness, 1)))
 
 
-def _is_cloud(view: Image, cells: Array) -> bool:
+def _is_cloud(overview: Image, cells: Array) -> bool:
     """Whether these cells of a view usually hold twice their share of its brightest pixels."""
-    bright = shrink(np.pad(view > np.nanquantile(view, _CLOUD_RANK), (0, _CELL)).astype(np.float32), _CELL)
+    bright = shrink(np.pad(overview > np.nanquantile(overview, _CLOUD_RANK), (0, _CELL)).astype(np.float32), _CELL)
     return bool(np.median(bright[cells[:, 1], cells[:, 0]]) > 2 * (1 - _CLOUD_RANK))

@@ -12,7 +12,7 @@ from rasterio.features import geometry_mask
 from rasterio.transform import Affine
 
 from rs_covgmm._types import Array, Image, PointMap, Points
-from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
+from rs_covgmm.errors import CovgmmError, DeniedError, TransientError
 from rs_covgmm.features.filters import shrink
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import Placement, lattice
@@ -94,7 +94,7 @@ def _open_mask(name: str, image: Placement, part: Box, exclusion: Exclusion, rec
     """With ``recognise``, a raster whose classes or bits are not given may be taken for a quality layer."""
     try:
         scene = open_scene(name)
-    except (PassingError, DeniedError):
+    except (TransientError, DeniedError):
         raise
     except CovgmmError as not_a_raster:
         return _vector_mask(name, image, not_a_raster)

@@ -15,10 +15,10 @@ from rs_covgmm.geometry.resample import (
     NODE_SPACING,
     NODE_SPACING_ON_A_DEM,
     Mapping,
+    Overview,
     ReadWindow,
-    View,
+    overview_of,
     sample_mapped,
-    view_of,
 )
 from rs_covgmm.raster.dem import Dem
 from rs_covgmm.transforms.linear import Linear
@@ -28,7 +28,7 @@ class Sampling(Protocol):
     def patch(self, read: ReadWindow, image: Placement, grid: Grid, to_grid: PointMap, shape: tuple[int, int]) -> Image:
         """The patch of an image whose pixels ``to_grid`` sends to the matching grid."""
 
-    def view(self, delivered: View) -> View:
+    def overview(self, delivered: Overview) -> Overview:
         """A view of the image as delivered, made to agree with ``patch``."""
 
     def uncorrected(self, points: Points, ground: Points, heights: Array | float) -> Points:
@@ -41,7 +41,7 @@ class AsDelivered:
         mapping = Mapping.trace(lambda pixels: grid.pixels_of(image, to_grid(pixels)), shape, spacing)
         return sample_mapped(read, image.size, mapping, shape)
 
-    def view(self, delivered: View) -> View:
+    def overview(self, delivered: Overview) -> Overview:
         return delivered
 
     def uncorrected(self, points: Points, ground: Points, heights: Array | float) -> Points:
@@ -65,12 +65,14 @@ class Orthorectifier:
     def patch(self, read: ReadWindow, image: Placement, grid: Grid, to_grid: PointMap, shape: tuple[int, int]) -> Image:
         return self._sample(read, image.size, partial(grid.pixels_of, image), to_grid, shape)
 
-    def view(self, delivered: View) -> View:
-        size, to_view = np.array(delivered.image.shape[::-1]), delivered.to_grid.inverse()
-        return view_of(partial(self._sample, delivered.read, size, to_view), delivered.box, delivered.step)
+    def overview(self, delivered: Overview) -> Overview:
+        size, to_overview = np.array(delivered.image.shape[::-1]), delivered.to_grid.inverse()
+        return overview_of(
+            partial(self._sample, delivered.read, size, to_overview), delivered.box, delivered.decimation
+        )
 
     def uncorrected(self, points: Points, ground: Points, heights: Array | float) -> Points:
-        return points + (self.relief(ground, heights) - ground) @ self.linear.inverse().part.T
+        return points + (self.relief(ground, heights) - ground) @ self.linear.inverse().linear_part.T
 
     def _sample(
         self, read: ReadWindow, size: Array, to_image: PointMap, to_grid: PointMap, shape: tuple[int, int]

@@ -12,8 +12,8 @@ from rs_covgmm.features.filters import antialias, erode, shrink
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice
 from rs_covgmm.geometry.resample import (
+    Overview,
     ReadWindow,
-    View,
     empty,
     read_in_strips,
     to_window,
@@ -52,7 +52,7 @@ class Source:
     misaligned: tuple[BandOffset, ...] = ()
     part: Box | None = None
     """The box of its pixels that is wanted."""
-    cloud: View | None = None
+    cloud: Overview | None = None
     """On the matching grid: 1 where cloud that we have found is to be left out."""
     sampling: Sampling = AS_DELIVERED
     drawing: Drawing | None = None

@@ -186,5 +186,5 @@ def _assume_place(initial: Placement, reference: Placement) -> Placement:
         metres = initial.pixel_metres
     to_map = Grid.over(reference, metres).to_map
     if crs:
-        to_map = Linear.about(to_map.part, initial.size / 2, reference.to_map(reference.size[None] / 2, crs)[0])
+        to_map = Linear.about(to_map.linear_part, initial.size / 2, reference.to_map(reference.size[None] / 2, crs)[0])
     return Placement(Georef(crs, matrix_of(to_map)), initial.width, initial.height)

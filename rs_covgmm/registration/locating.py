@@ -9,13 +9,13 @@ from rs_covgmm.registration.matching.correlating import Measurement, read_and_co
 from rs_covgmm.registration.matching.levels import finest_level, overlap_of
 from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.search.near import search_near
-from rs_covgmm.registration.search.overview import Views, read_overviews
+from rs_covgmm.registration.search.overview import Overviews, read_overviews
 from rs_covgmm.registration.search.patches import MOST_REACH, search_detail, search_places
-from rs_covgmm.registration.search.pyramid_pair import Looks
+from rs_covgmm.registration.search.pyramid_pair import PyramidPair
 from rs_covgmm.registration.search.replan import replanned
-from rs_covgmm.registration.search.search_result import Finding, best_of
+from rs_covgmm.registration.search.search_result import SearchResult, best_of
 from rs_covgmm.registration.search.wide import search_wide
-from rs_covgmm.registration.terrain_model import Ground
+from rs_covgmm.registration.terrain_model import TerrainModel
 from rs_covgmm.registration.verdict import rejections
 from rs_covgmm.registration.verdict.rejections import Rejection
 
@@ -27,8 +27,8 @@ class Located:
     """The pair matches."""
 
     pair: Pair
-    views: Views
-    found: Finding
+    overviews: Overviews
+    found: SearchResult
     read: Measurement | None = None
     """The finest level, if it was correlated while the views were read."""
 
@@ -39,54 +39,54 @@ class NotLocated:
 
     rejection: Rejection
     pair: Pair
-    views: Views | None = None
-    found: Finding | None = None
+    overviews: Overviews | None = None
+    found: SearchResult | None = None
 
 
-def models_of(pair: Pair, ground: Ground) -> Models:
+def models_of(pair: Pair, terrain_model: TerrainModel) -> Models:
     """Those that the pair's settings allow."""
-    return models_for(pair.settings.model, pair.footprint, bool(pair.initial.georef.crs), ground.has_relief)
+    return models_for(pair.settings.model, pair.footprint, bool(pair.initial.georef.crs), terrain_model.has_relief)
 
 
-def locate(layout: Layout, pair: Pair, ground: Ground, runner: Runner) -> Located | NotLocated:
+def locate(layout: Layout, pair: Pair, terrain_model: TerrainModel, runner: Runner) -> Located | NotLocated:
     """``pair`` is planned for the layout's first search mode. If none finds a match, the reason is that mode's."""
-    first = _locate(pair, ground, runner)
+    first = _locate(pair, terrain_model, runner)
     if isinstance(first, Located) or first.rejection.reason == "layers_apart":  # which no wider search would mend
         return first
-    wider = (_locate(plan_pair(layout, mode), ground, runner) for mode in layout.modes[1:])
+    wider = (_locate(plan_pair(layout, mode), terrain_model, runner) for mode in layout.modes[1:])
     return next((each for each in wider if isinstance(each, Located)), first)
 
 
-def _locate(pair: Pair, ground: Ground, runner: Runner) -> Located | NotLocated:
+def _locate(pair: Pair, terrain_model: TerrainModel, runner: Runner) -> Located | NotLocated:
     if rejection := rejections.judge_footprints(pair) or rejections.judge_layers(pair):
         return NotLocated(rejection, pair)
-    if pair.mode == "near" and not ground.has_relief and (located := _in_one_pass(pair, ground, runner)):
+    if pair.mode == "near" and not terrain_model.has_relief and (located := _in_one_pass(pair, terrain_model, runner)):
         return located
-    views = read_overviews(pair, runner.on_threads)  # while any helper processes start
-    if rejection := rejections.judge_views(views):
-        return NotLocated(rejection, pair, views)
+    overviews = read_overviews(pair, runner.on_threads)  # while any helper processes start
+    if rejection := rejections.judge_overviews(overviews):
+        return NotLocated(rejection, pair, overviews)
 
     runner.report("Searching")
     if pair.mode == "near":
-        looks = Looks.of(views, pair.reach, pair.finest_step)
-        found = search_near(pair, looks)
+        pyramids = PyramidPair.of(overviews, pair.reach, pair.finest_decimation)
+        found = search_near(pair, pyramids)
         if not (found and found.is_match):
-            found = best_of([found, search_detail(pair, views, looks, runner.on_threads)])
-        pair, found = ground.after_near_search(pair, looks, found)
+            found = best_of([found, search_detail(pair, overviews, pyramids, runner.on_threads)])
+        pair, found = terrain_model.after_near_search(pair, pyramids, found)
     else:
-        found = search_wide(pair, views, runner)
+        found = search_wide(pair, overviews, runner)
     if not (found and found.is_match):
-        return NotLocated(rejections.explain_no_match(pair, views, found), pair, views, found)
+        return NotLocated(rejections.explain_no_match(pair, overviews, found), pair, overviews, found)
     if pair.mode != "near":
         pair, found = replanned(pair, found)
-        pair = ground.after_wide_search(pair, found)
-        views = read_overviews(pair, runner.on_threads)
+        pair = terrain_model.after_wide_search(pair, found)
+        overviews = read_overviews(pair, runner.on_threads)
     if rejection := rejections.judge_overlap(overlap_of(pair, found.coarse)):
-        return NotLocated(rejection, pair, views, found)
-    return Located(pair, views, found)
+        return NotLocated(rejection, pair, overviews, found)
+    return Located(pair, overviews, found)
 
 
-def _in_one_pass(pair: Pair, ground: Ground, runner: Runner) -> Located | None:
+def _in_one_pass(pair: Pair, terrain_model: TerrainModel, runner: Runner) -> Located | None:
     """A large scene is searched in a few places, and then read once. If it has overviews, those are quicker."""
     sources, shared = (*pair.references, pair.target), pair.target_box & pair.reference_box
     if (
@@ -96,7 +96,7 @@ def _in_one_pass(pair: Pair, ground: Ground, runner: Runner) -> Located | None:
     ):
         return None
     found = search_places(pair, runner.on_threads)
-    if not found or not (level := finest_level(pair, found, models_of(pair, ground))).core:
+    if not found or not (level := finest_level(pair, found, models_of(pair, terrain_model))).core:
         return None
-    views, read = read_and_correlate(pair, level, found.coarse.linear, runner)
-    return Located(pair, views, found, read)
+    overviews, read = read_and_correlate(pair, level, found.coarse.linear, runner)
+    return Located(pair, overviews, found, read)

@@ -27,10 +27,10 @@ from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.relief.rpc_height import at_height, height_that_fits
-from rs_covgmm.registration.relief.terrain import ground_for
+from rs_covgmm.registration.relief.terrain import terrain_model_for
 from rs_covgmm.registration.search.odds import NearPrior
-from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.terrain_model import Ground
+from rs_covgmm.registration.search.overview import Overviews
+from rs_covgmm.registration.terrain_model import TerrainModel
 from rs_covgmm.registration.verdict import rejections
 from rs_covgmm.registration.verdict.assessment import assess
 from rs_covgmm.registration.verdict.decoys import judge_pattern
@@ -38,7 +38,7 @@ from rs_covgmm.registration.verdict.final_fit import conclude, reject
 from rs_covgmm.registration.verdict.recording import Inputs, describe, describe_parts
 from rs_covgmm.registration.verdict.result_warnings import input_warnings
 from rs_covgmm.registration.verdict.surface import surface_of
-from rs_covgmm.settings import Settings, aids_of
+from rs_covgmm.settings import Settings, ancillary_of
 from rs_covgmm.storage.environment import gdal_environment
 from rs_covgmm.storage.names import full_name
 
@@ -53,7 +53,7 @@ class PlannedPair(NamedTuple):
     """A pair whose inputs have been inspected. Nothing has been matched yet."""
 
     layout: Layout
-    ground: Ground
+    terrain_model: TerrainModel
     pair: Pair
 
 
@@ -69,8 +69,8 @@ def plan(
     ``initial`` overrides where the target says it lies, and ``reference_placements`` where the references do.
     """
     with gdal_environment(), single_threaded():
-        ground, layout = ground_for(lay_out(references, target, settings, initial, reference_placements))
-        return PlannedPair(layout, ground, plan_pair(layout, layout.modes[0]))
+        terrain_model, layout = terrain_model_for(lay_out(references, target, settings, initial, reference_placements))
+        return PlannedPair(layout, terrain_model, plan_pair(layout, layout.modes[0]))
 
 
 def register_pair(planned: PlannedPair, progress: Progress | None = None, models: Models | None = None) -> Registration:
@@ -78,48 +78,64 @@ def register_pair(planned: PlannedPair, progress: Progress | None = None, models
 
     ``models`` are those to choose from, if not all that the settings allow.
     """
-    layout, ground, pair = planned
+    layout, terrain_model, pair = planned
     with open_runner(pair.settings.workers, pair.settings.scheduler, progress) as threads, ExitStack() as stack:
         runner = runner_for(pair, threads, stack, refine.__module__)
-        located = locate(layout, pair, ground, runner)
-        pair, views, found = located.pair, located.views, located.found
-        inputs = Inputs.of(pair, ground, views, found)
+        located = locate(layout, pair, terrain_model, runner)
+        pair, overviews, found = located.pair, located.overviews, located.found
+        inputs = Inputs.of(pair, terrain_model, overviews, found)
         if isinstance(located, NotLocated):
-            return wrap_up(pair, views, ground, reject(describe(inputs, found), located.rejection), MatchTable.empty())
+            return wrap_up(
+                pair, overviews, terrain_model, reject(describe(inputs, found), located.rejection), MatchTable.empty()
+            )
         if located.read:  # the files have been read, and idle helper processes would hold a third of the memory
             stack.close()
             runner = threads
-        models = models or models_of(pair, ground)
+        models = models or models_of(pair, terrain_model)
         cloudless = located.found.clouds.hide_in(pair)
         refined = refine(
-            cloudless, located.views, located.found, ground, inputs.scope, models.guiding, runner, located.read
+            cloudless,
+            located.overviews,
+            located.found,
+            terrain_model,
+            inputs.scope,
+            models.interim,
+            runner,
+            located.read,
         )
-        return _assessed(layout, located, inputs, refined, ground, models)
+        return _assessed(layout, located, inputs, refined, terrain_model, models)
 
 
 def _assessed(
-    layout: Layout, located: Located, inputs: Inputs, refined: Refined | None, ground: Ground, models: Models
+    layout: Layout,
+    located: Located,
+    inputs: Inputs,
+    refined: Refined | None,
+    terrain_model: TerrainModel,
+    models: Models,
 ) -> Registration:
     """Check the model everywhere, measure how well it is known, and make the record."""
-    pair, views, found = located.pair, located.views, located.found
+    pair, overviews, found = located.pair, located.overviews, located.found
     if refined is None:
-        rejection = rejections.explain_few_matches(pair, views, found, 0)
-        return wrap_up(pair, views, ground, reject(describe(inputs, found), rejection), MatchTable.empty())
+        rejection = rejections.explain_few_matches(pair, overviews, found, 0)
+        return wrap_up(pair, overviews, terrain_model, reject(describe(inputs, found), rejection), MatchTable.empty())
     best = refined.best
-    residuals, ambiguity = _checked(located, refined, ground)
+    residuals, ambiguity = _checked(located, refined, terrain_model)
     tiles, numbers = estimate_tiles(
-        best.measured, best.ties, best.model, residuals.displaced, views, pair.settings.tile_size
+        best.measured, best.ties, best.model, residuals.displaced, overviews, pair.settings.tile_size
     )
     table, window = replace(best.table, tile=numbers.astype(float)), round(best.ties.window)
     decoy = judge_pattern(best) if best.estimate else None
     if decoy or best.estimate is None:
-        rejection = decoy or rejections.explain_few_matches(pair, views, found, int(table.use.sum()))
-        return wrap_up(pair, views, ground, reject(describe(inputs, found, tiles, table, window), rejection), table)
+        rejection = decoy or rejections.explain_few_matches(pair, overviews, found, int(table.use.sum()))
+        return wrap_up(
+            pair, overviews, terrain_model, reject(describe(inputs, found, tiles, table, window), rejection), table
+        )
 
-    known, height = best.estimate if models == models.guiding else None, height_that_fits(pair, best.estimate.fit)
+    known, height = best.estimate if models == models.interim else None, height_that_fits(pair, best.estimate.fit)
     if height is not None:
         guessed, pair = pair, _planned_at(layout, height)
-        table, known, inputs = at_height(table, guessed, pair), None, Inputs.of(pair, ground, views, found)
+        table, known, inputs = at_height(table, guessed, pair), None, Inputs.of(pair, terrain_model, overviews, found)
         move = best_affine(best.ties.reference[:, :, 2], inputs.scope.to_grid(table.reference))[0]
         tiles = [replace(tile, transform=tile.transform and move @ tile.transform) for tile in tiles]
     slack = pair.target.slack * pair.target.placement.pixel_metres / pair.pixel_metres
@@ -129,15 +145,19 @@ def _assessed(
     record = conclude(describe(inputs, found, tiles, table, window, doubts, surface), outcome)
     table = table if isinstance(outcome, rejections.Rejection) else outcome.table
     if height is None:
-        return wrap_up(pair, views, ground, record, table)
+        return wrap_up(pair, overviews, terrain_model, record, table)
     fitted = CovgmmWarning("height_fitted", _FITTED_HEIGHT.format(height))
-    return wrap_up(pair, None, ground, record.with_warnings([fitted]), table)  # the views are of the guessed height
+    return wrap_up(
+        pair, None, terrain_model, record.with_warnings([fitted]), table
+    )  # the views are of the guessed height
 
 
-def _checked(located: Located, refined: Refined, ground: Ground) -> tuple[Residuals, float]:
+def _checked(located: Located, refined: Refined, terrain_model: TerrainModel) -> tuple[Residuals, float]:
     """What the volumes of all levels say of the best model: its residual fields, and its ambiguity in grid pixels."""
     found, best = located.found, refined.best
-    is_whole = not (ground.has_relief or found.is_local)  # else the search saw the target otherwise, or only in part
+    is_whole = not (
+        terrain_model.has_relief or found.is_local
+    )  # else the search saw the target otherwise, or only in part
     volumes = [best.measured.volume, *refined.coarser, *[found.volume] * is_whole]
     residuals = residuals_of(volumes, best.model, best.measured.level, best.ties)
     searched = replace(found, volume=residuals.volumes[-1]) if is_whole else found
@@ -151,11 +171,13 @@ def _planned_at(layout: Layout, height: float) -> Pair:
     return plan_pair(replace(layout, initial=placed, placement=placed, settings=settings), layout.modes[0])
 
 
-def wrap_up(pair: Pair, views: Views | None, ground: Ground, record: Finished, table: MatchTable) -> Registration:
+def wrap_up(
+    pair: Pair, overviews: Overviews | None, terrain_model: TerrainModel, record: Finished, table: MatchTable
+) -> Registration:
     """A finished record with the warnings about its inputs, and with what its report needs. Views may be absent."""
     pair = pair.with_sampling(AS_DELIVERED)
-    record = record.with_warnings(input_warnings(pair, record, ground))
-    return Registration(record, table, pair.target, partial(take_pictures, pair, views), lambda: pair)
+    record = record.with_warnings(input_warnings(pair, record, terrain_model))
+    return Registration(record, table, pair.target, partial(take_pictures, pair, overviews), lambda: pair)
 
 
 def runner_for(pair: Pair, threads: Runner, stack: ExitStack, preload: str) -> Runner:
@@ -164,7 +186,7 @@ def runner_for(pair: Pair, threads: Runner, stack: ExitStack, preload: str) -> R
     A remote or lazy pair gets none, since threads share what has been downloaded or computed.
     """
     names = [source.name for source in (*pair.references, pair.target)]
-    threads.check_access([*names, *map(full_name, aids_of(pair.settings, "reference", "target"))])
+    threads.check_access([*names, *map(full_name, ancillary_of(pair.settings, "reference", "target"))])
     area = pair.target_box.area if pair.mode == "near" else max(pair.target_box.area, pair.reference_box.area)
     if (
         area <= _WORTH_PROCESSES

@@ -52,7 +52,7 @@ class Pair:
         return self.references[0].placement.pixel_metres
 
     @property
-    def finest_step(self) -> float:
+    def finest_decimation(self) -> float:
         """The grid pixels that the coarser image's true pixels are wide. It is over 1 where those were repeated."""
         sources = self.references[0], self.target
         widths = [each.repeats * each.placement.pixel_metres for each in sources if each.repeats > 1]

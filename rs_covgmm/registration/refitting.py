@@ -70,11 +70,11 @@ def refit(
     if model == "relief" and not record.terrain:
         raise CovgmmError(f"{path}: was matched with no regard to relief; register the pair again with --dem")
     with signing(stored.settings.sign), open_runner(None, None, progress) as runner:
-        pair, ground = stored.pair()
+        pair, terrain_model = stored.pair()
         if points:
             table = _with_weights(read_points(points, record, lambda: pair.target.placement), table)
         _check_own_matches(points or path, pair, table)
-        views = read_overviews(pair, runner) if report and not judge_footprints(pair) else None
+        overviews = read_overviews(pair, runner) if report and not judge_footprints(pair) else None
         edits = _count_edits(record, table)
         if stable is not None:
             kept = on_stable_ground(pair, record, table)
@@ -84,7 +84,7 @@ def refit(
         record, table = _judged_again(record, table, model, edits, is_narrowed=stable is not None)
     counts = np.bincount(table.tile[table.use & (table.tile >= 0)].astype(int), minlength=len(record.tiles))
     tiles = tuple(replace(tile, matches=int(count)) for tile, count in zip(record.tiles, counts, strict=False))
-    fitted = wrap_up(pair, views, ground, replace(record, tiles=tiles), table)
+    fitted = wrap_up(pair, overviews, terrain_model, replace(record, tiles=tiles), table)
     fitted = replace(fitted, other_inputs=(full_name(points),) if points else (), is_forced=force)
     if isinstance(given, Registration):  # its scene may say more than its file does, and may be in a temporary one
         return replace(fitted, target=replace(pair.target, scene=given.target.scene))

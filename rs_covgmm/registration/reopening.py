@@ -26,9 +26,9 @@ from rs_covgmm.registration.layout import lay_out
 from rs_covgmm.registration.outcome import Registration
 from rs_covgmm.registration.pictures import take_pictures
 from rs_covgmm.registration.plan import Pair, plan_pair
-from rs_covgmm.registration.relief.terrain import ground_for
+from rs_covgmm.registration.relief.terrain import terrain_model_for
 from rs_covgmm.registration.search.overview import read_overviews
-from rs_covgmm.registration.terrain_model import Ground
+from rs_covgmm.registration.terrain_model import TerrainModel
 from rs_covgmm.registration.verdict.rejections import judge_footprints
 from rs_covgmm.report.comparison import Comparison, Pictures
 from rs_covgmm.settings import Settings
@@ -69,7 +69,7 @@ class Reopened:
         except (KeyError, TypeError, CovgmmError) as error:
             raise CovgmmError(f"{self.path}: its settings are damaged ({error}); register the pair again") from None
 
-    def pair(self) -> tuple[Pair, Ground]:
+    def pair(self) -> tuple[Pair, TerrainModel]:
         """As they were when the result was made. Refuses images that have changed since."""
         record, settings = self.record, self.settings
         settings = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
@@ -79,9 +79,13 @@ class Reopened:
         references = [self.in_memory.get(each.path) or open_scene_or_vectors(each.path) for each in record.references]
         for recorded, reference in zip(record.references, references, strict=True):
             self.gate.check_reference(recorded, reference)
-        ground, layout = ground_for(lay_out(references, self.scene, settings, initial, reference_placements))
+        terrain_model, layout = terrain_model_for(
+            lay_out(references, self.scene, settings, initial, reference_placements)
+        )
         pair = plan_pair(layout, layout.modes[0])
-        return _as_recorded(pair, record) if record.evidence and record.evidence.found_by != "near" else pair, ground
+        return _as_recorded(
+            pair, record
+        ) if record.evidence and record.evidence.found_by != "near" else pair, terrain_model
 
     def registration(self, table: MatchTable) -> Registration:
         return Registration(self.record, table, self, self.pictures, lambda: self.pair()[0])

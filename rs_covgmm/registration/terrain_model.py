@@ -8,21 +8,23 @@ from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.record import Finished, TerrainRecord
 from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.pyramid_pair import Looks
-from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.search.pyramid_pair import PyramidPair
+from rs_covgmm.registration.search.search_result import SearchResult
 
 
-class Ground(Protocol):
+class TerrainModel(Protocol):
     """Its methods are in the order in which the pipeline calls them. Points are in grid pixels."""
 
     @property
     def has_relief(self) -> bool:
         """Whether relief displacement is modelled."""
 
-    def after_near_search(self, pair: Pair, looks: Looks, found: Finding | None) -> tuple[Pair, Finding | None]:
+    def after_near_search(
+        self, pair: Pair, pyramids: PyramidPair, found: SearchResult | None
+    ) -> tuple[Pair, SearchResult | None]:
         """The best finding once relief is allowed for, and the pair with that relief taken out of its target."""
 
-    def after_wide_search(self, pair: Pair, found: Finding) -> Pair:
+    def after_wide_search(self, pair: Pair, found: SearchResult) -> Pair:
         """The pair with any relief that is known beforehand taken out of its target."""
 
     def describe(self, pair: Pair) -> TerrainRecord | None:

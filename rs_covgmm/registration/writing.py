@@ -19,7 +19,7 @@ from rs_covgmm.storage.environment import gdal_environment, signing
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import address_of, full_name
 from rs_covgmm.storage.stores import store_at
-from rs_covgmm.writeback.corrected_raster import subject_at
+from rs_covgmm.writeback.corrected_raster import corrected_at
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.geolocation import GEOLOCATION_SUFFIX, write_geolocation
 from rs_covgmm.writeback.layover_map import write_layover
@@ -119,11 +119,11 @@ def publish_registration(
 
 def _write_rasters(record: Registered, target: Target, stage: Path, folder: Path, with_map: bool) -> None:
     """The corrected target, and what else a result says pixel by pixel."""
-    scene, subject = target.scene, subject_at(record, target.scene, target.placement)
+    scene, raster = target.scene, corrected_at(record, target.scene, target.placement)
     runner = Runner(1 if scene.is_lazy else default_workers())
-    Writer(record, ApplySettings(), stage, folder, lambda _: None, runner, with_map).write_scene(subject)
+    Writer(record, ApplySettings(), stage, folder, lambda _: None, runner, with_map).write_scene(raster)
     if scene.geolocation and not record.assumed_transform:
         path = stage / (stem(scene.name) + GEOLOCATION_SUFFIX)
-        write_geolocation(scene.geolocation, subject.correction, subject.withheld, path)
-    if topography := subject.correction.topography:
+        write_geolocation(scene.geolocation, raster.correction, raster.withheld, path)
+    if topography := raster.correction.topography:
         write_layover(record, topography, stage / f"{stem(scene.name)}.layover.tif")

@@ -28,7 +28,7 @@ def _on_ground(record: Record, vectors: Points) -> Points:
 def overlays(record: Record, table: MatchTable, to_picture: Linear, side: int) -> dict[str, Any]:
     """Each match's place, its residual, and that one's length in grid pixels, or None if it is not in use."""
     residual = np.nan_to_num(table.residual)
-    drawn, sizes = residual @ to_picture.part.T, np.hypot(*(residual / grid_pixel(record)).T)
+    drawn, sizes = residual @ to_picture.linear_part.T, np.hypot(*(residual / grid_pixel(record)).T)
     rows = np.column_stack([to_picture(table.target), drawn, sizes]).round(3)
     usual = np.quantile(np.hypot(*drawn[table.use].T), 0.9) if table.use.any() else 0
     return {

@@ -12,7 +12,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.filters import blur
-from rs_covgmm.features.tensor import product_of, tensor_field
+from rs_covgmm.features.tensor import product_of, tensor_features
 from rs_covgmm.formats.record import SurfaceRecord
 from rs_covgmm.report.comparison import Comparison
 
@@ -52,8 +52,8 @@ def _shared_edges(target: Image, references: list[Image]) -> list[Array]:
 
     All have one scale, so the better aligned shows more. Brightness differs between sensors, and edges do not.
     """
-    own = tensor_field(target)
-    products = [product_of(own, tensor_field(each)) for each in references]
+    own = tensor_features(target)
+    products = [product_of(own, tensor_features(each)) for each in references]
     around = map(_mean_around, products)
     agreements = [blur(each, _EDGE_SIGMA) * wide.clip(0) ** 2 for each, wide in zip(products, around, strict=True)]
     low, high = np.maximum(np.quantile(agreements, _SHARED_RANKS), _BY_CHANCE)

@@ -135,8 +135,8 @@ def map_command(record: Record, result: PurePath) -> str | None:
 def _bound(record: Registered) -> list[tuple[str, str]]:
     if record.accuracy.uncertainty_px is None:
         return []
-    bound = f"{distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)} over the target, at 90%"
-    lines = [("Uncertainty", bound + ("" if record.offset.significant else "; the offset is not significant"))]
+    uncertainty = f"{distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)} over the target, at 90%"
+    lines = [("Uncertainty", uncertainty + ("" if record.offset.significant else "; the offset is not significant"))]
     if record.valid.share < 1:
         lines.append(("Withheld", left_empty(record.valid.share)))
     return lines
@@ -167,7 +167,7 @@ def assumptions(image: InputRecord) -> list[tuple[str, str]]:
         ("Bands", ", ".join(map(str, image.bands))),
         ("Kind", f"{'SAR' if image.kind == 'sar' else 'optical'} ({_BASES.get(image.kind_from, image.kind_from)})"),
         ("Radiometry", f"{image.radiometry} ({_BASES.get(image.radiometry_from or '')})" if image.radiometry else ""),
-        ("Looks", f"{image.looks:.1f}" if image.looks else ""),
+        ("PyramidPair", f"{image.looks:.1f}" if image.looks else ""),
         ("Nodata", ", ".join(nodata)),
         ("Cloud", f"{image.cloud:.0%} left out, with its shadow" if image.cloud else ""),
         ("Masks", ", ".join(image.masks)),

@@ -23,7 +23,7 @@ _HALF_WEIGHT = 1.5  # standard deviations of misclosure, at which a link counts 
 _WRONG_SIGMAS = 4.0  # a link is dropped if it misses by this many standard deviations
 _WRONG_PIXELS = 1.0  # and by this much
 _GAUGE = 1e-7  # of a usual link's weight: holds a series that has no reference, and bends nothing
-_USUAL_TURN = 0.05  # pixels at a member's edge: most are not turned, so the few that are must not turn the rest
+_USUAL_ROTATION = 0.05  # pixels at a member's edge: most are not turned, so the few that are must not turn the rest
 
 
 @dataclass(frozen=True)
@@ -92,8 +92,8 @@ class _Network:
         design, of_fixed = self._design[:, unknown], self._design @ terms.ravel()
         for _ in range(_ROUNDS if len(unknown) else 0):
             weighted = design.T.multiply((trust / self.sigma**2).repeat(8)).tocsr()
-            turned = np.hypot.reduce(terms[:, 2:], axis=1, keepdims=True) / (_USUAL_TURN * np.median(self.pixel))
-            gauge = _GAUGE / np.median(self.sigma) ** 2 * np.where(np.arange(6) < 2, 1, 1e3 / (1 + turned**2) + 1e-2)
+            rotated = np.hypot.reduce(terms[:, 2:], axis=1, keepdims=True) / (_USUAL_ROTATION * np.median(self.pixel))
+            gauge = _GAUGE / np.median(self.sigma) ** 2 * np.where(np.arange(6) < 2, 1, 1e3 / (1 + rotated**2) + 1e-2)
             normal = (weighted @ design + sparse.diags_array(gauge.ravel()[unknown])).tocsc()
             factors = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
             terms.flat[unknown] = factors.solve(weighted @ (self._wanted(terms) - of_fixed))

@@ -27,7 +27,7 @@ from rs_covgmm.registration.verdict.recording import with_id
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.series.delivery import Delivery, correction_of
 from rs_covgmm.series.links import REFERENCE, Link, Member, Refusal, match, measure
-from rs_covgmm.series.neighbours import Neighbours, Whereabouts
+from rs_covgmm.series.neighbours import DatedFootprint, Neighbours
 from rs_covgmm.series.solving import Solved, solve_series
 from rs_covgmm.series.units import Unit, joined_units, units_of
 from rs_covgmm.settings import Settings, allows_joint
@@ -100,7 +100,7 @@ def _register_layers(
             tasks = [partial(measure, members[key], members.get(other), whole=True) for key, other in pairs]
             return runner.run("Matching layers", tasks)
 
-        neighbours = Neighbours({key: Whereabouts(_SQUARE, unit.bands[0], "") for key, unit in units.items()})
+        neighbours = Neighbours({key: DatedFootprint(_SQUARE, unit.bands[0], "") for key, unit in units.items()})
         outcomes = {**fixed, **solve_series(members, neighbours, members, fixed, [], measure_all, not own).outcomes}
         solved = {key: each for key, each in outcomes.items() if isinstance(each, Solved)}
         if not solved.keys() - fixed.keys():

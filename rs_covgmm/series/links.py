@@ -8,7 +8,7 @@ from typing import Self, cast
 import numpy as np
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, TransientError
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.match_table import MatchTable
 from rs_covgmm.formats.reasons import Reason
@@ -67,7 +67,7 @@ class Member:
                 if mask in self.optional_masks:
                     open_scene(str(mask))
                 masks.append(mask)
-            except PassingError:
+            except TransientError:
                 raise
             except CovgmmError as error:
                 warnings.append(CovgmmWarning("asset_left_out", f"It was matched without its quality layer: {error}."))
@@ -137,7 +137,7 @@ class Link:
     """Whether the target lies on its partner's grid, with an offset that is not significant."""
 
     @property
-    def bound_m(self) -> float:
+    def uncertainty_m(self) -> float:
         return self.uncertainty_px * self.pixel_m
 
 
@@ -220,7 +220,9 @@ def link_of(
     origin, *steps = convert(
         there[0] + np.array([(0, 0), (1, 0), (0, 1)]) / theirs.metres, theirs.crs, mine.crs, mine.middle[0]
     )
-    pixel = float(np.sqrt(abs(np.linalg.det(Linear.from_matrix(record.grid.transform).part)) * mine.metres.prod()))
+    pixel = float(
+        np.sqrt(abs(np.linalg.det(Linear.from_matrix(record.grid.transform).linear_part)) * mine.metres.prod())
+    )
     unlike = record.target.kind != record.references[0].kind
     return Link(
         target=member.key,

@@ -18,7 +18,7 @@ _RESCUE_REACH = 200  # dates each way
 
 
 @dataclass(frozen=True)
-class Whereabouts:
+class DatedFootprint:
     outline: list[list[float]]
     order: float
     """Its day; or the number of its band."""
@@ -29,7 +29,7 @@ class Whereabouts:
 class Neighbours:
     """Members in stacks: those of one site, kind of sensor and orbit, in the order of their dates."""
 
-    def __init__(self, members: Mapping[str, Whereabouts], only_like: bool = False) -> None:
+    def __init__(self, members: Mapping[str, DatedFootprint], only_like: bool = False) -> None:
         """If they are ``only_like`` ones, a member's neighbours are a few of its own stack."""
         self._only_like = only_like
         self._members, keys = members, sorted(members, key=lambda key: (members[key].order, key))

@@ -168,7 +168,7 @@ def _tied(
             missed = np.average(found.misclosures[kept] ** 2, weights=weights)
             closure = float(np.sqrt(missed * len(kept) / (len(kept) - 1))) if len(kept) > 1 else None
             best = links[kept[0]]
-            to_members = [links[number].bound_m for number in kept if links[number].partner != REFERENCE]
+            to_members = [links[number].uncertainty_m for number in kept if links[number].partner != REFERENCE]
             partners = [
                 links[number].partner if links[number].target == key else links[number].target for number in kept
             ]
@@ -178,7 +178,7 @@ def _tied(
                 pairs=len(kept),
                 dropped=len(own[key]) - len(kept),
                 closure_px=closure,
-                uncertainty_px=float(np.hypot(chains.get(key, best.bound_m) / best.pixel_m, closure or 0)),
+                uncertainty_px=float(np.hypot(chains.get(key, best.uncertainty_m) / best.pixel_m, closure or 0)),
                 relative_m=float(np.hypot(np.median(to_members), (closure or 0) * best.pixel_m))
                 if to_members
                 else None,
@@ -195,8 +195,8 @@ def _chains(links: list[Link], solved: Mapping[str, Solved]) -> dict[str, float]
     numbers = {key: number for number, key in enumerate(dict.fromkeys([REFERENCE, *pixels]), 1)}
     # Bounds add by their squares. Node 0 leads to the members whose own bounds are known.
     held = {REFERENCE: 0.0} | {key: each.uncertainty_px * pixels[key] for key, each in solved.items() if key in pixels}
-    edges = [(0, numbers[key], bound) for key, bound in held.items()]
-    edges += [(numbers[link.target], numbers[link.partner], link.bound_m) for link in links]
+    edges = [(0, numbers[key], uncertainty) for key, uncertainty in held.items()]
+    edges += [(numbers[link.target], numbers[link.partner], link.uncertainty_m) for link in links]
     starts, ends, bounds = np.transpose(edges)
     graph = csr_array((bounds**2 + _TINY, (starts.astype(np.int32), ends.astype(np.int32))), (len(numbers) + 1,) * 2)
     lengths = np.sqrt(dijkstra(graph, directed=False, indices=0))

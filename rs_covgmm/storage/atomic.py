@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.errors import CovgmmError, TransientError
 from rs_covgmm.storage.guard import Guard
 
 _PREFIX = f".rs-covgmm-{zlib.crc32(platform.node().encode()):08x}-"
@@ -33,7 +33,7 @@ def cannot_write(path: Path, error: BaseException) -> CovgmmError:
     """The error for a failed write."""
     cause = getattr(error, "strerror", None) or str(error.__cause__ or error)
     if (getattr(error, "errno", None) or _trial_write(path)) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return PassingError(f"{path}: cannot write ({cause}); free some space")
+        return TransientError(f"{path}: cannot write ({cause}); free some space")
     remedy = "close any program that has it open" if path.is_file() else "check that it is writable and has room"
     return CovgmmError(f"{path}: cannot write ({cause}); {remedy}")
 

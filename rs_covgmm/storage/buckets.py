@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 from cachetools import TTLCache
 
-from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
+from rs_covgmm.errors import CovgmmError, DeniedError, TransientError
 from rs_covgmm.storage.credentials import for_obstore
 from rs_covgmm.storage.environment import gdal_environment, gdal_options
 from rs_covgmm.storage.names import address_of, in_bucket, place_of
@@ -215,7 +215,9 @@ def _fault(name: str, error: Exception) -> CovgmmError:
     if (status and 300 <= status < 500 and status not in (408, 429)) or kind == "ValueError":
         cause = f"its store answers HTTP {status}" if status else "is no name for an object"
         return CovgmmError(f"{name}: {cause}; check the address and the region")
-    return PassingError(f"{name}: its store is busy or does not answer; check the address and the credentials, or wait")
+    return TransientError(
+        f"{name}: its store is busy or does not answer; check the address and the credentials, or wait"
+    )
 
 
 def bucket_of(place: Path | str) -> Bucket:

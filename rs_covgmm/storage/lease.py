@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.errors import CovgmmError, TransientError
 from rs_covgmm.storage.buckets import Bucket, ConditionFailed, Listed, NoConditionsError, bucket_of
 from rs_covgmm.storage.names import address_of
 
@@ -47,7 +47,7 @@ class Lease:
         raise self.lost()
 
     def lost(self) -> CovgmmError:
-        return PassingError(f"{address_of(self.folder)}: another run has taken it over; that one does the rest")
+        return TransientError(f"{address_of(self.folder)}: another run has taken it over; that one does the rest")
 
     def text(self) -> bytes:
         """Never twice the same, since a tag may be a digest of the content."""

@@ -130,8 +130,8 @@ def full_name(path: str | os.PathLike[str], home: str | os.PathLike[str] = "") -
         return inner.driver + (f'"{file}"' if needs_quotes else file) + inner.part
     if archive := _ARCHIVE.match(name):
         return archive[1] + str(Path(home, archive[2]).absolute())
-    if view := re.match(r"vrt://([^?]+)(.*)", name):
-        return f"vrt://{full_name(view[1], home)}{view[2]}"
+    if overview := re.match(r"vrt://([^?]+)(.*)", name):
+        return f"vrt://{full_name(overview[1], home)}{overview[2]}"
     return name.replace(" ", "%20") if re.search(r"(https?|ftp)://", name) else name
 
 

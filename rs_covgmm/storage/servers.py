@@ -13,7 +13,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 
-from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
+from rs_covgmm.errors import CovgmmError, DeniedError, TransientError
 from rs_covgmm.storage.names import is_remote
 from rs_covgmm.storage.signing import signed
 
@@ -48,7 +48,7 @@ def server_fault(name: str, error: BaseException) -> CovgmmError | None:
             _read_again(name, said)
         except (RasterioError, CPLE_BaseError) as again:
             return _fault_in(name, "\n".join([*log, _all_said(again)]))
-    return PassingError(f"{name}: its server failed and then recovered; run this again")
+    return TransientError(f"{name}: its server failed and then recovered; run this again")
 
 
 def _all_said(error: BaseException | None) -> str:
@@ -78,9 +78,9 @@ def _fault_in(name: str, text: str) -> CovgmmError | None:
     if status and status not in (408, 429) and status < 500:
         return CovgmmError(f"{name}: its server answers HTTP {status}; check the address")
     if status:
-        return PassingError(f"{name}: its server is busy or failing (HTTP {status}); try again later")
+        return TransientError(f"{name}: its server is busy or failing (HTTP {status}); try again later")
     if status == 0 or _NO_ANSWER.search(text):
-        return PassingError(f"{name}: its server or disk does not answer; check the connection, and try again")
+        return TransientError(f"{name}: its server or disk does not answer; check the connection, and try again")
     return None
 
 

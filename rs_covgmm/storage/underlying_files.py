@@ -29,8 +29,8 @@ def local_files(name: str) -> list[str]:
 
 
 def _own_members(name: str) -> list[str]:
-    if view := re.match(r"vrt://([^?]+)", name):
-        return [view[1]]
+    if overview := re.match(r"vrt://([^?]+)", name):
+        return [overview[1]]
     if files := export_parts(name):
         return list(files)
     file = local_file(name)

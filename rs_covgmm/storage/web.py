@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from rs_covgmm._version import __version__
-from rs_covgmm.errors import CovgmmError, DeniedError, PassingError
+from rs_covgmm.errors import CovgmmError, DeniedError, TransientError
 from rs_covgmm.storage.buckets import bucket_of
 from rs_covgmm.storage.environment import gdal_options
 from rs_covgmm.storage.names import in_bucket, place_of
@@ -30,14 +30,14 @@ class RefusedRequestError(CovgmmError):
     """A server does not understand what it was asked."""
 
 
-class _BusyError(PassingError):
+class _BusyError(TransientError):
     wait = 0.0
 
 
 def fetch(address: str, parse: Callable[[bytes], T], body: Any = None, headers: dict[str, str] | None = None) -> T:
     """What is at an address, in a bucket or in a file. With a ``body``, that is posted as JSON.
 
-    A ``PassingError`` from ``parse`` says that the answer is broken, and has the request repeated too.
+    A ``TransientError`` from ``parse`` says that the answer is broken, and has the request repeated too.
     """
     if not address.startswith(("http://", "https://")):
         return parse(_stored(address))
@@ -45,7 +45,7 @@ def fetch(address: str, parse: Callable[[bytes], T], body: Any = None, headers: 
     for pause in PAUSES:
         try:
             return parse(_ask(address, body, headers or {}))
-        except PassingError as error:
+        except TransientError as error:
             if time.monotonic() - began > 1.5 * SILENCE:
                 raise
             time.sleep(max(pause, min(getattr(error, "wait", 0), _LONGEST_WAIT)))
@@ -79,7 +79,7 @@ def _ask(address: str, body: Any, headers: dict[str, str]) -> bytes:
     except ValueError:
         raise CovgmmError(f"{address}: is no valid address; check it") from None
     except (OSError, urllib3.exceptions.HTTPError):
-        raise PassingError(f"{address}: its server is silent, or drops the connection; try again later") from None
+        raise TransientError(f"{address}: its server is silent, or drops the connection; try again later") from None
     return bytes(content)
 
 

@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 
 from rs_covgmm._types import Array, Frames, Points
-from rs_covgmm.transforms.warp import Pull, furthest_allowed, radius
+from rs_covgmm.transforms.warp import MStepStatistics, furthest_allowed, radius
 
 LinearModel = Literal["translation", "rigid", "affine"]
 PARAMETERS: dict[LinearModel, int] = {"translation": 2, "rigid": 4, "affine": 6}
@@ -16,9 +16,9 @@ LINEAR_TERMS = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]],
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """``x -> part @ x + shift``."""
+    """``x -> linear_part @ x + shift``."""
 
-    part: Array
+    linear_part: Array
     shift: Array
 
     @classmethod
@@ -36,36 +36,38 @@ class Linear:
         return cls(factor * np.eye(2), np.asarray(shift, dtype=float))
 
     @classmethod
-    def about(cls, part: Array, source: Array, image: Array) -> Self:
+    def about(cls, linear_part: Array, source: Array, image: Array) -> Self:
         """The transform with this linear part that sends the point ``source`` to ``image``."""
-        return cls(part, image - part @ source)
+        return cls(linear_part, image - linear_part @ source)
 
     @property
     def matrix(self) -> Array:
-        return np.column_stack([self.part, self.shift])
+        return np.column_stack([self.linear_part, self.shift])
 
     @property
     def scale(self) -> float:
-        return float(np.sqrt(abs(np.linalg.det(self.part))))
+        return float(np.sqrt(abs(np.linalg.det(self.linear_part))))
 
     @property
     def angle(self) -> float:
         """The turn of the nearest rigid transform, in radians from +x towards +y."""
-        (a, b), (c, d) = self.part
+        (a, b), (c, d) = self.linear_part
         return float(np.arctan2(c - b, a + d))
 
     def inverse(self) -> "Linear":
-        part = np.linalg.inv(self.part)
-        return Linear(part, -part @ self.shift)
+        linear_part = np.linalg.inv(self.linear_part)
+        return Linear(linear_part, -linear_part @ self.shift)
 
     def __matmul__(self, first: "Linear") -> "Linear":
-        return Linear(self.part @ first.part, self.part @ first.shift + self.shift)
+        return Linear(self.linear_part @ first.linear_part, self.linear_part @ first.shift + self.shift)
 
     def __call__(self, points: Points) -> Points:
-        return np.asarray(points, dtype=float) @ self.part.T + self.shift
+        return np.asarray(points, dtype=float) @ self.linear_part.T + self.shift
 
     def move(self, frames: Frames) -> Frames:
-        spread = (self.part.T[:, None, :, None] * np.eye(3)[:, None]).reshape(6, 6)  # one product, not N small ones
+        spread = (self.linear_part.T[:, None, :, None] * np.eye(3)[:, None]).reshape(
+            6, 6
+        )  # one product, not N small ones
         moved = (frames.reshape(-1, 6) @ spread).reshape(-1, 2, 3)
         moved[:, :, 2] += self.shift
         return moved
@@ -84,15 +86,15 @@ class LinearEquations:
     ``radius`` from the frames' middle.
     """
 
-    def __init__(self, frames: Frames, pull: Pull, current: Linear, radius: float) -> None:
+    def __init__(self, frames: Frames, statistics: MStepStatistics, current: Linear, radius: float) -> None:
         self._middle, self._current, self.radius = frames[:, :, 2].mean(axis=0), current, radius
-        blocks, centres = np.flatnonzero(pull.precision), self.design(frames[:, :, 2])
-        centres = centres if pull.whitening is None else pull.whitening @ centres
+        blocks, centres = np.flatnonzero(statistics.precision), self.design(frames[:, :, 2])
+        centres = centres if statistics.whitening is None else statistics.whitening @ centres
         rows = [centres if block == 2 else self._of_vectors(frames[:, :, block]) for block in blocks]
-        root = np.sqrt(pull.precision[blocks]).repeat(2)
-        self.rows: Array = np.concatenate(rows, axis=1) * (np.sqrt(pull.weight)[:, None] * root)[:, :, None]
+        root = np.sqrt(statistics.precision[blocks]).repeat(2)
+        self.rows: Array = np.concatenate(rows, axis=1) * (np.sqrt(statistics.weight)[:, None] * root)[:, :, None]
         self.wanted: Array = (
-            pull.residuals(current.move(frames))[:, :, blocks].swapaxes(1, 2).reshape(len(frames), -1) * root
+            statistics.residuals(current.move(frames))[:, :, blocks].swapaxes(1, 2).reshape(len(frames), -1) * root
         )
 
     def design(self, points: Points) -> Array:
@@ -110,37 +112,39 @@ class LinearEquations:
         return np.linalg.lstsq(rows.T @ rows, rows.T @ self.wanted[used].ravel(), rcond=1e-12)[0]
 
     def transform(self, terms: Array) -> Linear:
-        part = self._current.part + np.tensordot(terms[2:], LINEAR_TERMS[: len(terms) - 2], 1) / self.radius
-        return Linear.about(part, self._middle, self._current(self._middle) + terms[:2])
+        linear_part = (
+            self._current.linear_part + np.tensordot(terms[2:], LINEAR_TERMS[: len(terms) - 2], 1) / self.radius
+        )
+        return Linear.about(linear_part, self._middle, self._current(self._middle) + terms[:2])
 
 
-def fit_linear(model: LinearModel, frames: Frames, pull: Pull, current: Linear) -> Linear:
+def fit_linear(model: LinearModel, frames: Frames, statistics: MStepStatistics, current: Linear) -> Linear:
     """The unbounded optimum. Whatever the frames leave undetermined stays as in ``current``."""
-    if pull.whitening is not None:  # which couples x and y, so that the paper's closed form does not hold
-        equations = LinearEquations(frames, pull, current, radius(frames))
+    if statistics.whitening is not None:  # which couples x and y, so that the paper's closed form does not hold
+        equations = LinearEquations(frames, statistics, current, radius(frames))
         return equations.transform(equations.terms(model))
-    share = pull.weight / pull.weight.sum()
-    source_mean, goal_mean = share @ frames[:, :, 2], share @ pull.goal[:, :, 2]
+    share = statistics.weight / statistics.weight.sum()
+    source_mean, goal_mean = share @ frames[:, :, 2], share @ statistics.goal[:, :, 2]
     sums = np.zeros((4, 2))
-    for block in np.flatnonzero(pull.precision):
-        both = np.concatenate([pull.goal[:, :, block].T, frames[:, :, block].T])
+    for block in np.flatnonzero(statistics.precision):
+        both = np.concatenate([statistics.goal[:, :, block].T, frames[:, :, block].T])
         if block == 2:
             both -= np.concatenate([goal_mean, source_mean])[:, None]
-        sums += pull.precision[block] * both @ (both[2:] * share).T
+        sums += statistics.precision[block] * both @ (both[2:] * share).T
     cross, gram = sums[:2], sums[2:]
-    part = current.part
+    linear_part = current.linear_part
     if model == "affine":
-        part = part + (cross - part @ gram) @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
+        linear_part = linear_part + (cross - linear_part @ gram) @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
     elif model == "rigid" and np.trace(gram) > 0:
         # In the plane the paper's SVD comes down to one complex division.
         cos, sin = np.array([np.trace(cross), cross[1, 0] - cross[0, 1]]) / np.trace(gram)
-        part = np.array([[cos, -sin], [sin, cos]])
-    return Linear.about(part, source_mean, goal_mean)
+        linear_part = np.array([[cos, -sin], [sin, cos]])
+    return Linear.about(linear_part, source_mean, goal_mean)
 
 
-def stretch(part: Array, anchor: Array) -> float:
-    """The most that ``part`` lengthens or shortens any direction beyond ``anchor``; infinite if mirrored."""
-    (a, b), (c, d) = part @ np.linalg.inv(anchor)
+def stretch(linear_part: Array, anchor: Array) -> float:
+    """The most that ``linear_part`` lengthens or shortens any direction beyond ``anchor``; infinite if mirrored."""
+    (a, b), (c, d) = linear_part @ np.linalg.inv(anchor)
     conformal, shear = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
     return float(max(conformal + shear, 1 / (conformal - shear))) if conformal > shear else np.inf
 
@@ -154,12 +158,14 @@ class LinearFamily:
     anchor: Linear
     bound: float = 4.0
 
-    def fit(self, pull: Pull, current: Linear) -> Linear:
-        best = fit_linear(self.model, self.frames, pull, current)
-        mean = pull.weight @ self.frames[:, :, 2] / pull.weight.sum()
+    def fit(self, statistics: MStepStatistics, current: Linear) -> Linear:
+        best = fit_linear(self.model, self.frames, statistics, current)
+        mean = statistics.weight @ self.frames[:, :, 2] / statistics.weight.sum()
         return furthest_allowed(
-            lambda step: Linear.about(current.part + step * (best.part - current.part), mean, best(mean)),
-            lambda warp: stretch(warp.part, self.anchor.part) <= self.bound,
+            lambda step: Linear.about(
+                current.linear_part + step * (best.linear_part - current.linear_part), mean, best(mean)
+            ),
+            lambda warp: stretch(warp.linear_part, self.anchor.linear_part) <= self.bound,
         )
 
     def penalty(self, warp: Linear) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.transforms.warp import Pull, frames_at
+from rs_covgmm.transforms.warp import MStepStatistics, frames_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +45,13 @@ class PiecewiseFamily:
     precision: Array
     """(3,): the prior's, for each column of a tile's matrix."""
 
-    def fit(self, pull: Pull, current: Piecewise) -> Piecewise:
+    def fit(self, statistics: MStepStatistics, current: Piecewise) -> Piecewise:
         local, count = self.start.local(self.frames), len(self.start.origins)
         metric = np.tile(np.eye(2), (len(local), 3, 1, 1))
-        if pull.whitening is not None:
-            metric[:, 2] = pull.whitening.swapaxes(1, 2) @ pull.whitening
-        metric *= (pull.weight[:, None] * pull.precision)[:, :, None, None]
-        wanted = pull.goal - self.start.move(self.frames)
+        if statistics.whitening is not None:
+            metric[:, 2] = statistics.whitening.swapaxes(1, 2) @ statistics.whitening
+        metric *= (statistics.weight[:, None] * statistics.precision)[:, :, None, None]
+        wanted = statistics.goal - self.start.move(self.frames)
         columns = local.swapaxes(1, 2)
         outer = (columns[:, :, :, None] * columns[:, :, None]).reshape(-1, 3, 9)
         normal, pulled = np.zeros((count, 4, 9)), np.zeros((count, 2, 3))

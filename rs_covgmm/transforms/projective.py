@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.transforms.linear import Linear, fit_linear
-from rs_covgmm.transforms.warp import Pull, radius
+from rs_covgmm.transforms.warp import MStepStatistics, radius
 
 _DEPTHS = 0.2, 5.0  # of any frame, over the origin's: past these the horizon is near, and nothing can be matched
 _ITERATIONS = 8
@@ -45,7 +45,7 @@ class Projective:
 
     def between(self, before: Linear, after: Linear) -> "Projective":
         """The map ``after(self(before(x)))``."""
-        return Projective(after @ self.linear @ before, before.inverse()(self.origin), before.part.T @ self.tilt)
+        return Projective(after @ self.linear @ before, before.inverse()(self.origin), before.linear_part.T @ self.tilt)
 
     def depths(self, points: Points) -> Array:
         return 1 + (np.asarray(points, dtype=float) - self.origin) @ self.tilt
@@ -61,7 +61,7 @@ class Projective:
 
     def inverse(self) -> "Projective":
         back = self.linear.inverse()
-        return Projective(back, self.linear(self.origin), -back.part.T @ self.tilt)
+        return Projective(back, self.linear(self.origin), -back.linear_part.T @ self.tilt)
 
     def move(self, frames: Frames) -> Frames:
         depths = np.maximum(self.depths(frames[:, :, 2]), 1e-9)[:, None]
@@ -76,15 +76,15 @@ class ProjectiveFamily:
 
     frames: Frames
 
-    def fit(self, pull: Pull, current: Projective) -> Projective:
-        best, residual = self._at_tilt(current.tilt, pull, current)
-        probes, centres = np.eye(2) * _PROBE / radius(self.frames), self.frames[pull.weight > 1e-6, :, 2]
+    def fit(self, statistics: MStepStatistics, current: Projective) -> Projective:
+        best, residual = self._at_tilt(current.tilt, statistics, current)
+        probes, centres = np.eye(2) * _PROBE / radius(self.frames), self.frames[statistics.weight > 1e-6, :, 2]
         for _ in range(_ITERATIONS if len(centres) >= 4 else 0):
             slopes = np.column_stack(
-                [self._at_tilt(best.tilt + probe, pull, current)[1] - residual for probe in probes]
+                [self._at_tilt(best.tilt + probe, statistics, current)[1] - residual for probe in probes]
             )
             step = -probes @ np.linalg.lstsq(slopes, residual, rcond=1e-6)[0]
-            trials = (self._at_tilt(best.tilt + step / 2**halvings, pull, current) for halvings in range(6))
+            trials = (self._at_tilt(best.tilt + step / 2**halvings, statistics, current) for halvings in range(6))
             better = (each for each in trials if each[1] @ each[1] < residual @ residual)
             if not (found := next((each for each in better if each[0].is_clear_of_horizon(centres)), None)):
                 break
@@ -93,11 +93,11 @@ class ProjectiveFamily:
                 break
         return best
 
-    def _at_tilt(self, tilt: Array, pull: Pull, current: Projective) -> tuple[Projective, Array]:
+    def _at_tilt(self, tilt: Array, statistics: MStepStatistics, current: Projective) -> tuple[Projective, Array]:
         """The best warp with this tilt, and its weighted residuals."""
         flattened = Projective(Linear.identity(), current.origin, tilt).move(self.frames)
-        linear = fit_linear("affine", flattened, pull, current.linear)
-        residual = pull.residuals(linear.move(flattened)) * np.sqrt(pull.precision)
+        linear = fit_linear("affine", flattened, statistics, current.linear)
+        residual = statistics.residuals(linear.move(flattened)) * np.sqrt(statistics.precision)
         return replace(current, linear=linear, tilt=tilt), residual.ravel()
 
     def penalty(self, warp: Projective) -> float:

@@ -14,7 +14,7 @@ from scipy.linalg import solveh_banded
 
 from rs_covgmm._types import Array, Frames, Points
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.transforms.warp import Pull, determinants, frames_at, furthest_allowed
+from rs_covgmm.transforms.warp import MStepStatistics, determinants, frames_at, furthest_allowed
 
 _CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 LEAST_AREA = 0.2
@@ -82,7 +82,7 @@ class Spline:
 
     def folds(self) -> bool:
         areas = determinants(self.move(frames_at(self.lattice.points(3))))
-        return bool((areas * np.linalg.det(self.linear.part) <= LEAST_AREA * self.linear.scale**4).any())
+        return bool((areas * np.linalg.det(self.linear.linear_part) <= LEAST_AREA * self.linear.scale**4).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +114,8 @@ class SplineFamily:
     def penalty(self, warp: Spline) -> float:
         return self.stiffness / 2 * float(np.sum(warp.coefficients * (self._roughness @ warp.coefficients)))
 
-    def fit(self, pull: Pull, current: Spline) -> Spline:
-        (best,) = self.optima(self._made_round(pull, current), current.linear, [self.stiffness])
+    def fit(self, statistics: MStepStatistics, current: Spline) -> Spline:
+        (best,) = self.optima(self._made_round(statistics, current), current.linear, [self.stiffness])
 
         def blend(step: float) -> Spline:
             matrix = (1 - step) * current.linear.matrix + step * best.linear.matrix
@@ -124,23 +124,23 @@ class SplineFamily:
 
         return furthest_allowed(blend, lambda warp: not warp.folds())
 
-    def _made_round(self, pull: Pull, current: Spline) -> Pull:
+    def _made_round(self, statistics: MStepStatistics, current: Spline) -> MStepStatistics:
         """A pull that is alike in all directions, and whose optimum is better than ``current`` under the given one.
 
         x and y are solved apart. So along a centre's worse direction, its goal is drawn towards where it lies now.
         That majorises the objective (Hunter and Lange 2004), and EM's iterations take it to the true optimum.
         """
-        if pull.whitening is None:
-            return pull
-        now, goal = current(self.frames[:, :, 2]), pull.goal.copy()
-        relative = pull.whitening / np.linalg.norm(pull.whitening, 2, axis=(1, 2), keepdims=True)
+        if statistics.whitening is None:
+            return statistics
+        now, goal = current(self.frames[:, :, 2]), statistics.goal.copy()
+        relative = statistics.whitening / np.linalg.norm(statistics.whitening, 2, axis=(1, 2), keepdims=True)
         goal[:, :, 2] = now + np.einsum("mji,mjk,mk->mi", relative, relative, goal[:, :, 2] - now)
-        return replace(pull, goal=goal)
+        return replace(statistics, goal=goal)
 
-    def optima(self, pull: Pull, base: Linear, stiffnesses: list[float]) -> list[Spline]:
+    def optima(self, statistics: MStepStatistics, base: Linear, stiffnesses: list[float]) -> list[Spline]:
         """The unbounded optimum at each stiffness. Its affine is ``base`` if held, or where it is undetermined."""
         mean, unit = self.frames[:, :, 2].mean(axis=0), abs(self.lattice.spacing[0])
-        field, affine, wanted = self._equations(pull, base, mean, unit)
+        field, affine, wanted = self._equations(statistics, base, mean, unit)
         normal, coupling = self._banded(field.T @ field), field.T @ np.column_stack([affine, wanted])
         roughness, own = self._banded(self._roughness), affine.T @ np.column_stack([affine, wanted])
         splines = []
@@ -151,23 +151,25 @@ class SplineFamily:
             change = np.zeros((3, 2))
             if not self.holds_affine:
                 change = np.linalg.lstsq(reduced[:, :3], reduced[:, 3:], rcond=1e-12)[0]
-            linear = Linear.about(base.part + change[:2].T / unit, mean, base(mean) + change[2])
+            linear = Linear.about(base.linear_part + change[:2].T / unit, mean, base(mean) + change[2])
             splines.append(Spline(linear, self.lattice, solved[:, 3:] - solved[:, :3] @ change))
         return splines
 
-    def _equations(self, pull: Pull, base: Linear, mean: Array, unit: float) -> tuple[Any, Array, Array]:
+    def _equations(
+        self, statistics: MStepStatistics, base: Linear, mean: Array, unit: float
+    ) -> tuple[Any, Array, Array]:
         """One weighted row for each frame and block: its field terms, its affine terms and its wanted change."""
-        used, blocks = pull.weight > 0, np.flatnonzero(pull.precision)
+        used, blocks = statistics.weight > 0, np.flatnonzero(statistics.precision)
         frames = self.frames[used]
         knots, weights = self.lattice.basis(frames[:, :, 2])
         columns = frames.transpose(0, 2, 1)
         field = np.concatenate([columns[:, :2] @ weights[:, :2], weights[:, 2:]], axis=1)
         affine = np.concatenate([columns / unit, np.zeros((len(frames), 3, 1))], axis=2)
         affine[:, 2] += (*(-mean / unit), 1)
-        wanted = (pull.goal[used] - base.move(frames)).transpose(0, 2, 1)
-        root = np.sqrt(pull.weight[used, None] * pull.precision[blocks])[:, :, None]
-        if pull.whitening is not None:  # x and y are solved apart, so each centre counts by its best direction
-            root[:, -1, 0] *= np.linalg.norm(pull.whitening[used], 2, axis=(1, 2))
+        wanted = (statistics.goal[used] - base.move(frames)).transpose(0, 2, 1)
+        root = np.sqrt(statistics.weight[used, None] * statistics.precision[blocks])[:, :, None]
+        if statistics.whitening is not None:  # x and y are solved apart, so each centre counts by its best direction
+            root[:, -1, 0] *= np.linalg.norm(statistics.whitening[used], 2, axis=(1, 2))
         field, affine, wanted = (terms[:, blocks] * root for terms in (field, affine, wanted))
         rows = len(frames) * len(blocks)
         layout = field.ravel(), np.repeat(knots, len(blocks), axis=0).ravel(), np.arange(rows + 1) * 16

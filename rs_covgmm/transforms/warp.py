@@ -24,7 +24,7 @@ W = TypeVar("W", bound=Warp)
 
 
 @dataclass(frozen=True)
-class Pull:
+class MStepStatistics:
     """Where the posteriors pull each target frame.
 
     The M-step minimises ``sum(weight[m] * precision[b] * |goal[m, :, b] - moved[m, :, b]|²) / 2`` plus the
@@ -51,7 +51,7 @@ class Family(Protocol[W]):
     @property
     def frames(self) -> Frames: ...
 
-    def fit(self, pull: Pull, current: W) -> W:
+    def fit(self, statistics: MStepStatistics, current: W) -> W:
         """The M-step: a warp whose objective is no worse than the current one's."""
 
     def penalty(self, warp: W) -> float:

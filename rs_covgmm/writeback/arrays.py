@@ -15,7 +15,7 @@ from rs_covgmm.inputs.pixels import open_pixels
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.writeback.band_format import BandFormat
-from rs_covgmm.writeback.corrected_raster import subject_at
+from rs_covgmm.writeback.corrected_raster import corrected_at
 from rs_covgmm.writeback.meaning import with_meaning
 from rs_covgmm.writeback.resampling_plan import plan_warpings
 from rs_covgmm.writeback.warping import BLOCK, read_band
@@ -35,7 +35,7 @@ def resample_in_memory(
 ) -> np.ma.MaskedArray[Any, Any]:
     """A scene of ``scene_of_array``, which lies where the target did."""
     bands, scene = bands_of(scene), with_meaning(record, scene)
-    ways = plan_warpings(record, subject_at(record, scene, placement, force), ApplySettings(resample=method))
+    ways = plan_warpings(record, corrected_at(record, scene, placement, force), ApplySettings(resample=method))
     storage, layers = BandFormat(scene.common_type, None), dict(enumerate(scene.layers, 1))
     values = np.full((len(layers), *ways[0].shape), storage.fill, storage.dtype)
     is_gap = np.ones(values.shape, bool)

@@ -21,7 +21,7 @@ from rs_covgmm.storage.environment import signing
 from rs_covgmm.storage.guard import Guard
 from rs_covgmm.storage.names import full_name, is_local, parts_of, with_options
 from rs_covgmm.storage.stores import store_at
-from rs_covgmm.writeback.corrected_raster import Subject
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.in_place import Plan, as_storable, correct_in_place, plan_in_place
 from rs_covgmm.writeback.in_place_methods import world_files
@@ -45,10 +45,13 @@ def apply_to_files(
     Returns each one's main output: None where a raster needed no change.
     """
     with signing(record.settings.get("sign")):
-        gate, receivers = Gate(record, settings.force), [open_scene_or_vectors(name) for name in dict.fromkeys(names)]
-        if not any(gate.is_target(each) for each in receivers if isinstance(each, Scene)):
+        gate, corrected_files = (
+            Gate(record, settings.force),
+            [open_scene_or_vectors(name) for name in dict.fromkeys(names)],
+        )
+        if not any(gate.is_target(each) for each in corrected_files if isinstance(each, Scene)):
             gate.check_delivery()
-        admitted = admit_all(gate, receivers, settings)
+        admitted = admit_all(gate, corrected_files, settings)
         if folder is None:
             return apply_in_place(gate, admitted, warn)
         with store_at(folder).standing_in(map(stem, names), [*names, *guard.inputs, *inputs_of(record)]) as local:
@@ -57,32 +60,32 @@ def apply_to_files(
 
 
 def admit_all(
-    gate: Gate, receivers: Sequence[Scene | VectorFile], settings: ApplySettings
-) -> list[Subject | VectorFile]:
+    gate: Gate, corrected_files: Sequence[Scene | VectorFile], settings: ApplySettings
+) -> list[CorrectedRaster | VectorFile]:
     """Check every receiver before any is written."""
-    record, names = gate.record, [each.name for each in receivers]
+    record, names = gate.record, [each.name for each in corrected_files]
     _check_way(record, names, settings)
     # One band of a file may have been measured against another. A corrected copy of that file harms no reference.
     _check_not_trusted(record, [name for name in names if settings.in_place or public(name) != record.target.path])
-    return [gate.admit(each) if isinstance(each, Scene) else each for each in receivers]
+    return [gate.admit(each) if isinstance(each, Scene) else each for each in corrected_files]
 
 
-def apply_in_place(gate: Gate, admitted: Sequence[Subject | VectorFile], warn: Warn) -> list[Path | None]:
+def apply_in_place(gate: Gate, admitted: Sequence[CorrectedRaster | VectorFile], warn: Warn) -> list[Path | None]:
     """Returns the file that changed for each: None where a raster needed no change."""
-    subjects = [each for each in admitted if isinstance(each, Subject)]
+    rasters = [each for each in admitted if isinstance(each, CorrectedRaster)]
     plans = {}
-    for subject in (each for each in subjects if not each.done):
-        gate.check_in_place(subject)
-        plans[subject.name] = plan_in_place(subject)
+    for raster in (each for each in rasters if not each.done):
+        gate.check_in_place(raster)
+        plans[raster.name] = plan_in_place(raster)
     for path, count in Counter(path for name in plans for path in world_files(name)).items():
         if count > 1:
             raise CovgmmError(f"{path}: places {count} of these rasters; give each its own, or use --out")
-    return [_in_place(each, plans[each.name], warn) if each.name in plans else None for each in subjects]
+    return [_in_place(each, plans[each.name], warn) if each.name in plans else None for each in rasters]
 
 
 def write_corrected(
     gate: Gate,
-    admitted: Sequence[Subject | VectorFile],
+    admitted: Sequence[CorrectedRaster | VectorFile],
     folder: Path,
     settings: ApplySettings,
     guard: Guard,
@@ -93,7 +96,9 @@ def write_corrected(
 ) -> list[list[Path]]:
     """All of them or none. Returns the files of each, its main one first. A ``mark`` goes into their names."""
     record = require_registered(gate.record, gate.record.target.path)
-    sources = [file for each in admitted for file in (each.scene.files if isinstance(each, Subject) else [each.name])]
+    sources = [
+        file for each in admitted for file in (each.scene.files if isinstance(each, CorrectedRaster) else [each.name])
+    ]
     crop = [full_name(settings.crop)] if isinstance(settings.crop, str) else []
     guard = replace(guard, inputs=[*guard.inputs, *inputs_of(record), *crop], sources=sources)
     outputs = [[folder / name for name in _output_names(each, settings, mark)] for each in admitted]
@@ -102,21 +107,21 @@ def write_corrected(
     maps = [path.with_suffix(RESAMPLED_SUFFIX) for path, *_ in outputs if with_maps and path.suffix in (".vrt", ".tif")]
     guard.check(paths, maps)
     with staging(folder, guard, stale=[*maps, *sidecars_of([*paths, *maps])]) as stage:
-        for number, (receiver, own) in enumerate(zip(admitted, outputs, strict=True)):
+        for number, (corrected_file, own) in enumerate(zip(admitted, outputs, strict=True)):
             before, part = set(stage.iterdir()), runner.as_part(number, len(admitted))
             part.report("Applying")
-            if isinstance(receiver, Subject):
-                Writer(record, settings, stage, folder, warn, part, with_map, mark).write_scene(receiver)
+            if isinstance(corrected_file, CorrectedRaster):
+                Writer(record, settings, stage, folder, warn, part, with_map, mark).write_scene(corrected_file)
             else:
-                write_moved(gate, receiver.name, stage / own[0].name)
+                write_moved(gate, corrected_file.name, stage / own[0].name)
             own += sorted({folder / path.name for path in set(stage.iterdir()) - before} - set(own))
     return outputs
 
 
-def _output_names(receiver: Subject | VectorFile, settings: ApplySettings, mark: str) -> list[str]:
-    if isinstance(receiver, Subject):
-        return output_names(receiver.scene, settings, mark)
-    return [parts_of(with_options(receiver.name).source)[-1]]
+def _output_names(corrected_file: CorrectedRaster | VectorFile, settings: ApplySettings, mark: str) -> list[str]:
+    if isinstance(corrected_file, CorrectedRaster):
+        return output_names(corrected_file.scene, settings, mark)
+    return [parts_of(with_options(corrected_file.name).source)[-1]]
 
 
 def _check_way(record: Record, names: list[str], settings: ApplySettings) -> None:
@@ -130,15 +135,15 @@ def _check_way(record: Record, names: list[str], settings: ApplySettings) -> Non
         raise CovgmmError(f"{names[0]}: each layer has its own correction, and a file has one place; use --resample")
 
 
-def _in_place(subject: Subject, plan: Plan, warn: Warn) -> Path:
-    if (georef := as_storable(subject.name, plan.undo, subject.georef)) != subject.georef:
+def _in_place(raster: CorrectedRaster, plan: Plan, warn: Warn) -> Path:
+    if (georef := as_storable(raster.name, plan.undo, raster.georef)) != raster.georef:
         warn(
             CovgmmWarning(
                 "stale_rpcs",
-                f"{subject.name} is corrected in a sidecar, where GDAL ignores RPCs; a copy by --out has them right.",
+                f"{raster.name} is corrected in a sidecar, where GDAL ignores RPCs; a copy by --out has them right.",
             )
         )
-    return correct_in_place(subject.name, plan, georef, subject.corrections)
+    return correct_in_place(raster.name, plan, georef, raster.corrections)
 
 
 def _check_not_trusted(record: Record, names: list[str]) -> None:

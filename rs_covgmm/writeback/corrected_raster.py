@@ -17,7 +17,7 @@ from rs_covgmm.writeback.history import states
 
 
 @dataclass(frozen=True)
-class Subject:
+class CorrectedRaster:
     """A raster that receives a result."""
 
     scene: Scene
@@ -43,20 +43,22 @@ class Subject:
         return self.scene.corrected(self.georef, self.corrections)
 
 
-def subject_at(record: Registered, scene: Scene, placement: Placement, force: bool = False) -> Subject:
+def corrected_at(record: Registered, scene: Scene, placement: Placement, force: bool = False) -> CorrectedRaster:
     """``placement`` is where the result's model takes the raster to lie."""
     correction, corrections = Correction.of(record), (*record.target.corrections, record.id)
     withheld = None if force else withheld_pixels(record, placement)
-    return Subject(scene, placement, correction.georef(placement), correction, corrections, False, withheld, force)
+    return CorrectedRaster(
+        scene, placement, correction.georef(placement), correction, corrections, False, withheld, force
+    )
 
 
-def subject_of(record: Registered, scene: Scene, force: bool = False) -> Subject:
+def corrected_raster_of(record: Registered, scene: Scene, force: bool = False) -> CorrectedRaster:
     """Nothing is checked here: that is the gate's."""
     corrections, present = _placements(record, scene)[0]
     if record.id in corrections:
         no_more = replace(Correction.of(record), warp=Linear.identity(), topography=None)
-        return Subject(scene, present, present.georef, no_more, corrections, done=True)
-    return subject_at(record, scene, assumed_placement(record, as_measured(record, scene) or present), force)
+        return CorrectedRaster(scene, present, present.georef, no_more, corrections, done=True)
+    return corrected_at(record, scene, assumed_placement(record, as_measured(record, scene) or present), force)
 
 
 def as_measured(record: Record, scene: Scene) -> Placement | None:

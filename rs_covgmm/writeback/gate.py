@@ -33,7 +33,7 @@ from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import local_file, parts_of
 from rs_covgmm.storage.versions import forget_downloads
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.writeback.corrected_raster import Subject, as_measured, on_ground, subject_of
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster, as_measured, corrected_raster_of, on_ground
 from rs_covgmm.writeback.history import content_fingerprint
 
 _SAME_PLACE = 0.01  # pixels
@@ -104,7 +104,7 @@ class Gate:
         is_alike = (parts_of(scene.name)[-1], scene.width, scene.height) == (self._name, target.width, target.height)
         return bool(is_alike and target.pixels and file and not os.path.exists(file) and not scene.corrections)
 
-    def admit(self, scene: Scene, compare_layers: bool = True) -> Subject:
+    def admit(self, scene: Scene, compare_layers: bool = True) -> CorrectedRaster:
         """The target, or a raster of the same acquisition, with the part of it that is to be left empty.
 
         To ``compare_layers`` takes reading some pixels of each.
@@ -114,13 +114,13 @@ class Gate:
             is_target = self.is_target(scene)
             self.check_target(scene) if is_target else self._check_acquisition(scene)
             if record.id in scene.corrections:
-                return subject_of(record, scene)
+                return corrected_raster_of(record, scene)
             placement = self.measured_placement(scene)
             if compare_layers and not (record.layers or (is_target and record.target.pixels)):
                 self._check_layers_agree(scene, placement)
             if compare_layers and not (record.layers or is_target):
                 self._check_lies_on_target(scene, placement)
-        return subject_of(record, scene, self.force)
+        return corrected_raster_of(record, scene, self.force)
 
     def measured_placement(self, scene: Scene) -> Placement:
         """A raster as it lay when the result was measured, which has to be on the target's ground."""
@@ -209,16 +209,16 @@ class Gate:
 
     # What cannot be left empty
 
-    def check_in_place(self, subject: Subject) -> None:
+    def check_in_place(self, raster: CorrectedRaster) -> None:
         """An original is moved only by a result that is valid all over it, and in no doubt."""
         if self.force or not (valid := self.record.valid):
             return
         remedy = "write a corrected copy instead"
-        if subject.withheld is not None:
-            share = 1 - subject.withheld.area / subject.placement.size.prod()
-            raise _refusal(subject.name, f"is not moved, since the result holds for only {share:.0%} of it", remedy)
+        if raster.withheld is not None:
+            share = 1 - raster.withheld.area / raster.placement.size.prod()
+            raise _refusal(raster.name, f"is not moved, since the result holds for only {share:.0%} of it", remedy)
         if valid.doubt:
-            raise _refusal(subject.name, f"is not moved, since the result is in doubt: {valid.doubt}", remedy)
+            raise _refusal(raster.name, f"is not moved, since the result is in doubt: {valid.doubt}", remedy)
 
     def check_vertices(self, name: str, uncorrected: Points) -> None:
         """A shape cannot be left empty, so all of it has to lie where the result is valid."""

@@ -10,7 +10,7 @@ from xml.etree import ElementTree as xml
 
 import rasterio
 
-from rs_covgmm.errors import CovgmmError, PassingError
+from rs_covgmm.errors import CovgmmError, TransientError
 from rs_covgmm.formats.stored import read_bytes, to_json
 from rs_covgmm.formats.undo_record import FORMAT_VERSION, Method, State, UndoRecord
 from rs_covgmm.geometry.georef import Georef
@@ -20,7 +20,7 @@ from rs_covgmm.storage.guard import Guard, keep_private
 from rs_covgmm.storage.names import is_local
 from rs_covgmm.storage.rasters import open_raster
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.writeback.corrected_raster import Subject
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster
 from rs_covgmm.writeback.gdal_xml import remove_georef, set_corrections, set_georef, to_text
 from rs_covgmm.writeback.geotiff import drops_rpcs, edit_header, lay_out_as_cog
 from rs_covgmm.writeback.history import (
@@ -45,9 +45,9 @@ class Plan(NamedTuple):
     """The raster's, when this was decided."""
 
 
-def plan_in_place(subject: Subject) -> Plan:
+def plan_in_place(raster: CorrectedRaster) -> Plan:
     """Refuses a raster that cannot safely take its correction. Nothing is written."""
-    scene, name, georef = subject.scene, subject.name, subject.georef
+    scene, name, georef = raster.scene, raster.name, raster.georef
     if not is_local(name):
         raise CovgmmError(f"{name}: is not a local file; {_COPY_INSTEAD}")
     if not scene.is_one_file:
@@ -64,8 +64,8 @@ def plan_in_place(subject: Subject) -> Plan:
         raise CovgmmError(f"{name}: would need RPCs, which undo could not take out again; {_COPY_INSTEAD}")
     if record.method == "vrt" and "subClass=" in (record.original_text or "").partition("<VRTRasterBand")[0]:
         raise CovgmmError(f"{name}: is a VRT that computes its pixels from its georeferencing; {_COPY_INSTEAD}")
-    if not subject.is_forced:
-        _check_seen_by_all(subject, record)
+    if not raster.is_forced:
+        _check_seen_by_all(raster, record)
     return Plan(record, state)
 
 
@@ -81,9 +81,9 @@ def _first_record(name: str, present: State) -> UndoRecord:
     )
 
 
-def _check_seen_by_all(subject: Subject, record: UndoRecord) -> None:
-    name, correction = subject.name, subject.correction
-    if not isinstance(correction.warp, Linear) or (correction.topography and not subject.georef.rpcs):
+def _check_seen_by_all(raster: CorrectedRaster, record: UndoRecord) -> None:
+    name, correction = raster.name, raster.correction
+    if not isinstance(correction.warp, Linear) or (correction.topography and not raster.georef.rpcs):
         raise CovgmmError(f"{name}: would be bent, which most programs show only roughly; {_OR_FORCE}")
     if record.method != "sidecar":
         return
@@ -109,7 +109,7 @@ def correct_in_place(name: str, plan: Plan, georef: Georef, corrections: tuple[s
     changed = _changed_file(name, record.method)
     with alone_in(changed.parent):
         if fingerprint(name) != plan.fingerprint:
-            raise PassingError(f"{name}: another program has just changed it; run this again")
+            raise TransientError(f"{name}: another program has just changed it; run this again")
         with staging(changed.parent, guard) as stage:
             state = State(corrections=corrections, georef=georef, fingerprint=None, content=content_fingerprint(name))
             _stage(name, record.method, state, stage / changed.name)

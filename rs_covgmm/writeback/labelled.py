@@ -29,7 +29,7 @@ from rs_covgmm.inputs.plain import CORRECTIONS_TAG
 from rs_covgmm.inputs.scene import Layer, Scene, common_nodata
 from rs_covgmm.settings import ApplySettings, Resampling
 from rs_covgmm.writeback.band_format import BandFormat
-from rs_covgmm.writeback.corrected_raster import Subject
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.lazy_resampling import LazyResampler
 from rs_covgmm.writeback.meaning import with_found_quantities, with_meaning
@@ -126,7 +126,7 @@ def _carried(scene: Scene, record: Record) -> str:
     return ",".join(dict.fromkeys([*scene.corrections, record.id]))
 
 
-def _admitted(gate: Gate, images: dict[str, Any], attributes: dict[str, Any]) -> Subject:
+def _admitted(gate: Gate, images: dict[str, Any], attributes: dict[str, Any]) -> CorrectedRaster:
     """An array stays uncomputed, unless only its pixels can tell whether its dates share the target's error."""
     record, scene = gate.record, describe_arrays(_NAME, images, attributes)
     # xarray carries attributes through all kinds of changes, so they vouch for nothing else.
@@ -141,13 +141,13 @@ def _read_from(scene: Scene, arrays: dict[str, Any]) -> Scene:
     return scene.read_by({key or "unnamed": ArrayFile(array) for key, array in arrays.items()})
 
 
-def _resampler(record: Record, subject: Subject, method: Resampling, spool: object) -> LazyResampler:
+def _resampler(record: Record, raster: CorrectedRaster, method: Resampling, spool: object) -> LazyResampler:
     """Its tasks are handed the chunks of an array, and so need not carry all of it."""
     layers = (
-        replace(each, reader=None) if isinstance(each.reader, ArrayFile) else each for each in subject.scene.layers
+        replace(each, reader=None) if isinstance(each.reader, ArrayFile) else each for each in raster.scene.layers
     )
-    scene = replace(subject.scene, layers=tuple(layers))
-    ways = plan_warpings(record, replace(subject, scene=scene), ApplySettings(resample=method))
+    scene = replace(raster.scene, layers=tuple(layers))
+    ways = plan_warpings(record, replace(raster, scene=scene), ApplySettings(resample=method))
     for note in scene.notes:
         warnings.warn(note, stacklevel=4)
     if scene.pan:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rs_covgmm.errors import CovgmmError, CovgmmWarning, Warn
-from rs_covgmm.formats.layer_corrections import has_turned_layers, layer_shifts
+from rs_covgmm.formats.layer_corrections import has_rotated_layers, layer_shifts
 from rs_covgmm.formats.record import Record, Registered
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box
@@ -21,7 +21,7 @@ from rs_covgmm.storage.rasters import check_pixel_count
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback import geotiff
 from rs_covgmm.writeback.band_format import BandFormat, geotiff_format
-from rs_covgmm.writeback.corrected_raster import Subject, subject_of
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster, corrected_raster_of
 from rs_covgmm.writeback.meaning import with_meaning
 from rs_covgmm.writeback.picture_files import encode_picture, picture_suffix
 from rs_covgmm.writeback.readback import check_header
@@ -53,49 +53,49 @@ class Writer:
     mark: str = ""
     """Stands before each name's suffix."""
 
-    def write_scene(self, subject: Subject) -> None:
+    def write_scene(self, raster: CorrectedRaster) -> None:
         """The files of ``output_names``, and the map that a GIS needs if it needs one."""
-        scene = subject.scene
+        scene = raster.scene
         main, *others = output_names(scene, self.settings, self.mark)
-        self._write(subject, main)
+        self._write(raster, main)
         if scene.pan:  # it is no layer of a result, and moves as the scene does
             whole = replace(self.record, layers=())
-            replace(self, record=whole)._write(subject_of(whole, scene.pan, subject.is_forced), others[0])
-        if self.with_map and not (self.settings.resample or self.settings.tiles) and self._is_bent(subject):
+            replace(self, record=whole)._write(corrected_raster_of(whole, scene.pan, raster.is_forced), others[0])
+        if self.with_map and not (self.settings.resample or self.settings.tiles) and self._is_nonrigid(raster):
             to_map = replace(self, settings=_FOR_A_GIS, warn=lambda _: None)
-            to_map._write(subject, stem(scene.name) + RESAMPLED_SUFFIX)
+            to_map._write(raster, stem(scene.name) + RESAMPLED_SUFFIX)
         for note in scene.notes:
             self.warn(note)
 
-    def _is_bent(self, subject: Subject) -> bool:
+    def _is_nonrigid(self, raster: CorrectedRaster) -> bool:
         """A GIS fits a polynomial to control points, knows of no DEM, and cannot turn one band against another."""
-        correction = subject.correction
-        if subject.done:
+        correction = raster.correction
+        if raster.done:
             return False
         if correction.topography or not isinstance(correction.warp, Linear):
             return True
-        is_ragged = subject.scene.misfit_px > _SHOWN_WRONGLY
-        return is_ragged or has_turned_layers(self.record, subject.scene, subject.placement)
+        is_ragged = raster.scene.misfit_px > _SHOWN_WRONGLY
+        return is_ragged or has_rotated_layers(self.record, raster.scene, raster.placement)
 
-    def _write(self, subject: Subject, name: str) -> None:
+    def _write(self, raster: CorrectedRaster, name: str) -> None:
         """``name`` is that of the file, or for tiles of their folder."""
-        path, scene, form = self.stage / name, subject.scene, self.settings.written_as
-        is_whole = not self.settings.tiles and subject.withheld is None
+        path, scene, form = self.stage / name, raster.scene, self.settings.written_as
+        is_whole = not self.settings.tiles and raster.withheld is None
         if self.settings.resample:
-            self._resampled(subject, self.settings.resample, path)
-        elif form == "gtiff" and is_whole and geotiff.can_copy_bytes(scene, subject.georef):
-            geotiff.copy_bytes(subject.corrected, path)
+            self._resampled(raster, self.settings.resample, path)
+        elif form == "gtiff" and is_whole and geotiff.can_copy_bytes(scene, raster.georef):
+            geotiff.copy_bytes(raster.corrected, path)
         elif form == "vrt":
-            self._views(replace(subject, scene=lasting(scene, self.stage, self.folder)), path, None)
+            self._overviews(replace(raster, scene=lasting(scene, self.stage, self.folder)), path, None)
         else:
             check_pixel_count(scene.name, scene.width * scene.height, "copying it")
-            subject = replace(subject, scene=lasting(scene, self.stage, self.stage))
-            self._views(subject, path, geotiff_format(subject.scene, self.warn))
+            raster = replace(raster, scene=lasting(scene, self.stage, self.stage))
+            self._overviews(raster, path, geotiff_format(raster.scene, self.warn))
             (self.stage / (stem(scene.name) + SOURCE_SUFFIX)).unlink(missing_ok=True)
 
-    def _resampled(self, subject: Subject, method: Resampling, path: Path) -> None:
-        ways = plan_warpings(self.record, subject, self.settings)
-        scene = with_meaning(self.record, subject.corrected)
+    def _resampled(self, raster: CorrectedRaster, method: Resampling, path: Path) -> None:
+        ways = plan_warpings(self.record, raster, self.settings)
+        scene = with_meaning(self.record, raster.corrected)
         has_empty_bands = sum(len(way.bands) for way in ways) < len(scene.layers)
         form, grid = self.settings.written_as, ways[0].grid
         is_converted = form == "cog" or path.suffix != ".tif"
@@ -105,30 +105,30 @@ class Writer:
         if is_converted:
             geotiff.encode(plain, scene, path, "cog") if form == "cog" else encode_picture(plain, path)
             plain.unlink()
-        is_chosen = self.settings.extent or self.settings.crop or subject.withheld is not None or not grid.crs
-        if not is_chosen and (share := share_cut_off(subject, (grid, ways[0].shape))) > _WORTH_SAYING:
+        is_chosen = self.settings.extent or self.settings.crop or raster.withheld is not None or not grid.crs
+        if not is_chosen and (share := share_cut_off(raster, (grid, ways[0].shape))) > _WORTH_SAYING:
             said = f"The reference's extent cuts off {share:.0%} of {stem(scene.name)}; --extent target keeps it."
             self.warn(CovgmmWarning("cut_off", said))
         in_pixels = np.array_equal(grid.to_map.matrix, np.eye(2, 3))  # GDAL stores no such geotransform
-        check_header(path, Georef() if in_pixels else Georef(grid.crs, matrix_of(grid.to_map)), subject.corrections)
+        check_header(path, Georef() if in_pixels else Georef(grid.crs, matrix_of(grid.to_map)), raster.corrections)
 
-    def _views(self, subject: Subject, path: Path, band_format: BandFormat | None) -> None:
+    def _overviews(self, raster: CorrectedRaster, path: Path, band_format: BandFormat | None) -> None:
         """The scene's own pixels, whole or in tiles. Without a ``band_format`` they are VRTs."""
-        views = {path: _whole_or_site(self.record, subject)}
+        overviews = {path: _whole_or_site(self.record, raster)}
         if self.settings.tiles:
             path.mkdir()
             suffix = ".tif" if band_format else ".vrt"
-            views = {path / (name + suffix): view for name, view in _tiles(self.record, subject).items()}
-        shifts = {} if subject.done else layer_shifts(self.record, subject.scene, subject.placement)
-        for file, (georef, part) in views.items():
-            scene = subject.scene.corrected(georef, subject.corrections)
+            overviews = {path / (name + suffix): overview for name, overview in _tiles(self.record, raster).items()}
+        shifts = {} if raster.done else layer_shifts(self.record, raster.scene, raster.placement)
+        for file, (georef, part) in overviews.items():
+            scene = raster.scene.corrected(georef, raster.corrections)
             folder = None if band_format else self.folder / file.parent.relative_to(self.stage)
-            text = vrt_text(scene, folder, part, shifts, band_format, subject.withheld)
+            text = vrt_text(scene, folder, part, shifts, band_format, raster.withheld)
             if band_format:
                 geotiff.encode(text, scene, file, self.settings.written_as)
             else:
                 file.write_text(text, encoding="utf-8", errors="replace")
-            check_header(file, georef, subject.corrections)
+            check_header(file, georef, raster.corrections)
 
 
 def output_names(scene: Scene, settings: ApplySettings, mark: str = "") -> list[str]:
@@ -143,15 +143,15 @@ def output_names(scene: Scene, settings: ApplySettings, mark: str = "") -> list[
     return [stem(scene.name) + mark + suffix for suffix in suffixes]
 
 
-def _whole_or_site(record: Registered, subject: Subject) -> tuple[Georef, Box | None]:
+def _whole_or_site(record: Registered, raster: CorrectedRaster) -> tuple[Georef, Box | None]:
     """A result for a site gives that part of the scene's pixels alone."""
-    if not record.site or subject.withheld is None:
-        return subject.georef, None
-    site = subject.placement.to_pixels(np.array(record.site), record.crs)
-    part = Box.around(site) & Box(np.zeros(2), subject.placement.size)
+    if not record.site or raster.withheld is None:
+        return raster.georef, None
+    site = raster.placement.to_pixels(np.array(record.site), record.crs)
+    part = Box.around(site) & Box(np.zeros(2), raster.placement.size)
     if not part.area:
-        raise CovgmmError(f"{subject.name}: lies outside the site that was registered; register it on its own")
-    return subject.georef.cropped(part.low), part
+        raise CovgmmError(f"{raster.name}: lies outside the site that was registered; register it on its own")
+    return raster.georef.cropped(part.low), part
 
 
 def lasting(scene: Scene, stage: Path, folder: Path) -> Scene:
@@ -164,17 +164,17 @@ def lasting(scene: Scene, stage: Path, folder: Path) -> Scene:
     return replace(copy, layers=tuple(replace(layer, file=str(folder.absolute() / name)) for layer in copy.layers))
 
 
-def _tiles(record: Record, subject: Subject) -> dict[str, tuple[Georef, Box | None]]:
+def _tiles(record: Record, raster: CorrectedRaster) -> dict[str, tuple[Georef, Box | None]]:
     """Each accepted tile's own georeferencing and its box of the scene's pixels, by its stem."""
-    if subject.done:
-        raise CovgmmError(f"{subject.name}: carries the scene's correction already; cut tiles from the original")
-    placement, tiles = subject.placement, dict[str, tuple[Georef, Box | None]]()
+    if raster.done:
+        raise CovgmmError(f"{raster.name}: carries the scene's correction already; cut tiles from the original")
+    placement, tiles = raster.placement, dict[str, tuple[Georef, Box | None]]()
     for tile in record.tiles:
         edge = placement.to_pixels(ring(tile.bounds[:2], tile.bounds[2:], 4), record.crs)
         part = Box.around(edge) & Box(np.zeros(2), placement.size)
         if tile.status == "ok" and tile.matrix and part.area:
-            own = replace(subject.correction, warp=Linear.from_matrix(tile.matrix))
-            tiles[f"{stem(subject.name)}_r{tile.row:03}_c{tile.column:03}"] = (
+            own = replace(raster.correction, warp=Linear.from_matrix(tile.matrix))
+            tiles[f"{stem(raster.name)}_r{tile.row:03}_c{tile.column:03}"] = (
                 own.georef(placement).cropped(part.low),
                 part,
             )

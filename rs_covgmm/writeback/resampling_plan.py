@@ -16,7 +16,7 @@ from rs_covgmm.inputs.sites import site_box
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.rasters import MOST_PIXELS
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.writeback.corrected_raster import Subject
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster
 from rs_covgmm.writeback.warping import Warping
 
 Canvas = tuple[Grid, tuple[int, int]]
@@ -33,42 +33,42 @@ class OutsideCropError(CovgmmError):
 
 
 def plan_warpings(
-    record: Record, subject: Subject, settings: ApplySettings, onto: Canvas | None = None
+    record: Record, raster: CorrectedRaster, settings: ApplySettings, onto: Canvas | None = None
 ) -> list[Warping]:
     """Each band is in one of them, unless its layer was rejected. All end on one grid, which ``onto`` may give."""
-    topography, rpcs = Correction.of(record).topography, [form for form in subject.georef.forms if form.rpcs]
-    if subject.done and topography and rpcs:  # its geotransform holds only on level ground
-        size = subject.placement.width, subject.placement.height
-        subject = replace(subject, placement=Placement(rpcs[0], *size, topography.relief.level, topography.dem))
-    scene, (grid, shape) = subject.scene, onto or output_grid(record, subject, settings)
-    own = {} if subject.done else layer_corrections(record, scene)
+    topography, rpcs = Correction.of(record).topography, [form for form in raster.georef.forms if form.rpcs]
+    if raster.done and topography and rpcs:  # its geotransform holds only on level ground
+        size = raster.placement.width, raster.placement.height
+        raster = replace(raster, placement=Placement(rpcs[0], *size, topography.relief.level, topography.dem))
+    scene, (grid, shape) = raster.scene, onto or output_grid(record, raster, settings)
+    own = {} if raster.done else layer_corrections(record, scene)
     groups: dict[object, list[int]] = defaultdict(list)
     for band, layer in enumerate(scene.layers, 1):
         groups[band if band in own else (layer.shape, layer.extent)].append(band)
-    corrections = {tuple(bands): own.get(bands[0], subject.correction) for bands in groups.values()}
+    corrections = {tuple(bands): own.get(bands[0], raster.correction) for bands in groups.values()}
     if not any(corrections.values()):
         raise CovgmmError(f"{scene.name}: all its layers were rejected; give those that the result has corrected")
     return [
-        Warping(bands, scene.layer(bands[0]), subject, correction, grid, shape)
+        Warping(bands, scene.layer(bands[0]), raster, correction, grid, shape)
         for bands, correction in corrections.items()
         if correction
     ]
 
 
-def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Canvas:
+def output_grid(record: Record, raster: CorrectedRaster, settings: ApplySettings) -> Canvas:
     """The reference's grid, or the part of it that the raster reaches; or a north-up one at the raster's resolution."""
-    corrected = replace(subject.placement, georef=subject.georef)
-    correction = subject.correction
+    corrected = replace(raster.placement, georef=raster.georef)
+    correction = raster.correction
 
     def reached(grid: Grid) -> Box:
         if not correction.topography:
             return Box.around(grid.outline(corrected))
-        edge = subject.placement.to_map(ring((0, 0), subject.placement.size, 200), correction.crs, correction.near)
+        edge = raster.placement.to_map(ring((0, 0), raster.placement.size, 200), correction.crs, correction.near)
         return Box.around(grid.from_crs(correction.place(edge), correction.crs))
 
     if settings.grid == "own":
         grid = Grid.over(corrected, corrected.pixel_metres)
-        if (growth := reached(grid).area / subject.placement.size.prod()) > _MOST_GROWTH:
+        if (growth := reached(grid).area / raster.placement.size.prod()) > _MOST_GROWTH:
             grid = Grid.over(corrected, corrected.pixel_metres * np.sqrt(growth / _MOST_GROWTH))
         box = reached(grid)
     else:
@@ -88,11 +88,11 @@ def output_grid(record: Record, subject: Subject, settings: ApplySettings) -> Ca
         box = site_box(settings.crop, grid, grid.crs, scene)
         if not (box & scene).area:
             raise OutsideCropError(
-                f"{subject.name}: lies outside the crop; give bounds in the reference's CRS or in degrees"
+                f"{raster.name}: lies outside the crop; give bounds in the reference's CRS or in degrees"
             )
     if box.area > MOST_PIXELS:
         raise CovgmmError(
-            f"{subject.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
+            f"{raster.name}: its output would have {box.area:,.0f} pixels, over the limit of {MOST_PIXELS:,}; "
             + ("give a smaller crop" if settings.crop else "use --grid own, or crop it")
         )
     return Grid(grid.crs, grid.to_map @ Linear.scaling(1, box.low)), box.shape
@@ -106,8 +106,8 @@ def _is_for_stacking(record: Record, grid: Grid, reached: Box, whole: Box) -> bo
     return any((box & whole).area >= _STACKED * box.area for box in (reached, delivered))
 
 
-def share_cut_off(subject: Subject, canvas: Canvas) -> float:
+def share_cut_off(raster: CorrectedRaster, canvas: Canvas) -> float:
     """Of a corrected raster, what lies outside an output."""
     grid, shape = canvas
-    outline = shapely.Polygon(grid.outline(replace(subject.placement, georef=subject.georef))).buffer(0)
+    outline = shapely.Polygon(grid.outline(replace(raster.placement, georef=raster.georef))).buffer(0)
     return float(1 - (outline & shapely.box(0, 0, *shape[::-1])).area / outline.area) if outline.area else 0.0

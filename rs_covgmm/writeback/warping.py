@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.features.filters import pull_at
+from rs_covgmm.features.filters import remap_image
 from rs_covgmm.features.interpolation import area_means, interpolate
 from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.validity import pixels_in
@@ -25,7 +25,7 @@ from rs_covgmm.settings import Resampling
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.writeback.band_format import BandFormat
 from rs_covgmm.writeback.blending import blended, holds_codes
-from rs_covgmm.writeback.corrected_raster import Subject
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster
 from rs_covgmm.writeback.geolocation import corrected_places
 from rs_covgmm.writeback.swath_lookup import look_up
 
@@ -108,7 +108,7 @@ class Piece:
                 values, -1, across / across.sum(), down / down.sum(), borderType=cv2.BORDER_REPLICATE
             )
         if method == "lanczos":
-            return pull_at(values, self.places, cv2.INTER_LANCZOS4)
+            return remap_image(values, self.places, cv2.INTER_LANCZOS4)
         return interpolate(values, self.places, cubic=method == "cubic")
 
 
@@ -128,7 +128,7 @@ class Warping:
     bands: tuple[int, ...]
     layer: Layer
     """The first of them."""
-    subject: Subject
+    raster: CorrectedRaster
     correction: Correction
     grid: Grid
     shape: tuple[int, int]
@@ -137,7 +137,7 @@ class Warping:
     def covered(self) -> Box:
         """The output pixels that the raster may reach."""
         crs = self.correction.crs
-        outline = self.correction.place(self.subject.placement.outline(crs, self.correction.near))
+        outline = self.correction.place(self.raster.placement.outline(crs, self.correction.near))
         corrected = Box.around(self.grid.from_crs(outline, crs))
         slack = (0.2 if self.correction.topography else 0.02) * corrected.size.max() + 32
         return corrected.grown(slack) & Box(np.zeros(2), np.array(self.shape[::-1]))
@@ -171,11 +171,11 @@ class Warping:
             yield from (piece for row in box.split(box.size.max() / 2) for part in row for piece in self._pieces(part))
             return
         is_smooth, has_steps = bool(np.isfinite(mapping.misfit)), False
-        if geolocation := self.subject.scene.geolocation:
+        if geolocation := self.raster.scene.geolocation:
             (places, has_steps), is_smooth = self._seen_at(geolocation, box, window), False
         else:
             places = mapping.places(to_window(window, np.ones(2)))
-        if heights is not None and not self.subject.is_forced:
+        if heights is not None and not self.raster.is_forced:
             places[np.isnan(heights)] = _NOWHERE
         places = places if is_smooth else places.clip(_NOWHERE, 2**15 - 1)
         is_inside = is_smooth and bool((window.low > 0).all() and (window.high < self.layer.size).all())
@@ -191,7 +191,7 @@ class Warping:
         )
 
     def _window(self, mapping: Mapping) -> Box | None:
-        margin = _MARGIN + mapping.steps.max() + _WORST_MISFIT * self.subject.scene.misfit_px
+        margin = _MARGIN + mapping.steps.max() + _WORST_MISFIT * self.raster.scene.misfit_px
         window = mapping.window(self.layer.size, np.ones(2), int(margin))
         return window if window.area else None
 
@@ -200,7 +200,7 @@ class Warping:
         return topography.dem.sample(to_map, box.shape, self.grid.crs) if topography else None
 
     def _mapping(self, box: Box, heights: Array | None) -> Mapping | None:
-        correction, placement = self.correction, self.subject.placement
+        correction, placement = self.correction, self.raster.placement
         to_map = self.grid.to_map @ Linear.scaling(1, box.low)
 
         def to_source(pixels: Points, height: float | None = None) -> Points:
@@ -225,10 +225,10 @@ class Warping:
         return np.nan_to_num(to_layer(places + part.low) - window.low, nan=_NOWHERE).astype(np.float32), has_steps
 
     def _withheld(self, window: Box) -> Array | None:
-        if self.subject.withheld is None:
+        if self.raster.withheld is None:
             return None
         to_scene = self.layer.from_scene.inverse() @ Linear.scaling(1, window.low)
-        return pixels_in(self.subject.withheld, window.shape, to_scene)
+        return pixels_in(self.raster.withheld, window.shape, to_scene)
 
 
 def read_band(pixels: Pixels, band: int, window: Box) -> tuple[Array, Array]:

@@ -210,8 +210,8 @@ class Job(RuleBasedStateMachine):
         assert {name: row.verdict for name, row in rows.items()} == verdicts
         delivered = sorted(name for name in every if verdicts[name] == "registered")
         names = store.below("")
-        views = [name for name in names if name.endswith(".vrt") and ".edited" not in name and name != "mosaic.vrt"]
-        assert sorted(views) == [name.replace(".tif", ".vrt") for name in delivered]
+        overviews = [name for name in names if name.endswith(".vrt") and ".edited" not in name and name != "mosaic.vrt"]
+        assert sorted(overviews) == [name.replace(".tif", ".vrt") for name in delivered]
         assert all(name.encode() in store.read("summary.csv") for name in every)
         for name in self.good():
             self.check_scene(name, is_delivered=name in delivered)

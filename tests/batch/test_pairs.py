@@ -70,8 +70,8 @@ def test_plain_pictures_have_an_offset_that_is_significant_only_if_it_is(picture
 
 @pytest.mark.parametrize("change", [np.fliplr, np.rot90])
 def test_a_picture_that_is_turned_or_mirrored_about_its_middle_is_misaligned(pictures, change):
-    turned = np.stack([change(band) for band in read(pictures / "optical/a.png")])
-    rewrite(pictures / "optical/a.png", pictures / "other/a.png", turned, driver="PNG", transform=None)
+    rotated = np.stack([change(band) for band in read(pictures / "optical/a.png")])
+    rewrite(pictures / "optical/a.png", pictures / "other/a.png", rotated, driver="PNG", transform=None)
     assert job(pictures, 'reference = "optical/a.png"', 'targets = "other"').alignment.tolist() == ["misaligned"]
 
 

@@ -14,8 +14,8 @@ import rs_covgmm
 from benchmarks.accuracy import cut_and_match, score
 from rs_covgmm.features import learnt
 from rs_covgmm.features.correlation import Spectrum, score_offsets
-from rs_covgmm.features.learnt import WEIGHTS, learnt_field
-from rs_covgmm.features.tensor import tensor_field
+from rs_covgmm.features.learnt import WEIGHTS, learnt_map
+from rs_covgmm.features.tensor import tensor_features
 from rs_covgmm.simulate.scenes import Pose, write_scene
 from tests.support import camera, error_px, read, register, rewrite, sar
 from training import calibrate
@@ -32,8 +32,8 @@ def test_the_weights_are_small():
 
 
 def test_optical_and_sar_agree_best_at_their_true_shift(tmp_path):
-    optical = learnt_field("optical", logarithm(tmp_path, camera(), Pose((96, 96), (100, 100))))
-    radar = learnt_field("sar", logarithm(tmp_path, sar(), Pose((96, 96), (105, 97))))
+    optical = learnt_map("optical", logarithm(tmp_path, camera(), Pose((96, 96), (100, 100))))
+    radar = learnt_map("sar", logarithm(tmp_path, sar(), Pose((96, 96), (105, 97))))
     shifts = [(x, y) for x in range(-8, 9) for y in range(-8, 9)]
     assert max(shifts, key=lambda shift: np.vdot(optical, np.roll(radar, shift, (1, 0)))) == (5, -3)
 
@@ -41,8 +41,8 @@ def test_optical_and_sar_agree_best_at_their_true_shift(tmp_path):
 @pytest.mark.parametrize("x", [4, 5])
 @pytest.mark.parametrize("y", [-3, -2])
 def test_the_peak_is_one_smooth_hill_whatever_the_shifts_parity(tmp_path, x, y):
-    optical = learnt_field("optical", logarithm(tmp_path, camera(), Pose((160, 160), (100, 100))))
-    radar = learnt_field("sar", logarithm(tmp_path, sar(), Pose((160, 160), (100 + x, 100 + y))))
+    optical = learnt_map("optical", logarithm(tmp_path, camera(), Pose((160, 160), (100, 100))))
+    radar = learnt_map("sar", logarithm(tmp_path, sar(), Pose((160, 160), (100 + x, 100 + y))))
     for way in np.array([(1, 0), (-1, 0), (0, 1), (0, -1)]):
         flank = [np.vdot(optical, np.roll(radar, (x, y) + far * way, (1, 0))) for far in range(4)]
         assert flank == sorted(flank, reverse=True)
@@ -51,17 +51,17 @@ def test_the_peak_is_one_smooth_hill_whatever_the_shifts_parity(tmp_path, x, y):
 @pytest.mark.parametrize("kind", ["optical", "sar"])
 def test_a_field_has_no_grid_of_its_own(kind):
     """Two such grids would match each other at every fourth or eighth pixel."""
-    field = learnt_field(kind, np.random.default_rng(0).standard_normal((320, 320), "float32"))
+    field = learnt_map(kind, np.random.default_rng(0).standard_normal((320, 320), "float32"))
     by_phase = field.reshape(40, 8, 40, 8, -1).mean(axis=(0, 2))
     assert np.square(by_phase - by_phase.mean(axis=(0, 1))).sum(axis=2).mean() < 0.003
 
 
 def test_large_patches_do_not_drown_the_peak_of_a_large_chip(tmp_path):
     images = [logarithm(tmp_path, sensor, Pose((256, 256), (80, 80))) for sensor in (camera(), sar())]
-    learnt_pair = [learnt_field(kind, image) for kind, image in zip(("optical", "sar"), images, strict=True)]
+    learnt_pair = [learnt_map(kind, image) for kind, image in zip(("optical", "sar"), images, strict=True)]
     learnt_score, tensor_score = (
         score_offsets(*(Spectrum.of(field, (288, 288)) for field in fields), np.full(2, -1), np.full(2, 1))[0].max()
-        for fields in (learnt_pair, map(tensor_field, images))
+        for fields in (learnt_pair, map(tensor_features, images))
     )
     assert learnt_score > 0.8 * tensor_score
 
@@ -70,7 +70,7 @@ def test_a_field_is_zero_in_gaps_and_alike_on_every_thread(tmp_path):
     image = logarithm(tmp_path, sar(), Pose((75, 90)))
     image[:20] = np.nan
     with ThreadPoolExecutor(4) as pool:
-        first, *others = pool.map(partial(learnt_field, "sar"), [image] * 8)
+        first, *others = pool.map(partial(learnt_map, "sar"), [image] * 8)
     assert not first[:20].any() and np.square(first[20:]).sum(axis=2).mean() == pytest.approx(1, abs=1e-3)
     assert all(np.array_equal(first, other) for other in others)
 
@@ -90,7 +90,7 @@ def test_a_doubtful_match_stands_only_if_the_learnt_field_bears_it_out(scenes, t
     pose = Pose((side, side), (346 - side, 346 - side), (4, -3))
     target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=looks), pose, 0)
     register_chip = partial(rs_covgmm.register, scenes.reference, target, target_kind="sar", search="local")
-    assert register_chip(learnt_field=False).registered and register_chip().registered
+    assert register_chip(learnt_map=False).registered and register_chip().registered
     rng = np.random.default_rng(0)
     monkeypatch.setattr(
         learnt, "learnt_field", lambda _, image: rng.standard_normal((*image.shape, learnt.CHANNELS), "float32")

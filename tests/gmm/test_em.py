@@ -11,7 +11,7 @@ from rs_covgmm.gmm.methods import broad_variances
 from rs_covgmm.gmm.outliers import estimated_density, printed_density
 from rs_covgmm.transforms.linear import Linear, LinearFamily, similarity, stretch
 from rs_covgmm.transforms.spline import Lattice, Spline, SplineFamily
-from rs_covgmm.transforms.warp import Pull, radius
+from rs_covgmm.transforms.warp import MStepStatistics, radius
 from tests.gmm.frames import TRUTHS, Wave, random_frames, two_sets
 
 ALL = np.ones(3, bool)
@@ -86,13 +86,13 @@ def test_one_iteration_is_the_minimiser_of_q(model):
 def test_the_low_rank_kernel_step_is_the_papers_full_one():
     rng = np.random.default_rng(0)
     reference, target = two_sets(Wave(), true=60, outliers=0)
-    pull, unit = Pull(reference, rng.uniform(0.2, 1, 60), np.array([2, 3, 0.05])), radius(target)
+    statistics, unit = MStepStatistics(reference, rng.uniform(0.2, 1, 60), np.array([2, 3, 0.05])), radius(target)
     family = KernelFamily(target, Linear.identity(), unit, PAPERS)
-    moved = family.fit(pull, family.start).move(target)
+    moved = family.fit(statistics, family.start).move(target)
     for block in range(3):
         points = target[:, :, block]
         kernel = np.exp(-((points[:, None] - points) ** 2).sum(axis=2) / (2 * BETA * unit**2))
-        system = kernel + np.diag(LAMBDA / unit**2 / pull.weight / pull.precision[block])
+        system = kernel + np.diag(LAMBDA / unit**2 / statistics.weight / statistics.precision[block])
         expected = points + kernel @ np.linalg.solve(system, reference[:, :, block] - points)
         np.testing.assert_allclose(moved[:, :, block], expected, atol=0.02)
 
@@ -134,8 +134,8 @@ def test_scale_stays_within_its_bound_when_everything_pulls_to_one_point():
     target = random_frames(30, np.random.default_rng(0))
     family, warp = LinearFamily("affine", target, Linear.identity(), bound=2), Linear.identity()
     for _ in range(20):
-        warp = family.fit(Pull(np.zeros_like(target), np.ones(30), np.ones(3)), warp)
-    assert 1.9 < stretch(warp.part, np.eye(2)) <= 2
+        warp = family.fit(MStepStatistics(np.zeros_like(target), np.ones(30), np.ones(3)), warp)
+    assert 1.9 < stretch(warp.linear_part, np.eye(2)) <= 2
 
 
 def test_a_spline_never_folds_even_when_pulled_to():
@@ -143,6 +143,6 @@ def test_a_spline_never_folds_even_when_pulled_to():
     goal = target.copy()
     goal[:, 0, 2] += 150 * np.sin(target[:, 0, 2] / 60)
     knots = Lattice.covering(np.zeros(2), np.full(2, 500.0), 50)
-    family, pull = SplineFamily(target, knots, 1e-3), Pull(goal, np.ones(200), np.array([0, 0, 1.0]))
-    assert family.optima(pull, Linear.identity(), [1e-3])[0].folds()
-    assert not family.fit(pull, Spline.flat(Linear.identity(), knots)).folds()
+    family, statistics = SplineFamily(target, knots, 1e-3), MStepStatistics(goal, np.ones(200), np.array([0, 0, 1.0]))
+    assert family.optima(statistics, Linear.identity(), [1e-3])[0].folds()
+    assert not family.fit(statistics, Spline.flat(Linear.identity(), knots)).folds()

@@ -12,7 +12,7 @@ from rs_covgmm.geometry.crs import LON_LAT, convert, local_projection, metres_pe
 from rs_covgmm.geometry.georef import Georef, matrix_of
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import Placement, lattice
-from rs_covgmm.geometry.resample import View
+from rs_covgmm.geometry.resample import Overview
 from rs_covgmm.transforms.linear import Linear, similarity
 from rs_covgmm.transforms.spline import Lattice, Spline
 from rs_covgmm.transforms.warp import invert
@@ -56,7 +56,7 @@ def test_pixels_survive_a_trip_through_another_crs(placement):
 @given(placements())
 def test_the_matching_grid_is_square_on_the_ground_and_holds_the_raster(placement):
     grid = Grid.over(placement, placement.pixel_metres)
-    sides = np.abs(np.diag(grid.to_map.part)) * metres_per_unit(grid.crs, placement.centre)
+    sides = np.abs(np.diag(grid.to_map.linear_part)) * metres_per_unit(grid.crs, placement.centre)
     assert sides == pytest.approx([placement.pixel_metres] * 2, rel=0.011)
     assert grid.locate(placement, POINTS).min() > -1e-5
     np.testing.assert_allclose(grid.pixels_of(placement, grid.locate(placement, POINTS)), POINTS, atol=1e-4)
@@ -82,7 +82,7 @@ def test_sampling_adds_no_half_pixel(angle, step, shift, bent):
     expected = to_image(lattice((0.5, 0.5), (19.5, 19.5), 20))
     rounding = step / 64 if cv2.getVersionMajor() < 5 else 0  # OpenCV 4 interpolates at 32nds of a pixel
     for axis, ramp in enumerate(np.meshgrid(*[np.arange(400, dtype="float32") + 0.5] * 2)):
-        patch = View(ramp, np.zeros(2), 1).sample(to_image, (20, 20))
+        patch = Overview(ramp, np.zeros(2), 1).sample(to_image, (20, 20))
         np.testing.assert_allclose(patch.ravel(), expected[:, axis], atol=0.12 + rounding)
         assert abs((patch.ravel() - expected[:, axis]).mean()) < (0.08 if bent else 0.04) + rounding
 
@@ -96,7 +96,7 @@ def test_tiles_cover_a_box_exactly_once(width, height, side):
 
 
 def test_part_of_a_view_keeps_its_pixels_in_place():
-    view = View(np.arange(80, dtype="float32").reshape(8, 10), np.array([100.0, 50.0]), 3.0)
+    view = Overview(np.arange(80, dtype="float32").reshape(8, 10), np.array([100.0, 50.0]), 3.0)
     part = view.within(Box(np.array([107.0, 20.0]), np.array([116.0, 58.0])))
     assert np.array_equal(part.image, view.image[:3, 2:6])
     assert (part.box.low.tolist(), part.box.high.tolist()) == ([106, 50], [118, 59])

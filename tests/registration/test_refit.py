@@ -123,8 +123,8 @@ def test_a_rejection_stands_without_edits_unless_another_model_mends_it(scenes, 
             edit(tmp_path / "b.gpkg", "matches", lambda layer: layer.assign(use=layer["use"] & (layer.index > 3)))
         assert refit(tmp_path / "b.gpkg", tmp_path / model, "--model", model, status=3)["reason"] == "poor_fit"
 
-    turned = write_scene(tmp_path / "turned.tif", sar(), pose := Pose((320, 320), (40, 40), degrees=4), 0)
-    register(scenes.reference, turned, tmp_path, "--model", "translation", status=3)
+    rotated = write_scene(tmp_path / "turned.tif", sar(), pose := Pose((320, 320), (40, 40), degrees=4), 0)
+    register(scenes.reference, rotated, tmp_path, "--model", "translation", status=3)
     refit(tmp_path / "turned.gpkg", tmp_path / "rigid", "--model", "rigid")
     assert error_px(tmp_path / "rigid/turned.vrt", pose) < 0.3
 

@@ -3,7 +3,7 @@ import pytest
 
 from rs_covgmm.series.adjustment import adjust
 from rs_covgmm.series.links import REFERENCE, Link, design
-from rs_covgmm.series.neighbours import Neighbours, Whereabouts
+from rs_covgmm.series.neighbours import DatedFootprint, Neighbours
 
 MARKS = np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)]) * 0.58
 RADIUS = 5000.0
@@ -61,6 +61,8 @@ def test_a_member_whose_two_pairs_disagree_is_not_placed():
 
 def test_pairs_grow_in_proportion_and_keep_to_one_sensor_first():
     square = [[0, 0], [1, 0], [1, 1], [0, 1]]
-    neighbours = Neighbours({f"{kind}{day:03}": Whereabouts(square, day, kind) for day in range(300) for kind in "ab"})
+    neighbours = Neighbours(
+        {f"{kind}{day:03}": DatedFootprint(square, day, kind) for day in range(300) for kind in "ab"}
+    )
     chosen = neighbours.first_choice("a100")
     assert (len(chosen), chosen[:2], [key for key in chosen if key[0] == "b"]) == (11, ["a101", "a099"], ["b100"])

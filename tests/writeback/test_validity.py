@@ -282,8 +282,8 @@ def test_a_band_that_is_turned_against_the_rest_is_resampled_and_not_shown_wrong
     register(scenes.reference, rewrite(scenes.optical, tmp_path / "t.tif", np.array(bands)), tmp_path / "out")
     with rasterio.open(tmp_path / "out/t.vrt") as shown:
         assert shown.read_masks()[:, 50:-50, 50:-50].any(axis=(1, 2)).tolist() == [True, True, False]
-    first, _, turned = read(tmp_path / "out/t.resampled.tif")[:, 20:-20, 20:-20].astype(float)
-    assert np.corrcoef(first.ravel(), turned.ravel())[0, 1] > 0.97
+    first, _, rotated = read(tmp_path / "out/t.resampled.tif")[:, 20:-20, 20:-20].astype(float)
+    assert np.corrcoef(first.ravel(), rotated.ravel())[0, 1] > 0.97
 
 
 def test_a_lazy_targets_displacement_computes_beside_a_dask_client(scenes):

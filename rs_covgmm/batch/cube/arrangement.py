@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rs_covgmm.batch.cube.listing import Facts, Listing, Plane, Take
+from rs_covgmm.batch.cube.listing import CubeDate, Facts, Listing, Plane
 from rs_covgmm.errors import CovgmmError
 from rs_covgmm.geometry.grid import Box, Grid
 from rs_covgmm.geometry.placement import ring
@@ -26,7 +26,7 @@ _RESERVED = ("time", "x", "y", "spatial_ref", *Facts.__dataclass_fields__)
 _RATIOS = (*NO_UNIT, "reflectance", "m2/m2", "m2 m-2")
 _UNITLESS = ("none", "unitless", "reflectance", "dn", "digital_counts", "bit index")  # words that UDUNITS lacks
 
-Step = list[Take]
+Step = list[CubeDate]
 """The scenes of one pass, the best placed first."""
 
 
@@ -57,34 +57,34 @@ class Arrangement:
 
 def arrange(name: object, listings: Sequence[Listing], is_cropped: bool) -> Arrangement:
     """``name`` is what an error calls the job."""
-    steps = _steps([take for listing in listings for take in listing.takes])
+    steps = _steps([date for listing in listings for date in listing.takes])
     parts = defaultdict[_Identity, list[list[Contribution]]](lambda: [[] for _ in steps])
-    common_names, owners = _common_names(steps), {id(take): each.pixels for each in listings for take in each.takes}
+    common_names, owners = _common_names(steps), {id(date): each.pixels for each in listings for date in each.takes}
     for number, step in enumerate(steps):
-        for take in step:
+        for date in step:
             seen = Counter[_Identity]()
-            for plane in take.planes:
+            for plane in date.planes:
                 identity = _Identity.of(plane, common_names)
-                parts[identity._replace(twin=seen[identity])][number].append(Contribution(owners[id(take)], plane))
+                parts[identity._replace(twin=seen[identity])][number].append(Contribution(owners[id(date)], plane))
                 seen[identity] += 1
     variables = {name: _variable(parts[identity]) for identity, name in _names(parts).items()}
     return Arrangement(_canvas(name, listings, is_cropped), steps, variables)
 
 
-def _steps(takes: list[Take]) -> list[Step]:
+def _steps(takes: list[CubeDate]) -> list[Step]:
     steps: list[Step] = []
-    for take in sorted(
-        takes, key=lambda take: (take.time is None, take.time or "", take.facts.platform, take.facts.scene)
+    for date in sorted(
+        takes, key=lambda date: (date.time is None, date.time or "", date.facts.platform, date.facts.scene)
     ):
-        own = next((step for step in steps[:-4:-1] if _share_a_pass(step[0], take)), None)
+        own = next((step for step in steps[:-4:-1] if _share_a_pass(step[0], date)), None)
         if own is None:
-            steps.append([take])
+            steps.append([date])
         else:
-            own.append(take)
-    return [sorted(step, key=lambda take: take.facts.uncertainty_m or math.inf) for step in steps]
+            own.append(date)
+    return [sorted(step, key=lambda date: date.facts.uncertainty_m or math.inf) for step in steps]
 
 
-def _share_a_pass(one: Take, other: Take) -> bool:
+def _share_a_pass(one: CubeDate, other: CubeDate) -> bool:
     """A satellite that we know takes minutes over its tiles. Another camera may take a new picture in seconds."""
     orbits = {(each.facts.platform, each.facts.orbit_state, each.facts.relative_orbit) for each in (one, other)}
     if not (one.time and other.time) or len(orbits) > 1 or one.facts.scene == other.facts.scene:
@@ -94,7 +94,7 @@ def _share_a_pass(one: Take, other: Take) -> bool:
 
 def _common_names(steps: list[Step]) -> dict[str, str]:
     """What a band's name stands for on a date that does not say, if all the others agree on that."""
-    said = {(plane.name.casefold(), plane.common_name) for step in steps for take in step for plane in take.planes}
+    said = {(plane.name.casefold(), plane.common_name) for step in steps for date in step for plane in date.planes}
     counts = Counter(name for name, common in said if common)
     return {name: common for name, common in said if common and counts[name] == 1}
 
@@ -197,7 +197,7 @@ def _canvas(name: object, listings: Sequence[Listing], is_cropped: bool) -> Canv
 
 def facts_of(step: Step) -> Facts:
     """Those of its best scene, with the names of all and the widest bounds."""
-    facts = [take.facts for take in step]
+    facts = [date.facts for date in step]
     return replace(
         facts[0],
         scene="; ".join(each.scene for each in facts),

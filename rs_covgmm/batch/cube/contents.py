@@ -75,7 +75,7 @@ def step_reader(sources: Sources, variable: Variable, step: int) -> StepReader:
 def frame_of(cube: Arrangement, left_out: Iterable[Row]) -> Any:
     """A Dataset with the cube's coordinates and no variables yet. It names the scenes that are ``left_out``."""
     facts, (grid, shape) = [asdict(facts_of(step)) for step in cube.steps], cube.canvas
-    times = [min(filter(None, (take.time for take in step)), default="NaT") for step in cube.steps]
+    times = [min(filter(None, (date.time for date in step)), default="NaT") for step in cube.steps]
     coordinates = {"time": np.array(times, "M8[ns]"), **grid_coordinates(grid, *shape)}
     for name, first in facts[0].items():
         values = np.array([each[name] for each in facts], str if isinstance(first, str) else float)

@@ -10,7 +10,7 @@ from rs_covgmm.formats.validity import area_of
 from rs_covgmm.geometry.georef import Matrix, matrix_of
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.writeback.corrected_raster import Subject, as_measured, subject_at
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster, as_measured, corrected_at
 from rs_covgmm.writeback.resampling_plan import output_grid
 
 Placed = Literal["corrected", "already aligned", "accepted as delivered"]
@@ -28,7 +28,7 @@ class CubeEntry(NamedTuple):
     relative_m: float | None
 
 
-def entry_of(record: Registered, target: Subject) -> CubeEntry:
+def entry_of(record: Registered, target: CorrectedRaster) -> CubeEntry:
     """Whatever the cube leaves out of a result's correction is added to its uncertainties."""
     offset, accuracy = record.offset, record.accuracy
     whole = CubeEntry("corrected", record, offset.east_m, offset.north_m, accuracy.uncertainty_m, accuracy.relative_m)
@@ -48,15 +48,15 @@ def entry_of(record: Registered, target: Subject) -> CubeEntry:
     points = ground_points(record, area_of(record.valid))
     found, serial, applied = (shifts_at(each, points) * ground_scale(record) for each in (record, in_series, used))
     east, north = applied.mean(axis=0).tolist()
-    bound = accuracy.uncertainty_m + rmse_and_ce90(found - applied)[1]
+    uncertainty = accuracy.uncertainty_m + rmse_and_ce90(found - applied)[1]
     relative = accuracy.relative_m and accuracy.relative_m + rmse_and_ce90(serial - applied)[1]
-    return CubeEntry("already aligned" if stays else "corrected", used, east, north, bound, relative)
+    return CubeEntry("already aligned" if stays else "corrected", used, east, north, uncertainty, relative)
 
 
-def as_entered(subject: Subject, found: Registered, entry: CubeEntry) -> Subject:
+def as_entered(raster: CorrectedRaster, found: Registered, entry: CubeEntry) -> CorrectedRaster:
     """One of the scene's rasters under the cube's correction, from where it lay before any in place."""
-    placement = None if entry.record is found else as_measured(found, subject.scene)
-    return subject_at(entry.record, subject.scene, placement, subject.is_forced) if placement else subject
+    placement = None if entry.record is found else as_measured(found, raster.scene)
+    return corrected_at(entry.record, raster.scene, placement, raster.is_forced) if placement else raster
 
 
 def _with_matrix(record: Registered, matrix: Matrix) -> Registered:

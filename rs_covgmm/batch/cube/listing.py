@@ -54,7 +54,7 @@ class Facts:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Take:
+class CubeDate:
     """One date of a scene."""
 
     time: str | None
@@ -74,7 +74,7 @@ class Listing:
     """Changes whenever anything here may."""
     grid: StackGrid | None
     """That which it would be resampled onto alone; None if it misses the crop."""
-    takes: tuple[Take, ...]
+    takes: tuple[CubeDate, ...]
 
 
 def plane_of(scenes: list[Scene], file: int, band: int) -> Plane:

@@ -10,9 +10,9 @@ from pathlib import Path
 from rs_covgmm.batch.build.manifests import key_of
 from rs_covgmm.batch.cube.earlier import stack_grid
 from rs_covgmm.batch.cube.entry import CubeEntry, as_entered, entry_of
-from rs_covgmm.batch.cube.listing import Facts, Listing, Plane, Take, plane_of
+from rs_covgmm.batch.cube.listing import CubeDate, Facts, Listing, Plane, plane_of
 from rs_covgmm.batch.rows import Row
-from rs_covgmm.errors import CovgmmError, CovgmmWarning, PassingError
+from rs_covgmm.errors import CovgmmError, CovgmmWarning, TransientError
 from rs_covgmm.formats.reading import read_record
 from rs_covgmm.formats.record import Registered, require_registered
 from rs_covgmm.inputs.calibration_tables import calibrated
@@ -20,7 +20,7 @@ from rs_covgmm.inputs.opening import name_of, open_scene
 from rs_covgmm.inputs.stac_fields import Asset
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.versions import forget_downloads
-from rs_covgmm.writeback.corrected_raster import Subject
+from rs_covgmm.writeback.corrected_raster import CorrectedRaster
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.history import stat_of
 from rs_covgmm.writeback.lazy_resampling import LazyResampler
@@ -51,12 +51,12 @@ class CubeMember:
         return entry_of(self.record, self._corrected[0])
 
     @cached_property
-    def subjects(self) -> list[Subject]:
+    def rasters(self) -> list[CorrectedRaster]:
         """Its target and then its companions, as the cube places them."""
         return [as_entered(each, self.record, self.entry) for each in self._corrected]
 
     @cached_property
-    def _corrected(self) -> list[Subject]:
+    def _corrected(self) -> list[CorrectedRaster]:
         """Its rasters under its result. No pixels are read of a target that is as the job left it."""
         record, name = self.record, self.row.target
         target, *companions = (Asset(**each) if "key" in each else each["name"] for each in self.row.rasters)
@@ -66,44 +66,44 @@ class CubeMember:
         record = replace(record, target=replace(record.target, path=name_of(target)))  # it may have moved with out
         gate = Gate(record, self.settings.force, quick=is_as_left)
         forget_downloads(map(name_of, (target, *companions)))
-        subjects = [gate.admit(with_meaning(record, open_scene(target)))]
+        rasters = [gate.admit(with_meaning(record, open_scene(target)))]
         for given in companions:
             try:
-                subjects.append(gate.admit(with_meaning(record, open_scene(given)), compare_layers=not gate.quick))
+                rasters.append(gate.admit(with_meaning(record, open_scene(given)), compare_layers=not gate.quick))
             except CovgmmError as error:
-                if self.served is None or isinstance(error, PassingError):
+                if self.served is None or isinstance(error, TransientError):
                     raise
                 warnings.warn(CovgmmWarning("asset_left_out", f"The stack lacks a companion: {error}."), stacklevel=2)
-        return [replace(each, scene=calibrated(each.scene)) for each in subjects]
+        return [replace(each, scene=calibrated(each.scene)) for each in rasters]
 
     def listing(self, step: str) -> Listing:
         """``step`` names its scene's."""
         own = None
         with suppress(OutsideCropError):  # a crop need not touch every scene
-            own = stack_grid(output_grid(self.record, self.subjects[0], self.settings))
+            own = stack_grid(output_grid(self.record, self.rasters[0], self.settings))
         pixels, result = key_of(step, self.row.pixels), self.row.result_id or ""
         return Listing(scene=step, result=result, pixels=pixels, stamp=self.stamp, grid=own, takes=tuple(self._takes()))
 
     def resampler(self, file: int, canvas: Canvas) -> LazyResampler:
         if file not in self._resamplers:
-            subject = self.subjects[file]
-            ways = plan_warpings(self.record, subject, self.settings, canvas)
-            self._resamplers[file] = LazyResampler(subject.scene, ways, self.settings.resample or "bilinear", None)
+            raster = self.rasters[file]
+            ways = plan_warpings(self.record, raster, self.settings, canvas)
+            self._resamplers[file] = LazyResampler(raster.scene, ways, self.settings.resample or "bilinear", None)
         return self._resamplers[file]
 
-    def _takes(self) -> Iterator[Take]:
+    def _takes(self) -> Iterator[CubeDate]:
         """One, unless the scene is a cube."""
-        scenes, by_date = [subject.scene for subject in self.subjects], dict[str | None, list[Plane]]()
+        scenes, by_date = [raster.scene for raster in self.rasters], dict[str | None, list[Plane]]()
         for file, scene in enumerate(scenes):
             for band in (band for band in scene.bands if band != scene.alpha_band):
                 by_date.setdefault(scene.layer(band).date, []).append(plane_of(scenes, file, band))
         timeless = by_date.pop(None, []) if len(by_date) > 1 else []
         for date, planes in by_date.items():
             time = date or scenes[0].acquisition.time or self.row.date
-            yield Take(time=time, facts=self._facts(date), planes=(*planes, *timeless))
+            yield CubeDate(time=time, facts=self._facts(date), planes=(*planes, *timeless))
 
     def _facts(self, date: str | None) -> Facts:
-        record, acquisition = self.record, self.subjects[0].scene.acquisition
+        record, acquisition = self.record, self.rasters[0].scene.acquisition
         facts = Facts(
             scene=self.row.scene,
             kind=record.target.kind,
@@ -119,5 +119,5 @@ class CubeMember:
         own = next((layer for layer in record.layers if date and layer.date == date), None)
         if own is None:
             return facts
-        bound = own.uncertainty_px and record.grid.pixel_m and own.uncertainty_px * record.grid.pixel_m
-        return replace(facts, east_m=own.east_m, north_m=own.north_m, uncertainty_m=bound, relative_m=None)
+        uncertainty = own.uncertainty_px and record.grid.pixel_m and own.uncertainty_px * record.grid.pixel_m
+        return replace(facts, east_m=own.east_m, north_m=own.north_m, uncertainty_m=uncertainty, relative_m=None)

@@ -50,8 +50,8 @@ class Sources:
                 (each.pixels, plane.file, plane.band): earlier
                 and earlier.plane(each.pixels, plane, cube.canvas, wanted)
                 for each in kept
-                for take in each.takes
-                for plane in take.planes
+                for date in each.takes
+                for plane in date.planes
             }
             if not (lost := {pixels for (pixels, _, _), plane in planes.items() if plane is None}):
                 by_pixels = {each.pixels: member for each, member in zip(read, members.values(), strict=True)}

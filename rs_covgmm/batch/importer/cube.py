@@ -20,7 +20,7 @@ from rs_covgmm.batch.cube.earlier import (
     stack_grid,
     stored_variable,
 )
-from rs_covgmm.batch.cube.listing import Listing, Plane, Take
+from rs_covgmm.batch.cube.listing import CubeDate, Listing, Plane
 from rs_covgmm.batch.importer.old_ledger import OldLedger
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.batch.state import JobState
@@ -57,7 +57,7 @@ def _described(
     for each in stored["listings"]:
         listing = TypeAdapter(Listing).validate_python({"scene": "", "result": "", "pixels": ""} | each)
         step, row = scenes[listing.takes[0].facts.scene]
-        listing = replace(listing, takes=tuple(_with_measures(take, row.target) for take in listing.takes))
+        listing = replace(listing, takes=tuple(_with_measures(date, row.target) for date in listing.takes))
         listings.append(replace(listing, scene=step, result=row.result_id or "", pixels=key_of(step, row.pixels)))
     cube, variables = arrange(CUBE_NAME, listings, is_cropped=False), {}
     counts = Counter(tuple(name.replace(".", "/").split("/")[2:4]) for name in files)
@@ -68,13 +68,13 @@ def _described(
     return Description(grid=stack_grid(cube.canvas), resample="bilinear", listings=listings, variables=variables)
 
 
-def _with_measures(take: Take, target: str) -> Take:
+def _with_measures(date: CubeDate, target: str) -> CubeDate:
     """Release 2.0 did not list what its planes measure. Their scene's name and platform tell that again."""
-    texts = [take.facts.platform, *parts_of(target)[::-1]]
+    texts = [date.facts.platform, *parts_of(target)[::-1]]
 
     def known(plane: Plane) -> Plane:
         facts = {key: getattr(plane, key) for key in ("name", "common_name", "quantity", "dtype", "scale", "offset")}
         layer = Layer(file="", shape=(0, 0), role="flags" if plane.is_coded else "measurement", **facts)
-        return replace(plane, measure=measure_of(layer, texts), source=source_of(layer, texts, take.time))
+        return replace(plane, measure=measure_of(layer, texts), source=source_of(layer, texts, date.time))
 
-    return replace(take, planes=tuple(map(known, take.planes)))
+    return replace(date, planes=tuple(map(known, date.planes)))

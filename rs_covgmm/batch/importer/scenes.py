@@ -26,13 +26,13 @@ from rs_covgmm.batch.series_store import PLACES, Places
 from rs_covgmm.batch.state import JobState, Note
 from rs_covgmm.batch.summary import SUMMARY_NAMES, SUMMARY_STEP
 from rs_covgmm.batch.versions import Versions
-from rs_covgmm.errors import CovgmmError, PassingError, redact
+from rs_covgmm.errors import CovgmmError, TransientError, redact
 from rs_covgmm.formats.record import Accuracy, Finished, Offset, Review
 from rs_covgmm.inputs.identity import ALL_OF_IT
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.opening import open_scene, open_scene_or_vectors
 from rs_covgmm.parallel.tasks import Failure
-from rs_covgmm.settings import Role, Settings, aids_of
+from rs_covgmm.settings import Role, Settings, ancillary_of
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.writeback.gate import Gate
 from rs_covgmm.writeback.history import stat_of
@@ -117,7 +117,7 @@ def _row(old: OldLedger, entry: LedgerEntry) -> Row:
     corrected = {name.rpartition("/")[2] for name in entry.outputs}
     rasters = [rasters[0], *(each for each in rasters[1:] if f"{stem(each['name'])}.vrt" in corrected)]
     is_delivered = entry.verdict == "registered"
-    bound = facts.get("uncertainty_m") or facts.get("uncertainty_px") or 0
+    uncertainty = facts.get("uncertainty_m") or facts.get("uncertainty_px") or 0
     return Row(
         scene=entry.key,
         target=target,
@@ -135,7 +135,7 @@ def _row(old: OldLedger, entry: LedgerEntry) -> Row:
         rasters=[each | {"name": where_now(each["name"], old.out, out)} for each in rasters] * is_delivered,
         pixels=key_of("imported", entry.key) if is_delivered else None,
         result_id=(facts.get("result_id") or "imported") if is_delivered else None,
-        piece=facts["mosaic"] | {"bound": bound} if is_delivered and facts.get("mosaic") else None,
+        piece=facts["mosaic"] | {"bound": uncertainty} if is_delivered and facts.get("mosaic") else None,
         is_dropped=not (entry.in_job or entry.outputs),
         **{name: facts[name] for name in _AS_THEY_WERE if name in facts},
     )
@@ -170,7 +170,7 @@ def _examined(state: JobState, versions: Versions, each: Imported) -> Imported:
                     gate.check_reference(recorded, open_scene_or_vectors(name))
             contents = [versions[image].content for image in images_of(scene)]
             each = replace(each, is_unchanged=True, row=replace(each.row, contents=contents))
-    except PassingError:
+    except TransientError:
         raise
     except (CovgmmError, ValueError):
         pass
@@ -201,17 +201,17 @@ def _with_estimate(state: JobState, versions: Versions, old: OldLedger, each: Im
 def _is_all_known(record: Finished, scene: JobScene) -> bool:
     """Whether the images' times are as recorded, or else their digests are of every pixel and there is no mask."""
     images = (record.target, *record.references)
-    now = [_with_aids(name, scene.settings, "reference") for name in scene.references]
-    if [each.fingerprint for each in images] == [_with_aids(scene.target, scene.settings, "target"), *now]:
+    now = [_with_ancillary(name, scene.settings, "reference") for name in scene.references]
+    if [each.fingerprint for each in images] == [_with_ancillary(scene.target, scene.settings, "target"), *now]:
         return True
     is_small = all(each.pixels and each.pixels.part.area * max(each.bands, default=1) <= ALL_OF_IT for each in images)
-    return is_small and not aids_of(scene.settings, "reference", "target")
+    return is_small and not ancillary_of(scene.settings, "reference", "target")
 
 
-def _with_aids(name: str, settings: Settings, role: Role) -> str | None:
+def _with_ancillary(name: str, settings: Settings, role: Role) -> str | None:
     """An image's fingerprint as results up to version 4 hold it: with those of its masks and the DEM."""
-    own, *aids = (stat_of(full_name(each), role == "reference") for each in (name, *aids_of(settings, role)))
-    return own and "+".join(filter(None, [own, *aids]))
+    own, *ancillary = (stat_of(full_name(each), role == "reference") for each in (name, *ancillary_of(settings, role)))
+    return own and "+".join(filter(None, [own, *ancillary]))
 
 
 def _take_decision(state: JobState, each: Imported, stored: dict[str, dict[str, str]] | None, has_job: bool) -> None:

@@ -75,7 +75,7 @@ def georef_of(array: Any, name: str) -> Georef:
         # Its axes, or the transform that rio.isel_window leaves, count the pixels of the image that it was cut from.
         table[:, :2] = (by_axes or _unless_cut(array, stored or Linear.identity(), name)).inverse()(table[:, :2])
         return Georef.from_table(crs, table)
-    if stored and stored.part[[0, 1], [1, 0]].any():
+    if stored and stored.linear_part[[0, 1], [1, 0]].any():
         transform: Linear | None = _rotated(array, stored, by_axes, name)
     elif by_axes:
         transform = (
@@ -147,9 +147,9 @@ def _rotated(array: Any, stored: Linear, by_axes: Linear | None, name: str) -> L
         return transform
     if by_axes and array[array.dims[-1]].attrs.get("units") == "pixel":
         return Linear.from_matrix(array.odc.geobox.affine)
-    if by_axes and np.allclose(by_axes.part, np.diag(np.diag(stored.part))):
+    if by_axes and np.allclose(by_axes.linear_part, np.diag(np.diag(stored.linear_part))):
         # Some writers give it the axes that it would have without its rotation.
-        return stored @ Linear.scaling(1, np.round((by_axes.shift - stored.shift) / np.diag(stored.part)))
+        return stored @ Linear.scaling(1, np.round((by_axes.shift - stored.shift) / np.diag(stored.linear_part)))
     return _unless_cut(array, stored, name)
 
 
@@ -187,8 +187,8 @@ def _corner_to_centre(array: Any, crs: str | None, by_axes: Linear, name: str) -
     grid = _stackstac_grid(array, crs, by_axes)
     if grid is None:
         return np.zeros(2)
-    first, pixel = grid.inverse()(by_axes(np.full(2, 0.5))), np.diag(grid.part)
-    factor = np.abs(np.diag(by_axes.part) / pixel)
+    first, pixel = grid.inverse()(by_axes(np.full(2, 0.5))), np.diag(grid.linear_part)
+    factor = np.abs(np.diag(by_axes.linear_part) / pixel)
     # A stride keeps corners on the lattice. So does averaging an odd number of them; an even number ends halfway,
     # where centres would, and then the default is the better guess.
     is_corner = np.abs(first - first.round()) < _ON_THE_LATTICE
@@ -213,7 +213,7 @@ def _stackstac_grid(array: Any, crs: str | None, by_axes: Linear) -> Linear | No
     if stated is not None and not isinstance(stated, str):
         return Linear.from_matrix(tuple(stated)[:6])
     if code and array.rio.grid_mapping not in array.coords:  # arithmetic has dropped its attributes
-        return Linear(by_axes.part, np.zeros(2))  # stackstac snaps its bounds to whole pixels
+        return Linear(by_axes.linear_part, np.zeros(2))  # stackstac snaps its bounds to whole pixels
     return None
 
 

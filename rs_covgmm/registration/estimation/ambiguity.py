@@ -9,9 +9,9 @@ import numpy as np
 
 from rs_covgmm._types import Array
 from rs_covgmm.features.volume import SURE_SCORE, Volume
-from rs_covgmm.registration.search.coarse_transform import PEAK_RADIUS, Rival, doubled, shifts_of
+from rs_covgmm.registration.search.coarse_transform import PEAK_RADIUS, SecondPeak, doubled, shifts_of
 from rs_covgmm.registration.search.odds import Prior
-from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.search.search_result import SearchResult
 from rs_covgmm.transforms.warp import Warp
 
 _COVERED = 0.9
@@ -22,7 +22,7 @@ _TRUE_PEAKS = 6.0  # a power of the score: of two peaks that are both sure, one 
 _OWN_PEAK = 1.2  # steps: what the posterior of one strong peak spans, whose true error is the fit's
 
 
-def ambiguity_of(found: Finding, prior: Prior | None, finest: Volume, model: Warp) -> float:
+def ambiguity_of(found: SearchResult, prior: Prior | None, finest: Volume, model: Warp) -> float:
     """The radius round a model, in grid pixels, that holds nine tenths of the posterior.
 
     The ``finest`` volume speaks for the shifts within its radius, and the search's for those beyond. Each is summed
@@ -30,17 +30,19 @@ def ambiguity_of(found: Finding, prior: Prior | None, finest: Volume, model: War
     """
     scores, shifts = _along(finest, model)
     near = _radius_of_surface(scores / _spread_of(found), np.linalg.norm(shifts, axis=2), np.zeros(scores.shape))
-    near = np.sqrt(max(near**2 - (_OWN_PEAK * finest.step) ** 2, 0))
+    near = np.sqrt(max(near**2 - (_OWN_PEAK * finest.decimation) ** 2, 0))
 
     scores, shifts = _along(found.volume, model)
     scores, distances, log_prior = scores / found.coarse.spread, np.linalg.norm(shifts, axis=2), np.zeros(scores.shape)
     if prior:
         middle = found.volume.centres.mean(axis=0, keepdims=True)
-        log_prior = prior.of_shifts(shifts + model(middle) - middle, found.step)
-    flank = PEAK_RADIUS * found.step
-    own = Rival(max(scores[distances < flank].max(), found.coarse.score), 0.0)
-    score, distance, rivals_prior = np.array([own, *found.coarse.rivals]).T
-    far = max(_radius_of_surface(scores, distances, log_prior), _radius(_likelihood(score) + rivals_prior, distance))
+        log_prior = prior.of_shifts(shifts + model(middle) - middle, found.decimation)
+    flank = PEAK_RADIUS * found.decimation
+    own = SecondPeak(max(scores[distances < flank].max(), found.coarse.score), 0.0)
+    score, distance, second_peaks_prior = np.array([own, *found.coarse.second_peaks]).T
+    far = max(
+        _radius_of_surface(scores, distances, log_prior), _radius(_likelihood(score) + second_peaks_prior, distance)
+    )
     return float(max(near, far if far > flank else 0))
 
 
@@ -53,7 +55,7 @@ def _radius_of_surface(scores: Array, distances: Array, log_prior: Array) -> flo
     return max(radius, _radius(_TRUE_PEAKS * np.log(scores[is_true]) + log_prior[is_true], distances[is_true]))
 
 
-def _spread_of(found: Finding) -> float:
+def _spread_of(found: SearchResult) -> float:
     """A strong peak's own sidelobes widen the search's spread, which is then no measure of chance."""
     return min(found.coarse.spread, _MOST_SPREAD)
 

@@ -37,7 +37,7 @@ _FOLDS = 5
 _BLOCKS = 30  # six for each fold
 _MOST_CELLS = 1600  # of a spline's lattice, which keeps its solves quick
 _FAR_REACH = 40.0  # cells, over which a guiding spline fades
-_GUIDING_STIFFNESS = 25.0  # times the fitted one's: the last matches' noise must not steer it
+_INTERIM_STIFFNESS = 25.0  # times the fitted one's: the last matches' noise must not steer it
 _STIFFNESSES = [5.0**power for power in range(-5, 6)]
 
 
@@ -102,14 +102,16 @@ def fit_linear_model(kind: LinearModel, problem: LeastSquares, matches: Matches,
 def fit_projective(matches: Matches, folds: Array, box: Box) -> Fit | None:
     """None if the horizon would cross the target's ``box``."""
     family = ProjectiveFamily(frames_at(matches.target))
-    whole = family.fit(matches.pull(), Projective(Linear.identity(), box.centre, np.zeros(2)))
+    whole = family.fit(matches.statistics(), Projective(Linear.identity(), box.centre, np.zeros(2)))
     if not whole.is_clear_of_horizon(lattice(box.low, box.high, 2)):
         return None
     if len(folds) - np.bincount(folds).max() < FEWEST_MATCHES["projective"]:
         return Fit("projective", whole, None)
     held_out = np.empty_like(matches.target)
     for out in (folds == fold for fold in np.unique(folds)):
-        held_out[out] = matches.reference[out] - family.fit(matches.pull(~out), whole).move(family.frames[out])[:, :, 2]
+        held_out[out] = (
+            matches.reference[out] - family.fit(matches.statistics(~out), whole).move(family.frames[out])[:, :, 2]
+        )
     return Fit("projective", whole, held_out)
 
 
@@ -127,14 +129,14 @@ def fit_spline(matches: Matches, base: Linear, box: Box, window: float) -> Fit |
             knots.basis(matches.target[out]),
             matches.reference[out] - base(matches.target[out]),
         )
-        for index, spline in enumerate(family.optima(matches.pull(~out), base, _STIFFNESSES)):
+        for index, spline in enumerate(family.optima(matches.statistics(~out), base, _STIFFNESSES)):
             held_out[index, out] = missing - (weights[:, 2:] @ spline.coefficients[numbers])[:, 0]
     # Near a block's edge, a match shares pixels and so errors with the next block, which would reward following them.
     inside = (matches.target - matches.target.min(axis=0)) % side
     depth = np.minimum(np.minimum(inside, side - inside) / window, 1)
     losses = np.linalg.norm(held_out, axis=2) @ (matches.weight * depth.prod(axis=1) ** 2)
     for index in range(int(losses.argmin()), len(_STIFFNESSES)):
-        (spline,) = family.optima(matches.pull(), base, [_STIFFNESSES[index]])
+        (spline,) = family.optima(matches.statistics(), base, [_STIFFNESSES[index]])
         if not spline.folds():
             return Fit("nonrigid", spline, held_out[index], _STIFFNESSES[index])
     return None
@@ -173,5 +175,5 @@ def extrapolated(fit: Fit, matches: Matches) -> Linear | Projective | Spline:
     family = SplineFamily(
         frames_at(matches.target), fit.warp.lattice, 1.0, _SPLINE_ORDER, _FAR_REACH, holds_affine=True
     )
-    (spline,) = family.optima(matches.pull(), fit.linear, [_GUIDING_STIFFNESS * fit.stiffness])
+    (spline,) = family.optima(matches.statistics(), fit.linear, [_INTERIM_STIFFNESS * fit.stiffness])
     return fit.warp if spline.folds() else spline

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from rs_covgmm._types import Array, Points
 from rs_covgmm.gmm.measured import relative_variances, whitening_of
 from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearEquations, LinearModel
-from rs_covgmm.transforms.warp import CENTRES_ONLY, Pull, frames_at
+from rs_covgmm.transforms.warp import CENTRES_ONLY, MStepStatistics, frames_at
 
 HAND_SIGMA = 1.0
 """Pixels: how well a person is taken to place a point."""
@@ -36,9 +36,11 @@ class Matches:
     jacobian: Array
     """(N, 2, 2): the linear map that its window's shape shows. NaN likewise."""
 
-    def pull(self, used: Array | float = 1.0) -> Pull:
+    def statistics(self, used: Array | float = 1.0) -> MStepStatistics:
         """The reference ends as what a warp is fitted to. ``used`` is 0 for those that are left out."""
-        return Pull(frames_at(self.reference), self.weight / self.weight.mean() * used, CENTRES_ONLY, self._whitening)
+        return MStepStatistics(
+            frames_at(self.reference), self.weight / self.weight.mean() * used, CENTRES_ONLY, self._whitening
+        )
 
     def losses(self, residuals: Points) -> Array:
         """(N,): each one's share of the weighted mean square of these residuals, along the axes that it fixes."""
@@ -86,12 +88,12 @@ class LeastSquares(LinearEquations):
     """The M-step for the centres of one set of matches, ready for any linear model or any part of them."""
 
     def __init__(self, matches: Matches, window: float) -> None:
-        pull, radius = matches.pull(), max(float(np.sqrt(matches.target.var(axis=0).sum())), window / 2)
-        super().__init__(frames_at(matches.target), pull, Linear.identity(), radius)
+        statistics, radius = matches.statistics(), max(float(np.sqrt(matches.target.var(axis=0).sum())), window / 2)
+        super().__init__(frames_at(matches.target), statistics, Linear.identity(), radius)
         self._places, self._window = matches.target, window
         variances = matches.spreads[0]
         relative = relative_variances(variances, matches.usual_variance)
-        weights = pull.weight[:, None] * relative[:, :1] / relative
+        weights = statistics.weight[:, None] * relative[:, :1] / relative
         self._expected_variance = REAL_NOISE * float(np.median(weights * variances))
 
     def solve(self, model: LinearModel) -> Solution:

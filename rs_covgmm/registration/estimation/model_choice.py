@@ -37,7 +37,7 @@ _NEGLIGIBLE = 0.007  # pixels of RMS
 _GROSS = 4.0  # pixels of RMS: a richer model that saves this much needs no further proof
 _PLAIN = 3.5  # pixels of RMS: one that saves this much needs only half its share, since wide windows blur a bend
 _EXPLAINED = 5.5  # times the matches' noise, which it must then come within: a spline across a seam leaves far more
-_LEAST_BENT_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
+_LEAST_NONRIGID_AREA = 192**2  # pixels, or three windows each way: with fewer, no held-out block could show a bend
 
 
 class _Margin(NamedTuple):
@@ -78,7 +78,7 @@ class Models:
         return set(self.kinds) <= set(LINEAR_MODELS)
 
     @property
-    def guiding(self) -> "Models":
+    def interim(self) -> "Models":
         """Those that matching follows. A simple model that was asked for must not keep it from finding the matches."""
         return Models(LINEAR_MODELS) if self.are_linear else self
 
@@ -88,7 +88,7 @@ def models_for(asked: Model, box: Box, is_placed: bool, has_terrain: bool) -> Mo
     if has_terrain and asked in ("auto", "relief"):
         return Models((*LINEAR_MODELS, "relief"), None if asked == "auto" else "relief")
     if asked in ("auto", "relief"):
-        bent: tuple[ModelKind, ...] = ("nonrigid",) if box.area >= _LEAST_BENT_AREA else ()
+        bent: tuple[ModelKind, ...] = ("nonrigid",) if box.area >= _LEAST_NONRIGID_AREA else ()
         return Models((*LINEAR_MODELS, "projective", *bent), is_oblique=not is_placed)
     simpler: dict[Model, tuple[ModelKind, ...]] = {"projective": ("affine",), "nonrigid": LINEAR_MODELS}
     return Models((*simpler.get(asked, ()), asked), asked, is_oblique=not is_placed)

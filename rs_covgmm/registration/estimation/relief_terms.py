@@ -10,7 +10,7 @@ from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.estimation.least_squares import Matches
 from rs_covgmm.registration.estimation.mixture import settled
 from rs_covgmm.transforms.linear import Linear
-from rs_covgmm.transforms.warp import Pull, frames_at
+from rs_covgmm.transforms.warp import MStepStatistics, frames_at
 
 TERM_GROUPS = (("h",), ("xx", "xy", "yy"), ("hx", "hy"), ("hxx", "hxy", "hyy"))
 """A parallax; a curved swath; and a parallax that changes across it, as the incidence angle does."""
@@ -50,10 +50,12 @@ class _TermsFamily:
     frames: Frames
     design: Array
 
-    def fit(self, pull: Pull, current: _Terms) -> _Terms:
-        weighing = np.sqrt(pull.weight)[:, None, None] * (np.eye(2) if pull.whitening is None else pull.whitening)
+    def fit(self, statistics: MStepStatistics, current: _Terms) -> _Terms:
+        weighing = np.sqrt(statistics.weight)[:, None, None] * (
+            np.eye(2) if statistics.whitening is None else statistics.whitening
+        )
         rows = np.einsum("mij,mk->mikj", weighing, self.design).reshape(-1, current.solution.size)
-        wanted = np.einsum("mij,mj->mi", weighing, pull.goal[:, :, 2]).ravel()
+        wanted = np.einsum("mij,mj->mi", weighing, statistics.goal[:, :, 2]).ravel()
         return _Terms(self.design, np.linalg.lstsq(rows, wanted, rcond=1e-7)[0].reshape(-1, 2))
 
     def penalty(self, warp: _Terms) -> float:
@@ -84,8 +86,8 @@ def fit_relief(
     family, none = _TermsFamily(frames_at(matches.target), design), _Terms(design, np.zeros((design.shape[1], 2)))
     held_out = np.zeros_like(matches.target)
     for out in (folds == fold for fold in np.unique(folds)):
-        held_out[out] = (centres.reference - family.fit(centres.pull(~out), none)(matches.target))[out]
-    solution = settled(centres, lambda _: family, family.fit(centres.pull(), none), window).solution
+        held_out[out] = (centres.reference - family.fit(centres.statistics(~out), none)(matches.target))[out]
+    solution = settled(centres, lambda _: family, family.fit(centres.statistics(), none), window).solution
     coefficients = start.coefficients.copy()
     coefficients[columns] += solution[3:]
     affine = Linear.about(solution[1:3].T / start.scale, start.origin, solution[0])

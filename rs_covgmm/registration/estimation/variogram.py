@@ -69,7 +69,7 @@ class Variogram:
         return rise + _OF_THE_SILL * self.excess[-1] * beyond * has_trend
 
 
-def bound_over(added: Array, usual: float) -> float:
+def uncertainty_over(added: Array, usual: float) -> float:
     """A 90% bound over places whose variances have these ``added`` to what gives the ``usual`` bound.
 
     Errors rise steeply past the last match, so that such a quantile is very sensitive. It is therefore taken with a

@@ -10,16 +10,16 @@ import numpy as np
 
 from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.detect import spread_frames
-from rs_covgmm.features.tensor import pull_tensor
+from rs_covgmm.features.tensor import warp_tensor
 from rs_covgmm.features.volume import Volume, matching_volume
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.resample import Sampler, View, view_of
+from rs_covgmm.geometry.resample import Overview, Sampler, overview_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import open_reader
 from rs_covgmm.registration.matching.levels import Level
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.overview import Views, as_matched, view_boxes, view_steps
-from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.search.overview import Overviews, as_matched, overview_boxes, overview_decimations
+from rs_covgmm.registration.search.search_result import SearchResult
 from rs_covgmm.settings import Detector
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.warp import Warp
@@ -53,21 +53,21 @@ class _Correlator:
     """All that a worker needs for any patch of one level."""
 
     level: Level
-    guide: Warp
+    initial_transform: Warp
     detector: Detector
-    maps: tuple[View, View] | None = None
+    maps: tuple[Overview, Overview] | None = None
     """The search's feature maps, if they serve."""
 
     def patch(self, reference: Sampler, target: Sampler, cells: Box) -> _Patch | None:
         """For a box of the level's cells. None if either image has no data there."""
         level, corner = self.level, self.level.lattice(cells.low)
-        to_grid, size = Linear.scaling(level.step, corner), cells.size * level.cell
+        to_grid, size = Linear.scaling(level.decimation, corner), cells.size * level.cell
         own, around = (Box(np.zeros(2), size).grown(margin) for margin in (_MARGIN, _MARGIN + level.radius))
         from_own, from_around = (to_grid @ Linear.scaling(1, box.low) for box in (own, around))
         moving = None if self.maps else target(from_own, own.shape)
         if moving is not None and np.isnan(moving).all():
             return None
-        fixed = reference(lambda patch: self.guide(from_around(patch)), around.shape)
+        fixed = reference(lambda patch: self.initial_transform(from_around(patch)), around.shape)
         if np.isnan(fixed).all():
             return None
         inner = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
@@ -75,58 +75,70 @@ class _Correlator:
             features = self._moved_maps(to_grid, size)
         else:
             features = level.features.of_target(moving)[inner], level.features.of_reference(fixed)[inner]
-        volume = matching_volume(*features, level.cell, to_grid, self.guide)
+        volume = matching_volume(*features, level.cell, to_grid, self.initial_transform)
         volume = replace(volume, cells=volume.cells + cells.low.astype(int), lattice=level.lattice)
         frames = spread_frames(fixed, self.detector, level.spacing, -around.low, size - around.low)
         return _Patch(volume, from_around.move(frames))
 
     def _moved_maps(self, to_grid: Linear, size: Array) -> tuple[Array, Array]:
-        assert self.maps and isinstance(self.guide, Linear)
+        assert self.maps and isinstance(self.initial_transform, Linear)
         (fixed, moving), box = self.maps, Box(np.zeros(2), size)
         around = box.grown(self.level.radius)
-        to_fixed = fixed.to_grid.inverse() @ self.guide @ to_grid @ Linear.scaling(1, around.low)
+        to_fixed = fixed.to_grid.inverse() @ self.initial_transform @ to_grid @ Linear.scaling(1, around.low)
         return (
-            pull_tensor(moving.image, moving.to_grid.inverse() @ to_grid, box.shape),
-            pull_tensor(fixed.image, to_fixed, around.shape),
+            warp_tensor(moving.image, moving.to_grid.inverse() @ to_grid, box.shape),
+            warp_tensor(fixed.image, to_fixed, around.shape),
         )
 
 
 def correlate(
-    pair: Pair, views: Views, level: Level, guide: Warp, found: Finding, coarser: Volume | None, runner: Runner
+    pair: Pair,
+    overviews: Overviews,
+    level: Level,
+    initial_transform: Warp,
+    found: SearchResult,
+    coarser: Volume | None,
+    runner: Runner,
 ) -> Measurement | None:
     """From the views if they are fine enough, and otherwise from the files. None if the images share no data.
 
     A large scene is matched in the part of each tile where the ``coarser`` level's volume promises most.
     """
-    rows = _cores(pair, level, coarser and coarser.along(guide)) if level.core else _patches(level)
+    rows = _cores(pair, level, coarser and coarser.along(initial_transform)) if level.core else _patches(level)
     if level.core and pair.is_remote and not (pair.settings.every_tile or pair.settings.stable or pair.settings.dem):
         rows = _scattered(rows)
-    correlator = _Correlator(level, guide, pair.settings.detector, _maps_that_serve(found, level, guide))
-    if level.step >= max(views.reference.step / (_NEARLY * found.coarse.linear.scale), views.target.step):
-        views = as_matched(pair, views)
-        patch = partial(correlator.patch, views.reference.sample, views.target.sample)
+    correlator = _Correlator(
+        level, initial_transform, pair.settings.detector, _maps_that_serve(found, level, initial_transform)
+    )
+    if level.decimation >= max(
+        overviews.reference.decimation / (_NEARLY * found.coarse.linear.scale), overviews.target.decimation
+    ):
+        overviews = as_matched(pair, overviews)
+        patch = partial(correlator.patch, overviews.reference.sample, overviews.target.sample)
         return _joined(level, rows, runner.on_threads.run("Matching", [partial(patch, box) for box in chain(*rows)]))
     tasks = [partial(_read_rows, pair, correlator, rows[part], []) for part in _shares(len(rows), runner)]
     return _joined(level, rows, list(chain.from_iterable(each for each, _ in runner.run("Matching", tasks))))
 
 
-def read_and_correlate(pair: Pair, level: Level, guide: Linear, runner: Runner) -> tuple[Views, Measurement | None]:
+def read_and_correlate(
+    pair: Pair, level: Level, initial_transform: Linear, runner: Runner
+) -> tuple[Overviews, Measurement | None]:
     """A large scene in one pass: each block is decoded once, for the views and for the finest level too."""
-    rows, boxes, steps = _cores(pair, level, None), view_boxes(pair), view_steps(pair)
+    rows, boxes, steps = _cores(pair, level, None), overview_boxes(pair), overview_decimations(pair)
     edges = np.array([row[0].low[1] for row in _tiles(pair, level)][1:])
-    moves = (guide(level.box.centre) - level.box.centre)[1], 0
-    strips = [_strips(box, step, edges + move) for box, step, move in zip(boxes, steps, moves, strict=True)]
-    correlator = _Correlator(level, guide, pair.settings.detector)
+    moves = (initial_transform(level.box.centre) - level.box.centre)[1], 0
+    strips = [_strips(box, decimation, edges + move) for box, decimation, move in zip(boxes, steps, moves, strict=True)]
+    correlator = _Correlator(level, initial_transform, pair.settings.detector)
     tasks = [
         partial(_read_rows, pair, correlator, rows[part], list(zip(strips[0][part], strips[1][part], strict=True)))
         for part in _shares(len(rows), runner)
     ]
     patches, images = (list(chain(*each)) for each in zip(*runner.run("Matching", tasks), strict=True))
-    views = (
-        View(np.concatenate([each[side] for each in images]), box.low, step)
-        for side, (box, step) in enumerate(zip(boxes, steps, strict=True))
+    overviews = (
+        Overview(np.concatenate([each[side] for each in images]), box.low, decimation)
+        for side, (box, decimation) in enumerate(zip(boxes, steps, strict=True))
     )
-    return Views(*views), _joined(level, rows, patches)
+    return Overviews(*overviews), _joined(level, rows, patches)
 
 
 def _read_rows(
@@ -137,22 +149,26 @@ def _read_rows(
     with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
         for number, row in enumerate(rows):
             if strips:
-                parts = zip((reference, target), strips[number], view_steps(pair), strict=True)
-                images.append([_strip(reader.sample, box, step) for reader, box, step in parts])
+                parts = zip((reference, target), strips[number], overview_decimations(pair), strict=True)
+                images.append([_strip(reader.sample, box, decimation) for reader, box, decimation in parts])
             patches += [correlator.patch(reference.sample, target.sample, box) for box in row]
     return patches, images
 
 
-def _strip(sampler: Sampler, box: Box, step: float) -> Array:
-    return view_of(sampler, box, step).image if box.area else np.zeros((0, round(box.size[0] / step)), np.float32)
+def _strip(sampler: Sampler, box: Box, decimation: float) -> Array:
+    return (
+        overview_of(sampler, box, decimation).image
+        if box.area
+        else np.zeros((0, round(box.size[0] / decimation)), np.float32)
+    )
 
 
-def _strips(box: Box, step: float, edges: Array) -> list[Box]:
+def _strips(box: Box, decimation: float, edges: Array) -> list[Box]:
     """A view's box, cut into whole rows of its pixels near these grid rows."""
-    size = np.ceil(box.size / step)
-    cuts = np.r_[0, np.clip(np.round((edges - box.low[1]) / step), 0, size[1]), size[1]]
+    size = np.ceil(box.size / decimation)
+    cuts = np.r_[0, np.clip(np.round((edges - box.low[1]) / decimation), 0, size[1]), size[1]]
     return [
-        Box(box.low + step * np.array([0, top]), box.low + step * np.array([size[0], end]))
+        Box(box.low + decimation * np.array([0, top]), box.low + decimation * np.array([size[0], end]))
         for top, end in pairwise(cuts)
     ]
 
@@ -171,10 +187,13 @@ def _joined(level: Level, rows: list[list[Box]], patches: Sequence[_Patch | None
     return Measurement(level, volume, np.concatenate([each.frames for each in filled]), boxes)
 
 
-def _maps_that_serve(found: Finding, level: Level, guide: Warp) -> tuple[View, View] | None:
+def _maps_that_serve(found: SearchResult, level: Level, initial_transform: Warp) -> tuple[Overview, Overview] | None:
     """Only learnt maps are costly enough to be moved: that blurs them, which would show between like images."""
-    is_same = level.features == found.features and level.features.kinds and level.step == found.step
-    is_near = isinstance(guide, Linear) and np.abs(guide.part - np.eye(2)).max() < _SMALL_ROTATION
+    is_same = level.features == found.features and level.features.kinds and level.decimation == found.decimation
+    is_near = (
+        isinstance(initial_transform, Linear)
+        and np.abs(initial_transform.linear_part - np.eye(2)).max() < _SMALL_ROTATION
+    )
     return found.maps if is_same and is_near else None
 
 

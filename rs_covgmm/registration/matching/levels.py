@@ -9,9 +9,9 @@ from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
 from rs_covgmm.registration.estimation.model_choice import Models
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.coarse_transform import Coarse
-from rs_covgmm.registration.search.overview import view_steps
-from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.search.coarse_transform import CoarseTransform
+from rs_covgmm.registration.search.overview import overview_decimations
+from rs_covgmm.registration.search.search_result import SearchResult
 from rs_covgmm.transforms.linear import Linear
 
 THOROUGH_AREA = 1200**2
@@ -29,7 +29,7 @@ _RADII = 6, 22  # of a coarser level, which also has to show parts that lie far 
 _RADIUS_BUDGET = 1e6  # cells times the squared radius, which a volume's time and memory follow
 _CORE = 128  # the least side of the part of each tile that a large scene is matched in
 _LINEAR_AREA = 2048**2  # that all those parts add up to: more would fix a linear model no better
-_BENT_AREA = 4096**2  # likewise for a spline or relief, which need matches everywhere
+_NONRIGID_AREA = 4096**2  # likewise for a spline or relief, which need matches everywhere
 _FRAMES = {"coarse": 100, "linear": 300, "bent": 2500}  # that a level aims for
 _FRAMES_ACROSS = 8, 12  # a small and a larger chip, at most: windows overlap so far that more would tell nothing
 _WIDEST_SPACING = 64
@@ -37,11 +37,11 @@ _WIDEST_SPACING = 64
 
 @dataclass(frozen=True)
 class Level:
-    """How one correlation volume looks at the images. Lengths are in its pixels, each ``step`` grid pixels wide."""
+    """How one correlation volume looks at the images. Lengths are in its pixels, each ``decimation`` grid pixels wide."""
 
     box: Box
     """The part of the target that lies on the reference, in grid pixels."""
-    step: float
+    decimation: float
     features: Features
     radius: int
     spacing: float
@@ -51,7 +51,7 @@ class Level:
 
     @property
     def side(self) -> float:
-        return float(np.sqrt(self.box.area)) / self.step
+        return float(np.sqrt(self.box.area)) / self.decimation
 
     @property
     def cell(self) -> int:
@@ -60,54 +60,59 @@ class Level:
     @property
     def lattice(self) -> Linear:
         """From the columns and rows of cells to the grid."""
-        return Linear.scaling(self.cell * self.step, self.box.low)
+        return Linear.scaling(self.cell * self.decimation, self.box.low)
 
 
-def overlap_of(pair: Pair, coarse: Coarse) -> Box:
+def overlap_of(pair: Pair, coarse: CoarseTransform) -> Box:
     """The part of the target that lies on the reference, in grid pixels."""
     outline = coarse.warp.inverse()(ring(pair.reference_box.low, pair.reference_box.high, 1))
     return pair.target_box & Box.around(outline) if np.isfinite(outline).all() else pair.target_box
 
 
-def coarse_levels(pair: Pair, found: Finding) -> list[Level]:
+def coarse_levels(pair: Pair, found: SearchResult) -> list[Level]:
     """Those between the search's and the finest, coarsest first. They are made from the views.
 
     They include the search's own level, which may prove to be the finest that matches, unless its score was strong.
     """
-    box, finest = overlap_of(pair, found.coarse), _finest_step(pair, found)
+    box, finest = overlap_of(pair, found.coarse), _finest_decimation(pair, found)
     side = float(np.sqrt(box.area))
-    coarsest = found.step / 2 if found.coarse.score > _STRONG_SCORE else found.step
+    coarsest = found.decimation / 2 if found.coarse.score > _STRONG_SCORE else found.decimation
     if found.is_local or found.found_by != "near":  # its own volume cannot show the parts that lie far off
         coarsest = max(coarsest, side / _CHECKED_SIDE, 2 * finest)
     coarsest = min(coarsest, side / _LEAST_SIDE)
-    steps = [max(2 * finest, *view_steps(pair))]
+    steps = [max(2 * finest, *overview_decimations(pair))]
     while 2 * steps[-1] <= 1.1 * coarsest:
         steps.append(min(4 * steps[-1], coarsest))
 
-    def level_at(step: float) -> Level:
-        radius = int(np.clip(np.sqrt(_RADIUS_BUDGET) * _CELL * step / side, *_RADII))
-        features = found.features if step == found.step else TENSOR
-        if step == steps[0] and pair.learnt_features and not pair.like_sensors and side < _LEARNT_SIDE * step:
+    def level_at(decimation: float) -> Level:
+        radius = int(np.clip(np.sqrt(_RADIUS_BUDGET) * _CELL * decimation / side, *_RADII))
+        features = found.features if decimation == found.decimation else TENSOR
+        if (
+            decimation == steps[0]
+            and pair.learnt_features
+            and not pair.like_sensors
+            and side < _LEARNT_SIDE * decimation
+        ):
             features = pair.learnt_features[0]  # this level has to show the smallest parts that lie far off
-        features = features if side**2 <= THOROUGH_AREA * step**2 else STRUCTURE
-        return Level(box, step, features, radius, side / step / np.sqrt(_FRAMES["coarse"]))
+        features = features if side**2 <= THOROUGH_AREA * decimation**2 else STRUCTURE
+        return Level(box, decimation, features, radius, side / decimation / np.sqrt(_FRAMES["coarse"]))
 
-    return [level_at(step) for step in steps[::-1] if step <= 1.1 * coarsest]
+    return [level_at(decimation) for decimation in steps[::-1] if decimation <= 1.1 * coarsest]
 
 
-def finest_level(pair: Pair, found: Finding, models: Models) -> Level:
+def finest_level(pair: Pair, found: SearchResult, models: Models) -> Level:
     """At the coarser image's true resolution. ``models`` says whether matches are needed everywhere."""
-    box, step = overlap_of(pair, found.coarse), _finest_step(pair, found)
-    side, is_bent = float(np.sqrt(box.area)) / step, models.forced == "nonrigid"
+    box, decimation = overlap_of(pair, found.coarse), _finest_decimation(pair, found)
+    side, is_nonrigid = float(np.sqrt(box.area)) / decimation, models.forced == "nonrigid"
     least = min(side / _FRAMES_ACROSS[side >= _SMALL_SIDE], 2 * _CELL)
-    spacing = side / np.sqrt(_FRAMES["bent" if is_bent else "linear"])
-    spacing = np.clip(spacing, _CELL if is_bent else least, _WIDEST_SPACING)
+    spacing = side / np.sqrt(_FRAMES["bent" if is_nonrigid else "linear"])
+    spacing = np.clip(spacing, _CELL if is_nonrigid else least, _WIDEST_SPACING)
     is_large = side**2 > THOROUGH_AREA
-    level = Level(box, step, STRUCTURE if is_large else found.features, _FINEST_RADII[is_large], spacing)
-    share = (_BENT_AREA if is_bent or "relief" in models.kinds else _LINEAR_AREA) / side**2
+    level = Level(box, decimation, STRUCTURE if is_large else found.features, _FINEST_RADII[is_large], spacing)
+    share = (_NONRIGID_AREA if is_nonrigid or "relief" in models.kinds else _LINEAR_AREA) / side**2
     core = max(_CORE, round(pair.settings.tile_size * np.sqrt(share) / _CELL) * _CELL)
-    return replace(level, core=core) if share < 1 and core < pair.settings.tile_size / step else level
+    return replace(level, core=core) if share < 1 and core < pair.settings.tile_size / decimation else level
 
 
-def _finest_step(pair: Pair, found: Finding) -> float:
-    return float(max(min(pair.finest_step, np.sqrt(overlap_of(pair, found.coarse).area) // _LEAST_SIDE), 1.0))
+def _finest_decimation(pair: Pair, found: SearchResult) -> float:
+    return float(max(min(pair.finest_decimation, np.sqrt(overlap_of(pair, found.coarse).area) // _LEAST_SIDE), 1.0))

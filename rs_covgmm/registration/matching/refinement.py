@@ -14,9 +14,9 @@ from rs_covgmm.registration.matching.correlating import Measurement, correlate
 from rs_covgmm.registration.matching.levels import coarse_levels, finest_level
 from rs_covgmm.registration.matching.tie_points import FEWEST, TiePoints, tie_points
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.search_result import Finding
-from rs_covgmm.registration.terrain_model import Ground
+from rs_covgmm.registration.search.overview import Overviews
+from rs_covgmm.registration.search.search_result import SearchResult
+from rs_covgmm.registration.terrain_model import TerrainModel
 from rs_covgmm.transforms.warp import Warp
 
 _MOST_VOLUMES = 4  # at one level, unless each brings matches on new ground
@@ -49,7 +49,7 @@ class Matched:
 
     @property
     def model(self) -> Warp:
-        return self.estimate.fit.warp if self.estimate else self.measured.volume.guide
+        return self.estimate.fit.warp if self.estimate else self.measured.volume.initial_transform
 
 
 @dataclass(frozen=True)
@@ -64,36 +64,41 @@ class Refined:
 
 def refine(
     pair: Pair,
-    views: Views,
-    found: Finding,
-    ground: Ground,
+    overviews: Overviews,
+    found: SearchResult,
+    terrain_model: TerrainModel,
     scope: Scope,
     models: Models,
     runner: Runner,
     read: Measurement | None = None,
 ) -> Refined | None:
     """None if the images share no data where they match. ``read`` is the finest level, if it came with the views."""
-    guide: Warp = found.coarse.warp
+    initial_transform: Warp = found.coarse.warp
     done: list[Matched] = []
     finest = finest_level(pair, found, models)
     for level in [*coarse_levels(pair, found), finest]:
         coarser = done[-1].measured.volume if done else None
         latest, spent = None, 0
         for _ in range(_MOST_GROWING):
-            is_read = not latest and read and read.level.step == level.step and _still_serves(read, guide)
-            measured = read if is_read else correlate(pair, views, level, guide, found, coarser, runner)
+            is_read = (
+                not latest
+                and read
+                and read.level.decimation == level.decimation
+                and _still_serves(read, initial_transform)
+            )
+            measured = read if is_read else correlate(pair, overviews, level, initial_transform, found, coarser, runner)
             if measured is None:
                 break
             runner.report("Fitting")
-            matched = _match(pair, measured, ground, scope, models)
+            matched = _match(pair, measured, terrain_model, scope, models)
             if not matched.estimate:
                 latest = latest or matched
                 break
             has_grown = bool(latest and matched.table.use.sum() > _NEW_GROUND * latest.table.use.sum())
-            pair, guide = ground.orthorectified(pair, matched.estimate.fit), matched.model
+            pair, initial_transform = terrain_model.orthorectified(pair, matched.estimate.fit), matched.model
             latest, spent = matched, 1 if has_grown else spent + 1
             if matched.estimate.fit.kind == "nonrigid" and spent == 1 and matched.table.use.mean() < _ALL_MATCHED:
-                guide = extrapolated(matched.estimate.fit, matched.estimate.matches)
+                initial_transform = extrapolated(matched.estimate.fit, matched.estimate.matches)
             elif spent >= _MOST_VOLUMES or not _has_moved(matched, is_finest=level is finest):
                 break
         done += [latest] if latest else []
@@ -107,15 +112,15 @@ def refine(
     return Refined(done[best], tuple(each.measured.volume for each in done[:best][::-1]), dissent)
 
 
-def _match(pair: Pair, measured: Measurement, ground: Ground, scope: Scope, models: Models) -> Matched:
+def _match(pair: Pair, measured: Measurement, terrain_model: TerrainModel, scope: Scope, models: Models) -> Matched:
     # A bend, a tilt and relief are the model's to follow, and stable ground has been vouched for.
-    may_move = not (models.forced or models.is_oblique or ground.has_relief or pair.settings.stable)
+    may_move = not (models.forced or models.is_oblique or terrain_model.has_relief or pair.settings.stable)
     ties = tie_points(measured, models, scope.box, may_move)
-    to_map, target = pair.grid.to_map, ground.uncorrected(pair, ties.target[:, :, 2], ties.reference[:, :, 2])
+    to_map, target = pair.grid.to_map, terrain_model.uncorrected(pair, ties.target[:, :, 2], ties.reference[:, :, 2])
     table = MatchTable(
         target=to_map(target),
         reference=to_map(ties.reference[:, :, 2]),
-        shape=to_map.part @ ties.reference[:, :, :2],
+        shape=to_map.linear_part @ ties.reference[:, :, :2],
         covariance=(ties.covariance + ties.covariance.swapaxes(1, 2)) / 2,  # exactly as a GeoPackage holds it
         jacobian=ties.jacobian,
         origin=np.full(len(target), MEASURED),
@@ -131,11 +136,13 @@ def _match(pair: Pair, measured: Measurement, ground: Ground, scope: Scope, mode
     return Matched(pair, measured, ties, table, Estimate.of(table, replace(scope, window=round(ties.window)), models))
 
 
-def _still_serves(read: Measurement, guide: Warp) -> bool:
+def _still_serves(read: Measurement, initial_transform: Warp) -> bool:
     """Whether a volume that was made under an earlier guide has the new one well within its radius, and matches."""
-    moved = np.linalg.norm(read.volume.shifts_under(guide), axis=1)
+    moved = np.linalg.norm(read.volume.shifts_under(initial_transform), axis=1)
     is_within = np.quantile(moved, 0.9) < read.level.radius / 2
-    return bool(is_within and read.volume.within(read.level.radius // 2).along(guide).total().max() > _AMPLE_SCORE)
+    return bool(
+        is_within and read.volume.within(read.level.radius // 2).along(initial_transform).total().max() > _AMPLE_SCORE
+    )
 
 
 def _has_moved(matched: Matched, is_finest: bool) -> bool:
@@ -146,7 +153,7 @@ def _has_moved(matched: Matched, is_finest: bool) -> bool:
     """
     assert matched.estimate
     fit, matches, ties = matched.estimate.fit, matched.estimate.matches, matched.ties
-    before = ties.reference[ties.use, :, 2] - matched.measured.volume.guide(ties.target[ties.use, :, 2])
+    before = ties.reference[ties.use, :, 2] - matched.measured.volume.initial_transform(ties.target[ties.use, :, 2])
     after = matches.reference - fit.warp(matches.target)
     moved = float(np.quantile(np.linalg.norm(after - before, axis=1), 0.9)) / fit.linear.scale
     noise = float(np.median(np.linalg.norm(fit.residuals(matches), axis=1))) / fit.linear.scale
@@ -167,7 +174,7 @@ def _is_blurred(finer: Matched, coarser: Matched) -> bool:
         return bool(coarser.estimate)
     if np.median(finer.ties.score) > SURE_SCORE or _score(finer) > min(_score(coarser), _SHARP_SCORE):
         return False
-    has_moved = _distance(finer, coarser) > _SHARPENING * coarser.measured.level.step
+    has_moved = _distance(finer, coarser) > _SHARPENING * coarser.measured.level.decimation
     return has_moved or _score(finer) < _FADED * _score(coarser)
 
 
@@ -175,7 +182,7 @@ def _distance(one: Matched, other: Matched) -> float:
     """Within which the two models agree on nine tenths of the target, in grid pixels."""
     volume = other.measured.volume
     apart = np.linalg.norm(volume.shifts_under(one.model) - volume.shifts_under(other.model), axis=1)
-    return float(np.quantile(apart, 0.9)) * volume.step
+    return float(np.quantile(apart, 0.9)) * volume.decimation
 
 
 def _score(matched: Matched) -> float:

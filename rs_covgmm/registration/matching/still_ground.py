@@ -61,8 +61,8 @@ def divide_ground(places: Points, shifts: Points, window: float) -> Division | N
 def _local_noise(places: Points, shifts: Points, window: float) -> float:
     """Along each axis, from how matches differ that are neighbours but share no pixels."""
     gaps = []
-    for step in window * np.array([(1, 0), (0, 1), (0.7, 0.7), (0.7, -0.7)]):
-        nearest = KDTree(places).query(places + step)[1]
+    for decimation in window * np.array([(1, 0), (0, 1), (0.7, 0.7), (0.7, -0.7)]):
+        nearest = KDTree(places).query(places + decimation)[1]
         apart = np.linalg.norm(places[nearest] - places, axis=1) > 0.7 * window
         gaps.append(np.linalg.norm(shifts[nearest] - shifts, axis=1)[apart])
     every = np.concatenate(gaps)

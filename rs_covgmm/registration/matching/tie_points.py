@@ -31,11 +31,11 @@ FEWEST = 3
 _RADIUS = 12  # within which candidates are looked for: what lies further off is another part, or chance
 _WINDOW_SCORE = 6.0  # what a window's width is chosen to give
 _USUAL_WINDOW = 64  # between like images a narrower one would match too, but less precisely
-_BENT_WINDOWS = 32, 96  # the narrowest and the widest under a spline: a wider one averages a bend away
+_NONRIGID_WINDOWS = 32, 96  # the narrowest and the widest under a spline: a wider one averages a bend away
 _WINDOWS_ACROSS = 2.5, 1.6  # a small image: usually, and at least, however weak its evidence
 _SMALL_WINDOW = 112  # that a chip may have even so: one match with all its evidence is better than several with none
 _SMALL_ACROSS = 1.2  # such windows across the chip, which leaves room for a few to differ
-_NEAR_THE_GUIDE = 2.5  # a faint peak that lies so near is on the flank of the search's own
+_NEAR_THE_INITIAL = 2.5  # a faint peak that lies so near is on the flank of the search's own
 _GUIDE_SIGMA = 1.5  # how well a search places a pair in which few windows match by themselves
 _MOST_STRETCH = 1.2  # of the start, so that a few false matches cannot collapse the affine
 # Of the radius, and times the usual miss. The mixture lets a peak slide along a road, but past both, that is no match.
@@ -94,36 +94,45 @@ class TiePoints:
 
 def tie_points(measured: Measurement, models: Models, box: Box, may_move: bool) -> TiePoints:
     """Of a level, for a target that covers ``box``. If the ground ``may_move``, the mixture follows its still part."""
-    volume, step = measured.volume.within(_RADIUS), measured.level.step
-    is_bent = isinstance(volume.guide, Spline) or models.forced == "nonrigid"
-    width = _width(measured, volume, is_bent)
+    volume, decimation = measured.volume.within(_RADIUS), measured.level.decimation
+    is_nonrigid = isinstance(volume.initial_transform, Spline) or models.forced == "nonrigid"
+    width = _width(measured, volume, is_nonrigid)
     candidates, window = measure_candidates(volume, measured.frames, width), width * volume.cell_side
     count = len(candidates.reference)
-    ties = TiePoints(candidates, window, volume.radius * step, np.zeros(count, int), np.zeros(count), np.ones(count))
+    ties = TiePoints(
+        candidates, window, volume.radius * decimation, np.zeros(count, int), np.zeros(count), np.ones(count)
+    )
     if count < FEWEST:
         return ties
     places, sure = ties.target[:, :, 2], ties.score > SURE_SCORE
-    guided = volume.guide.move(ties.target)
-    shifts = (ties.reference[:, :, 2] - guided[:, :, 2]) / (
-        step * best_affine(places, guided[:, :, 2])[0].scale or step
+    initially = volume.initial_transform.move(ties.target)
+    shifts = (ties.reference[:, :, 2] - initially[:, :, 2]) / (
+        decimation * best_affine(places, initially[:, :, 2])[0].scale or decimation
     )
-    still = _still(places / step, shifts, sure, window / step) if may_move and not is_bent else np.ones(count, bool)
-    if not models.are_linear and np.count_nonzero(sure & still & (np.hypot(*shifts.T) > FAR_SHIFT / step)) >= FEWEST:
+    still = (
+        _still(places / decimation, shifts, sure, window / decimation)
+        if may_move and not is_nonrigid
+        else np.ones(count, bool)
+    )
+    if (
+        not models.are_linear
+        and np.count_nonzero(sure & still & (np.hypot(*shifts.T) > FAR_SHIFT / decimation)) >= FEWEST
+    ):
         still &= ~_past_a_seam(measured.volume, places)
     if still.sum() < FEWEST:
         return ties
-    seeds = ties.matches(still & (sure | (np.hypot(*shifts.T) < _NEAR_THE_GUIDE)))
+    seeds = ties.matches(still & (sure | (np.hypot(*shifts.T) < _NEAR_THE_INITIAL)))
     start, variance = _start(seeds, models, box, window, volume)
     chosen, posterior, weight = (each.copy() for each in (ties.chosen, ties.posterior, ties.weight))
     chosen[still], posterior[still], weight[still] = _mixture(candidates.select(still), start, variance, ties)
     return replace(ties, chosen=chosen, posterior=posterior, weight=weight)
 
 
-def _width(measured: Measurement, volume: Volume, is_bent: bool) -> int:
+def _width(measured: Measurement, volume: Volume, is_nonrigid: bool) -> int:
     """In cells: wider where the images have little in common, and narrower under a spline where they have much."""
     level = measured.level
     usual, widest = (level.side / across for across in _WINDOWS_ACROSS)
-    least, most = _BENT_WINDOWS if is_bent else (_USUAL_WINDOW, np.inf)
+    least, most = _NONRIGID_WINDOWS if is_nonrigid else (_USUAL_WINDOW, np.inf)
     least_cells = max(int(min(least, usual) // level.cell), 2)
     widest = max(widest, min(_SMALL_WINDOW, level.side / _SMALL_ACROSS))
     return volume.width_for(_WINDOW_SCORE, least_cells, min(most, widest, level.core or np.inf) / level.cell)
@@ -138,7 +147,7 @@ def _still(places: Array, shifts: Array, sure: Array, window: float) -> Array:
 def _past_a_seam(volume: Volume, places: Array) -> Array:
     """Which places lie in a part that has moved far as one piece. A spline would take it for a bend, and hide it."""
     cells = np.zeros(len(volume.cells), bool)
-    for part in ResidualField.of(volume, volume.guide).displaced_parts(FAR_SHIFT):
+    for part in ResidualField.of(volume, volume.initial_transform).displaced_parts(FAR_SHIFT):
         cells |= part.cells & (part.scatter < _SEAM_SCATTER * np.hypot(*part.shift))
     return cells[KDTree(volume.centres).query(places)[1]] if cells.any() else np.zeros(len(places), bool)
 
@@ -150,10 +159,12 @@ def _start(seeds: Matches, models: Models, box: Box, window: float, volume: Volu
     """
     if not spans_windows(seeds.target, window):
         marks = lattice(box.low, box.high, 3)
-        guide = best_affine(marks, volume.guide(marks))[0]
-        shift = np.median(seeds.reference - guide(seeds.target), axis=0) if len(seeds.weight) else np.zeros(2)
-        return Fit("translation", Linear.scaling(1, shift) @ guide, None), (
-            _GUIDE_SIGMA * volume.step * guide.scale
+        initial_transform = best_affine(marks, volume.initial_transform(marks))[0]
+        shift = (
+            np.median(seeds.reference - initial_transform(seeds.target), axis=0) if len(seeds.weight) else np.zeros(2)
+        )
+        return Fit("translation", Linear.scaling(1, shift) @ initial_transform, None), (
+            _GUIDE_SIGMA * volume.decimation * initial_transform.scale
         ) ** 2
     richer = tuple(kind for kind in models.kinds if kind in ("projective", "nonrigid"))
     fit = choose(seeds, replace(models, kinds=("affine", *richer)), box, window)

@@ -10,13 +10,13 @@ from rs_covgmm.features.structure import texture
 from rs_covgmm.features.volume import SURE_SCORE
 from rs_covgmm.formats.record import TileStatus
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.resample import view_of
+from rs_covgmm.geometry.resample import overview_of
 from rs_covgmm.gmm.em import CONFIDENT, run_em
 from rs_covgmm.registration.estimation.mixture import SETTLED, mixture_of
 from rs_covgmm.registration.matching.correlating import Measurement
 from rs_covgmm.registration.matching.displaced import Displaced
 from rs_covgmm.registration.matching.tie_points import FEWEST, TiePoints
-from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.overview import Overviews
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.piecewise import Piecewise, PiecewiseFamily
 from rs_covgmm.transforms.warp import Warp, frames_at
@@ -41,7 +41,12 @@ class Tile:
 
 
 def estimate_tiles(
-    measured: Measurement, ties: TiePoints, scene: Warp, displaced: Sequence[Displaced], views: Views, side: float
+    measured: Measurement,
+    ties: TiePoints,
+    scene: Warp,
+    displaced: Sequence[Displaced],
+    overviews: Overviews,
+    side: float,
 ) -> tuple[list[Tile], Array]:
     """The tiles that were read, row by row and at most ``side`` grid pixels wide; and each tie point's tile.
 
@@ -65,10 +70,10 @@ def estimate_tiles(
         box = rows[row][column]
         if astray[each] > box.area / 2:
             tiles.append(Tile(row, column, box, "disagrees", *own.get(each, ())))
-        elif matches[each] and each in own and (sure[each] or _has_texture(views, scene, box)):
+        elif matches[each] and each in own and (sure[each] or _has_texture(overviews, scene, box)):
             tiles.append(Tile(row, column, box, "ok", *own[each]))
         else:
-            tiles.append(Tile(row, column, box, "unmatched" if _has_texture(views, scene, box) else "empty"))
+            tiles.append(Tile(row, column, box, "unmatched" if _has_texture(overviews, scene, box) else "empty"))
     return tiles, np.searchsorted(listed, number)
 
 
@@ -103,8 +108,10 @@ def _run_together(
     }
 
 
-def _has_texture(views: Views, scene: Warp, box: Box) -> bool:
+def _has_texture(overviews: Overviews, scene: Warp, box: Box) -> bool:
     """Whether both images show more there than nodata, water or speckle."""
-    step = views.target.step
-    under = view_of(lambda to_grid, shape: views.reference.sample(lambda at: scene(to_grid(at)), shape), box, step)
-    return min(texture(view_of(views.target.sample, box, step).image), texture(under.image)) >= 1
+    decimation = overviews.target.decimation
+    under = overview_of(
+        lambda to_grid, shape: overviews.reference.sample(lambda at: scene(to_grid(at)), shape), box, decimation
+    )
+    return min(texture(overview_of(overviews.target.sample, box, decimation).image), texture(under.image)) >= 1

@@ -1,1 +1,1 @@
-"""The two kinds of ``Ground``: level, and terrain whose relief displacement is searched for and fitted."""
+"""The two kinds of ``TerrainModel``: level, and terrain whose relief displacement is searched for and fitted."""

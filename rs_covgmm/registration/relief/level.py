@@ -1,4 +1,4 @@
-"""Level ground: the ``Ground`` that models no relief displacement."""
+"""Level ground: the ``TerrainModel`` that models no relief displacement."""
 
 from collections.abc import Iterator
 
@@ -7,17 +7,19 @@ from rs_covgmm.errors import CovgmmWarning
 from rs_covgmm.formats.record import Finished
 from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.pyramid_pair import Looks
-from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.search.pyramid_pair import PyramidPair
+from rs_covgmm.registration.search.search_result import SearchResult
 
 
-class LevelGround:
+class LevelTerrain:
     has_relief = False
 
-    def after_near_search(self, pair: Pair, looks: Looks, found: Finding | None) -> tuple[Pair, Finding | None]:
+    def after_near_search(
+        self, pair: Pair, pyramids: PyramidPair, found: SearchResult | None
+    ) -> tuple[Pair, SearchResult | None]:
         return pair, found
 
-    def after_wide_search(self, pair: Pair, found: Finding) -> Pair:
+    def after_wide_search(self, pair: Pair, found: SearchResult) -> Pair:
         return pair
 
     def describe(self, pair: Pair) -> None:

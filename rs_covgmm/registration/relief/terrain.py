@@ -1,4 +1,4 @@
-"""Terrain from a DEM: the ``Ground`` that searches for relief displacement, takes it out and fits it."""
+"""Terrain from a DEM: the ``TerrainModel`` that searches for relief displacement, takes it out and fits it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ import numpy as np
 
 from rs_covgmm._types import Points
 from rs_covgmm.errors import CovgmmWarning
-from rs_covgmm.formats.correction import probe, relief_record
+from rs_covgmm.formats.correction import relief_record, sample_heights
 from rs_covgmm.formats.record import Finished, TerrainRecord
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.geometry.relief import TERMS, Relief
@@ -16,11 +16,11 @@ from rs_covgmm.registration.estimation.fits import Fit
 from rs_covgmm.registration.heights import HeightsUnderTarget, heights_under, on_dem
 from rs_covgmm.registration.layout import Layout
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.relief.level import LevelGround
+from rs_covgmm.registration.relief.level import LevelTerrain
 from rs_covgmm.registration.relief.parallax_search import search_over_relief
-from rs_covgmm.registration.search.pyramid_pair import Looks
-from rs_covgmm.registration.search.search_result import Finding
-from rs_covgmm.registration.terrain_model import Ground
+from rs_covgmm.registration.search.pyramid_pair import PyramidPair
+from rs_covgmm.registration.search.search_result import SearchResult
+from rs_covgmm.registration.terrain_model import TerrainModel
 from rs_covgmm.settings import dems_of
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.transforms.linear import Linear
@@ -29,14 +29,14 @@ _MODELS_WITH_RELIEF = ("auto", "relief")
 _LEAST_RANGE = 200.0  # metres each way: the heights over which a sensor model is followed, however flat the ground
 _NEGLIGIBLE = 1e-3  # pixels
 _WHOLE_COVER = 0.9  # of the target
-_LEVEL = LevelGround()
+_LEVEL = LevelTerrain()
 _GUESSED_LOOK = (
     "The target is only guessed to be optical. If it is SAR, it looks the opposite way and has layover; "
     "give --target-kind."
 )
 
 
-def ground_for(layout: Layout) -> tuple[Ground, Layout]:
+def terrain_model_for(layout: Layout) -> tuple[TerrainModel, Layout]:
     """The ground that the settings ask for, and the layout with the target put on it."""
     settings, name = layout.settings, layout.target.name
     if not (dems_of(settings) and settings.model in _MODELS_WITH_RELIEF and layout.placement.georef.crs):
@@ -56,19 +56,21 @@ class Terrain:
     heights: HeightsUnderTarget
     has_relief = True
 
-    def after_near_search(self, pair: Pair, looks: Looks, found: Finding | None) -> tuple[Pair, Finding | None]:
-        found, relief, is_radar, _ = search_over_relief(pair, looks, self.heights, self.known_relief(pair), found)
+    def after_near_search(
+        self, pair: Pair, pyramids: PyramidPair, found: SearchResult | None
+    ) -> tuple[Pair, SearchResult | None]:
+        found, relief, is_radar, _ = search_over_relief(pair, pyramids, self.heights, self.known_relief(pair), found)
         if is_radar and pair.target.values.kind == "optical" and pair.target.may_be("sar"):
             values = replace(pair.target.values, kind="sar", kind_from="relief")
             pair = replace(pair, target=replace(pair.target, values=values))
         return self._orthorectified(pair, relief, found.coarse.linear) if found else pair, found
 
-    def after_wide_search(self, pair: Pair, found: Finding) -> Pair:
+    def after_wide_search(self, pair: Pair, found: SearchResult) -> Pair:
         return self._orthorectified(pair, self.known_relief(pair), found.coarse.linear)
 
     def describe(self, pair: Pair) -> TerrainRecord:
         dem, start = self.heights.dem, relief_record(self.known_relief(pair), pair.grid.to_map)
-        probed = probe(dem, start, pair.grid.crs).tolist()
+        probed = sample_heights(dem, start, pair.grid.crs).tolist()
         return TerrainRecord(
             dem=tuple(map(public, dem.names)),
             span_m=self.heights.span,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rs_covgmm.features.clouds import find_cloud, shadow_of, stands_out
-from rs_covgmm.geometry.resample import View
+from rs_covgmm.geometry.resample import Overview
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.overview import Overviews
 from rs_covgmm.registration.search.pyramid import reduced
 from rs_covgmm.transforms.warp import Warp
 
@@ -16,8 +16,8 @@ from rs_covgmm.transforms.warp import Warp
 class Clouds(NamedTuple):
     """For each image, a view that is 1 under cloud and its shadow; None where nothing is left out."""
 
-    reference: View | None = None
-    target: View | None = None
+    reference: Overview | None = None
+    target: Overview | None = None
 
     def hide_in(self, pair: Pair) -> Pair:
         """The pair with this cloud left out of whatever is read from it."""
@@ -32,7 +32,7 @@ _HAZE = 3  # pixels round cloud: what is left of its edge within them would outw
 _SHARED_CONTRAST = 3.0  # lower than for a guess, since a wrong one here costs only a look
 
 
-def cloud_guesses(pair: Pair, views: Views, only_bright: bool) -> list[Clouds]:
+def cloud_guesses(pair: Pair, overviews: Overviews, only_bright: bool) -> list[Clouds]:
     """Cloud in both images, in the target and in the reference, as far as each has bright areas.
 
     With ``only_bright``, they must stand out from the ground.
@@ -41,37 +41,40 @@ def cloud_guesses(pair: Pair, views: Views, only_bright: bool) -> list[Clouds]:
     # Broken cloud can be rough enough to be taken for speckle, so a guess that both images are SAR is doubted.
     doubted = all(values.kind == "sar" for values in kinds)
     reference, target = (
-        _guess(_outlined_at(views, view), only_bright)
+        _guess(_outlined_at(overviews, overview), only_bright)
         if values.kind == "optical" or (doubted and values.kind_from == "statistics")
         else None
-        for values, view in zip(kinds, (views.reference, views.target), strict=True)
+        for values, overview in zip(kinds, (overviews.reference, overviews.target), strict=True)
     )
     reference = None if pair.references[0].drawing else reference
     alone = [each for each in (Clouds(target=target), Clouds(reference=reference)) if any(each)]
     return [Clouds(reference, target), *alone] if len(alone) == 2 else alone
 
 
-def cloud_in_both(pair: Pair, views: Views, match: Warp) -> Clouds | None:
+def cloud_in_both(pair: Pair, overviews: Overviews, match: Warp) -> Clouds | None:
     """The bright areas of two optical images, with all their haze, if they stand out and a match joins them."""
     if pair.references[0].drawing or not (pair.references[0].may_be("optical") and pair.target.may_be("optical")):
         return None
-    both = [_outlined_at(views, view) for view in (views.reference, views.target)]
-    found = [(view, cloud) for view in both if (cloud := find_cloud(view.image, _HAZE)) is not None]
-    if len(found) < 2 or not any(stands_out(view.image, cloud, _SHARED_CONTRAST) for view, cloud in found):
+    both = [_outlined_at(overviews, overview) for overview in (overviews.reference, overviews.target)]
+    found = [(overview, cloud) for overview in both if (cloud := find_cloud(overview.image, _HAZE)) is not None]
+    if len(found) < 2 or not any(stands_out(overview.image, cloud, _SHARED_CONTRAST) for overview, cloud in found):
         return None
-    reference, target = (replace(view, image=cloud.astype(np.float32)) for view, cloud in found)
+    reference, target = (replace(overview, image=cloud.astype(np.float32)) for overview, cloud in found)
     under = reference.sample(lambda pixels: match(target.to_grid(pixels)), target.image.shape)
     is_shared = np.nansum(np.minimum(under, target.image)) > _SHARED * np.nansum(np.maximum(under, target.image))
     return Clouds(reference, target) if is_shared else None
 
 
-def _outlined_at(views: Views, view: View) -> View:
+def _outlined_at(overviews: Overviews, overview: Overview) -> Overview:
     """One of the views, at the resolution at which cloud is outlined."""
-    return reduced(view, max(views.target.step * -(-max(views.target.image.shape) // _FINEST_SIDE), view.step))
+    return reduced(
+        overview,
+        max(overviews.target.decimation * -(-max(overviews.target.image.shape) // _FINEST_SIDE), overview.decimation),
+    )
 
 
-def _guess(view: View, only_bright: bool) -> View | None:
-    cloud = find_cloud(view.image)
-    if cloud is None or (only_bright and not stands_out(view.image, cloud)):
+def _guess(overview: Overview, only_bright: bool) -> Overview | None:
+    cloud = find_cloud(overview.image)
+    if cloud is None or (only_bright and not stands_out(overview.image, cloud)):
         return None
-    return replace(view, image=(cloud | shadow_of(view.image, cloud)).view(np.uint8))
+    return replace(overview, image=(cloud | shadow_of(overview.image, cloud)).view(np.uint8))

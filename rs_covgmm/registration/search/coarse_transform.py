@@ -25,7 +25,7 @@ _USUAL_SPREAD = 0.7  # the weight of the cells' own variance beside the surface'
 _LEAST_OVERLAP = 0.15  # of the greatest: a sliver's score is too noisy to rank
 
 
-class Rival(NamedTuple):
+class SecondPeak(NamedTuple):
     """Another transform that was tried."""
 
     score: float
@@ -36,7 +36,7 @@ class Rival(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Coarse:
+class CoarseTransform:
     """A coarse transform from the target to the reference, in grid pixels, with its evidence."""
 
     warp: Linear | Projective
@@ -45,7 +45,7 @@ class Coarse:
     log_prior: float
     spread: float
     """What the volume's own scores are divided by, to be in those."""
-    rivals: tuple[Rival, ...] = ()
+    second_peaks: tuple[SecondPeak, ...] = ()
     """The best of each other rotation and scale; and the matches outside its volume, which owe nothing to a prior."""
 
     @property
@@ -60,22 +60,25 @@ class Coarse:
 class _Tried(NamedTuple):
     log_odds: float
     rung: int
-    part: Array
+    linear_part: Array
     peak: tuple[int, ...]
     log_prior: float
     scores: Array
 
 
-def likeliest(volume: Volume, prior: Prior, pixel: float, log_share: float = 0.0) -> Coarse:
+def likeliest(volume: Volume, prior: Prior, pixel: float, log_share: float = 0.0) -> CoarseTransform:
     """Among all the volume's shifts and a ladder of rotations and scales, on top of its guide.
 
     ``pixel`` is the side of the feature maps' pixels in the grid's. ``log_share`` is that of the prior which this look
     at the pair has, if it is one of several that give chance another try.
     """
-    guide = volume.guide
-    assert isinstance(guide, Linear | Projective)
-    linear, middle = guide if isinstance(guide, Linear) else guide.linear, volume.centres.mean(axis=0)
-    apart, lags = (volume.centres - middle) / volume.step, volume.value.shape[1]
+    initial_transform = volume.initial_transform
+    assert isinstance(initial_transform, Linear | Projective)
+    linear, middle = (
+        initial_transform if isinstance(initial_transform, Linear) else initial_transform.linear,
+        volume.centres.mean(axis=0),
+    )
+    apart, lags = (volume.centres - middle) / volume.decimation, volume.value.shape[1]
     # Neighbouring rungs move a typical cell by two pixels, which is half of a peak's width.
     spacing = 2 * pixel / max(float(np.sqrt(volume.centres.var(axis=0).sum())), volume.cell_side)
     turns, zooms = (
@@ -104,16 +107,24 @@ def likeliest(volume: Volume, prior: Prior, pixel: float, log_share: float = 0.0
     ]
     best = max([rotated[0], *scaled], key=lambda each: each.log_odds)
     spread = _spread(best.scores, shifts, pixel, best.peak)
-    first = Linear.about(best.part, middle, middle + shifts[best.peak])
-    warp = guide @ first if isinstance(guide, Linear) else guide.between(first, Linear.identity())
+    first = Linear.about(best.linear_part, middle, middle + shifts[best.peak])
+    warp = (
+        initial_transform @ first
+        if isinstance(initial_transform, Linear)
+        else initial_transform.between(first, Linear.identity())
+    )
 
-    def as_rival(other: _Tried) -> Rival:
-        moves = volume.step * apart @ (other.part - best.part).T + shifts[other.peak] - shifts[best.peak]
+    def as_second_peak(other: _Tried) -> SecondPeak:
+        moves = (
+            volume.decimation * apart @ (other.linear_part - best.linear_part).T
+            + shifts[other.peak]
+            - shifts[best.peak]
+        )
         distance = float(np.sqrt((moves**2).sum(axis=1).mean()))
-        return Rival(float(other.scores[other.peak] / spread), distance, other.log_prior - best.log_prior)
+        return SecondPeak(float(other.scores[other.peak] / spread), distance, other.log_prior - best.log_prior)
 
-    rivals = tuple(as_rival(each) for each in (*rotated, *scaled) if each is not best)
-    return Coarse(warp, float(best.scores[best.peak] / spread), best.log_prior, spread, rivals)
+    second_peaks = tuple(as_second_peak(each) for each in (*rotated, *scaled) if each is not best)
+    return CoarseTransform(warp, float(best.scores[best.peak] / spread), best.log_prior, spread, second_peaks)
 
 
 def doubled(scores: Array) -> Array:
@@ -124,13 +135,13 @@ def doubled(scores: Array) -> Array:
 
 def shifts_of(volume: Volume) -> Points:
     """(shifts, shifts, 2): the (x, y) of each sample of a ``doubled`` surface, in grid pixels."""
-    axis = np.arange(-2 * volume.radius, 2 * volume.radius + 1) * volume.step / 2
+    axis = np.arange(-2 * volume.radius, 2 * volume.radius + 1) * volume.decimation / 2
     return np.stack(np.meshgrid(axis, axis), axis=-1)
 
 
-def _spread(scores: Array, shifts: Points, step: float, peak: tuple[int, ...] | None = None) -> float:
+def _spread(scores: Array, shifts: Points, decimation: float, peak: tuple[int, ...] | None = None) -> float:
     """The RMS of the scores away from their peak. It is over 1 where cells agree by chance, as on a street grid."""
     top = shifts[peak or np.unravel_index(scores.argmax(), scores.shape)]
-    away = (((shifts - top) ** 2).sum(axis=2) > (PEAK_RADIUS * step) ** 2) & (scores != 0)
+    away = (((shifts - top) ** 2).sum(axis=2) > (PEAK_RADIUS * decimation) ** 2) & (scores != 0)
     own = np.mean(np.minimum(scores[away] ** 2, _CLIPPED**2)) if away.any() else 1.0
     return float(np.sqrt(max(_USUAL_SPREAD + (1 - _USUAL_SPREAD) * own, _USUAL_SPREAD * own)))

@@ -16,14 +16,14 @@ from rs_covgmm._types import Array, Frames
 from rs_covgmm.features.describe import describe, inverted, mirrored
 from rs_covgmm.features.detect import frames_by_octave
 from rs_covgmm.geometry.grid import Box, Grid
-from rs_covgmm.geometry.resample import View
+from rs_covgmm.geometry.resample import Overview
 from rs_covgmm.gmm.methods import from_candidates
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.overview import read_view
+from rs_covgmm.registration.search.overview import read_overview
 from rs_covgmm.registration.search.pyramid import reduced
-from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.search.search_result import SearchResult
 from rs_covgmm.registration.search.verify import Hypothesis, Verifier
 from rs_covgmm.settings import Detector
 from rs_covgmm.transforms.projective import Projective
@@ -61,7 +61,7 @@ class _Nearest:
         return np.sqrt(np.divide(*np.maximum(1 - self.likeness, 1e-6).T))
 
 
-def search_by_frames(verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
+def search_by_frames(verifier: Verifier, runner: Runner) -> Iterator[SearchResult | None]:
     """Across sensors hardly a frame repeats, so only one tile is worth its time."""
     if not verifier.pair.like_sensors:
         yield from _search("dog", 1, verifier, runner)
@@ -71,10 +71,10 @@ def search_by_frames(verifier: Verifier, runner: Runner) -> Iterator[Finding | N
         yield from _search("hessian-affine", _MOST_AFFINE_TILES, verifier, runner)
 
 
-def _search(detector: Detector, most_tiles: int, verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
+def _search(detector: Detector, most_tiles: int, verifier: Verifier, runner: Runner) -> Iterator[SearchResult | None]:
     """Yields the best transform so far after each group of the reference's tiles, of which it reads at most so many."""
-    pair, view = verifier.pair, _reduced(verifier.views.target)
-    frames, descriptors = _described(view, detector, _ALL_OCTAVES, _TARGET_FRAMES)
+    pair, overview = verifier.pair, _reduced(verifier.overviews.target)
+    frames, descriptors = _described(overview, detector, _ALL_OCTAVES, _TARGET_FRAMES)
     if len(frames) < 3:
         return
     # The target's frames as they are, as they would pair with a negative, and as with a mirror image.
@@ -85,7 +85,7 @@ def _search(detector: Detector, most_tiles: int, verifier: Verifier, runner: Run
     rows_of_form = np.split(np.arange(len(wanted)), len(forms))
     search = partial(_search_tile, pair.references, pair.grid, detector, wanted)
     so_far: list[_Nearest] = []
-    for tiles in _tiles(pair.reference_box, max(view.step * pair.scales[0], verifier.finest[0]), most_tiles):
+    for tiles in _tiles(pair.reference_box, max(overview.decimation * pair.scales[0], verifier.finest[0]), most_tiles):
         nearest = reduce(_Nearest.merged, so_far + runner.run("Detecting", [partial(search, *tile) for tile in tiles]))
         so_far = [nearest]
         proposals = (
@@ -96,17 +96,18 @@ def _search(detector: Detector, most_tiles: int, verifier: Verifier, runner: Run
         yield verifier.best_of([proposal for _, proposal in ranked], (), "frames")
 
 
-def _reduced(view: View) -> View:
-    return reduced(view, view.step * -(-max(view.image.shape) // _TARGET_SIDE))
+def _reduced(overview: Overview) -> Overview:
+    return reduced(overview, overview.decimation * -(-max(overview.image.shape) // _TARGET_SIDE))
 
 
 def _tiles(box: Box, finest: float, most: float) -> Iterator[list[tuple[Box, float, int]]]:
     """Groups of tiles, each with its pixel size and its number of octaves. A level that does not fit is left out."""
     levels = max(int(np.ceil(np.log2(box.size.max() / finest / _TILE) / _OCTAVES)), 0)
     for level in range(levels, -1, -1):
-        step = finest * 2 ** (_OCTAVES * level)
+        decimation = finest * 2 ** (_OCTAVES * level)
         tiles = [
-            (part, step, _ALL_OCTAVES if level == levels else _OCTAVES) for part in chain(*box.split(_TILE * step))
+            (part, decimation, _ALL_OCTAVES if level == levels else _OCTAVES)
+            for part in chain(*box.split(_TILE * decimation))
         ]
         most -= len(tiles)
         if most < 0:
@@ -114,18 +115,18 @@ def _tiles(box: Box, finest: float, most: float) -> Iterator[list[tuple[Box, flo
         yield from (tiles[start : start + _TILES_AT_ONCE] for start in range(0, len(tiles), _TILES_AT_ONCE))
 
 
-def _described(view: View, detector: Detector, octaves: int, most: int) -> tuple[Frames, Array]:
+def _described(overview: Overview, detector: Detector, octaves: int, most: int) -> tuple[Frames, Array]:
     """In grid pixels."""
-    sampler, frames = frames_by_octave(view.image, detector, octaves, most)
-    return view.to_grid.move(frames), describe(sampler, frames)
+    sampler, frames = frames_by_octave(overview.image, detector, octaves, most)
+    return overview.to_grid.move(frames), describe(sampler, frames)
 
 
 def _search_tile(
-    sources: Sequence[Source], grid: Grid, detector: Detector, wanted: Array, box: Box, step: float, octaves: int
+    sources: Sequence[Source], grid: Grid, detector: Detector, wanted: Array, box: Box, decimation: float, octaves: int
 ) -> _Nearest:
     """One Dask task."""
-    view = read_view(sources, grid, box.grown(_RIM * step), step)
-    frames, descriptors = _described(view, detector, octaves, _TILE_FRAMES)
+    overview = read_overview(sources, grid, box.grown(_RIM * decimation), decimation)
+    frames, descriptors = _described(overview, detector, octaves, _TILE_FRAMES)
     own = box.holds(frames[:, :, 2])
     if own.sum() < 2:
         return _Nearest(np.tile(np.eye(2, 3), (len(wanted), 1, 1)), np.zeros((len(wanted), 2)))

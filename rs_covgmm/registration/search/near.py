@@ -8,15 +8,15 @@ from rs_covgmm._types import Array
 from rs_covgmm.features.feature_maps import TENSOR, Features
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.cloud import cloud_guesses, cloud_in_both
-from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.pyramid_pair import Looks
-from rs_covgmm.registration.search.search_result import Finding, best_of
+from rs_covgmm.registration.search.overview import Overviews
+from rs_covgmm.registration.search.pyramid_pair import PyramidPair
+from rs_covgmm.registration.search.search_result import SearchResult, best_of
 from rs_covgmm.transforms.warp import Warp
 
 COARSE_SIDE, USUAL_SIDE, FINE_SIDE = 128, 256, 512
 """Pixels that the smaller image is reduced to, at the levels that are searched."""
 
-_NO_NEED_TO_LOOK_FURTHER = 3.0  # log odds that chance reaches once in twenty thousand pairs
+_NO_NEED_TO_WIDEN = 3.0  # log odds that chance reaches once in twenty thousand pairs
 _CLEAR_SCORE = 18.0  # past this, learnt features make no result more exact
 _TELLING_GAIN = 1.15  # times the score: four in five optical-SAR chips gain more, and one in twenty other pairs
 _DECISIVE_GAIN = 1.35  # likewise: more than the networks give when they are the wrong way round
@@ -27,56 +27,62 @@ _CONFIRMED = 0.6  # of the score that its area promises: clear ground gives over
 _OTHER_LEVEL_SHARE = 0.3  # of the prior, for each level beside the usual one
 
 
-def search_near(pair: Pair, looks: Looks, with_cloud: bool = True) -> Finding | None:
+def search_near(pair: Pair, pyramids: PyramidPair, with_cloud: bool = True) -> SearchResult | None:
     """The likeliest transform, whether or not it is a match. None if the views cannot be scored."""
-    if not looks.is_scorable:
+    if not pyramids.is_scorable:
         return None
-    found = _at_usual_levels(pair, looks)
+    found = _at_usual_levels(pair, pyramids)
     features = found.features if found else (pair.learnt_features or [TENSOR])[0]
-    usual, others = looks.step_for(USUAL_SIDE), looks.with_share(_OTHER_LEVEL_SHARE)
-    if not (found and found.coarse.log_odds > _NO_NEED_TO_LOOK_FURTHER):
-        found = best_of([found, *looks.further(features, usual)])
+    usual, others = pyramids.decimation_for(USUAL_SIDE), pyramids.with_share(_OTHER_LEVEL_SHARE)
+    if not (found and found.coarse.log_odds > _NO_NEED_TO_WIDEN):
+        found = best_of([found, *pyramids.further(features, usual)])
     # A blurred image matches best when reduced, and a plain one only in its detail.
-    for step in sorted({looks.step_for(COARSE_SIDE), looks.step_for(FINE_SIDE)} - {usual}, reverse=True):
+    for decimation in sorted(
+        {pyramids.decimation_for(COARSE_SIDE), pyramids.decimation_for(FINE_SIDE)} - {usual}, reverse=True
+    ):
         if not _is_settled(found):
-            found = best_of([found, others.round(features, step, _shift_of(found))])
+            found = best_of([found, others.round(features, decimation, _shift_of(found))])
     if not with_cloud:
         return found
-    ground = _under_drifting_cloud(pair, looks, found) if found and found.is_beyond_doubt else None
-    return ground or _without_cloud(pair, looks, features, found)
+    ground = _under_drifting_cloud(pair, pyramids, found) if found and found.is_beyond_doubt else None
+    return ground or _without_cloud(pair, pyramids, features, found)
 
 
-def _is_settled(found: Finding | None) -> bool:
+def _is_settled(found: SearchResult | None) -> bool:
     return bool(found and found.is_beyond_doubt)
 
 
-def _is_clear(found: Finding | None, learnt: list[Features]) -> bool:
+def _is_clear(found: SearchResult | None, learnt: list[Features]) -> bool:
     """Whether the tensor features have settled it so well that neither a finer level nor learnt ones are needed."""
     return bool(found and found.is_beyond_doubt and (not learnt or found.coarse.score > _CLEAR_SCORE))
 
 
-def _shift_of(found: Finding | None) -> Array | None:
+def _shift_of(found: SearchResult | None) -> Array | None:
     """Where the next look is centred: on a match, or else on the stated place."""
-    return found.volume.guide(np.zeros(2)) if found and found.is_match else None
+    return found.volume.initial_transform(np.zeros(2)) if found and found.is_match else None
 
 
-def _at_usual_levels(pair: Pair, looks: Looks) -> Finding | None:
+def _at_usual_levels(pair: Pair, pyramids: PyramidPair) -> SearchResult | None:
     """On the tensor features while they are clear, and otherwise on the learnt ones too.
 
     Those hold the tensor features and more, so they have the last word between optical and SAR. In mountains the
     tensor features can peak sharply on one ridge's layover, where the learnt ones show a wide hill.
     """
-    coarse, usual, learnt = looks.step_for(COARSE_SIDE), looks.step_for(USUAL_SIDE), pair.learnt_features
+    coarse, usual, learnt = (
+        pyramids.decimation_for(COARSE_SIDE),
+        pyramids.decimation_for(USUAL_SIDE),
+        pair.learnt_features,
+    )
     is_unlike, found = bool(learnt) and not pair.like_sensors, None
-    if not (is_unlike and coarse == looks.finest):  # they seldom settle so small an optical and SAR pair
-        found = best_of([looks.round(TENSOR, coarse), *looks.further(TENSOR, coarse)])
-        if usual < coarse and not _is_clear(found, learnt) and not (is_unlike and usual == looks.finest):
-            found = best_of([found, looks.round(TENSOR, usual, _shift_of(found))])
+    if not (is_unlike and coarse == pyramids.finest):  # they seldom settle so small an optical and SAR pair
+        found = best_of([pyramids.round(TENSOR, coarse), *pyramids.further(TENSOR, coarse)])
+        if usual < coarse and not _is_clear(found, learnt) and not (is_unlike and usual == pyramids.finest):
+            found = best_of([found, pyramids.round(TENSOR, usual, _shift_of(found))])
     if not learnt or _is_clear(found, learnt):
         return found
     if is_unlike:
-        return looks.round(learnt[0], usual, _shift_of(found))
-    tries, ways = [found], looks.with_share(1 / len(learnt))
+        return pyramids.round(learnt[0], usual, _shift_of(found))
+    tries, ways = [found], pyramids.with_share(1 / len(learnt))
     for features in learnt:
         tries.append(latest := ways.round(features, usual, _shift_of(found)))
         if found and latest and latest.is_beyond_doubt and latest.coarse.score > _DECISIVE_GAIN * found.coarse.score:
@@ -86,17 +92,21 @@ def _at_usual_levels(pair: Pair, looks: Looks) -> Finding | None:
     return replace(best, kinds=best.features.kinds) if best and is_told else best
 
 
-def _without_cloud(pair: Pair, looks: Looks, features: Features, found: Finding | None) -> Finding | None:
+def _without_cloud(
+    pair: Pair, pyramids: PyramidPair, features: Features, found: SearchResult | None
+) -> SearchResult | None:
     """The match of the ground that is left by a guess at cloud, if that is better."""
-    least_side, best = _LEAST_CLEAR_SIDE[features.name] * looks.finest, found
-    if looks.side <= least_side:
+    least_side, best = _LEAST_CLEAR_SIDE[features.name] * pyramids.finest, found
+    if pyramids.side <= least_side:
         return found
-    steps = sorted({looks.step_for(USUAL_SIDE), looks.step_for(FINE_SIDE)}, reverse=True)
-    steps = [found.step] if found and found.is_beyond_doubt else steps
-    for clouds in cloud_guesses(pair, Views(looks.reference.view, looks.target.view), only_bright=_is_settled(found)):
-        clear = looks.without(clouds).with_share(_CLOUD_SHARE)
-        for step in steps if clear.side >= least_side else ():
-            tried = clear.round(features, step, _shift_of(found))
+    steps = sorted({pyramids.decimation_for(USUAL_SIDE), pyramids.decimation_for(FINE_SIDE)}, reverse=True)
+    steps = [found.decimation] if found and found.is_beyond_doubt else steps
+    for clouds in cloud_guesses(
+        pair, Overviews(pyramids.reference.overview, pyramids.target.overview), only_bright=_is_settled(found)
+    ):
+        clear = pyramids.without(clouds).with_share(_CLOUD_SHARE)
+        for decimation in steps if clear.side >= least_side else ():
+            tried = clear.round(features, decimation, _shift_of(found))
             if not (tried and tried.is_match):
                 continue
             gain = 1 if _is_settled(found) else _CLOUD_GAIN
@@ -107,27 +117,27 @@ def _without_cloud(pair: Pair, looks: Looks, features: Features, found: Finding 
     return best
 
 
-def _under_drifting_cloud(pair: Pair, looks: Looks, whole: Finding) -> Finding | None:
+def _under_drifting_cloud(pair: Pair, pyramids: PyramidPair, whole: SearchResult) -> SearchResult | None:
     """The ground's match, where the best one is that of cloud which is in both images and has drifted between them.
 
     The clear ground then fails to confirm the cloud's place. If it matches anywhere else at all, that is its own.
     """
     cloud, there = whole.coarse.warp, _shift_of(whole)
-    if not (clouds := cloud_in_both(pair, Views(looks.reference.view, looks.target.view), cloud)):
+    if not (clouds := cloud_in_both(pair, Overviews(pyramids.reference.overview, pyramids.target.overview), cloud)):
         return None
-    clear = looks.without(clouds).with_share(_CLOUD_SHARE)
+    clear = pyramids.without(clouds).with_share(_CLOUD_SHARE)
     if clear.side < _LEAST_CLEAR_SIDE["tensor"] * clear.finest:
         return None
-    fine = min(clear.step_for(FINE_SIDE), whole.step)  # gaps in cloud are small, and so may the drift be
-    rest, everything = (each.round(TENSOR, fine, there) for each in (clear, looks))
+    fine = min(clear.decimation_for(FINE_SIDE), whole.decimation)  # gaps in cloud are small, and so may the drift be
+    rest, everything = (each.round(TENSOR, fine, there) for each in (clear, pyramids))
     if not (rest and everything):
         return None
-    if _score_at(rest, cloud) > _CONFIRMED * _score_at(everything, cloud) * clear.side / looks.side:
+    if _score_at(rest, cloud) > _CONFIRMED * _score_at(everything, cloud) * clear.side / pyramids.side:
         return None
-    tries = (fine, there), (fine, None), (whole.step, there)
-    ground = best_of([clear.round(TENSOR, step, shift, but=cloud) for step, shift in tries])
-    return ground if ground and ground.coarse.log_odds > _NO_NEED_TO_LOOK_FURTHER else None
+    tries = (fine, there), (fine, None), (whole.decimation, there)
+    ground = best_of([clear.round(TENSOR, decimation, shift, but=cloud) for decimation, shift in tries])
+    return ground if ground and ground.coarse.log_odds > _NO_NEED_TO_WIDEN else None
 
 
-def _score_at(look: Finding, transform: Warp) -> float:
-    return float(look.volume.along(transform).within(1).total().max())
+def _score_at(searched: SearchResult, transform: Warp) -> float:
+    return float(searched.volume.along(transform).within(1).total().max())

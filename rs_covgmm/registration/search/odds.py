@@ -21,7 +21,7 @@ BEYOND_DOUBT = 12.0
 
 _TAIL = 1.2  # how much wider than a Gaussian's the highest scores of unrelated images spread
 _USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12
-_USUAL_TURN = 0.02  # likewise in radians, or in scale
+_USUAL_ROTATION = 0.02  # likewise in radians, or in scale
 _USUAL_UNKNOWN_SCALE = 0.5  # likewise in the logarithm, where nothing is known: users pair images of like resolution
 _UNROTATED = 0.7  # of placed products, which differ by a shift alone
 _PAST_THE_LIMIT = -6.0  # for a shift past the user's limit, which may be wrong: a clear peak there is still reported
@@ -42,8 +42,8 @@ def score_needed(log_prior: float) -> float:
 class Prior(Protocol):
     """Logarithms of the share of the prior that one of the tried transforms stands for."""
 
-    def of_shifts(self, shifts: Points, step: float) -> Array:
-        """For (..., 2) moves of the target's middle that are tried every ``step``, all in grid pixels."""
+    def of_shifts(self, shifts: Points, decimation: float) -> Array:
+        """For (..., 2) moves of the target's middle that are tried every ``decimation``, all in grid pixels."""
 
     def of_linear_part(self, transform: Linear, spacing: float) -> float:
         """For a rotation and a scale that are tried every ``spacing``, in radians."""
@@ -56,22 +56,22 @@ class NearPrior:
     reach: float
     """How far the target may lie from there, in grid pixels."""
 
-    def of_shifts(self, shifts: Points, step: float) -> Array:
-        distance, usual = np.hypot(shifts[..., 0], shifts[..., 1]), max(_USUAL_SHIFT, step)
-        within = 1 - usual / np.hypot(usual, self.reach + step)
+    def of_shifts(self, shifts: Points, decimation: float) -> Array:
+        distance, usual = np.hypot(shifts[..., 0], shifts[..., 1]), max(_USUAL_SHIFT, decimation)
+        within = 1 - usual / np.hypot(usual, self.reach + decimation)
         return (
-            _log_cauchy(distance / step, usual / step)
+            _log_cauchy(distance / decimation, usual / decimation)
             - np.log(within)
-            + _PAST_THE_LIMIT * self.excludes(distance, step)
+            + _PAST_THE_LIMIT * self.excludes(distance, decimation)
         )
 
     def of_linear_part(self, transform: Linear, spacing: float) -> float:
         change = np.hypot(transform.angle, np.log(transform.scale))
-        rotated = np.log(1 - _UNROTATED) + _log_cauchy(change / spacing, max(_USUAL_TURN / spacing, 0.6))
+        rotated = np.log(1 - _UNROTATED) + _log_cauchy(change / spacing, max(_USUAL_ROTATION / spacing, 0.6))
         return float(np.logaddexp(rotated, np.log(_UNROTATED)) if change < spacing / 2 else rotated)
 
-    def excludes(self, distance: Array, step: float) -> Array:
-        return distance > self.reach + step
+    def excludes(self, distance: Array, decimation: float) -> Array:
+        return distance > self.reach + decimation
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,13 @@ class WidePrior:
     further_terms: int = 0
     """Pairs of parameters that the transform has beyond a similarity's: one for shear, and another for perspective."""
 
-    def of_shifts(self, shifts: Points, step: float) -> Array:
-        return np.full(shifts.shape[:-1], min(np.log(step**2 / self.area), 0))
+    def of_shifts(self, shifts: Points, decimation: float) -> Array:
+        return np.full(shifts.shape[:-1], min(np.log(decimation**2 / self.area), 0))
 
     def of_linear_part(self, transform: Linear, spacing: float) -> float:
-        usual = _USUAL_UNKNOWN_SCALE if self.is_global else 2 * _USUAL_TURN
+        usual = _USUAL_UNKNOWN_SCALE if self.is_global else 2 * _USUAL_ROTATION
         scales = np.pi * usual * (1 + (np.log(transform.scale) / usual) ** 2)
-        handedness = _MIRRORED if np.linalg.det(transform.part) < 0 else 1 - _MIRRORED
+        handedness = _MIRRORED if np.linalg.det(transform.linear_part) < 0 else 1 - _MIRRORED
         further = self.further_terms * np.log(spacing**2 / (np.pi * _MOST_SHEAR**2))
         return float(np.log(handedness * spacing**2 / (2 * np.pi * scales)) + further)
 

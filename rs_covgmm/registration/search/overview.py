@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from rs_covgmm.geometry.grid import Box, Grid
-from rs_covgmm.geometry.resample import View, view_of
+from rs_covgmm.geometry.resample import Overview, overview_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.raster.source import Source, open_reader
 from rs_covgmm.registration.plan import Pair
@@ -21,50 +21,51 @@ _CHUNK_SIDE = 4096  # grid pixels
 
 
 @dataclass(frozen=True)
-class Views:
-    reference: View
-    target: View
+class Overviews:
+    reference: Overview
+    target: Overview
 
 
-def as_matched(pair: Pair, views: Views) -> Views:
+def as_matched(pair: Pair, overviews: Overviews) -> Overviews:
     """The views as the files are sampled: with the target's relief taken out, and without cloud."""
-    target = pair.target.sampling.view(views.target)
-    return Views(without(views.reference, pair.references[0].cloud), without(target, pair.target.cloud))
+    target = pair.target.sampling.overview(overviews.target)
+    return Overviews(without(overviews.reference, pair.references[0].cloud), without(target, pair.target.cloud))
 
 
-def without(view: View, cloud: View | None) -> View:
+def without(overview: Overview, cloud: Overview | None) -> Overview:
     """A view with gaps wherever ``cloud`` is not 0."""
     if cloud is None:
-        return view
+        return overview
     return replace(
-        view, image=np.where(cloud.sample(view.to_grid, view.image.shape) > 0, np.float32(np.nan), view.image)
+        overview,
+        image=np.where(cloud.sample(overview.to_grid, overview.image.shape) > 0, np.float32(np.nan), overview.image),
     )
 
 
-def read_view(sources: Sequence[Source], grid: Grid, box: Box, step: float) -> View:
-    """A box of the grid, despeckled and in logarithms, with pixels ``step`` grid pixels wide."""
-    with open_reader(sources, grid, rough=step > 1) as reader:
-        return view_of(reader.sample, box, step)
+def read_overview(sources: Sequence[Source], grid: Grid, box: Box, decimation: float) -> Overview:
+    """A box of the grid, despeckled and in logarithms, with pixels ``decimation`` grid pixels wide."""
+    with open_reader(sources, grid, rough=decimation > 1) as reader:
+        return overview_of(reader.sample, box, decimation)
 
 
-def read_whole(source: Source) -> View:
+def read_whole(source: Source) -> Overview:
     """A glance at one image on its own; at its middle, if it is vast."""
     grid = Grid.over(source.placement, source.placement.pixel_metres)
     box = Box.around(grid.outline(source.placement))
     box &= Box.around(box.centre[None]).grown(_CHUNK_SIDE)
-    return read_view([source], grid, box, float(np.ceil(box.size.max() / 600)))
+    return read_overview([source], grid, box, float(np.ceil(box.size.max() / 600)))
 
 
-def view_steps(pair: Pair) -> tuple[float, float]:
+def overview_decimations(pair: Pair) -> tuple[float, float]:
     """The width in grid pixels of the reference's and the target's views."""
     side, around = float(np.sqrt(pair.target_box.area)), float(np.sqrt(pair.reference_box.area))
-    step = min(2 ** np.ceil(np.log2(max(side / _HELD_SIDE, 1))), max(_USUAL_STEP, np.ceil(side / _LARGEST_SIDE)))
+    decimation = min(2 ** np.ceil(np.log2(max(side / _HELD_SIDE, 1))), max(_USUAL_STEP, np.ceil(side / _LARGEST_SIDE)))
     if pair.reach == np.inf or around > _ROOMY * max(side, _HELD_SIDE):
-        return float(np.ceil(pair.reference_box.size.max() / _SEARCHED_SIDE)), float(step)
-    return float(step), float(step)
+        return float(np.ceil(pair.reference_box.size.max() / _SEARCHED_SIDE)), float(decimation)
+    return float(decimation), float(decimation)
 
 
-def view_boxes(pair: Pair) -> tuple[Box, Box]:
+def overview_boxes(pair: Pair) -> tuple[Box, Box]:
     """What the reference's and the target's views cover.
 
     The reference's starts at the corner of one of its own pixels. Where those are the grid's but for a shift, it is
@@ -75,24 +76,28 @@ def view_boxes(pair: Pair) -> tuple[Box, Box]:
     return Box(box.low + np.nan_to_num((corner - box.low + 1e-6) % 1 - 1e-6), box.high), pair.target_box
 
 
-def read_overviews(pair: Pair, runner: Runner) -> Views:
+def read_overviews(pair: Pair, runner: Runner) -> Overviews:
     """Read both images once, in chunks: despeckled, in logarithms, and reduced if they are large."""
-    wanted = list(zip((pair.references, (pair.target,)), view_boxes(pair), view_steps(pair), strict=True))
-    chunks = [_chunks(sources, box, step) for sources, box, step in wanted]
+    wanted = list(zip((pair.references, (pair.target,)), overview_boxes(pair), overview_decimations(pair), strict=True))
+    chunks = [_chunks(sources, box, decimation) for sources, box, decimation in wanted]
     tasks = [
-        partial(read_view, sources, pair.grid, chunk, step)
-        for (sources, _, step), rows in zip(wanted, chunks, strict=True)
+        partial(read_overview, sources, pair.grid, chunk, decimation)
+        for (sources, _, decimation), rows in zip(wanted, chunks, strict=True)
         for row in rows
         for chunk in row
     ]
     done = iter(runner.run("Reading", tasks))
     images = [np.block([[next(done).image for _ in row] for row in rows]) for rows in chunks]
-    return Views(*(View(image, box.low, step) for image, (_, box, step) in zip(images, wanted, strict=True)))
+    return Overviews(
+        *(Overview(image, box.low, decimation) for image, (_, box, decimation) in zip(images, wanted, strict=True))
+    )
 
 
-def _chunks(sources: Sequence[Source], box: Box, step: float) -> list[list[Box]]:
+def _chunks(sources: Sequence[Source], box: Box, decimation: float) -> list[list[Box]]:
     """Boxes of whole view pixels. A file in strips gets whole rows, since any window of it decodes those."""
-    side = max(_CHUNK_SIDE / step, 32)
-    view = Box(np.zeros(2), np.ceil(box.size / step))
-    rows = view.split((np.inf, side / 4) if any(source.scene.in_strips for source in sources) and step > 1 else side)
-    return [[Box(box.low + step * part.low, box.low + step * part.high) for part in row] for row in rows]
+    side = max(_CHUNK_SIDE / decimation, 32)
+    overview = Box(np.zeros(2), np.ceil(box.size / decimation))
+    rows = overview.split(
+        (np.inf, side / 4) if any(source.scene.in_strips for source in sources) and decimation > 1 else side
+    )
+    return [[Box(box.low + decimation * part.low, box.low + decimation * part.high) for part in row] for row in rows]

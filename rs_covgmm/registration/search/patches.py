@@ -9,14 +9,14 @@ import numpy as np
 from rs_covgmm.features.structure import texture
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import best_affine
-from rs_covgmm.geometry.resample import View, view_of
+from rs_covgmm.geometry.resample import Overview, overview_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.near import FINE_SIDE, USUAL_SIDE, search_near
-from rs_covgmm.registration.search.overview import Views, read_view
+from rs_covgmm.registration.search.overview import Overviews, read_overview
 from rs_covgmm.registration.search.pyramid import reduced
-from rs_covgmm.registration.search.pyramid_pair import Looks
-from rs_covgmm.registration.search.search_result import Finding, best_of
+from rs_covgmm.registration.search.pyramid_pair import PyramidPair
+from rs_covgmm.registration.search.search_result import SearchResult, best_of
 
 MOST_REACH = 1024
 """Grid pixels: with more round each of them, patches take as long to read as the whole scene does."""
@@ -27,7 +27,7 @@ _MOST_MISFIT = 2.0  # steps, by which the places may miss one affine
 _TEXTURED = 4  # patches at each level
 
 
-def search_places(pair: Pair, runner: Runner) -> Finding | None:
+def search_places(pair: Pair, runner: Runner) -> SearchResult | None:
     """The affine through the matches of a few places far apart. None unless they are beyond doubt, and agree."""
     shared, side = pair.target_box & pair.reference_box, _PLACE_STEP * USUAL_SIDE
     lows = np.floor(shared.low + _PLACES * np.maximum(shared.size - side, 0))
@@ -40,43 +40,50 @@ def search_places(pair: Pair, runner: Runner) -> Finding | None:
         middles, np.array([each.coarse.warp(at) for each, at in zip(found, middles, strict=True)])
     )
     best = max(found, key=lambda each: each.coarse.log_odds)
-    return replace(best, coarse=replace(best.coarse, warp=affine)) if misfit < _MOST_MISFIT * best.step else None
+    return replace(best, coarse=replace(best.coarse, warp=affine)) if misfit < _MOST_MISFIT * best.decimation else None
 
 
-def search_detail(pair: Pair, views: Views, looks: Looks, runner: Runner) -> Finding | None:
+def search_detail(pair: Pair, overviews: Overviews, pyramids: PyramidPair, runner: Runner) -> SearchResult | None:
     """Where only fine detail matches, or only a small part: the most textured patches, at ever finer levels."""
-    step, found = looks.step_for(FINE_SIDE), None
-    finest = max(np.ceil(pair.reach / MOST_REACH), pair.finest_step)
-    while step > finest and not (found and found.is_beyond_doubt):
-        step = max(step // 4, finest)
-        boxes = _textured(views, step * USUAL_SIDE)
-        tasks = [partial(_search_patch, pair, box, step, views, 1 / (2 * _TEXTURED)) for box in boxes]
+    decimation, found = pyramids.decimation_for(FINE_SIDE), None
+    finest = max(np.ceil(pair.reach / MOST_REACH), pair.finest_decimation)
+    while decimation > finest and not (found and found.is_beyond_doubt):
+        decimation = max(decimation // 4, finest)
+        boxes = _textured(overviews, decimation * USUAL_SIDE)
+        tasks = [partial(_search_patch, pair, box, decimation, overviews, 1 / (2 * _TEXTURED)) for box in boxes]
         found = best_of([found, max(filter(None, runner.run("Searching", tasks)), key=_odds, default=None)])
     return found
 
 
-def _odds(found: Finding) -> float:
+def _odds(found: SearchResult) -> float:
     return found.coarse.log_odds
 
 
-def _search_patch(pair: Pair, box: Box, step: float, views: Views | None = None, share: float = 1) -> Finding | None:
-    """One Dask task. It reads the files unless the ``views`` are fine enough."""
+def _search_patch(
+    pair: Pair, box: Box, decimation: float, overviews: Overviews | None = None, share: float = 1
+) -> SearchResult | None:
+    """One Dask task. It reads the files unless the ``overviews`` are fine enough."""
     around = box.grown(pair.reach) & pair.reference_box
-    if views and step >= max(views.reference.step, views.target.step):
-        parts = reduced(views.reference, step, around), reduced(views.target, step, box)
+    if overviews and decimation >= max(overviews.reference.decimation, overviews.target.decimation):
+        parts = reduced(overviews.reference, decimation, around), reduced(overviews.target, decimation, box)
     else:
-        parts = read_view(pair.references, pair.grid, around, step), read_view([pair.target], pair.grid, box, step)
-    found = search_near(pair, Looks.of(Views(*parts), pair.reach, step).with_share(share), with_cloud=False)
+        parts = (
+            read_overview(pair.references, pair.grid, around, decimation),
+            read_overview([pair.target], pair.grid, box, decimation),
+        )
+    found = search_near(
+        pair, PyramidPair.of(Overviews(*parts), pair.reach, decimation).with_share(share), with_cloud=False
+    )
     return found and replace(found, maps=None, is_local=True)
 
 
-def _textured(views: Views, side: float) -> list[Box]:
-    def worth(view: View, box: Box) -> float:
-        patch = view_of(view.sample, box, view.step).image
+def _textured(overviews: Overviews, side: float) -> list[Box]:
+    def worth(overview: Overview, box: Box) -> float:
+        patch = overview_of(overview.sample, box, overview.decimation).image
         return float(np.isfinite(patch).mean()) * texture(patch)
 
-    boxes = list(chain(*views.target.box.split(side)))
+    boxes = list(chain(*overviews.target.box.split(side)))
     boxes = boxes[:: len(boxes) // 400 + 1]
-    worths = [worth(views.target, box) * worth(views.reference, box) for box in boxes]
+    worths = [worth(overviews.target, box) * worth(overviews.reference, box) for box in boxes]
     order = np.argsort(worths, kind="stable")[::-1][:_TEXTURED]
-    return [boxes[index] for index in order if (boxes[index] & views.reference.box).area]
+    return [boxes[index] for index in order if (boxes[index] & overviews.reference.box).area]

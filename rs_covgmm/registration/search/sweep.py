@@ -12,20 +12,20 @@ from functools import lru_cache, partial
 import numpy as np
 
 from rs_covgmm.features.correlation import planes_of
-from rs_covgmm.features.filters import blur, pull
+from rs_covgmm.features.filters import blur, statistics
 from rs_covgmm.features.rotations import Canvas
-from rs_covgmm.features.tensor import pull_tensor, tensor_field
+from rs_covgmm.features.tensor import tensor_features, warp_tensor
 from rs_covgmm.geometry.grid import Box
-from rs_covgmm.geometry.resample import View, view_of
+from rs_covgmm.geometry.resample import Overview, overview_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.search.pyramid import side_of, trimmed
-from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.search.search_result import SearchResult
 from rs_covgmm.registration.search.verify import Hypothesis, Verifier
 from rs_covgmm.transforms.linear import Linear, similarity
 
 _FIRST_SIDE = 32  # pixels of the smaller image
 _SECOND_SIDE = 64
-_POSE_SPACING = 3.6  # over that side: neighbouring turns and scales then move a typical point by 1.5 pixels
+_TRANSFORM_SPACING = 3.6  # over that side: neighbouring turns and scales then move a typical point by 1.5 pixels
 _POOLING = 0.45  # pixels of the sweep: the blur that lets a transform be that far off
 _LEAST_DETAIL = 1.4  # times the side, in pixels of the coarser image: with less, chance wins
 _MOST_WORK = {_FIRST_SIDE: 9e8, _SECOND_SIDE: 6e8}  # tries times pixels: about ten and seven seconds of one core
@@ -46,10 +46,10 @@ class _Trial:
     work: float
 
 
-def search_by_sweep(verifier: Verifier, runner: Runner) -> Iterator[Finding | None]:
+def search_by_sweep(verifier: Verifier, runner: Runner) -> Iterator[SearchResult | None]:
     """Yields the best transform of each batch of scales."""
-    pair, views = verifier.pair, verifier.views
-    sweeper = _Sweeper(trimmed(views.reference), trimmed(views.target))
+    pair, overviews = verifier.pair, verifier.overviews
+    sweeper = _Sweeper(trimmed(overviews.reference), trimmed(overviews.target))
     for side, most in _MOST_WORK.items():
         for batch in _batches(sweeper.trials(side, pair.scales, pair.may_be_mirrored), most):
             found = runner.on_threads.run("Sweeping", [partial(sweeper.sweep, trial) for trial in batch])
@@ -73,18 +73,18 @@ def _batches(trials: list[_Trial], most: float) -> Iterator[list[_Trial]]:
 
 
 class _Sweeper:
-    def __init__(self, reference: View, target: View) -> None:
+    def __init__(self, reference: Overview, target: Overview) -> None:
         self._reference, self._target = reference, target
         self._sides: tuple[float, float] = side_of(reference), side_of(target)
-        self._field = lru_cache(maxsize=4)(_field_of)
+        self._field = lru_cache(maxsize=4)(_features_of)
 
     def trials(self, side: int, scales: tuple[float, float], mirrors: bool) -> list[_Trial]:
         """The likeliest first. The second round leaves out what is unlikely."""
-        spacing, trials = _POSE_SPACING / side, []
+        spacing, trials = _TRANSFORM_SPACING / side, []
         for index in range(round(np.log(scales[0]) / spacing), round(np.log(scales[1]) / spacing) + 1):
             scale = float(np.exp(index * spacing))
             small, large = sorted([self._sides[0], self._sides[1] * scale])
-            if small / max(self._reference.step, self._target.step * scale) >= _LEAST_DETAIL * side:
+            if small / max(self._reference.decimation, self._target.decimation * scale) >= _LEAST_DETAIL * side:
                 work = 2 * np.pi / spacing * (side * (large / small + 1.4)) ** 2
                 trials.append(_Trial(scale, False, side, work))
                 if mirrors:
@@ -99,24 +99,26 @@ class _Sweeper:
         swapped = self._sides[1] * trial.scale > self._sides[0]  # turning the smaller image is cheaper
         large, small = (self._target, self._reference) if swapped else (self._reference, self._target)
         scale, mirror = 1 / trial.scale if swapped else trial.scale, _MIRROR if trial.mirror else np.eye(2)
-        step = self._sides[0 if swapped else 1] * scale / trial.side  # in the large image, as the next is
-        detail = large.step * 2 ** max(math.floor(math.log2(step / 2 / large.step)), 0)
-        detail *= 2 ** max(round(math.log2(small.step * scale / detail)), 0)
-        fixed, moving = self._field(large, detail), _field_of(small, detail / scale)
-        pooled = [blur(each.image, _POOLING * step / detail) for each in (fixed, moving)]
+        decimation = self._sides[0 if swapped else 1] * scale / trial.side  # in the large image, as the next is
+        detail = large.decimation * 2 ** max(math.floor(math.log2(decimation / 2 / large.decimation)), 0)
+        detail *= 2 ** max(round(math.log2(small.decimation * scale / detail)), 0)
+        fixed, moving = self._field(large, detail), _features_of(small, detail / scale)
+        pooled = [blur(each.image, _POOLING * decimation / detail) for each in (fixed, moving)]
 
-        to_large = Linear.scaling(step, large.box.low)
-        field = pull(pooled[0], fixed.to_grid.inverse() @ to_large, Box(np.zeros(2), large.box.size / step).shape, 0.0)
-        width = int(np.hypot(*small.box.size) * scale / step) | 1
-        angles = np.linspace(0, np.pi, round(np.pi * trial.side / _POSE_SPACING), endpoint=False)
+        to_large = Linear.scaling(decimation, large.box.low)
+        feature_map = statistics(
+            pooled[0], fixed.to_grid.inverse() @ to_large, Box(np.zeros(2), large.box.size / decimation).shape, 0.0
+        )
+        width = int(np.hypot(*small.box.size) * scale / decimation) | 1
+        angles = np.linspace(0, np.pi, round(np.pi * trial.side / _TRANSFORM_SPACING), endpoint=False)
 
         def to_template(angle: float) -> Linear:
-            return Linear.about(similarity(angle, scale / step) @ mirror, small.box.centre, np.full(2, width / 2))
+            return Linear.about(similarity(angle, scale / decimation) @ mirror, small.box.centre, np.full(2, width / 2))
 
-        turned = (
-            pull_tensor(pooled[1], (to_template(each) @ moving.to_grid).inverse(), (width, width)) for each in angles
+        rotated = (
+            warp_tensor(pooled[1], (to_template(each) @ moving.to_grid).inverse(), (width, width)) for each in angles
         )
-        peaks = sorted(Canvas(field, width, trial.side).peaks(np.stack([*map(planes_of, turned)])), reverse=True)
+        peaks = sorted(Canvas(feature_map, width, trial.side).peaks(np.stack([*map(planes_of, rotated)])), reverse=True)
         found = []
         for peak in peaks[:_PROPOSALS]:
             corner = np.array([peak.x, peak.y]) - width // 2
@@ -125,6 +127,6 @@ class _Sweeper:
         return found
 
 
-def _field_of(view: View, step: float) -> View:
-    reduced = view if step == view.step else view_of(view.sample, view.box, step)
-    return View(tensor_field(reduced.image), reduced.low, reduced.step)
+def _features_of(overview: Overview, decimation: float) -> Overview:
+    reduced = overview if decimation == overview.decimation else overview_of(overview.sample, overview.box, decimation)
+    return Overview(tensor_features(reduced.image), reduced.low, reduced.decimation)

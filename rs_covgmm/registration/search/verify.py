@@ -11,20 +11,22 @@ from rs_covgmm.features.volume import search_volume
 from rs_covgmm.formats.record import FoundBy
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.geometry.placement import ring
-from rs_covgmm.geometry.resample import View
+from rs_covgmm.geometry.resample import Overview
 from rs_covgmm.raster.source import Reader
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.coarse_transform import likeliest
 from rs_covgmm.registration.search.odds import WidePrior
-from rs_covgmm.registration.search.overview import Views
+from rs_covgmm.registration.search.overview import Overviews
 from rs_covgmm.registration.search.pyramid import LEAST_SIDE, in_blocks, side_of
-from rs_covgmm.registration.search.search_result import Finding, best_of
+from rs_covgmm.registration.search.search_result import SearchResult, best_of
 from rs_covgmm.transforms.linear import Linear
 from rs_covgmm.transforms.projective import Projective
 
 _LAST_SIDES = 192, 320  # pixels, at which the finalists are scored
 _FINALISTS = 3
-_WORTH_A_LOOK = -16.0  # log odds, at the last resolution of the weeding: what a finer one and learnt features can add
+_WORTH_CORRELATING = (
+    -16.0
+)  # log odds, at the last resolution of the weeding: what a finer one and learnt features can add
 _SAME_PLACE = 0.06  # of the side
 _CELL = 16  # pixels
 _RADII = 10, 14  # steps: room for a proposal to be off; and for the finalists, to show the spread of chance too
@@ -49,7 +51,7 @@ class Verifier:
     """Samples from the views where those are fine enough, and otherwise from the files."""
 
     pair: Pair
-    views: Views
+    overviews: Overviews
     reference: Reader
     target: Reader
 
@@ -59,14 +61,14 @@ class Verifier:
         pair = self.pair
         return pair.reference_metres / pair.pixel_metres, pair.target.placement.pixel_metres / pair.pixel_metres
 
-    def best_of(self, proposals: Sequence[Hypothesis], sides: Sequence[int], found_by: FoundBy) -> Finding | None:
+    def best_of(self, proposals: Sequence[Hypothesis], sides: Sequence[int], found_by: FoundBy) -> SearchResult | None:
         """At each of the ``sides``, in pixels, keep the best sixth; then look closely at the few that are left."""
         for side in sides:
-            looks = ((each, self._look(each, side, TENSOR, is_last=False)) for each in self.distinct(proposals))
+            pyramids = ((each, self._look(each, side, TENSOR, is_last=False)) for each in self.distinct(proposals))
             scored = sorted(
-                ((each, found) for each, found in looks if found), key=lambda both: -both[1].coarse.log_odds
+                ((each, found) for each, found in pyramids if found), key=lambda both: -both[1].coarse.log_odds
             )
-            least = _WORTH_A_LOOK if side == sides[-1] else -np.inf
+            least = _WORTH_CORRELATING if side == sides[-1] else -np.inf
             kept = scored[: max(len(scored) // 6, _FINALISTS)]
             proposals = [replace(each, warp=found.coarse.warp) for each, found in kept if found.coarse.log_odds > least]
         best = best_of([self._closely(each) for each in self.distinct(proposals)[:_FINALISTS]])
@@ -81,14 +83,14 @@ class Verifier:
         return kept
 
     def _same(self, one: PointMap, other: PointMap) -> bool:
-        box = self.views.target.box
+        box = self.overviews.target.box
         marks = box.centre + box.size / 4 * np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)])
         mine, theirs = one(marks), other(marks)
         return bool(
-            np.abs(mine - theirs).mean() < _SAME_PLACE * min(np.ptp(mine), self.views.reference.box.size.max()) / 2
+            np.abs(mine - theirs).mean() < _SAME_PLACE * min(np.ptp(mine), self.overviews.reference.box.size.max()) / 2
         )
 
-    def _closely(self, proposal: Hypothesis) -> Finding | None:
+    def _closely(self, proposal: Hypothesis) -> SearchResult | None:
         """The learnt features have had no part in proposing it, so what they add to its score is new evidence."""
         first = self._look(proposal, _LAST_SIDES[0], TENSOR, is_last=True)
         if not first:
@@ -100,34 +102,38 @@ class Verifier:
         closer = replace(proposal, warp=found.coarse.warp)
         return self._look(closer, _LAST_SIDES[1], self.pair.learnt_features[0], is_last=True)
 
-    def _look(self, proposal: Hypothesis, side: int, features: Features, is_last: bool) -> Finding | None:
+    def _look(self, proposal: Hypothesis, side: int, features: Features, is_last: bool) -> SearchResult | None:
         """At the target against the reference as the proposal lays it under the target."""
-        reference, scale, box = self.views.reference, proposal.linear.scale, self.views.target.box
+        reference, scale, box = self.overviews.reference, proposal.linear.scale, self.overviews.target.box
         if isinstance(proposal.warp, Linear):
             box &= Box.around(proposal.warp.inverse()(ring(reference.box.low, reference.box.high, 1)))
-        step = max(np.sqrt(box.area) / side, self.finest[0] / scale, self.finest[1])
-        if box.size.min() < LEAST_SIDE * step:
+        decimation = max(np.sqrt(box.area) / side, self.finest[0] / scale, self.finest[1])
+        if box.size.min() < LEAST_SIDE * decimation:
             return None
-        under = reference.sample if step * scale >= reference.step * 0.99 else self.reference.sample
-        over = self.views.target.sample if step >= self.views.target.step * 0.99 else self.target.sample
+        under = reference.sample if decimation * scale >= reference.decimation * 0.99 else self.reference.sample
+        over = (
+            self.overviews.target.sample
+            if decimation >= self.overviews.target.decimation * 0.99
+            else self.target.sample
+        )
 
         def laid_under(to_grid: PointMap, shape: tuple[int, int]) -> Image:
             return under(lambda patch: proposal.warp(to_grid(patch)), shape)
 
-        to_grid, radius = Linear.scaling(step, box.low), _RADII[is_last] * features.grain
-        rows, columns = (-(-length // _CELL) * _CELL for length in Box(np.zeros(2), box.size / step).shape)
-        moving = View(over(to_grid, (rows, columns)), box.low, step)
+        to_grid, radius = Linear.scaling(decimation, box.low), _RADII[is_last] * features.grain
+        rows, columns = (-(-length // _CELL) * _CELL for length in Box(np.zeros(2), box.size / decimation).shape)
+        moving = Overview(over(to_grid, (rows, columns)), box.low, decimation)
         around = to_grid @ Linear.scaling(1, (-radius, -radius))
-        fixed = View(laid_under(around, (rows + 2 * radius, columns + 2 * radius)), around.shift, step)
-        if min(side_of(fixed), side_of(moving)) < LEAST_SIDE * step:
+        fixed = Overview(laid_under(around, (rows + 2 * radius, columns + 2 * radius)), around.shift, decimation)
+        if min(side_of(fixed), side_of(moving)) < LEAST_SIDE * decimation:
             return None
         fixed = replace(fixed, image=features.of_reference(fixed.image))
         moving = replace(moving, image=features.of_target(moving.image))
         fixed, moving = in_blocks(fixed, features.grain), in_blocks(moving, features.grain)
         volume = search_volume(
-            moving.image, fixed.image, round(_CELL * step / moving.step), moving.to_grid, proposal.warp
+            moving.image, fixed.image, round(_CELL * decimation / moving.decimation), moving.to_grid, proposal.warp
         )
         if not len(volume.cells):
             return None
         prior = WidePrior(self.pair.reference_box.area / scale**2, self.pair.mode == "global", proposal.further_terms)
-        return Finding(likeliest(volume, prior, step), step, features, volume)
+        return SearchResult(likeliest(volume, prior, decimation), decimation, features, volume)

@@ -18,7 +18,7 @@ from rs_covgmm.registration.estimation.budget import budget_of
 from rs_covgmm.registration.estimation.fits import FEWEST_MATCHES, Fit
 from rs_covgmm.registration.estimation.model_choice import Models
 from rs_covgmm.registration.estimation.scope import Doubts, Estimate, Scope
-from rs_covgmm.registration.estimation.variogram import Variogram, bound_over
+from rs_covgmm.registration.estimation.variogram import Variogram, uncertainty_over
 from rs_covgmm.registration.verdict.rejections import Rejection
 from rs_covgmm.registration.verdict.valid_ground import area_where
 from rs_covgmm.tolerances import TO_90_PERCENT, WITHHELD_SHIFT
@@ -55,7 +55,7 @@ def assess(
         return too_few
     estimate = known or Estimate.of(table, scope, models)
     fit, outline = estimate.fit, scope.to_grid(scope.outline)
-    if not np.isfinite(stretch(fit.linear.part, np.eye(2))):
+    if not np.isfinite(stretch(fit.linear.linear_part, np.eye(2))):
         return Rejection("poor_fit", "The matches flatten or mirror the image.")
     residual = estimate.apparent - fit.warp(scope.to_grid(table.target))
     if fit.held_out is not None:
@@ -66,7 +66,7 @@ def assess(
     near = [np.hypot(part.x_px, part.y_px) for part in doubts.displaced if not (is_stable or lies_far_off(part))]
     return Assessed(
         estimate,
-        replace(table, residual=residual @ scope.grid.to_map.part.T),
+        replace(table, residual=residual @ scope.grid.to_map.linear_part.T),
         replace(budget, model=float(np.hypot(budget.model, max(near, default=0)))),  # too near the rest to be withheld
         coverage(estimate.matches.target, scope.to_grid(table.target), outline, scope.window),
         pixel,
@@ -87,7 +87,7 @@ def _with_unchecked_ground(
     useful = (max(WITHHELD_SHIFT, _USEFUL * budget.total) / TO_90_PERCENT) ** 2
     variance = partial(variogram.at, has_trend=fit.kind != "translation")
     added = variance(places)
-    widened = bound_over(added[added <= useful], budget.total) if added.min() <= useful else 0
+    widened = uncertainty_over(added[added <= useful], budget.total) if added.min() <= useful else 0
     model = float(np.sqrt(budget.model**2 + max(widened**2 - budget.total**2, 0)))
     unvouched = area_where(lambda points: variance(scope.to_grid(points)) > useful, scope) if added.any() else None
     return replace(budget, model=model), (unvouched,) if unvouched else ()
@@ -97,7 +97,7 @@ def pixel_metres(scope: Scope, fit: Fit) -> float:
     """The side on the ground of one grid pixel, where a model puts the target's middle."""
     to_map = scope.grid.to_map
     (middle,) = to_map(fit.warp(scope.to_grid(scope.outline.mean(axis=0, keepdims=True))))
-    return float(np.sqrt(np.abs(np.diag(to_map.part) * metres_per_unit(scope.grid.crs, middle)).prod()))
+    return float(np.sqrt(np.abs(np.diag(to_map.linear_part) * metres_per_unit(scope.grid.crs, middle)).prod()))
 
 
 def rms_move(fit: Fit, places: Points) -> float:

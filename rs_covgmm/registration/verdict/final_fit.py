@@ -75,7 +75,7 @@ def conclude(described: Record, outcome: Assessed | Rejection) -> Finished:
         _model(fit, to_map, outcome.pixel_m, radar=described.target.kind == "sar"),
         replace(_offset(described, fit, to_map), significant=significant),
         _accuracy(fit, metres, outcome.coverage, int(table.use.sum()), budget),
-        (_MATCHED if described.is_of_pictures else _CORRECTED) if significant else _ALIGNED,
+        (_MATCHED if described.is_ungeoreferenced else _CORRECTED) if significant else _ALIGNED,
     )
     record = record.with_warnings(fit_warnings(record, table, outcome.estimate))
     record = with_id(with_offset_statistics(with_validity(record, table, outcome.unvouched)))
@@ -84,20 +84,20 @@ def conclude(described: Record, outcome: Assessed | Rejection) -> Finished:
 
 
 def impose(
-    record: Finished, table: MatchTable, kind: LinearModel, correction: Linear, bound: float, significant: bool
+    record: Finished, table: MatchTable, kind: LinearModel, correction: Linear, uncertainty: float, significant: bool
 ) -> tuple[Registered, MatchTable]:
     """Give a record a correction that was solved for elsewhere, and measure its matches against that.
 
-    The ``correction`` is in map coordinates, and its uncertainty, the ``bound``, in grid pixels. What that has
+    The ``correction`` is in map coordinates, and its uncertainty, the ``uncertainty``, in grid pixels. What that has
     over the record's own bound is put down to the reference.
     """
     scope, use = Scope.of(record), table.use & isinstance(record, Registered)
     to_map, to_grid = scope.grid.to_map, scope.to_grid
     table = replace(table, residual=table.reference - correction(table.target), use=use)
-    fit = Fit(kind, to_grid @ correction @ to_map, table.residual[use] @ to_grid.part.T if use.any() else None)
+    fit = Fit(kind, to_grid @ correction @ to_map, table.residual[use] @ to_grid.linear_part.T if use.any() else None)
     metres = pixel_metres(scope, fit)
     own = record.accuracy.budget_px if record.accuracy else Budget()
-    budget = replace(own, reference=float(np.sqrt(max(bound**2 - own.total**2, 0))))
+    budget = replace(own, reference=float(np.sqrt(max(uncertainty**2 - own.total**2, 0))))
     registered = as_registered(
         replace(record, grid=replace(record.grid, pixel_m=metres)),
         ModelRecord(kind=kind, matrix=matrix_of(correction), field=None),
@@ -125,7 +125,7 @@ def _offset(record: Record, fit: Fit, to_map: Linear) -> Offset:
     x, y = (fit.linear(place) - place)[0].tolist()
     east = north = distance = None
     if record.crs and not record.assumed_transform:
-        move = to_map.part @ (x, y)
+        move = to_map.linear_part @ (x, y)
         east, north = (move * metres_per_unit(record.crs, middle[0] + move / 2)).tolist()
         distance = float(np.hypot(east, north))
     return Offset(
@@ -142,11 +142,13 @@ def _offset(record: Record, fit: Fit, to_map: Linear) -> Offset:
 
 def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int, budget: Budget) -> Accuracy:
     rmse = ce90 = None
-    bound = budget.total
+    uncertainty = budget.total
     if fit.held_out is not None:
         errors = np.linalg.norm(fit.held_out, axis=1) / fit.linear.scale
         rmse, ce90 = float(np.sqrt(np.mean(errors**2))), float(np.quantile(errors, 0.9))
-    rmse_m, ce90_m, bound_m = (None if px is None or pixel_m is None else px * pixel_m for px in (rmse, ce90, bound))
+    rmse_m, ce90_m, uncertainty_m = (
+        None if px is None or pixel_m is None else px * pixel_m for px in (rmse, ce90, uncertainty)
+    )
     return Accuracy(
         rmse_m=rmse_m,
         ce90_m=ce90_m,
@@ -154,7 +156,7 @@ def _accuracy(fit: Fit, pixel_m: float | None, covered: float, count: int, budge
         ce90_px=ce90,
         coverage=covered,
         matches=count,
-        uncertainty_m=bound_m,
-        uncertainty_px=bound,
+        uncertainty_m=uncertainty_m,
+        uncertainty_px=uncertainty,
         budget=budget.times(pixel_m or 1),
     )

@@ -14,7 +14,7 @@ from rs_covgmm.report.wording import distance
 from rs_covgmm.settings import parse_distance
 from rs_covgmm.tolerances import FAR_SHIFT
 
-_WIDEST_BOUND = 9.0  # pixels: of the real chips whose bound is wider, one in eight is that far off
+_MOST_UNCERTAINTY = 9.0  # pixels: of the real chips whose bound is wider, one in eight is that far off
 _MOST_AMBIGUITY = 7.0  # pixels: a ridge of scores that runs right across the finest volume gives a little more
 _MOST_DISPLACED = 0.2  # of the target: a smaller part is left empty, and the rest is of use
 _BAND = 0.5  # of the target: matches over more of it would have shown a tilt
@@ -24,10 +24,10 @@ def judge(record: Registered, table: MatchTable) -> Rejection | None:
     """None if there is no objection. A person who has placed matches has vouched for all but the model's fit."""
     budget = record.accuracy.budget_px
     if record.placed_by_hand:
-        return _explain_doubt(record) if budget.model > _WIDEST_BOUND else None
-    if _share_past_a_seam(record, table) > _MOST_DISPLACED or _may_miss_a_tilt(record):
+        return _explain_doubt(record) if budget.model > _MOST_UNCERTAINTY else None
+    if _share_past_a_seam(record, table) > _MOST_DISPLACED or _may_miss_perspective(record):
         return Rejection("poor_fit", describe_displaced(record))
-    is_of_no_use = budget.of_matching > _WIDEST_BOUND or budget.ambiguity > _MOST_AMBIGUITY
+    is_of_no_use = budget.of_matching > _MOST_UNCERTAINTY or budget.ambiguity > _MOST_AMBIGUITY
     return _explain_doubt(record) if is_of_no_use else _judge_distance(record)
 
 
@@ -35,7 +35,7 @@ def _explain_doubt(record: Registered) -> Rejection:
     """By the largest term of the bound."""
     budget = record.accuracy.budget_px
     said = distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)
-    if budget.model > max(budget.ambiguity, _WIDEST_BOUND / 2):
+    if budget.model > max(budget.ambiguity, _MOST_UNCERTAINTY / 2):
         return Rejection("poor_fit", f"The {record.model.kind} model misses its matches, and may be off by {said}.")
     if budget.ambiguity > budget.fit:
         return Rejection("ambiguous", f"Another position, {budget.ambiguity:.0f} px away, matches nearly as well.")
@@ -58,7 +58,7 @@ def _share_past_a_seam(record: Record, table: MatchTable) -> float:
     return sum(part.share for part in _far_parts(record) if not is_enclosed(part, table.target[table.use]))
 
 
-def _may_miss_a_tilt(record: Registered) -> bool:
+def _may_miss_perspective(record: Registered) -> bool:
     """A linear model fits only a band of a tilted view, and the ground beside that band matches further off."""
     is_linear = record.model.kind not in ("projective", "nonrigid")
     may_be_tilted = record.settings["model"] in ("auto", "nonrigid") and not record.target.crs

@@ -28,7 +28,7 @@ from rs_covgmm.formats.record import (
 from rs_covgmm.geometry.georef import matrix_of
 from rs_covgmm.geometry.grid import Grid
 from rs_covgmm.geometry.placement import Placement, lattice, ring
-from rs_covgmm.geometry.resample import View
+from rs_covgmm.geometry.resample import Overview
 from rs_covgmm.inputs.naming import stem
 from rs_covgmm.inputs.scene import Scene
 from rs_covgmm.raster.band_offsets import SlightShift
@@ -39,15 +39,15 @@ from rs_covgmm.registration.matching.displaced import Displaced
 from rs_covgmm.registration.matching.tiles import Tile
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.odds import score_needed
-from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.search_result import Finding
-from rs_covgmm.registration.terrain_model import Ground
+from rs_covgmm.registration.search.overview import Overviews
+from rs_covgmm.registration.search.search_result import SearchResult
+from rs_covgmm.registration.terrain_model import TerrainModel
 from rs_covgmm.registration.verdict.surface import surface_of
 from rs_covgmm.settings import Role, Settings, dems_of, masks_of, parse_codes
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
 from rs_covgmm.transforms.linear import Linear, LinearModel, fit_linear
-from rs_covgmm.transforms.warp import CENTRES_ONLY, Pull, frames_at
+from rs_covgmm.transforms.warp import CENTRES_ONLY, MStepStatistics, frames_at
 from rs_covgmm.writeback.history import stat_of, states
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)
@@ -81,17 +81,19 @@ class Inputs:
     terrain: TerrainRecord | None
 
     @classmethod
-    def of(cls, pair: Pair, ground: Ground, views: Views | None, found: Finding | None) -> Self:
+    def of(
+        cls, pair: Pair, terrain_model: TerrainModel, overviews: Overviews | None, found: SearchResult | None
+    ) -> Self:
         """With what a match has shown of the images' kinds and cloud."""
         # One that spans the globe may be read at both its ends.
         sources = {source.name: source for source in pair.references}.values()
         references = [_describe_input(each, each.placement, pair.settings, "reference") for each in sources]
         target = _describe_input(pair.target, pair.initial, pair.settings, "target")
-        if views and found and found.is_match:
+        if overviews and found and found.is_match:
             kinds, clouds = found.kinds or (None, None), found.clouds
-            references = [_as_matched(each, kinds[0], clouds.reference, views.reference) for each in references]
-            target = _as_matched(target, kinds[1], clouds.target, views.target)
-        return cls(pair, tuple(references), target, ground.describe(pair))
+            references = [_as_matched(each, kinds[0], clouds.reference, overviews.reference) for each in references]
+            target = _as_matched(target, kinds[1], clouds.target, overviews.target)
+        return cls(pair, tuple(references), target, terrain_model.describe(pair))
 
     @cached_property
     def footprint(self) -> tuple[XY, ...]:
@@ -113,7 +115,7 @@ class Inputs:
 
 def describe(
     inputs: Inputs,
-    found: Finding | None,
+    found: SearchResult | None,
     tiles: Sequence[Tile] = (),
     table: MatchTable | None = None,
     window: int | None = None,
@@ -209,9 +211,9 @@ def _carried(scene: Scene, placement: Placement) -> tuple[str, ...]:
     return next((state for state in known if state.georef.resembles(placement.georef)), known[0]).corrections
 
 
-def _describe_evidence(found: Finding, doubts: Doubts | None, surface: SurfaceRecord | None) -> Evidence:
+def _describe_evidence(found: SearchResult, doubts: Doubts | None, surface: SurfaceRecord | None) -> Evidence:
     coarse = found.coarse
-    support, rival = found.support_and_rival()
+    support, rival = found.support_and_second_peak()
     return Evidence(
         score=coarse.score,
         threshold=score_needed(coarse.log_prior),
@@ -227,13 +229,15 @@ def _describe_evidence(found: Finding, doubts: Doubts | None, surface: SurfaceRe
     )
 
 
-def _as_matched(image: InputRecord, kind: Any, cloud: View | None, view: View) -> InputRecord:
+def _as_matched(image: InputRecord, kind: Any, cloud: Overview | None, overview: Overview) -> InputRecord:
     """With the kind that its match shows, and the share of its view that is left out as cloud."""
     if kind and image.kind != kind:
         image = replace(image, kind=kind, kind_from="match", radiometry=None, radiometry_from=None, looks=None)
     if not cloud:
         return image
-    return replace(image, cloud=float(cloud.image[np.isfinite(view.sample(cloud.to_grid, cloud.image.shape))].mean()))
+    return replace(
+        image, cloud=float(cloud.image[np.isfinite(overview.sample(cloud.to_grid, cloud.image.shape))].mean())
+    )
 
 
 def _describe_tile(tile: Tile, matches: int, pair: Pair) -> TileRecord:
@@ -256,7 +260,9 @@ def _describe_tile(tile: Tile, matches: int, pair: Pair) -> TileRecord:
 def _nearest(model: LinearModel, transform: Linear, tile: Tile) -> Linear:
     """The transform of a simpler kind that is closest over the tile."""
     frames = frames_at(lattice(tile.box.low, tile.box.high, 2))
-    return fit_linear(model, frames, Pull(transform.move(frames), np.ones(4), CENTRES_ONLY), Linear.identity())
+    return fit_linear(
+        model, frames, MStepStatistics(transform.move(frames), np.ones(4), CENTRES_ONLY), Linear.identity()
+    )
 
 
 def with_id(record: AnyRecord) -> AnyRecord:

@@ -13,8 +13,8 @@ from rs_covgmm.raster.band_offsets import describe_offsets
 from rs_covgmm.registration.matching.tie_points import FEWEST
 from rs_covgmm.registration.plan import Pair
 from rs_covgmm.registration.search.odds import score_needed
-from rs_covgmm.registration.search.overview import Views
-from rs_covgmm.registration.search.search_result import Finding
+from rs_covgmm.registration.search.overview import Overviews
+from rs_covgmm.registration.search.search_result import SearchResult
 
 THINNEST = 48
 """Pixels: the least overlap that is matched."""
@@ -51,22 +51,22 @@ def judge_layers(pair: Pair) -> Rejection | None:
     return Rejection("layers_apart", f"The target's bands or dates lie apart. Off band {matched} lie {apart}.")
 
 
-def judge_views(views: Views) -> Rejection | None:
+def judge_overviews(overviews: Overviews) -> Rejection | None:
     """Each image must show something."""
-    for role, view in (("target", views.target), ("reference", views.reference)):
-        if not np.isfinite(view.image).any():
+    for role, overview in (("target", overviews.target), ("reference", overviews.reference)):
+        if not np.isfinite(overview.image).any():
             return Rejection("no_data", f"The {role} is all nodata or masked where the images overlap.")
-        if np.nanmax(view.image) - np.nanmin(view.image) < 1e-4:
+        if np.nanmax(overview.image) - np.nanmin(overview.image) < 1e-4:
             return Rejection("no_texture", f"The {role} has a single value where the images overlap.")
     return None
 
 
-def explain_no_match(pair: Pair, views: Views, found: Finding | None) -> Rejection:
+def explain_no_match(pair: Pair, overviews: Overviews, found: SearchResult | None) -> Rejection:
     """The most telling reason why a search has found nothing convincing."""
-    if pair.mode == "near" and (poor := _explain_overlap(pair, views)):
+    if pair.mode == "near" and (poor := _explain_overlap(pair, overviews)):
         return poor
-    for role, view in (("target", views.target), ("reference", views.reference)):
-        if texture(view.image) < 1:
+    for role, overview in (("target", overviews.target), ("reference", overviews.reference)):
+        if texture(overview.image) < 1:
             return Rejection("no_texture", f"The {role} shows nothing but water or speckle where the images overlap.")
     if found is None and pair.mode == "near":
         return Rejection("small_overlap", "The images share too few valid pixels to be matched.")
@@ -76,18 +76,18 @@ def explain_no_match(pair: Pair, views: Views, found: Finding | None) -> Rejecti
     return Rejection("no_match", f"No position matches better than chance: {scores}.")
 
 
-def _explain_overlap(pair: Pair, views: Views) -> Rejection | None:
+def _explain_overlap(pair: Pair, overviews: Overviews) -> Rejection | None:
     """Why nothing was found, if the images as placed have little ground in common."""
     shared = pair.reference_box & pair.target_box
     if not shared.area:
         return Rejection("no_overlap", "The two images do not overlap.")
     if too_thin := _judge_width(shared.size.min()):
         return too_thin
-    target = views.target
-    both = np.isfinite(target.image) & np.isfinite(views.reference.sample(target.to_grid, target.image.shape))
+    target = overviews.target
+    both = np.isfinite(target.image) & np.isfinite(overviews.reference.sample(target.to_grid, target.image.shape))
     if not both.any():
         return Rejection("no_data", "Wherever one image has data, the other has none.")
-    return _judge_width(_width(both) * target.step)
+    return _judge_width(_width(both) * target.decimation)
 
 
 def _width(valid: Array) -> float:
@@ -101,8 +101,8 @@ def judge_overlap(overlap: Box) -> Rejection | None:
     return _judge_width(overlap.size.min())
 
 
-def explain_few_matches(pair: Pair, views: Views, found: Finding, matches: int) -> Rejection:
+def explain_few_matches(pair: Pair, overviews: Overviews, found: SearchResult, matches: int) -> Rejection:
     """The most telling reason why so few tie points have been found that they give no model."""
-    if found.found_by == "near" and (poor := _explain_overlap(pair, views)):
+    if found.found_by == "near" and (poor := _explain_overlap(pair, overviews)):
         return poor
     return Rejection("few_matches", f"Only {matches} precise matches agree; {FEWEST} are needed.")

@@ -11,7 +11,7 @@ from rs_covgmm.raster.band_offsets import describe_offsets
 from rs_covgmm.registration.estimation.agreement import has_pattern, misses, runs_one_way
 from rs_covgmm.registration.estimation.scope import Estimate, Scope
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.terrain_model import Ground
+from rs_covgmm.registration.terrain_model import TerrainModel
 from rs_covgmm.registration.verdict.judge import describe_displaced
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.storage.names import full_name
@@ -54,7 +54,7 @@ def fit_warnings(record: Registered, table: MatchTable, estimate: Estimate) -> I
     yield from _uncorrected_relief(scope)
 
 
-def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[CovgmmWarning]:
+def input_warnings(pair: Pair, record: Finished, terrain_model: TerrainModel) -> Iterator[CovgmmWarning]:
     """Of the inputs, however well they match."""
     for role, sources in (("target", (pair.target,)), ("reference", pair.references)):
         in_use = {mask.name for source in sources for mask in source.masks if mask.meets_image}
@@ -77,7 +77,7 @@ def input_warnings(pair: Pair, record: Finished, ground: Ground) -> Iterator[Cov
             )
     if record.model:
         yield from pair.target.scene.notes
-    yield from ground.warnings(pair, record)
+    yield from terrain_model.warnings(pair, record)
     if record.model and public(pair.target.name) != pair.target.name:
         yield CovgmmWarning(
             "vrt_needs_credentials",

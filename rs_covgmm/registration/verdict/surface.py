@@ -30,7 +30,7 @@ def surface_of(volumes: Sequence[Volume], found: Warp) -> SurfaceRecord | None:
     stated, peak = ((marks + volume.radius + 0.5) / block).round(2).tolist()
     top = max(float(pooled.max()), 1.0)
     return SurfaceRecord(
-        step_px=volume.step * block,
+        step_px=volume.decimation * block,
         stated=tuple(stated),
         found=tuple(peak),
         top=round(top, 1),
