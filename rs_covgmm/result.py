@@ -48,7 +48,10 @@ class Result:
     _sign: Sign | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Its record and its matches, and the images that were in memory. Files are opened again if they are needed."""
+        """Pickle its record and its matches, and the images that were in memory.
+
+        Files are opened again if they are needed.
+        """
         if isinstance(self._outcome, Failure):
             return failed, (self._outcome,)
         return _unpickled, (self._record, self._outcome.matches, self._spool, self._sign)
@@ -118,7 +121,10 @@ class Result:
 
     @property
     def crs(self) -> str | None:
-        """The CRS of ``transform``, as an authority code or WKT. None for plain images, matched in pixels."""
+        """The CRS of ``transform``, as an authority code or WKT.
+
+        None for images with no georeferencing, matched in pixels.
+        """
         return self._record.crs
 
     @property
@@ -276,7 +282,7 @@ class Result:
 
 
 def failed(failure: Failure) -> Result:
-    """That of a sample which could not be used. Whatever needs its record raises its error."""
+    """The result of a sample which could not be used. Whatever needs its record raises its error."""
     return Result(failure)
 
 
@@ -285,7 +291,7 @@ def _unpickled(record: Finished, matches: MatchTable, spool: Spool, sign: Sign |
 
 
 def registration_of(result: Result) -> Registration:
-    """For the API's own functions, which take a result and hand on what is in it."""
+    """A result's registration, for the API's own functions."""
     return result._registration
 
 

@@ -1,4 +1,4 @@
-"""The distances, in pixels of the coarser image, that decide what is delivered; and how an RMS becomes a bound."""
+"""The distances, in pixels of the coarser image, that decide what is delivered; and an RMS's factor to 90%."""
 
 WITHHELD_SHIFT = 2.5
 """Ground that lies further off the rest is left out, and nearer ground widens the uncertainty."""

@@ -24,7 +24,10 @@ _IMAGES = ("reference_mask", "target_mask", "dem", "stable")
 
 
 class SettingsKeywords(TypedDict, total=False):
-    """As ``Settings`` describes them. Masks, the DEM and the stable ground may also be images in memory."""
+    """The keywords that stand for settings, as ``Settings`` describes them.
+
+    Masks, the DEM and the stable ground may also be images in memory.
+    """
 
     model: Model
     search: Search
@@ -66,7 +69,10 @@ def check_keywords(given: Mapping[str, Any]) -> None:
 
 
 def settings_of(settings: Settings | None, changes: Mapping[str, Any], spool: Spool) -> Settings:
-    """With the ``changes`` made. Images among those are copied to the ``spool``, since a setting names a file."""
+    """The settings with the ``changes`` made.
+
+    Images among those are copied to the ``spool``, since a setting names a file.
+    """
     if not isinstance(settings, Settings | None):
         raise WrongTypeError(f"settings is of type {type(settings).__name__}; give a Settings, or keywords")
     check_keywords(changes)

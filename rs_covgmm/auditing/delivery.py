@@ -69,7 +69,10 @@ def by_year(scenes: Sequence[Dated]) -> list[dict[str, Any]]:
 
 
 def by_band(scenes: Sequence[Measured]) -> list[dict[str, Any]]:
-    """For each band's name: its RMS and its greatest offset from the first measured band, over the scenes."""
+    """The offset between bands over a delivery.
+
+    For each band's name: its RMS and its greatest offset from the first measured band, over the scenes.
+    """
     bands = defaultdict[str, list[BandMisregistration]](list)
     for band in (band for scene in scenes for band in scene.bands):
         bands[band.name].append(band)

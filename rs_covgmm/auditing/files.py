@@ -42,14 +42,14 @@ class Audited(NamedTuple):
     audit: SceneAudit
 
     def outcome(self, limit: str | None) -> Outcome | None:
-        """None for a measured scene if there is no limit to hold it against."""
+        """Whether the scene passes the limit. None for a measured scene if there is no limit to hold it against."""
         if not self.audit.measured:
             return "undecided"
         return self.audit.measured.outcome(limit) if limit else None
 
 
 def write_audit(folder: Path, scenes: Sequence[Audited], limit: str | None, crs: str) -> None:
-    """``crs`` is that of the longitudes and latitudes."""
+    """Write an audit's four files into a folder. ``crs`` is that of the longitudes and latitudes."""
     rows = [_row(each, limit) for each in scenes]
     whole = _delivery(scenes, rows, limit)
     write_csv(folder / "audit.csv", COLUMNS, rows)
@@ -126,7 +126,7 @@ def _vectors_of(scene: Audited) -> Sequence[Sequence[float]]:
 
 
 def _gain(vectors: Array) -> int:
-    """By how much the arrows are drawn too long, so that they can be seen."""
+    """The factor by how much the arrows are drawn too long, so that they can be seen."""
     if not len(vectors):
         return 1
     usual, side = (

@@ -48,20 +48,20 @@ class Measured:
     distortion_m: float
     """The RMS that is left once the mean shift is taken out."""
     uncertainty_m: float
-    """Of each of those, at 90%."""
+    """The 90% uncertainty of each of the figures above."""
     measured_share: float
     least_ce90_m: float
     most_ce90_m: float | None
     """What the CE90 may be, given the uncertainty and the ground that is not measured. None is no limit."""
     pixel_m: float
     quantiles_m: Sequence[float]
-    """Of the offset's length, in equal steps, from which a delivery's CE90 is pooled."""
+    """Quantiles of the offset's length, in equal steps, from which a delivery's CE90 is pooled."""
     vectors: Sequence[Sequence[float]]
     """Rows of a longitude and a latitude as delivered, the same when corrected, and the shift east and north."""
     bands: Sequence[BandMisregistration] = ()
 
     def outcome(self, limit: str) -> Outcome:
-        """It passes or fails only beyond its uncertainty."""
+        """Whether the scene passes or fails the limit beyond its uncertainty."""
         most, unit = parse_distance(limit, "limit")
         most *= self.pixel_m if unit == "px" else 1
         if self.least_ce90_m > most:

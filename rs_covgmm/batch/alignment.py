@@ -9,7 +9,10 @@ Alignment = Literal["aligned", "misaligned", "unknown"]
 
 
 def alignment_of(facts: Mapping[str, Any], tolerance: str) -> Alignment:
-    """From a registered scene's figures. One of which a part lies elsewhere is not all aligned."""
+    """Whether a scene lay on its reference, from a registered scene's figures.
+
+    One of which a part lies elsewhere is not all aligned.
+    """
     move, uncertainty = facts.get("offset_rmse_px"), facts.get("uncertainty_px")
     most, unit = parse_distance(tolerance)
     if move is None or not uncertainty or (unit == "m" and not facts.get("uncertainty_m")):

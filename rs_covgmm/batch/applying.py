@@ -123,7 +123,7 @@ def _write_displacement(
 
 
 def _for_ungeoreferenced(asked: ApplySettings, record: Registered) -> ApplySettings:
-    """Whoever reads plain pictures reads no georeferencing, so it is their pixels that are corrected."""
+    """Whoever reads images with no georeferencing reads no georeferencing, so it is their pixels that are corrected."""
     if not record.is_ungeoreferenced or asked.format or asked.in_place or asked.tiles:
         return asked
     return replace(asked, resample=asked.resample or "bilinear", format="picture")

@@ -20,7 +20,9 @@ from rs_covgmm.storage.stores import store_at
 def run_audit(
     reference: Sequence[str], targets: Sequence[str], out: Path, limit: str | None, changes: dict[str, Any], log: Log
 ) -> dict[str, Any]:
-    """Returns what audit.json holds. With no ``targets``, the ``reference`` is a job file that names both.
+    """Run an audit, and return what audit.json holds.
+
+    With no ``targets``, the ``reference`` is a job file that names both.
 
     ``changes`` are the settings that differ from the defaults, or from that file's.
     """

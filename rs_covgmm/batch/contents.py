@@ -30,7 +30,9 @@ _NOT_PIXELS = (".aux.xml", ".ovr", *PLACING_SIDECARS)
 
 
 def read_content(name: str, is_trusted: bool) -> str | None:
-    """Of every pixel, the georeferencing, and what the values mean. None for an input that is too large to read.
+    """A digest of every pixel, the georeferencing, and what the values mean.
+
+    None for an input that is too large to read.
 
     Unless it ``is_trusted``, as a reference is, its georeferencing is that from before any correction in place.
     """
@@ -59,7 +61,7 @@ def read_content(name: str, is_trusted: bool) -> str | None:
 
 
 def sample_content(name: str, is_trusted: bool) -> str:
-    """As ``read_content``, from a sample of the pixels."""
+    """A digest like that of ``read_content``, from a sample of the pixels."""
     forget_downloads([name])
     scene = open_scene(name)
     forget_downloads(scene.files[1:])
@@ -76,7 +78,7 @@ def _described(scene: Scene, is_trusted: bool) -> object:
 
 
 def _stated(tags: Tags) -> list[tuple[str, str, str]]:
-    """Without what a GIS or a copying program adds."""
+    """The metadata that a file states, without what a GIS or a copying program adds."""
     items = ((domain, key, value) for domain, own in tags.items() for key, value in own.items())
     return sorted(
         each for each in items if not each[1].startswith(("STATISTICS_", "TIFFTAG_", "OVR_", "AREA_OR_POINT"))
@@ -97,7 +99,7 @@ def _of_pixels(scene: Scene) -> str:
 
 
 def _of_bytes(name: str) -> str | None:
-    """With the layer or the filter that the name picks."""
+    """A digest of a file's bytes, with the layer or the filter that the name picks."""
     digest = _of_files(part for file in local_files(name) for part in files_of(file) if os.path.isfile(part))
     return digest and key_of(digest, name.partition("|")[2])
 

@@ -12,14 +12,17 @@ from rs_covgmm.registration.verdict.review import as_reviewed, said_in
 @dataclass(frozen=True, kw_only=True)
 class Decision:
     contents: Sequence[str]
-    """Of the target and then of each reference, as the person saw them."""
+    """The ``Version.content`` of the target and then of each reference, as the person saw them."""
     identities: Sequence[str] = ()
-    """Likewise their ``Versions.identity``, once a run has learnt those. They outlast a new time on a server."""
+    """The same images' ``Versions.identity``, once a run has learnt those.
+
+    They outlast a new time on a server.
+    """
     review: Review | None = None
     refit: str | None = None
     """The name of a stored estimate."""
     accepted: str | None = None
-    """Likewise."""
+    """The name of the stored estimate that a person has accepted."""
 
     @property
     def rejects(self) -> bool:
@@ -32,7 +35,7 @@ class Decision:
 
 
 def images_of(scene: JobScene) -> list[Named]:
-    """Those that a decision rests on."""
+    """The images that a decision on a scene rests on: its target and its references."""
     return [(name, scene.trusts(name)) for name in (scene.target, *scene.references)]
 
 

@@ -67,7 +67,7 @@ def find_references(job: Job, warn: Warn, listed: Listed) -> list[str]:
 
 
 def _own_patterns(job: Job) -> list[str]:
-    """Those that name each target's own reference."""
+    """The job's patterns that name each target's own reference."""
     patterns = [each for each in job.reference if isinstance(each, str) and STEM.search(each)]
     if patterns and (len(patterns) < len(job.reference) or job.joint):
         raise CovgmmError(f"{job.path}: {{stem}} pairs each target with one reference; leave out other ones, and joint")

@@ -40,7 +40,7 @@ class StoredEstimate(NamedTuple):
 
 
 def estimate_key(scene: JobScene, versions: Versions, with_references: bool = True) -> str:
-    """Of all that matching a scene depends on. A file's name counts, since it may say what the file holds."""
+    """A digest of all that matching a scene depends on. A file's name counts, since it may say what the file holds."""
     images = [scene.target, *(scene.references if with_references else ())]
     return key_of(
         [(stem(name), versions[name, scene.trusts(name)].content) for name in images],
@@ -52,7 +52,10 @@ def estimate_key(scene: JobScene, versions: Versions, with_references: bool = Tr
 
 
 def settings_key(settings: Settings) -> str:
-    """Without the paths of masks and DEMs. Settings at their defaults add nothing, so that new ones can come."""
+    """A digest of the matching settings, without the paths of masks and DEMs.
+
+    Settings at their defaults add nothing, so that new ones can come.
+    """
     return _settings_key(_ByIdentity(settings))
 
 
@@ -75,7 +78,7 @@ def _settings_key(given: _ByIdentity) -> str:
 
 
 def load_estimate(store: Store, key: str) -> StoredEstimate | None:
-    """None if it is absent or damaged."""
+    """The estimate that is stored under a key; None if it is absent or damaged."""
     if stored := store.read(f"{_FOLDER}/{key}"):
         with (
             suppress(CovgmmError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
@@ -136,7 +139,7 @@ def renamed(record: Finished, target: str, references: Sequence[str], settings: 
 
 
 def _namesake(name: str, choices: Sequence[str]) -> str:
-    """That of the choices whose path ends most like this one's; or itself, if none has its file's name."""
+    """The choice whose path ends most like this name; or the name itself, if none has its file's name."""
 
     def shared(other: str) -> int:
         ends = zip(parts_of(name)[::-1], parts_of(other)[::-1], strict=False)

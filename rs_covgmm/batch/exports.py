@@ -18,7 +18,7 @@ def with_exports_joined(scenes: list[JobScene]) -> list[JobScene]:
 
 
 def _wholes(names: Iterable[str]) -> dict[str, str]:
-    """For each file that is one of several parts, the name of them all together."""
+    """The name of the whole export, for each file that is one of its several parts."""
     places = defaultdict[str, dict[str, str]](dict)
     for name in sorted(names):
         if part := part_of_export(name):

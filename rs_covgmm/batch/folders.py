@@ -62,7 +62,7 @@ def kept_apart(scenes: list[JobScene], out: Path, has_mosaic: bool) -> list[JobS
 
     @cache
     def usable(folder: Path) -> Path:
-        """No folder takes the name of one of the job's own files, or a longer one than a disk allows."""
+        """A folder's name, changed if it is that of one of the job's own files or is longer than a disk allows."""
         first, *rest = [*map(shortened, folder.relative_to(out).parts)] or [""]
         return out.joinpath(f"{first}_" if _OWN_FILES.fullmatch(first) else first, *rest)
 

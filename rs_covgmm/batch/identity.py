@@ -27,12 +27,12 @@ class Marks(NamedTuple):
 
 
 class Known(NamedTuple):
-    """As much of an earlier run's scene as planning needs of every one."""
+    """What planning needs to know of a scene of an earlier run."""
 
     marks: Marks
     outputs: str
     result_stamp: str | None
-    """That of its STEM.json."""
+    """The stamp of its STEM.json."""
     is_dropped: bool
     is_in_place: bool
 
@@ -90,5 +90,5 @@ def identify(
 
 
 def step_name(scene: str, salt: int = 0) -> str:
-    """For a scene that is first seen under this name."""
+    """The name of the step for a scene that is first seen under this name."""
     return SCENE + key_of(scene, salt)[:16]

@@ -49,7 +49,7 @@ class Job:
     workers: int | None
     scheduler: str | None
     limit: str | None = None
-    """That of an audit."""
+    """In an audit, the greatest CE90 with which a scene passes."""
     listings: Listings = field(default_factory=Listings)
 
     @property
@@ -74,12 +74,15 @@ def with_stem(pattern: str, target: str, quote: Callable[[str], str] = str) -> s
 
 
 def read_job(path: Path, **overrides: Any) -> Job:
-    """``overrides`` are settings that replace the file's, unless they are None."""
+    """Read a job file, and make its paths absolute.
+
+    ``overrides`` are settings that replace the file's, unless they are None.
+    """
     return job_of(read_job_file(path), path, **overrides)
 
 
 def job_of(given: JobFile, path: Path, **overrides: Any) -> Job:
-    """As ``read_job``, from the keys of a file at ``path``."""
+    """The job that these keys describe, as if they stood in a file at ``path``."""
     home = Path(full_name(path)).parent
     settings = replace(given.settings, **{key: value for key, value in overrides.items() if value is not None})
     if not (is_local(_absolute(home, given.out)) or in_bucket(given.out)):

@@ -148,7 +148,7 @@ def read_job_file(path: Path) -> JobFile:
 
 
 def _nested(table: dict[str, Any]) -> dict[str, Any]:
-    """As ``JobFile`` has it. ``true`` stands for a table with no keys."""
+    """A job file's keys, nested as ``JobFile`` has them. ``true`` stands for a table with no keys."""
     own = {key: value for key, value in table.items() if key in _OWN_KEYS}
     own |= {key: {} if own[key] else None for key in ("cube", "displacement") if isinstance(own.get(key), bool)}
     settings = {key: value for key, value in table.items() if key not in own}
@@ -178,7 +178,7 @@ def _tidied(key: str, value: Any) -> Any:
 
 
 def _explain(error: ValidationError) -> str:
-    """Its most telling fault: an unknown key, then one that our own checks have worded, then the most deeply nested."""
+    """The most telling fault: an unknown key, then one that our own checks have worded, then the most nested."""
     kinds = ("value_error", "unexpected_keyword_argument")
     fault = max(
         error.errors(), key=lambda each: (each["type"] in kinds and 1 + kinds.index(each["type"]), len(each["loc"]))
@@ -226,7 +226,7 @@ def _parse(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1 if number else -1]
-        remedy = "mend that line"
+        remedy = "correct that line"
         if "\\" in line:
             remedy = f"a backslash between double quotes starts an escape, so {_BACKSLASHES}"
         elif re.search("[\u2018\u2019\u201c\u201d\u201e]", line):

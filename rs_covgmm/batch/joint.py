@@ -53,7 +53,10 @@ class Series:
 
     @classmethod
     def of(cls, job: Job, state: JobState, survey: Survey, versions: Versions, afresh: bool) -> Self:
-        """Without the places of scenes that have changed. Other references for any scene move its neighbours too."""
+        """The stored series, without the places of scenes that have changed.
+
+        Other references for any scene move its neighbours too.
+        """
         blank = {
             name: Standing(own=estimate_key(scene, versions, False), with_references=estimate_key(scene, versions))
             for name, scene in survey.scenes.items()
@@ -73,12 +76,12 @@ class Series:
 
     @property
     def estimates(self) -> list[str]:
-        """Those of the pairs that scenes are delivered from, and each scene's own."""
+        """The keys of the estimates in use: the pairs that scenes are delivered from, and each scene's own."""
         sources = (each.source[1] for each in self.places.scenes.values() if each.source)
         return [*sources, *(each.with_references for each in self.blank.values())]
 
     def place(self, name: str) -> Place | None:
-        """None for a scene that is delivered as in a plain job."""
+        """A scene's place in the series. None for a scene that is delivered as in a plain job."""
         if name not in self.blank:
             return None
         if not (known := self.places.scenes.get(name)):
@@ -246,7 +249,7 @@ class Series:
 
 
 def _may_be_tied(scene: JobScene) -> bool:
-    """In a job that does not ask for it. Whether a scene needs its DEM shows only in its own result."""
+    """Whether a cube's job may tie a scene unasked. Whether it needs its DEM shows only in its own result."""
     settings = scene.settings
     return (
         bool(scene.dated_footprint and scene.references)

@@ -39,7 +39,10 @@ def piece_of(path: Path, below_out: str, record: Registered) -> dict[str, Any]:
 
 
 def build_mosaic(bench: Bench, rows: Iterable[Row]) -> Built:
-    """Of the scenes that have a piece for it. With none, or with some that do not go together, there is none."""
+    """Build mosaic.vrt of the scenes that have a piece for it.
+
+    With none, or with some that do not go together, there is none.
+    """
     shown = sorted(((row.scene, row.piece) for row in rows if row.piece), key=lambda each: each[1].get("bound", 0))
     present = bench.store.stamps(piece["name"] for _, piece in shown)
     shown = [(scene, piece) for scene, piece in shown if piece["name"] in present]
@@ -62,7 +65,7 @@ def _misfit(scene: str, mine: Mapping[str, Any], top: str, theirs: Mapping[str, 
 
 
 def _text(out: Path, pieces: list[Mapping[str, Any]]) -> str:
-    """``pieces`` come best first. The mosaic has the pixels of the finest."""
+    """The XML of mosaic.vrt. ``pieces`` come best first. The mosaic has the pixels of the finest."""
     to_map = min((Linear.from_matrix(each["transform"]) for each in pieces), key=lambda each: each.scale)
     corners = [
         (to_map.inverse() @ Linear.from_matrix(each["transform"]))(np.array([(0, 0), each["size"]])).round(6)

@@ -19,7 +19,7 @@ _TIME_LIMIT = 3600  # seconds for reading one input, as a job's default
 
 @contextmanager
 def open_out(out: Path, may_write: bool) -> Iterator[JobState]:
-    """That of a job which has run, under any release."""
+    """Open the state of a job that has run, under any release."""
     place = out if in_bucket(out) else Path(os.path.abspath(out))
     with open_state(require_out(place), may_write) as state, open_runner(None, None, None) as runner:
         if state.note is None:

@@ -24,7 +24,7 @@ class Outputs:
 
     @property
     def needs_map(self) -> bool:
-        """Whether a bent VRT has to come with a resampled copy. Not if the job makes one anyway."""
+        """Whether a non-rigid VRT has to come with a resampled copy. Not if the job makes one anyway."""
         return not (self.apply and self.apply.resample)
 
     @cached_property

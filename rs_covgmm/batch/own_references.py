@@ -62,7 +62,7 @@ def read_pairs(path: Path, job: Job) -> list[Partner]:
 
 
 def _columns(keys: list[str]) -> list[str]:
-    """Those of the reference and the target; none if this is no header."""
+    """The headings of the reference and the target; none if this is no header."""
     named = {_AROUND_A_HEADING.sub("", key): key for key in keys}
     return next(([named[each] for each in pair] for pair in _HEADINGS if set(pair) <= set(named)), [])
 
@@ -73,7 +73,10 @@ def _is_missing(name: str) -> bool:
 
 
 def by_pattern(job: Job, patterns: Sequence[str], targets: Sequence[str]) -> Iterator[Partner]:
-    """By the first pattern with ``{stem}`` that leads to a file. A wildcard's folder is listed only once."""
+    """Each target's reference, by the first pattern with ``{stem}`` that leads to a file.
+
+    A wildcard's folder is listed only once.
+    """
     wild = [STEM.sub("*", pattern) for pattern in patterns if _needs_listing(pattern)]
     by_file = defaultdict(list)
     for name in dict.fromkeys(name for pattern in wild for name in job.matches(pattern)):
@@ -92,12 +95,15 @@ def by_pattern(job: Job, patterns: Sequence[str], targets: Sequence[str]) -> Ite
 
 
 def _needs_listing(pattern: str) -> bool:
-    """In a bucket, one listing is cheaper than asking for each file."""
+    """Whether a pattern is better resolved by listing its folder.
+
+    In a bucket, one listing is cheaper than asking for each file.
+    """
     return has_wildcard(pattern) or in_bucket(pattern)
 
 
 def by_name(references: Sequence[str], targets: Sequence[str]) -> Iterator[Partner]:
-    """Plain pictures have no place to be paired by."""
+    """Images with no georeferencing have no place to be paired by."""
     named = defaultdict(list)
     for name in references:
         named[stem(name)].append(name)
@@ -106,7 +112,7 @@ def by_name(references: Sequence[str], targets: Sequence[str]) -> Iterator[Partn
 
 
 def _chosen(target: str, found: list[str], wanted: str) -> Partner:
-    """Of several, that whose folders are named most like the target's."""
+    """The one of several possible references whose folders are named most like the target's."""
     alike = [_likeness(name, target) for name in found]
     best = [name for name, count in zip(found, alike, strict=True) if count == max(alike)]
     if len(best) == 1:

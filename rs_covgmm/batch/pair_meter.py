@@ -19,7 +19,7 @@ class Asked(NamedTuple):
     """A pair to measure."""
 
     key: str
-    """Of its estimate."""
+    """The key of its estimate."""
     member: Member
     partner: Member | None
     """None stands for the member's references."""
@@ -33,7 +33,10 @@ class PairMeter:
     progress: Progress
 
     def measure(self, stage: str, pairs: list[Asked]) -> list[Answer]:
-        """In the order of the pairs. ``stage`` is what the progress calls them."""
+        """Measure the pairs, and return their answers in the order of the pairs.
+
+        ``stage`` is what the progress calls them.
+        """
         answers: dict[int, Answer] = {}
 
         def done(number: int, answer: Answer) -> None:

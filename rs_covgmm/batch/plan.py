@@ -52,7 +52,10 @@ def plan_scene(
     place: Place | None,
     out: Path,
 ) -> PlannedScene:
-    """``name`` is that of its step, and the ``decision`` one that stands."""
+    """The step that builds one scene, with its key.
+
+    ``name`` is that of its step, and the ``decision`` one that stands.
+    """
     own = {each: versions[each, scene.trusts(each)] for each in scene.inputs}
     if decision and decision.review and decision.rejects:
         return PlannedScene(scene, withdrawal(name, planned_row(scene, own, out), decision, out), own)

@@ -24,7 +24,10 @@ def with_references(
     earlier: Mapping[str, tuple[str, ...]],
     warn: Warn,
 ) -> list[JobScene]:
-    """``earlier`` has those that each target had. If one cannot be read, the scene fails, and takes no worse one."""
+    """Give each scene its references.
+
+    ``earlier`` has those that each target had. If one cannot be read, the scene fails, and takes no worse one.
+    """
     if any(scene.references for scene in scenes) or not (references or job.joint):
         return scenes  # each has its own
     targets = [(scene.target, False) for scene in scenes if not scene.problem]
@@ -70,7 +73,7 @@ def _paired(scenes: list[JobScene], index: References, extents: dict[str, Extent
 
 
 def _located(scene: JobScene, found: Extent | Failure | None) -> JobScene:
-    """With its whereabouts, if its extent could be read. What its STAC item says comes first."""
+    """A scene with its footprint, day and orbit, if its extent could be read. What its STAC item says comes first."""
     if not isinstance(found, Extent):
         return scene
     orbit = orbit_in(scene.item["properties"] if scene.item else {}) or found.orbit

@@ -21,7 +21,10 @@ from rs_covgmm.storage.stores import Store
 
 
 def follow_result(state: JobState, step: str, planned: Row) -> None:
-    """For a scene whose STEM.json is not as the job left it. A refit there is adopted, and deleting it ends one."""
+    """Adopt or end the refit of a scene whose STEM.json is not as the job left it.
+
+    A refit there is adopted, and deleting it ends one.
+    """
     manifest = state.ledger.manifest(step) or Manifest(name=step, key="", out=str(state.out), row=planned.stored)
     row, decision = Row.of(manifest, state.out), state.decisions.get(step)
     name = f"{row.outputs}.json"
@@ -44,14 +47,14 @@ def follow_result(state: JobState, step: str, planned: Row) -> None:
 
 
 def read_result(store: Store, name: str) -> Finished | None:
-    """None if the file is no result."""
+    """The result in a file of ``out``; None if the file is no result."""
     with suppress(CovgmmError):
         return parse_record(store.read(name) or b"", name)
     return None
 
 
 def read_matches(store: Store, outputs: str, record: Finished) -> MatchTable:
-    """Those in the GeoPackage beside a result; none if that is missing or another's."""
+    """The matches in the GeoPackage beside a result; none if that is missing or another's."""
     from rs_covgmm.formats.geopackage import read_geopackage
 
     with suppress(CovgmmError, FileNotFoundError), store.fetched(f"{outputs}.gpkg") as path:

@@ -87,7 +87,7 @@ def _by_step(out: Path, rows: Mapping[str, Row], words: list[tuple[str, Word]]) 
 
 
 def _decision(state: JobState, name: str, row: Row, review: Review | None) -> Decision:
-    """On the images that the row speaks of. A refit of those stays."""
+    """The decision that a review makes on the images that the row speaks of. A refit of those stays."""
     before = state.decisions.get(name)
     stands = before and (before.pinned in (row.estimate, None) or before.refit == row.estimate)
     is_same = before and stands and (before.pinned or row.review or list(before.contents) == list(row.contents))
@@ -125,7 +125,10 @@ def _carry_out(state: JobState, name: str, row: Row, decision: Decision) -> None
 
 
 def _job_of(state: JobState) -> Job | None:
-    """That which last ran here. Another machine may have another job under its name."""
+    """The job that last ran in this ``out``, if its file is at hand.
+
+    Another machine may have another under its name.
+    """
     with suppress(CovgmmError):
         job = read_job(state.job_file)
         return job if os.path.realpath(job.out) == os.path.realpath(state.out) else None

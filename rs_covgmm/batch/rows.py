@@ -42,7 +42,7 @@ class Row:
     message: str = ""
     review: str | None = None
     figures: Mapping[str, Any] = field(default_factory=dict)
-    """Those of its result, by the summary's columns."""
+    """The figures of its result, by the summary's columns."""
     warnings: str | None = None
     warning_codes: str | None = None
     has_correction: bool = False
@@ -65,9 +65,9 @@ class Row:
     pixels: str | None = None
     """A digest of all that its corrected pixels depend on; None if it delivers none."""
     result_id: str | None = None
-    """That of the correction that it delivers."""
+    """The id of the correction that it delivers."""
     stat: str | None = None
-    """That of its target."""
+    """The size and time of its target."""
     piece: Mapping[str, Any] | None = None
     """Its part of the mosaic."""
     is_dropped: bool = False
@@ -80,7 +80,7 @@ class Row:
 
     @classmethod
     def of(cls, manifest: Manifest, out: Path) -> Self:
-        """As it was built, with its inputs where they lie now."""
+        """A manifest's row as it was built, with its inputs where they lie now."""
         row = cls(**manifest.row, updated=manifest.updated)
         if manifest.out == str(out):
             return row
@@ -98,7 +98,7 @@ class Row:
         return self.verdict == "registered" and not self.is_gone
 
     def without_verdict(self, verdict: Verdict, reason: str | None = None, message: str = "") -> Self:
-        """As it is shown while it has failed or is waiting. What it has delivered stays."""
+        """The row as it is shown while its scene has failed or is waiting. What the scene has delivered stays."""
         unknown: dict[str, Any] = {
             "figures": {},
             "proposed": {},

@@ -1,4 +1,4 @@
-"""Run a job: survey it, plan its steps, build those that are due, and then the mosaic, the cube and the summary."""
+"""Run a job: survey it, plan its steps, build those that are stale, and then the mosaic, the cube and the summary."""
 
 import time
 from collections.abc import Callable, Collection, Iterator
@@ -35,7 +35,7 @@ from rs_covgmm.storage.names import address_of, full_name, is_remote, local_file
 from rs_covgmm.writeback.history import stat_of
 
 RETRY_PAUSES = (2.0, 8.0)
-"""Seconds before each new try, within one run, after a fault that may pass."""
+"""Seconds before each new try, within one run, after a transient fault."""
 _PRODUCTS = (*SUMMARY_NAMES, "catalog.json", "mosaic.vrt", "cube.zarr")
 _SAVED_EVERY = 120  # seconds: a kill then costs only so much reading of inputs again
 
@@ -53,7 +53,10 @@ def dry_run(job: Job, retry_failed: bool, log: Log, afresh: bool = False) -> lis
 
 
 def run_job(job: Job, retry_failed: bool, log: Log, afresh: bool = False, only: Collection[str] | None = None) -> Tally:
-    """Returns how all the job's scenes stand, those of earlier runs too. It builds ``only`` some, if given."""
+    """Run a job, and return how all the job's scenes stand, those of earlier runs too.
+
+    It builds ``only`` some, if given.
+    """
     with open_run(job, retry_failed, log, afresh, may_write=True) as run, ExitStack() as on_a_fault:
         state, survey = run.state, run.survey()
         if not state.ledger.manifest(SUMMARY_STEP):
@@ -155,7 +158,7 @@ class _Run:
             yield planned, self.state.reconciler.why(planned.step, partial(versions.may_retry, blamed))
 
     def build(self, survey: Survey, stale: list[PlannedScene], only: Collection[str] | None) -> None:
-        """The scenes that are due; and after a pause, those again whose fault may pass."""
+        """The scenes that are stale; and after a pause, those again whose fault may pass."""
         state, out = self.state, self.job.out
         waiting = [each for each in stale if only is None or each.step.name in only]
         self.runner.check_access((name for each in waiting for name in each.versions), state.store.shared_folder)
@@ -171,9 +174,7 @@ class _Run:
         for pause in (*RETRY_PAUSES, None):
             waiting = self._attempt(survey, waiting, unfinished.add, may_wait=pause is not None)
             if waiting and pause is not None:
-                self.log.warning(
-                    f"{len(waiting):,} of the scenes met a fault that may pass; trying again in {pause:g} s"
-                )
+                self.log.warning(f"{len(waiting):,} of the scenes met a transient fault; trying again in {pause:g} s")
                 time.sleep(pause)
         state.set_note(replace(state.last_run, pending={name: pending[name] for name in sorted(unfinished)}))
 

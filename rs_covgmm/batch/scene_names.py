@@ -11,7 +11,10 @@ from rs_covgmm.storage.names import full_name, parts_of, with_options
 
 class SceneNames:
     def __init__(self, targets: Mapping[str, str], home: Path) -> None:
-        """``targets`` are by their scenes' keys, and relative paths start from ``home``."""
+        """Index a job's scenes by every name that a person may give them.
+
+        ``targets`` are by their scenes' keys, and relative paths start from ``home``.
+        """
         self._keys, self._home, self._called = set(targets), home, defaultdict(set)
         for key, target in targets.items():
             parts = parts_of(key)
@@ -20,7 +23,10 @@ class SceneNames:
                 self._called[name].add(key)
 
     def key_of(self, name: str, source: object) -> str | None:
-        """None if no scene is called so. ``source`` is blamed if several are."""
+        """The key of the scene that a name stands for.
+
+        None if no scene is called so. ``source`` is blamed if several are.
+        """
         if name in self._keys:
             return name
         name = name.replace("\\", "/").removeprefix("./")

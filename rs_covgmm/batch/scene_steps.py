@@ -71,7 +71,7 @@ def planned_row(scene: JobScene, versions: Mapping[str, Version], out: Path) -> 
 
 
 def part_key(record: Finished, outputs: str, suffix: str) -> str:
-    """Of one of a result's files that is kept while that stays the same; or empty. Pictures outlast a move."""
+    """The key of one of a result's files that is kept while that stays the same; or empty. Pictures outlast a move."""
     if suffix in _PICTURES:
         return key_of(outputs, suffix, record.id, record.verdict, record.review, record.accuracy)
     return key_of(outputs, suffix, record) if suffix in (".json", ".gpkg") else ""
@@ -84,13 +84,13 @@ class Correcting:
     scene: JobScene
     outputs: Outputs
     versions: Mapping[str, Version]
-    """Of its inputs, as planned."""
+    """The versions of its inputs, as planned."""
     estimate: str
     decision: Decision | None = None
     place: Delivery | Rejection | None = None
     """What a joint adjustment has made of it; or why it cannot be matched at all."""
     own_estimate: str | None = None
-    """That against its references, of a scene that a joint adjustment has rejected."""
+    """The key of its estimate against its references, of a scene that a joint adjustment has rejected."""
 
     def __call__(self, bench: Bench) -> Built:
         row = planned_row(self.scene, self.versions, bench.store.out)
@@ -147,7 +147,10 @@ class Correcting:
         )
 
     def _stored(self, bench: Bench, target: Scene, row: Row, key: str) -> Registration | None:
-        """None if there is no such estimate, or a person has deleted STEM.json to have it made again."""
+        """The registration in a stored estimate.
+
+        None if there is no such estimate, or a person has deleted STEM.json to have it made again.
+        """
         is_pinned = bool(self.decision and self.decision.pinned)
         is_unwanted = not is_pinned and bench.was_deleted(f"{row.outputs}.json")
         if not (stored := None if is_unwanted else load_estimate(bench.store, key)):
@@ -233,7 +236,7 @@ def _with_files(bench: Bench, found: Registration, row: Row, pictures: list[str]
 
 
 def _holds_a_result(store: Store, outputs: str) -> bool:
-    """As ``register`` may have written there."""
+    """Whether a result lies under these names already, as ``register`` may have written one."""
     with suppress(CovgmmError):
         return bool((text := store.read(f"{outputs}.json")) and parse_record(text, outputs))
     return False

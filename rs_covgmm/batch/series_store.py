@@ -61,12 +61,12 @@ class StoredPair:
 
 
 def pair_key(target: Standing, partner: Standing | None) -> str:
-    """Of a pair's estimate. With no partner, it is the target's own, as a plain job has it."""
+    """The key of a pair's estimate. With no partner, it is the target's own, as a plain job has it."""
     return key_of("pair", target.own, partner.own) if partner else target.with_references
 
 
 def place_key(standing: Standing, solutions: int) -> str:
-    """Of the estimate that delivers a scene at its place."""
+    """The key of the estimate that delivers a scene at its place."""
     return key_of(standing.with_references, standing.solved, standing.rejection, solutions)
 
 

@@ -26,7 +26,10 @@ _PATIENCE = 20  # seconds for a server to say which version it holds
 
 
 def open_stack(out: Path, settings: ApplySettings, sign: Sign | None) -> Any:
-    """Only the scenes' metadata is read here. A scene whose file has gone comes from cube.zarr, if that has it."""
+    """Open a job's registered scenes as a lazy Dataset.
+
+    Only the scenes' metadata is read here. A scene whose file has gone comes from cube.zarr, if that has it.
+    """
     with open_out(out, may_write=False) as state:
         rows, served = state.rows(), dict[str, str]()
         delivered = [row for row in rows.values() if row.verdict == "registered"]

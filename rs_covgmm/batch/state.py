@@ -29,7 +29,7 @@ _NOTE, _DECISIONS = f"{HIDDEN}/note", f"{HIDDEN}/decisions"
 
 @dataclass(frozen=True, kw_only=True)
 class Note:
-    """Of the job as a whole, for the commands that are not given its file."""
+    """What the last run noted of the job as a whole, for the commands that are not given its file."""
 
     job: str = ""
     out: str = ""

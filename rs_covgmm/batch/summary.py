@@ -56,7 +56,7 @@ _PAIR_COLUMNS = {
 
 
 class Tally(NamedTuple):
-    """Of the scenes whose files are at hand, which the exit status speaks for."""
+    """The counts of the scenes whose files are at hand, which the exit status speaks for."""
 
     counts: dict[str, int]
     """By verdict."""
@@ -111,7 +111,7 @@ def worst_first(rows: Iterable[Row]) -> list[Row]:
 
 
 def write_summary(stage: Path, out: Path, scenes: list[Row], pairs: list[dict[str, Any]], tolerance: str) -> Tally:
-    """Into a stage, for the folder ``out``."""
+    """Write a job's summary, review page and catalogue into a stage for the folder ``out``."""
     scenes, tally = worst_first(scenes), Tally.of(scenes)
     rows = [summary_row(scene, tolerance) for scene in scenes]
     footprints = [(scene.scene, _polygon(scene.footprint)) for scene in scenes]
@@ -127,7 +127,7 @@ def write_summary(stage: Path, out: Path, scenes: list[Row], pairs: list[dict[st
 
 
 def footprint_crs(scenes: Iterable[Row]) -> str:
-    """That of their longitudes and latitudes, which may be of Mars."""
+    """The CRS of the scenes' longitudes and latitudes, which may be of Mars."""
     return next(filter(None, (scene.footprint_crs for scene in scenes)), LON_LAT)
 
 

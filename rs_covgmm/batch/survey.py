@@ -28,7 +28,7 @@ class Survey:
 
     scenes: dict[str, JobScene]
     decisions: dict[str, Decision]
-    """Those that stand."""
+    """The decisions that stand."""
     gone: list[str]
     """Earlier scenes whose files have left the archive. They keep what they have delivered."""
     dropped: list[str]
@@ -45,7 +45,10 @@ def survey_job(
     listed: Listed,
     take_over: Callable[[list[JobScene]], None],
 ) -> Survey:
-    """``take_over`` is called with the scenes, if ``out`` has seen no run of this format."""
+    """Find a job's scenes, tell them from those of earlier runs, and read their versions.
+
+    ``take_over`` is called with the scenes, if ``out`` has seen no run of this format.
+    """
     references = find_references(job, warn, listed)
     scenes = find_scenes(job, references, warn, listed, may_be_none=state.has_run)
     known = _known(state)
@@ -109,7 +112,7 @@ def _without_cleared(scenes: list[JobScene], known: dict[str, Known], versions: 
 
 
 def _gone(state: JobState, absent: dict[str, Known], in_job: set[str], versions: Versions) -> list[str]:
-    """Of the earlier scenes that the job does not find, those with a result whose files are missing."""
+    """The earlier scenes that have a result, and whose files are now missing."""
     with_result = {name: each.marks.target for name, each in absent.items() if each.result_stamp}
     before = with_result.keys() & set(state.last_run.gone)
     missing = versions.are_missing(

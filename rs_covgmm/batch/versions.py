@@ -38,11 +38,14 @@ _DIGEST_TAG = re.compile(r'"[0-9a-f]{32}(-\d+)?" \d+')
 
 class Version(NamedTuple):
     stat: str | None
-    """Of its files on this machine: their sizes and times. None if it has none."""
+    """The sizes and times of its files on this machine. None if it has none."""
     served: str
-    """Of those on servers: their ETags or times, and their sizes."""
+    """The ETags or times, and the sizes, of its files on servers."""
     content: str
-    """Of all its pixels, their place and their meaning. On a server, or too large to read, it is known by its stat."""
+    """A digest of all its pixels, their place and their meaning.
+
+    On a server, or too large to read, it is known by its stat.
+    """
     failure: Failure | None = None
     """Why it could not be read."""
 
@@ -53,7 +56,7 @@ class Version(NamedTuple):
 
 @dataclass
 class Versions:
-    """Those of one run. What it learns goes into the ledger."""
+    """The versions of one run's inputs. What it learns goes into the ledger."""
 
     ledger: Ledger
     runner: Runner
@@ -129,7 +132,7 @@ class Versions:
         return {name: ",".join(versions[each] for each in served) for name, served in behind.items() if served}
 
     def are_missing(self, names: Collection[str]) -> set[str]:
-        """Those that are not on their disk or their server."""
+        """The inputs that are not on their disk or their server."""
         answers = self._asked(list(filter(_is_served, names)))[0]
         files = {name: local_file(name) for name in names if name not in answers}
         absent = {name for name, file in files.items() if not (file and os.path.lexists(file))}
@@ -155,7 +158,7 @@ def _may_be_read_twice(name: str) -> bool:
 
 
 def _identity(name: str, is_trusted: bool) -> str:
-    """Of a reference, which may be vast and is only partly read, a sample serves."""
+    """A digest of an input's content. For a reference, which may be vast and is only partly read, a sample serves."""
     return (None if is_trusted else read_content(name, is_trusted)) or sample_content(name, is_trusted)
 
 
@@ -164,7 +167,7 @@ def _is_served(name: str) -> bool:
 
 
 def _served(name: str) -> str | None:
-    """By its pixels, if the server states no version, or if it is a VRT, whose own says nothing of its sources."""
+    """The version that a server holds. Pixels stand in if it states none, and for a VRT, whose sources may change."""
     with suppress(CovgmmError):
         stated = served_version(with_options(name).source)
         if stated is None or is_vector(redact(name)) or (stated and not redact(name).lower().endswith(".vrt")):

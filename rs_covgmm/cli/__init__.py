@@ -32,7 +32,7 @@ _EXAMPLES: dict[Callable[..., None], str] = {
     batch.status: "status out",
     review.review: "review out 2024-06-15.tif --reject",
     audit.audit: "audit reference.tif delivery --limit 15m -o audit",
-    refit.refit: "refit out/target.gpkg --model affine -o mended",
+    refit.refit: "refit out/target.gpkg --model affine -o refitted",
     assess.assess: "assess out/target.json --check-points points.csv",
     simulate.simulate: "simulate scenes --size 512",
     qgis_plugin.qgis_plugin: "qgis-plugin -o plugin",

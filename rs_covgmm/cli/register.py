@@ -97,7 +97,7 @@ def register(
     search: Annotated[
         Search,
         Option(
-            help="local stays near where the target says it lies; global tries any pose; auto tries near, then wider.",
+            help="local stays near the stated place; global tries any place and rotation; auto tries near, then wider.",
             rich_help_panel=_SEARCH,
         ),
     ] = Settings.search,

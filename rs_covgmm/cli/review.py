@@ -23,7 +23,7 @@ _WORDS: dict[str, "Word"] = {
 
 
 class ReviewCommand(Command):
-    """Its flags may come several times, and their order among the scenes counts."""
+    """The ``review`` command, whose flags may come several times, and whose order among the scenes counts."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         ctx.meta["words"] = list(args)
@@ -62,7 +62,10 @@ def review(
 
 
 def _decided(args: list[str], scenes: list[str]) -> list[tuple[str, "Word"]]:
-    """If a flag comes before every scene, each is for the scenes after it."""
+    """Pair each scene on the command line with its decision.
+
+    If a flag comes before every scene, each is for the scenes after it.
+    """
     kept, waiting = list[str](), list(scenes)
     for before, word in zip(["", *args][-2::-1], args[::-1], strict=True):  # from the end, since OUT comes first
         if word in _WORDS:

@@ -64,7 +64,7 @@ def silence_libraries() -> None:
     """libtiff and PROJ print their own complaints beside the errors that we word. Only Python keeps stderr."""
     if sys.stderr is None or os.environ.get("RS_COVGMM_DEBUG"):
         return
-    logging.getLogger("distributed.client").disabled = True  # of a worker's death, which Dask mends
+    logging.getLogger("distributed.client").disabled = True  # of a worker's death, which Dask recovers from
     ours = os.fdopen(os.dup(2), "w", buffering=1, encoding=sys.stderr.encoding, errors="backslashreplace")
     with open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), 2)

@@ -38,7 +38,7 @@ class Candidates:
     """(K, PEAKS, 2, 2): of the candidate's centre, on the reference. It is long along a shore or a road."""
 
     def select(self, kept: Array) -> "Candidates":
-        """Those of the frames that a (K,) mask keeps."""
+        """The candidates of the frames that a (K,) mask keeps."""
         return Candidates(*(column[kept] for column in vars(self).values()))
 
 
@@ -78,7 +78,7 @@ class Peaks:
 
 
 def measure_candidates(volume: Volume, frames: Frames, width: int) -> Candidates:
-    """From the window, ``width`` cells wide, round each frame of the reference as the guide lays it under the target.
+    """Each reference frame's candidate matches, from a window round it that is ``width`` cells wide.
 
     Frames whose windows are mostly gaps, have no peak or are another frame's too, are left out.
     """

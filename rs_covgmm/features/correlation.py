@@ -17,12 +17,12 @@ import numpy as np
 from scipy import fft
 
 from rs_covgmm._types import Array
-from rs_covgmm.features.filters import statistics
+from rs_covgmm.features.filters import warp_image
 from rs_covgmm.features.tensor import energy_of
 from rs_covgmm.transforms.linear import Linear
 
 LEAST_OVERLAP = 0.15
-"""Of what two images can share: a sliver's score is too noisy to rank."""
+"""The least share of what two images can share: a sliver's score is too noisy to rank."""
 _RIDGE = 0.9  # the most that a peak's two axes may correlate: a ridge has no top, and the fit must stay finite
 _COARSE = 4  # the overlap varies slowly, and is computed at this fraction of the resolution
 
@@ -37,7 +37,7 @@ class Spectrum:
 
     @classmethod
     def of(cls, feature_map: Array, size: tuple[int, int]) -> "Spectrum":
-        """Of a (rows, columns, channels) field, padded with zeros to a ``size`` from ``fast_size``."""
+        """The spectrum of a (rows, columns, channels) field, padded with zeros to a ``size`` from ``fast_size``."""
         energy = np.zeros(size, np.float32)
         energy[: feature_map.shape[0], : feature_map.shape[1]] = energy_of(feature_map)
         coarse = cv2.resize(energy, None, fx=1 / _COARSE, fy=1 / _COARSE, interpolation=cv2.INTER_AREA)
@@ -80,12 +80,12 @@ def score_offsets(fixed: Spectrum, moving: Spectrum, low: Array, high: Array) ->
     x, y = (np.arange(start[axis], start[axis] + surface.shape[1 - axis] // _COARSE + 4) for axis in range(2))
     coarse = coarse.take(y, axis=0, mode="wrap").take(x, axis=1, mode="wrap")
     to_coarse = Linear.scaling(1 / _COARSE, (first - 0.5) / _COARSE + 0.5 - start)
-    overlap = np.maximum(statistics(coarse, to_coarse, surface.shape, 0.0), np.float32(1e-12))
+    overlap = np.maximum(warp_image(coarse, to_coarse, surface.shape, 0.0), np.float32(1e-12))
     return surface / np.sqrt(overlap * np.float32(null + 1e-12)), overlap, null
 
 
 def refine_peaks(around: Array) -> tuple[Array, Array]:
-    """From (K, 3, 3) samples round each peak: the (x, y) of the top from the middle one, and minus the Hessian."""
+    """From (K, 3, 3) samples round each peak, its top's (x, y) from the middle one, and minus the Hessian."""
     slope = np.stack([around[:, 1, 2] - around[:, 1, 0], around[:, 2, 1] - around[:, 0, 1]], axis=1) / 2
     xx = np.maximum(2 * around[:, 1, 1] - around[:, 1, 0] - around[:, 1, 2], 1e-6)
     yy = np.maximum(2 * around[:, 1, 1] - around[:, 0, 1] - around[:, 2, 1], 1e-6)

@@ -61,11 +61,11 @@ def _histograms(gradients: Array) -> Array:
 
 
 def mirrored(frames: Frames, descriptors: Array) -> tuple[Frames, Array]:
-    """As they would pair with the image's mirror image: each frame's second axis runs the other way."""
+    """Frames and descriptors that pair with the image's mirror image: each second axis runs the other way."""
     cells = descriptors.reshape(-1, _CELLS, _CELLS, _BINS)[:, ::-1, :, -np.arange(_BINS)]
     return frames * (1, -1, 1), cells.reshape(-1, LENGTH)
 
 
 def inverted(frames: Frames, descriptors: Array) -> tuple[Frames, Array]:
-    """As they would pair with the image's negative, in which each frame points the opposite way."""
+    """Frames and descriptors that pair with the image's negative, in which each points the opposite way."""
     return frames * (-1, -1, 1), descriptors.reshape(-1, _CELLS, _CELLS, _BINS)[:, ::-1, ::-1].reshape(-1, LENGTH)

@@ -38,11 +38,14 @@ def _structure_map(image: Image) -> Array:
 STRUCTURE = Features("structure", _structure_map, _structure_map)
 """The cheapest. They serve large scenes, which have matches to spare."""
 TENSOR = Features("tensor", tensor_features, tensor_features)
-"""They take several times as long, and find more."""
+"""Whitened structure tensors. They take several times as long as ``STRUCTURE``, and find more."""
 
 
 @cache  # so that it equals itself, which two partial functions never do
 def learnt(reference_kind: str, target_kind: str) -> Features:
-    """For an "optical" and a "sar" image, in either order. They take ten times as long again, and find most."""
+    """The learnt features for an "optical" and a "sar" image, in either order.
+
+    They take ten times as long again, and find most.
+    """
     makers = partial(joined_features, reference_kind), partial(joined_features, target_kind)
     return Features("learnt", *makers, GRAIN, (reference_kind, target_kind))

@@ -58,7 +58,7 @@ def antialias(image: Image, steps: Array) -> Image:
     return np.where(valid, cv2.GaussianBlur(filled, (0, 0), across, sigmaY=down), np.float32(np.nan))
 
 
-def statistics(values: Array, to_source: Linear, shape: tuple[int, int], outside: float = np.nan) -> Array:
+def warp_image(values: Array, to_source: Linear, shape: tuple[int, int], outside: float = np.nan) -> Array:
     """Sample bilinearly, for each pixel of a new array, where ``to_source`` sends it."""
     matrix = (_TO_CORNERS.inverse() @ to_source @ _TO_CORNERS).matrix
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP

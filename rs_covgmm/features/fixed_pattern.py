@@ -27,7 +27,7 @@ def shares_only_a_pattern(one: Image, other: Image) -> bool:
 
 
 def patterned_ground(one: Image, other: Image, cell: int) -> Array:
-    """For each cell of so many pixels, whether that is so round about it, as in a shadow."""
+    """For each cell of so many pixels, whether the images share only a fixed pattern round it, as in a shadow."""
     is_pattern = _is_pattern(one, other, lambda plane: blur(shrink(plane, cell), _WINDOW / cell))
     return ~erode(~is_pattern, round(_WINDOW / cell))
 

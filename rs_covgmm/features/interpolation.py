@@ -66,7 +66,7 @@ def area_means(image: Array, valid: Array, places: Array, sides: Array) -> Array
 
 @cache
 def _opencv_is_exact() -> bool:
-    """Before version 5, it rounds a place to 1/32 px."""
+    """Whether OpenCV's bilinear warp is exact. Before version 5, it rounds a place to 1/32 px."""
     place = np.full((1, 1), 0.01, np.float32)
     return bool(abs(_bilinear(np.array([[0, 1], [0, 1]], np.float32), place, place)[0, 0] - 0.01) < 1e-5)
 

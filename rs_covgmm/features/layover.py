@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.features.filters import statistics
+from rs_covgmm.features.filters import warp_image
 from rs_covgmm.transforms.linear import Linear
 
 LAYOVER = 1
@@ -46,7 +46,7 @@ def _overtaken(lead: Array, way: Array) -> Array:
         return np.zeros(lead.shape, bool)
     best, distance = lead, 1
     while distance < min(np.ptp(lead), max(lead.shape)):
-        behind = statistics(best, Linear.scaling(1, -distance * way), lead.shape)
+        behind = warp_image(best, Linear.scaling(1, -distance * way), lead.shape)
         best, distance = np.fmax(best, behind - distance), 2 * distance
     return np.asarray(best > lead + _SLACK)
 

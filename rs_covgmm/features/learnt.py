@@ -1,4 +1,4 @@
-"""The learnt field: what a small network, one for optical images and one for SAR, has found the two to share.
+"""The learnt features: what a small network, one for optical images and one for SAR, has found the two to share.
 
 The networks were trained so that the correlation of their outputs peaks at the true shift. docs/training.md gives the
 data and the recipe. They are stored as ONNX, which holds layers and numbers but no code, and OpenCV runs them.

@@ -59,11 +59,11 @@ class _Windows(NamedTuple):
     residual: Array
     """From the model to the best peak."""
     score: Array
-    """Of that peak."""
+    """The score of that peak."""
     at_model: Array
     """The best score within a step of the model."""
     spread: float
-    """Of their scores by chance, which these have been divided by."""
+    """The spread of their scores by chance, which these have been divided by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +73,11 @@ class ResidualField:
     fractions: Points
     """(N, 2): what that rounding has left."""
     width: int
-    """Of a square window, in cells."""
+    """The side of a square window, in cells."""
 
     @classmethod
     def of(cls, volume: Volume, model: Warp) -> Self:
-        """Its windows are as narrow as will match."""
+        """The residual field of a volume under a model, in windows as narrow as will match."""
         expected = volume.shifts_under(model)
         volume = volume.recentred(np.round(expected).astype(int))
         width = volume.width_for(_WINDOW_SCORE, most=np.sqrt(np.prod(np.ptp(volume.cells, axis=0) + 1)) / 3)
@@ -147,7 +147,7 @@ class ResidualField:
 
     @cached_property
     def _sizes(self) -> list[tuple[int, int]]:
-        """Of the windows, across and down. Long ones fit into a strip that is too narrow for wide squares."""
+        """The sizes of the windows, across and down. Long ones fit into a strip that is too narrow for wide squares."""
         thin, long = self.width // 2, 3 * self.width
         return [(self.width, self.width), *([(thin, long), (long, thin)] if self.width > 2 else [])]
 
@@ -214,7 +214,7 @@ class ResidualField:
         return (sums[..., 0] - sums[..., 1]) / np.sqrt(np.maximum(sums[..., 2], 1e-3 * images[..., 2].max()))
 
     def _matching(self, shift: Array, cells: Array) -> Array:
-        """Those connected regions of these cells that match at a shift; none, unless together they are beyond doubt.
+        """The connected regions of these cells that match at a shift; none, unless together they are beyond doubt.
 
         If the shift is far, each must also match much less at the model.
         """

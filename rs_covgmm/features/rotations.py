@@ -1,7 +1,7 @@
-"""Correlate a small tensor field with a large one at every shift and every turn.
+"""Correlate a small tensor feature map with a large one at every shift and every rotation.
 
-The large field is cut into blocks whose spectra are computed once (overlap-save). A turn then costs one small forward
-transform, which serves the opposite turn too, and one inverse transform a block.
+The large field is cut into blocks whose spectra are computed once (overlap-save). A rotation then costs one small
+forward transform, which serves the opposite turn too, and one inverse transform a block.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ _CHUNK_PIXELS = 400_000
 class RotationPeak(NamedTuple):
     score: float
     turn: int
-    """Its template's index; or, that many further on, the same template turned by 180°."""
+    """Its template's index; or, that many further on, the same template rotated by 180°."""
     x: int
     y: int
 
@@ -33,7 +33,10 @@ class Canvas:
     """A large field, ready for square templates whose middle pixel may lie on any of its own."""
 
     def __init__(self, feature_map: Array, template_side: int, spread: float) -> None:
-        """``spread`` is the side of the square with the area that a template really fills."""
+        """Transform the large feature map once, for many templates.
+
+        ``spread`` is the side of the square with the area that a template really fills.
+        """
         half, (rows, columns) = template_side // 2, feature_map.shape[:2]
         self._half = half
         sides = (min(side + 2 * half, _BLOCKS_A_TEMPLATE * template_side) for side in (rows, columns))
@@ -55,7 +58,7 @@ class Canvas:
         count = max(_CHUNK_PIXELS // (self._size[0] * self._size[1]), 1)
         for first in range(0, len(templates) if self._blocks else 0, count):
             spectra = padded_spectra(templates[first : first + count], self._size)
-            # Correlating with a template that is turned by 180° is convolving with it.
+            # Correlating with a template that is rotated by 180° is convolving with it.
             yield from self._peaks(spectra.conj(), 0, first)
             yield from self._peaks(spectra, 2 * self._half, len(templates) + first)
 

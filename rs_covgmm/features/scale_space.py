@@ -17,7 +17,7 @@ _BASE_SIGMA = 1.6
 _LEVELS = 3  # in each octave
 _STEP = 2 ** (1 / _LEVELS)
 SMALLEST_SIGMA = _BASE_SIGMA * _STEP
-"""Of a blob, about: an extremum needs a level below it."""
+"""The least sigma of a blob, about: an extremum needs a level below it."""
 _SMALLEST_OCTAVE = 16
 _EDGE_RATIO = 10.0  # of principal curvatures, past which a blob is a piece of an edge
 

@@ -25,7 +25,10 @@ def despeckle(power: Image, method: SpeckleFilter, looks: float) -> Image:
 
 
 def _shrink_to_mean(power: Array, mean: Array, mean_square: Array, noise: float) -> Array:
-    """``mean + k (power - mean)``, where k is the variance's share that is not speckle. Uses up ``mean_square``."""
+    """Lee's filter: ``mean + k (power - mean)``, where k is the variance's share that is not speckle.
+
+    Uses up ``mean_square``.
+    """
     speckle, variance = mean * mean, mean_square
     variance -= speckle
     speckle *= np.float32(noise)

@@ -14,7 +14,7 @@ from rs_covgmm.features.filters import blur, erode, fill_gaps, shrink
 POOLING = 1.2
 """Pixels: the sigma over which gradients are averaged."""
 CALM = 0.3
-"""Of the mean gradient: below this, an area counts less instead of being magnified."""
+"""A share of the mean gradient: below this, an area counts less instead of being magnified."""
 _LEAST_TEXTURE = 0.45  # filtered speckle gives 0.25 to 0.4, and land 0.5 to 2
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from rs_covgmm._types import Array, Image
-from rs_covgmm.features.filters import blur, statistics
+from rs_covgmm.features.filters import blur, warp_image
 from rs_covgmm.features.structure import CALM, POOLING, doubled_gradients
 from rs_covgmm.transforms.linear import Linear, similarity
 
@@ -64,7 +64,7 @@ def energy_of(feature_map: Array) -> Array:
 
 
 def warp_tensor(feature_map: Array, to_source: Linear, shape: tuple[int, int]) -> Array:
-    """The field of the turned, scaled or mirrored image, from the field of the image.
+    """The field of the rotated, scaled or mirrored image, from the field of the image.
 
     ``to_source`` leads from the pixels of the new field, which has this ``shape``, to those of the old.
     """
@@ -73,9 +73,9 @@ def warp_tensor(feature_map: Array, to_source: Linear, shape: tuple[int, int]) -
     flip = np.diag([1.0, -1.0 if mirrored else 1.0])
     mix[:2, :2] = flip @ similarity(-2 * Linear(to_source.linear_part @ flip, to_source.shift).angle)
     if feature_map.shape[2] == _CHANNELS:
-        return cv2.transform(statistics(feature_map, to_source, shape, 0.0), mix)
-    # Further channels are only moved, which serves for small turns.
-    pulled = statistics(feature_map, to_source, shape, 0.0)
+        return cv2.transform(warp_image(feature_map, to_source, shape, 0.0), mix)
+    # Further channels are only moved, which serves for small rotations.
+    pulled = warp_image(feature_map, to_source, shape, 0.0)
     if not np.array_equal(mix, np.eye(_CHANNELS)):
         pulled[..., :2] = cv2.transform(pulled[..., :2], mix[:2, :2])
     return pulled

@@ -34,18 +34,21 @@ _SAMPLED_WINDOWS = 150  # that tell a width's usual score
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """N cells by shifts. At shift d, the target at p is set against the reference at ``initial_transform(p + d × decimation)``."""
+    """N cells by shifts.
+
+    At shift d, the target at p is set against the reference at ``initial_transform(p + d × decimation)``.
+    """
 
     value: Array
     """(N, shifts down, shifts across), with no shift in the middle."""
     variance: Array
-    """Of ``value`` by chance: of its shape, or (N, 1, 1) if it is the same at every shift."""
+    """The variance of ``value`` by chance: of its shape, or (N, 1, 1) if it is the same at every shift."""
     ceiling: Array
     """(N,): the value that a cell would reach if the two images were the same."""
     cells: Array
     """(N, 2): each one's column and row."""
     centres: Points
-    """Of each cell's valid pixels. These and all other lengths are in grid pixels."""
+    """The centre of each cell's valid pixels. These and all other lengths are in grid pixels."""
     lattice: Linear
     """From columns and rows to the grid."""
     decimation: float
@@ -53,7 +56,7 @@ class Volume:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """The cells of volumes that share one lattice and one guide."""
+        """The cells of volumes that share one lattice and one initial transform."""
         names = "value", "variance", "ceiling", "cells", "centres"
         joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return replace(parts[0], **joined)
@@ -68,12 +71,12 @@ class Volume:
         return float(abs(self.lattice.linear_part[0, 0]))
 
     def select(self, kept: Array) -> Self:
-        """Those cells that an (N,) mask keeps."""
+        """The volume of those cells that an (N,) mask keeps."""
         columns = {name: getattr(self, name)[kept] for name in ("value", "variance", "ceiling", "cells", "centres")}
         return replace(self, **columns)
 
     def within(self, radius: int) -> Self:
-        """With only the shifts of up to ``radius`` steps."""
+        """The volume with only the shifts of up to ``radius`` steps."""
         inner = max(self.radius - radius, 0)
         near = np.s_[:, inner : self.value.shape[1] - inner, inner : self.value.shape[2] - inner]
         variance = self.variance if self.variance.shape[1] == 1 else self.variance[near]
@@ -86,7 +89,10 @@ class Volume:
         return np.linalg.solve(initially[:, :, :2], missing[:, :, None])[:, :, 0] / self.decimation
 
     def recentred(self, shifts: Array) -> Self:
-        """With each cell's own whole (x, y) shift in the middle. Shifts that were not measured have no value."""
+        """The volume with each cell's own whole (x, y) shift in the middle.
+
+        Shifts that were not measured have no value.
+        """
         if not shifts.any():
             return self
         lags, reach = self.value.shape[1], min(int(np.abs(shifts).max()), self.value.shape[1])
@@ -100,11 +106,11 @@ class Volume:
         return replace(self, value=moved(self.value), variance=variance)
 
     def along(self, model: Warp) -> Self:
-        """With the shift at which a model expects each cell in its middle, to the nearest step."""
+        """The volume with the shift at which a model expects each cell in its middle, to the nearest step."""
         return self.recentred(np.round(self.shifts_under(model)).astype(int))
 
     def without_peak(self, model: Warp, radius: float) -> Self:
-        """With no value at the shifts within ``radius`` steps of where a model expects each cell."""
+        """The volume with no value at the shifts within ``radius`` steps of where a model expects each cell."""
         x, y = (np.arange(-self.radius, self.radius + 1) - self.shifts_under(model).T[:, :, None]).astype(np.float32)
         return replace(self, value=self.value * (x[:, None] ** 2 + y[:, :, None] ** 2 > radius**2))
 
@@ -163,7 +169,8 @@ def search_volume(moving: Array, fixed: Array, cell: int, to_grid: Linear, initi
     """The volume for shifts so far that cells leave the reference. Its variance follows their overlap.
 
     ``moving`` is the target's (rows, columns, channels) feature map, of whole cells ``cell`` pixels wide, and
-    ``to_grid`` places its pixels. ``fixed`` is the reference's under the ``initial_transform``, with the radius as its margin.
+    ``to_grid`` places its pixels. ``fixed`` is the reference's under the ``initial_transform``, with the radius as its
+    margin.
     """
     own = energy_of(moving)
     energies = _cell_sums(own, cell)[:, None, None] * _box_sums(energy_of(fixed), cell, own.shape)
@@ -238,7 +245,7 @@ def _box_sums(image: Array, cell: int, inner: tuple[int, ...]) -> Array:
 def _volume(
     value: Array, energies: Array, overlaps: Array, valid: Array, cell: int, to_grid: Linear, initial_transform: Warp
 ) -> Volume:
-    """Of the cells that have data. ``energies`` is the product of the two feature maps' sums of squares.
+    """The volume of the cells that have data. ``energies`` is the product of the two feature maps' sums of squares.
 
     ``overlaps`` are the shifts at which enough of the cells lie on the reference to show what chance gives.
     """

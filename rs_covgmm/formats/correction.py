@@ -84,7 +84,7 @@ def ground_scale(record: Record) -> Array:
 
 
 def scale_at_middle(record: Record, model: ModelRecord | None) -> Array:
-    """Likewise, where any model puts that middle."""
+    """Metres in one map unit along x and y, where a model puts the target's middle."""
     middle = np.mean(record.footprint, axis=0, keepdims=True)
     return metres_per_unit(record.crs, (warp_of(model)(middle) if model else middle)[0])
 
@@ -196,7 +196,7 @@ class Correction:
         return Georef.from_table(own.crs, table) if np.isfinite(table).all() else own
 
     def _form_in_use(self, placement: Placement) -> Georef:
-        """Of its own kind if that can hold the model, else control points."""
+        """A raster's corrected georeferencing: of its own kind if that can hold the model, else control points."""
         own = placement.georef
         if not isinstance(self.warp, Linear):
             return self._control_points(placement)

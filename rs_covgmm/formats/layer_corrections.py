@@ -16,7 +16,10 @@ _SHOWS = 0.5  # pixels at a corner, which is under 0.3 of RMS over the image
 
 
 def layer_corrections(record: Record, scene: Scene) -> dict[int, Correction | None]:
-    """By the scene's band; None for one whose layer was rejected. Empty if the result has one correction for all."""
+    """Each layer's own correction, by the scene's band; None for one whose layer was rejected.
+
+    Empty if the result has one correction for all.
+    """
     whole = Correction.of(record)
     return {
         band: replace(whole, warp=Linear.from_matrix(layer.matrix)) if layer.matrix else None
@@ -27,7 +30,7 @@ def layer_corrections(record: Record, scene: Scene) -> dict[int, Correction | No
 def layer_shifts(record: Record, scene: Scene, placement: Placement) -> dict[int, Array | None]:
     """The (x, y) pixels by which each band lies off the one that the result's own model is for.
 
-    None for a band that was rejected, and for one that is turned or scaled by more than a shift can stand for.
+    None for a band that was rejected, and for one that is rotated or scaled by more than a shift can stand for.
     """
     corners = lattice((0, 0), placement.size, 2)
     true = Correction.of(record).warp(placement.to_map(corners, record.crs))
@@ -45,7 +48,7 @@ def has_rotated_layers(record: Record, scene: Scene, placement: Placement) -> bo
 
 
 def _paired(measured: tuple[LayerRecord, ...], scene: Scene) -> dict[int, LayerRecord]:
-    """By label, else by date, and by place in the list only where no label or date says otherwise."""
+    """Pair a scene's bands with a result's layers: by label, else by date, else by their order if nothing objects."""
     layers = {band: scene.layer(band) for band in scene.bands if scene.layer(band).role != "alpha"}
     labels = [layer.label for layer in layers.values()]
     by_label = {each.name: each for each in measured}
@@ -68,7 +71,7 @@ def _paired(measured: tuple[LayerRecord, ...], scene: Scene) -> dict[int, LayerR
 
 
 def _of_date(measured: tuple[LayerRecord, ...], layer: Layer, name: str) -> LayerRecord | None:
-    """Its own record, or else the surest of its date. None for an undated layer that was not measured."""
+    """A layer's own record, or else the surest of its date. None for an undated layer that was not measured."""
     own = [each for each in measured if each.name == layer.label]
     same = own or [each for each in measured if layer.date and each.date == layer.date]
     if layer.date and not same:

@@ -26,7 +26,7 @@ def migrated_result(record: Finished) -> Finished:
         record = replace(record, warning_codes=tuple(map(_code_of, record.warnings)))
         if isinstance(record, Registered):
             record = replace(record, valid=_validity(record))
-        if record.series and record.accuracy:  # nothing says how much of the bound is its own
+        if record.series and record.accuracy:  # nothing says how much of the uncertainty is its own
             record = replace(record, series=replace(record.series, inherited_px=record.accuracy.uncertainty_px or 0))
     if record.format_version == 4 and record.evidence and record.evidence.drift_px:
         ambiguity = _DRIFT_IN_THE_UNCERTAINTY * record.evidence.drift_px
@@ -41,7 +41,7 @@ def _code_of(warning: str) -> WarningCode:
 
 
 def _validity(record: Registered) -> Validity:
-    """From what a result says of its site and its displaced parts, with no matches to go by."""
+    """The valid ground of an earlier version's result, from its site and its displaced parts."""
     window = (record.grid.window_px or 0) * Linear.from_matrix(record.grid.transform).scale
     far = filter(lies_far_off, unvouched_parts(record))
     return validity(record, (area_of_part(part).buffer(window / 2, join_style="mitre") for part in far))

@@ -45,7 +45,7 @@ def shifts_at(record: Registered, points: Points) -> Points:
 
 
 def rmse_and_ce90(vectors: Array) -> tuple[float, float]:
-    """Of (N, 2) vectors: the RMS of their lengths, and the length that 90% of them stay within."""
+    """The RMS length of (N, 2) vectors, and the length that 90% of them stay within."""
     lengths = np.hypot(*vectors.T)
     return float(np.sqrt(np.nanmean(lengths**2))), float(np.nanquantile(lengths, 0.9))
 

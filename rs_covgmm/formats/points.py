@@ -80,7 +80,10 @@ def _shown_warped(record: Record) -> bool:
 
 
 def _warped_pixels(record: Record, target: Callable[[], Placement], in_target: Points) -> Points | None:
-    """None unless these are places on a target that QGIS shows warped."""
+    """The target's pixels at a Georeferencer's source points.
+
+    None unless these are places on a target that QGIS shows warped.
+    """
     if not _shown_warped(record):
         return None
     placement = target()

@@ -46,7 +46,10 @@ class FieldRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class Perspective:
-    """Before the matrix, a point goes to ``origin + u / (1 + tilt · u)``, where ``u`` is its offset from ``origin``."""
+    """The perspective part of a projective model.
+
+    Before the matrix, a point goes to ``origin + u / (1 + tilt · u)``, where ``u`` is its offset from ``origin``.
+    """
 
     origin: XY
     tilt: XY
@@ -88,7 +91,7 @@ class Look:
 
 @dataclass(frozen=True, kw_only=True)
 class ModelRecord:
-    """From where the target's file puts a point to where it belongs, in map coordinates."""
+    """A correction, from where the target's file puts a point to where it belongs, in map coordinates."""
 
     kind: ModelKind
     matrix: Matrix
@@ -128,7 +131,7 @@ class Offset:
 
 @dataclass(frozen=True, kw_only=True)
 class Budget:
-    """The terms of a bound, whose squares add up to its square. docs/accuracy.md says what each one holds."""
+    """The terms of an uncertainty, whose squares add up to its square. docs/accuracy.md says what each one holds."""
 
     fit: float = 0.0
     model: float = 0.0
@@ -144,7 +147,7 @@ class Budget:
 
     @property
     def of_matching(self) -> float:
-        """Without what the inputs would leave however well they matched."""
+        """The uncertainty without what the inputs would leave however well they matched."""
         return math.hypot(self.fit, self.model, self.ambiguity, self.sensors)
 
     def times(self, factor: float) -> "Budget":
@@ -164,15 +167,15 @@ class Accuracy:
     matches: int
     uncertainty_m: float | None = None
     uncertainty_px: float | None = None
-    """A 90% bound on the correction's own error over the target."""
+    """A 90% uncertainty on the correction's own error over the target."""
     budget: Budget | None = None
     """Its terms, in metres; in pixels where there is no CRS."""
     relative_m: float | None = None
-    """In a series, the bound against the other dates."""
+    """In a series, the uncertainty against the other dates."""
 
     @property
     def budget_px(self) -> Budget:
-        """A bound whose terms are not known counts as the fit's."""
+        """An uncertainty whose terms are not known counts as the fit's."""
         uncertainty = self.uncertainty_px or 0.0
         return self.budget.times(uncertainty / self.budget.total) if self.budget else Budget(fit=uncertainty)
 
@@ -214,7 +217,7 @@ class Evidence:
     jitter_px: float | None = None
     """The RMS of the distortion that small windows show under the model. None where they would show only noise."""
     log_odds: float | None = None
-    """That the pair matches. It is accepted from 0."""
+    """The log odds that the pair matches. It is accepted from 0."""
     ambiguity_px: float | None = None
     """How far off the model may be because another peak may be the true one."""
     surface: SurfaceRecord | None = None
@@ -233,7 +236,7 @@ class DisplacedPart:
 
 @dataclass(frozen=True, kw_only=True)
 class Validity:
-    """The part of the target in which the bound holds."""
+    """The part of the target in which the uncertainty holds."""
 
     outline: tuple[tuple[tuple[XY, ...], ...], ...]
     """Before correction: polygons, each an outer ring and then its holes, as in a GeoJSON MultiPolygon."""
@@ -304,7 +307,7 @@ class SeriesRecord:
     stack: StackGrid | None
     """What every member is resampled onto, if that is not the grid of the result's own reference."""
     inherited_px: float = 0.0
-    """The part of its bound that comes from its partners' own places."""
+    """The part of its uncertainty that comes from its partners' own places."""
     in_cube: Matrix | None = None
     """Its correction in a cube, where that leaves out an insignificant one which all its dates share."""
 
@@ -364,7 +367,10 @@ class InputRecord:
 
     path: str
     fingerprint: str | None
-    """Of its files' sizes and times. Up to version 4, those of its masks and the DEM follow, each after a plus."""
+    """A digest of its files' sizes and times.
+
+    Up to version 4, those of its masks and the DEM follow, each after a plus.
+    """
     width: int
     height: int
     georeferencing: GeorefKind
@@ -385,7 +391,7 @@ class InputRecord:
     """The share of it that was left out as cloud or shadow, with no mask."""
     acquisition: Acquisition | None = None
     dates: tuple[str, ...] = ()
-    """Those of a cube's layers."""
+    """The dates of a cube's layers."""
     pixels: PixelSample | None = None
     """For a vector file, the digest is of its lines. None for a basemap on a server, and for a lazy array."""
     georeferencing_digest: str | None = None
@@ -394,7 +400,7 @@ class InputRecord:
     height_error_m: float = 0.0
     """The RMS by which its RPCs may misplace it, since the height of the ground is not well known."""
     band_shifts: tuple[BandShift, ...] = ()
-    """Of a target's bands that lie together and so share one correction, as far as they match each other."""
+    """The shifts of a target's bands that lie together and so share one correction, as far as they match each other."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -461,7 +467,7 @@ class Record:
         )
 
     def with_warnings(self, warnings: Iterable[CovgmmWarning]) -> Self:
-        """After its own. None is said twice."""
+        """The record with these warnings after its own. None is said twice."""
         codes = dict(zip(self.warnings, self.warning_codes, strict=True)) | {
             each.sentence: each.code for each in warnings
         }
@@ -496,21 +502,21 @@ _UNREVIEWED: dict[str, Any] = {"proposal": None, "review": None}
 
 
 def as_registered(record: Record, model: ModelRecord, offset: Offset, accuracy: Accuracy, message: str) -> Registered:
-    """It is valid everywhere, until that has been judged."""
+    """The record with a correction. It is valid everywhere, until that has been judged."""
     found: dict[str, Any] = {"verdict": "registered", "model": model, "offset": offset, "accuracy": accuracy}
     found |= {"reason": None, "message": message, "valid": Validity(outline=((record.footprint,),), share=1.0)}
     return Registered(**vars(record) | found | _UNREVIEWED)
 
 
 def as_rejected(record: Record, reason: Reason, message: str) -> Rejected:
-    """It holds no model, no figures and no warnings."""
+    """The record as a rejection, with no model, no figures and no warnings."""
     found: dict[str, Any] = {"verdict": "rejected", "model": None, "offset": None, "accuracy": None}
     found |= {"reason": reason, "message": message, "valid": None, "warnings": (), "warning_codes": ()}
     return Rejected(**vars(record) | found | _UNREVIEWED)
 
 
 def require_registered(record: Record, name: object) -> Registered:
-    """``name`` is what the error calls the result."""
+    """Refuse a result that holds no correction. ``name`` is what the error calls the result."""
     if not isinstance(record, Registered):
         raise CovgmmError(f"{name}: was rejected ({record.reason}) and holds no correction; register or refit again")
     return record

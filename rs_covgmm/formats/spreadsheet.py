@@ -44,7 +44,7 @@ class Sheet:
 
     @property
     def _has_units(self) -> bool:
-        """No cell of the first row holds a figure, and two or more name a unit."""
+        """Whether a row is one of units: no cell of the first row holds a figure, and two or more name a unit."""
         cells = self.rows[0][1] if self.rows else []
         units = [cell for cell in cells if cell.strip() and _UNIT.fullmatch(re.sub(r"[\W_]", "", cell.casefold()))]
         return len(units) > 1 and not re.search(r"\d", "".join(cells))

@@ -66,7 +66,7 @@ def _outlined(shape: str, colour: str) -> xml.Element:
 
 
 def _area(colour: str, opacity: int = 0, line: str = "solid", inset: float = 0) -> xml.Element:
-    """``inset``, in millimetres, keeps neighbouring tiles' outlines apart."""
+    """A symbol for polygons. ``inset``, in millimetres, keeps neighbouring tiles' outlines apart."""
     edges = (
         _layer("SimpleLine", line_color=ink, line_width=width, line_style=line, offset=str(inset))
         for ink, width in _strokes(colour, 0.45)
@@ -81,7 +81,7 @@ def _line(colour: str, *more: xml.Element) -> xml.Element:
 
 
 def _arrow(colour: str, drawn: str) -> xml.Element:
-    """``drawn`` is an expression for the line to show."""
+    """A symbol for arrows. ``drawn`` is an expression for the line to show."""
     arrow = _line(colour, _layer("MarkerLine", _outlined("arrowhead", colour), placement="lastvertex", rotate="1"))
     return _symbol("line", _layer("GeometryGenerator", arrow, SymbolType="Line", geometryModifier=drawn))
 

@@ -32,5 +32,5 @@ class UndoRecord:
     """The text that each had, by its suffix."""
 
     def state_of(self, georef: Georef) -> State | None:
-        """None if something else has changed the raster since."""
+        """The recorded state that a raster's georeferencing is in; None if something else has changed it since."""
         return next((state for state in (*self.applied[::-1], self.original) if state.georef.resembles(georef)), None)

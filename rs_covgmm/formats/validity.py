@@ -27,7 +27,7 @@ def lies_far_off(part: DisplacedPart) -> bool:
 
 
 def unvouched_parts(record: Record) -> tuple[DisplacedPart, ...]:
-    """With ``stable``, the user has said that the rest may move."""
+    """The displaced parts that count against a result. With ``stable`` none do, since the rest may move."""
     return () if record.settings.get("stable") else record.displaced
 
 
@@ -82,7 +82,7 @@ def withheld_ground(record: Record) -> list[Area]:
 
 
 def hides_motion(record: Registered) -> bool:
-    """Whether "auto" has taken a spline, though nothing says whether the image is bent or the ground has moved."""
+    """Whether "auto" has taken a spline, though nothing says whether the image is distorted or the ground has moved."""
     settings = record.settings
     return record.model.kind == "nonrigid" and settings.get("model") == "auto" and not settings.get("stable")
 

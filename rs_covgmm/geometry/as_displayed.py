@@ -10,7 +10,7 @@ from rs_covgmm.geometry.sensor import RpcSensor
 
 
 def pixels_displayed_at(placement: Placement, points: Points) -> Points:
-    """``points`` are in the raster's own CRS."""
+    """The pixels that a GIS shows at these map points. ``points`` are in the raster's own CRS."""
     georef = placement.georef
     if georef.rpcs:
         return RpcSensor(georef.rpcs).to_pixels(points, float(georef.rpcs.get("HEIGHT_DEFAULT", 0)))

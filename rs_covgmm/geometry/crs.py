@@ -108,7 +108,7 @@ def local_projection(lon: float, lat: float, on: str | None = None) -> str:
 
 
 def local_projection_at(point: Array, crs: str | None) -> str:
-    """Likewise for an (x, y) in a CRS, as WKT if it has no code."""
+    """The local projection at an (x, y) in a CRS, as WKT if it has no code."""
     lon, lat = convert(point[None], crs, lon_lat_of(crs))[0]
     projection = local_projection(lon, lat, crs)
     return projection if is_on_earth(crs) else str(CRS.from_user_input(projection).to_wkt())

@@ -50,7 +50,7 @@ class Georef:
 
     @classmethod
     def from_table(cls, crs: str | None, table: Array) -> Self:
-        """From an (N, 5) array of control points."""
+        """Georeferencing from an (N, 5) array of control points."""
         return cls(crs, gcps=tuple((column, row, x, y, z) for column, row, x, y, z in table.tolist()))
 
     @property
@@ -89,7 +89,7 @@ class Georef:
 
     @property
     def digest(self) -> str:
-        """Of the form in use, to fewer digits than any file format keeps."""
+        """A digest of the form in use, to fewer digits than any file format keeps."""
         numbers = self._numbers().astype(float)
         if self.gcps:
             numbers[:, :2] = numbers[:, :2].round(3)

@@ -108,7 +108,7 @@ class Placement:
 
     @cached_property
     def centre(self) -> Array:
-        """In the raster's own CRS."""
+        """The raster's middle, in the raster's own CRS."""
         return self._forward(self.size[None] / 2)[0]
 
     @cached_property
@@ -191,7 +191,7 @@ class Placement:
 
     @cached_property
     def _spline_crs(self) -> str | None:
-        """That in which control points are interpolated: their own, unless that is in degrees near a pole."""
+        """The CRS in which control points are interpolated: their own, unless that is in degrees near a pole."""
         if not (self.georef.gcps and is_geographic(self.georef.crs)):
             return self.georef.crs
         polemost = np.array(max((point[2:4] for point in self.georef.gcps), key=lambda place: abs(place[1])))

@@ -51,11 +51,11 @@ class Relief:
         return (self(place, self.level + 1) - self(place, self.level))[0]
 
     def with_parallax(self, parallax: Array) -> Self:
-        """With this parallax everywhere, and no more."""
+        """The relief with this parallax everywhere, and no more."""
         return replace(self, coefficients=np.vstack([parallax * _KILOMETRE, np.zeros((len(TERMS) - 1, 2))]))
 
     def through(self, upright: Linear) -> Self:
-        """In other coordinates, such as the map's instead of the grid's."""
+        """The relief in other coordinates, such as the map's instead of the grid's."""
         step = np.diag(upright.linear_part)
         return replace(
             self, origin=upright(self.origin), scale=self.scale * step, coefficients=self.coefficients * step

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from rs_covgmm._types import Array, Image, PointMap, Points
-from rs_covgmm.features.filters import antialias, remap_image, shrink, statistics
+from rs_covgmm.features.filters import antialias, remap_image, shrink, warp_image
 from rs_covgmm.geometry.grid import Box, is_whole_shift
 from rs_covgmm.geometry.placement import best_affine
 from rs_covgmm.transforms.linear import Linear
@@ -37,7 +37,7 @@ class Mapping:
 
     @classmethod
     def trace(cls, to_image: PointMap, shape: tuple[int, int], spacing: int = NODE_SPACING) -> "Mapping | None":
-        """None if the patch has no place in the image's coordinate system."""
+        """Evaluate a map on the nodes of a patch. None if the patch has no place in the image's coordinate system."""
         y, x = ((np.arange(-(-side // spacing) + 2) - 0.5) * spacing for side in shape)
         patch = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
         nodes = to_image(patch)
@@ -49,7 +49,7 @@ class Mapping:
 
     @classmethod
     def over_relief(cls, at_height: Callable[[Points, float], Points], heights: Image) -> "Mapping | None":
-        """For a map that is smooth at any one height, and as good as linear between them."""
+        """Trace, over relief, a map that is smooth at any one height, and as good as linear between them."""
         if np.isnan(heights).all():
             return None
         low, high = float(np.nanmin(heights)), float(np.nanmax(heights)) + 1
@@ -88,7 +88,7 @@ class Mapping:
 
 
 def to_window(window: Box, factors: Array) -> Linear:
-    """From an image's pixels to those of a window read from it."""
+    """The map from an image's pixels to those of a window read from it."""
     return Linear(np.diag(1 / factors), -window.low / factors)
 
 
@@ -127,7 +127,7 @@ def sample_mapped(read: ReadWindow, size: Array, mapping: Mapping | None, shape:
     corner = np.round(to_source.shift)
     if np.abs(to_source.matrix - Linear.scaling(1, corner).matrix).max() < 1e-6:  # the image's own pixels
         return cut(image, Box(corner, corner + shape[::-1]))
-    return statistics(image, to_source, shape)
+    return warp_image(image, to_source, shape)
 
 
 def cut(image: Image, box: Box) -> Image:
@@ -155,7 +155,7 @@ class Overview:
         return Box(self.low, self.low + self.decimation * np.array(self.image.shape[1::-1]))
 
     def within(self, box: Box) -> "Overview":
-        """Those of its own pixels that a box of the grid touches."""
+        """The overview cut to those of its own pixels that a box of the grid touches."""
         box &= self.box
         pixels = Box.around(self.to_grid.inverse()(np.array([box.low, box.high])))
         return Overview(self.image[pixels.slices], self.low + self.decimation * pixels.low, self.decimation)

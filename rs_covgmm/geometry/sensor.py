@@ -65,7 +65,7 @@ class RpcSensor:
         return convert(np.where(np.isfinite(degrees), degrees, np.nan), LON_LAT, self.crs)
 
     def refitted(self, degrees: Points, heights: Array, pixels: Points) -> "RpcSensor":
-        """With the least change of its numerators that leads these places to these pixels."""
+        """The sensor with the least change of its numerators that leads these places to these pixels."""
         known, changed = np.isfinite(degrees + pixels).all(axis=1), {}
         places = map(self._normalised, ("long", "lat", "height"), (*degrees[known].T, heights[known]))
         terms = (np.column_stack(list(places))[:, None] ** _POWERS).prod(axis=2)

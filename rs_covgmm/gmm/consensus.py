@@ -45,7 +45,7 @@ def _agreement(here: Frames, there: Frames) -> Array:
 
 
 def _fitted(here: Frames, there: Frames) -> tuple[Linear, float]:
-    """By reweighted least squares, since a few of the voters agree by chance."""
+    """The voters' transform by reweighted least squares, since a few of them agree by chance."""
     weight, floor = np.ones(len(here)), float(np.median(sizes(here))) / 2
     for _ in range(8):
         fit = fit_linear("affine", there, MStepStatistics(here, weight, _SHAPES_AND_CENTRES), Linear.identity())

@@ -39,7 +39,7 @@ class MixtureFit(Generic[W]):
     gains: tuple[float, ...]
     """The penalised log-likelihood over that of "all outliers", at the start and after each iteration."""
     earlier_iterations: int = 0
-    """Those spent on reaching the start."""
+    """The iterations spent on reaching the start."""
 
     @property
     def iterations(self) -> int:

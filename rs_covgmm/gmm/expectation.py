@@ -52,7 +52,7 @@ class Pairing(Protocol):
 
 
 def _moments(moved: Frames, weight: Array, total: Frames, square: Array, inliers: float, log_odds: float) -> Moments:
-    """From sums of residuals, which lose no digits where sums of coordinates would."""
+    """The M-step's moments, from sums of residuals, which lose no digits where sums of coordinates would."""
     mean = total / np.maximum(weight, 1e-300)[:, None, None]
     return Moments(weight, moved + mean, np.maximum(square - (mean * total).sum(axis=(0, 1)), 0), inliers, log_odds)
 
@@ -111,7 +111,7 @@ class AllPairs:
 
     @cached_property
     def _threads(self) -> ThreadPoolExecutor:
-        """They end when this object is collected."""
+        """The E-step's threads, which end when this object is collected."""
         return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
 
     def _odds(self, group: _Group, flat: Array, weights: Array, peak: Array) -> tuple[Array, Array, Array]:
@@ -157,7 +157,10 @@ def _likeliest(group: _Group, near: Array, gaps: Array, odds: Array) -> tuple[Ar
 
 
 class ListedPairs:
-    """Only the listed (reference, target) pairs. ``prior`` is relative among the candidates of one reference frame."""
+    """The E-step over only the listed (reference, target) pairs.
+
+    ``prior`` is relative among the candidates of one reference frame.
+    """
 
     def __init__(self, reference: Frames, pairs: Array, prior: Array) -> None:
         self.reference = reference
@@ -166,7 +169,7 @@ class ListedPairs:
         self._log_prior = np.log(prior / np.bincount(self._rows, prior)[self._rows])
 
     def _log_density(self, residual: Frames, precision: Array) -> Array:
-        """Of each pair, over that of an exact hit."""
+        """The log density of each pair, over that of an exact hit."""
         return (residual[:, 0] ** 2 + residual[:, 1] ** 2) @ precision / -2
 
     def _posteriors(self, moved: Frames, precision: Array, offset: Array) -> tuple[Array, Frames, Array]:

@@ -31,14 +31,14 @@ PAPERS = Tuning()
 
 
 def family_of(model: FrameModel, target: Frames, start: Any, tuning: Tuning) -> Family[Any]:
-    """That which a warp of this model belongs to."""
+    """The family of transforms that a warp of this model belongs to."""
     if model == "nonrigid":
         return spline_family(target, start.linear, tuning)
     return ProjectiveFamily(target) if model == "projective" else LinearFamily(model, target, start)
 
 
 def spline_family(target: Frames, affine: Linear, tuning: Tuning) -> SplineFamily:
-    """Its knots lie apart as the width of the paper's kernel, whose β is a variance."""
+    """The family of splines whose knots lie as far apart as the paper's kernel is wide. Its β is a variance."""
     low, high = target[:, :, 2].min(axis=0), target[:, :, 2].max(axis=0)
     cells = min(_CELLS * (BETA / tuning.kernel_width) ** 0.5, 4 * _CELLS)
     spacing, bending = max(float((high - low).max()), radius(target)) / cells, _BENDING * tuning.smoothness / LAMBDA

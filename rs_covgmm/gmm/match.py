@@ -27,7 +27,7 @@ _BINARY_BYTES = (32, 61, 64)  # of the descriptors of ORB and BRIEF, of AKAZE, a
 
 
 class KeyPoint(Protocol):
-    """As OpenCV's."""
+    """A keypoint, as OpenCV has it."""
 
     pt: Sequence[float]
     size: float
@@ -49,7 +49,7 @@ class Match:
     iterations: int
     """EM iterations from the winning start to the end."""
     variances: tuple[float, float, float] | None
-    """Of the first shape column, the second, and the centre, in reference units squared."""
+    """The variances of the first shape column, the second, and the centre, in reference units squared."""
     outlier_weight: float
     """The share of reference frames that have no partner."""
 
@@ -284,7 +284,10 @@ def _descriptor_rows(values: Any) -> Array:
 
 
 def _start(values: ArrayLike, tilted: Frames | None) -> Linear:
-    """For ``tilted`` frames, a 3 × 3 matrix is a homography, and the start is its linear part in their middle."""
+    """A user's starting matrix as a linear transform.
+
+    For ``tilted`` frames, a 3 × 3 matrix is a homography, and the start is its linear part in their middle.
+    """
     matrix = _finite("start", values)
     if matrix.shape not in ((2, 3), (3, 3)) or not np.linalg.det(matrix[:2, :2]):
         raise ArgumentError("start must be an invertible 2 × 3 or 3 × 3 matrix from target to reference")

@@ -54,7 +54,7 @@ def _overlay(reference: Frames, target: Frames, model: FrameModel) -> Linear:
 def printed(
     pairing: Pairing, target: Frames, model: FrameModel, start: Linear | None, shapes: bool, tuning: Tuning = PAPERS
 ) -> MixtureFit[Any]:
-    """The paper with its slips mended or, without shapes and with a fixed outlier weight, CPD."""
+    """The paper with its slips corrected or, without shapes and with a fixed outlier weight, CPD."""
     reference, blocks = pairing.reference, np.array([shapes, shapes, True])
     start = start or _overlay(reference, target, model)
     mixture = Mixture(

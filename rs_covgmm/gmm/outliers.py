@@ -6,7 +6,10 @@ from rs_covgmm._types import Array, Frames
 from rs_covgmm.transforms.warp import radius, sizes
 
 FINEST_SHAPE = 0.02
-"""Of a frame's size. Neither outliers nor inliers are modelled more sharply, so that neither wins by sharpness."""
+"""A share of a frame's size.
+
+Neither outliers nor inliers are modelled more sharply, so that neither wins by sharpness.
+"""
 
 
 def counted_blocks(reference: Frames, target: Frames) -> Array:
@@ -24,7 +27,7 @@ def counted_blocks(reference: Frames, target: Frames) -> Array:
 
 
 def log_extent(frames: Frames) -> float:
-    """Of the box round a set's centres."""
+    """The logarithm of the area of the box round a set's centres."""
     return float(np.log(np.maximum(np.ptp(frames[:, :, 2], axis=0), radius(frames) / 2)).sum())
 
 

@@ -21,7 +21,7 @@ from rs_covgmm.transforms.warp import CENTRES_ONLY, frames_at, radius
 
 # Lengths are shares of the points' radius: their RMS distance from their middle.
 _CONSENSUS = (0.01, 0.04)  # 3 px in an image of 800, as is usual; and then wider, for coarse matchers
-_NONRIGID_CONSENSUS = (0.1,)  # within which an affine holds much of a bent image
+_NONRIGID_CONSENSUS = (0.1,)  # within which an affine holds much of a non-rigid image
 _WIDEST_NOISE = 0.04  # pairs that scatter more do not follow the model
 _MISFIT = 0.02  # by which a model may miss the pairs of a richer one
 _MOST_SAMPLES = 4000  # with a fifth of the pairs right, 1 draw in 625 is of four right ones

@@ -11,7 +11,7 @@ from rs_covgmm.transforms.warp import radius, sizes
 _TURNS = 36  # cells of 10°, about the error of a frame's orientation
 _SCALES = 21
 _SCALE_STEP = 0.14  # in the logarithm, about the error of a frame's size; 21 of them span 1/4 to 4
-_SHIFTS = 48  # cells each way: one cell's error of turn then moves the farthest frames by about one cell of shift
+_SHIFTS = 48  # cells each way: one cell's error of rotation then moves the farthest frames by about one cell of shift
 _SHIFT_SPAN = 3.2  # times the sum of both sets' radii: every shift at which they overlap much
 _MOST_SHEAR = 0.4  # of a pair's implied transform, over its rigid part: past this, the two shapes are unlike
 _PEAK_SIGMA = 0.7  # cells of shift: a true peak's width
@@ -58,7 +58,7 @@ def _complex_form(frames: Frames) -> tuple[Array, Array, Array]:
 def vote(reference: Frames, target: Frames, ballot: Iterator[Array], count: int) -> list[tuple[Linear, float]]:
     """The ``count`` best-supported rigid transforms, each with the distance to which it is known.
 
-    A pair's own turn and scale are too noisy to carry across an image. So they only choose cells, and the pair
+    A pair's own rotation and scale are too noisy to carry across an image. So they only choose cells, and the pair
     votes for the shift that each cell's exact turn and scale imply.
     """
     cells, votes = _Cells(reference, target), np.zeros(_SCALES * _TURNS * _SHIFTS**2, np.float32)
@@ -68,7 +68,7 @@ def vote(reference: Frames, target: Frames, ballot: Iterator[Array], count: int)
 
 
 class _Cells:
-    """The accumulator's axes: scale, turn, and the (y, x) shift between the two sets' means."""
+    """The accumulator's axes: scale, rotation, and the (y, x) shift between the two sets' means."""
 
     def __init__(self, reference: Frames, target: Frames) -> None:
         self._reference, self._target = _complex_form(reference), _complex_form(target)
@@ -100,7 +100,7 @@ class _Cells:
         return (n[kept], m[kept]), level[kept].astype(int), sector.astype(int)
 
     def transform(self, row: int, column: int, y: int, x: int) -> tuple[Linear, float]:
-        """That of one cell, and the cell's width."""
+        """The transform of one cell, and the cell's width."""
         shift = (np.array([x, y]) + 0.5 - _SHIFTS / 2) * self._widths[row]
         part = similarity(2 * np.pi * column / _TURNS, self._scales[row])
         return Linear.about(part, self._means[1], self._means[0] + shift), float(self._widths[row])

@@ -36,7 +36,7 @@ class Acquisition:
 
     @classmethod
     def of(cls, tags: Mapping[str, Any], name: str) -> Self:
-        """From GDAL's tags or STAC's properties, and else from a name that has no folders."""
+        """An acquisition, from GDAL's tags or STAC's properties, and else from a name that has no folders."""
         moment = moment_in(*(str(value) for key, value in tags.items() if _TIME_KEY.search(key)), name)
         platforms = [*(str(value) for key, value in tags.items() if _PLATFORM_KEY.search(key)), name]
         orbit = orbit_in(tags, name)

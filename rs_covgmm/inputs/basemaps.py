@@ -1,8 +1,8 @@
 """A basemap as a Scene: XYZ tiles on a server, or an MBTiles file, at one zoom.
 
-Its name says all that is needed to open it again, as in ``https://host/{z}/{x}/{y}.png|zoom=14|tiles=8290,5630,8296,5636``.
-The tiles are given by the first column and row, and by those after the last.
-Unless they are 256 px wide, ``|size=`` says so.
+Its name says all that is needed to open it again, as in
+``https://host/{z}/{x}/{y}.png|zoom=14|tiles=8290,5630,8296,5636``. The tiles are given by the first column and row, and
+by those after the last. Unless they are 256 px wide, ``|size=`` says so.
 """
 
 import re
@@ -69,7 +69,10 @@ def basemap_for(name: str, outline: Points, pixel: float) -> str:
 
 
 def open_basemap(name: str) -> Scene:
-    """``name`` is one from ``basemap_for``; or that of an MBTiles file alone, which then has its deepest zoom."""
+    """Open a basemap as a scene.
+
+    ``name`` is one from ``basemap_for``; or that of an MBTiles file alone, which then has its deepest zoom.
+    """
     source, options = with_options(name)
     if _is_template(source):
         if not re.fullmatch(r"\d+(,\d+){3}", options.get("tiles", "")):
@@ -115,7 +118,9 @@ def _tiles_under(source: str, outline: Points, zoom: int) -> Box:
 
 
 def _side_of_tiles(source: str, zoom: int, tiles: Box) -> int | None:
-    """By a few tiles round the middle. None if the server has no pictures of the ground there.
+    """The side of a server's tiles, by a few tiles round the middle.
+
+    None if the server has no pictures of the ground there.
 
     Past its deepest zoom, a server may send one placeholder for every tile.
     """

@@ -15,7 +15,7 @@ from rs_covgmm.inputs.scene import BandFile, CalibrationTable, Layer, Scene
 
 
 def calibrated(scene: Scene) -> Scene:
-    """With each layer that has a calibration table read through it, as the amplitude of sigma nought."""
+    """The scene with each layer that has a calibration table read through it, as the amplitude of sigma nought."""
 
     def through_table(layer: Layer) -> Layer:
         if not (layer.calibration and (table := layer.calibration())):

@@ -38,7 +38,7 @@ def fingerprint(name: str, replacing: dict[str, Path] | None = None) -> str | No
 
 
 def of_parts(fingerprints: Iterable[str | None]) -> str | None:
-    """That of an export in several files."""
+    """The fingerprint of an export in several files."""
     known = list(filter(None, fingerprints))
     return hashlib.sha256(repr(known).encode()).hexdigest()[:20] if known else None
 

@@ -19,11 +19,14 @@ class Listings:
     _names: dict[str, list[str]] = field(default_factory=dict)
     """Sorted, by the start that they were listed with."""
     _lengths: set[int] = field(default_factory=set)
-    """Of those starts."""
+    """The lengths of those starts."""
     _versions: dict[str, str] = field(default_factory=dict)
 
     def matches(self, pattern: str, out: Path | None) -> list[str]:
-        """As ``patterns.matches`` gives them, and spelt as the pattern is. Products are not recognised."""
+        """The objects that a pattern matches, as ``patterns.matches`` gives them, and spelt as the pattern is.
+
+        Products are not recognised.
+        """
         wanted, inside_out = place_of(pattern).as_posix(), f"{out.as_posix()}/" if out else ()
         if has_wildcard(wanted):
             found = [name for name in self._below(fixed_start(wanted)) if is_matched(name, wanted)]
@@ -36,7 +39,7 @@ class Listings:
         return [name if pattern.startswith("/") else scheme + name.removeprefix(root) for name in kept]
 
     def versions(self, names: Sequence[str]) -> dict[str, str]:
-        """Of those that a listing covers. A folder that holds many of them is listed for this."""
+        """The versions of those that a listing covers. A folder that holds many of them is listed for this."""
         in_buckets = list(filter(in_bucket, names))
         folders = Counter(_place(name).rpartition("/")[0] for name in in_buckets if self.version(name) is None)
         for folder in (folder for folder, count in folders.items() if count >= _WORTH_LISTING):
@@ -45,7 +48,7 @@ class Listings:
         return {name: version for name in in_buckets if (version := self.version(name)) is not None}
 
     def version(self, name: str) -> str | None:
-        """As ``served_version`` states it; empty if a listing lacks the object, and None if none has covered it."""
+        """An object's ``served_version``; empty if a listing lacks it, and None if none has covered it."""
         return self._versions.get(_place(name)) or ("" if self._covering(_place(name)) else None)
 
     def _covering(self, start: str) -> str | None:
@@ -62,5 +65,5 @@ class Listings:
 
 
 def _place(name: str) -> str:
-    """As ``place_of`` gives it, but as text, which is far quicker."""
+    """An address as ``place_of`` gives it, but as text, which is far quicker."""
     return name if name.startswith("/") else f"/vsi{name.replace('://', '/', 1)}"

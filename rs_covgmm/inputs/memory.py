@@ -31,7 +31,10 @@ class ArrayBands:
     """In the array that was given: 0, -1, or None if that had two dimensions."""
 
     def read(self, band: int, box: Box, shape: tuple[int, int] | None, resampling: Resampling) -> Array:
-        """It has no overviews, so a smaller ``shape`` picks pixels whatever the ``resampling``."""
+        """Read a box of a band.
+
+        It has no overviews, so a smaller ``shape`` picks pixels whatever the ``resampling``.
+        """
         return _picked(self.values[band - 1][box.slices], shape)
 
     def read_mask(self, band: int, box: Box, shape: tuple[int, int] | None) -> Array:
@@ -55,7 +58,10 @@ def is_array(image: object) -> bool:
 
 
 def as_array(image: Any, role: str) -> Array:
-    """With its mask, if it has one. A tensor may be on another device, and may carry a gradient."""
+    """An image as a NumPy array, with its mask, if it has one.
+
+    A tensor may be on another device, and may carry a gradient.
+    """
     image = image.detach().cpu() if hasattr(image, "detach") else image
     try:
         array = image if np.ma.isMaskedArray(image) else np.asarray(image)
@@ -67,7 +73,10 @@ def as_array(image: Any, role: str) -> Array:
 
 
 def scene_of_array(image: Any, role: str, shape: tuple[int, int] | None = None, name: str | None = None) -> Scene:
-    """``role`` is what errors call it. If its rows and columns are known as a ``shape``, that tells its layout."""
+    """An array as a scene with no georeferencing.
+
+    ``role`` is what errors call it. If its rows and columns are known as a ``shape``, that tells its layout.
+    """
     array = as_array(image, role)
     axis = _band_axis(array.shape, role, shape)
     array = array[None] if axis is None else np.moveaxis(array, axis, 0)

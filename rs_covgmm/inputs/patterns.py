@@ -93,7 +93,10 @@ def is_ungeoreferenced_image(name: str) -> bool:
 
 
 def is_matched(name: str, pattern: str) -> bool:
-    """As ``glob`` would tell, but from the name alone. A bucket's keys have slashes on every system."""
+    """Whether a name fits a pattern, as ``glob`` would tell, but from the name alone.
+
+    A bucket's keys have slashes on every system.
+    """
     separator = "/" if in_bucket(pattern) else os.sep
     return _fits(name.split(separator), pattern.split(separator))
 
@@ -107,13 +110,13 @@ def _fits(parts: Sequence[str], wanted: Sequence[str]) -> bool:
 
 
 def _parts(product: str, names: Sequence[str]) -> set[str]:
-    """Its files among the ``names``, which are sorted."""
+    """An export's files among the ``names``, which are sorted."""
     start = parts_start(product)
     return set(starting_with(start, names)) - {product}
 
 
 def starting_with(start: str, names: Sequence[str]) -> Sequence[str]:
-    """Those of the ``names``, which are sorted."""
+    """The sorted ``names`` that have a given start."""
     return names[bisect_left(names, start) : bisect_left(names, start + chr(sys.maxunicode))]
 
 

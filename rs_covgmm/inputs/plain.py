@@ -35,7 +35,7 @@ def read_raster(name: str) -> Scene:
 
 
 def describe_raster(name: str, dataset: Dataset) -> Scene:
-    """No pixels are read."""
+    """Describe an open raster as a scene. No pixels are read."""
     is_slow = is_remote(name) or any(file.lower().endswith(".jp2") for file in dataset.files)
     return Scene(
         name=name,
@@ -81,7 +81,7 @@ def layer_tags(layer: Layer) -> Tags:
 
 
 def _tags(dataset: Dataset, band: int) -> Tags:
-    """Those that describe the content, not the file or where it lies."""
+    """The tags that describe the content, not the file or where it lies."""
     domains = sorted(domain for domain in dataset.tag_namespaces(band) if domain and not _NOT_CONTENT.fullmatch(domain))
     default = {key: value for key, value in dataset.tags(band).items() if key not in _OUR_TAGS}
     return {"": default} | {domain: dataset.tags(band, ns=domain) for domain in domains}
@@ -152,7 +152,7 @@ def _nanometres(tags: Tags) -> float | None:
 
 
 def as_nanometres(wavelength: float | None) -> float | None:
-    """From micrometres or nanometres. No band lies under 100 nm, or over 100 µm."""
+    """A wavelength in nanometres, from micrometres or nanometres. No band lies under 100 nm, or over 100 µm."""
     if wavelength is None or not wavelength > 0:
         return None
     return float(wavelength) * (1000 if wavelength < 100 else 1)

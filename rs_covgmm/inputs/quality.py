@@ -29,7 +29,7 @@ def quality_kind(said: str) -> str | None:
 
 
 def role_of(name: str, attributes: Mapping[str, object], is_integer: bool) -> LayerRole:
-    """From the attributes of CF (section 3.5) or of STAC's classification extension, and else from a layer's name."""
+    """A layer's role, by CF's attributes (section 3.5), STAC's classification extension, or else its name."""
     if "flag_masks" in attributes or attributes.get("classification:bitfields"):
         return "flags"
     if attributes.keys() & {"flag_values", "flag_meanings"} or attributes.get("classification:classes"):

@@ -27,7 +27,7 @@ def with_quantities(scene: Scene, usual_form: Quantity | None) -> Scene:
 
 
 def _described(layer: Layer, label: str, file: str, product: str, usual_form: Quantity | None) -> Layer:
-    """Of several names in a ``label``, the last is the layer's own."""
+    """A layer with the quantity that its label names. Of several names in a ``label``, the last is the layer's own."""
     polarisations = _POLARISATION.findall(label)
     is_real_valued = layer.numpy_type.kind == "f" or layer.is_scaled
     if (

@@ -128,17 +128,17 @@ class Layer:
 
     @property
     def numpy_type(self) -> np.dtype[np.generic]:
-        """That of the arrays that reading it gives."""
+        """The type of the arrays that reading it gives."""
         return np.dtype(self.dtype.replace("complex_int16", "complex64"))
 
     @property
     def size(self) -> Array:
-        """Its own width and height."""
+        """The layer's own width and height."""
         return np.array(self.shape[::-1], dtype=float)
 
     @property
     def from_scene(self) -> Linear:
-        """From the scene's pixel coordinates to its own."""
+        """The map from the scene's pixel coordinates to its own."""
         if self.extent is None:
             return Linear.identity()
         low, high = np.reshape(self.extent, (2, 2))
@@ -146,7 +146,7 @@ class Layer:
         return Linear(np.diag(step), -low * step)
 
     def with_nodata(self, stated: float | None) -> Self:
-        """With a nodata value that other metadata states, unless its file has one, or its type cannot hold this."""
+        """The layer with a nodata value from other metadata, unless its file has one or its type cannot hold this."""
         if stated is None or self.nodata is not None:
             return self
         if self.numpy_type.kind in "iu" and not (float(stated).is_integer() and in_dtype_range(stated, self.dtype)):
@@ -162,7 +162,7 @@ class Scene:
     """What the user called it, made absolute."""
     width: int
     height: int
-    """Of its finest layers."""
+    """The rows of its finest layers."""
     georef: Georef
     layers: tuple[Layer, ...]
     """Band numbers count through these, from 1."""
@@ -212,12 +212,12 @@ class Scene:
 
     @property
     def dates(self) -> tuple[str, ...]:
-        """Those of its layers that show the ground."""
+        """The dates of its layers that show the ground."""
         return tuple(dict.fromkeys(filter(None, (self.layer(band).date for band in self.image_bands))))
 
     @property
     def image_bands(self) -> list[int]:
-        """Those that may show the ground: the measurements, or in a map of classes, those."""
+        """The bands that may show the ground: the measurements, or in a map of classes, those."""
         measurements = [band for band in self.bands if self.layer(band).role == "measurement"]
         return measurements or [band for band in self.bands if self.layer(band).role != "alpha"] or [1]
 
@@ -236,7 +236,7 @@ class Scene:
         return not (self.is_temporary or any(layer.variable for layer in self.layers))
 
     def read_by(self, readers: Mapping[str, BandFile]) -> Self:
-        """With its layers read from arrays, by their variables."""
+        """The scene with its layers read from arrays, by their variables."""
         return replace(self, layers=tuple(replace(each, reader=readers[each.variable or ""]) for each in self.layers))
 
     def corrected(self, georef: Georef, corrections: tuple[str, ...]) -> Self:

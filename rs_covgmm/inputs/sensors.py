@@ -38,7 +38,7 @@ FORMS: dict[Quantity, re.Pattern[str]] = {
 
 
 def common_name_of(label: str, product: str) -> str:
-    """Of the last band number in a label, if the product's name tells its sensor. Otherwise empty."""
+    """The common name of the last band number in a label, if the product's name tells its sensor. Otherwise empty."""
     bands = next((names for sensor, names in _SENSORS if sensor.search(product)), {})
     numbers = _BAND_NUMBER.findall(label)
     return bands.get(numbers[-1].lower(), "") if numbers else ""

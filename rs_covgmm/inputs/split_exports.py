@@ -16,7 +16,10 @@ _Place = tuple[int, int]
 
 
 def open_export(name: str) -> Scene:
-    """Its layers are the bands of a VRT that is text alone, so nothing has to be written to read it."""
+    """Open the files of a split export as one scene.
+
+    Its layers are the bands of a VRT that is text alone, so nothing has to be written to read it.
+    """
     for file in export_parts(name):
         check_whole(file)
     parts = {place: read_raster(file) for file, place in export_parts(name).items()}

@@ -35,7 +35,7 @@ _AUXILIARY = re.compile(
 
 
 def rasters_of(item: pystac.Item) -> dict[str, str]:
-    """By key, those with the role ``data`` first."""
+    """The addresses of an item's raster assets by their keys, those with the role ``data`` first."""
     return {
         key: full_name(asset.href)
         for key, asset in sorted(item.assets.items(), key=lambda named: not named[1].has_role("data"))

@@ -59,7 +59,9 @@ def with_stated_meaning(scene: Scene, asset: Asset) -> Scene:
 
 
 def _as_sentinel_2(scene: Scene, asset: Asset) -> Layer:
-    """From baseline 04.00 on, 1,000 is added to a band's numbers. Catalogues each deal with that in their own way.
+    """A layer with Sentinel-2's true scale and offset.
+
+    From baseline 04.00 on, 1,000 is added to a band's numbers. Catalogues each deal with that in their own way.
 
     The Planetary Computer states only the baseline. Earth Search lists the offset for its COGs even where it has taken
     that off them, and has a flag that says so.
@@ -79,7 +81,7 @@ def _as_sentinel_2(scene: Scene, asset: Asset) -> Layer:
 
 
 def meaning_only(asset: Asset) -> Asset:
-    """Without what says nothing of its pixels. That leaves no further address, and so no token."""
+    """An asset without what says nothing of its pixels. That leaves no further address, and so no token."""
     fields = {key: value for key, value in asset.fields.items() if "://" not in str(value) or key in _BAND_LISTS}
     properties = {key: value for key, value in asset.properties.items() if key in (*_KEPT_PROPERTIES, OFFSET_APPLIED)}
     return replace(asset, fields={key: value for key, value in fields.items() if key != "href"}, properties=properties)

@@ -148,5 +148,5 @@ def items_below(
 
 
 def own_address(item: Document, page: str) -> str:
-    """That from which the relative links of an item on a page start."""
+    """The address from which the relative links of an item on a page start."""
     return next((address for address, _ in linked(item, page, "self")), page)

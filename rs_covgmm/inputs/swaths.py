@@ -41,7 +41,10 @@ def read_places(pixels: Pixels, box: Box) -> Array:
 
 
 def placed_by(scene: Scene, geolocation: Scene, x: Array, y: Array, stored: Array) -> Scene:
-    """``stored`` is (2, len(y), len(x)): the ``geolocation``'s two layers at these places of the scene."""
+    """A scene with control points from its longitudes and latitudes.
+
+    ``stored`` is (2, len(y), len(x)): the ``geolocation``'s two layers at these places of the scene.
+    """
     lon, lat = (in_degrees(values, layer) for values, layer in zip(stored, geolocation.layers, strict=True))
     table = np.dstack([*np.meshgrid(x, y), lon, np.where(np.abs(lat) <= 90, lat, np.nan), np.zeros_like(lon)])
     checks = _known(table)

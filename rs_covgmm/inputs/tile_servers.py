@@ -27,7 +27,7 @@ Place = tuple[int, int]
 
 
 def download(template: str, zoom: int, places: list[Place]) -> list[bytes]:
-    """Empty where the server has none."""
+    """The bytes of each tile; empty where the server has none."""
     ask = partial(_download, template, zoom, tuple(headers_for_gdal().items()))
     with ThreadPoolExecutor(_AT_ONCE) as threads:
         return list(threads.map(ask, places))

@@ -21,7 +21,7 @@ _NMAD = 1.4826  # times the median absolute deviation: a Gaussian's standard dev
 
 @dataclass(frozen=True, kw_only=True)
 class Scatter:
-    """In metres, over the cells that have a value."""
+    """The scatter of a displacement field on stable ground, in metres, over the cells that have a value."""
 
     ground: str
     """``stable`` for the result's stable ground; ``undisplaced`` for all but its displaced parts."""
@@ -35,7 +35,7 @@ class Scatter:
 
 
 def scatter_of(field: Array, plan: DisplacementPlan, record: Registered, settings: Settings) -> Scatter | None:
-    """``field`` holds the survey's three bands. None if no cell on that ground has a value."""
+    """The scatter of a displacement field's three bands on stable ground. None if no cell there has a value."""
     still = _stable(plan, settings) if settings.stable else _undisplaced(plan, record)
     east, north, uncertainty = field[:, still & np.isfinite(field[0])].astype(float)
     if not len(east):

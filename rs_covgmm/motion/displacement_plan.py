@@ -34,7 +34,7 @@ class DisplacementPlan:
 
     references: tuple[Source, ...]
     target: Source
-    """It is sampled through its correction."""
+    """The target, which is sampled through its correction."""
     grid: Grid
     """In the reference's CRS, at the resolution of matching, from the corner of the first cell."""
     shape: tuple[int, int]
@@ -60,7 +60,10 @@ class DisplacementPlan:
 
 
 def plan_displacement(record: Registered, pair: Pair, settings: DisplacementSettings) -> DisplacementPlan:
-    """``pair`` is the result's own, with no ground left out for being unstable."""
+    """Choose the cells, the reach and the tiles of a displacement field.
+
+    ``pair`` is the result's own, with no ground left out for being unstable.
+    """
     name, reference, correction = record.target.path, pair.references[0].placement, Correction.of(record)
     if not record.crs:
         raise CovgmmError(f"{name}: was matched in pixels, with no CRS, so it has no displacement in metres")

@@ -20,7 +20,10 @@ from rs_covgmm.writeback.lazy_blocks import lazy_blocks
 
 
 def lazy_displacement(stored: Reopened, settings: DisplacementSettings, spool: object) -> Any:
-    """``spool`` keeps the images that were in memory, for as long as the graph lives."""
+    """A result's displacement field as a lazy Dataset.
+
+    ``spool`` keeps the images that were in memory, for as long as the graph lives.
+    """
     plan = plan_displacement(require_registered(stored.record, stored.path), whole_pair(stored), settings)
     measure = partial(_chunk, plan, gdal_options(secrets=False), spool)
     field = lazy_blocks(measure, plan.tiles, np.float32, len(BANDS))

@@ -25,7 +25,10 @@ def top_of_scale(field: Array) -> float:
 
 
 def picture_png(field: Array, top: float) -> bytes:
-    """``field`` holds east, north and the uncertainty. Arrows are drawn only where they exceed that."""
+    """Draw a displacement field with a colour scale and arrows.
+
+    ``field`` holds east, north and the uncertainty. Arrows are drawn only where they exceed that.
+    """
     zoom = _SIDE / max(field.shape[1:])
     size = [max(round(zoom * side), 1) for side in field.shape[:0:-1]]
     east, north, uncertainty = (cv2.resize(band, size, interpolation=cv2.INTER_NEAREST) for band in field)

@@ -24,7 +24,7 @@ def _take_pipes() -> tuple[BinaryIO, BinaryIO]:
 
 
 def _listen(pipe: BinaryIO, calls: queue.SimpleQueue[bytes]) -> None:
-    """In a thread of its own, so that the parent's death ends even a call that hangs."""
+    """Read the parent's calls, in a thread of its own, so that the parent's death ends even a call that hangs."""
     try:
         while True:
             calls.put(pickle.load(pipe))

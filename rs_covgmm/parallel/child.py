@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class ChildDied(Exception):
-    """With the child's exit status."""
+    """A child process has died. The argument is its exit status."""
 
 
 class Child:

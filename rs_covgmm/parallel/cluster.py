@@ -113,7 +113,7 @@ def _can_write_beside(mark: Path) -> bool:
 
 @cache
 def _workers_pool(preload: str) -> Pool:
-    """It lasts as long as the worker."""
+    """The pool of child processes on a Dask worker, which lasts as long as the worker."""
     return Pool(preload)
 
 

@@ -17,7 +17,7 @@ class Pool:
     """Safe to share between threads. It grows to as many children as there are calls at once."""
 
     def __init__(self, preload: str, start: int = 0) -> None:
-        """``start`` children begin now to import the module named ``preload``."""
+        """Make a pool of child processes. ``start`` children begin now to import the module named ``preload``."""
         self._preload, self._lock, self._closed = preload, threading.Lock(), False
         self._idle = [Child(preload) for _ in range(start)]
         self._living = set(self._idle)

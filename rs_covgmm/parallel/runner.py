@@ -41,7 +41,7 @@ class Runner:
 
     @property
     def on_threads(self) -> "Runner":
-        """For tasks that hold arrays, which are not worth sending anywhere."""
+        """A runner on threads, for tasks that hold arrays, which are not worth sending anywhere."""
         return replace(self, client=None, pool=None)
 
     @contextmanager

@@ -27,7 +27,7 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException, name: str) -> Self:
-        """``name`` is blamed for an error that names no file of its own."""
+        """The failure that an exception stands for. ``name`` is blamed for an error that names no file of its own."""
         if not isinstance(error, CovgmmError):
             error = CovgmmError(f"{name}: unexpected {error!r}; please report it")
         return cls(next(reason for reason, kind in _ERRORS.items() if isinstance(error, kind)), str(error))

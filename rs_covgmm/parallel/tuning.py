@@ -20,7 +20,10 @@ _NO_POOL = 0  # threads. Given 1, OpenCV waits for those of its pool to end, and
 
 
 def tune_process() -> None:
-    """For processes that are wholly ours, before NumPy is imported. A library call never does this."""
+    """Set up memory and threads for processes that are wholly ours, before NumPy is imported.
+
+    A library call never does this.
+    """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares starting threads that would never be used
     for option, value in gdal_endpoint(os.environ.get("AWS_ENDPOINT_URL")).items():
         os.environ.setdefault(option, value)
@@ -34,7 +37,7 @@ def tune_process() -> None:
 
 
 def use_one_thread() -> None:
-    """For good: on a cluster's worker, other threads may be midway through tasks of their own."""
+    """Limit OpenCV and BLAS to one thread for good, since other threads may be midway through tasks."""
     import cv2
 
     cv2.setNumThreads(_NO_POOL)
@@ -43,7 +46,7 @@ def use_one_thread() -> None:
 
 @dataclass
 class _Limit:
-    """It is the whole process's, so the first of several calls that overlap sets it, and the last lifts it."""
+    """The limit on threads. It is the whole process's, so the first of several calls sets it, and the last lifts it."""
 
     lock: threading.Lock = field(default_factory=threading.Lock)
     holders: int = 0

@@ -70,7 +70,7 @@ class _Algorithm(QgsProcessingAlgorithm):
         return folder, words
 
     def choice(self, parameters: Values, context: Any, name: str, choices: list[str]) -> list[str]:
-        """No flag for the first, which is the default."""
+        """The flag for an enumerated parameter; none for its first choice, which is the default."""
         index = self.parameterAsEnum(parameters, name, context)
         return [f"--{name.lower()}={choices[index]}"] if index else []
 
@@ -249,7 +249,7 @@ class Assess(_Algorithm):
 
 
 def _as_shown(output: Path) -> str:
-    """QGIS would show a bent VRT only roughly, so that comes with a resampled copy."""
+    """QGIS would show a non-rigid VRT only roughly, so that comes with a resampled copy."""
     resampled = output.with_suffix(".resampled.tif")
     return str(resampled if output.suffix == ".vrt" and resampled.exists() else output)
 

@@ -26,7 +26,10 @@ def source_of(layer: Any, folder: Path, context: Any) -> str:
 
 
 def _in_file(layer: Any) -> str | None:
-    """None if it has a filter, edits that are not saved, a CRS that was assigned in QGIS, or no file at all."""
+    """The name by which the command can open a layer.
+
+    None if it has a filter, edits that are not saved, a CRS that was assigned in QGIS, or no file at all.
+    """
     is_as_filed = not (layer.subsetString() or layer.isModified()) and layer.crs() == layer.dataProvider().crs()
     if layer.providerType() != "ogr" or not is_as_filed:
         return None

@@ -67,14 +67,14 @@ def choose_bands(scene: Scene, windows_of: Callable[[int], list[Image]]) -> tupl
 
 
 def _candidates(scene: Scene) -> list[int]:
-    """Those that a product's reader has marked as best; or all that show the ground, but for any marked as bad."""
+    """The bands that a product's reader has marked as best; or all that show the ground, but for any marked as bad."""
     if best := [band for band in scene.bands if scene.layer(band).merit == "best"]:
         return best
     return [band for band in scene.image_bands if scene.layer(band).merit != "bad"] or scene.image_bands
 
 
 def _named(recognise: Callable[[str], object], scene: Scene, bands: list[int]) -> list[int]:
-    """Those whose names are recognised; in a cube, those of the first date, since other dates may lie elsewhere."""
+    """The bands whose names are recognised; in a cube, those of the first date, since other dates may lie elsewhere."""
     named = [band for band in bands if recognise(scene.layer(band).name)]
     return [band for band in named if scene.layer(band).date == scene.layer(named[0]).date]
 

@@ -103,7 +103,10 @@ def coinciding_bands(volumes: BandVolumes) -> list[dict[int, float]]:
 
 
 def _slight_shift(band: int, peaks: Sequence[BandPeak]) -> SlightShift:
-    """From the peak of all cores and then each one's own. The less alike two bands are, the more they seem shifted."""
+    """A band's shift, from the peak of all cores and then each one's own.
+
+    The less alike two bands are, the more they seem shifted.
+    """
     whole, *cores = peaks
     scatter = np.sqrt(np.mean([((each.shift - whole.shift) ** 2).sum() for each in cores])) if cores else 0.0
     return SlightShift(band, whole.shift, float(np.hypot(_PEAK_ERROR + _SLIGHT * (1 - whole.likeness), scatter)))

@@ -30,8 +30,8 @@ _CORE = 160
 _FINE_RADIUS = 6  # which is past a pixel of any coarse level
 _STEPS = {160: 1, 1024: 2, np.inf: 4}  # of the coarse level, up to each side of the file
 _PART_RADIUS = 12  # within which displaced parts are looked for
-_FAR_SIDE = 384  # of the view in which a whole band is looked for, up to a quarter of its side away
-_HELD_PIXELS = 2**25  # of the coarse views that are read together: a file's blocks often hold all its bands
+_FAR_SIDE = 384  # of the overview in which a whole band is looked for, up to a quarter of its side away
+_HELD_PIXELS = 2**25  # of the coarse overviews that are read together: a file's blocks often hold all its bands
 _STRIP_PIXELS = 2**21  # full pixels of a band that are read at once
 _SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so few shifts
 _APART = 0.85  # of the peak, left at no shift: about a pixel between sharp bands, and more between resampled ones
@@ -109,7 +109,7 @@ class BandVolumes:
         return _peak(volume) if len(volume.cells) else None
 
     def _band(self, band: int) -> Bands:
-        """As it is stored, but for a colour table, whose indexes show no edges."""
+        """A band as it is stored, but for a colour table, whose indexes show no edges."""
         return replace(Bands.of(self.scene, (band,), self._nodata), decoded=bool(self.scene.layer(band).palette))
 
     def _core_images(self, band: int) -> list[Image]:
@@ -147,7 +147,7 @@ class BandVolumes:
 
 
 def _feature_maps(images: list[Image]) -> list[Array]:
-    """Of pieces of one band, which are scaled together, since a band may be in any unit."""
+    """The feature maps of pieces of one band, which are scaled together, since a band may be in any unit."""
     known = np.concatenate([image[np.isfinite(image)] for image in images])
     spread = np.float32(known.std(dtype=float) if len(known) else 0) or np.float32(1)
     return [STRUCTURE.of_target(image / spread) for image in images]
@@ -164,7 +164,7 @@ def _volume(fixed: Array, moving: Array, radius: int, decimation: int) -> Volume
 
 
 def _peak(volume: Volume) -> BandPeak | None:
-    """Of all cells together. None unless they surely match."""
+    """The peak of all cells together. None unless they surely match."""
     surface = volume.total()
     peak = Peaks.of(surface[None], 1)
     if peak.score[0, 0] <= _SURE_SCORE:
@@ -175,6 +175,6 @@ def _peak(volume: Volume) -> BandPeak | None:
 
 
 def _is_cloud(overview: Image, cells: Array) -> bool:
-    """Whether these cells of a view usually hold twice their share of its brightest pixels."""
+    """Whether these cells of an overview usually hold twice their share of its brightest pixels."""
     bright = shrink(np.pad(overview > np.nanquantile(overview, _CLOUD_RANK), (0, _CELL)).astype(np.float32), _CELL)
     return bool(np.median(bright[cells[:, 1], cells[:, 0]]) > 2 * (1 - _CLOUD_RANK))

@@ -26,7 +26,7 @@ class Bands:
     declared: tuple[float, ...] = ()
     """The layers' own nodata values, each of which holds for its layer alone."""
     fills: tuple[float, ...] = ()
-    """Those that hold for all: the user's, and those that were guessed."""
+    """The fill values that hold for all: the user's, and those that were guessed."""
     guessed: tuple[float, ...] = ()
     """The fill values seen that neither the file nor the user declares."""
     solid_zeros: bool = False
@@ -38,7 +38,7 @@ class Bands:
 
     @classmethod
     def of(cls, scene: Scene, indexes: tuple[int, ...], given: float | None = None) -> "Bands":
-        """With the nodata values that are stated: the layers', and one that the user has ``given``."""
+        """Some of a scene's bands with their stated nodata values: the layers', and one that the user has ``given``."""
 
         def numbers(stated: list[float | None]) -> tuple[float, ...]:
             return tuple({float(fill) for fill in stated if fill is not None and not np.isnan(fill)})
@@ -83,7 +83,7 @@ def _blank(values: Array, gap: Array | None) -> None:
 
 
 def _decode(layer: Layer, values: Array) -> None:
-    """In place. A colour becomes its brightness, and a transparent one a gap."""
+    """Turn stored values into physical ones, in place. A colour becomes its brightness, and a transparent one a gap."""
     if layer.palette:
         colours = np.array(layer.palette, np.float32)
         brightness = np.where(colours[:, 3] > 0, colours[:, :3].mean(axis=1), np.nan)

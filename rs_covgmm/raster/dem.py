@@ -55,7 +55,7 @@ class Dem:
 
     @classmethod
     def open(cls, names: Sequence[PathLike], outline: Points | None = None, crs: str | None = None) -> Self:
-        """Of a catalogue, only the tiles under an ``outline`` are taken."""
+        """Open a DEM's files. Of a catalogue, only the tiles under an ``outline`` are taken."""
         files, tiles = list[str](), []
         for name in dem_files(names):
             if not is_listed(name):
@@ -92,7 +92,7 @@ class Dem:
         return all(has_ellipsoidal_heights(tile.scene.georef.crs) for tile in self.tiles)
 
     def near(self, outline: Points, crs: str | None) -> "Dem":
-        """Without the tiles that lie well off an outline. Refuses a DEM with too many heights inside that."""
+        """The DEM without the tiles that lie well off an outline. Refuses a DEM with too many heights inside that."""
 
         def meets(tile: _Tile) -> bool:
             box = Box.around(tile.placement.to_pixels(outline, crs))

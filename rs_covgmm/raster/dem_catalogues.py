@@ -37,7 +37,10 @@ def is_listed(name: str) -> bool:
 
 
 def tiles_under(name: str, outline: Points) -> tuple[str, ...]:
-    """``outline`` is in degrees, with longitudes that may pass 180."""
+    """The addresses of a catalogue's tiles under an outline.
+
+    ``outline`` is in degrees, with longitudes that may pass 180.
+    """
     low, high = np.nanmin(outline, axis=0), np.nanmax(outline, axis=0)
     margin = _MARGIN * (1 + (high - low).max())
     west, south, east, north = np.r_[low - margin, high + margin].round(3).tolist()
@@ -70,7 +73,7 @@ def _copernicus_tiles(home: str, bounds: _Bounds) -> Iterator[str]:
 
 @lru_cache(maxsize=4)
 def _published(home: str) -> frozenset[str]:
-    """Only the list tells the open sea from a tile that a mirror lacks."""
+    """The names of the tiles that a mirror lists. Only the list tells the open sea from a tile that a mirror lacks."""
     try:
         listed = fetch(f"{home}/tileList.txt", partial(re.findall, rb"Copernicus_DSM_COG_10_\w+?_DEM"))
     except NotThereError:

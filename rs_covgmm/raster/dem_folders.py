@@ -39,7 +39,10 @@ def dem_files(names: Sequence[PathLike]) -> list[str]:
 
 @lru_cache(maxsize=4)
 def _heights_among(folder: str, paths: tuple[Path, ...]) -> list[str]:
-    """Those whose names say so; or else all, as tiles. Files of two kinds on the same ground leave it in doubt."""
+    """The files of heights in a folder: those whose names say so; or else all, as tiles.
+
+    Files of two kinds on the same ground leave it in doubt.
+    """
     kinds = defaultdict[tuple[str, ...], list[Path]](list)
     for path in paths:
         kinds[_kind_of(path)].append(path)

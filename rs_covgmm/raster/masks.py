@@ -38,7 +38,7 @@ _LAST_SCL_CLASS = 11
 
 
 class Mask(Protocol):
-    """It holds no open file, so it can be sent to a worker."""
+    """Ground that is to be left out. It holds no open file, so it can be sent to a worker."""
 
     @property
     def name(self) -> str: ...
@@ -47,7 +47,7 @@ class Mask(Protocol):
     def meets_image(self) -> bool: ...
 
     def open(self, stack: ExitStack) -> Excluded:
-        """For one task. The stack closes it."""
+        """Open the mask for one task. The stack closes it."""
 
 
 def masks_for(scene: Scene, band: int, image: Placement, part: Box, role: Role, settings: Settings) -> tuple[Mask, ...]:
@@ -91,7 +91,10 @@ def _own_mask(scene: Scene, band: int) -> "_RasterMask":
 
 
 def _open_mask(name: str, image: Placement, part: Box, exclusion: Exclusion, recognise: bool = True) -> Mask:
-    """With ``recognise``, a raster whose classes or bits are not given may be taken for a quality layer."""
+    """Open a raster or a vector file as a mask.
+
+    With ``recognise``, a raster whose classes or bits are not given may be taken for a quality layer.
+    """
     try:
         scene = open_scene(name)
     except (TransientError, DeniedError):
@@ -113,7 +116,10 @@ def _open_mask(name: str, image: Placement, part: Box, exclusion: Exclusion, rec
 
 
 def _recognised(scene: Scene) -> Exclusion:
-    """By the file's name or its band's. A mask of 0 and one other value is plain, whatever it came from."""
+    """What a quality layer marks, by the file's name or its band's.
+
+    A mask of 0 and one other value is plain, whatever it came from.
+    """
     first = scene.layer(1)
     kind = quality_kind(f"{stem(scene.name)} {first.name}")
     if kind is None or len(scene.layers) < max(EXCLUSIONS[kind].bands):

@@ -29,7 +29,7 @@ class Sampling(Protocol):
         """The patch of an image whose pixels ``to_grid`` sends to the matching grid."""
 
     def overview(self, delivered: Overview) -> Overview:
-        """A view of the image as delivered, made to agree with ``patch``."""
+        """An overview of the image as delivered, made to agree with ``patch``."""
 
     def uncorrected(self, points: Points, ground: Points, heights: Array | float) -> Points:
         """Where the file has what ``patch`` shows at these points of the grid, on this ground at these heights."""

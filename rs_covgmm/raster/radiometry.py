@@ -54,7 +54,7 @@ class Values:
         return np.sqrt(np.maximum(values, 0)) if self.radiometry == "power" else values
 
     def with_levels(self, bands: Array) -> "Values":
-        """With the black and the typical level of each band, from (bands, pixels) samples."""
+        """The values with the black and the typical level of each band, from (bands, pixels) samples."""
         black, typical = [], []
         for band in bands:
             known = self.amplitude(band[np.isfinite(band)]).astype(float)

@@ -115,7 +115,7 @@ def inspect(scene: Scene, placement: Placement, role: Role, settings: Settings, 
 
 
 def layers_apart(scene: Scene, part: Box) -> list[BandOffset]:
-    """Those that are seen to lie off the first, in a box of the scene's pixels."""
+    """The layers that are seen to lie off the first, in a box of the scene's pixels."""
     with open_pixels(scene) as pixels:
         apart = aligned_bands(BandVolumes(pixels, part), (scene.image_bands[0],), is_delivered=True).apart
     return [each for each in apart if each.pixels]

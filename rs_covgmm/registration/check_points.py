@@ -15,7 +15,7 @@ from rs_covgmm.storage.environment import gdal_environment
 
 
 class Errors(TypedDict):
-    """Of the target's positions minus the true ones."""
+    """Statistics of the target's positions minus the true ones."""
 
     rmse: float
     bias_east: float
@@ -28,7 +28,7 @@ class Assessment(TypedDict):
 
     points: int
     unit: Literal["m", "px"]
-    """Pixels only for plain images."""
+    """Pixels only for images with no georeferencing."""
     before: Errors
     after: Errors
 

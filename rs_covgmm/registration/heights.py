@@ -15,7 +15,7 @@ _GEOID = 30.0  # metres: the RMS of its height over the ellipsoid, from which RP
 
 @dataclass(frozen=True)
 class HeightsUnderTarget:
-    """In metres."""
+    """A DEM's heights under the target, in metres."""
 
     dem: Dem
     level: float

@@ -30,12 +30,12 @@ class Located:
     overviews: Overviews
     found: SearchResult
     read: Measurement | None = None
-    """The finest level, if it was correlated while the views were read."""
+    """The finest level, if it was correlated while the overviews were read."""
 
 
 @dataclass(frozen=True)
 class NotLocated:
-    """With the views and the best finding, if it got as far as those."""
+    """The pair does not match. It comes with the overviews and the best search result, if it got as far as those."""
 
     rejection: Rejection
     pair: Pair
@@ -44,14 +44,17 @@ class NotLocated:
 
 
 def models_of(pair: Pair, terrain_model: TerrainModel) -> Models:
-    """Those that the pair's settings allow."""
+    """The models that the pair's settings allow."""
     return models_for(pair.settings.model, pair.footprint, bool(pair.initial.georef.crs), terrain_model.has_relief)
 
 
 def locate(layout: Layout, pair: Pair, terrain_model: TerrainModel, runner: Runner) -> Located | NotLocated:
-    """``pair`` is planned for the layout's first search mode. If none finds a match, the reason is that mode's."""
+    """Find the target's coarse transform, or why there is none.
+
+    ``pair`` is planned for the layout's first search mode. If none finds a match, the reason is that mode's.
+    """
     first = _locate(pair, terrain_model, runner)
-    if isinstance(first, Located) or first.rejection.reason == "layers_apart":  # which no wider search would mend
+    if isinstance(first, Located) or first.rejection.reason == "layers_apart":  # which no wider search would cure
         return first
     wider = (_locate(plan_pair(layout, mode), terrain_model, runner) for mode in layout.modes[1:])
     return next((each for each in wider if isinstance(each, Located)), first)

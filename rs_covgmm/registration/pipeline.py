@@ -149,7 +149,7 @@ def _assessed(
     fitted = CovgmmWarning("height_fitted", _FITTED_HEIGHT.format(height))
     return wrap_up(
         pair, None, terrain_model, record.with_warnings([fitted]), table
-    )  # the views are of the guessed height
+    )  # the overviews are of the guessed height
 
 
 def _checked(located: Located, refined: Refined, terrain_model: TerrainModel) -> tuple[Residuals, float]:
@@ -181,7 +181,7 @@ def wrap_up(
 
 
 def runner_for(pair: Pair, threads: Runner, stack: ExitStack, preload: str) -> Runner:
-    """With helper processes for a large pair, which import the module ``preload``.
+    """A runner with helper processes for a large pair, which import the module ``preload``.
 
     A remote or lazy pair gets none, since threads share what has been downloaded or computed.
     """

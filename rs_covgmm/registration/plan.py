@@ -164,7 +164,10 @@ def _wide_reach(target: Box) -> float:
 
 
 def _extent(grid: Grid, reference: Placement, near: Box) -> Points:
-    """Points that bound a reference on the grid. Only its part near the target is projected: far off, that fails."""
+    """Points that uncertainty a reference on the grid.
+
+    Only its part near the target is projected: far off, that fails.
+    """
     part = Box.around(grid.pixels_of(reference, lattice(near.low, near.high, 17))) & Box(np.zeros(2), reference.size)
     if not part.area:
         return np.zeros((0, 2))

@@ -135,8 +135,8 @@ def _judged_again(
     if stored.model or own:
         return record, fitted
     remodelled = stored.reason in ("poor_fit", "uncertain") and (is_narrowed or model != stored.settings["model"])
-    mended = (edits or remodelled) and not disagrees_much(replace(record, displaced=()), fitted)  # none is excused
-    return (record, fitted) if mended else (draft, table)
+    is_repaired = (edits or remodelled) and not disagrees_much(replace(record, displaced=()), fitted)  # none is excused
+    return (record, fitted) if is_repaired else (draft, table)
 
 
 def _count_edits(stored: Record, table: MatchTable) -> Edits | None:

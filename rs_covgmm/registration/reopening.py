@@ -70,7 +70,10 @@ class Reopened:
             raise CovgmmError(f"{self.path}: its settings are damaged ({error}); register the pair again") from None
 
     def pair(self) -> tuple[Pair, TerrainModel]:
-        """As they were when the result was made. Refuses images that have changed since."""
+        """The pair and its terrain model, as they were when the result was made.
+
+        Refuses images that have changed since.
+        """
         record, settings = self.record, self.settings
         settings = replace(settings, model="auto" if record.terrain else "affine") if settings.dem else settings
         reference_placements = [_as_adjusted(each) for each in record.references if record.series and each.transform]
@@ -104,7 +107,7 @@ class Reopened:
 
 
 def load(path: Path) -> Registration:
-    """From STEM.json or STEM.gpkg. The matches are the GeoPackage's, if it is there."""
+    """Load a registration from STEM.json or STEM.gpkg. The matches are the GeoPackage's, if it is there."""
     layers = path.with_suffix(".gpkg")
     record, table = read_geopackage(layers) if path == layers else (read_record(path), MatchTable.empty())
     if path != layers and exists(layers):

@@ -13,7 +13,10 @@ from rs_covgmm.registration.search.search_result import SearchResult
 
 
 class TerrainModel(Protocol):
-    """Its methods are in the order in which the pipeline calls them. Points are in grid pixels."""
+    """How the pipeline treats the terrain: as level, or by a DEM.
+
+    Its methods are in the order in which the pipeline calls them. Points are in grid pixels.
+    """
 
     @property
     def has_relief(self) -> bool:
@@ -22,7 +25,7 @@ class TerrainModel(Protocol):
     def after_near_search(
         self, pair: Pair, pyramids: PyramidPair, found: SearchResult | None
     ) -> tuple[Pair, SearchResult | None]:
-        """The best finding once relief is allowed for, and the pair with that relief taken out of its target."""
+        """The best search result once relief is allowed for, and the pair with that relief taken out of its target."""
 
     def after_wide_search(self, pair: Pair, found: SearchResult) -> Pair:
         """The pair with any relief that is known beforehand taken out of its target."""

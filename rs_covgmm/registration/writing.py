@@ -51,7 +51,7 @@ def write_result(
     """Write the files that docs/outputs.md lists into a stage, from which they will move to ``folder``.
 
     They hold the record as it is ``stated``. ``extras`` are the suffixes of the report, the thumbnail and the point
-    file, as far as those are wanted. Unless it is ``with_map``, a bent result comes with no resampled copy. In a
+    file, as far as those are wanted. Unless it is ``with_map``, a non-rigid result comes with no resampled copy. In a
     job, the report links to the ``index``.
     """
     from rs_covgmm.formats.geopackage import write_geopackage
@@ -84,7 +84,7 @@ def write_result(
 def _write_registration(
     registration: Registration, folder: Path, overwrite: bool, report: bool, write_points: bool, out: Path
 ) -> list[Path]:
-    """Into a local ``folder`` that is ``out``, or stands in for it."""
+    """Write a result's files into a local ``folder`` that is ``out``, or stands in for it."""
     record = registration.record
     with signing(record.settings.get("sign")), gdal_environment():
         scene = registration.target.scene

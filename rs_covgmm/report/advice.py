@@ -12,7 +12,10 @@ _OPTION = re.compile(
 
 
 def with_job_keys(text: str) -> str:
-    """``--search global`` becomes ``search = "global"``. Options that a job has no key for stay."""
+    """Reword advice for a job file.
+
+    ``--search global`` becomes ``search = "global"``. Options that a job has no key for stay.
+    """
 
     def key(option: re.Match[str]) -> str:
         if (name := option[1].replace("-", "_")) not in _KEYS:

@@ -21,7 +21,7 @@ def _thinned(rows: Array) -> Array:
 
 
 def _on_ground(record: Record, vectors: Points) -> Points:
-    """Metres east and north; for plain images, pixels right and up."""
+    """Metres east and north; for images with no georeferencing, pixels right and up."""
     return vectors * (ground_scale(record) if record.crs else (1, -1))
 
 

@@ -19,7 +19,10 @@ Row = dict[str, Any]
 
 
 def index_html(title: str, out: str, rows: list[Row], facts: Iterable[Row], pairs: list[Row]) -> str:
-    """``rows`` are the summary's, worst first, and ``facts`` what else the ledger has of each."""
+    """The text of a job's review page.
+
+    ``rows`` are the summary's, worst first, and ``facts`` what else the ledger has of each.
+    """
     scenes = [_scene(row, known) for row, known in zip(rows, facts, strict=True)]
     number = {row["scene"]: index for index, row in enumerate(rows)}
     links = [

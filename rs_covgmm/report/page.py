@@ -38,7 +38,9 @@ def render(template: str, **values: Any) -> str:
 def report_html(
     record: Finished, proposed: Registered | None, table: MatchTable, pictures: Pictures, index: str | None
 ) -> str:
-    """``proposed`` has the correction that was found, which is shown even if the ``record`` rejects it.
+    """The text of STEM.html.
+
+    ``proposed`` has the correction that was found, which is shown even if the ``record`` rejects it.
 
     A job's report links to its ``index``, and gives advice by the keys of the job file.
     """

@@ -31,7 +31,7 @@ _YELLOW, _WHITE, _RED, _BLACK = (0, 235, 255), (255, 255, 255), (60, 60, 255), (
 
 
 def thumbnail_image(shown: Comparison, surface: SurfaceRecord | None) -> bytes:
-    """With no correction, the panels for afterwards show the target alone."""
+    """The bytes of STEM.webp. With no correction, the panels for afterwards show the target alone."""
     references = [shown.before] if shown.after is None else [shown.before, shown.after]
     target, blank = _panel(shown.target), np.zeros((PANEL, PANEL, 3), np.uint8)
     panels = [_panel(each) for each in references]
@@ -114,5 +114,5 @@ def _checkerboard(target: Array, reference: Array) -> Array:
 
 
 def _highlighted(grey: Array, share: Array) -> Array:
-    """In BGR, and darkened so that yellow shows on white."""
+    """A grey panel in BGR with a share of yellow at each pixel. It is darkened, so that yellow shows on white."""
     return ((1 - share[..., None]) * 0.7 * grey[..., None] + share[..., None] * _YELLOW).astype(np.uint8)

@@ -61,7 +61,7 @@ def offset_text(figures: Mapping[str, Any]) -> str:
 
 
 def left_empty(valid_share: float) -> str:
-    """Nothing, if all of the target is valid."""
+    """How much of the target is left empty, in words; nothing if all is valid."""
     return f"{max(1 - valid_share, 0.01):.0%} of the target is left empty" if valid_share < 1 else ""
 
 
@@ -143,7 +143,7 @@ def _bound(record: Registered) -> list[tuple[str, str]]:
 
 
 def budget(record: Record) -> list[tuple[str, str]]:
-    """The bound's terms, largest first, and what would shrink the largest. Nothing if they are not known."""
+    """The uncertainty's terms, largest first, and what would shrink the largest. Nothing if they are not known."""
     if not (record.accuracy and record.accuracy.budget):
         return []
     metres, pixels = vars(record.accuracy.budget), vars(record.accuracy.budget_px)
@@ -176,7 +176,7 @@ def assumptions(image: InputRecord) -> list[tuple[str, str]]:
 
 
 def settings(record: Record) -> list[tuple[str, str]]:
-    """Those that have a value."""
+    """Labelled lines for the settings that have a value."""
     given = {
         name: value for name, value in record.settings.items() if value is not False and value not in (None, [], ())
     }

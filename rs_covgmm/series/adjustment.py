@@ -23,7 +23,7 @@ _HALF_WEIGHT = 1.5  # standard deviations of misclosure, at which a link counts 
 _WRONG_SIGMAS = 4.0  # a link is dropped if it misses by this many standard deviations
 _WRONG_PIXELS = 1.0  # and by this much
 _GAUGE = 1e-7  # of a usual link's weight: holds a series that has no reference, and bends nothing
-_USUAL_ROTATION = 0.05  # pixels at a member's edge: most are not turned, so the few that are must not turn the rest
+_USUAL_ROTATION = 0.05  # pixels at a member's edge: most are not rotated, so the few that are must not turn the rest
 
 
 @dataclass(frozen=True)

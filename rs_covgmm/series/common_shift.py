@@ -17,7 +17,9 @@ Terms = list[float]
 def common_corrections(
     links: Sequence[Link], new: Mapping[str, Terms], earlier: Mapping[str, Terms | None]
 ) -> dict[str, Terms | None]:
-    """That of each ``new`` member, which comes with its own correction. One that joins ``earlier`` ones takes theirs.
+    """The common correction of each ``new`` member, which comes with its own correction.
+
+    One that joins ``earlier`` ones takes theirs.
 
     A new group has one if most of its matches with the reference say that their date may stay as it is.
     """

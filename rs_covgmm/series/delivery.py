@@ -28,7 +28,7 @@ from rs_covgmm.series.solving import Solved
 from rs_covgmm.storage.addresses import public
 from rs_covgmm.transforms.linear import PARAMETERS, Linear, LinearModel
 
-_NEGLIGIBLE = 0.1  # pixels at a member's edge: a smaller turn or shear is not worth a rotated geotransform
+_NEGLIGIBLE = 0.1  # pixels at a member's edge: a smaller rotation or shear is not worth a rotated geotransform
 _OUTVOTED = CovgmmWarning("series", "Its own match with the reference disagrees with the series, and was dropped.")
 _APART = CovgmmWarning("series", "Nothing ties its group to the other scenes, so it is held at its own median place.")
 
@@ -79,7 +79,7 @@ class Delivery:
 
     @property
     def _own_terms(self) -> Array:
-        """Its correction, without what a cube leaves out of all its neighbours'."""
+        """The member's correction, without what a cube leaves out of all its neighbours'."""
         return np.subtract(self.solved.terms, self.solved.common or 0.0)
 
     def _is_significant(self, pair: Finished) -> bool:

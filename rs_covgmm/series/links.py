@@ -47,7 +47,7 @@ class Member:
     references: Sequence[Input] = ()
     in_place: bool = False
     optional_masks: Sequence[str] = ()
-    """Those that came with it unasked, as a STAC item's quality layer does."""
+    """The masks that came with it unasked, as a STAC item's quality layer does."""
 
     @property
     def name(self) -> str:
@@ -60,7 +60,7 @@ class Member:
 
     @cached_property
     def without_refused_masks(self) -> tuple[Settings, tuple[CovgmmWarning, ...]]:
-        """Its settings, less the optional masks that cannot be opened; and a warning for each of those."""
+        """The member's settings, less the optional masks that cannot be opened; and a warning for each of those."""
         masks, warnings = [], []
         for mask in masks_of(self.settings, "target"):
             try:
@@ -104,13 +104,13 @@ class Frame:
         return (points - self.middle) * self.metres / self.radius
 
     def correction(self, terms: Array) -> Linear:
-        """On the map."""
+        """The linear map, in map coordinates, that these terms stand for."""
         part = np.tensordot(terms[2:], LINEAR_TERMS, 1) / self.radius * self.metres / self.metres[:, None]
         return Linear(np.eye(2) + part, terms[:2] / self.metres - part @ self.middle)
 
 
 def rms_shift(terms: Array) -> float:
-    """In metres: by how much a correction's terms move a member's ground."""
+    """The RMS, in metres, by which a correction's terms move a member's ground."""
     return float(np.sqrt(((design(lattice((-_MARK, -_MARK), (_MARK, _MARK), 2)) @ terms) ** 2).sum() / 4))
 
 
@@ -152,7 +152,7 @@ class Refusal:
 
 
 def match(member: Member, partner: Member | None, placement: Placement | None = None) -> Registration:
-    """Against its references if there is no partner. That is taken as delivered, unless its ``placement`` is given.
+    """Register a member to a partner, taken as delivered unless its ``placement`` is given; or else to its references.
 
     The adjustment solves for linear corrections, so those are the models to choose from.
     """
@@ -199,7 +199,7 @@ def measure(member: Member, partner: Member | None, whole: bool = False) -> Link
 def link_of(
     record: Finished, table: MatchTable, member: Member, partner: Member | None, whole: bool = False
 ) -> Link | Refusal:
-    """As ``measure``, from a pair's result."""
+    """Boil a pair's result down to what the adjustment needs."""
     key = partner.key if partner else REFERENCE
     if isinstance(record, Rejected):
         return Refusal(target=member.key, partner=key, reason=record.reason, message=record.message)

@@ -30,7 +30,10 @@ class Neighbours:
     """Members in stacks: those of one site, kind of sensor and orbit, in the order of their dates."""
 
     def __init__(self, members: Mapping[str, DatedFootprint], only_like: bool = False) -> None:
-        """If they are ``only_like`` ones, a member's neighbours are a few of its own stack."""
+        """Sort members into stacks.
+
+        If they are ``only_like`` ones, a member's neighbours are a few of its own stack.
+        """
         self._only_like = only_like
         self._members, keys = members, sorted(members, key=lambda key: (members[key].order, key))
         self._outlines = dict(zip(keys, _polygons([members[key].outline for key in keys]), strict=True))
@@ -61,7 +64,7 @@ class Neighbours:
         return own + [next(self._nearest(other, key)) for other in self._beside(number)]
 
     def rescue(self, key: str, tried: Collection[str], merit: Mapping[str, int]) -> list[str]:
-        """For a member with few links: others that have matched often, as clear dates do."""
+        """Further partners for a member with few links: others that have matched often, as clear dates do."""
         number = self._places[key][0]
         near = [
             other
@@ -94,7 +97,7 @@ class Neighbours:
 
 
 def _polygons(outlines: list[list[list[float]]]) -> list[shapely.Polygon]:
-    """If one crosses the antimeridian, longitudes run from 0 to 360°."""
+    """Outlines as polygons. If one crosses the antimeridian, longitudes run from 0 to 360°."""
     arrays = [np.array(outline) for outline in outlines]
     if any(np.abs(points[:, 0]).max() > 180 for points in arrays):
         arrays = [points + np.array([360 * (points[:, 0].mean() < 0), 0]) for points in arrays]

@@ -36,7 +36,7 @@ class Solved:
     closure_px: float | None
     uncertainty_px: float
     relative_m: float | None = None
-    """The bound against the other members."""
+    """The uncertainty against the other members."""
     anchor: str
     """The member that names its group and lends it a grid, or ``REFERENCE``."""
     apart: bool
@@ -66,7 +66,10 @@ def solve_series(
     measure: Measure,
     has_reference: bool,
 ) -> SeriesSolution:
-    """Only ``new`` members choose pairs. Those that are ``solved`` stay where they are."""
+    """Measure the pairs that new members need, and solve for their corrections.
+
+    Only ``new`` members choose pairs. Those that are ``solved`` stay where they are.
+    """
     pairs = _measure_network(members, neighbours, new, known, measure)
     links = [pair for pair in pairs if isinstance(pair, Link)]
     found = adjust(links, {key: np.array(each.terms) for key, each in solved.items()})
@@ -190,10 +193,10 @@ def _tied(
 
 
 def _chains(links: list[Link], solved: Mapping[str, Solved]) -> dict[str, float]:
-    """For each member that leads to the reference or to a solved one: the bound, in metres, of its best chain there."""
+    """The uncertainty in metres of each member's best chain of links to the reference or to a solved member."""
     pixels = {end: link.pixel_m for link in links[::-1] for end in (link.target, link.partner)}
     numbers = {key: number for number, key in enumerate(dict.fromkeys([REFERENCE, *pixels]), 1)}
-    # Bounds add by their squares. Node 0 leads to the members whose own bounds are known.
+    # Uncertainties add by their squares. Node 0 leads to the members whose own uncertainties are known.
     held = {REFERENCE: 0.0} | {key: each.uncertainty_px * pixels[key] for key, each in solved.items() if key in pixels}
     edges = [(0, numbers[key], uncertainty) for key, uncertainty in held.items()]
     edges += [(numbers[link.target], numbers[link.partner], link.uncertainty_m) for link in links]

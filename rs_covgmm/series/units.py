@@ -16,7 +16,7 @@ class Unit:
 
     bands: tuple[int, ...]
     seen: tuple[int, ...]
-    """Those that matching sees: its own, and what masks them."""
+    """The bands that matching sees: its own, and what masks them."""
     slack: float = 0.0
     """Pixels: the most that any of its bands lies off those."""
 
@@ -25,7 +25,7 @@ class Unit:
 
 
 def units_of(scene: Scene) -> list[Unit]:
-    """In the order of their first bands. Every band but an alpha band is in one."""
+    """A scene's dates or bands, in the order of their first bands. Every band but an alpha band is in one."""
     dates = {scene.layer(band).date for band in scene.image_bands} - {None}
     groups: dict[object, list[int]] = defaultdict(list)
     repeats = Counter[str]()  # two scenes of one day have one date, and are told apart by their order

@@ -108,7 +108,7 @@ def _write_pictures(folder: Path, optical: Sensor, sar: Sensor, side: int) -> No
 
 
 def write_stable_ground(path: Path, pose: MovingPose) -> Path:
-    """As GeoJSON, in longitude and latitude."""
+    """Write the simulated stable ground as GeoJSON, in longitude and latitude."""
     features = []
     for left, top, right, bottom in pose.stable_strips():
         corners = through(GROUND, np.array([(left, top), (left, bottom), (right, bottom), (right, top), (left, top)]))

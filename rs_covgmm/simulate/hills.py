@@ -47,7 +47,7 @@ class SidePose(Pose):
 
 
 def write_dem(path: Path, shape: tuple[int, int]) -> Path:
-    """Of this much ground, in whole metres."""
+    """Write a DEM of this much ground, in whole metres."""
 
     def heights(pixels: Points, rng: np.random.Generator) -> Array:
         return np.round(height_at(pixels * _DEM_PIXEL))[None].astype(np.int16)

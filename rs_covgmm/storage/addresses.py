@@ -27,7 +27,7 @@ def public(name: str) -> str:
 
 
 def public_document(value: Any) -> Any:
-    """Likewise for all the texts of a JSON document."""
+    """A JSON document with no credentials in any of its addresses."""
     if isinstance(value, dict):
         return {key: public_document(each) for key, each in value.items()}
     if isinstance(value, list):
@@ -36,7 +36,10 @@ def public_document(value: Any) -> Any:
 
 
 def _public_text(text: str) -> str:
-    """Among other words, an address ends at a space or a quote. Alone, it may hold those."""
+    """A text with no credentials in its addresses.
+
+    Among other words, an address ends at a space or a quote. Alone, it may hold those.
+    """
     if _ADDRESS.match(text.removeprefix("/vsicurl/")):
         return _public_address(text)
     return _ADDRESS.sub(lambda address: _public_address(address[0]), text)

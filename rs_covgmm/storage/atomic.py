@@ -126,7 +126,7 @@ def alone_in(folder: Path) -> Iterator[None]:
 
 
 def sidecars_of(rasters: Iterable[Path]) -> list[Path]:
-    """Those of earlier outputs, which GDAL would lay over the new ones."""
+    """The sidecars of earlier outputs, which GDAL would lay over the new ones."""
     named = (path for path in rasters if path.suffix.lower() in (".tif", ".vrt", ".png", ".jpg", ".jpeg"))
     return [Path(f"{path}{suffix}") for path in named for suffix in SIDECARS]
 

@@ -221,7 +221,7 @@ def _fault(name: str, error: Exception) -> CovgmmError:
 
 
 def bucket_of(place: Path | str) -> Bucket:
-    """With the credentials that are in force. None is stored."""
+    """The bucket of an address, with the credentials that are in force. None is stored."""
     _, driver, name, *_ = (*place_of(place).as_posix().split("/"), "")
     scheme = driver.removeprefix("vsi")
     return _opened(scheme, name, tuple(for_obstore(scheme, gdal_options(secrets=True)).items()), os.getpid())

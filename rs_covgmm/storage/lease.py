@@ -27,7 +27,7 @@ def in_use(folder: Path) -> CovgmmError:
 
 @dataclass
 class Lease:
-    """It can be sent to a worker, which then writes only while this run holds it."""
+    """A run's hold on an ``out`` in a bucket. A worker that is sent it writes only while this run holds it."""
 
     folder: Path
     holder: str = field(default_factory=lambda: uuid.uuid4().hex)

@@ -86,7 +86,7 @@ def in_bucket(place: Path | str) -> bool:
 
 
 def address_of(place: Path) -> str:
-    """As users write it."""
+    """A path or a bucket's address, as users write it."""
     found = _IN_BUCKET.fullmatch(place.as_posix())
     return f"{found[3]}://{found[4]}" if found and found[3] else str(place)
 

@@ -22,7 +22,7 @@ GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 MOST_BANDS = 2048
 LONGEST_SIDE = 10_000_000
 MOST_PIXELS = 4_000_000_000
-"""Of one image, in the part that has to be read."""
+"""The most pixels of one image, in the part that has to be read."""
 LARGEST_BLOCK = 2**30
 """Bytes. GDAL decodes a whole tile or strip to read any of it."""
 

@@ -14,7 +14,7 @@ from rs_covgmm.storage.names import in_bucket
 
 
 class Store(Protocol):
-    """It can be sent to a worker, which then writes under the sender's lock."""
+    """A job's ``out``, on a disk or in a bucket. A worker that is sent it writes under the sender's lock."""
 
     @property
     def out(self) -> Path: ...
@@ -30,7 +30,7 @@ class Store(Protocol):
         """Refuse, if this writer has lost the store to another."""
 
     def stamps(self, names: Iterable[str]) -> dict[str, str]:
-        """Of those of these files that exist."""
+        """The stamps of those of these files that exist."""
 
     def below(self, folder: str) -> dict[str, str]:
         """The stamps of all files in a folder, at any depth."""

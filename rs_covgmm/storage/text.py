@@ -13,7 +13,7 @@ _LARGEST = 64 * 2**20
 
 
 def read_text(path: Path, encodings: tuple[str, ...] = ()) -> str:
-    """In one of the ``encodings``, or else in any. Every line then ends in a newline."""
+    """A file's text, in one of the ``encodings``, or else in any. Every line then ends in a newline."""
     try:
         listed = bucket_of(path).head(path) if in_bucket(path) else None
         if (listed.size if listed else path.stat().st_size) > _LARGEST:

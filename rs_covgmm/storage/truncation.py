@@ -80,7 +80,7 @@ def _dbase_length(file: BinaryIO) -> int:
 
 
 def _xml_length(file: BinaryIO) -> int:
-    """It states none, but does not parse without its end."""
+    """The length that an XML file should have. It states none, but does not parse without its end."""
     expat.ParserCreate().ParseFile(file)
     return 0
 

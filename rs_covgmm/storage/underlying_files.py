@@ -24,7 +24,7 @@ def members(name: str) -> list[str]:
 
 
 def local_files(name: str) -> list[str]:
-    """Those on this machine, its own first."""
+    """An input's files on this machine, its own first."""
     return list(dict.fromkeys(filter(None, map(local_file, (name, *members(name))))))
 
 

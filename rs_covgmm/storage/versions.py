@@ -23,7 +23,10 @@ _last_seen: dict[str, str] = {}
 
 @cache
 def _gdal() -> ctypes.CDLL | None:
-    """None on Windows, where a module does not lend out the functions that it links to."""
+    """GDAL's C library, as rasterio has loaded it.
+
+    None on Windows, where a module does not lend out the functions that it links to.
+    """
     library = ctypes.CDLL(rasterio._base.__file__)
     if not hasattr(library, "VSIGetFileMetadata"):
         return None
@@ -32,7 +35,10 @@ def _gdal() -> ctypes.CDLL | None:
 
 
 def served_version(name: str) -> str | None:
-    """Its ETag or its time, and its size. Empty if the server states neither, and None if it does not give the file."""
+    """A remote file's ETag or its time, and its size.
+
+    Empty if the server states neither, and None if it does not give the file.
+    """
     gdal, path = _gdal(), gdal_name(signed(name))
     if gdal is None or not _ONE_OBJECT.match(path):
         return ""
@@ -47,7 +53,7 @@ def served_version(name: str) -> str | None:
 
 
 def names_in(folder: str) -> list[str]:
-    """Of the objects and folders in a folder of a bucket."""
+    """The names of the objects and folders in a folder of a bucket."""
     if not (gdal := _gdal()):
         raise CovgmmError(f"{folder}: holds a key with two slashes in a row, which stops its listing; rename that")
     forget_downloads([folder])

@@ -97,7 +97,7 @@ def _check_status(address: str, status: int, retry_after: str) -> None:
 
 
 def headers_for_gdal() -> dict[str, str]:
-    """Those that the user has told GDAL to send with its requests for pixels."""
+    """The HTTP headers that the user has told GDAL to send with its requests for pixels."""
     from urllib3.util import make_headers
 
     options = gdal_options(secrets=True)

@@ -11,12 +11,12 @@ from rs_covgmm.transforms.warp import MStepStatistics, furthest_allowed, radius
 LinearModel = Literal["translation", "rigid", "affine"]
 PARAMETERS: dict[LinearModel, int] = {"translation": 2, "rigid": 4, "affine": 6}
 LINEAR_TERMS = np.array([[[0, -1], [1, 0]], [[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], float)
-"""In pairs: turn and scale; then the two shears."""
+"""In pairs: rotation and scale; then the two shears."""
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """``x -> linear_part @ x + shift``."""
+    """An affine map, ``x -> linear_part @ x + shift``."""
 
     linear_part: Array
     shift: Array
@@ -27,7 +27,7 @@ class Linear:
 
     @classmethod
     def from_matrix(cls, matrix: object) -> Self:
-        """From a 2 × 3 or 3 × 3 matrix, or its terms row by row, as in a rasterio ``Affine``."""
+        """The map from a 2 × 3 or 3 × 3 matrix, or its terms row by row, as in a rasterio ``Affine``."""
         rows = np.asarray(matrix, dtype=float).ravel()[:6].reshape(2, 3)
         return cls(rows[:, :2], rows[:, 2])
 
@@ -50,7 +50,7 @@ class Linear:
 
     @property
     def angle(self) -> float:
-        """The turn of the nearest rigid transform, in radians from +x towards +y."""
+        """The rotation of the nearest rigid transform, in radians from +x towards +y."""
         (a, b), (c, d) = self.linear_part
         return float(np.arctan2(c - b, a + d))
 
@@ -107,7 +107,7 @@ class LinearEquations:
         return moves
 
     def terms(self, model: LinearModel, used: Array | slice = slice(None)) -> Array:
-        """From the ``used`` frames. What those leave undetermined stays 0."""
+        """The terms that are fitted to the ``used`` frames. What those leave undetermined stays 0."""
         rows = self.rows[used, :, : PARAMETERS[model]].reshape(-1, PARAMETERS[model])
         return np.linalg.lstsq(rows.T @ rows, rows.T @ self.wanted[used].ravel(), rcond=1e-12)[0]
 

@@ -1,4 +1,4 @@
-"""The projective model: flat ground in a tilted view. Like every warp, it moves shapes by its Jacobian."""
+"""The projective model: flat ground in an oblique view. Like every warp, it moves shapes by its Jacobian."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,7 +16,10 @@ _PROBE = 1e-5  # of the tilt across the set, for its finite differences
 
 @dataclass(frozen=True, eq=False)
 class Projective:
-    """``x -> linear(origin + u / (1 + tilt · u))``, with ``u = x - origin``. At the origin, it is ``linear``."""
+    """A homography, ``x -> linear(origin + u / (1 + tilt · u))``, with ``u = x - origin``.
+
+    At the origin, it is ``linear``.
+    """
 
     linear: Linear
     origin: Array
@@ -24,7 +27,7 @@ class Projective:
 
     @classmethod
     def from_matrix(cls, matrix: Array, origin: Array) -> Self:
-        """From a 3 × 3 homography."""
+        """The warp of a 3 × 3 homography."""
         about = matrix @ np.vstack([Linear.scaling(1, origin).matrix, (0, 0, 1)])
         about = about / about[2, 2]
         image, tilt = about[:2, 2], about[2, :2]
@@ -72,7 +75,10 @@ class Projective:
 
 @dataclass(frozen=True)
 class ProjectiveFamily:
-    """For any tilt, the best linear part has a closed form. So the M-step is Gauss-Newton on the tilt's two terms."""
+    """Projective transforms, and their M-step.
+
+    For any tilt, the best linear part has a closed form. So the M-step is Gauss-Newton on the tilt's two terms.
+    """
 
     frames: Frames
 

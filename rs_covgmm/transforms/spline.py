@@ -58,7 +58,7 @@ class Lattice:
 
 @dataclass(frozen=True, eq=False)
 class Spline:
-    """``x -> linear(x) + field(x)``; ``coefficients`` holds one (dx, dy) for each knot, row by row."""
+    """An affine map plus a cubic B-spline, whose ``coefficients`` are one (dx, dy) for each knot, row by row."""
 
     linear: Linear
     lattice: Lattice

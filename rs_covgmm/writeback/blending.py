@@ -69,7 +69,10 @@ def _power(power: Array, method: Resampling, interpolate: Interpolate) -> Array:
 
 
 def _phase(radians: Array, method: Resampling, interpolate: Interpolate) -> Array:
-    """From -π to π, or from 0 to 2π, as it came. One that spans more was unwrapped, whatever it is called."""
+    """Interpolate a wrapped phase, from -π to π, or from 0 to 2π, as it came.
+
+    One that spans more was unwrapped, whatever it is called.
+    """
     if np.abs(radians).max() > _WRAPPED or np.ptp(radians) > _WRAPPED:
         return interpolate(radians, method)
     angle = np.arctan2(interpolate(np.sin(radians), method), interpolate(np.cos(radians), method))

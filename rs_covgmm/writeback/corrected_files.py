@@ -71,7 +71,7 @@ def admit_all(
 
 
 def apply_in_place(gate: Gate, admitted: Sequence[CorrectedRaster | VectorFile], warn: Warn) -> list[Path | None]:
-    """Returns the file that changed for each: None where a raster needed no change."""
+    """Correct rasters in place, and return the file that changed for each: None where a raster needed no change."""
     rasters = [each for each in admitted if isinstance(each, CorrectedRaster)]
     plans = {}
     for raster in (each for each in rasters if not each.done):
@@ -157,7 +157,7 @@ def _check_not_trusted(record: Record, names: list[str]) -> None:
 
 
 def _files(reference: str) -> tuple[str, ...]:
-    """Its own file and, for a VRT or a product, those that hold its pixels. It may be gone, or a vector file."""
+    """A raster's own file and, for a VRT or a product, those that hold its pixels. It may be gone, or a vector file."""
     with suppress(CovgmmError):
         return open_scene(reference).files
     return (reference,)

@@ -29,7 +29,7 @@ class CorrectedRaster:
     corrections: tuple[str, ...]
     """The results that it will carry."""
     done: bool = False
-    """It carries this one already."""
+    """Whether it carries this one already."""
     withheld: Area | None = None
     """Where the result is not valid, in its pixels."""
     is_forced: bool = False
@@ -44,7 +44,7 @@ class CorrectedRaster:
 
 
 def corrected_at(record: Registered, scene: Scene, placement: Placement, force: bool = False) -> CorrectedRaster:
-    """``placement`` is where the result's model takes the raster to lie."""
+    """Lay a result over a raster. ``placement`` is where the result's model takes the raster to lie."""
     correction, corrections = Correction.of(record), (*record.target.corrections, record.id)
     withheld = None if force else withheld_pixels(record, placement)
     return CorrectedRaster(
@@ -53,7 +53,7 @@ def corrected_at(record: Registered, scene: Scene, placement: Placement, force: 
 
 
 def corrected_raster_of(record: Registered, scene: Scene, force: bool = False) -> CorrectedRaster:
-    """Nothing is checked here: that is the gate's."""
+    """Lay a result over a raster, wherever that lay when the result was measured. The checks are the gate's."""
     corrections, present = _placements(record, scene)[0]
     if record.id in corrections:
         no_more = replace(Correction.of(record), warp=Linear.identity(), topography=None)
@@ -77,7 +77,7 @@ def _placements(record: Record, scene: Scene) -> list[tuple[tuple[str, ...], Pla
 
 
 def on_ground(record: Record, placement: Placement) -> Placement:
-    """On the ground that the target was placed on."""
+    """A placement on the ground that the target was placed on."""
     if record.terrain:
         return replace(placement, ground_height=record.terrain.start.level_m, levelled=not record.assumed_transform)
     if placement.georef.rpcs and (names := record.settings.get("dem")):

@@ -54,7 +54,7 @@ class Gate:
     # The images that were measured
 
     def check_target(self, scene: Scene) -> None:
-        """It must have the pixels and the georeferencing that were measured, under whatever name."""
+        """Refuse a target that lacks the pixels or the georeferencing that were measured, under whatever name."""
         if self.force:
             return
         target, placement = self.record.target, as_measured(self.record, scene)
@@ -63,7 +63,10 @@ class Gate:
         self._check_pixels(target, scene, content_fingerprint(scene.name))
 
     def check_reference(self, recorded: InputRecord, reference: Scene | VectorFile) -> None:
-        """Likewise. In a series, a partner lies where the result says, whatever its file does."""
+        """Refuse a reference that has changed.
+
+        In a series, a partner lies where the result says, whatever its file does.
+        """
         if self.force:
             return
         if isinstance(reference, VectorFile):
@@ -78,7 +81,7 @@ class Gate:
         self._check_pixels(recorded, reference, state, "the reference ")
 
     def check_delivery(self) -> None:
-        """If the target is still where it was, it must be the same: a new one comes with new companions."""
+        """Refuse companions whose target has been delivered anew, since a new one comes with new companions."""
         target = self.record.target
         if not self.force and (file := local_file(target.path)) and os.path.exists(file):
             self._check_pixels(target, open_scene(target.path), content_fingerprint(target.path))
@@ -97,7 +100,7 @@ class Gate:
     # What receives the result
 
     def is_target(self, scene: Scene) -> bool:
-        """By its path; or, if the target has left that, by its file's name and its size."""
+        """Whether a raster is the target: by its path, or if the target has left that, by its file's name and size."""
         target, file = self.record.target, local_file(self.record.target.path)
         if public(scene.name) == target.path or redact(scene.name) == target.path:
             return True
@@ -185,7 +188,7 @@ class Gate:
         return site if site and site.area else whole
 
     def _check_shape(self, name: str, placement: Placement) -> None:
-        """For a target that was placed by its content alone."""
+        """Refuse a raster of another shape than a target that was placed by its content alone."""
         target = self.record.target
         stretch = placement.size / (target.width, target.height)
         if placement.georef.crs != target.crs or abs(stretch[0] / stretch[1] - 1) > 0.01:

@@ -30,7 +30,7 @@ def is_cog(dataset: Dataset) -> bool:
 
 
 def cog_options(dataset: Dataset) -> dict[str, object] | None:
-    """Those that write a COG again as it is; None if its compression may be lossy."""
+    """The options that write a COG again as it is; None if its compression may be lossy."""
     structure = dataset.tags(ns="IMAGE_STRUCTURE")
     compression, predictor = structure.get("COMPRESSION", "NONE"), _PREDICTORS.get(structure.get("PREDICTOR", ""), "NO")
     if compression not in _KEEP_EVERY_VALUE:

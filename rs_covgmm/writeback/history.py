@@ -56,12 +56,12 @@ def states(scene: Scene) -> list[State]:
 
 
 def original_georef(scene: Scene) -> Georef:
-    """As it was delivered, before any correction in place."""
+    """A raster's georeferencing as it was delivered, before any correction in place."""
     return states(scene)[-1].georef
 
 
 def replaced_world_files(name: str, undo: UndoRecord) -> list[Path]:
-    """Those that hold neither what they first did nor anything that we have written."""
+    """A raster's world files that hold neither what they first did nor anything that we have written."""
     ours = [
         world_file_text(state.georef.transform) for state in (undo.original, *undo.applied) if state.georef.transform
     ]

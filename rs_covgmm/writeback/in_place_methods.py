@@ -60,13 +60,13 @@ def _has_placing_files(dataset: Dataset) -> bool:
 
 
 def _without_sidecars(name: str) -> Georef:
-    """As stackstac and most readers of cloud storage open it."""
+    """A raster's georeferencing, as stackstac and most readers of cloud storage open it."""
     with rasterio.Env(GDAL_PAM_ENABLED="NO", GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"), open_raster(name) as dataset:
         return Georef.of(dataset)
 
 
 def world_files(name: str) -> list[Path]:
-    """Those that lie beside a raster. Some programs take one before the raster's own header."""
+    """The world files that lie beside a raster. Some programs take one before the raster's own header."""
     own = Path(name).suffix.lower()
     suffixes = [f".{own[1]}{own[-1]}w", f"{own}w", ".wld"] if len(own) > 2 else [".wld"]
     spelt = dict.fromkeys(spelling for suffix in suffixes for spelling in (suffix, suffix.upper()))
@@ -74,6 +74,6 @@ def world_files(name: str) -> list[Path]:
 
 
 def world_file_text(transform: Matrix) -> str:
-    """It places the first pixel's centre, not its corner."""
+    """The text of a world file, which places the first pixel's centre and not its corner."""
     a, b, c, d, e, f = transform
     return "".join(f"{term!r}\n" for term in (a, d, b, e, c + (a + b) / 2, f + (d + e) / 2))

@@ -97,7 +97,7 @@ def _as_booleans(array: Any) -> Any:
 
 
 def _variable(record: Record, resampler: LazyResampler, bands: Sequence[int], storage: BandFormat, array: Any) -> Any:
-    """``array`` has y and x last, and is these bands of the resampler's scene."""
+    """Resample one variable lazily. ``array`` has y and x last, and is these bands of the resampler's scene."""
     pixels = resampler.pixels(bands, storage, planes_of(array))
     dims, shape = array.dims[:-2], array.shape[:-2]
     coordinates = {
@@ -142,7 +142,7 @@ def _read_from(scene: Scene, arrays: dict[str, Any]) -> Scene:
 
 
 def _resampler(record: Record, raster: CorrectedRaster, method: Resampling, spool: object) -> LazyResampler:
-    """Its tasks are handed the chunks of an array, and so need not carry all of it."""
+    """A lazy resampler for a raster. Its tasks are handed the chunks of an array, and so need not carry all of it."""
     layers = (
         replace(each, reader=None) if isinstance(each.reader, ArrayFile) else each for each in raster.scene.layers
     )
@@ -157,7 +157,9 @@ def _resampler(record: Record, raster: CorrectedRaster, method: Resampling, spoo
 
 
 def _labelled(array: Any, layers: tuple[Layer, ...]) -> Any:
-    """``layers`` lie along the first dimension. What they share is an attribute, as CF has it.
+    """An array with its layers' names, scales and units.
+
+    ``layers`` lie along the first dimension. What they share is an attribute, as CF has it.
 
     What differs is a coordinate, which follows a selection, and a tuple under the attribute that rioxarray writes out.
     """

@@ -22,7 +22,7 @@ _COLOURS = {0: (0, 0, 0, 0), LAYOVER: (255, 190, 0, 255), SHADOW: (60, 60, 200, 
 
 
 def write_layover(record: Record, topography: Topography, path: Path) -> None:
-    """On true ground, with the matching grid's pixels or the DEM's, whichever are coarser."""
+    """Write layover and shadow on true ground, with the matching grid's pixels or the DEM's if those are coarser."""
     correction, grid = Correction.of(record), Linear.from_matrix(record.grid.transform)
     pixel_metres = record.grid.pixel_m or topography.dem.pixel_metres
     step = max(topography.dem.pixel_metres // pixel_metres, 1)

@@ -95,7 +95,10 @@ class _Chunks:
         return np.full((len(self.bands), *box.shape), self.storage.fill, self.storage.dtype)
 
     def compute(self, box: Box, corner: Array, given: Array | None) -> Array:
-        """``given`` is the part of an array that the box needs, which starts at the (x, y) ``corner``."""
+        """Compute one box of the bands.
+
+        ``given`` is the part of an array that the box needs, which starts at the (x, y) ``corner``.
+        """
         out = np.full((len(self.bands), *box.shape), self.storage.fill, self.storage.dtype)
 
         def from_array(array: Array, band: int, window: Box) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ _OF_BACKSCATTER = ("", "1", "db", "dn", "m2/m2", "m2 m-2")  # units: degrees of 
 
 
 def with_meaning(record: Record, scene: Scene) -> Scene:
-    """With each layer's quantity, and with the fill that the target was found to have."""
+    """The scene with each layer's quantity, and with the fill that the target was found to have."""
     is_target = public(scene.name) == record.target.path
     return _with_fill(record.target, with_found_quantities(record, scene, is_target), is_target)
 

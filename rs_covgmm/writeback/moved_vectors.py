@@ -64,7 +64,7 @@ def _has_its_end(layer: VectorLayer) -> bool:
 
 
 def _write_layer(record: Record, layer: VectorLayer, path: Path) -> tuple[int, Points]:
-    """Returns how many features it has, and its uncorrected vertices in the result's CRS.
+    """Write one corrected layer, and return how many features it has, and its uncorrected vertices in the result's CRS.
 
     Attributes pass through as Arrow, which keeps their types, nulls and digits.
     """

@@ -30,9 +30,9 @@ from rs_covgmm.writeback.resampling_plan import plan_warpings, share_cut_off
 from rs_covgmm.writeback.vrt import vrt_text
 
 SOURCE_SUFFIX = ".source.tif"
-"""Of the copy that a VRT points at, where GDAL has no lasting file to read a scene's pixels from."""
+"""The suffix of the copy that a VRT points at, where GDAL has no lasting file to read a scene's pixels from."""
 RESAMPLED_SUFFIX = ".resampled.tif"
-"""Of the map that comes with a VRT or a copy which a GIS cannot show rightly."""
+"""The suffix of the map that comes with a VRT or a copy which a GIS cannot show rightly."""
 _FOR_A_GIS = ApplySettings(resample="bilinear", grid="own")
 _WORTH_SAYING = 0.05  # of a raster: correcting one that has the reference's own extent moves less than this out of it
 _SHOWN_WRONGLY = 0.5  # pixels of RMS, by which a swath's control points miss
@@ -49,7 +49,7 @@ class Writer:
     warn: Warn
     runner: Runner
     with_map: bool = True
-    """Whether a bent VRT or copy comes with a resampled copy."""
+    """Whether a non-rigid VRT or copy comes with a resampled copy."""
     mark: str = ""
     """Stands before each name's suffix."""
 
@@ -68,7 +68,7 @@ class Writer:
             self.warn(note)
 
     def _is_nonrigid(self, raster: CorrectedRaster) -> bool:
-        """A GIS fits a polynomial to control points, knows of no DEM, and cannot turn one band against another."""
+        """A GIS fits a polynomial to control points, knows of no DEM, and cannot rotate one band against another."""
         correction = raster.correction
         if raster.done:
             return False
@@ -78,7 +78,7 @@ class Writer:
         return is_ragged or has_rotated_layers(self.record, raster.scene, raster.placement)
 
     def _write(self, raster: CorrectedRaster, name: str) -> None:
-        """``name`` is that of the file, or for tiles of their folder."""
+        """Write one output. ``name`` is that of the file, or for tiles of their folder."""
         path, scene, form = self.stage / name, raster.scene, self.settings.written_as
         is_whole = not self.settings.tiles and raster.withheld is None
         if self.settings.resample:
@@ -132,7 +132,7 @@ class Writer:
 
 
 def output_names(scene: Scene, settings: ApplySettings, mark: str = "") -> list[str]:
-    """Its main output, then that of its panchromatic band and the copy that a VRT needs, if it has those."""
+    """A raster's main output, then that of its panchromatic band and the copy that a VRT needs, if it has those."""
     suffixes = ["_tiles" if settings.tiles else ".vrt" if settings.written_as == "vrt" else ".tif"]
     if settings.written_as == "picture":
         suffixes = [picture_suffix(scene) or ".tif"]

@@ -15,7 +15,7 @@ _JPEG = {"driver": "JPEG", "QUALITY": 98}  # coding it again then changes a valu
 
 
 def picture_suffix(scene: Scene) -> str | None:
-    """Its own. None if it is no picture, or is a JPEG of classes, which coding it again would blend."""
+    """A picture's own. None if it is no picture, or is a JPEG of classes, which coding it again would blend."""
     name = parts_of(scene.name)[-1]
     is_safe = name.lower().endswith(".png") or not any(layer.is_coded for layer in scene.layers)
     return Path(name).suffix if is_picture(name) and is_safe else None

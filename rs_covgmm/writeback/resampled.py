@@ -91,7 +91,7 @@ def _write_rows(job: Resampler, sink: _Sink, rows: list[list[Box]]) -> None:
 
 
 def _write_block(job: Resampler, source: Pixels, sink: _Sink, way: Warping, block: Box) -> Array:
-    """Returns where any of the way's bands has data."""
+    """Write one block, and return where any of the way's bands has data."""
     has_data, storage = np.zeros(block.shape, bool), job.band_format
     layers = {band: job.scene.layer(band) for band in way.bands}
     for part in way.resampled(block, layers, partial(read_band, source), job.method, storage):

@@ -23,7 +23,7 @@ Canvas = tuple[Grid, tuple[int, int]]
 """An output's grid, and its rows and columns."""
 
 _ALWAYS_WHOLE = 2**27  # pixels: a Sentinel-2 tile and more, so that all that is resampled onto one stacks
-_MOST_GROWTH = 16  # times a raster's own pixels: a tilted view spreads without end towards its horizon
+_MOST_GROWTH = 16  # times a raster's own pixels: an oblique view spreads without end towards its horizon
 _STACKED = 0.95  # of a date, that lies on its series' grid; a strip of a block reaches further
 _MOST_EMPTY = 16  # past that, the reference's area over the raster's at which the whole is out of proportion
 
@@ -107,7 +107,7 @@ def _is_for_stacking(record: Record, grid: Grid, reached: Box, whole: Box) -> bo
 
 
 def share_cut_off(raster: CorrectedRaster, canvas: Canvas) -> float:
-    """Of a corrected raster, what lies outside an output."""
+    """The share of a corrected raster that lies outside an output."""
     grid, shape = canvas
     outline = shapely.Polygon(grid.outline(replace(raster.placement, georef=raster.georef))).buffer(0)
     return float(1 - (outline & shapely.box(0, 0, *shape[::-1])).area / outline.area) if outline.area else 0.0

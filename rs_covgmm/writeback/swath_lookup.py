@@ -13,7 +13,9 @@ _REACH = 1.0  # pixels, each way: so far from the nearest one is a gap between s
 
 
 def look_up(seen: Array, shape: tuple[int, int]) -> tuple[Array, bool]:
-    """``seen`` is (rows, columns, 2): where each pixel of the swath falls on an output of this shape, or NaN.
+    """For each output pixel, its place in a swath.
+
+    ``seen`` is (rows, columns, 2): where each pixel of the swath falls on an output of this shape, or NaN.
 
     Returns the swath's (x, y) for each pixel of the output, NaN where it saw nothing; and whether it has steps.
     """

@@ -132,7 +132,7 @@ class Warping:
     correction: Correction
     grid: Grid
     shape: tuple[int, int]
-    """Of the output."""
+    """The output's rows and columns."""
 
     def covered(self) -> Box:
         """The output pixels that the raster may reach."""

@@ -49,7 +49,7 @@ class Ledger:
         return found and Manifest.decoded(found[0], name)
 
     def manifests(self, start: str = "") -> Iterator[Manifest]:
-        """Those whose names start so, in their order."""
+        """The manifests whose names have a given start, in the order of their names."""
         rows = self._database.execute(_STARTING, (start, f"{start}~"))
         return filter(None, (Manifest.decoded(text, name) for name, text in rows))
 
@@ -65,7 +65,7 @@ class Ledger:
         self.has_changed = True
 
     def digest(self, start: str) -> str:
-        """Of all the manifests whose names start so."""
+        """A digest of all the manifests whose names start so."""
         digest = hashlib.sha256()
         for _, text in self._database.execute(_STARTING, (start, f"{start}~")):
             digest.update(text)

@@ -56,7 +56,7 @@ class Manifest:
     """False if its writer was killed between two files."""
     updated: str = ""
     stamp: str = field(default="", compare=False)
-    """That of its own file, which does not hold it."""
+    """The stamp of the manifest's own file, which does not hold it."""
 
     def encoded(self) -> bytes:
         stored = {name: value for name, value in vars(self).items() if name != "stamp"}
@@ -64,7 +64,7 @@ class Manifest:
 
     @classmethod
     def decoded(cls, text: bytes | None, name: object) -> Self | None:
-        """None if it is absent or damaged, which leaves its files nobody's."""
+        """The manifest in a stored file. None if it is absent or damaged, which leaves its files nobody's."""
         try:
             stored = json.loads(text or b"")
             check_version(name, stored.pop("format_version"), FORMAT_VERSION)

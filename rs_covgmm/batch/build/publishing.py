@@ -22,7 +22,7 @@ NEXT = ".next"
 
 
 def present_checksum(store: Store, name: str, stamp: str, known: File | None) -> str:
-    """Of a file that exists. It is read only if its stamp is not the ``known`` one."""
+    """The checksum of a file that exists. It is read only if its stamp is not the ``known`` one."""
     if known and known.stamp == stamp:
         return known.checksum
     with store.fetched(name) as path:
@@ -113,7 +113,7 @@ def publish(store: Store, staged: Mapping[str, Path], new: Manifest, old: Manife
 def publish_folder(
     store: Store, staged: Mapping[str, Path], new: Manifest, old: Manifest | None, folder: str
 ) -> Manifest:
-    """As ``publish``, for a step whose files are one folder. That is replaced, or set aside, as a whole."""
+    """Publish a step whose files are one folder, which is replaced or set aside as a whole."""
     ours, stamps = old.files if old else {}, store.below(folder)
     if not ours and (stamps or store.stamps([folder])):
         raise _foreign(store, folder)

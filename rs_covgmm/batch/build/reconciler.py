@@ -23,11 +23,11 @@ class Reconciler:
 
     @cached_property
     def stamp_of(self) -> Callable[[str], str | None]:
-        """Of any output, as it was before this run wrote to it."""
+        """A function that gives the stamp of any output, as it was before this run wrote to it."""
         return self.store.survey(without=HIDDEN)
 
     def why(self, step: Step, may_retry: Callable[[Failure], bool] = lambda _: False) -> Why | None:
-        """Why a step is due; None if it is current. One that has failed stays so, unless it ``may_retry``."""
+        """Why a step is stale; None if it is current. One that has failed stays so, unless it ``may_retry``."""
         if not (manifest := self.ledger.manifest(step.name)):
             return "new"
         if manifest.key != step.key:
@@ -52,7 +52,7 @@ class Reconciler:
         return (manifest := self.ledger.manifest(name)) is not None and manifest.key == key
 
     def reconcile(self, step: Step, workers: int = 1) -> Manifest:
-        """Build a step in this process, if it is due."""
+        """Build a step in this process, if it is stale."""
         manifest = None if self.why(step) else self.ledger.manifest(step.name)
         return manifest or self.build(step, workers)
 

@@ -107,7 +107,7 @@ class Bench:
         return bool(self.earlier and self.earlier.is_whole and name in self.earlier.files and name not in self._stamps)
 
     def will_change(self, rasters: Iterable[str], row: Mapping[str, Any]) -> None:
-        """Before any of the user's rasters is corrected in place: record which, and refuse now what would be later."""
+        """Record which of the user's rasters will be corrected in place, and refuse now what would be refused later."""
         self._changing.update(rasters)
         if not self.adopts:
             refuse_foreign(self.store, self._staged(), self.earlier.files if self.earlier else ())

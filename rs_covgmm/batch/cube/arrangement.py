@@ -32,7 +32,7 @@ Step = list[CubeDate]
 
 class Contribution(NamedTuple):
     pixels: str
-    """That of its scene's listing."""
+    """The ``pixels`` digest of its scene's listing."""
     plane: Plane
 
 
@@ -56,7 +56,7 @@ class Arrangement:
 
 
 def arrange(name: object, listings: Sequence[Listing], is_cropped: bool) -> Arrangement:
-    """``name`` is what an error calls the job."""
+    """Arrange scenes' listings into steps in time, variables and one grid. ``name`` is what an error calls the job."""
     steps = _steps([date for listing in listings for date in listing.takes])
     parts = defaultdict[_Identity, list[list[Contribution]]](lambda: [[] for _ in steps])
     common_names, owners = _common_names(steps), {id(date): each.pixels for each in listings for date in each.takes}
@@ -196,7 +196,7 @@ def _canvas(name: object, listings: Sequence[Listing], is_cropped: bool) -> Canv
 
 
 def facts_of(step: Step) -> Facts:
-    """Those of its best scene, with the names of all and the widest bounds."""
+    """A step's coordinates: those of its best scene, with the names of all and the widest uncertainties."""
     facts = [date.facts for date in step]
     return replace(
         facts[0],

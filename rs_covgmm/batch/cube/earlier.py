@@ -26,7 +26,7 @@ from rs_covgmm.writeback.resampling_plan import Canvas
 CUBE_NAME = "cube.zarr"
 DESCRIPTION = f"{CUBE_NAME}/.rs-covgmm.json"
 DATES = 8
-"""Of a chunk: a date's picture reads 8 times its own bytes, and a pixel's decade some 90 chunks."""
+"""The dates in a chunk: a date's picture reads 8 times its own bytes, and a pixel's decade some 90 chunks."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +42,7 @@ class StoredVariable:
     """How many there are for each run of dates."""
 
     def run_key(self, name: str, run: int) -> str:
-        """Of the part of the cube's step that makes one run of its dates."""
+        """The key of the part of the cube's step that makes one run of its dates."""
         return key_of(name, run, self.planes[run * DATES : (run + 1) * DATES])
 
 
@@ -62,7 +62,7 @@ _DESCRIPTION = TypeAdapter(Description)
 
 
 def read_description(store: Store) -> Description | None:
-    """None if there is no cube, or it cannot be understood."""
+    """The stored cube's description of itself. None if there is no cube, or it cannot be understood."""
     with suppress(ValidationError):
         return _DESCRIPTION.validate_json(store.read(DESCRIPTION) or b"")
     return None
@@ -76,7 +76,10 @@ def stack_grid(canvas: Canvas) -> StackGrid:
 def stored_variable(
     cube: Arrangement, variable: Variable, resample: str, carried: Callable[[str], bool]
 ) -> StoredVariable:
-    """With no chunks yet. A step with a ``carried`` scene is not quite what reading that would give."""
+    """A variable as it will be stored, with no chunks yet.
+
+    A ``carried`` scene is not quite what reading it would give.
+    """
     form = (
         stack_grid(cube.canvas),
         str(variable.storage.dtype),
@@ -143,7 +146,7 @@ class EarlierCube:
         }
 
     def step_with(self, name: str, digest: str) -> int | None:
-        """That of a variable which has these very pixels."""
+        """The number of the stored step of a variable that has these very pixels, if any does."""
         planes = self.description.variables[name].planes if name in self.description.variables else []
         step = planes.index(digest) if digest in planes else None
         return step if step is not None and self._is_whole(name, step // DATES) else None
@@ -152,7 +155,10 @@ class EarlierCube:
         return self._store.array(f"{CUBE_NAME}/{name}")
 
     def plane(self, pixels: str, plane: Plane, canvas: Canvas, wanted: Mapping[str, object]) -> StoredPlane | None:
-        """None if it is damaged, lies on other pixels, or is joined with a scene that is not among the ``wanted``."""
+        """A stored plane that can stand in for a scene's band.
+
+        None if it is damaged, lies on other pixels, or is joined with a scene that is not among the ``wanted``.
+        """
         name, step = self._steps.get((pixels, plane.file, plane.band), ("", 0))
         if not (name and self._is_whole(name, step // DATES)):
             return None

@@ -73,12 +73,12 @@ class Listing:
     stamp: str
     """Changes whenever anything here may."""
     grid: StackGrid | None
-    """That which it would be resampled onto alone; None if it misses the crop."""
+    """The grid that it would be resampled onto alone; None if it misses the crop."""
     takes: tuple[CubeDate, ...]
 
 
 def plane_of(scenes: list[Scene], file: int, band: int) -> Plane:
-    """``scenes`` are a target and its companions."""
+    """Describe one band of a scene for the cube. ``scenes`` are a target and its companions."""
     scene, layer = scenes[file], scenes[file].layer(band)
     texts = product_texts(scene)
     return Plane(
@@ -100,7 +100,7 @@ def plane_of(scenes: list[Scene], file: int, band: int) -> Plane:
 
 
 def _name(scene: Scene, band: int, stems: list[str]) -> str:
-    """The same on every date: the layer's own; or what its file's name says, or has that the others lack."""
+    """A band's name on every date: the layer's own; or what its file's name says, or has that the others lack."""
     layer, own = scene.layer(band), stem(scene.name)
     if layer.name:
         return "_".join(filter(None, (layer.name, layer.position.replace(" ", "_"))))

@@ -52,12 +52,12 @@ class CubeMember:
 
     @cached_property
     def rasters(self) -> list[CorrectedRaster]:
-        """Its target and then its companions, as the cube places them."""
+        """The scene's target and then its companions, as the cube places them."""
         return [as_entered(each, self.record, self.entry) for each in self._corrected]
 
     @cached_property
     def _corrected(self) -> list[CorrectedRaster]:
-        """Its rasters under its result. No pixels are read of a target that is as the job left it."""
+        """The scene's rasters under its result. No pixels are read of a target that is as the job left it."""
         record, name = self.record, self.row.target
         target, *companions = (Asset(**each) if "key" in each else each["name"] for each in self.row.rasters)
         is_as_left = (
@@ -77,7 +77,7 @@ class CubeMember:
         return [replace(each, scene=calibrated(each.scene)) for each in rasters]
 
     def listing(self, step: str) -> Listing:
-        """``step`` names its scene's."""
+        """What the scene has to offer the cube. ``step`` is the name of its step in the job."""
         own = None
         with suppress(OutsideCropError):  # a crop need not touch every scene
             own = stack_grid(output_grid(self.record, self.rasters[0], self.settings))

@@ -21,7 +21,7 @@ class Sources:
     cube: Arrangement
     listings: list[Listing]
     members: Mapping[str, CubeMember]
-    """Those that are read from their files."""
+    """The scenes that are read from their files."""
     carried: Mapping[tuple[str, int, int], StoredPlane]
     """The other scenes' planes, by their files and bands."""
 
@@ -34,7 +34,10 @@ class Sources:
         earlier: EarlierCube | None,
         is_cropped: bool,
     ) -> Self | None:
-        """``rows`` and ``members`` are by their scenes' steps. None if no scene has a date to give."""
+        """Find where each of a cube's dates comes from.
+
+        ``rows`` and ``members`` are by their scenes' steps. None if no scene has a date to give.
+        """
         stored = {(each.scene, each.result): each for each in earlier.description.listings} if earlier else {}
         known = {each.stamp: each for each in stored.values()}
         read = [known.get(member.stamp) or member.listing(name) for name, member in members.items()]

@@ -44,7 +44,10 @@ _SIDE = 256  # of a chunk
 def build_cube(
     bench: Bench, rows: Mapping[str, Row], settings: ApplySettings | None, progress: Progress | None
 ) -> Built:
-    """``rows`` are all of the job's, by their steps. With no ``settings``, the cube keeps its dates and gains none."""
+    """Build cube.zarr from a job's scenes and from the stored cube.
+
+    ``rows`` are all of the job's, by their steps. With no ``settings``, the cube keeps its dates and gains none.
+    """
     out, earlier = bench.store.out, _earlier(bench)
     members = {name: CubeMember(out, row, settings, None) for name, row in rows.items() if settings and row.is_at_hand}
     sources = Sources.of(out, rows, members, earlier, bool(settings and settings.crop))
@@ -116,7 +119,7 @@ def _as_stored(
 
 
 def _create(path: Path, variable: Variable, frame: Any) -> Any:
-    """In version 2 of the format, with zlib, which every build of GDAL reads."""
+    """Create a variable's Zarr array, in version 2 of the format, with zlib, which every build of GDAL reads."""
     attributes = {key: np.asarray(value).tolist() for key, value in variable.attributes.items() if key != "_FillValue"}
     attributes = {key: value for key, value in attributes.items() if value == value}  # JSON has no NaN
     attributes |= {"_ARRAY_DIMENSIONS": ["time", "y", "x"], "grid_mapping": "spatial_ref"}
@@ -160,7 +163,10 @@ class _Filler:
         return list(folder.glob(f"{run}.*"))
 
     def _task(self, steps: range, copied: dict[int, int], box: Box) -> Callable[[], None] | None:
-        """None for a box that nothing reaches. Scenes are opened here, on the caller's thread."""
+        """A task that writes one box of a run of dates.
+
+        None for a box that nothing reaches. Scenes are opened here, on the caller's thread.
+        """
         variable = self.sources.cube.variables[self.name]
         readers = {step: step_reader(self.sources, variable, step) for step in steps if step not in copied}
         new = {step: reader for step, reader in readers.items() if reader.reaches(box)}

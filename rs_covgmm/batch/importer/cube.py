@@ -31,7 +31,10 @@ from rs_covgmm.storage.names import parts_of
 
 
 def take_over_cube(state: JobState, old: OldLedger, scenes: Mapping[str, tuple[str, Row]]) -> None:
-    """``scenes`` has each one's step and row, by its old key. A cube that cannot be understood is only made anew."""
+    """Give an earlier release's cube a manifest and today's description.
+
+    ``scenes`` has each one's step and row, by its old key. A cube that cannot be understood is only made anew.
+    """
     store, description = state.store, read_description(state.store)
     stored = json.loads(store.read(DESCRIPTION) or b"{}")
     with suppress(CovgmmError, KeyError, IndexError, ValueError):

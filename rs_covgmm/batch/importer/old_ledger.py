@@ -47,7 +47,7 @@ class OldLedger:
 
     @property
     def entries(self) -> list[LedgerEntry]:
-        """Those that the job still named come first."""
+        """The ledger's scenes, with those that the job still named first."""
         latest = {row[0]: row for row in self.tables["scenes"]}.values()
         entries = (
             LedgerEntry(r[0], bool(r[1]), r[3], r[4], r[5], json.loads(r[6]), json.loads(r[7]), r[8]) for r in latest
@@ -58,7 +58,7 @@ class OldLedger:
         return dict(self.tables["notes"]).get(name)
 
     def is_edited(self, name: str, path: Path, updated: str | None = None, result: str | None = None) -> bool:
-        """By a file's receipt; or before there were those, by whether it is newer than its entry."""
+        """Whether a person has changed an output: by its receipt, or else by whether it is newer than its entry."""
         receipt = self.store.read(receipt_of(name))
         with suppress(ValueError, TypeError):
             contents, status = json.loads(receipt or b"")[1], path.stat()
@@ -78,7 +78,10 @@ def receipt_of(name: str) -> str:
 
 
 def read_old_ledger(store: Store) -> OldLedger | None:
-    """None if no earlier release has run there. If its ledger was deleted, the results are found by their receipts."""
+    """Read the ledger of an earlier release.
+
+    None if no earlier release has run there. If its ledger was deleted, the results are found by their receipts.
+    """
     tables, version, name = defaultdict[str, list[Any]](list), 3, address_of(store.out / LEDGER_NAME)
     if store.stamps([LEDGER_NAME]):
         try:
@@ -100,7 +103,10 @@ def read_old_ledger(store: Store) -> OldLedger | None:
 
 
 def _read_tables(store: Store, tables: dict[str, list[Any]]) -> int:
-    """Returns the ledger's format. A copy is opened, so that a reader leaves nothing beside it."""
+    """Read the ledger's tables, and return the ledger's format.
+
+    A copy is opened, so that a reader leaves nothing beside it.
+    """
     with store.fetched(LEDGER_NAME) as stored, tempfile.TemporaryDirectory() as folder:
         for path in stored.parent.glob(f"{LEDGER_NAME}*"):
             shutil.copyfile(path, Path(folder, path.name))

@@ -1,7 +1,7 @@
 """Turn an earlier release's ledger into manifests, estimates and decisions.
 
-Its scenes are due once more, since what they were written with is not known. They are not matched again if their images
-are unchanged, and a file that comes out the same is left alone.
+Its scenes are stale once more, since what they were written with is not known. They are not matched again if their
+images are unchanged, and a file that comes out the same is left alone.
 """
 
 import json
@@ -57,7 +57,10 @@ class Imported:
 
 
 def take_over(state: JobState, versions: Versions, scenes: list[JobScene] | None) -> None:
-    """``scenes`` are the job's, if it is at hand. A reader learns only the rows, and writes nothing."""
+    """Turn an earlier release's ``out`` into manifests, estimates and decisions.
+
+    ``scenes`` are the job's, if it is at hand. A reader learns only the rows, and writes nothing.
+    """
     if not (old := read_old_ledger(state.store)):
         return
     found = {key: scene for scene in scenes or () for key in (storable(scene.key), redact(scene.target))}
@@ -155,7 +158,7 @@ def _as_recorded(state: JobState, row: Row) -> JobScene:
 
 
 def _examined(state: JobState, versions: Versions, each: Imported) -> Imported:
-    """With its result, and whether the images are those that it was measured on, as far as its digests show."""
+    """An imported scene with its result, and whether its digests show the images to be those that were measured."""
     scene, record = each.scene, read_result(state.store, each.row.result) if each.row.result else None
     versions.look_up((name, scene.trusts(name)) for name in scene.inputs)
     each = replace(each, record=record)
@@ -186,7 +189,7 @@ def _with_estimate(state: JobState, versions: Versions, old: OldLedger, each: Im
         StoredEstimate(record, read_matches(state.store, each.row.outputs, record)),
         key_of("imported", each.step),
     )
-    # What releases before 2.0 only warned of is now mended or left empty.
+    # What releases before 2.0 only warned of is now corrected or left empty.
     if each.is_unchanged and not (record.series or record.refitted or (old.version < 3 and record.warnings)):
         with suppress(CovgmmError, TypeError):
             if settings_key(Settings(**record.settings)) == settings_key(scene.settings) and _is_all_known(
@@ -262,7 +265,10 @@ def _as_ours(
 
 
 def _changed_in_place(state: JobState, old: OldLedger, entry: LedgerEntry) -> tuple[str, ...]:
-    """Before format 3, an entry named its companions only through their VRTs."""
+    """The user's rasters that an old entry corrected in place.
+
+    Before format 3, an entry named its companions only through their VRTs.
+    """
     if not entry.facts.get("in_place"):
         return ()
     names = {

@@ -23,7 +23,10 @@ def take_over_series(
     old: OldLedger,
     scenes: Mapping[str, tuple[str, JobScene, Finished | Literal[False] | None]],
 ) -> None:
-    """``scenes`` has, by its old key, each one's step, the scene, and its result if that is still true of it."""
+    """Store an earlier release's pairs and solved places.
+
+    ``scenes`` has, by its old key, each one's step, the scene, and its result if that is still true of it.
+    """
     steps = {key: step for key, (step, _, _) in scenes.items()}
     standings = {}
     for key, _, place in old.tables["solved"]:

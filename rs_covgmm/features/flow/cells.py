@@ -46,7 +46,7 @@ class Chance:
     """How high two fields correlate by chance in a window, as the same fields show far from any true shift."""
 
     def __init__(self, fixed: Array, moving: Array, cell: int, far: int) -> None:
-        """``far`` is a shift in pixels at which nothing matches."""
+        """Prepare the sums over each cell. ``far`` is a shift in pixels at which nothing matches."""
         self._energy = cell_products(fixed, fixed, cell) * cell_products(moving, moving, cell)
         sigma, squares, energies = 1.5, 0.0, 0.0
         for shift in ((far, far // 2 + 1), (-far // 2, far + 3)):

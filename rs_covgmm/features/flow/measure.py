@@ -29,7 +29,7 @@ _DETAIL_SIGMAS = (0.6, 2.5)  # pixels: finer is aliasing, and coarser is lightin
 
 @dataclass(frozen=True)
 class Flow:
-    """For each cell. NaN where there is no evidence."""
+    """The displacement of each cell, with its uncertainty. NaN where there is no evidence."""
 
     shift: Array
     """(rows, columns, 2): the (x, y) pixels from where the reference shows the ground to where the target does."""

@@ -43,7 +43,7 @@ class Channels:
         return np.stack([cv2.remap(plane, places, None, cv2.INTER_LINEAR) for plane in self.moving])
 
     def equations(self, moved: Array) -> tuple[Array, Array]:
-        """For what is left of the flow: each cell's H, as xx, xy and yy; and its r."""
+        """The Lucas-Kanade equations for what is left of the flow: each cell's H, as xx, xy and yy; and its r."""
         cell, sigma = self._cell, _GAIN_WINDOW / self._cell
         gain = pooled(cell_products(self.fixed, moved, cell), sigma) / self._power
         gain = gain if self._may_invert else np.maximum(gain, 0)
@@ -91,7 +91,10 @@ def refine_flow(groups: Sequence[Channels], moved: Sequence[Array], flow: Array,
 
 
 def _widest_that_agrees(windows: list[RefinedFlow], sigmas: list[float]) -> RefinedFlow:
-    """``windows`` come narrowest first. A narrow one with little to go on has no say."""
+    """For each cell, the flow of the widest window that agrees with all narrower ones.
+
+    ``windows`` come narrowest first. A narrow one with little to go on has no say.
+    """
     flow, error = windows[0].flow.copy(), windows[0].error.copy()
     width, agrees = np.full(error.shape, sigmas[0], np.float32), np.ones(error.shape, bool)
     for index, window in enumerate(windows[1:], 1):

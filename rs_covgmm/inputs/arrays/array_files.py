@@ -27,7 +27,10 @@ class ArrayFile:
         self.array, self._values = array, array.variable
 
     def read(self, band: int, box: Box, shape: tuple[int, int] | None, resampling: Resampling) -> Array:
-        """It has no overviews, so a smaller ``shape`` picks pixels whatever the ``resampling``."""
+        """Read a box of a band.
+
+        It has no overviews, so a smaller ``shape`` picks pixels whatever the ``resampling``.
+        """
         window = self._values[(*np.unravel_index(band - 1, self._values.shape[:-2]), *box.slices)]
         values = self.computed(picked(window, shape) if shape else window)
         return values.astype(np.float32 if values.dtype == np.float16 else np.result_type(values.dtype, np.uint8))
@@ -106,7 +109,7 @@ def _with_geolocation(dataset: Any, store: str, options: dict[str, Any]) -> Any:
 
 @contextmanager
 def open_variable(store: str, path: str) -> Iterator[ArrayFile]:
-    """``path`` is a variable's name, after those of its groups."""
+    """Open one variable of a store. ``path`` is a variable's name, after those of its groups."""
     group, _, variable = path.rpartition("/")
     with open_store(store, group) as dataset:
         images = images_of(dataset, store)

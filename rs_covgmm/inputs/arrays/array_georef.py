@@ -40,7 +40,7 @@ def spatial_dims(array: Any) -> tuple[str, str] | None:
 
 
 def geolocation_names(image: Any) -> tuple[str, str] | None:
-    """Those of a DataArray's or a Dataset's two-dimensional longitudes and latitudes, if it has both."""
+    """The names of a DataArray's or a Dataset's two-dimensional longitudes and latitudes, if it has both."""
     planes = {str(key): each for key, each in getattr(image, "variables", image.coords).items() if each.ndim == 2}
 
     def named(words: set[str]) -> str | None:
@@ -65,7 +65,7 @@ def is_swath(array: Any) -> bool:
 
 
 def georef_of(array: Any, name: str) -> Georef:
-    """Of a DataArray whose last two dimensions are y and x. ``name`` is what an error calls it."""
+    """The georeferencing of a DataArray whose last two dimensions are y and x. ``name`` is what an error calls it."""
     y, x = array.dims[-2:]
     array = array.rio.set_spatial_dims(x, y, inplace=False)
     crs, by_axes = _crs(array), _by_axes(array, name)
@@ -115,7 +115,7 @@ def _stored_transform(array: Any) -> Linear | None:
 
 
 def _by_axes(array: Any, name: str) -> Linear | None:
-    """From pixels to the values along x and y, if each value is that of a pixel's centre."""
+    """The map from pixels to the values along x and y, if each value is that of a pixel's centre."""
     axes = array.dims[:-3:-1]
     if not all(axis in array.coords and array[axis].ndim == 1 for axis in axes):
         return None
@@ -154,7 +154,10 @@ def _rotated(array: Any, stored: Linear, by_axes: Linear | None, name: str) -> L
 
 
 def _unless_cut(array: Any, stored: Linear, name: str) -> Linear:
-    """With no coordinates, a slice keeps no trace of where it was cut, except that its file has another size."""
+    """A stored transform, unless the array was cut from its file.
+
+    With no coordinates, a slice keeps no trace of where it was cut, except that its file has another size.
+    """
     source = array.encoding.get("source")
     if not (isinstance(source, str) and os.path.isfile(source)):
         return stored

@@ -23,7 +23,7 @@ PLACING_ATTRIBUTES = (
     *("transform", "spec", "resolution", "resolution_xy", "res"),
     *("proj:code", "proj:epsg", "proj:wkt2", "proj:transform", "proj:bbox", "proj:shape"),
 )
-"""Those that say where an array lies, and so stop being true once it is moved."""
+"""The attributes that say where an array lies, and so stop being true once it is moved."""
 FILL_ATTRIBUTES = ("nodata", "_FillValue", "missing_value")
 _LAYER_ATTRIBUTES = (
     *FILL_ATTRIBUTES,
@@ -81,7 +81,10 @@ def planes_of(array: Any) -> list[Any]:
 
 
 def describe_arrays(name: str, images: dict[str, Any], attributes: dict[str, Any]) -> Scene:
-    """``images`` are those of ``images_of``, and ``attributes`` their Dataset's. No pixels are computed."""
+    """Describe xarray images as a scene.
+
+    ``images`` are those of ``images_of``, and ``attributes`` their Dataset's. No pixels are computed.
+    """
     return assemble(name, [describe_array(name, key, array, attributes) for key, array in images.items()])
 
 
@@ -201,7 +204,7 @@ def _number(value: Any) -> float | None:
 
 
 def _as_tags(attributes: dict[str, Any]) -> dict[str, str]:
-    """Those that no field of a layer holds. Lists are spelt as GDAL spells those of netCDF."""
+    """An array's attributes that no field of a layer holds, as tags. Lists are spelt as GDAL spells those of netCDF."""
     tags = {}
     for key, value in attributes.items():
         if key in (*PLACING_ATTRIBUTES, *_LAYER_ATTRIBUTES, CORRECTIONS_TAG) or value is None:

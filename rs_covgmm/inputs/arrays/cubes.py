@@ -75,7 +75,10 @@ def read_cube(name: str) -> Scene:
 
 
 def _sentinel_2_bands(sources: dict[str, str]) -> dict[str, str]:
-    """Of one of ESA's EOPF products, each band at its finest and the scene classes. Masks have the bands' names too."""
+    """The variables to read from one of ESA's EOPF products, each band at its finest and the scene classes.
+
+    Masks have the bands' names too.
+    """
     finest = {path.rpartition("/")[2]: path for path in sorted(sources, reverse=True) if _EOPF_LAYER.fullmatch(path)}
     return {path: sources[path] for path in finest.values()} if finest.keys() - {"scl"} else {}
 
@@ -172,7 +175,7 @@ def _joined(by_gdal: Scene, by_xarray: Scene, upside_down: bool) -> Scene:
 
 
 def _named(scene: Scene, variable: str) -> Scene:
-    """For a variable that xarray does not take for an image."""
+    """The scene of a variable that xarray does not take for an image."""
     layers = (
         replace(
             layer,

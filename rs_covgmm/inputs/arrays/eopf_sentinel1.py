@@ -22,7 +22,7 @@ _ORDER = ("VV", "HH", "VH", "HV")
 
 
 def read_eopf_sentinel_1(store: str) -> Scene | None:
-    """None for any other store."""
+    """A Sentinel-1 product in EOPF Zarr as a scene; None for any other store."""
     found = [group for path in Path(store).glob("S01S*") if (group := _GROUP.fullmatch(path.name))]
     if not found:
         return None
@@ -64,7 +64,10 @@ def _layer(store: str, group: str, polarisation: str) -> Layer:
 
 
 def _by_gdal(scene: Scene) -> Scene | None:
-    """With GDAL's names for its pixels, at which a VRT can point. None if GDAL lacks the store's version or codec."""
+    """The scene with GDAL's names for its pixels, at which a VRT can point.
+
+    None if GDAL lacks the store's version or codec.
+    """
     layers = (
         replace(each, file=f'ZARR:"{each.file}":/{each.variable}', variable=None, opener=None) for each in scene.layers
     )

@@ -28,7 +28,7 @@ class CachedArray(ArrayFile):
     """Safe to share between threads."""
 
     def __init__(self, array: Any, path: Path) -> None:
-        """``path`` is what the names of its files start with."""
+        """Keep an array's computed chunks in files. ``path`` is what the names of its files start with."""
         super().__init__(array)
         self._path, self._lock = path, threading.Lock()
         chunks = array.chunks[-2:] if array.chunks else [[_BLOCK] * -(-side // _BLOCK) for side in array.shape[-2:]]
@@ -64,7 +64,7 @@ class CachedArray(ArrayFile):
 
 
 class _SentArray(ArrayFile):
-    """On a Dask worker, which would wait for ever on tasks that it has sent to itself."""
+    """An array on a Dask worker, which would wait for ever on tasks that it has sent to itself."""
 
     def computed(self, window: Any) -> Array:
         return window.compute(scheduler="synchronous").to_numpy()

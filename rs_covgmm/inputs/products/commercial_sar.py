@@ -25,7 +25,7 @@ def read(container: Container) -> Product | None:
 
 
 def describe_image(name: str, tags: dict[str, str]) -> ProductFile | None:
-    """Of a file of one of the three providers, by its name or its tags."""
+    """Describe an image of Capella, ICEYE or Umbra, by its name or its tags."""
     stem, description = Path(parts_of(name)[-1]).stem, tags.get("TIFFTAG_IMAGEDESCRIPTION", "")
     if (named := re.match(_CAPELLA, stem)) or re.search(r'"platform":\s*"capella', description):
         return _capella(name, description or _beside(name, f"{stem}_extended.json"), named[1] if named else "")

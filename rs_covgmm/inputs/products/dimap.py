@@ -19,7 +19,7 @@ _BACKSCATTER = re.compile(r"(sigma0|gamma0|beta0|amplitude|intensity)_", re.IGNO
 
 
 def read(name: str) -> Product | None:
-    """None for the DIMAP of SPOT and Pléiades, which GDAL reads itself."""
+    """Read a BEAM-DIMAP product. None for the DIMAP of SPOT and Pléiades, which GDAL reads itself."""
     try:
         root = xml.parse(name).getroot()
     except xml.ParseError as error:
@@ -83,7 +83,7 @@ def _image(name: str, link: xml.Element) -> Path:
 
 
 def _tie_points(name: str, root: xml.Element) -> Georef | None:
-    """Before terrain correction, grids of latitude and longitude place the image."""
+    """Control points from the grids of latitude and longitude that place an image before terrain correction."""
     grids = {file.stem: file for file in (_image(name, each) for each in root.iter("TIE_POINT_GRID_FILE_PATH"))}
     layout = root.find(".//Tie_Point_Grid_Info[TIE_POINT_GRID_NAME='latitude']")
     if layout is None or not {"longitude", "latitude"} <= grids.keys():

@@ -35,7 +35,7 @@ _KEPT_TAGS = {
 
 
 def read(name: str) -> Product | None:
-    """None for any other HDF5 file."""
+    """Read a NISAR or OPERA product in HDF5; None for any other HDF5 file."""
     import netCDF4
 
     try:

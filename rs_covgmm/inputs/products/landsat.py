@@ -47,7 +47,7 @@ def read(container: Container) -> Product | None:
 
 
 def describe_band(name: str) -> ProductFile | None:
-    """Of a band of Collection 2 that is given by itself. Level 1 needs its MTL beside it."""
+    """Describe a band of Collection 2 that is given by itself. Level 1 needs its MTL beside it."""
     band = re.fullmatch(rf"({IDENTIFIER})_((?:S[RT]_)?B\d+(?:_VCID_\d)?)\.TIF", parts_of(name)[-1], re.IGNORECASE)
     if not band or "_02_" not in band[1]:
         return None

@@ -7,7 +7,10 @@ from rs_covgmm.inputs.scene import Scene
 
 
 def with_providers_meaning(scene: Scene) -> Scene:
-    """Only counts are given a scale: a file that has one, or holds floats, has been converted since."""
+    """A loose band with what its provider's name and metadata say of it.
+
+    Only counts are given a scale: a file that has one, or holds floats, has been converted since.
+    """
     scene, layer = replace(scene, side_masks=planet.masks_beside(scene.name)), scene.layer(1)
     if len(scene.layers) > 1 or layer.is_coded or layer.is_scaled or layer.numpy_type.kind not in "iu":
         return scene

@@ -18,7 +18,7 @@ _PROVIDERS_NAME = re.compile(rf"S[12][A-D]_|CAPELLA_|ICEYE_|{landsat.IDENTIFIER}
 
 
 def product_at(name: str) -> Product | None:
-    """None for a plain raster and for a cube."""
+    """The product at a path; None for a plain raster and for a cube."""
     try:
         status = os.stat(name)
     except (OSError, ValueError):
@@ -71,7 +71,10 @@ def _only_raster(container: Container) -> Product:
 
 
 def looks_like_product(path: Path) -> bool:
-    """By names alone, for listing an archive. A damaged one is then a scene that fails, not one that goes unseen."""
+    """Whether a path seems a product, by names alone, for listing an archive.
+
+    A damaged one is then a scene that fails, not one that goes unseen.
+    """
     if path.is_dir():
         if re.fullmatch(sentinel1.IDENTIFIER, path.name):  # as AWS keeps it, with no .SAFE
             return (path / "measurement").is_dir()

@@ -67,7 +67,7 @@ def read(container: Container) -> Product | None:
 
 
 def _table(container: Container, polarisation: str) -> CalibrationTable | None:
-    """None if the product has come without its calibration."""
+    """A measurement's calibration table; None if the product has come without it."""
     found = container.find(rf"annotation/calibration/calibration-(?:[^/]*-)?{polarisation}(?:-[^/]*)?\.xml")
     vectors = list(container.read_xml(found[0]).iter("calibrationVector")) if found else []
     try:

@@ -47,7 +47,7 @@ def read(container: Container) -> Product | None:
 
 
 def describe_band(name: str) -> ProductFile | None:
-    """Of a band that is given by itself: by the metadata of the SAFE that it lies in, or the name of its product."""
+    """Describe a band that is given by itself, by the metadata of its SAFE or the name of its product."""
     path = redact(name).replace(os.sep, "/")
     if not (band := _BAND_FILE.search(path)):
         return None

@@ -15,7 +15,7 @@ _SUFFIXES = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".gml", ".sqlite", ".t
 
 @dataclass(frozen=True)
 class VectorFile:
-    """It may serve as a reference, and may receive a result."""
+    """A vector file, which may serve as a reference, and may receive a result."""
 
     name: str
 

@@ -49,7 +49,7 @@ class VectorLayer:
 
 
 def vector_layers(name: str) -> list[VectorLayer]:
-    """Those that a name stands for, tables with no geometry included."""
+    """The layers that a name stands for, tables with no geometry included."""
     import pyogrio
 
     file, options = with_options(name)
@@ -74,7 +74,7 @@ def vector_layers(name: str) -> list[VectorLayer]:
 
 
 def count_features(layer: VectorLayer) -> int:
-    """By reading them all, whatever the header says."""
+    """Count a file's features by reading them all, whatever the header says."""
     import pyogrio
 
     with layer.reading() as file:

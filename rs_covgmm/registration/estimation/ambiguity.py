@@ -1,7 +1,7 @@
 """How far off a model may be because another peak may be the true one, which the matches' scatter does not show.
 
 The score surface of the whole target is read as a posterior over shifts. A weak match has a broad one, and so is
-accepted with a wide bound.
+accepted with a wide uncertainty.
 """
 
 import cv2
@@ -66,7 +66,7 @@ def _along(volume: Volume, model: Warp) -> tuple[Array, Array]:
 
 
 def _likelihood(scores: Array) -> Array:
-    """Its logarithm."""
+    """The logarithm of the likelihood of each score."""
     strong = _STRONG_SCORE * (1 + np.log(np.maximum(scores, _STRONG_SCORE) / _STRONG_SCORE))
     return _SHARPNESS * np.minimum(scores, strong)
 

@@ -18,7 +18,7 @@ from rs_covgmm.tolerances import TO_90_PERCENT
 
 # How many of an affine's six terms each model fits freely. The rest it holds at 0; a spline fades to a simpler model.
 _FREE_TERMS = {"translation": 2, "rigid": 4, "affine": 6, "projective": 6, "nonrigid": 2, "relief": 6}
-_USUAL_TERM = 0.003  # radians, or of scale: a turn or shear that no match rules out is taken to be about 0.2°
+_USUAL_TERM = 0.003  # radians, or of scale: a rotation or shear that no match rules out is taken to be about 0.2°
 _RESAMPLING = 0.03  # pixels: what interpolation and written control points leave, however good the matches
 _PIXELS_A_SCORE = 3.0  # a window matched against itself scores about a third of its side
 _OF_A_TRUE_PIXEL = 0.1  # what aliasing leaves between two images of coarse pixels, as RMS

@@ -50,7 +50,7 @@ class Fit:
     held_out: Points | None
     """Each match's residual under the model that was fitted without its block; None if there are too few."""
     stiffness: float | None = None
-    """Of a non-rigid model."""
+    """The stiffness of a non-rigid model."""
     relief: Relief | None = None
     """With it, ``warp`` leads to where ground appears, and not to where it is."""
 
@@ -59,7 +59,7 @@ class Fit:
         return self.warp if isinstance(self.warp, Linear) else self.warp.linear
 
     def residuals(self, matches: Matches) -> Points:
-        """Of the matches that it was fitted to: held out, if there are enough for that."""
+        """The residuals of the matches that it was fitted to: held out, if there are enough for that."""
         return matches.reference - self.warp(matches.target) if self.held_out is None else self.held_out
 
 
@@ -86,7 +86,10 @@ def _blocks(points: Points, side: Array | float) -> tuple[Array, Array]:
 
 
 def fit_linear_model(kind: LinearModel, problem: LeastSquares, matches: Matches, folds: Array) -> Fit:
-    """``problem`` is that of these matches. All folds are solved at once, from their shares of its normal equations."""
+    """Fit a linear model, and again without each fold of blocks.
+
+    ``problem`` is that of these matches. All folds are solved at once, from their shares of its normal equations.
+    """
     whole, count = problem.transform(problem.terms(kind)), PARAMETERS[kind]
     if len(folds) - np.bincount(folds).max() < FEWEST_MATCHES[kind]:
         return Fit(kind, whole, None)
@@ -100,7 +103,10 @@ def fit_linear_model(kind: LinearModel, problem: LeastSquares, matches: Matches,
 
 
 def fit_projective(matches: Matches, folds: Array, box: Box) -> Fit | None:
-    """None if the horizon would cross the target's ``box``."""
+    """Fit a projective model, and again without each fold of blocks.
+
+    None if the horizon would cross the target's ``box``.
+    """
     family = ProjectiveFamily(frames_at(matches.target))
     whole = family.fit(matches.statistics(), Projective(Linear.identity(), box.centre, np.zeros(2)))
     if not whole.is_clear_of_horizon(lattice(box.low, box.high, 2)):
@@ -158,12 +164,12 @@ def converged(fit: Fit, matches: Matches, window: float) -> Fit:
 
 
 def held_out_variance(fit: Fit, matches: Matches) -> float:
-    """Of a match along each axis, as held-out blocks show it, which no model can flatter."""
+    """The variance of a match along each axis, as held-out blocks show it, which no model can flatter."""
     return float(np.median((fit.residuals(matches) ** 2).sum(axis=1))) / _MEDIAN_SQUARE
 
 
 def splines_like(fit: Fit, frames: Frames, variance: float, holds_affine: bool = False) -> SplineFamily:
-    """As stiff as a non-rigid fit, for a mixture whose centres have this variance."""
+    """The family of splines as stiff as a non-rigid fit, for a mixture whose centres have this variance."""
     assert isinstance(fit.warp, Spline) and fit.stiffness
     return SplineFamily(frames, fit.warp.lattice, fit.stiffness / variance, _SPLINE_ORDER, holds_affine=holds_affine)
 

@@ -78,7 +78,7 @@ class Solution:
     terms: Array
     """The shift, and then ``LINEAR_TERMS`` as far as the model has them, each in pixels at a typical point."""
     covariance: Array
-    """Of the terms, if each match is as noisy as its weight says. Multiply by ``variance``."""
+    """The covariance of the terms, if each match is as noisy as its weight says. Multiply by ``variance``."""
     variance: float
     freedom: float
     """How many independent residuals that rests on."""
@@ -112,7 +112,7 @@ class LeastSquares(LinearEquations):
 
     @cached_property
     def variance_of_shift(self) -> float:
-        """Of the mean shift along one axis, with the noise that an affine leaves."""
+        """The variance of the mean shift along one axis, with the noise that an affine leaves."""
         return self.solve("affine").variance / self._meat[1]
 
     @cached_property

@@ -44,11 +44,17 @@ class _Margin(NamedTuple):
     """By how much a model's held-out loss must beat that of the best simpler one."""
 
     standard_errors: float
-    """Of the saving, as it varies from block to block. Hills look like a shear in some blocks, and not in others."""
+    """Standard errors of the saving, as it varies from block to block.
+
+    Hills look like a shear in some blocks, and not in others.
+    """
     variances: float = 0.0
-    """Of the mean shift, which is what one more term saves by chance. It decides where there are few blocks."""
+    """Variances of the mean shift, which is what one more term saves by chance.
+
+    It decides where there are few blocks.
+    """
     share: float = 0.0
-    """Of the loss."""
+    """A share of the loss."""
 
 
 _MARGINS: dict[ModelKind, _Margin] = {
@@ -79,12 +85,15 @@ class Models:
 
     @property
     def interim(self) -> "Models":
-        """Those that matching follows. A simple model that was asked for must not keep it from finding the matches."""
+        """The models that matching follows.
+
+        A simple model that was asked for must not keep it from finding the matches.
+        """
         return Models(LINEAR_MODELS) if self.are_linear else self
 
 
 def models_for(asked: Model, box: Box, is_placed: bool, has_terrain: bool) -> Models:
-    """For a target that covers ``box`` of the grid, and has a CRS if it ``is_placed``."""
+    """The models to choose from for a target that covers ``box`` of the grid, and has a CRS if it ``is_placed``."""
     if has_terrain and asked in ("auto", "relief"):
         return Models((*LINEAR_MODELS, "relief"), None if asked == "auto" else "relief")
     if asked in ("auto", "relief"):
@@ -104,7 +113,7 @@ def estimate(matches: Matches, models: Models, box: Box, window: float, ground: 
 
 
 def choose(matches: Matches, models: Models, box: Box, window: float, ground: MatchHeights | None = None) -> Fit:
-    """As ``estimate``, before the mixture has run on."""
+    """Choose the simplest model that predicts held-out blocks as well as any, before the mixture has run on."""
     level = ground.apparent(matches, None) if ground else matches
     blocks, problem = held_out_blocks(matches.target, window), LeastSquares(level, window)
     fitters: dict[ModelKind, list[Callable[[Fit], Fit | None]]] = {

@@ -27,7 +27,7 @@ class MatchHeights:
     """What the target's sensor model says, in grid pixels. It is zero if there is none."""
 
     def apparent(self, matches: Matches, relief: Relief | None) -> Matches:
-        """With their reference ends where this relief, or else the sensor model's, makes that ground appear."""
+        """The matches, with their reference ends where this relief or the sensor model's makes that ground appear."""
         return replace(matches, reference=(relief or self.start)(matches.reference, self.heights))
 
 
@@ -70,7 +70,9 @@ def fit_relief(
     blocks: tuple[Array, Array],
     window: float,
 ) -> Fit | None:
-    """With a group of terms added to those that a ``simpler`` fit has. ``blocks`` are the matches' blocks and folds.
+    """A fit with a group of terms added to those that a ``simpler`` fit has.
+
+    ``blocks`` are the matches' blocks and folds.
 
     None if there are too few blocks to vouch for it, or if nothing has shown a parallax for its terms to refine.
     """

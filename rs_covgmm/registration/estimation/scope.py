@@ -27,7 +27,7 @@ class Scope:
 
     grid: Grid
     outline: Points
-    """Of the target or its site, on the map."""
+    """The outline of the target or its site, on the map."""
     reference: InputRecord
     target: InputRecord
     terrain: TerrainRecord | None
@@ -105,13 +105,16 @@ class Estimate:
 
     fit: Fit
     matches: Matches
-    """Those in use. Over relief, their reference ends are where the ground appears."""
+    """The matches in use. Over relief, their reference ends are where the ground appears."""
     apparent: Points
-    """Likewise for every row of the table."""
+    """The reference end of every row of the table, where that ground appears."""
 
     @classmethod
     def of(cls, table: MatchTable, scope: Scope, models: Models) -> Self:
-        """From the table's matches that are in use. This is the one estimator of ``register``, ``refit`` and jobs."""
+        """The estimate from the table's matches that are in use.
+
+        This is the one estimator of ``register``, ``refit`` and jobs.
+        """
         matches, ground = scope.matches_in_use(table), scope.ground_under(table, models)
         under_used = ground and replace(ground, heights=ground.heights[table.use])
         fit, apparent = estimate(matches, models, scope.box, scope.window, under_used), scope.to_grid(table.reference)

@@ -33,7 +33,7 @@ class Variogram:
 
     @classmethod
     def of(cls, matched: Points, distortion: Points, window: float) -> Self | None:
-        """From each match's place, and its offset from the model as that lies far from all matches.
+        """The variogram from each match's place, and its offset from the model as that lies far from all matches.
 
         None if they span too few windows to tell. Those nearer than a ``window`` share pixels, and so their noise.
         """
@@ -70,7 +70,7 @@ class Variogram:
 
 
 def uncertainty_over(added: Array, usual: float) -> float:
-    """A 90% bound over places whose variances have these ``added`` to what gives the ``usual`` bound.
+    """A 90% uncertainty over places whose variances have these ``added`` to what gives the ``usual`` bound.
 
     Errors rise steeply past the last match, so that such a quantile is very sensitive. It is therefore taken with a
     margin, and is never less than an even spread of those variances would give.

@@ -27,14 +27,14 @@ from rs_covgmm.transforms.warp import Warp
 _PATCH = 640  # pixels: the most that one task correlates at once, each way
 _MARGIN = 8  # pixels round a patch, which its feature maps need
 _SMALL_ROTATION = 0.12  # radians, or of scale: up to this, a feature map can be moved in place of its image
-_NEARLY = 1.15  # a view of the reference whose pixels are wider than a level's by no more than this still serves
+_NEARLY = 1.15  # an overview of the reference whose pixels are wider than a level's by no more than this still serves
 _SCATTERED_TILES = 40  # of a remote scene: they fix six terms to under half of one tile's error
 _TASKS_A_WORKER = 2  # each boundary between tasks has a row of the reference's blocks decoded twice
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A level's volume, with the frames of the reference as the guide lays it under the target, in grid pixels."""
+    """A level's volume, with the frames of the reference as it was laid under the target, in grid pixels."""
 
     level: Level
     volume: Volume
@@ -59,7 +59,7 @@ class _Correlator:
     """The search's feature maps, if they serve."""
 
     def patch(self, reference: Sampler, target: Sampler, cells: Box) -> _Patch | None:
-        """For a box of the level's cells. None if either image has no data there."""
+        """The volume and the frames for a box of the level's cells. None if either image has no data there."""
         level, corner = self.level, self.level.lattice(cells.low)
         to_grid, size = Linear.scaling(level.decimation, corner), cells.size * level.cell
         own, around = (Box(np.zeros(2), size).grown(margin) for margin in (_MARGIN, _MARGIN + level.radius))
@@ -100,7 +100,9 @@ def correlate(
     coarser: Volume | None,
     runner: Runner,
 ) -> Measurement | None:
-    """From the views if they are fine enough, and otherwise from the files. None if the images share no data.
+    """Correlate a level, from the overviews if they are fine enough, and otherwise from the files.
+
+    None if the images share no data.
 
     A large scene is matched in the part of each tile where the ``coarser`` level's volume promises most.
     """
@@ -123,7 +125,7 @@ def correlate(
 def read_and_correlate(
     pair: Pair, level: Level, initial_transform: Linear, runner: Runner
 ) -> tuple[Overviews, Measurement | None]:
-    """A large scene in one pass: each block is decoded once, for the views and for the finest level too."""
+    """A large scene in one pass: each block is decoded once, for the overviews and for the finest level too."""
     rows, boxes, steps = _cores(pair, level, None), overview_boxes(pair), overview_decimations(pair)
     edges = np.array([row[0].low[1] for row in _tiles(pair, level)][1:])
     moves = (initial_transform(level.box.centre) - level.box.centre)[1], 0
@@ -144,7 +146,7 @@ def read_and_correlate(
 def _read_rows(
     pair: Pair, correlator: _Correlator, rows: list[list[Box]], strips: list[tuple[Box, Box]]
 ) -> tuple[list[_Patch | None], list[list[Array]]]:
-    """One Dask task: rows of patches, and the views' ``strips`` under them, which share GDAL's decoded blocks."""
+    """One Dask task: rows of patches, and the overviews' ``strips`` under them, which share GDAL's decoded blocks."""
     patches, images = list[_Patch | None](), []
     with open_reader(pair.references, pair.grid) as reference, open_reader([pair.target], pair.grid) as target:
         for number, row in enumerate(rows):
@@ -164,7 +166,7 @@ def _strip(sampler: Sampler, box: Box, decimation: float) -> Array:
 
 
 def _strips(box: Box, decimation: float, edges: Array) -> list[Box]:
-    """A view's box, cut into whole rows of its pixels near these grid rows."""
+    """An overview's box, cut into whole rows of its pixels near these grid rows."""
     size = np.ceil(box.size / decimation)
     cuts = np.r_[0, np.clip(np.round((edges - box.low[1]) / decimation), 0, size[1]), size[1]]
     return [
@@ -188,7 +190,10 @@ def _joined(level: Level, rows: list[list[Box]], patches: Sequence[_Patch | None
 
 
 def _maps_that_serve(found: SearchResult, level: Level, initial_transform: Warp) -> tuple[Overview, Overview] | None:
-    """Only learnt maps are costly enough to be moved: that blurs them, which would show between like images."""
+    """The search's feature maps, if this level can use them again.
+
+    Only learnt maps are costly enough to be moved: that blurs them, which would show between like images.
+    """
     is_same = level.features == found.features and level.features.kinds and level.decimation == found.decimation
     is_near = (
         isinstance(initial_transform, Linear)

@@ -19,9 +19,12 @@ from rs_covgmm.transforms.warp import Warp
 
 _LEAST_MOVE = 0.6  # grid pixels: less is left to the stated uncertainty
 _UNLIKENESSES = 7.0  # a part that lies nearer may be a forest or a town, which two sensors see in different places
-_UNSURE = 0.1, 0.3  # of the finest windows: a 90% bound may leave out the first; more may be just the worst distorted
+_UNSURE = (
+    0.1,
+    0.3,
+)  # of the finest windows: a 90% uncertainty may leave out the first; more may be just the worst distorted
 _CONFIRMED = 0.8  # of a part's windows: those astride a narrow strip match at the model too
-_LEAST_NEAR_SHARE = 0.03  # of the target: a smaller part that lies too near to be withheld is within a 90% bound
+_LEAST_NEAR_SHARE = 0.03  # of the target: a smaller part that lies too near to be withheld is within a 90% uncertainty
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,9 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(volumes: Sequence[Volume], model: Warp, level: Level, ties: TiePoints) -> Residuals:
-    """From volumes, finest first. Each coarser one reaches further, and needs a larger part.
+    """Displaced parts and distortion, from volumes, finest first.
+
+    Each coarser one reaches further, and needs a larger part.
 
     ``level`` and ``ties`` are the finest's. If it covers only a core of each tile, it cannot outline anything.
     """
@@ -88,7 +93,10 @@ def _without(volume: Volume, parts: Sequence[Displaced]) -> Volume:
 
 
 def _outlined(volume: Volume, cells: Array, shift: Array, overlap: Box) -> Displaced:
-    """As each row's runs of cells. Gaps in the images go with the nearest cell that has data."""
+    """A displaced part, outlined as each row's runs of cells.
+
+    Gaps in the images go with the nearest cell that has data.
+    """
     on_lattice = Box.around(volume.lattice.inverse()(np.array([overlap.low, overlap.high])))
     every = np.indices(on_lattice.shape)[::-1].reshape(2, -1).T + on_lattice.low
     apart, nearest = KDTree(volume.cells).query(every)

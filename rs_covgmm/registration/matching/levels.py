@@ -30,14 +30,17 @@ _RADIUS_BUDGET = 1e6  # cells times the squared radius, which a volume's time an
 _CORE = 128  # the least side of the part of each tile that a large scene is matched in
 _LINEAR_AREA = 2048**2  # that all those parts add up to: more would fix a linear model no better
 _NONRIGID_AREA = 4096**2  # likewise for a spline or relief, which need matches everywhere
-_FRAMES = {"coarse": 100, "linear": 300, "bent": 2500}  # that a level aims for
+_FRAMES = {"coarse": 100, "linear": 300, "nonrigid": 2500}  # that a level aims for
 _FRAMES_ACROSS = 8, 12  # a small and a larger chip, at most: windows overlap so far that more would tell nothing
 _WIDEST_SPACING = 64
 
 
 @dataclass(frozen=True)
 class Level:
-    """How one correlation volume looks at the images. Lengths are in its pixels, each ``decimation`` grid pixels wide."""
+    """How one correlation volume looks at the images.
+
+    Lengths are in its pixels, each ``decimation`` grid pixels wide.
+    """
 
     box: Box
     """The part of the target that lies on the reference, in grid pixels."""
@@ -59,7 +62,7 @@ class Level:
 
     @property
     def lattice(self) -> Linear:
-        """From the columns and rows of cells to the grid."""
+        """The map from the columns and rows of cells to the grid."""
         return Linear.scaling(self.cell * self.decimation, self.box.low)
 
 
@@ -70,7 +73,7 @@ def overlap_of(pair: Pair, coarse: CoarseTransform) -> Box:
 
 
 def coarse_levels(pair: Pair, found: SearchResult) -> list[Level]:
-    """Those between the search's and the finest, coarsest first. They are made from the views.
+    """The levels between the search's and the finest, coarsest first. They are made from the overviews.
 
     They include the search's own level, which may prove to be the finest that matches, unless its score was strong.
     """
@@ -105,7 +108,7 @@ def finest_level(pair: Pair, found: SearchResult, models: Models) -> Level:
     box, decimation = overlap_of(pair, found.coarse), _finest_decimation(pair, found)
     side, is_nonrigid = float(np.sqrt(box.area)) / decimation, models.forced == "nonrigid"
     least = min(side / _FRAMES_ACROSS[side >= _SMALL_SIDE], 2 * _CELL)
-    spacing = side / np.sqrt(_FRAMES["bent" if is_nonrigid else "linear"])
+    spacing = side / np.sqrt(_FRAMES["nonrigid" if is_nonrigid else "linear"])
     spacing = np.clip(spacing, _CELL if is_nonrigid else least, _WIDEST_SPACING)
     is_large = side**2 > THOROUGH_AREA
     level = Level(box, decimation, STRUCTURE if is_large else found.features, _FINEST_RADII[is_large], spacing)

@@ -72,7 +72,10 @@ def refine(
     runner: Runner,
     read: Measurement | None = None,
 ) -> Refined | None:
-    """None if the images share no data where they match. ``read`` is the finest level, if it came with the views."""
+    """Refine a coarse transform into a precise model, level by level.
+
+    None if the images share no data where they match. ``read`` is the finest level, if it came with the overviews.
+    """
     initial_transform: Warp = found.coarse.warp
     done: list[Matched] = []
     finest = finest_level(pair, found, models)
@@ -113,7 +116,7 @@ def refine(
 
 
 def _match(pair: Pair, measured: Measurement, terrain_model: TerrainModel, scope: Scope, models: Models) -> Matched:
-    # A bend, a tilt and relief are the model's to follow, and stable ground has been vouched for.
+    # Non-rigid distortion, perspective and relief are the model's to follow, and stable ground has been vouched for.
     may_move = not (models.forced or models.is_oblique or terrain_model.has_relief or pair.settings.stable)
     ties = tie_points(measured, models, scope.box, may_move)
     to_map, target = pair.grid.to_map, terrain_model.uncorrected(pair, ties.target[:, :, 2], ties.reference[:, :, 2])
@@ -137,7 +140,7 @@ def _match(pair: Pair, measured: Measurement, terrain_model: TerrainModel, scope
 
 
 def _still_serves(read: Measurement, initial_transform: Warp) -> bool:
-    """Whether a volume that was made under an earlier guide has the new one well within its radius, and matches."""
+    """Whether a volume that was made under an earlier transform has the new one well within its radius, and matches."""
     moved = np.linalg.norm(read.volume.shifts_under(initial_transform), axis=1)
     is_within = np.quantile(moved, 0.9) < read.level.radius / 2
     return bool(
@@ -146,7 +149,7 @@ def _still_serves(read: Measurement, initial_transform: Warp) -> bool:
 
 
 def _has_moved(matched: Matched, is_finest: bool) -> bool:
-    """Whether the estimate lies so far from the volume's guide that a new volume would tell more.
+    """Whether the estimate lies so far from the volume's initial transform that a new volume would tell more.
 
     A peak that lies between samples is drawn a little towards the nearer one, and a window blurs what the guide has
     not followed. Both biases are a share of the move, and matter only beside precise matches.
@@ -186,5 +189,5 @@ def _distance(one: Matched, other: Matched) -> float:
 
 
 def _score(matched: Matched) -> float:
-    """Of all cells together, at their model."""
+    """The score of all cells together, at their model."""
     return float(matched.measured.volume.along(matched.model).within(1).total().max())

@@ -36,7 +36,10 @@ class Division:
 
 
 def divide_ground(places: Points, shifts: Points, window: float) -> Division | None:
-    """None if the ground is all of a piece. ``shifts`` are (N, 2), and all lengths are in correlated pixels."""
+    """Divide the matches into still and moving ground.
+
+    None if the ground is all of a piece. ``shifts`` are (N, 2), and all lengths are in correlated pixels.
+    """
     if len(places) < _FEWEST:
         return None
     noise = max(_local_noise(places, shifts, window), _LEAST_NOISE)
@@ -93,7 +96,7 @@ def _residuals_of_consensus(design: Array, shifts: Points, among: Array, toleran
 
 
 def _in_patches(places: Points, marked: Array) -> Array:
-    """Those that most of their neighbours are marked with. A lone one is a tall building, or a false peak."""
+    """The points that most of their neighbours are marked with. A lone one is a tall building, or a false peak."""
     return marked & (marked[KDTree(places).query(places, _NEIGHBOURS + 1)[1][:, 1:]].mean(axis=1) >= 0.5)
 
 

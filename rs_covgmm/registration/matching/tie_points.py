@@ -93,7 +93,10 @@ class TiePoints:
 
 
 def tie_points(measured: Measurement, models: Models, box: Box, may_move: bool) -> TiePoints:
-    """Of a level, for a target that covers ``box``. If the ground ``may_move``, the mixture follows its still part."""
+    """The tie points of a level, for a target that covers ``box``.
+
+    If the ground ``may_move``, the mixture follows its still part.
+    """
     volume, decimation = measured.volume.within(_RADIUS), measured.level.decimation
     is_nonrigid = isinstance(volume.initial_transform, Spline) or models.forced == "nonrigid"
     width = _width(measured, volume, is_nonrigid)
@@ -129,7 +132,7 @@ def tie_points(measured: Measurement, models: Models, box: Box, may_move: bool) 
 
 
 def _width(measured: Measurement, volume: Volume, is_nonrigid: bool) -> int:
-    """In cells: wider where the images have little in common, and narrower under a spline where they have much."""
+    """A window's width in cells: wider if the images have little in common, and under a spline narrower if much."""
     level = measured.level
     usual, widest = (level.side / across for across in _WINDOWS_ACROSS)
     least, most = _NONRIGID_WINDOWS if is_nonrigid else (_USUAL_WINDOW, np.inf)

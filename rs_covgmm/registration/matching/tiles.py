@@ -27,7 +27,7 @@ _ITERATIONS = 30
 
 @dataclass(frozen=True)
 class Tile:
-    """One tile's findings, in grid pixels."""
+    """One tile's own transform and its status, in grid pixels."""
 
     row: int
     column: int
@@ -35,7 +35,7 @@ class Tile:
     status: TileStatus
     transform: Linear | None = None
     variances: Array | None = None
-    """Of the two shape columns, and of the centre."""
+    """The variances of the two shape columns, and of the centre."""
     outlier_weight: float | None = None
     iterations: int | None = None
 

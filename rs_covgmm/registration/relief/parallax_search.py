@@ -122,7 +122,7 @@ def _search(
     found = search_near(pair, displaced)
     alike = found
     if found and level and (found.features, found.decimation) != (level.features, level.decimation) and found.is_match:
-        alike = displaced.round(
+        alike = displaced.search(
             level.features, max(level.decimation, decimation), found.volume.initial_transform(np.zeros(2))
         )
     is_steep = np.hypot(*relief.parallax()) * pair.pixel_metres > _MOST_PARALLAX["optical"]
@@ -174,7 +174,7 @@ def _best_parallax(
     def refined(parallax: Array, shift: Array) -> tuple[float, Array]:
         for landscape, size in ((coarse, spacing / 2), (fine, spacing / 4)):
             displaced = landscape.displaced(none.with_parallax(parallax))
-            found = replace(pyramids, reference=Pyramid(displaced)).round(TENSOR, displaced.decimation, shift)
+            found = replace(pyramids, reference=Pyramid(displaced)).search(TENSOR, displaced.decimation, shift)
             start = found.coarse.linear if found else Linear.about(part, target.centre, target.centre + shift)
 
             def loss(tried: Array, landscape: _Landscape = landscape, start: Linear = start) -> float:

@@ -1,1 +1,1 @@
-"""First step: find a coarse transform on reduced views, and weigh the evidence for it."""
+"""First step: find a coarse transform on reduced overviews, and weigh the evidence for it."""

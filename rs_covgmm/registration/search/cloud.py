@@ -14,7 +14,7 @@ from rs_covgmm.transforms.warp import Warp
 
 
 class Clouds(NamedTuple):
-    """For each image, a view that is 1 under cloud and its shadow; None where nothing is left out."""
+    """For each image, an overview that is 1 under cloud and its shadow; None where nothing is left out."""
 
     reference: Overview | None = None
     target: Overview | None = None
@@ -29,7 +29,7 @@ NO_CLOUDS = Clouds()
 _FINEST_SIDE = 1200  # pixels: cloud is outlined no more finely than this
 _SHARED = 0.75  # intersection over union: one cloud changes little in the seconds or minutes between two frames
 _HAZE = 3  # pixels round cloud: what is left of its edge within them would outweigh the ground
-_SHARED_CONTRAST = 3.0  # lower than for a guess, since a wrong one here costs only a look
+_SHARED_CONTRAST = 3.0  # lower than for a guess, since a wrong one here costs only one volume
 
 
 def cloud_guesses(pair: Pair, overviews: Overviews, only_bright: bool) -> list[Clouds]:
@@ -66,7 +66,7 @@ def cloud_in_both(pair: Pair, overviews: Overviews, match: Warp) -> Clouds | Non
 
 
 def _outlined_at(overviews: Overviews, overview: Overview) -> Overview:
-    """One of the views, at the resolution at which cloud is outlined."""
+    """One of the overviews, at the resolution at which cloud is outlined."""
     return reduced(
         overview,
         max(overviews.target.decimation * -(-max(overviews.target.image.shape) // _FINEST_SIDE), overview.decimation),

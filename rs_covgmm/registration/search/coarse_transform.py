@@ -67,7 +67,7 @@ class _Tried(NamedTuple):
 
 
 def likeliest(volume: Volume, prior: Prior, pixel: float, log_share: float = 0.0) -> CoarseTransform:
-    """Among all the volume's shifts and a ladder of rotations and scales, on top of its guide.
+    """The likeliest transform among all the volume's shifts and a ladder of rotations and scales.
 
     ``pixel`` is the side of the feature maps' pixels in the grid's. ``log_share`` is that of the prior which this look
     at the pair has, if it is one of several that give chance another try.

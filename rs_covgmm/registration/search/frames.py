@@ -116,7 +116,7 @@ def _tiles(box: Box, finest: float, most: float) -> Iterator[list[tuple[Box, flo
 
 
 def _described(overview: Overview, detector: Detector, octaves: int, most: int) -> tuple[Frames, Array]:
-    """In grid pixels."""
+    """An image's frames in grid pixels, and their descriptors."""
     sampler, frames = frames_by_octave(overview.image, detector, octaves, most)
     return overview.to_grid.move(frames), describe(sampler, frames)
 

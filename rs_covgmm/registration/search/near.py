@@ -1,4 +1,4 @@
-"""Search near the target's stated place. The search widens, cheapest look first, until a match is beyond doubt."""
+"""Search near the target's stated place. The search widens, cheapest level first, until a match is beyond doubt."""
 
 from dataclasses import replace
 
@@ -28,7 +28,7 @@ _OTHER_LEVEL_SHARE = 0.3  # of the prior, for each level beside the usual one
 
 
 def search_near(pair: Pair, pyramids: PyramidPair, with_cloud: bool = True) -> SearchResult | None:
-    """The likeliest transform, whether or not it is a match. None if the views cannot be scored."""
+    """The likeliest transform, whether or not it is a match. None if the overviews cannot be scored."""
     if not pyramids.is_scorable:
         return None
     found = _at_usual_levels(pair, pyramids)
@@ -41,7 +41,7 @@ def search_near(pair: Pair, pyramids: PyramidPair, with_cloud: bool = True) -> S
         {pyramids.decimation_for(COARSE_SIDE), pyramids.decimation_for(FINE_SIDE)} - {usual}, reverse=True
     ):
         if not _is_settled(found):
-            found = best_of([found, others.round(features, decimation, _shift_of(found))])
+            found = best_of([found, others.search(features, decimation, _shift_of(found))])
     if not with_cloud:
         return found
     ground = _under_drifting_cloud(pair, pyramids, found) if found and found.is_beyond_doubt else None
@@ -58,12 +58,12 @@ def _is_clear(found: SearchResult | None, learnt: list[Features]) -> bool:
 
 
 def _shift_of(found: SearchResult | None) -> Array | None:
-    """Where the next look is centred: on a match, or else on the stated place."""
+    """Where the next volume is centred: on a match, or else on the stated place."""
     return found.volume.initial_transform(np.zeros(2)) if found and found.is_match else None
 
 
 def _at_usual_levels(pair: Pair, pyramids: PyramidPair) -> SearchResult | None:
-    """On the tensor features while they are clear, and otherwise on the learnt ones too.
+    """Search on the tensor features while they are clear, and otherwise on the learnt ones too.
 
     Those hold the tensor features and more, so they have the last word between optical and SAR. In mountains the
     tensor features can peak sharply on one ridge's layover, where the learnt ones show a wide hill.
@@ -75,16 +75,16 @@ def _at_usual_levels(pair: Pair, pyramids: PyramidPair) -> SearchResult | None:
     )
     is_unlike, found = bool(learnt) and not pair.like_sensors, None
     if not (is_unlike and coarse == pyramids.finest):  # they seldom settle so small an optical and SAR pair
-        found = best_of([pyramids.round(TENSOR, coarse), *pyramids.further(TENSOR, coarse)])
+        found = best_of([pyramids.search(TENSOR, coarse), *pyramids.further(TENSOR, coarse)])
         if usual < coarse and not _is_clear(found, learnt) and not (is_unlike and usual == pyramids.finest):
-            found = best_of([found, pyramids.round(TENSOR, usual, _shift_of(found))])
+            found = best_of([found, pyramids.search(TENSOR, usual, _shift_of(found))])
     if not learnt or _is_clear(found, learnt):
         return found
     if is_unlike:
-        return pyramids.round(learnt[0], usual, _shift_of(found))
+        return pyramids.search(learnt[0], usual, _shift_of(found))
     tries, ways = [found], pyramids.with_share(1 / len(learnt))
     for features in learnt:
-        tries.append(latest := ways.round(features, usual, _shift_of(found)))
+        tries.append(latest := ways.search(features, usual, _shift_of(found)))
         if found and latest and latest.is_beyond_doubt and latest.coarse.score > _DECISIVE_GAIN * found.coarse.score:
             break
     best, scores = best_of(tries), sorted(each.coarse.score for each in tries if each)
@@ -106,7 +106,7 @@ def _without_cloud(
     ):
         clear = pyramids.without(clouds).with_share(_CLOUD_SHARE)
         for decimation in steps if clear.side >= least_side else ():
-            tried = clear.round(features, decimation, _shift_of(found))
+            tried = clear.search(features, decimation, _shift_of(found))
             if not (tried and tried.is_match):
                 continue
             gain = 1 if _is_settled(found) else _CLOUD_GAIN
@@ -129,13 +129,13 @@ def _under_drifting_cloud(pair: Pair, pyramids: PyramidPair, whole: SearchResult
     if clear.side < _LEAST_CLEAR_SIDE["tensor"] * clear.finest:
         return None
     fine = min(clear.decimation_for(FINE_SIDE), whole.decimation)  # gaps in cloud are small, and so may the drift be
-    rest, everything = (each.round(TENSOR, fine, there) for each in (clear, pyramids))
+    rest, everything = (each.search(TENSOR, fine, there) for each in (clear, pyramids))
     if not (rest and everything):
         return None
     if _score_at(rest, cloud) > _CONFIRMED * _score_at(everything, cloud) * clear.side / pyramids.side:
         return None
     tries = (fine, there), (fine, None), (whole.decimation, there)
-    ground = best_of([clear.round(TENSOR, decimation, shift, but=cloud) for decimation, shift in tries])
+    ground = best_of([clear.search(TENSOR, decimation, shift, but=cloud) for decimation, shift in tries])
     return ground if ground and ground.coarse.log_odds > _NO_NEED_TO_WIDEN else None
 
 

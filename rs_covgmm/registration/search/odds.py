@@ -26,11 +26,11 @@ _USUAL_UNKNOWN_SCALE = 0.5  # likewise in the logarithm, where nothing is known:
 _UNROTATED = 0.7  # of placed products, which differ by a shift alone
 _PAST_THE_LIMIT = -6.0  # for a shift past the user's limit, which may be wrong: a clear peak there is still reported
 _MIRRORED = 0.15  # of unplaced images
-_MOST_SHEAR = 0.3  # that of a view tilted by 55°
+_MOST_SHEAR = 0.3  # that of a view at 55° from the vertical
 
 
 def log_odds(score: Array | float, log_prior: Array | float) -> Array:
-    """Of a transform with this score, in standard deviations of chance, and this logarithm of its prior."""
+    """The log odds of a transform, from its score in standard deviations of chance and its log prior."""
     return np.maximum(score, 0) ** 2 / (2 * _TAIL**2) + log_prior - CALIBRATION.odds_offset
 
 
@@ -43,10 +43,10 @@ class Prior(Protocol):
     """Logarithms of the share of the prior that one of the tried transforms stands for."""
 
     def of_shifts(self, shifts: Points, decimation: float) -> Array:
-        """For (..., 2) moves of the target's middle that are tried every ``decimation``, all in grid pixels."""
+        """The log prior of (..., 2) shifts of the target that are tried every ``decimation`` grid pixels."""
 
     def of_linear_part(self, transform: Linear, spacing: float) -> float:
-        """For a rotation and a scale that are tried every ``spacing``, in radians."""
+        """The log prior for a rotation and a scale that are tried every ``spacing``, in radians."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class WidePrior:
     """All places on the reference, and all rotations, are equally likely."""
 
     area: float
-    """Of the reference, in the target's grid pixels."""
+    """The area of the reference, in the target's grid pixels."""
     is_global: bool
     """Whether the target's scale is unknown too."""
     further_terms: int = 0

@@ -13,8 +13,8 @@ from rs_covgmm.raster.source import Source, open_reader
 from rs_covgmm.registration.plan import Pair
 
 _HELD_SIDE = 2048  # pixels: a target up to this size is held at full resolution, and its files are not read again
-_USUAL_STEP = 4.0  # of a large scene's views, which decides how small a misplaced part they show
-_LARGEST_SIDE = 6000  # pixels: two such views take 300 MB
+_USUAL_STEP = 4.0  # of a large scene's overviews, which decides how small a misplaced part they show
+_LARGEST_SIDE = 6000  # pixels: two such overviews take 300 MB
 _ROOMY = 1.5  # times the target's side: a reference that reaches further is held as for a wide search
 _SEARCHED_SIDE = 2560  # pixels
 _CHUNK_SIDE = 4096  # grid pixels
@@ -27,13 +27,13 @@ class Overviews:
 
 
 def as_matched(pair: Pair, overviews: Overviews) -> Overviews:
-    """The views as the files are sampled: with the target's relief taken out, and without cloud."""
+    """The overviews as the files are sampled: with the target's relief taken out, and without cloud."""
     target = pair.target.sampling.overview(overviews.target)
     return Overviews(without(overviews.reference, pair.references[0].cloud), without(target, pair.target.cloud))
 
 
 def without(overview: Overview, cloud: Overview | None) -> Overview:
-    """A view with gaps wherever ``cloud`` is not 0."""
+    """An overview with gaps wherever ``cloud`` is not 0."""
     if cloud is None:
         return overview
     return replace(
@@ -57,7 +57,7 @@ def read_whole(source: Source) -> Overview:
 
 
 def overview_decimations(pair: Pair) -> tuple[float, float]:
-    """The width in grid pixels of the reference's and the target's views."""
+    """The width in grid pixels of the reference's and the target's overviews."""
     side, around = float(np.sqrt(pair.target_box.area)), float(np.sqrt(pair.reference_box.area))
     decimation = min(2 ** np.ceil(np.log2(max(side / _HELD_SIDE, 1))), max(_USUAL_STEP, np.ceil(side / _LARGEST_SIDE)))
     if pair.reach == np.inf or around > _ROOMY * max(side, _HELD_SIDE):
@@ -66,7 +66,7 @@ def overview_decimations(pair: Pair) -> tuple[float, float]:
 
 
 def overview_boxes(pair: Pair) -> tuple[Box, Box]:
-    """What the reference's and the target's views cover.
+    """What the reference's and the target's overviews cover.
 
     The reference's starts at the corner of one of its own pixels. Where those are the grid's but for a shift, it is
     then not interpolated twice.
@@ -94,7 +94,7 @@ def read_overviews(pair: Pair, runner: Runner) -> Overviews:
 
 
 def _chunks(sources: Sequence[Source], box: Box, decimation: float) -> list[list[Box]]:
-    """Boxes of whole view pixels. A file in strips gets whole rows, since any window of it decodes those."""
+    """Boxes of whole overview pixels. A file in strips gets whole rows, since any window of it decodes those."""
     side = max(_CHUNK_SIDE / decimation, 32)
     overview = Box(np.zeros(2), np.ceil(box.size / decimation))
     rows = overview.split(

@@ -1,4 +1,4 @@
-"""A view's feature maps at any level, each made once."""
+"""An overview's feature maps at any level, each made once."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ LEAST_SIDE = 24
 
 
 def trimmed(overview: Overview) -> Overview:
-    """A view without its empty rim."""
+    """An overview without its empty rim."""
     x, y, width, height = cv2.boundingRect(np.isfinite(overview.image).view(np.uint8))
     return Overview(
         overview.image[y : y + height, x : x + width],
@@ -24,12 +24,12 @@ def trimmed(overview: Overview) -> Overview:
 
 
 def side_of(overview: Overview) -> float:
-    """The side, in grid pixels, of the square with the view's valid area."""
+    """The side, in grid pixels, of the square with the overview's valid area."""
     return float(np.sqrt(np.count_nonzero(np.isfinite(overview.image))) * overview.decimation)
 
 
 def reduced(overview: Overview, decimation: float, box: Box | None = None) -> Overview:
-    """A view, or its part round a box, with pixels ``decimation`` grid pixels wide that are whole blocks of its own."""
+    """An overview or its part round a box, in whole blocks of its pixels that are ``decimation`` grid pixels wide."""
     part = box & overview.box if box else overview.box
     part = Box(overview.low + np.floor((part.low - overview.low) / decimation) * decimation, part.high)
     return (
@@ -55,14 +55,14 @@ def padded_to(features: np.ndarray, multiple: int) -> np.ndarray:
 
 
 class Pyramid:
-    """A view, with the feature maps that have been asked of it."""
+    """An overview, with the feature maps that have been asked of it."""
 
     def __init__(self, overview: Overview) -> None:
         self.overview, self.side = overview, side_of(overview)
         self._made: dict[tuple[MakeMap, float], tuple[Box, Overview]] = {}
 
     def features(self, make: MakeMap, decimation: float, box: Box | None = None) -> Overview:
-        """A feature map with pixels ``decimation`` grid pixels wide, that covers the view or at least a box of it."""
+        """A feature map at a ``decimation``, which covers the overview or at least a box of it."""
         wanted = box & self.overview.box if box else self.overview.box
         covered, made = self._made.get((make, decimation), (None, None))
         if made is None or covered is None or (covered & wanted).area < wanted.area:

@@ -1,4 +1,4 @@
-"""One look at a pair: its feature maps at one level, correlated round one shift."""
+"""A pair's two image pyramids, whose feature maps are correlated at one level and round one shift at a time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -34,7 +34,7 @@ _WORTH_CORRELATING = -3.5  # log odds: what a far peak can gain from its own rot
 
 @dataclass(frozen=True)
 class PyramidPair:
-    """The two views of a near search, with their feature maps. Lengths are in grid pixels."""
+    """The two overviews of a near search, with their feature maps. Lengths are in grid pixels."""
 
     reference: Pyramid
     target: Pyramid
@@ -42,7 +42,7 @@ class PyramidPair:
     finest: float
     """The least step that shows anything new."""
     log_share: float = 0.0
-    """Of the prior, if these views are one of several ways to look at the pair."""
+    """The logarithm of their share of the prior, if these overviews are one of several ways to look at the pair."""
     clouds: Clouds = NO_CLOUDS
 
     @classmethod
@@ -52,12 +52,12 @@ class PyramidPair:
 
     @property
     def side(self) -> float:
-        """Of the smaller image's valid area."""
+        """The side of the smaller image's valid area."""
         return min(self.reference.side, self.target.side)
 
     @property
     def is_scorable(self) -> bool:
-        """Whether both views are large enough for a score to mean something."""
+        """Whether both overviews are large enough for a score to mean something."""
         return self.side >= LEAST_SIDE * max(self.reference.overview.decimation, self.target.overview.decimation)
 
     def decimation_for(self, pixels: float) -> float:
@@ -68,7 +68,7 @@ class PyramidPair:
         return replace(self, log_share=self.log_share + float(np.log(share)))
 
     def without(self, clouds: Clouds) -> Self:
-        """With cloud masked before the feature maps are made, since it would have a say in them."""
+        """The pyramids with cloud masked before the feature maps are made, since it would have a say in them."""
         reference, target = (
             Pyramid(without(each.overview, cloud)) if cloud else each
             for each, cloud in zip((self.reference, self.target), clouds, strict=True)
@@ -76,11 +76,11 @@ class PyramidPair:
         return replace(self, reference=reference, target=target, clouds=clouds)
 
     def radius_at(self, features: Features, decimation: float) -> float:
-        """How far one look reaches."""
+        """How far one volume reaches, in grid pixels."""
         sample = features.grain * decimation
         return sample * int(np.clip(_RADIUS * self.side / sample / features.grain, *_RADII))
 
-    def round(
+    def search(
         self, features: Features, decimation: float, shift: Array | None = None, but: Warp | None = None
     ) -> SearchResult | None:
         """The likeliest transform near a shift, or near none, ``but`` for one. None if the images share no data."""
@@ -95,7 +95,7 @@ class PyramidPair:
         fixed, moving = (in_blocks(each, features.grain) for each in maps)
         cell = _CELL * (2 if self.side > _MOST_CELLS * _CELL * decimation else 1) // features.grain
         cells, lags = padded_to(moving.image, cell), round(radius / moving.decimation)
-        # The guide is the nearest shift that lays the one map's pixels on the other's.
+        # The initial transform is the nearest shift that lays the one map's pixels on the other's.
         corner = np.round((moving.low + shift - fixed.low) / fixed.decimation)
         initial_transform = Linear.scaling(1, fixed.to_grid(corner) - moving.low)
         under = _cut(fixed.image, Box(corner, corner + cells.shape[1::-1]).grown(lags))
@@ -107,7 +107,7 @@ class PyramidPair:
         return SearchResult(coarse, decimation, features, volume, clouds=self.clouds, maps=maps)
 
     def further(self, features: Features, decimation: float) -> Iterator[SearchResult | None]:
-        """Looks round the best few shifts that are within reach, but past the radius of the look round none."""
+        """Search results round the best few shifts within reach, beyond the volume round no shift."""
         radius = self.radius_at(features, decimation)
         if self.prior.reach < radius:
             return
@@ -128,7 +128,7 @@ class PyramidPair:
         for height, shift in sorted(peaks, key=lambda each: -each[0])[:_FAR_PEAKS]:
             if height > _WORTH_CORRELATING and all(np.abs(shift - each).max() > radius / 2 for each in tried):
                 tried.append(shift)
-                yield self.round(features, decimation, shift)
+                yield self.search(features, decimation, shift)
 
 
 def score_shifts(fixed: Overview, moving: Overview, transform: Linear, reach: float) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ _SAME_RESOLUTION = 0.15  # of the pixel size: closer than this, a new grid would
 
 
 def replanned(pair: Pair, found: SearchResult) -> tuple[Pair, SearchResult]:
-    """The pair on a new grid, and the finding in that grid's pixels.
+    """The pair on a new grid, and the search result in that grid's pixels.
 
     A mirrored target is assumed to lie the other way round, and the grid takes the coarser image's true pixels.
     """

@@ -30,7 +30,7 @@ class SearchResult:
     maps: tuple[Overview, Overview] | None = None
     """The reference's and the target's feature maps, for a level of the same step to use again."""
     kinds: tuple[str, str] | None = None
-    """Those of the reference and the target, where they were guesses and the way that they match tells better."""
+    """The kinds of the reference and the target, where they were guesses and the way that they match tells better."""
     is_local: bool = False
     """Whether only small parts of the target were scored."""
 
@@ -44,7 +44,7 @@ class SearchResult:
 
     @property
     def far_peaks(self) -> list[SecondPeak]:
-        """Those that are not on the flanks of its own peak."""
+        """The second peaks that are not on the flanks of its own peak."""
         return [each for each in self.coarse.second_peaks if each.distance > PEAK_RADIUS * self.decimation]
 
     def support_and_second_peak(self) -> tuple[float, float]:
@@ -66,7 +66,7 @@ class SearchResult:
 
 
 def best_of(search_results: Sequence[SearchResult | None]) -> SearchResult | None:
-    """The one with the highest odds, with those that match elsewhere on the same feature maps as its rivals."""
+    """The one with the highest odds, with those that match elsewhere on the same feature maps as its second peaks."""
     known = [each for each in search_results if each]
     if not known:
         return None

@@ -1,4 +1,4 @@
-"""Search everywhere by correlation: every shift and turn, scale by scale. It finds what frames cannot, such as SAR.
+"""Search everywhere by correlation: every shift and rotation, scale by scale. It finds what frames cannot, such as SAR.
 
 The smaller image is reduced to a few dozen pixels, but its gradients are taken at two to four times that resolution,
 where optical and SAR have far more in common. The likeliest scales come first, and a sure match ends the search.
@@ -12,7 +12,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from rs_covgmm.features.correlation import planes_of
-from rs_covgmm.features.filters import blur, statistics
+from rs_covgmm.features.filters import blur, warp_image
 from rs_covgmm.features.rotations import Canvas
 from rs_covgmm.features.tensor import tensor_features, warp_tensor
 from rs_covgmm.geometry.grid import Box
@@ -25,7 +25,7 @@ from rs_covgmm.transforms.linear import Linear, similarity
 
 _FIRST_SIDE = 32  # pixels of the smaller image
 _SECOND_SIDE = 64
-_TRANSFORM_SPACING = 3.6  # over that side: neighbouring turns and scales then move a typical point by 1.5 pixels
+_TRANSFORM_SPACING = 3.6  # over that side: neighbouring rotations and scales then move a typical point by 1.5 pixels
 _POOLING = 0.45  # pixels of the sweep: the blur that lets a transform be that far off
 _LEAST_DETAIL = 1.4  # times the side, in pixels of the coarser image: with less, chance wins
 _MOST_WORK = {_FIRST_SIDE: 9e8, _SECOND_SIDE: 6e8}  # tries times pixels: about ten and seven seconds of one core
@@ -106,7 +106,7 @@ class _Sweeper:
         pooled = [blur(each.image, _POOLING * decimation / detail) for each in (fixed, moving)]
 
         to_large = Linear.scaling(decimation, large.box.low)
-        feature_map = statistics(
+        feature_map = warp_image(
             pooled[0], fixed.to_grid.inverse() @ to_large, Box(np.zeros(2), large.box.size / decimation).shape, 0.0
         )
         width = int(np.hypot(*small.box.size) * scale / decimation) | 1

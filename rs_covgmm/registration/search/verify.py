@@ -48,7 +48,7 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Verifier:
-    """Samples from the views where those are fine enough, and otherwise from the files."""
+    """Samples from the overviews where those are fine enough, and otherwise from the files."""
 
     pair: Pair
     overviews: Overviews

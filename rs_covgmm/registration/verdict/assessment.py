@@ -24,7 +24,7 @@ from rs_covgmm.registration.verdict.valid_ground import area_where
 from rs_covgmm.tolerances import TO_90_PERCENT, WITHHELD_SHIFT
 from rs_covgmm.transforms.linear import stretch
 
-_USEFUL = 3  # times the bound on matched ground: unchecked ground that may lie further off is withheld
+_USEFUL = 3  # times the uncertainty on matched ground: unchecked ground that may lie further off is withheld
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,17 @@ class Assessed:
     move: float
     """The RMS by which the model moves the target."""
     unvouched: tuple[Area, ...]
-    """On the map: ground so far from the matches that no useful bound holds there."""
+    """On the map: ground so far from the matches that no useful uncertainty holds there."""
 
 
 def assess(
     table: MatchTable, scope: Scope, models: Models, doubts: Doubts, is_stable: bool, known: Estimate | None = None
 ) -> Assessed | Rejection:
-    """Of the table's matches that are in use. Their estimate is made here, unless it is ``known``.
+    """Assess the estimate from the table's matches that are in use.
 
-    If the matches lie on ground that the user says ``is_stable``, parts that lie off it do not widen the bound.
+    Their estimate is made here, unless it is ``known``.
+
+    If the matches lie on ground that the user says ``is_stable``, parts that lie off it do not widen the uncertainty.
     """
     if too_few := _judge_count(table, scope, models):
         return too_few

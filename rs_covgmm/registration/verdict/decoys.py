@@ -15,7 +15,10 @@ _PATTERN = "The images match in a sensor's pattern or a watermark, and not in th
 
 
 def judge_pattern(best: Matched) -> Rejection | None:
-    """Of a pair with a model. Only one that lays stored pixels on stored pixels can have followed such a pattern."""
+    """Reject a match of a sensor's pattern or a watermark, in a pair with a model.
+
+    Only one that lays stored pixels on stored pixels can have followed such a pattern.
+    """
     pair, ties = best.pair, best.ties
     if not pair.like_sensors or pair.references[0].drawing:
         return None

@@ -89,7 +89,7 @@ def impose(
     """Give a record a correction that was solved for elsewhere, and measure its matches against that.
 
     The ``correction`` is in map coordinates, and its uncertainty, the ``uncertainty``, in grid pixels. What that has
-    over the record's own bound is put down to the reference.
+    over the record's own uncertainty is put down to the reference.
     """
     scope, use = Scope.of(record), table.use & isinstance(record, Registered)
     to_map, to_grid = scope.grid.to_map, scope.to_grid

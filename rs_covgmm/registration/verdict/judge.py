@@ -1,7 +1,7 @@
 """The verdict on a fitted model. A wrong answer called good is the worst fault.
 
-The search's log odds have decided that the pair matches. Whatever is still in doubt is a term of the bound, so a weak
-answer is accepted as long as its bound is of use.
+The search's log odds have decided that the pair matches. Whatever is still in doubt is a term of the uncertainty, so a
+weak answer is accepted as long as its uncertainty is of use.
 """
 
 import numpy as np
@@ -14,14 +14,17 @@ from rs_covgmm.report.wording import distance
 from rs_covgmm.settings import parse_distance
 from rs_covgmm.tolerances import FAR_SHIFT
 
-_MOST_UNCERTAINTY = 9.0  # pixels: of the real chips whose bound is wider, one in eight is that far off
+_MOST_UNCERTAINTY = 9.0  # pixels: of the real chips whose uncertainty is wider, one in eight is that far off
 _MOST_AMBIGUITY = 7.0  # pixels: a ridge of scores that runs right across the finest volume gives a little more
 _MOST_DISPLACED = 0.2  # of the target: a smaller part is left empty, and the rest is of use
-_BAND = 0.5  # of the target: matches over more of it would have shown a tilt
+_BAND = 0.5  # of the target: matches over more of it would have shown a perspective
 
 
 def judge(record: Registered, table: MatchTable) -> Rejection | None:
-    """None if there is no objection. A person who has placed matches has vouched for all but the model's fit."""
+    """Why a fitted result has to be rejected.
+
+    None if there is no objection. A person who has placed matches has vouched for all but the model's fit.
+    """
     budget = record.accuracy.budget_px
     if record.placed_by_hand:
         return _explain_doubt(record) if budget.model > _MOST_UNCERTAINTY else None
@@ -32,7 +35,7 @@ def judge(record: Registered, table: MatchTable) -> Rejection | None:
 
 
 def _explain_doubt(record: Registered) -> Rejection:
-    """By the largest term of the bound."""
+    """The rejection that goes with the largest term of the uncertainty."""
     budget = record.accuracy.budget_px
     said = distance(record.accuracy.uncertainty_m, record.accuracy.uncertainty_px)
     if budget.model > max(budget.ambiguity, _MOST_UNCERTAINTY / 2):
@@ -54,12 +57,15 @@ def _judge_distance(record: Registered) -> Rejection | None:
 
 
 def _share_past_a_seam(record: Record, table: MatchTable) -> float:
-    """Nothing tells which side of a seam is right, but ground that encloses a part is surely the still one."""
+    """The share of the target that lies past a seam.
+
+    Nothing tells which side of a seam is right, but ground that encloses a part is surely the still one.
+    """
     return sum(part.share for part in _far_parts(record) if not is_enclosed(part, table.target[table.use]))
 
 
 def _may_miss_perspective(record: Registered) -> bool:
-    """A linear model fits only a band of a tilted view, and the ground beside that band matches further off."""
+    """A linear model fits only a band of an oblique view, and the ground beside that band matches further off."""
     is_linear = record.model.kind not in ("projective", "nonrigid")
     may_be_tilted = record.settings["model"] in ("auto", "nonrigid") and not record.target.crs
     return may_be_tilted and is_linear and bool(_far_parts(record)) and record.accuracy.coverage < _BAND

@@ -84,7 +84,7 @@ class Inputs:
     def of(
         cls, pair: Pair, terrain_model: TerrainModel, overviews: Overviews | None, found: SearchResult | None
     ) -> Self:
-        """With what a match has shown of the images' kinds and cloud."""
+        """A pair's inputs, with what a match has shown of the images' kinds and cloud."""
         # One that spans the globe may be read at both its ends.
         sources = {source.name: source for source in pair.references}.values()
         references = [_describe_input(each, each.placement, pair.settings, "reference") for each in sources]
@@ -230,7 +230,7 @@ def _describe_evidence(found: SearchResult, doubts: Doubts | None, surface: Surf
 
 
 def _as_matched(image: InputRecord, kind: Any, cloud: Overview | None, overview: Overview) -> InputRecord:
-    """With the kind that its match shows, and the share of its view that is left out as cloud."""
+    """An input's record with the kind that its match shows, and the share of its overview that is left out as cloud."""
     if kind and image.kind != kind:
         image = replace(image, kind=kind, kind_from="match", radiometry=None, radiometry_from=None, looks=None)
     if not cloud:

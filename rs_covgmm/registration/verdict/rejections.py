@@ -29,7 +29,10 @@ class Rejection:
 
 
 def judge_footprints(pair: Pair) -> Rejection | None:
-    """Before any pixel is read. Like every judge here, it returns None if it has no objection."""
+    """Reject a pair by its footprints, before any pixel is read.
+
+    Like every judge here, it returns None if it has no objection.
+    """
     if pair.site and not pair.site.area:
         return Rejection("no_overlap", "The target does not reach the site.")
     if not (pair.reference_box.area and pair.target_box.area):
@@ -71,7 +74,7 @@ def explain_no_match(pair: Pair, overviews: Overviews, found: SearchResult | Non
     if found is None and pair.mode == "near":
         return Rejection("small_overlap", "The images share too few valid pixels to be matched.")
     if found is None:
-        return Rejection("no_match", "No position, turn or scale comes near to matching.")
+        return Rejection("no_match", "No position, rotation or scale comes near to matching.")
     scores = f"the best scores {found.coarse.score:.1f}, and {score_needed(found.coarse.log_prior):.1f} is needed"
     return Rejection("no_match", f"No position matches better than chance: {scores}.")
 
@@ -91,7 +94,7 @@ def _explain_overlap(pair: Pair, overviews: Overviews) -> Rejection | None:
 
 
 def _width(valid: Array) -> float:
-    """Of the widest part of a mask, once stripes and specks of nodata are closed."""
+    """The width of the widest part of a mask, once stripes and specks of nodata are closed."""
     closed = cv2.morphologyEx(valid.view(np.uint8), cv2.MORPH_CLOSE, np.ones((15, 15), np.uint8))
     return 2 * float(cv2.distanceTransform(np.pad(closed, 1), cv2.DIST_L2, 5).max())
 

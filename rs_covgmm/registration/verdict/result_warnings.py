@@ -1,4 +1,7 @@
-"""Warnings: what a user should do about an accepted result, or about its inputs. A wide bound speaks for itself."""
+"""Warnings: what a user should do about an accepted result, or about its inputs.
+
+A wide uncertainty speaks for itself.
+"""
 
 from collections.abc import Iterator
 
@@ -20,7 +23,7 @@ _MANY_MISSED = 0.1  # of the high-scoring matches
 
 
 def fit_warnings(record: Registered, table: MatchTable, estimate: Estimate) -> Iterator[CovgmmWarning]:
-    """Of how well the model fits."""
+    """Warnings about how well the model fits."""
     fit, scope, asked, has_relief = estimate.fit, Scope.of(record), record.settings["model"], record.terrain is not None
     if asked == "auto" and fit.kind == "nonrigid":
         yield CovgmmWarning(
@@ -33,7 +36,9 @@ def fit_warnings(record: Registered, table: MatchTable, estimate: Estimate) -> I
         yield CovgmmWarning(
             "model_changed", "A projective model would put the horizon inside the target, so the model is affine."
         )
-    if fit.kind != "nonrigid" and fit.held_out is not None and record.crs:  # plain pictures can take no DEM
+    if (
+        fit.kind != "nonrigid" and fit.held_out is not None and record.crs
+    ):  # images with no georeferencing can take no DEM
         if not record.settings.get("dem") and runs_one_way(fit.held_out / fit.linear.scale):
             yield CovgmmWarning(
                 "needs_dem", "The residuals keep to one direction, as relief leaves them; give a DEM with --dem."
@@ -55,7 +60,7 @@ def fit_warnings(record: Registered, table: MatchTable, estimate: Estimate) -> I
 
 
 def input_warnings(pair: Pair, record: Finished, terrain_model: TerrainModel) -> Iterator[CovgmmWarning]:
-    """Of the inputs, however well they match."""
+    """Warnings about the inputs, however well they match."""
     for role, sources in (("target", (pair.target,)), ("reference", pair.references)):
         in_use = {mask.name for source in sources for mask in source.masks if mask.meets_image}
         for name in (mask.name for mask in sources[0].masks if mask.name not in in_use):

@@ -19,7 +19,7 @@ from rs_covgmm.registration.verdict.recording import with_id
 
 
 def as_proposed(record: Finished) -> Registered | None:
-    """With the correction that was found, whatever has been said of it since. None if there is none."""
+    """The result with the correction that was found, whatever has been said of it since. None if there is none."""
     is_as_delivered = record.review and record.review.as_delivered
     if record.proposal is None:
         return record if isinstance(record, Registered) and not is_as_delivered else None
@@ -31,7 +31,7 @@ def as_proposed(record: Finished) -> Registered | None:
 
 
 def as_judged(record: Finished) -> Finished:
-    """As it was before its review."""
+    """The result as it was before its review."""
     if not (review := record.review):
         return record
     if review.reason:
@@ -40,7 +40,7 @@ def as_judged(record: Finished) -> Finished:
 
 
 def as_reviewed(record: Finished, review: Review | None) -> Finished:
-    """Accepting ends any doubt. It changes neither the bound nor the ground that is left empty."""
+    """Accepting ends any doubt. It changes neither the uncertainty nor the ground that is left empty."""
     judged = as_judged(record)
     proposed = as_proposed(judged)
     if review is None:
@@ -63,7 +63,7 @@ def may_stay_as_delivered(record: Finished) -> bool:
 
 
 def _uncorrected(record: Finished, message: str) -> Registered:
-    """With a correction that moves nothing. Nothing is known of its offset or its accuracy."""
+    """The result with a correction that moves nothing. Nothing is known of its offset or its accuracy."""
     zero = 0.0 if record.crs else None
     return as_registered(
         replace(record, displaced=(), terrain=None),

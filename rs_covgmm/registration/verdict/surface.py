@@ -16,7 +16,7 @@ _MARGIN = 2  # shifts that a mark stays inside the edge, so that its peak's flan
 
 
 def surface_of(volumes: Sequence[Volume], found: Warp) -> SurfaceRecord | None:
-    """From the first of the volumes that holds both the stated place and the ``found`` one, or else from the last."""
+    """The correlation surface of the first volume that holds the stated place and the ``found`` one, or of the last."""
     thinned = [each.select(np.arange(len(each.cells)) % (len(each.cells) // _MOST_CELLS + 1) == 0) for each in volumes]
     if not (thinned := [each for each in thinned if len(each.cells)]):
         return None

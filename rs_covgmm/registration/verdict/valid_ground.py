@@ -28,7 +28,7 @@ def with_validity(record: Registered, table: MatchTable, unvouched: Iterable[Are
 
 
 def _off_the_rest(record: Registered, table: MatchTable) -> Iterator[Area]:
-    allowed = record.accuracy.budget_px.relief  # hills that the bound has been widened for stay
+    allowed = record.accuracy.budget_px.relief  # hills that the uncertainty has been widened for stay
     far = [part for part in unvouched_parts(record) if lies_far_off(part) and np.hypot(part.x_px, part.y_px) > allowed]
     if not far:
         return
