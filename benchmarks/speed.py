@@ -143,7 +143,10 @@ def download(scratch, options):
     share = counts["bytes"] / sum(cog.stat().st_size for cog in cogs)
     print(f"Over HTTP: {share:.2f} times the COGs' size in {counts['requests']:,} requests; {run.seconds:.1f} s")
     record = json.loads((scratch / "served" / f"{paths[1].stem}.json").read_text())
-    print(f"  {len(record['tiles'])} tiles; good to {record['accuracy']['uncertainty_px']:.2f} px", *record["warnings"])
+    print(
+        f"  {len(record['tiles'])} tiles; uncertainty {record['accuracy']['uncertainty_px']:.2f} px",
+        *record["warnings"],
+    )
 
 
 class VastHills(SidePose):

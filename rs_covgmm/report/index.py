@@ -71,7 +71,7 @@ def _scene(row: Row, facts: Row) -> Row:
         "remark": _ALIGNMENTS[row["alignment"]] if is_registered else row["reason"] or "",
         "date": row["date"],
         "offset": wording.offset_text(shown) if shown else "",
-        "bound": wording.distance(shown["uncertainty_m"], shown["uncertainty_px"]) if shown else "",
+        "uncertainty": wording.distance(shown["uncertainty_m"], shown["uncertainty_px"]) if shown else "",
         "withheld": wording.left_empty(shown.get("valid") or 1),
         "proposal": "Figures of the correction that could be accepted." if proposed else "",
         "notes": " ".join(filter(None, notes))[:_LONGEST_NOTE],

@@ -196,7 +196,7 @@ def test_marks_that_have_been_run_are_not_run_again(archive, scenes, page):
 def test_a_scene_that_can_be_accepted_shows_its_figures_and_advice_for_the_job(archive, scenes, page):
     archive.add("a.tif", scenes.optical), archive.write('max_shift = "80m"'), archive.run(status=3)
     page.goto((archive.home / "out/index.html").as_uri())
-    assert page.inner_text("#rows .offset").startswith("11") and "px" in page.inner_text("#rows .bound")
+    assert page.inner_text("#rows .offset").startswith("11") and "px" in page.inner_text("#rows .uncertainty")
     page.click("#rows a")
     text = page.inner_text("body")
     assert "If its correction is accepted" in text and "Uncertainty" in text and page.is_visible("#viewer")

@@ -31,14 +31,14 @@ function drawScatter() {
 }
 
 function drawDrift() {
-  const dated = data.means.filter(([date]) => date).map(([date, east, north, bound]) => ({day: Date.parse(date) / DAY, shift: [east, north], bound}));
+  const dated = data.means.filter(([date]) => date).map(([date, east, north, uncertainty]) => ({day: Date.parse(date) / DAY, shift: [east, north], uncertainty}));
   const across = span(dated.map(scene => scene.day), 2), mean = of => dated.reduce((sum, scene) => sum + of(scene), 0) / dated.length;
-  const up = span([0, ...dated.flatMap(({shift, bound}) => shift.flatMap(value => [value - bound, value + bound]))]);
+  const up = span([0, ...dated.flatMap(({shift, uncertainty}) => shift.flatMap(value => [value - uncertainty, value + uncertainty]))]);
   plot(byId("drift"), {across, up, xLabel: "Date", xText: dayText, yLabel: "Mean shift, m"}, (pen, x, y) => {
     [data.drift.east_m_per_year, data.drift.north_m_per_year].forEach((slope, axis) => {
       pen.strokeStyle = [EAST, NORTH][axis];
-      for (const {day, shift, bound} of dated) {
-        line(pen, x(day), y(shift[axis] - bound), x(day), y(shift[axis] + bound));
+      for (const {day, shift, uncertainty} of dated) {
+        line(pen, x(day), y(shift[axis] - uncertainty), x(day), y(shift[axis] + uncertainty));
         dot(pen, x(day), y(shift[axis]), dated.length > 500 ? 1.5 : 3, pen.strokeStyle);
       }
       const fitted = day => mean(scene => scene.shift[axis]) + slope * (day - mean(scene => scene.day)) / 365.25;

@@ -31,7 +31,7 @@ function list() {
     Object.assign(part("a"), {textContent: scene.name}, scene.link && {href: scene.link});
     Object.assign(part("img"), scene.picture && {src: scene.picture});
     part("[data-enlarge]").hidden = !scene.picture;
-    for (const key of ["status", "remark", "date", "offset", "bound", "withheld", "proposal", "notes"]) part(`.${key}`).textContent = scene[key];
+    for (const key of ["status", "remark", "date", "offset", "uncertainty", "withheld", "proposal", "notes"]) part(`.${key}`).textContent = scene[key];
     part(".key").style.setProperty("--colour", colours[scene.verdict]);
     for (const button of row.querySelectorAll("[data-mark]")) button.disabled = !allows(scene, button.dataset.mark);
     return row;
