@@ -100,8 +100,8 @@ def review(
     out
         The job's ``out`` folder.
     accept, as_delivered, reject, reset
-        Scenes, by their names in the summary or by their targets' paths. One that is accepted ``as_delivered`` was
-        rejected, and stays where it says it lies.
+        Scenes, by their names in the summary or by their targets' paths. One that is accepted ``as_delivered`` stays
+        where it says it lies.
     by
         Whose word it is; by default, your login.
 

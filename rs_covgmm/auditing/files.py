@@ -26,7 +26,7 @@ AUDIT_NAMES = ("audit.csv", "audit.json", "audit.gpkg", "audit.html")
 FORMAT_VERSION = 1
 
 _FIGURES = ("ce90_m", "rmse_m", "east_m", "north_m", "uncertainty_m")
-_FURTHER = ("distortion_m", "band_offset_m", "band_uncertainty_m", "measured_share")
+_FURTHER = ("distortion_m", "band_offset_m", "band_uncertainty_m", "measured_share", "matched_share")
 COLUMNS = ("scene", "date", *_FIGURES, "outcome", *_FURTHER, "note")
 _MOST_DRAWN = 2500  # vectors and outlines: more hide each other
 _USUAL_ARROW = 1 / 12  # of the map's side

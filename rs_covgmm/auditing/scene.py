@@ -8,10 +8,10 @@ import numpy as np
 import shapely
 
 from rs_covgmm._types import Array, Points
-from rs_covgmm.formats.correction import ground_scale
+from rs_covgmm.formats.correction import Correction, grid_pixel, ground_scale
 from rs_covgmm.formats.offsets import ground_points, rmse_and_ce90, shifts_at
 from rs_covgmm.formats.record import Finished, InputRecord, Registered
-from rs_covgmm.formats.validity import is_withheld, lies_far_off, lies_in, unvouched_parts
+from rs_covgmm.formats.validity import is_withheld, lies_in, unvouched_parts
 from rs_covgmm.geometry.crs import convert, is_geodetic, lon_lat_of
 from rs_covgmm.geometry.placement import lattice
 from rs_covgmm.registration.verdict.review import as_proposed
@@ -23,6 +23,7 @@ Outcome = Literal["pass", "fail", "undecided"]
 
 _VECTORS_A_SIDE = 5  # enough to show a rotation or a bow, and few enough to keep for 100,000 scenes
 _MATCHES_ALL_THE_SAME = (None, "poor_fit", "too_far")  # the reasons of results that are measured
+_LEAST_MATCHED = 0.5  # of a scene that passes: water and cloud are taken to lie with the rest, but not most of it
 _QUANTILES = np.linspace(0, 1, 21)
 
 
@@ -50,6 +51,7 @@ class Measured:
     uncertainty_m: float
     """The 90% uncertainty of each of the figures above."""
     measured_share: float
+    matched_share: float
     least_ce90_m: float
     most_ce90_m: float | None
     """What the CE90 may be, given the uncertainty and the ground that is not measured. None is no limit."""
@@ -97,16 +99,22 @@ def audit_scene(judged: Finished) -> SceneAudit:
     if not fields:
         return SceneAudit(references=references, measured=None, note="Too little of its ground can be measured.")
     unmatched, limits = [each.name for each in record.layers if each.reason], [each.most_ce90_m for each in fields]
+    is_sparse = record.accuracy.coverage < _LEAST_MATCHED and not record.settings.get("stable")
+    unchecked = [each.name for each in record.target.band_shifts if each.x_px is None]
     measured = replace(
         max(fields, key=lambda each: each.ce90_m),
         least_ce90_m=max(each.least_ce90_m for each in fields),
-        most_ce90_m=None if judged.reason or unmatched or None in limits else max(filter(None, limits), default=0.0),
+        most_ce90_m=None
+        if judged.reason or is_sparse or unmatched or None in limits
+        else max(filter(None, limits), default=0.0),
         bands=list(_band_offsets(record)),
     )
     notes = [
         "No one correction can be trusted for it." * bool(judged.reason),
         f"{1 - measured.measured_share:.0%} of its ground could not be measured." * (measured.measured_share < 0.995),
-        "A part of it lies off the rest." * any(map(lies_far_off, unvouched_parts(record))),
+        f"Only {record.accuracy.coverage:.0%} of it has matches." * is_sparse,
+        f"These bands cannot be compared with the others: {', '.join(unchecked)}." * bool(unchecked),
+        "A part of it lies off the rest." * bool(unvouched_parts(record)),
         "Its bands lie apart, and the figures are those of the worst." * bool(record.layers),
         f"These layers match nothing: {', '.join(unmatched)}." * bool(unmatched),
     ]
@@ -116,8 +124,8 @@ def audit_scene(judged: Finished) -> SceneAudit:
 def _fields(record: Registered, points: Points) -> Iterator[_Field]:
     """One for the scene, or for each correction of its layers. A displaced part counts with its own shift."""
     to_map, beyond_model = Linear.from_matrix(record.grid.transform), np.zeros_like(points)
-    beyond_model[is_withheld(record, points)] = np.nan
-    for part in filter(lies_far_off, unvouched_parts(record)):
+    beyond_model[is_withheld(record, points) | ~_has_reference(record, points)] = np.nan
+    for part in unvouched_parts(record):
         beyond_model[lies_in([part], points)] = to_map.linear_part @ (part.x_px, part.y_px)
     if not record.layers:
         yield _Field(shifts_at(record, points) + beyond_model, record.accuracy.uncertainty_px or 0.0)
@@ -125,12 +133,29 @@ def _fields(record: Registered, points: Points) -> Iterator[_Field]:
         yield _Field(Linear.from_matrix(matrix)(points) - points + beyond_model, uncertainty or 0.0)
 
 
+def _has_reference(record: Registered, points: Points) -> Array:
+    """(N,): which points of the uncorrected map have a reference under them, or within a correlation window."""
+    covered, corrected = np.zeros(len(points), bool), Correction.of(record).warp(points)
+    for each in record.references:
+        if not (each.transform and each.crs):
+            return ~np.zeros(len(points), bool)
+        to_pixels = Linear.from_matrix(each.transform).inverse()
+        pixels = to_pixels(convert(corrected, record.crs, each.crs, near=each.transform[2]))
+        margin = (record.grid.window_px or 0) * np.ptp(pixels, axis=0).max() / _side_px(record, points)
+        covered |= ((pixels >= -margin) & (pixels <= margin + np.array([each.width, each.height]))).all(axis=1)
+    return covered
+
+
+def _side_px(record: Registered, points: Points) -> float:
+    return max(float((np.ptp(points, axis=0) / grid_pixel(record)).max()), 1.0)
+
+
 def _measured(record: Registered, points: Points, field: _Field) -> Measured:
     pixel, known = record.grid.pixel_m or 1.0, np.isfinite(field.shifts).all(axis=1)
     shifts, uncertainty = field.shifts[known] * ground_scale(record), field.uncertainty_px * pixel
     (rmse, ce90), mean, lengths = rmse_and_ce90(shifts), shifts.mean(axis=0), np.hypot(*shifts.T)
     # Ground that is not measured may lie exactly right. That and a displaced part may also lie anywhere.
-    valid = ~is_withheld(record, points)
+    valid = known & ~is_withheld(record, points)
     low, high = 1 - 0.1 / known.mean(), 0.9 / max(valid.mean(), 1e-9)
     return Measured(
         ce90_m=ce90,
@@ -140,6 +165,7 @@ def _measured(record: Registered, points: Points, field: _Field) -> Measured:
         distortion_m=rmse_and_ce90(shifts - mean)[0],
         uncertainty_m=uncertainty,
         measured_share=float(known.mean()),
+        matched_share=record.accuracy.coverage,
         least_ce90_m=max(float(np.quantile(lengths, low)) - uncertainty, 0.0) if low >= 0 else 0.0,
         most_ce90_m=float(np.quantile(lengths[valid[known]], high)) + uncertainty if high <= 1 else None,
         pixel_m=pixel,
@@ -171,6 +197,8 @@ def _band_offsets(record: Registered) -> Iterator[BandMisregistration]:
     scale = ground_scale(record)
     own_pixel = float(np.sqrt(shapely.Polygon(record.footprint).area * scale.prod() / (target.width * target.height)))
     for band in () if layers else target.band_shifts:
+        if band.x_px is None or band.y_px is None or band.uncertainty_px is None:
+            continue
         east = north = None
         if target.transform and target.crs == record.crs:
             east, north = (Linear.from_matrix(target.transform).linear_part @ (band.x_px, band.y_px) * scale).tolist()

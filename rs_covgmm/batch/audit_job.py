@@ -11,7 +11,8 @@ from rs_covgmm.batch.job_file import JobFile
 from rs_covgmm.batch.log import Log
 from rs_covgmm.batch.outputs import Outputs
 from rs_covgmm.batch.run import run_job
-from rs_covgmm.errors import ArgumentError
+from rs_covgmm.batch.state import open_state
+from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.settings import Settings, parse_distance
 from rs_covgmm.storage.names import address_of, full_name, place_of
 from rs_covgmm.storage.stores import store_at
@@ -41,7 +42,9 @@ def run_audit(
     )
     if not (job.reference or job.pairs):
         raise ArgumentError(f"{job.path} has no reference to measure against; give it one")
-    run_job(job, retry_failed=True, log=log)
+    if run_job(job, retry_failed=True, log=log).counts.keys() == {"failed"}:  # as for a fault of the reference
+        with open_state(job.out, may_write=False) as state:
+            raise CovgmmError(next(iter(state.rows().values())).message)
     return json.loads(store_at(job.out).read("audit.json") or b"")
 
 

@@ -27,6 +27,8 @@ def _files(job: Job, key: str, patterns: Iterable[str], warn: Warn, products: bo
     """All that the patterns of one key match."""
     found = {pattern: job.matches(pattern, products) for pattern in patterns}
     for pattern in (pattern for pattern, names in found.items() if not names):
+        if job.outputs.is_audit and key == "targets":  # which would pass without it
+            raise CovgmmError(f"{literal(pattern)}: matches no file; check the path")
         warn(f"{key} {literal(pattern)} matches no file; check the pattern")
     return list(dict.fromkeys(name for names in found.values() for name in names))
 

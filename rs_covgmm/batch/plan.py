@@ -79,8 +79,12 @@ def plan_scene(
     return PlannedScene(scene, Step(name, key, build), own, problem)
 
 
-def withdrawal(name: str, row: Row, decision: Decision, out: Path) -> Step:
-    """The step of a scene that a person has rejected. It depends on none of the job's settings."""
+def withdrawal(name: str, row: Row, decision: Decision, out: Path, is_partial: bool = False) -> Step:
+    """The step of a scene that a person has rejected. It depends on none of the job's settings.
+
+    One that ``is_partial`` cannot reach all that was corrected in place, and so is done again once the scene is at
+    hand.
+    """
     assert decision.review
     bare = Row(
         **{
@@ -88,7 +92,9 @@ def withdrawal(name: str, row: Row, decision: Decision, out: Path) -> Step:
             for each in ("scene", "target", "references", "contents", "outputs", "date", "footprint")
         }
     )
-    key = key_of(decision.review, decision.refit, row.scene, row.target, row.contents[:1], row.outputs, str(out))
+    key = key_of(
+        decision.review, decision.refit, row.scene, row.target, row.contents[:1], row.outputs, str(out), is_partial
+    )
     return Step(name, key, Withdrawing(bare, decision.review, decision.refit))
 
 

@@ -17,6 +17,7 @@ from rs_covgmm.batch.state import SCENE, JobState
 from rs_covgmm.batch.summary import SUMMARY_STEP, Tally, footprint_crs, write_summary
 from rs_covgmm.parallel.runner import Progress
 from rs_covgmm.settings import ApplySettings
+from rs_covgmm.storage.names import parts_of
 
 
 def build_products(state: JobState, cube: ApplySettings | None, workers: int, progress: Progress | None = None) -> None:
@@ -51,10 +52,16 @@ def build_summary(state: JobState) -> Tally:
 
 
 def _audited(row: Row) -> Audited:
-    """A failure's message may name a path, so that is left to the log."""
-    unmeasured = {"failed": "It could not be read or processed.", "pending": "It has not been measured yet."}
-    known = row.audit or {"references": (), "measured": None, "note": unmeasured.get(row.verdict, row.message)}
+    known = row.audit or {"references": (), "measured": None, "note": _without_paths(row)}
     return Audited(row.scene, row.date, row.footprint, _stored_audit().validate_python(known))
+
+
+def _without_paths(row: Row) -> str:
+    """Why a scene is not measured, with its files by their names alone. If other paths remain, the log has to say."""
+    said = row.message or "It has not been measured yet."
+    for name in (row.target, *row.references):
+        said = said.replace(name, parts_of(name)[-1])
+    return "It could not be read or processed." if {"/", "\\"} & set(said) else said
 
 
 @cache
@@ -63,7 +70,12 @@ def _stored_audit() -> TypeAdapter[SceneAudit]:
 
 
 def _scenes_key(state: JobState) -> str:
-    return key_of(state.ledger.digest(SCENE), sorted(state.last_run.pending), state.last_run.gone)
+    return key_of(
+        state.ledger.digest(SCENE),
+        sorted(state.last_run.pending),
+        state.last_run.gone,
+        state.last_run.on_earlier_references,
+    )
 
 
 def _build_cube(state: JobState, settings: ApplySettings | None, progress: Progress | None, bench: Bench) -> Built:

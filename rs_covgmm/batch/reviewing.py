@@ -22,7 +22,7 @@ from rs_covgmm.batch.scene_names import SceneNames
 from rs_covgmm.batch.state import JobState
 from rs_covgmm.errors import ArgumentError, CovgmmError
 from rs_covgmm.formats.record import Review
-from rs_covgmm.registration.verdict.review import as_proposed, may_stay_as_delivered
+from rs_covgmm.registration.verdict.review import as_proposed
 from rs_covgmm.storage.names import address_of
 
 Word = Literal["accepted", "as_delivered", "rejected"] | None
@@ -101,10 +101,10 @@ def _decision(state: JobState, name: str, row: Row, review: Review | None) -> De
     if not (review and review.decision == "accepted"):
         return decision
     estimate = load_estimate(state.store, row.estimate) if row.estimate else None
-    has_place = estimate and may_stay_as_delivered(estimate.record)
+    has_place = estimate and estimate.record.starts_in_place
     if review.as_delivered and not has_place:
         raise CovgmmError(
-            f"{row.scene}: is no rejected scene with a place of its own ({row.reason or row.verdict}); "
+            f"{row.scene}: has no result that says where it was delivered ({row.reason or row.verdict}); "
             "accept its correction if it has one, or reject it"
         )
     if not (estimate and (review.as_delivered or as_proposed(estimate.record))):
@@ -118,7 +118,7 @@ def _decision(state: JobState, name: str, row: Row, review: Review | None) -> De
 
 def _carry_out(state: JobState, name: str, row: Row, decision: Decision) -> None:
     if decision.rejects:
-        state.reconciler.reconcile(withdrawal(name, row, decision, state.out))
+        state.reconciler.reconcile(withdrawal(name, row, decision, state.out, state.misses_changed_rasters(name)))
     else:
         pending = {name: ("reviewed", Row(scene=row.scene, target=row.target, contents=row.contents).stored)}
         state.set_note(replace(state.last_run, pending=state.last_run.pending | pending))

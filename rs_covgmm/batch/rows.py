@@ -13,7 +13,7 @@ from rs_covgmm.formats.correction import Correction
 from rs_covgmm.formats.record import Finished, Registered
 from rs_covgmm.formats.validity import lies_far_off, unvouched_parts
 from rs_covgmm.geometry.crs import convert, is_geodetic, is_on_earth, lon_lat_of
-from rs_covgmm.registration.verdict.review import as_proposed, decision_in, may_stay_as_delivered
+from rs_covgmm.registration.verdict.review import as_proposed, decision_in
 from rs_covgmm.report.advice import with_job_keys
 from rs_covgmm.report.wording import edits_made
 
@@ -77,6 +77,8 @@ class Row:
     updated: str = ""
     is_gone: bool = False
     """Whether its file has left the archive."""
+    has_lost_reference: bool = False
+    """Whether it has gone, and the job has other references now than it was registered to."""
 
     @classmethod
     def of(cls, manifest: Manifest, out: Path) -> Self:
@@ -90,7 +92,11 @@ class Row:
 
     @property
     def stored(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value and name not in ("updated", "is_gone")}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if value and name not in ("updated", "is_gone", "has_lost_reference")
+        }
 
     @property
     def is_at_hand(self) -> bool:
@@ -121,7 +127,7 @@ class Row:
             warning_codes=" ".join(dict.fromkeys(record.warning_codes)) or None,
             has_correction=proposed is not None,
             proposed=_figures(proposed) if proposed and proposed.model != record.model else {},
-            has_place=may_stay_as_delivered(record),
+            has_place=record.starts_in_place,
             result=f"{self.outputs}.json",
         )
         if not (is_geodetic(record.crs) and (record.model or not record.assumed_transform)):

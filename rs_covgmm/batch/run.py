@@ -140,7 +140,14 @@ class _Run:
             is_audit=job.outputs.is_audit,
             limit=job.limit,
         )
-        state.set_note(replace(note, pending=state.last_run.pending, gone=tuple(survey.gone)))
+        state.set_note(
+            replace(
+                note,
+                pending=state.last_run.pending,
+                gone=tuple(survey.gone),
+                on_earlier_references=tuple(survey.on_earlier_references),
+            )
+        )
 
     def series(self, survey: Survey, afresh: bool, solving: Collection[str]) -> Series | None:
         if not self.job.has_series:
@@ -193,7 +200,9 @@ class _Run:
             elif name not in survey.gone:
                 state.reconciler.reconcile(dropping(name, row))
             elif row.contents[0] == state.decisions[name].contents[0]:
-                state.reconciler.reconcile(withdrawal(name, row, state.decisions[name], out))
+                state.reconciler.reconcile(
+                    withdrawal(name, row, state.decisions[name], out, state.misses_changed_rasters(name))
+                )
 
     def _attempt(
         self, survey: Survey, scenes: list[PlannedScene], leave: Callable[[str], None], may_wait: bool

@@ -1,6 +1,7 @@
 """All that a job keeps in ``out``: its manifests with their index, its decisions, and a note of its last run."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -42,6 +43,8 @@ class Note:
     """The key and the row of each step that a run has set out to build."""
     gone: tuple[str, ...] = ()
     """The steps of the scenes whose files have left the archive."""
+    on_earlier_references: tuple[str, ...] = ()
+    """The steps among those that were registered to a reference which the job no longer has."""
 
 
 @dataclass
@@ -86,6 +89,13 @@ class JobState:
         if self.reconciler.may_write:
             self.store.put(name, json.dumps({"format_version": FORMAT_VERSION, "is": value}, default=vars).encode())
 
+    def misses_changed_rasters(self, name: str) -> bool:
+        """Whether any raster that a step has corrected in place cannot be reached now."""
+        manifest = self.ledger.manifest(name)
+        return bool(
+            manifest and not all(os.path.exists(where_now(each, manifest.out, self.out)) for each in manifest.changed)
+        )
+
     def built(self) -> Iterator[tuple[Manifest, Row]]:
         """Every scene that has a manifest, with its row as it was built."""
         return ((manifest, Row.of(manifest, self.out)) for manifest in self.ledger.manifests(SCENE))
@@ -93,13 +103,16 @@ class JobState:
     def rows(self) -> dict[str, Row]:
         """How the job's scenes stand, by their steps and in the order of their names."""
         gone, pending, rows = set(self.last_run.gone), dict(self.last_run.pending), {}
+        behind = set(self.last_run.on_earlier_references)
         for manifest, row in self.built():
             key, planned = pending.pop(manifest.name, (None, {}))
             if key and not self.reconciler.has_tried(manifest.name, key):
                 waiting = replace(row, scene=planned["scene"], is_dropped=False)
                 rows[manifest.name] = waiting.without_verdict("pending")
             elif not row.is_dropped:
-                rows[manifest.name] = replace(shown(manifest, row), is_gone=manifest.name in gone)
+                rows[manifest.name] = replace(
+                    shown(manifest, row), is_gone=manifest.name in gone, has_lost_reference=manifest.name in behind
+                )
         rows |= {name: Row(**planned) for name, (_, planned) in pending.items()}
         return dict(sorted(rows.items(), key=lambda each: each[1].scene))
 

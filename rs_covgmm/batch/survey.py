@@ -35,6 +35,8 @@ class Survey:
     """Earlier scenes that the job no longer names."""
     moved: dict[str, str]
     """For each scene whose outputs get other names, how their former ones start."""
+    on_earlier_references: list[str]
+    """The gone scenes that were registered to a reference which the job no longer has."""
 
 
 def survey_job(
@@ -86,7 +88,17 @@ def survey_job(
     state.decide(decided)
     standing_now = {name: held for name, each in decided.items() if (held := standing(each, named[name], versions))}
     dropped = [name for name in absent.keys() - set(gone) if state.ledger.manifest(name)]
-    return Survey(named, standing_now, gone, sorted(dropped), moved)
+    return Survey(named, standing_now, gone, sorted(dropped), moved, _left_behind(state, gone, references, versions))
+
+
+def _left_behind(state: JobState, gone: list[str], references: list[str], versions: Versions) -> list[str]:
+    """The ``gone`` scenes whose references had another content than any of the job's has now."""
+    if not (gone and references):
+        return []
+    versions.look_up((name, True) for name in references)
+    present = {versions[name, True].content for name in references}
+    manifests = filter(None, map(state.ledger.manifest, gone))
+    return [each.name for each in manifests if not present.issuperset(each.row.get("contents", ())[1:])]
 
 
 def _stat_if_corrected(target: str, versions: Versions) -> str | None:

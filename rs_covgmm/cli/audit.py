@@ -44,7 +44,7 @@ def audit(
     given |= {"reference_mask": reference_mask, "target_mask": target_mask}
     given |= {"reference_band": reference_band, "target_band": target_band}
     with progress_bar() as progress:
-        log = TextLog(False, progress, to_stderr=as_json, registered="measured")
+        log = TextLog(False, progress, to_stderr=as_json)
         whole = run_audit([reference], targets or [], out, limit, given, log)
     if as_json:
         typer.echo(json.dumps(whole, indent=1))

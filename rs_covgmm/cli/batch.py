@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -38,8 +38,6 @@ class TextLog:
     as_json: bool
     bar: Callable[[str, int, int], None]
     to_stderr: bool = False
-    registered: str = "registered"
-    """What it calls a scene that matches."""
     done: int = 0
     due: int = 0
     items: int = 0
@@ -79,16 +77,30 @@ class TextLog:
         uncertainty = distance(figures["uncertainty_m"], figures["uncertainty_px"])
         remark = "" if row.figures.get("significant") else ", not significant"
         detail = f"offset {offset_text(row.figures)} as delivered{remark}; uncertainty {uncertainty}"
-        verdict = self.registered if row.verdict == "registered" else row.verdict
-        text = f"{verdict} {row.scene}: {row.message if figures['uncertainty_px'] is None else detail}"
+        text = f"{row.verdict} {row.scene}: {row.message if figures['uncertainty_px'] is None else detail}"
         self.event(
-            "scene", text, scene=row.scene, verdict=row.verdict, reason=row.reason, message=row.message, **figures
+            "scene",
+            _audited(row.scene, row.audit) if row.audit else text,
+            scene=row.scene,
+            verdict=row.verdict,
+            reason=row.reason,
+            message=row.message,
+            **figures,
         )
-        if row.warnings:
+        if row.warnings and not row.audit:
             self.warning(f"{row.scene}: {row.warnings}")
 
     def warning(self, message: str) -> None:
         self.event("warning", f"warning: {message}", message=message)
+
+
+def _audited(scene: str, audit: Mapping[str, Any]) -> str:
+    from rs_covgmm.report.wording import figure
+
+    if not (measured := audit["measured"]):
+        return f"not measured {scene}: {audit['note']}"
+    offset = f"CE90 {figure(measured['ce90_m'])} ± {figure(measured['uncertainty_m'])} m as delivered"
+    return f"measured {scene}: {offset}. {audit['note']}".rstrip(" .")
 
 
 def _show_plan(planned: "StaleScene", is_joint: bool, as_json: bool) -> None:

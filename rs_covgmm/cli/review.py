@@ -35,9 +35,7 @@ def review(
     out: Annotated[Path, terminal.place("OUT", "A job's out folder.")],
     scenes: Annotated[list[str], Argument(metavar="SCENE...", help="Names in the summary, or the targets' paths.")],
     accept: Annotated[bool, Option("--accept", help="Deliver the correction that was found.")] = False,
-    as_delivered: Annotated[
-        bool, Option("--as-delivered", help="Accept a rejected scene where it says it lies.")
-    ] = False,
+    as_delivered: Annotated[bool, Option("--as-delivered", help="Deliver a scene where it says it lies.")] = False,
     reject: Annotated[bool, Option("--reject", help="Deliver none.")] = False,
     reset: Annotated[bool, Option("--reset", help="Take a decision back.")] = False,
     by: Annotated[str | None, Option(metavar="NAME", help="Whose word it is.  [default: your login]")] = None,

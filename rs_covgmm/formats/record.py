@@ -352,13 +352,16 @@ class TileRecord:
 
 @dataclass(frozen=True, kw_only=True)
 class BandShift:
-    """The shift that would put one band on the first that was matched, in the file's own pixels."""
+    """The shift that would put one band on the first that was matched, in the file's own pixels.
+
+    It is None for a band that matches that one nowhere, as a band of water vapour or cirrus may not.
+    """
 
     band: int
     name: str
-    x_px: float
-    y_px: float
-    uncertainty_px: float
+    x_px: float | None
+    y_px: float | None
+    uncertainty_px: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -400,7 +403,7 @@ class InputRecord:
     height_error_m: float = 0.0
     """The RMS by which its RPCs may misplace it, since the height of the ground is not well known."""
     band_shifts: tuple[BandShift, ...] = ()
-    """The shifts of a target's bands that lie together and so share one correction, as far as they match each other."""
+    """The shifts of a target's bands that lie together and so share one correction."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -29,9 +29,9 @@ class SlightShift(NamedTuple):
     """What is measured between a band and those that are matched, where they count as lying together."""
 
     band: int
-    shift: Array
-    """(x, y), in the file's pixels."""
-    uncertainty: float
+    shift: Array | None = None
+    """(x, y), in the file's pixels. None if they match nowhere."""
+    uncertainty: float | None = None
 
 
 class Alignment(NamedTuple):
@@ -81,7 +81,11 @@ def aligned_bands(volumes: BandVolumes, chosen: tuple[int, ...], is_delivered: b
         tuple(band for band in chosen if band not in apart),
         tuple(BandOffset(_name(scene, band), pixels) for band, pixels in apart.items()),
         slack if is_delivered and slack > _SLIGHT else 0.0,
-        tuple(_slight_shift(band, each.peaks) for band, each in sorted(found.items()) if is_delivered and each.peaks),
+        tuple(
+            _slight_shift(band, each.peaks)
+            for band, each in sorted(found.items())
+            if is_delivered and not each.is_apart
+        ),
     )
 
 
@@ -107,6 +111,8 @@ def _slight_shift(band: int, peaks: Sequence[BandPeak]) -> SlightShift:
 
     The less alike two bands are, the more they seem shifted.
     """
+    if not peaks:
+        return SlightShift(band)
     whole, *cores = peaks
     scatter = np.sqrt(np.mean([((each.shift - whole.shift) ** 2).sum() for each in cores])) if cores else 0.0
     return SlightShift(band, whole.shift, float(np.hypot(_PEAK_ERROR + _SLIGHT * (1 - whole.likeness), scatter)))

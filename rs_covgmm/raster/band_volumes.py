@@ -13,6 +13,7 @@ from cachetools import LRUCache
 
 from rs_covgmm._types import Array, Image
 from rs_covgmm.features.candidates import Peaks
+from rs_covgmm.features.correlation import Spectrum, fast_size, score_offsets
 from rs_covgmm.features.feature_maps import STRUCTURE
 from rs_covgmm.features.filters import shrink
 from rs_covgmm.features.residuals import ResidualField
@@ -28,12 +29,14 @@ from rs_covgmm.transforms.linear import Linear
 _CELL = 16
 _CORE = 160
 _FINE_RADIUS = 6  # which is past a pixel of any coarse level
-_STEPS = {160: 1, 1024: 2, np.inf: 4}  # of the coarse level, up to each side of the file
+_DECIMATIONS = {160: 1, 1024: 2, np.inf: 4}  # of the coarse level, up to each side of the file
 _PART_RADIUS = 12  # within which displaced parts are looked for
 _FAR_SIDE = 384  # of the overview in which a whole band is looked for, up to a quarter of its side away
 _HELD_PIXELS = 2**25  # of the coarse overviews that are read together: a file's blocks often hold all its bands
 _STRIP_PIXELS = 2**21  # full pixels of a band that are read at once
 _SURE_SCORE = 8.0  # standard deviations, which chance does not reach among so few shifts
+_SURE_ANYWHERE = 12.0  # and among all shifts, where a road or a row of fields may meet another
+_LEAST_OVERLAP = 0.25
 _APART = 0.85  # of the peak, left at no shift: about a pixel between sharp bands, and more between resampled ones
 _CLOUD_RANK = 0.85  # of a band's brightness: cloud lies above it, and drifts while the bands are taken in turn
 
@@ -57,8 +60,8 @@ class BandVolumes:
 
     def __init__(self, pixels: Pixels, part: Box, nodata: float | None = None) -> None:
         self.scene, self._pixels, self._part, self._nodata = pixels.scene, pixels, part, nodata
-        self._step = next(decimation for side, decimation in _STEPS.items() if np.sqrt(part.area) <= side)
-        self._step = int(min(self._step, part.size.min()))
+        self._decimation = next(decimation for side, decimation in _DECIMATIONS.items() if np.sqrt(part.area) <= side)
+        self._decimation = int(min(self._decimation, part.size.min()))
         self._held: dict[int, Image] = {}
         quarters = chain(*part.split(tuple(np.maximum(part.size / 2, _CORE))))
         self._cores = [Box.around(np.round(each.centre)[None]).grown(_CORE / 2) & each for each in quarters]
@@ -87,7 +90,7 @@ class BandVolumes:
 
     def displaced_by(self, anchor: int, band: int) -> float:
         """The furthest that any part of a band's ground lies off the anchor, in the file's pixels; or 0."""
-        volume = _volume(self._coarse_map(anchor), self._coarse_map(band), _PART_RADIUS, self._step)
+        volume = _volume(self._coarse_map(anchor), self._coarse_map(band), _PART_RADIUS, self._decimation)
         parts = (
             ResidualField.of(volume, volume.initial_transform).displaced_parts(WITHHELD_SHIFT)
             if len(volume.cells)
@@ -101,12 +104,13 @@ class BandVolumes:
         return all(looks_like_classes(each, np.isfinite(each)) for each in self._core_images(band))
 
     def _far_peak(self, anchor: int, band: int) -> BandPeak | None:
-        factor = int(np.ceil(np.sqrt(self._part.area) / self._step / _FAR_SIDE))
+        factor = int(np.ceil(np.sqrt(self._part.area) / self._decimation / _FAR_SIDE))
         factor = min(factor, *self._overview(anchor).shape)
         fixed, moving = (_feature_maps([shrink(self._overview(each), factor)])[0] for each in (anchor, band))
         radius = int(np.clip(min(fixed.shape[:2]) // 4, _FINE_RADIUS, 2 * _CELL))
-        volume = _volume(fixed, moving, radius, factor * self._step)
-        return _peak(volume) if len(volume.cells) else None
+        volume = _volume(fixed, moving, radius, factor * self._decimation)
+        found = _peak(volume) if len(volume.cells) else None
+        return found or _peak_anywhere(fixed, moving, factor * self._decimation)
 
     def _band(self, band: int) -> Bands:
         """A band as it is stored, but for a colour table, whose indexes show no edges."""
@@ -128,13 +132,13 @@ class BandVolumes:
     def _overview(self, band: int) -> Image:
         """A band at the coarse level. The bands that follow it are read in the same pass."""
         if band not in self._held:
-            room = 1 if self.scene.is_lazy else max(int(_HELD_PIXELS * self._step**2 / self._part.area), 1)
+            room = 1 if self.scene.is_lazy else max(int(_HELD_PIXELS * self._decimation**2 / self._part.area), 1)
             bands = [band, *(each for each in self.scene.image_bands if each > band)][:room]
             self._held = dict(list(self._held.items())[:1]) | dict(zip(bands, self._read_overviews(bands), strict=True))
         return self._held[band]
 
     def _read_overviews(self, bands: list[int]) -> list[Image]:
-        decimation, low = self._step, self._part.low
+        decimation, low = self._decimation, self._part.low
         whole = Box(low, low + self._part.size // decimation * decimation)
         if decimation > 1 and self.scene.prefers_overviews:
             shape = whole.shape[0] // decimation, whole.shape[1] // decimation
@@ -172,6 +176,18 @@ def _peak(volume: Volume) -> BandPeak | None:
     is_off = surface[volume.radius, volume.radius] <= _APART * peak.score[0, 0]
     likeness = volume.value.sum(axis=0).max() / volume.ceiling.sum()
     return BandPeak(peak.shift[0, 0] * volume.decimation, bool(is_off), float(min(likeness, 1)))
+
+
+def _peak_anywhere(fixed: Array, moving: Array, decimation: int) -> BandPeak | None:
+    """The peak of two feature maps among all shifts that leave a quarter of them overlapping, if it is beyond doubt."""
+    size = np.array(fixed.shape[1::-1])
+    reach = np.floor(size * (1 - _LEAST_OVERLAP))
+    one, other = (Spectrum.of(each, fast_size(size + reach)) for each in (fixed, moving))
+    scores, overlap, _ = score_offsets(one, other, -reach, reach)
+    scores *= overlap > _LEAST_OVERLAP * overlap.max()
+    shift = np.array(np.unravel_index(scores.argmax(), scores.shape)[::-1]) - reach
+    is_far = np.abs(shift).max() > _FINE_RADIUS
+    return BandPeak(shift * decimation, True, 0.0) if is_far and scores.max() > _SURE_ANYWHERE else None
 
 
 def _is_cloud(overview: Image, cells: Array) -> bool:

@@ -97,3 +97,26 @@ def test_a_job_file_is_audited_without_its_outputs_and_never_into_them(scenes, a
     assert "holds a job's corrections" in refused("audit", archive.job, "-o", archive.home / "out")
     assert "with its unit" in refused("audit", archive.job, "-o", out, "--limit", "15", status=2)
     assert "at least one target" in refused("audit", scenes.reference, "-o", out, status=2)
+
+
+def test_ground_with_no_reference_under_it_is_not_measured(scenes, delivery, tmp_path):
+    reference = rewrite(scenes.reference, tmp_path / "west.tif", read(scenes.reference)[:, :, :170])
+    (row,) = rs_covgmm.audit(reference, dated(delivery, 2020), out=tmp_path / "out", limit="30m").itertuples()
+    assert row.outcome == "undecided" and row.measured_share < 0.6 and "could not be measured" in row.note
+
+
+@pytest.mark.parametrize("shift", [70, 110])
+def test_a_band_that_lies_very_far_off_is_found(scenes, delivery, tmp_path, shift):
+    ground = read(scenes.reference)[0]
+    bands = [ground[72:328, 20:276]] * 2 + [ground[72:328, 20 + shift : 276 + shift]]
+    rewrite(dated(tmp_path, 2020), delivery / "a.tif", np.stack(bands), transform=Pose((1, 1), (20, 72)).stated)
+    (row,) = rs_covgmm.audit(scenes.reference, delivery, out=tmp_path / "out", limit="30m").itertuples()
+    assert row.outcome == "fail" and row.band_offset_m == pytest.approx(10 * shift, abs=2)
+
+
+def test_a_missing_target_or_a_broken_reference_is_the_users_fault(scenes, tmp_path):
+    assert "matches no file" in refused(
+        "audit", scenes.reference, scenes.sar, tmp_path / "typo.tif", "-o", tmp_path / "a"
+    )
+    (broken := tmp_path / "broken.tif").write_bytes(b"II*\0")
+    assert f"rs-covgmm: {broken}" in cli("audit", broken, scenes.sar, "-o", tmp_path / "b", status=1)

@@ -9,7 +9,7 @@ import xarray
 
 import rs_covgmm
 from rs_covgmm.simulate.scenes import Pose, write_scene
-from tests.support import BENT, cli, error_px, read, refused, sar
+from tests.support import BENT, cli, error_px, read, refused, rewrite, sar, transform_of
 
 INNER = np.s_[80:320, 80:320]
 
@@ -72,7 +72,9 @@ def test_a_rejected_date_can_be_accepted_as_delivered(archive, scenes):
     archive.write("[cube]"), archive.run(status=3)
     out = archive.home / "out"
     assert "--as-delivered" in refused("review", out, "2024-02-01.tif", "--accept")
-    assert "is no rejected scene" in refused("review", out, "2024-01-01.tif", "--as-delivered")
+    cli("review", out, "2024-01-01.tif", "--reject"), cli("review", out, "2024-01-01.tif", "--as-delivered")
+    assert transform_of(out / "2024-01-01.vrt") == transform_of(archive.home / "archive/2024-01-01.tif")
+    cli("review", out, "2024-01-01.tif", "--reset")
     assert "accepted as delivered" in cli("review", out, "2024-02-01.tif", "--as-delivered")
     cube = cube_of(archive)
     assert cube.placed.values[1] == "accepted as delivered" and np.isnan(cube.uncertainty_m.values[1])
@@ -88,3 +90,25 @@ def test_a_review_of_a_copy_on_another_machine_says_where_to_run_it(archive, sce
     shutil.rmtree(archive.home / "out")
     said = cli("review", elsewhere, "a.tif", "--reject")
     assert f"The job writes to {archive.home / 'out'}" in said and "run the same command there" in said
+
+
+def test_a_date_that_has_gone_is_never_cut_and_claims_nothing_of_a_later_reference(archive, scenes):
+    first = archive.add("2024-01-01.tif", scenes.optical)
+    archive.add("2024-02-01.tif", scenes.optical)
+    archive.write("report = false", "[cube]"), archive.run(), first.unlink()
+    archive.write("report = false", "[cube]", "crop = [501500, 4997000, 503000, 4998500]")
+    assert "whose file has gone" in cli("batch", archive.job, status=1) and cube_of(archive).sizes["x"] == 400
+    rewrite(scenes.reference, archive.home / "reference.tif", np.roll(read(scenes.reference), 5, axis=2))
+    archive.write("report = false", "[cube]"), archive.run()
+    cube = cube_of(archive)
+    assert list(cube.placed.values) == ["on an earlier reference", "corrected"]
+    assert list(np.isnan(cube.uncertainty_m.values)) == [True, False]
+
+
+def test_a_rejection_reaches_an_original_that_was_away_at_the_time(archive, scenes):
+    path, away = archive.add("a.tif", scenes.optical), archive.home / "away"
+    archive.add("b.tif", scenes.sar)
+    archive.write("report = false", "[apply]", "in_place = true"), archive.run()
+    path.rename(away), cli("review", archive.home / "out", "a.tif", "--reject"), away.rename(path)
+    archive.run(status=3)
+    assert transform_of(path) == transform_of(scenes.optical)

@@ -90,7 +90,7 @@ def test_a_doubtful_match_stands_only_if_the_learnt_field_bears_it_out(scenes, t
     pose = Pose((side, side), (346 - side, 346 - side), (4, -3))
     target = write_scene(tmp_path / "chip.tif", partial(sar(), looks=looks), pose, 0)
     register_chip = partial(rs_covgmm.register, scenes.reference, target, target_kind="sar", search="local")
-    assert register_chip(learnt_map=False).registered and register_chip().registered
+    assert register_chip(learnt_field=False).registered and register_chip().registered
     rng = np.random.default_rng(0)
     monkeypatch.setattr(
         learnt, "learnt_field", lambda _, image: rng.standard_normal((*image.shape, learnt.CHANNELS), "float32")

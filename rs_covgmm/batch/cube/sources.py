@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from rs_covgmm.batch.cube.arrangement import Arrangement, Contribution, arrange
 from rs_covgmm.batch.cube.earlier import EarlierCube, StoredPlane
@@ -73,6 +73,8 @@ class Sources:
 
 
 def _named(listing: Listing, row: Row) -> Listing:
-    return replace(
-        listing, takes=tuple(replace(each, facts=replace(each.facts, scene=row.scene)) for each in listing.takes)
-    )
+    """A stored listing under its scene's present name. Nothing is known of its place on a later reference."""
+    facts: dict[str, Any] = {"scene": row.scene}
+    if row.has_lost_reference:
+        facts |= {"placed": "on an earlier reference", "uncertainty_m": None, "relative_m": None}
+    return replace(listing, takes=tuple(replace(each, facts=replace(each.facts, **facts)) for each in listing.takes))

@@ -33,10 +33,13 @@ from rs_covgmm.batch.cube.members import CubeMember
 from rs_covgmm.batch.cube.sources import Sources
 from rs_covgmm.batch.rows import Row
 from rs_covgmm.errors import CovgmmError
+from rs_covgmm.formats.record import StackGrid
 from rs_covgmm.geometry.grid import Box
 from rs_covgmm.parallel.runner import Progress, Runner
 from rs_covgmm.settings import ApplySettings
 from rs_covgmm.storage.names import address_of
+from rs_covgmm.transforms.linear import Linear
+from rs_covgmm.writeback.resampling_plan import Canvas
 
 _SIDE = 256  # of a chunk
 
@@ -52,7 +55,14 @@ def build_cube(
     members = {name: CubeMember(out, row, settings, None) for name, row in rows.items() if settings and row.is_at_hand}
     sources = Sources.of(out, rows, members, earlier, bool(settings and settings.crop))
     left_out = sources.left_out(rows) if sources else rows
-    _check_nothing_is_lost(bench, left_out)
+    is_cut = (
+        settings
+        and settings.crop
+        and sources
+        and earlier
+        and not _covers(sources.cube.canvas, earlier.description.grid)
+    )
+    _check_nothing_is_lost(bench, rows if is_cut else left_out)
     if sources is None:
         return Built()
     resample = settings.resample if settings else earlier and earlier.description.resample
@@ -95,14 +105,20 @@ def _earlier(bench: Bench) -> EarlierCube | None:
     return EarlierCube(bench.store, description, is_whole)
 
 
+def _covers(canvas: Canvas, earlier: StackGrid) -> bool:
+    """Whether a cube's new extent holds all of its earlier one."""
+    corners = Linear.from_matrix(earlier.transform)(np.array([(0.5, 0.5), (earlier.width - 0.5, earlier.height - 0.5)]))
+    return bool(Box(np.zeros(2), np.array(canvas[1][::-1])).holds(canvas[0].from_crs(corners, earlier.crs)).all())
+
+
 def _check_nothing_is_lost(bench: Bench, left_out: Mapping[str, Row]) -> None:
     """A date whose scene has gone is nowhere but in the stored cube."""
     holds = bench.earlier.row.get("holds", {}) if bench.earlier else {}
     for row in (row for name, row in left_out.items() if row.result_id and holds.get(name) == row.result_id):
         if row.is_gone and bench.store.below(CUBE_NAME):
             raise CovgmmError(
-                f"{address_of(bench.store.out / CUBE_NAME)}: cannot be made anew with {row.scene}, whose file has "
-                "gone; put that back, reject it, or move this cube away"
+                f"{address_of(bench.store.out / CUBE_NAME)}: cannot be made anew with all of {row.scene}, "
+                "whose file has gone; put that back, reject it, or move this cube away"
             )
 
 

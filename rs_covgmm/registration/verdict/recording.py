@@ -201,7 +201,8 @@ def _describe_input(source: Source, placement: Placement, settings: Settings, ro
 
 
 def _describe_shift(scene: Scene, slight: SlightShift) -> BandShift:
-    (x, y), name = slight.shift.tolist(), scene.layer(slight.band).label or f"band {slight.band}"
+    x, y = (None, None) if slight.shift is None else slight.shift.tolist()
+    name = scene.layer(slight.band).label or f"band {slight.band}"
     return BandShift(band=slight.band, name=name, x_px=x, y_px=y, uncertainty_px=slight.uncertainty)
 
 

@@ -10,7 +10,6 @@ from rs_covgmm.formats.record import (
     Offset,
     Proposal,
     Registered,
-    Rejected,
     Review,
     as_registered,
     as_rejected,
@@ -57,16 +56,11 @@ def as_reviewed(record: Finished, review: Review | None) -> Finished:
     return replace(proposed, message=said_in(review), valid=valid, proposal=proposal, review=review)
 
 
-def may_stay_as_delivered(record: Finished) -> bool:
-    """Whether it is of a rejected target that says where it lies."""
-    return isinstance(as_judged(record), Rejected) and record.starts_in_place
-
-
 def _uncorrected(record: Finished, message: str) -> Registered:
     """The result with a correction that moves nothing. Nothing is known of its offset or its accuracy."""
     zero = 0.0 if record.crs else None
     return as_registered(
-        replace(record, displaced=(), terrain=None),
+        replace(record, displaced=(), terrain=None, layers=()),
         ModelRecord(kind="translation", matrix=(1.0, 0.0, 0.0, 0.0, 1.0, 0.0), field=None),
         Offset(east_m=zero, north_m=zero, distance_m=zero, x_px=0, y_px=0, distance_px=0, rotation_deg=0, scale=1),
         Accuracy(rmse_m=None, ce90_m=None, rmse_px=None, ce90_px=None, coverage=0.0, matches=0),
