@@ -93,7 +93,7 @@ def test_a_doubtful_match_stands_only_if_the_learnt_field_bears_it_out(scenes, t
     assert register_chip(learnt_field=False).registered and register_chip().registered
     rng = np.random.default_rng(0)
     monkeypatch.setattr(
-        learnt, "learnt_field", lambda _, image: rng.standard_normal((*image.shape, learnt.CHANNELS), "float32")
+        learnt, "learnt_map", lambda _, image: rng.standard_normal((*image.shape, learnt.CHANNELS), "float32")
     )
     assert register_chip().to_dict()["reason"] == "no_match"
 
