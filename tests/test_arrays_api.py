@@ -2,11 +2,14 @@
 
 import inspect
 import multiprocessing
+import os
 import pickle
 import re
 import tempfile
+import threading
+import time
 from dataclasses import fields
-from itertools import count, islice
+from itertools import count, islice, repeat
 
 import cv2
 import numpy as np
@@ -15,6 +18,7 @@ import rioxarray
 
 import rs_covgmm
 from rs_covgmm.api.keywords import SettingsKeywords
+from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.simulate.scenes import GROUND
 from tests.support import OPTICAL, SAR, read, transform_of
 
@@ -120,6 +124,28 @@ def test_a_data_loaders_worker_can_register(chips, way):
     cv2.GaussianBlur(np.ones((2000, 2000), "float32"), (0, 0), 3)  # which starts OpenCV's threads
     with multiprocessing.get_context(way).Pool(1) as pool:
         assert shift(pool.apply_async(rs_covgmm.register, chips).get(120)) == pytest.approx((5, -3), abs=0.05)
+
+
+@pytest.mark.children
+def test_a_program_may_fork_amid_samples_and_no_thread_outlives_them(chips, monkeypatch):
+    def slow(*sample):
+        with held:
+            time.sleep(0.2)
+
+    held, before = threading.Lock(), set(threading.enumerate())
+    monkeypatch.setattr("rs_covgmm.api.samples._register", slow)
+    results = rs_covgmm.register_each(repeat(chips[0]), repeat(chips[1]), workers=1)
+    next(results), time.sleep(0.05)
+    child = multiprocessing.get_context("fork").Process(target=lambda: os._exit(held.locked()))
+    child.start(), child.join(), results.close()
+    assert child.exitcode == 0 and set(threading.enumerate()) <= before
+
+
+def test_no_thread_outlives_a_task_that_failed():
+    before = set(threading.enumerate())
+    with pytest.raises(ZeroDivisionError):
+        Runner(workers=2).run("tiles", [lambda: time.sleep(0.3), lambda: 1 / 0])
+    assert set(threading.enumerate()) <= before
 
 
 def test_review_status_and_undo(scenes, archive):

@@ -1,5 +1,6 @@
 """``register_each``: many pairs, on every core."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Sized
@@ -24,6 +25,12 @@ from rs_covgmm.storage.environment import gdal_options
 
 _AHEAD = 4  # samples for each worker: enough that one slow sample leaves none of them idle for long
 _ENDED = object()
+
+# Held while a thread of this process registers a sample. The caller's code runs meanwhile, and if it forked then, the
+# child would inherit locks that nothing will release. So a fork waits for the sample.
+_here = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_here.acquire, after_in_parent=_here.release, after_in_child=_here.release)
 
 
 def register_each(
@@ -65,11 +72,8 @@ def register_each(
 def _results(samples: Iterator[tuple[Any, Any]], settings: Settings, _spool: Spool) -> Iterator[Result]:
     """The spool holds the settings' masks for as long as this runs."""
     workers, waiting = settings.workers or default_workers(), deque[Future[Result]]()
-    with closing(Pool(__name__)) as pool:
-        threads, call = (
-            ThreadPoolExecutor(workers),
-            partial(_anywhere, threading.Lock(), pool, gdal_options(secrets=True)),
-        )
+    with ThreadPoolExecutor(workers) as threads, closing(Pool(__name__)) as pool:
+        call = partial(_anywhere, pool, gdal_options(secrets=True))
         try:
             for number, (reference, target) in enumerate(samples):
                 if reference is _ENDED or target is _ENDED:
@@ -97,9 +101,9 @@ def _register(reference: Any, target: Any, settings: Settings) -> Result:
     return register(reference, target, settings)
 
 
-def _anywhere(here: Any, pool: Pool, options: dict[str, Any], name: str, task: partial[Result]) -> Result:
+def _anywhere(pool: Pool, options: dict[str, Any], name: str, task: partial[Result]) -> Result:
     try:
-        answer = pool.call_here_or_in_child(here, name, options, task)
+        answer = pool.call_here_or_in_child(_here, name, options, task)
     except Exception as error:  # whatever one sample does, the others are registered
         answer = Failure.of(error, name)
     return failed(answer) if isinstance(answer, Failure) else answer

@@ -84,7 +84,7 @@ class Runner:
             self.report(stage, len(results), len(tasks))
 
         self.report(stage, 0, len(tasks))
-        self._compute([(stage, partial(call, task)) for task in tasks], keep)
+        self._compute([(stage, partial(call, task)) for task in tasks], keep, brief=True)
         return [results[number] for number in range(len(tasks))]
 
     def run_isolated(
@@ -99,10 +99,13 @@ class Runner:
                 return isolating.run_isolated(tasks, seconds, done)
         options = gdal_options(secrets=not self.client)
         call = partial(cluster.call_on_worker, __version__, self.preload) if self.client else self.pool.call
-        self._compute([(name, partial(call, name, task, options, seconds)) for name, task in tasks], done)
+        self._compute([(name, partial(call, name, task, options, seconds)) for name, task in tasks], done, brief=False)
 
-    def _compute(self, calls: Sequence[tuple[str, Task[Any]]], done: Callable[[int, Any], None]) -> None:
-        """Make the calls as one Dask graph, the first ones first. ``done`` is called on this thread."""
+    def _compute(self, calls: Sequence[tuple[str, Task[Any]]], done: Callable[[int, Any], None], brief: bool) -> None:
+        """Make the calls as one Dask graph, the first ones first. ``done`` is called on this thread.
+
+        After an error, ``brief`` calls that have begun are waited for. Others end when their children are killed.
+        """
         if not calls:
             return
         token = uuid.uuid4().hex
@@ -110,7 +113,7 @@ class Runner:
         numbers = {(f"covgmm-{token}", f"{len(calls) - number:09}"): number for number in range(len(calls))}
         graph: dict[Any, Any] = {key: (calls[number][1],) for key, number in numbers.items()}
         if not self.client:
-            return _on_threads(graph, self.workers, lambda key, answer, *_: done(numbers[key], answer))
+            return _on_threads(graph, self.workers, lambda key, answer, *_: done(numbers[key], answer), brief)
         for key, answer in cluster.run_graph(self.client, graph):
             if isinstance(answer, cluster.WorkersDied):
                 name = calls[numbers[key]][0]
@@ -118,7 +121,7 @@ class Runner:
             done(numbers[key], answer)
 
 
-def _on_threads(graph: dict[Any, Any], workers: int, after_each: Callable[..., None]) -> None:
+def _on_threads(graph: dict[Any, Any], workers: int, after_each: Callable[..., None], brief: bool) -> None:
     from dask import local, threaded
 
     callbacks = [(None, None, None, after_each, None)]
@@ -128,8 +131,10 @@ def _on_threads(graph: dict[Any, Any], workers: int, after_each: Callable[..., N
     threads = ThreadPoolExecutor(workers)  # Dask's own would stay, and be dead in a program's fork
     try:
         threaded.get(graph, list(graph), pool=threads, callbacks=callbacks)
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+    except BaseException as error:
+        threads.shutdown(wait=brief and isinstance(error, Exception), cancel_futures=True)  # Ctrl-C waits for nothing
+        raise
+    threads.shutdown()  # a thread that outlived the call could hold a lock when the program forks
 
 
 @contextmanager
