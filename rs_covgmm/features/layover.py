@@ -13,9 +13,7 @@ from rs_covgmm.transforms.linear import Linear
 LAYOVER = 1
 SHADOW = 2
 _SLACK = 0.5  # pixels: a smaller fold is the DEM's noise
-_LEAST_RADAR_PARALLAX = (
-    0.3  # cot 73°: a smaller parallax is what a terrain correction left, and no look casts its shadows
-)
+_LEAST_RADAR_PARALLAX = 0.3  # cot 73°: less is what a terrain correction left, and no look casts its shadows
 _MOST_SQUEEZE = 5.0  # each way: past this a slope is in layover or shadow, and no brighter or darker for it
 
 

@@ -26,9 +26,7 @@ _CONFIRMING_SCORE = 3.0  # at one shift that is known beforehand, which chance r
 _DECIDING_LEAD = 3.0  # of a window's score at one known shift over that at another: two standard deviations
 _CONFIRMING_LEAD = 1.5  # likewise for the model, in every shape of window: one astride a seam has it in some
 _PIECE_SCORE = 5.0  # of one connected piece of a part, at the part's shift
-_ELONGATION = (
-    0.75  # a power of a region's variance along each axis: one that is four times as long reaches eight times as far
-)
+_ELONGATION = 0.75  # a power of a region's variance along each axis: four times as long reaches eight times as far
 _PART_SCORE = 7.5  # of all a part's cells together: more than chance gives any region that was grown in this way
 _MOST_FAILURES = 25  # seeds that grow into no part, after which the weaker ones are not tried
 _ASTRAY = 5.0  # times the scatter of the windows that fit best: no smooth distortion stands out so far from its median
@@ -37,6 +35,8 @@ _RAYLEIGH_QUANTILE = np.sqrt(-2 * np.log1p(-_BEST_FITTING))
 _MEDIAN_DEVIATION = 0.6745  # of a Gaussian
 _INTERPOLATION = 0.25  # steps: what a parabola through three samples may misplace a peak by, alike in all windows
 _PEAK_RADIUS = 2.5  # steps: a shift nearer than this is on the flank of the model's own peak
+_SAMPLED_WINDOWS = 200  # that tell the spread of scores by chance
+_WINDOWS_AT_ONCE = 4096  # whose surfaces are held: all of a large scene's would take gigabytes
 _FEWEST_CELLS = 4  # of a part
 _FEWEST_PAIRS = 20  # of neighbouring windows, whose covariance is worth stating
 _STANDARD_ERRORS = 2.0  # that are taken off it, so that noise alone gives nothing
@@ -65,6 +65,11 @@ class _Windows(NamedTuple):
     spread: float
     """The spread of their scores by chance, which these have been divided by."""
 
+    @property
+    def checked(self) -> Array:
+        """Which of them match somewhere."""
+        return (self.score > SURE_SCORE) | (self.at_model > _CONFIRMING_SCORE)
+
 
 @dataclass(frozen=True, eq=False)
 class ResidualField:
@@ -87,7 +92,7 @@ class ResidualField:
         """The connected parts that match over ``least`` grid pixels from the model, and stand out from its scatter."""
         squares = self._squares
         distance, sure = np.linalg.norm(squares.residual, axis=2), squares.score > SURE_SCORE
-        checked = sure | (squares.at_model > _CONFIRMING_SCORE)
+        checked = squares.checked
         if not checked.any():
             return []
         scatter = np.quantile(distance[checked], _BEST_FITTING) / _RAYLEIGH_QUANTILE
@@ -135,6 +140,11 @@ class ResidualField:
             variance = max(variance, *(_mean_at_least(each.sum(axis=2), apart**2) for each in products))
         return self.volume.decimation * float(np.sqrt(max(variance - _INTERPOLATION**2, 0)))
 
+    @property
+    def checked(self) -> Array:
+        """(N,): which cells lie in a window that matches somewhere."""
+        return self._on_cells(self._squares.checked)[self._at]
+
     @cached_property
     def _at(self) -> tuple[Array, Array]:
         """Each cell's row and column in an image of them all."""
@@ -160,17 +170,18 @@ class ResidualField:
         shape = tuple(-(-np.array(self._shape) // strides[::-1]))
         corners = strides * np.moveaxis(np.indices(shape)[::-1], 0, -1) - (size - strides) // 2
         windows = volume.windows(corners.reshape(-1, 2) + volume.cells.min(axis=0), size)
-        surfaces, middle = volume.scores(windows), slice(volume.radius - 1, volume.radius + 2)
-        sample = np.abs(surfaces[:: len(surfaces) // 200 + 1])
+        filled = np.flatnonzero(np.diff(windows.indptr))  # few are, where only a core of each tile has been correlated
+        sample = np.abs(volume.scores(windows[filled[:: len(filled) // _SAMPLED_WINDOWS + 1]]))
         spread = max(float(np.median(sample[sample > 0])) / _MEDIAN_DEVIATION, 1.0) if sample.any() else 1.0
-        peaks = Peaks.of(surfaces, 1)
-        fraction = windows @ self.fractions / np.maximum(windows.sum(axis=1), 1)[:, None]
-        return _Windows(
-            (peaks.shift[:, 0] - fraction).reshape(*shape, 2),
-            peaks.score.reshape(shape) / spread,
-            surfaces[:, middle, middle].max(axis=(1, 2)).reshape(shape) / spread,
-            spread,
-        )
+        found = _Windows(np.zeros((*shape, 2)), np.zeros(shape), np.zeros(shape), spread)
+        middle = slice(volume.radius - 1, volume.radius + 2)
+        for numbers in np.array_split(filled, len(filled) // _WINDOWS_AT_ONCE + 1):
+            batch, at = windows[numbers], np.unravel_index(numbers, shape)
+            peaks = Peaks.of(surfaces := volume.scores(batch), 1)
+            found.residual[at] = peaks.shift[:, 0] - batch @ self.fractions / batch.sum(axis=1)[:, None]
+            found.score[at] = peaks.score[:, 0] / spread
+            found.at_model[at] = surfaces[:, middle, middle].max(axis=(1, 2)) / spread
+        return found
 
     def _seeds(self, limit: float) -> list[Array]:
         """The distinct shifts at which windows match over ``limit`` steps from the model, strongest first.

@@ -10,7 +10,7 @@ from rs_covgmm.registration.matching.levels import finest_level, overlap_of
 from rs_covgmm.registration.plan import Pair, plan_pair
 from rs_covgmm.registration.search.near import search_near
 from rs_covgmm.registration.search.overview import Overviews, read_overviews
-from rs_covgmm.registration.search.patches import MOST_REACH, search_detail, search_places
+from rs_covgmm.registration.search.patches import search_detail, search_places
 from rs_covgmm.registration.search.pyramid_pair import PyramidPair
 from rs_covgmm.registration.search.replan import replanned
 from rs_covgmm.registration.search.search_result import SearchResult, best_of
@@ -92,11 +92,7 @@ def _locate(pair: Pair, terrain_model: TerrainModel, runner: Runner) -> Located 
 def _in_one_pass(pair: Pair, terrain_model: TerrainModel, runner: Runner) -> Located | None:
     """A large scene is searched in a few places, and then read once. If it has overviews, those are quicker."""
     sources, shared = (*pair.references, pair.target), pair.target_box & pair.reference_box
-    if (
-        shared.size.min() < _ONE_PASS_SIDE
-        or pair.reach > MOST_REACH
-        or any(each.scene.prefers_overviews for each in sources)
-    ):
+    if shared.size.min() < _ONE_PASS_SIDE or any(each.scene.prefers_overviews for each in sources):
         return None
     found = search_places(pair, runner.on_threads)
     if not found or not (level := finest_level(pair, found, models_of(pair, terrain_model))).core:

@@ -1,11 +1,15 @@
 """The correlation volume, and the residual field that is summed from it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
 from rs_covgmm.features.residuals import ResidualField
 from rs_covgmm.features.volume import correlate_cells, matching_volume, search_volume
+from rs_covgmm.geometry.grid import Box
+from rs_covgmm.registration.matching.displaced import residuals_of
 from rs_covgmm.transforms.linear import Linear
 
 IDENTITY = Linear.identity()
@@ -72,3 +76,18 @@ def test_distortion_is_measured_without_the_windows_noise():
     moving = np.hstack([seen(fixed, 10, 0, 2 - 4 * (left // 192))[:, left : left + 192] for left in (0, 192)])
     volume = matching_volume(moving + 2 * noise(1, 384), fixed, 16, IDENTITY, IDENTITY)
     assert ResidualField.of(volume, IDENTITY).distortion() == pytest.approx(2, abs=0.3)
+
+
+@pytest.mark.parametrize(("finer_matches", "distortion"), [(True, 0), (False, 4)])
+def test_a_coarse_level_speaks_only_for_ground_that_finer_ones_leave_unchecked(finer_matches, distortion):
+    def volume(side, to_grid, move):
+        fixed = noise(0, side + 20)
+        halves = [seen(fixed, 10, 0, move * sign) for sign in (1, -1)]
+        moving = np.where(np.arange(side)[:, None] < side / 2, *halves) + noise(1, side)
+        return matching_volume(moving if move or finer_matches else noise(2, side), fixed, 16, to_grid, IDENTITY)
+
+    finer, coarse = volume(512, IDENTITY, 0), volume(256, Linear.scaling(2), 2)
+    level = SimpleNamespace(box=Box(np.zeros(2), np.full(2, 512)), core=128)
+    unsure = SimpleNamespace(use=np.ones(20, bool), score=np.full(20, 3.0), window=64)
+    found = residuals_of([finer, finer, coarse], IDENTITY, level, unsure)
+    assert not found.displaced and found.distortion == pytest.approx(distortion, abs=0.5)

@@ -1,6 +1,6 @@
 """What the residual fields of all levels say of a model: the parts that lie off it, and the distortion it leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,10 +19,7 @@ from rs_covgmm.transforms.warp import Warp
 
 _LEAST_MOVE = 0.6  # grid pixels: less is left to the stated uncertainty
 _UNLIKENESSES = 7.0  # a part that lies nearer may be a forest or a town, which two sensors see in different places
-_UNSURE = (
-    0.1,
-    0.3,
-)  # of the finest windows: a 90% uncertainty may leave out the first; more may be just the worst distorted
+_UNSURE = 0.1, 0.3  # of the ground: a 90% uncertainty may leave out the first; more may be just the worst distorted
 _CONFIRMED = 0.8  # of a part's windows: those astride a narrow strip match at the model too
 _LEAST_NEAR_SHARE = 0.03  # of the target: a smaller part that lies too near to be withheld is within a 90% uncertainty
 
@@ -70,11 +67,34 @@ def residuals_of(volumes: Sequence[Volume], model: Warp, level: Level, ties: Tie
     rest = [_without(volume, parts) for volume in volumes]
     if parts:
         fields = [ResidualField.of(volume, model) for volume in rest]
-    # A coarser level speaks only for the ground that the finest has left in doubt.
+    return Residuals(_merged(parts), max(_distortions(rest, fields, model, ties)), rest)
+
+
+def _distortions(
+    volumes: Sequence[Volume], fields: Sequence[ResidualField], model: Warp, ties: TiePoints
+) -> Iterator[float]:
+    """What each level shows, in grid pixels. It speaks only for the ground that finer ones have left unchecked.
+
+    Half a step of chance at the coarsest level of a large scene would otherwise be stated as a hundred pixels.
+    """
+    yield fields[0].distortion()
     unsure = 1 - np.count_nonzero(ties.use & (ties.score > SURE_SCORE)) / max(len(ties.use), 1)
-    doubt = np.interp(unsure, _UNSURE, (0, 1))
-    coarser = np.sqrt(doubt) * max((field.distortion() for field in fields[1:] if doubt), default=0)
-    return Residuals(_merged(parts), max(fields[0].distortion(), float(coarser)), rest)
+    if len(fields) < 2 or not _weight(unsure):
+        return
+    yield _weight(unsure) * fields[1].distortion()  # the finest may cover only cores, so it cannot say which ground
+    unchecked = ~fields[1].checked
+    for finer, volume, field in zip(volumes[1:], volumes[2:], fields[2:], strict=False):
+        _, owners = KDTree(volume.centres).query(finer.centres)
+        unchecked = np.bincount(owners, np.where(unchecked, 1, -1), len(volume.cells)) >= 0
+        if not (weight := _weight(min(unsure, unchecked.mean()))):
+            return
+        yield weight * ResidualField.of(volume.select(unchecked), model).distortion()
+        unchecked &= ~field.checked
+
+
+def _weight(share: float) -> float:
+    """How much a distortion counts that is seen on this share of the ground."""
+    return float(np.sqrt(np.interp(share, _UNSURE, (0, 1))))
 
 
 def _is_confirmed(part: Displaced, ties: TiePoints) -> bool:

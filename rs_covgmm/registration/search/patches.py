@@ -18,9 +18,7 @@ from rs_covgmm.registration.search.pyramid import reduced
 from rs_covgmm.registration.search.pyramid_pair import PyramidPair
 from rs_covgmm.registration.search.search_result import SearchResult, best_of
 
-MOST_REACH = 1024
-"""Grid pixels: with more round each of them, patches take as long to read as the whole scene does."""
-
+_MOST_REACH = 1024  # steps: a patch that is searched further costs more than the level above it did
 _PLACES = np.array([(0.2, 0.15), (0.85, 0.2), (0.15, 0.8), (0.8, 0.85)])  # one more than an affine needs, to check it
 _PLACE_STEP = 4.0  # grid pixels: patches of ten kilometres at 10 m, which cloud and water seldom fill
 _MOST_MISFIT = 2.0  # steps, by which the places may miss one affine
@@ -28,8 +26,13 @@ _TEXTURED = 4  # patches at each level
 
 
 def search_places(pair: Pair, runner: Runner) -> SearchResult | None:
-    """The affine through the matches of a few places far apart. None unless they are beyond doubt, and agree."""
+    """The affine through the matches of a few places far apart.
+
+    None unless they are beyond doubt and agree, or if they would take as long to read as the whole scene.
+    """
     shared, side = pair.target_box & pair.reference_box, _PLACE_STEP * USUAL_SIDE
+    if len(_PLACES) * (side + 2 * pair.reach) ** 2 > shared.area:
+        return None
     lows = np.floor(shared.low + _PLACES * np.maximum(shared.size - side, 0))
     tasks = [partial(_search_patch, pair, Box(low, low + side) & shared, _PLACE_STEP) for low in lows]
     found = [each for each in runner.run("Searching", tasks) if each and each.is_beyond_doubt]
@@ -46,7 +49,7 @@ def search_places(pair: Pair, runner: Runner) -> SearchResult | None:
 def search_detail(pair: Pair, overviews: Overviews, pyramids: PyramidPair, runner: Runner) -> SearchResult | None:
     """Where only fine detail matches, or only a small part: the most textured patches, at ever finer levels."""
     decimation, found = pyramids.decimation_for(FINE_SIDE), None
-    finest = max(np.ceil(pair.reach / MOST_REACH), pair.finest_decimation)
+    finest = max(np.ceil(pair.reach / _MOST_REACH), pair.finest_decimation)
     while decimation > finest and not (found and found.is_beyond_doubt):
         decimation = max(decimation // 4, finest)
         boxes = _textured(overviews, decimation * USUAL_SIDE)

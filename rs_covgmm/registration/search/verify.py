@@ -24,9 +24,7 @@ from rs_covgmm.transforms.projective import Projective
 
 _LAST_SIDES = 192, 320  # pixels, at which the finalists are scored
 _FINALISTS = 3
-_WORTH_CORRELATING = (
-    -16.0
-)  # log odds, at the last resolution of the weeding: what a finer one and learnt features can add
+_WORTH_CORRELATING = -16.0  # log odds at the weeding's last resolution: what a finer one and learnt features can add
 _SAME_PLACE = 0.06  # of the side
 _CELL = 16  # pixels
 _RADII = 10, 14  # steps: room for a proposal to be off; and for the finalists, to show the spread of chance too
