@@ -1,11 +1,7 @@
 """What a cube costs: ``python -m benchmarks.cube``. Adding a date, large tiles, and resampling many dates."""
 
 import argparse
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
@@ -15,6 +11,7 @@ import rasterio
 import xarray
 
 from benchmarks.pairs import print_table
+from benchmarks.processes import COMMAND, Run, timed
 from rs_covgmm.simulate.landscape import Landscape, photograph
 from rs_covgmm.simulate.scenes import CRS, GROUND, Pose, write_scene
 
@@ -22,13 +19,15 @@ _SIDE = 96
 _JOB = 'reference = "reference.tif"\ntargets = "archive"\nout = "out"\nreport = false\nsearch = "local"\n'
 
 
-def seconds(*words: object) -> float:
-    start = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "rs_covgmm", *map(str, words)], check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - start
+def run(*words: object) -> Run:
+    return timed(*COMMAND, *words)
 
 
-def adding_a_date(home: Path, camera: partial, dates: int) -> float:
+def cost(done: Run) -> str:
+    return f"{done.seconds:.1f} s, {done.megabytes:,.0f} MB"
+
+
+def adding_a_date(home: Path, camera: partial, dates: int) -> Run:
     """The whole run that finds one new scene, as a schedule would start it."""
 
     def deliver(number: int) -> None:
@@ -39,12 +38,12 @@ def adding_a_date(home: Path, camera: partial, dates: int) -> float:
     (home / "job.toml").write_text(_JOB + "[cube]")
     for number in range(dates):
         deliver(number)
-    seconds("batch", home / "job.toml")
+    run("batch", home / "job.toml")
     deliver(dates)
-    return seconds("batch", home / "job.toml")
+    return run("batch", home / "job.toml")
 
 
-def resampling_dates(home: Path, camera: partial, dates: int) -> float:
+def resampling_dates(home: Path, camera: partial, dates: int) -> Run:
     """``apply --resample`` of one file that holds them all."""
     reference = write_scene(home / "reference.tif", camera, Pose((200, 200)), 0)
     with rasterio.open(reference) as source:
@@ -55,12 +54,12 @@ def resampling_dates(home: Path, camera: partial, dates: int) -> float:
         {"red": (("time", "y", "x"), np.tile(image, (dates, 1, 1)), {"crs": CRS})}, {"time": times} | axes
     )
     cube.to_netcdf(home / "cube.nc")
-    seconds("register", reference, home / "cube.nc", "--out", home, "--no-report")
-    return seconds("apply", home / "cube.json", home / "cube.nc", "--resample", "bilinear", "--out", home / "map")
+    run("register", reference, home / "cube.nc", "--out", home, "--no-report")
+    return run("apply", home / "cube.json", home / "cube.nc", "--resample", "bilinear", "--out", home / "map")
 
 
-def writing_tiles(home: Path, camera: partial, side: int) -> tuple[float, float]:
-    """Seconds, and the peak in MB of any one process, to stack two registered dates of one band of this side."""
+def writing_tiles(home: Path, camera: partial, side: int) -> Run:
+    """The run that stacks two registered dates of one band of this side."""
     with rasterio.open(write_scene(home / "small.tif", camera, Pose((200, 200)), 0)) as small:
         rng, image, profile = np.random.default_rng(0), small.read(1).astype("uint16"), small.profile
     count = -(-side // 200)
@@ -73,9 +72,9 @@ def writing_tiles(home: Path, camera: partial, side: int) -> tuple[float, float]
             sink.write(pixels, 1)
     del pixels
     (home / "job.toml").write_text(_JOB)
-    seconds("batch", home / "job.toml")
+    run("batch", home / "job.toml")
     (home / "job.toml").write_text(_JOB + "[cube]")
-    return seconds("batch", home / "job.toml"), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+    return run("batch", home / "job.toml")
 
 
 def main() -> None:
@@ -85,23 +84,14 @@ def main() -> None:
     options = parser.parse_args()
     camera = partial(photograph, Landscape.generate(220, 0).reflectance(cloud=0))
     with tempfile.TemporaryDirectory() as scratch:
+        works = adding_a_date, resampling_dates
         rows = [
-            [
-                dates,
-                *(
-                    f"{work(Path(scratch, f'{work.__name__}{dates}'), camera, dates):.1f} s"
-                    for work in (adding_a_date, resampling_dates)
-                ),
-            ]
+            [dates, *(cost(work(Path(scratch, f"{work.__name__}{dates}"), camera, dates)) for work in works)]
             for dates in options.dates
         ]
         print_table(["Dates", "Adding one to the cube", "apply --resample"], rows)
         if options.side:
-            print(
-                "Two tiles into a cube: {:.0f} s, and at most {:.0f} MB".format(
-                    *writing_tiles(Path(scratch, "tiles"), camera, options.side)
-                )
-            )
+            print("Two tiles into a cube:", cost(writing_tiles(Path(scratch, "tiles"), camera, options.side)))
 
 
 if __name__ == "__main__":
