@@ -27,6 +27,10 @@ from rs_covgmm.storage.names import place_of
 
 REAL = 20
 TAG = '"0123456789abcdef0123456789abcdef"'
+ENTRY = (
+    "<Contents><Key>{}</Key><Size>{}</Size><ETag>{}</ETag>"
+    "<LastModified>2024-01-01T00:00:00.000Z</LastModified></Contents>"
+)
 CLIENT = """
 import re, resource, sys, time
 from rs_covgmm.cli import main
@@ -42,6 +46,7 @@ finally:
 class Store:
     def __init__(self):
         self.moto, self.names, self.requests = DomainDispatcherApplication(create_backend_app), [], 0
+        self.real = {}
 
     def __call__(self, request, start_response):
         self.requests += 1
@@ -50,8 +55,7 @@ class Store:
             return self.moto(request, start_response)
         first = bisect_right(self.names, asked.get("continuation-token") or asked.get("start-after") or asked["prefix"])
         page = [name for name in self.names[first : first + 1000] if name.startswith(asked["prefix"])]
-        facts = f"<Size>9</Size><ETag>{TAG}</ETag><LastModified>2024-01-01T00:00:00.000Z</LastModified>"
-        listed = "".join(f"<Contents><Key>{name}</Key>{facts}</Contents>" for name in page)
+        listed = "".join(ENTRY.format(name, *self.real.get(name, (9, TAG))) for name in page)
         more = f"<NextContinuationToken>{page[-1]}</NextContinuationToken>" if len(page) == 1000 else ""
         start_response("200 OK", [])
         return [f"<ListBucketResult>{listed}{more}</ListBucketResult>".encode()]
@@ -100,6 +104,9 @@ def main():
             run(f"{last - first} new")
         add_finished(job, store, count)
         run(f"{count:,} done, and a new summary")
+        for name in SUMMARY_NAMES:
+            stored = client.head_object(Bucket="scenes", Key=f"out/{name}")
+            store.real[f"out/{name}"] = stored["ContentLength"], stored["ETag"]
         run(f"{count:,} done, unchanged")
     print_table(["Scenes", "Seconds", "The client's CPU seconds", "Its MB", "Requests"], rows)
 
