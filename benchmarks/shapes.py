@@ -38,7 +38,7 @@ def measure(seed, pair):
             if not result.registered:
                 figures.append((np.nan, np.nan))
                 continue
-            errors = to_map.inverse()(result.transform(to_map(wrong(target)))) - reference
+            errors = to_map.inverse()(result.transform(to_map(wrong(target)), force=True)) - reference
             figures.append((np.sqrt((errors**2).sum(axis=1).mean()), result.to_dict()["accuracy"]["matches"]))
     return figures
 

@@ -31,10 +31,11 @@ def by_sift(pair, points):
 def by_us(pair, points):
     result = rs_covgmm.register(*(next(pair.folder.glob(f"{role}.*")) for role in ("reference", "target")), workers=1)
     if not result.registered:
-        return np.full(points.shape, np.nan), result.reason
+        return np.full(points.shape, np.nan), result.reason, 0
     record = result.to_dict()
     assumed = np.reshape(record["assumed_transform"], (2, 3))
-    return result.transform(points @ assumed[:, :2].T + assumed[:, 2]), record["model"]["kind"]
+    placed = result.transform(points @ assumed[:, :2].T + assumed[:, 2], force=True)  # SIFT gets every point too
+    return placed, record["model"]["kind"], record["valid"]["share"]
 
 
 def main():
@@ -44,10 +45,10 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         for pair in find_pairs(parser.parse_args().folders, Path(scratch)):
             points, true = pair.points()
-            ours, model = by_us(pair, points)
+            ours, model, valid = by_us(pair, points)
             errors = (np.sqrt(((found - true) ** 2).sum(axis=1).mean()) for found in (ours, by_sift(pair, points)))
-            rows.append([pair.folder.name, model, *(f"{error:.2f}" for error in errors)])
-    print_table(["Pair", "Model", "RMS error, px", "SIFT"], rows)
+            rows.append([pair.folder.name, model, f"{valid:.0%}", *(f"{error:.2f}" for error in errors)])
+    print_table(["Pair", "Model", "Valid", "RMS error, px", "SIFT"], rows)
 
 
 if __name__ == "__main__":
