@@ -13,9 +13,7 @@ _POLE = np.sqrt(3) - 2
 _TAPS = _POLE ** np.abs(np.arange(-8, 9))  # from samples to B-spline coefficients, to 1e-5
 _PREFILTER = (_TAPS / _TAPS.sum()).astype(np.float32)
 _RIM = 2  # pixels round an image, which a spline at its edge takes in
-_B_SPLINE = (
-    np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-)  # four taps, by powers of a fraction
+_B_SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6  # taps, by powers of a fraction
 _NEAR_A_SHIFT = 0.06  # pixels: a slope then gives the spline to 0.2% of its curvature, and moves nothing
 _LEAST_PATCH = 96  # pixels: on smaller ones, the calls cost more than they save
 _ROUNDING = 1e-4  # pixels: that of a place in float32
@@ -49,19 +47,31 @@ def interpolate(image: Array, places: Array, cubic: bool) -> Array:
 def area_means(image: Array, valid: Array, places: Array, sides: Array) -> Array:
     """The mean of the valid pixels under a box of these (across, down) ``sides`` round each place, each by its area.
 
-    A summed-area table is bilinear between its nodes, so sampling it at a box's corners is exact.
+    Each way, a box is some whole pixels and a remainder. The sum over either is a bilinear sample of a running sum.
     """
-    from scipy.ndimage import map_coordinates
-
-    def sums(values: Array) -> Array:
-        table, total = cv2.integral(values.astype(float)), np.zeros(places.shape[:2])
-        for right, down in product((-1, 1), repeat=2):
-            corners = places + sides / 2 * (right, down)
-            total += right * down * map_coordinates(table, corners.transpose(2, 0, 1)[::-1], order=1, mode="nearest")
-        return total
-
+    rim = int(sides.max()) + 2  # of pixels that are not valid, so that what lies past the edge counts for nothing
+    across, down = (_spans(each + np.float32(rim), side) for each, side in zip(cv2.split(places), sides, strict=True))
     level = np.median(image[::8, ::8])  # small sums lose fewer digits
-    return (level + sums((image - level) * valid) / np.maximum(sums(valid), 1e-9)).astype(image.dtype)
+    totals = np.zeros((2, *places.shape[:2]), image.dtype)
+    layers = [np.pad(each, rim) for each in ((image - level) * valid, valid.astype(image.dtype))]
+    for (width, x, along_x), (height, y, along_y) in product(across, down):
+        at = cv2.merge([x, y])
+        for total, layer in zip(totals, layers, strict=True):
+            sums = cv2.boxFilter(layer, -1, (width, height), anchor=(0, 0), normalize=False)
+            total += along_x * along_y * interpolate(sums, at, cubic=False)
+    return level + totals[0] / np.maximum(totals[1], 1e-9)
+
+
+def _spans(middles: Array, side: float) -> list[tuple[int, Array, float]]:
+    """The parts of an interval round each place: a running sum's length, where to sample that, and its weight."""
+    whole, remainder = int(side), float(side % 1)
+    start = middles - np.float32(side / 2)
+    spans = [(whole, start + np.float32(0.5), 1.0)] if whole else []
+    if remainder > _ROUNDING or not whole:
+        first = np.floor(start)
+        in_next = np.clip((start - first - 1) / np.float32(remainder) + 1, 0, 1)
+        spans.append((1, first + in_next + np.float32(whole + 0.5), remainder))
+    return spans
 
 
 @cache
