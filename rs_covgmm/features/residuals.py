@@ -114,6 +114,9 @@ class ResidualField:
             if region.any():
                 shifts = residual[region & astray] if (region & astray).any() else shift[None]
                 usual = shift if is_far else np.median(shifts, axis=0)
+                if not is_far:  # only a part's surest windows stand out by themselves
+                    leaning = self._on_cells(_leans_to(squares, usual)) & free
+                    region = ndimage.binary_propagation(region, np.ones((3, 3)), region | leaning)
                 found.append((usual, float(np.median(np.linalg.norm(shifts - usual, axis=1)))))
                 owner[_drawn_out(region, (rest & ~region) | ~free)] = len(found)
             elif (failures := failures + 1) > _MOST_FAILURES:
@@ -171,8 +174,7 @@ class ResidualField:
         corners = strides * np.moveaxis(np.indices(shape)[::-1], 0, -1) - (size - strides) // 2
         windows = volume.windows(corners.reshape(-1, 2) + volume.cells.min(axis=0), size)
         filled = np.flatnonzero(np.diff(windows.indptr))  # few are, where only a core of each tile has been correlated
-        sample = np.abs(volume.scores(windows[filled[:: len(filled) // _SAMPLED_WINDOWS + 1]]))
-        spread = max(float(np.median(sample[sample > 0])) / _MEDIAN_DEVIATION, 1.0) if sample.any() else 1.0
+        spread = _spread(volume.scores(windows[filled[:: len(filled) // _SAMPLED_WINDOWS + 1]]))
         found = _Windows(np.zeros((*shape, 2)), np.zeros(shape), np.zeros(shape), spread)
         middle = slice(volume.radius - 1, volume.radius + 2)
         for numbers in np.array_split(filled, len(filled) // _WINDOWS_AT_ONCE + 1):
@@ -252,6 +254,15 @@ def _drawn_out(region: Array, rest: Array) -> Array:
     return drawn.reshape(region.shape)
 
 
+def _spread(surfaces: Array) -> float:
+    """The standard deviation of windows' scores by chance, which is at least 1.
+
+    What they have in common is the true peak. Between like images its flanks lift most shifts, and are no chance.
+    """
+    chance = np.abs(surfaces - np.median(surfaces, axis=0))[surfaces != 0]
+    return max(float(np.median(chance)) / _MEDIAN_DEVIATION, 1.0) if len(chance) else 1.0
+
+
 def _stride(length: int) -> int:
     return max(length // 2, 1)
 
@@ -260,6 +271,14 @@ def _lies_off(windows: _Windows, limit: float) -> Array:
     """Which windows peak further from the model than this, and clearly so."""
     distance = np.linalg.norm(windows.residual, axis=2)
     return (distance > limit) & ((distance < _PEAK_RADIUS) | (windows.at_model < windows.score - 1))
+
+
+def _leans_to(windows: _Windows, shift: Array) -> Array:
+    """Which windows peak round a shift that is near the model, and nearer to it than to the model."""
+    from_shift = np.linalg.norm(windows.residual - shift, axis=2)
+    return (windows.score > _CONFIRMING_SCORE) & (
+        from_shift < np.linalg.norm(windows.residual, axis=2).clip(max=np.hypot(*shift))
+    )
 
 
 def _mean_at_least(values: Array, overlap: int) -> float:

@@ -232,6 +232,8 @@ class DisplacedPart:
     y_px: float
     boxes: tuple[Bounds, ...]
     """Where it lies in the uncorrected target."""
+    margin_px: float | None = None
+    """How far it may reach past those."""
 
 
 @dataclass(frozen=True, kw_only=True)

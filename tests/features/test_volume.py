@@ -91,3 +91,15 @@ def test_a_coarse_level_speaks_only_for_ground_that_finer_ones_leave_unchecked(f
     unsure = SimpleNamespace(use=np.ones(20, bool), score=np.full(20, 3.0), window=64)
     found = residuals_of([finer, finer, coarse], IDENTITY, level, unsure)
     assert not found.displaced and found.distortion == pytest.approx(distortion, abs=0.5)
+
+
+@pytest.mark.parametrize(("smoothness", "noisiness"), [(2, 0), (1, 2.5)], ids=["wide peaks", "faint peaks"])
+def test_all_of_a_block_that_lies_two_steps_off_is_found(smoothness, noisiness):
+    fixed = gaussian_filter(noise(0, 524), (smoothness, smoothness, 0))
+    moving = seen(fixed, 6, 0, 0)
+    moving[160:320, 160:320] = seen(fixed, 6, 2, 0)[160:320, 160:320]
+    moving += noisiness * gaussian_filter(noise(1, 512), (smoothness, smoothness, 0))
+    volume = matching_volume(moving, fixed, 16, IDENTITY, IDENTITY)
+    (part,) = ResidualField.of(volume, IDENTITY).displaced_parts(0.6)
+    beyond = np.abs(volume.cells - 14.5).max(axis=1) - 4.5  # cells past the block's outermost
+    assert part.cells[beyond < 0].all() and not part.cells[beyond > 3].any()

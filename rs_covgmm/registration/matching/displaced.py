@@ -33,6 +33,8 @@ class Displaced:
     share: float
     shift: Array
     """From where the model puts it to where it matches."""
+    margin: float
+    """How far it may reach past its boxes: a cell that lies astride its edge goes with the better textured side."""
 
     def holds(self, places: Points) -> Array:
         return np.any([box.holds(places) for box in self.boxes], axis=0)
@@ -127,7 +129,7 @@ def _outlined(volume: Volume, cells: Array, shift: Array, overlap: Box) -> Displ
         for left, right in np.flatnonzero(np.diff(in_row, prepend=False, append=False)).reshape(-1, 2)
     )
     boxes = tuple(box for box in runs if box.area)
-    return Displaced(boxes, sum(box.area for box in boxes) / overlap.area, shift)
+    return Displaced(boxes, sum(box.area for box in boxes) / overlap.area, shift, volume.cell_side)
 
 
 def _merged(parts: Sequence[Displaced]) -> tuple[Displaced, ...]:
@@ -139,7 +141,7 @@ def _merged(parts: Sequence[Displaced]) -> tuple[Displaced, ...]:
         if same is None:
             merged.append(part)
         else:
-            merged[same] = Displaced(
-                merged[same].boxes + part.boxes, merged[same].share + part.share, merged[same].shift
-            )
+            first = merged[same]
+            margin = max(first.margin, part.margin)
+            merged[same] = Displaced(first.boxes + part.boxes, first.share + part.share, first.shift, margin)
     return tuple(merged)

@@ -159,6 +159,7 @@ def describe_parts(parts: Sequence[Displaced], grid: Grid) -> tuple[DisplacedPar
             x_px=float(part.shift[0]),
             y_px=float(part.shift[1]),
             boxes=(*map(grid.bounds, part.boxes),),
+            margin_px=part.margin,
         )
         for part in parts
     )

@@ -33,13 +33,14 @@ def _off_the_rest(record: Registered, table: MatchTable) -> Iterator[Area]:
     if not far:
         return
     whole, inside = shapely.Polygon(record.matched_outline).buffer(0), lies_in(far, table.target)
-    areas = [area for part in far for area in shapely.get_parts(area_of_part(part))]
     if inside[table.use].sum() > table.use.sum() / 2:  # a refit has sided with the parts
-        yield whole - shapely.union_all(areas)
+        yield whole - shapely.union_all(list(map(area_of_part, far)))
         return
-    # A part is outlined by whole windows, so its edge may lie anywhere in the last of them.
-    window = (record.grid.window_px or 0) * Linear.from_matrix(record.grid.transform).scale
-    yield from (area.buffer(window / 2, join_style="mitre") for area in areas)
+    # A part is outlined by whole cells, and its edge may lie anywhere in the last window that matches at the model.
+    pixel, window = Linear.from_matrix(record.grid.transform).scale, record.grid.window_px or 0
+    for part in far:
+        margin = pixel * max(window / 2, part.margin_px or 0)
+        yield from (area.buffer(margin, join_style="mitre") for area in shapely.get_parts(area_of_part(part)))
 
 
 def _beyond_dem(record: Registered) -> Iterator[Area]:

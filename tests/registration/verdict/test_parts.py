@@ -28,6 +28,17 @@ def test_a_strip_between_the_cores_of_a_large_scene_is_withheld(scenes, tmp_path
     assert np.isfinite(placed[0]).all() and np.isnan(placed[1]).all()
 
 
+def test_a_strip_that_only_a_coarse_level_reaches_is_withheld_to_its_edges(scenes, tmp_path):
+    ground = ndimage.gaussian_filter(np.random.default_rng(0).normal(100, 60, (1, 2048, 2048)).astype("f4"), (0, 5, 5))
+    torn = ground.copy()
+    torn[:, 980:1330] = np.roll(ground, 90, axis=2)[:, 980:1330]
+    pair = (rewrite(scenes.reference, tmp_path / name, each) for name, each in (("a.tif", ground), ("b.tif", torn)))
+    result = rs_covgmm.register(*pair)
+    places = np.mgrid[200:1900:50, 981:1330:12].reshape(2, -1).T.astype(float)
+    assert np.isnan(result.transform(through(GROUND, places))).all()
+    assert np.isfinite(result.transform(through(GROUND, np.array([(1000.0, 600), (1000, 1700)])))).all()
+
+
 def test_a_date_with_a_seam_is_left_empty(scenes):
     ground = read(scenes.reference)[0].astype("float32")
     torn = ground.copy()
