@@ -26,6 +26,11 @@ class Clouds(NamedTuple):
 
 
 NO_CLOUDS = Clouds()
+CLOUD_SHARE = 0.03
+"""Of the prior, for a search without cloud: leaving out any ground that disagrees lifts a score a little."""
+LEAST_CLEAR_SIDE = {"tensor": 48, "learnt": 96}
+"""Pixels of clear ground, by feature map: less could not make up for that share."""
+
 _FINEST_SIDE = 1200  # pixels: cloud is outlined no more finely than this
 _SHARED = 0.75  # intersection over union: one cloud changes little in the seconds or minutes between two frames
 _HAZE = 3  # pixels round cloud: what is left of its edge within them would outweigh the ground
@@ -51,18 +56,30 @@ def cloud_guesses(pair: Pair, overviews: Overviews, only_bright: bool) -> list[C
     return [Clouds(reference, target), *alone] if len(alone) == 2 else alone
 
 
-def cloud_in_both(pair: Pair, overviews: Overviews, match: Warp) -> Clouds | None:
-    """The bright areas of two optical images, with all their haze, if they stand out and a match joins them."""
-    if pair.references[0].drawing or not (pair.references[0].may_be("optical") and pair.target.may_be("optical")):
+def may_both_show_cloud(pair: Pair) -> bool:
+    return not pair.references[0].drawing and pair.references[0].may_be("optical") and pair.target.may_be("optical")
+
+
+def bright_in_both(pair: Pair, overviews: Overviews, finely: bool = False) -> Clouds | None:
+    """The bright areas of two optical images, with all their haze, if they stand out.
+
+    They are outlined ``finely`` at the overviews' own resolution, which takes longer.
+    """
+    if not may_both_show_cloud(pair):
         return None
-    both = [_outlined_at(overviews, overview) for overview in (overviews.reference, overviews.target)]
+    both = [each if finely else _outlined_at(overviews, each) for each in (overviews.reference, overviews.target)]
     found = [(overview, cloud) for overview in both if (cloud := find_cloud(overview.image, _HAZE)) is not None]
     if len(found) < 2 or not any(stands_out(overview.image, cloud, _SHARED_CONTRAST) for overview, cloud in found):
         return None
-    reference, target = (replace(overview, image=cloud.astype(np.float32)) for overview, cloud in found)
+    return Clouds(*(replace(overview, image=cloud.astype(np.float32)) for overview, cloud in found))
+
+
+def is_shared(clouds: Clouds, match: Warp) -> bool:
+    """Whether a match lays the target's cloud on the reference's."""
+    reference, target = clouds
+    assert reference and target
     under = reference.sample(lambda pixels: match(target.to_grid(pixels)), target.image.shape)
-    is_shared = np.nansum(np.minimum(under, target.image)) > _SHARED * np.nansum(np.maximum(under, target.image))
-    return Clouds(reference, target) if is_shared else None
+    return bool(np.nansum(np.minimum(under, target.image)) > _SHARED * np.nansum(np.maximum(under, target.image)))
 
 
 def _outlined_at(overviews: Overviews, overview: Overview) -> Overview:

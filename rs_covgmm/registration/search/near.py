@@ -7,23 +7,16 @@ import numpy as np
 from rs_covgmm._types import Array
 from rs_covgmm.features.feature_maps import TENSOR, Features
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.cloud import cloud_guesses, cloud_in_both
-from rs_covgmm.registration.search.overview import Overviews
-from rs_covgmm.registration.search.pyramid_pair import PyramidPair
+from rs_covgmm.registration.search.cloud import CLOUD_SHARE, LEAST_CLEAR_SIDE, cloud_guesses
+from rs_covgmm.registration.search.drifting_cloud import ground_under_cloud
+from rs_covgmm.registration.search.odds import FAR_FROM_CHANCE
+from rs_covgmm.registration.search.pyramid_pair import COARSE_SIDE, FINE_SIDE, USUAL_SIDE, PyramidPair
 from rs_covgmm.registration.search.search_result import SearchResult, best_of
-from rs_covgmm.transforms.warp import Warp
 
-COARSE_SIDE, USUAL_SIDE, FINE_SIDE = 128, 256, 512
-"""Pixels that the smaller image is reduced to, at the levels that are searched."""
-
-_NO_NEED_TO_WIDEN = 3.0  # log odds that chance reaches once in twenty thousand pairs
 _CLEAR_SCORE = 18.0  # past this, learnt features make no result more exact
 _TELLING_GAIN = 1.15  # times the score: four in five optical-SAR chips gain more, and one in twenty other pairs
 _DECISIVE_GAIN = 1.35  # likewise: more than the networks give when they are the wrong way round
 _CLOUD_GAIN = 1.15  # times the score: less is no reason to give up ground
-_CLOUD_SHARE = 0.03  # of the prior: leaving out any ground that disagrees lifts a score a little
-_LEAST_CLEAR_SIDE = {"tensor": 48, "learnt": 96}  # pixels of clear ground: less could not make up for that share
-_CONFIRMED = 0.6  # of the score that its area promises: clear ground gives over 0.7, and a cloud's fringe under 0.5
 _OTHER_LEVEL_SHARE = 0.3  # of the prior, for each level beside the usual one
 
 
@@ -34,7 +27,7 @@ def search_near(pair: Pair, pyramids: PyramidPair, with_cloud: bool = True) -> S
     found = _at_usual_levels(pair, pyramids)
     features = found.features if found else (pair.learnt_features or [TENSOR])[0]
     usual, others = pyramids.decimation_for(USUAL_SIDE), pyramids.with_share(_OTHER_LEVEL_SHARE)
-    if not (found and found.coarse.log_odds > _NO_NEED_TO_WIDEN):
+    if not (found and found.coarse.log_odds > FAR_FROM_CHANCE):
         found = best_of([found, *pyramids.further(features, usual)])
     # A blurred image matches best when reduced, and a plain one only in its detail.
     for decimation in sorted(
@@ -44,7 +37,7 @@ def search_near(pair: Pair, pyramids: PyramidPair, with_cloud: bool = True) -> S
             found = best_of([found, others.search(features, decimation, _shift_of(found))])
     if not with_cloud:
         return found
-    ground = _under_drifting_cloud(pair, pyramids, found) if found and found.is_beyond_doubt else None
+    ground = ground_under_cloud(pair, pyramids, found) if found and found.is_beyond_doubt else None
     return ground or _without_cloud(pair, pyramids, features, found)
 
 
@@ -96,15 +89,13 @@ def _without_cloud(
     pair: Pair, pyramids: PyramidPair, features: Features, found: SearchResult | None
 ) -> SearchResult | None:
     """The match of the ground that is left by a guess at cloud, if that is better."""
-    least_side, best = _LEAST_CLEAR_SIDE[features.name] * pyramids.finest, found
+    least_side, best = LEAST_CLEAR_SIDE[features.name] * pyramids.finest, found
     if pyramids.side <= least_side:
         return found
     steps = sorted({pyramids.decimation_for(USUAL_SIDE), pyramids.decimation_for(FINE_SIDE)}, reverse=True)
     steps = [found.decimation] if found and found.is_beyond_doubt else steps
-    for clouds in cloud_guesses(
-        pair, Overviews(pyramids.reference.overview, pyramids.target.overview), only_bright=_is_settled(found)
-    ):
-        clear = pyramids.without(clouds).with_share(_CLOUD_SHARE)
+    for clouds in cloud_guesses(pair, pyramids.overviews, only_bright=_is_settled(found)):
+        clear = pyramids.without(clouds).with_share(CLOUD_SHARE)
         for decimation in steps if clear.side >= least_side else ():
             tried = clear.search(features, decimation, _shift_of(found))
             if not (tried and tried.is_match):
@@ -115,29 +106,3 @@ def _without_cloud(
             if tried.is_beyond_doubt:
                 break
     return best
-
-
-def _under_drifting_cloud(pair: Pair, pyramids: PyramidPair, whole: SearchResult) -> SearchResult | None:
-    """The ground's match, where the best one is that of cloud which is in both images and has drifted between them.
-
-    The clear ground then fails to confirm the cloud's place. If it matches anywhere else at all, that is its own.
-    """
-    cloud, there = whole.coarse.warp, _shift_of(whole)
-    if not (clouds := cloud_in_both(pair, Overviews(pyramids.reference.overview, pyramids.target.overview), cloud)):
-        return None
-    clear = pyramids.without(clouds).with_share(_CLOUD_SHARE)
-    if clear.side < _LEAST_CLEAR_SIDE["tensor"] * clear.finest:
-        return None
-    fine = min(clear.decimation_for(FINE_SIDE), whole.decimation)  # gaps in cloud are small, and so may the drift be
-    rest, everything = (each.search(TENSOR, fine, there) for each in (clear, pyramids))
-    if not (rest and everything):
-        return None
-    if _score_at(rest, cloud) > _CONFIRMED * _score_at(everything, cloud) * clear.side / pyramids.side:
-        return None
-    tries = (fine, there), (fine, None), (whole.decimation, there)
-    ground = best_of([clear.search(TENSOR, decimation, shift, but=cloud) for decimation, shift in tries])
-    return ground if ground and ground.coarse.log_odds > _NO_NEED_TO_WIDEN else None
-
-
-def _score_at(searched: SearchResult, transform: Warp) -> float:
-    return float(searched.volume.along(transform).within(1).total().max())

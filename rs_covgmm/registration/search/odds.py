@@ -18,6 +18,8 @@ FALSE_ALARMS = 1e-3
 """For each pair of unrelated images."""
 BEYOND_DOUBT = 12.0
 """Log odds at which a search may stop. Near the stated place, that is a score of about 8."""
+FAR_FROM_CHANCE = 3.0
+"""Log odds that chance reaches once in twenty thousand pairs."""
 
 _TAIL = 1.2  # how much wider than a Gaussian's the highest scores of unrelated images spread
 _USUAL_SHIFT = 7.0  # grid pixels: the scale of a Cauchy distribution, under which half of all shifts are within 12

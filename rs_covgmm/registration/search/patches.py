@@ -12,10 +12,10 @@ from rs_covgmm.geometry.placement import best_affine
 from rs_covgmm.geometry.resample import Overview, overview_of
 from rs_covgmm.parallel.runner import Runner
 from rs_covgmm.registration.plan import Pair
-from rs_covgmm.registration.search.near import FINE_SIDE, USUAL_SIDE, search_near
+from rs_covgmm.registration.search.near import search_near
 from rs_covgmm.registration.search.overview import Overviews, read_overview
 from rs_covgmm.registration.search.pyramid import reduced
-from rs_covgmm.registration.search.pyramid_pair import PyramidPair
+from rs_covgmm.registration.search.pyramid_pair import FINE_SIDE, USUAL_SIDE, PyramidPair
 from rs_covgmm.registration.search.search_result import SearchResult, best_of
 
 _MOST_REACH = 1024  # steps: a patch that is searched further costs more than the level above it did

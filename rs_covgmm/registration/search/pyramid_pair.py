@@ -23,6 +23,9 @@ from rs_covgmm.registration.search.search_result import SearchResult
 from rs_covgmm.transforms.linear import Linear, similarity
 from rs_covgmm.transforms.warp import Warp
 
+COARSE_SIDE, USUAL_SIDE, FINE_SIDE = 128, 256, 512
+"""Pixels that the smaller image is reduced to, at the levels that are searched."""
+
 _CELL = 16  # pixels: a rotation of 6° moves a cell's edge by under a pixel
 _MOST_CELLS = 24  # along an image, past which they are twice as wide
 _RADIUS = 0.3  # of the target's side; half of that on the costlier feature maps, which have a grain of two
@@ -49,6 +52,10 @@ class PyramidPair:
     def of(cls, overviews: Overviews, reach: float, finest_decimation: float) -> Self:
         finest = max(finest_decimation, overviews.target.decimation, overviews.reference.decimation)
         return cls(Pyramid(overviews.reference), Pyramid(overviews.target), NearPrior(reach), finest)
+
+    @property
+    def overviews(self) -> Overviews:
+        return Overviews(self.reference.overview, self.target.overview)
 
     @property
     def side(self) -> float:

@@ -1,5 +1,6 @@
 """What matches well and is not the ground: the answer follows the ground, or is refused."""
 
+import cv2
 import geopandas
 import numpy as np
 import pytest
@@ -94,6 +95,30 @@ def test_the_ground_is_followed_and_not_cloud_that_has_drifted(scenes, ground, t
         seen = 1000 + 300 * (ground + rng.normal(0, 0.2, ground.shape)).clip(-3, 3)
         images.append(seen * (1 - opacity) + opacity * (3000 + 600 * cloud))
     assert register(*frames(scenes, tmp_path, *images), tmp_path)["offset"]["distance_px"] < 0.3
+
+
+def large_frames_under_cloud(side, drift, size):
+    """Half of each is under one cloud, in patches of about this size."""
+    rng = np.random.default_rng(0)
+
+    def field(size):
+        values = cv2.GaussianBlur(rng.standard_normal((side, side), "float32"), (0, 0), size)
+        return values / values.std()
+
+    depth, ground = field(size) + 0.3 * field(4) + 0.15 * field(1.5), field(1.5) + field(5)
+    for cloud in (depth, np.roll(depth, drift, (1, 0))):
+        opacity = (3 * cloud + 0.5).clip(0, 1)
+        yield (1000 + 100 * (ground + 0.5 * field(1))) * (1 - opacity) + opacity * (3000 + 600 * cloud)
+
+
+def test_nor_is_it_followed_in_a_scene_that_is_searched_coarsely(scenes, tmp_path):
+    result = rs_covgmm.register(*frames(scenes, tmp_path, *large_frames_under_cloud(4200, (-20, 9), 50)))
+    assert result.offset.ce90_px < 0.3
+
+
+def test_drifting_cloud_with_gaps_too_small_for_the_overviews_is_refused(scenes, tmp_path):
+    result = rs_covgmm.register(*frames(scenes, tmp_path, *large_frames_under_cloud(4200, (14, 6), 14)))
+    assert result.reason == "ambiguous" and "cloud that has drifted" in result.message
 
 
 def test_a_line_scanners_stripes_over_faint_ground_are_refused(scenes, ground, tmp_path):
